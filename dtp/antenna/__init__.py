@@ -1,0 +1,1 @@
+"""Geometry, element patterns, fields and pattern measures."""

@@ -1,0 +1,104 @@
+"""Element patterns: isotropic, cosine, or a table for all elements or for each."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.arrays import Complexes, Floats
+
+ISOTROPIC, COSINE, SHARED, EMBEDDED = range(4)
+
+
+class Element(NamedTuple):
+    """An element pattern in the form that the kernels read."""
+
+    kind: int
+    cosine: float
+    table: Complexes
+    """Field by frequency, theta, phi, polarisation and element."""
+    scales: Floats
+    """The table's frequencies over the centre frequency."""
+    theta_rad: Floats
+    phi_rad: Floats
+    """Ascending over one whole turn, so the last repeats the first."""
+
+
+class FarField(NamedTuple):
+    """One element's field by frequency, theta, phi and polarisation. Axes as in `Element`."""
+
+    field: Complexes
+    scales: Floats
+    theta_rad: Floats
+    phi_rad: Floats
+
+    def sampled(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
+        """The field on another grid, by bilinear interpolation."""
+        from scipy.interpolate import RegularGridInterpolator  # slow to import, seldom needed
+
+        interpolate = RegularGridInterpolator(
+            (self.theta_rad, self.phi_rad), np.moveaxis(self.field, 0, 2).astype(complex)
+        )
+        theta = np.clip(theta_rad, self.theta_rad[0], self.theta_rad[-1])
+        phi = self.phi_rad[0] + (phi_rad - self.phi_rad[0]) % (2 * np.pi)
+        phi = np.minimum(phi, self.phi_rad[-1])
+        points = np.stack(np.meshgrid(theta, phi, indexing="ij"), axis=-1)
+        return np.moveaxis(interpolate(points), 2, 0)
+
+    def rotated(self, angle_deg: float) -> "FarField":
+        """The same element turned anticlockwise about boresight."""
+        turned = self.sampled(self.theta_rad, self.phi_rad - np.radians(angle_deg))
+        return self._replace(field=turned)
+
+    def referred_to(self, position: Floats) -> "FarField":
+        """Move the phase reference from the origin to `position`, in wavelengths."""
+        theta, phi = np.meshgrid(self.theta_rad, self.phi_rad, indexing="ij")
+        x, y, z = position
+        path = np.sin(theta) * (x * np.cos(phi) + y * np.sin(phi)) + z * np.cos(theta)
+        shift = np.exp(-2j * np.pi * self.scales[:, None, None] * path)
+        return self._replace(field=self.field * shift[..., None])
+
+
+def isotropic() -> Element:
+    no_axis = np.zeros(1)
+    return Element(ISOTROPIC, 0.0, np.zeros((1,) * 5, np.complex64), no_axis, no_axis, no_axis)
+
+
+def cosine(exponent: float) -> Element:
+    """Field cos(theta) ** exponent in front of the array, and none behind."""
+    return isotropic()._replace(kind=COSINE, cosine=float(exponent))
+
+
+def shared(far_field: FarField) -> Element:
+    """One pattern for every element. Its phase is common to all, so only its size is kept."""
+    size = np.linalg.norm(far_field.field, axis=-1)
+    return _tabulated(SHARED, size[..., None, None], far_field)
+
+
+def embedded(far_fields: Iterator[FarField], count: int) -> Element:
+    """One complex pattern for each element, on the grid of the first."""
+    first = next(far_fields)
+    table = np.empty((*first.field.shape, count), np.complex64)
+    table[..., 0] = first.field
+    for index, each in enumerate(far_fields, 1):
+        table[..., index] = each.sampled(first.theta_rad, first.phi_rad)
+    return _tabulated(EMBEDDED, table, first)
+
+
+def patch(length: float, width: float) -> FarField:
+    """Co-polar field of a rectangular patch (two slots over a ground plane), resonant along x.
+
+    The cavity model of Balanis, Antenna Theory, chapter 14, with sizes in wavelengths.
+    """
+    theta_rad, phi_rad = np.radians(np.arange(0, 181.0, 2)), np.radians(np.arange(0, 361.0, 2))
+    theta, phi = np.meshgrid(theta_rad, phi_rad, indexing="ij")
+    u, v = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi)
+    size = np.cos(np.pi * length * u) * np.sinc(width * v) * np.sqrt(np.maximum(1 - v**2, 0))
+    field = (size * (theta <= np.pi / 2 + 1e-9)).astype(complex)
+    return FarField(field[None, :, :, None], np.ones(1), theta_rad, phi_rad)
+
+
+def _tabulated(kind: int, table: Complexes, axes: FarField) -> Element:
+    unit_peak = np.ascontiguousarray(table / np.abs(table).max(), np.complex64)
+    scales, theta, phi = (np.array(axis, np.float64) for axis in axes[1:])
+    return Element(kind, 0.0, unit_peak, scales, theta, phi)

@@ -1,0 +1,205 @@
+"""The pattern of a driven array, and its measures. Levels are relative to the scan direction."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+from scipy.special import roots_legendre
+
+from dtp.antenna import element, field_kernels, peak_kernels, sector_kernels
+from dtp.antenna.antenna import Antenna, angle_directions
+from dtp.arrays import Complexes, Floats
+from dtp.demand import Scan, Sector
+
+FLOOR_DB = -300.0
+"""What a pattern with no sidelobe at all reports."""
+_FLOOR = 10 ** (FLOOR_DB / 10)
+_SECTOR_SAMPLES_PER_LOBE = 8
+
+
+def power_db(power: float) -> float:
+    return 10 * math.log10(max(power, _FLOOR))
+
+
+class Extreme(NamedTuple):
+    """A level and where it was found."""
+
+    level_db: float
+    u: float
+    v: float
+    scale: float
+
+
+def sector_box(antenna: Antenna, sector: Sector, per_lobe: float) -> tuple[Floats, list[int]]:
+    """The ends of azimuth, elevation (radians) and frequency scale, and samples for each."""
+    az, el = ([math.radians(end) for end in ends] for ends in (sector.az_deg, sector.elevations_deg))
+    lobe_u, lobe_v = antenna.lobes.tolist()
+    lean = max(abs(math.sin(end)) for end in az)
+    tilt = max(abs(math.sin(end)) for end in el)
+    lobes_across = (
+        (az[1] - az[0]) / lobe_u,
+        (el[1] - el[0]) * (1 / lobe_v + lean * tilt / lobe_u),
+        (antenna.band[1] - antenna.band[0]) * (lean / lobe_u + tilt / lobe_v + 1),
+    )
+    counts = [math.ceil(span * antenna.band[1] * per_lobe) + 2 if span else 1 for span in lobes_across]
+    return np.array([az, el, antenna.band]), counts
+
+
+class Pattern:
+    """Measures hold across the antenna's band; widths and directivity are at its centre.
+
+    `gridded=False` skips the transform, which is quicker if only a few levels are wanted.
+    """
+
+    def __init__(
+        self, antenna: Antenna, weights: Complexes, scan: Scan, gridded: bool = True
+    ) -> None:
+        self.antenna, self.weights, self.scan = antenna, weights, scan
+        self.field = antenna.field(weights, gridded)
+        self._uv = scan.uv
+        self._lobes = (float(antenna.lobes[0]), float(antenna.lobes[1]))
+        self._maxima: dict[float, Floats] = {}
+        self.beam_power = self.reference_power(1.0)
+        """Towards the scan, where one element's peak power is 1."""
+
+    def reference_power(self, scale: float) -> float:
+        u, v = sector_kernels.beam_at(self._uv, scale)
+        w = math.sqrt(max(1 - u * u - v * v, 0.0))
+        return max(field_kernels.summed_power(self.field, u, v, w, scale), _FLOOR)
+
+    def powers(self, towards: Floats) -> Floats:
+        """Power for rows of `directions`, where one element's peak power is 1."""
+        return field_kernels.powers(self.field, towards)
+
+    def level_db(self, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
+        """The level in each direction, at the centre frequency."""
+        relative = self.powers(angle_directions(az_deg, el_deg)) / self.beam_power
+        return 10 * np.log10(np.maximum(relative, _FLOOR)).reshape(np.broadcast(az_deg, el_deg).shape)
+
+    def beam_uv(self, scale: float = 1.0) -> tuple[float, float]:
+        """Where the beam really peaks: elements and coarse phases pull it off the scan."""
+        u, v = sector_kernels.beam_at(self._uv, scale)
+        step = (self._lobes[0] / 32, 0.0 if self.antenna.linear else self._lobes[1] / 32)
+        peak, peak_u, peak_v = peak_kernels.climb(self.field, u, v, scale, step)
+        pulled = peak > field_kernels.power(self.field, u, v, scale) * (1 + 1e-5)
+        return (peak_u, peak_v) if pulled else (u, v)
+
+    def maxima(self, scale: float) -> Floats:
+        """On a plane: rows of power, u and v for each local maximum, highest first."""
+        if scale not in self._maxima:
+            gains = self.antenna.grid_gains[scale]
+            found = peak_kernels.local_maxima(self.field, gains, scale, _rings(self.antenna))
+            self._maxima[scale] = found[np.argsort(-found[:, 0])]
+        return self._maxima[scale]
+
+    def highest_sidelobe(self, cut_phi_deg: float | None = None) -> Extreme:
+        """Over all visible space, or in the cut through the beam at an angle from the u axis."""
+        found = []
+        for scale in self.antenna.scales:
+            beam = self.beam_uv(scale)
+            if cut_phi_deg is None and not self.antenna.linear:
+                maxima = self.maxima(scale)
+                peak = peak_kernels.plane_peak(self.field, beam, scale, self._lobes, maxima)
+            else:
+                phi = math.radians(cut_phi_deg or 0.0)
+                peak = peak_kernels.cut_peak(self.field, beam, phi, scale, self._lobes)
+            reference = self.beam_power if scale == 1 else self.reference_power(scale)
+            found.append(Extreme(power_db(peak[0] / reference), peak[1], peak[2], scale))
+        return max(found)
+
+    def psll_db(self, cut_phi_deg: float | None = None) -> float:
+        return self.highest_sidelobe(cut_phi_deg).level_db
+
+    def sector_extreme(self, sector: Sector, wanted: int = sector_kernels.HIGHEST) -> Extreme:
+        box, counts = sector_box(self.antenna, sector, _SECTOR_SAMPLES_PER_LOBE)
+        frame = np.array([*self._uv, *self._lobes, self.beam_power])
+        shape = (counts[0], counts[1], counts[2])
+        level, u, v, scale = sector_kernels.sector_extreme(self.field, box, shape, wanted, frame)
+        return Extreme(power_db(level), u, v, scale)
+
+    def sector_db(self, sector: Sector) -> float:
+        """The highest level anywhere in a sector."""
+        return self.sector_extreme(sector).level_db
+
+    @cached_property
+    def half_power_offsets_deg(self) -> list[tuple[float, float]]:
+        """From the scan to the half-power points either side: in azimuth, then in elevation."""
+        az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
+
+        def offset_deg(axis: int, sign: float) -> float:
+            way = (0.0, sign) if axis else (sign, 0.0)
+            lobe = self._lobes[0] if axis == 0 else min(self._lobes)
+            return math.degrees(
+                peak_kernels.half_power_offset(self.field, az, el, way, lobe, self.beam_power)
+            )
+
+        axes = (0,) if self.antenna.linear else (0, 1)
+        return [(offset_deg(axis, -1.0), offset_deg(axis, 1.0)) for axis in axes]
+
+    def hpbw_deg(self) -> list[float]:
+        """Half-power width in azimuth and, on a plane, in elevation."""
+        return [below + above for below, above in self.half_power_offsets_deg]
+
+    def first_null_offset(self, phi_deg: float) -> float | None:
+        """Distance in (u, v) from the beam to the first minimum along a ray, if it has one."""
+        c, s = math.cos(math.radians(phi_deg)), math.sin(math.radians(phi_deg))
+        offset = peak_kernels.first_minimum(self.field, self.beam_uv(), c, s, 1.0, self._lobes, 0.0)
+        return offset if offset >= 0 else None
+
+    def null_width_deg(self) -> float:
+        """Azimuth between the first minima either side of the beam."""
+        u, v = self.beam_uv()
+        rim = max(math.sqrt(max(1 - v * v, 0.0)), 1e-12)
+        edges = []
+        for sign, phi_deg in ((-1, 180), (1, 0)):
+            edge = (u + sign * (self.first_null_offset(phi_deg) or 2.0)) / rim
+            edges.append(math.asin(min(max(edge, -1.0), 1.0)))
+        return math.degrees(edges[1] - edges[0])
+
+    def directivity_dbi(self) -> float:
+        """Towards the scan, over the whole sphere: in closed form for isotropic elements."""
+        antenna = self.antenna
+        if antenna.element.kind != element.ISOTROPIC:
+            mean_power = self._integrated_power()
+        elif antenna.lattice and antenna.flat:
+            mean_power = self._lattice_power()
+        else:
+            driven = self.weights != 0
+            points = np.ascontiguousarray(antenna.points[:, driven])
+            mean_power = field_kernels.radiated_power(points, self.weights[driven].astype(complex))
+        return power_db(self.beam_power / max(mean_power, _FLOOR))
+
+    def _lattice_power(self) -> float:
+        """The closed form's double sum, gathered by lag through the autocorrelation."""
+        assert self.antenna.lattice
+        x, y = self.antenna.lattice
+        aperture = np.zeros((2 * x.sites, 2 * y.sites), complex)
+        aperture[x.index, y.index] = self.weights
+        correlation = scipy.fft.ifft2(np.abs(scipy.fft.fft2(aperture)) ** 2).real
+        lag_x, lag_y = (np.fft.fftfreq(2 * a.sites) * 2 * a.sites * a.pitch for a in (x, y))
+        return float((correlation * np.sinc(2 * np.hypot(lag_x[:, None], lag_y))).sum())
+
+    def _integrated_power(self) -> float:
+        """Quadrature about the x axis, where a line's pattern changes slowly round each ring."""
+        extent = self.antenna.extent
+        nodes, shares = roots_legendre(int(4 * np.linalg.norm(extent)) + 48)
+        around = 2 * (int(4 * math.hypot(extent[1], extent[2])) + 36)
+        turn = (np.arange(around) + 0.5) * 2 * np.pi / around
+        rows = np.ones((len(nodes), around, 4))
+        radius = np.sqrt(1 - nodes**2)[:, None]
+        rows[..., 0], rows[..., 1] = nodes[:, None], radius * np.cos(turn)
+        rows[..., 2] = radius * np.sin(turn)
+        ring_means = self.powers(rows.reshape(-1, 4)).reshape(-1, around).mean(axis=1)
+        return float(ring_means @ shares / 2)
+
+
+def _rings(antenna: Antenna) -> Floats:
+    """Radii to search besides the grid: near the rim, heights and elements change too fast."""
+    if antenna.flat and antenna.element.kind == element.ISOTROPIC:
+        return np.ones(1)
+    step = min(1 / (5 * antenna.extent[2] + 1e-9), 0.08)
+    heights = np.arange(0, 0.2 if antenna.flat else 0.7, step)
+    return np.sqrt(1 - heights**2)

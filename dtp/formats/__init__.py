@@ -1,0 +1,1 @@
+"""Readers and writers: specs, tables, positions and element patterns."""

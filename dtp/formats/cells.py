@@ -1,0 +1,101 @@
+"""Split lines into cells, and read cells as numbers, whatever the separator and decimal mark."""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+
+Splitter = Callable[[str], list[str]]
+
+_NUMBER = re.compile(
+    r"([+-]?(?:\d{1,3}(?:[,.' ]\d{3})+(?=[.,]\d|$)(?:[.,]\d+)?|\d+[.,]?\d*|[.,]\d+)"
+    r"(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?)"
+    r"\s*(mm|cm|m|in|deg|°|dbi?|[kmg]?hz|ms|s)?",
+    re.IGNORECASE | re.ASCII,
+)
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+_WORDS = re.compile(r'"([^"]*)"|(\S+)')
+_LONGEST_NUMBER = 64
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": ""}
+)
+
+
+def plain(text: str) -> str:
+    """Without typographic minus signs and spaces."""
+    return text if text.isascii() else text.translate(_TYPOGRAPHY)
+
+
+def _delimited(separator: str) -> Splitter:
+    def split(line: str) -> list[str]:
+        if '"' in line:
+            reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
+            cells = [cell.strip() for cell in next(reader)]
+        else:
+            cells = [cell.strip() for cell in line.split(separator)]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    return split
+
+
+def on_spaces(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in _WORDS.findall(line)] if '"' in line else line.split()
+
+
+def _on_commas_and_spaces(line: str) -> list[str]:
+    return line.replace(",", " ").split()
+
+
+_SPLITTERS = [*map(_delimited, "\t;|"), on_spaces, _delimited(","), _on_commas_and_spaces]
+
+
+def split_number(cell: str) -> tuple[str, str] | None:
+    """The digits and the unit of a cell that holds a number."""
+    match = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
+    return (match[1], (match[2] or "").lower()) if match else None
+
+
+def choose_splitter(lines: Sequence[str]) -> Splitter:
+    """The one that makes the most lines into rows of numbers, with the fewest left in pieces."""
+    sample = [*lines[:60], *lines[60:][-60:]]
+
+    def merit(split: Splitter) -> tuple[int, int]:
+        rows = broken = 0
+        for line in sample:
+            cells = split(line)
+            numbers = [split_number(cell) is not None for cell in cells]
+            if sum(numbers) >= 2:
+                rows += 1
+                others = (cell for cell, number in zip(cells, numbers, strict=True) if not number)
+                broken += sum(bool(re.fullmatch(r"[-+.,;\s\deE]+", cell)) for cell in others)
+        return rows, -broken
+
+    merits = [merit(split) for split in _SPLITTERS]
+    # A title or a bad row that happens to suit a looser splitter must not decide.
+    enough = 0.7 * max(rows for rows, _ in merits)
+    fit = [k for k, (rows, _) in enumerate(merits) if rows >= enough]
+    return _SPLITTERS[max(fit, key=lambda k: (merits[k][1] > -0.3 * merits[k][0], -k))]
+
+
+def decimal_mark(numbers: Sequence[str]) -> str | None:
+    """The mark that a file's numbers use; None if they use both."""
+    sure, possible = set(), set()
+    for digits in numbers:
+        last = max(digits.rfind("."), digits.rfind(","))
+        if last >= 0:
+            mark = digits[last]
+            if not _GROUPED[mark].fullmatch(digits):
+                sure.add(mark)
+            elif digits.count(mark) == 1:
+                possible.add(mark)
+    marks = sure or possible or {"."}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def to_float(digits: str, mark: str) -> float:
+    if mark == "," or not digits.replace(".", "").lstrip("-").isdigit():
+        for grouping in (" ", "'", "." if mark == "," else ","):
+            digits = digits.replace(grouping, "")
+        digits = digits.replace(",", ".").lower().replace("d", "e")
+    return float(digits)

@@ -1,0 +1,63 @@
+"""Specs from TOML files, from dicts, and from the examples that ship with dtp."""
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from dtp.errors import InputError
+from dtp.formats.array_section import ArraySection, build_antenna
+from dtp.formats.toml_file import read_toml
+from dtp.search.genes import Genes
+from dtp.spec import Sections, Spec
+from dtp.validation import Count, Model, checked
+
+
+class Control(Model):
+    phase_bits: Annotated[Count, Field(le=8)] | None = None
+
+
+class SpecDocument(Sections):
+    array: ArraySection
+    control: Control = Control()
+
+
+def examples(package: str = "lookup_tables") -> dict[str, Path]:
+    """The example files of a package, by name. The package is found, not imported."""
+    found = find_spec(package)
+    folders = [Path(place) / "examples" for place in found.submodule_search_locations or ()] if found else []
+    return {path.stem: path for folder in folders for path in sorted(folder.glob("*.toml"))}
+
+
+def file_or_example(source: str | Path, package: str = "lookup_tables") -> Path:
+    path, known = Path(source), examples(package)
+    if path.is_file() or (path.exists() and str(source) not in known):
+        return path
+    if str(source) in known:
+        return known[str(source)]
+    raise InputError(f"{path}: no such file, and no such example. Examples: {', '.join(known)}")
+
+
+def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None) -> Spec:
+    """Read a TOML file, an example by name, or the same content as a dict.
+
+    Files that it names are relative to the spec, or for a dict, to `folder`.
+
+    >>> load_spec({"array": {"shape": [20, 10]}}).antenna.size
+    200
+    """
+    if isinstance(source, Mapping):
+        place, content, folder = "spec", dict(source), folder or Path()
+    else:
+        path = file_or_example(source)
+        place, content, folder = str(path), read_toml(path), path.parent
+    document = checked(lambda: SpecDocument.model_validate(SpecDocument.fold_choices(content)), place)
+    try:
+        antenna = build_antenna(document.array, folder, document.control.phase_bits)
+        spec = Spec(antenna, **{name: getattr(document, name) for name in Sections.model_fields})
+        Genes(spec, spec.thinning.symmetry)  # refuses a symmetry or a count that cannot be had
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    return spec

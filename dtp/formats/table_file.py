@@ -1,0 +1,157 @@
+"""The table file: one SQLite database with the spec, the antenna, the entries and a checksum."""
+
+import hashlib
+import io
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from glob import escape
+from pathlib import Path
+
+import numpy as np
+
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.element import Element
+from dtp.errors import InputError
+from dtp.spec import Sections, Spec
+from dtp.table import FIGURES, Entry, Table
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"dtpT")
+_SQLITE_MAGIC = b"SQLite format 3\0"
+_ELEMENT_ARRAYS = Element._fields[2:]
+
+SCHEMA = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE IF NOT EXISTS header (name TEXT PRIMARY KEY, value BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS seal (entries INTEGER NOT NULL, sha256 TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS entries (
+  number INTEGER PRIMARY KEY, scan_az_deg REAL NOT NULL, scan_el_deg REAL NOT NULL,
+  notch_az_low_deg REAL, notch_az_high_deg REAL, notch_el_low_deg REAL, notch_el_high_deg REAL,
+  active INTEGER NOT NULL, psll_db REAL NOT NULL, notch_db REAL, hpbw_deg REAL NOT NULL,
+  acceptable INTEGER NOT NULL, reason TEXT, mask BLOB NOT NULL
+);
+"""
+INSERT_ENTRY = f"INSERT OR REPLACE INTO entries VALUES ({', '.join('?' * len(Entry._fields))})"
+_ALL_ENTRIES = f"SELECT {', '.join(Entry._fields)} FROM entries ORDER BY number"
+
+Header = dict[str, bytes]
+
+
+class AlteredTableError(InputError):
+    """The content does not match its checksum."""
+
+
+def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
+    """All that decides a table's entries. Arrays are in numpy's `.npy` form."""
+    antenna = spec.antenna
+    description = {
+        "sections": spec.sections.model_dump(mode="json", include={"thinning", "accept", "table"}),
+        "band": antenna.band,
+        "phase_bits": antenna.phase_bits,
+        "element": {"kind": antenna.element.kind, "cosine": antenna.element.cosine},
+        "algorithm": algorithm,
+        "settings": settings,
+        "seed": seed,
+    }
+    header = {"description": json.dumps(description, sort_keys=True).encode()}
+    arrays = {f"element_{name}": getattr(antenna.element, name) for name in _ELEMENT_ARRAYS}
+    for name, array in (arrays | {"positions": antenna.positions}).items():
+        buffer = io.BytesIO()
+        np.save(buffer, array, allow_pickle=False)
+        header[name] = buffer.getvalue()
+    return header
+
+
+def fingerprint(header: Header) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(header):
+        digest.update(name.encode() + hashlib.sha256(header[name]).digest())
+    return digest.hexdigest()
+
+
+def read_header(database: sqlite3.Connection) -> Header:
+    return dict(database.execute("SELECT name, value FROM header"))
+
+
+def checksum(database: sqlite3.Connection) -> str:
+    digest = hashlib.sha256(fingerprint(read_header(database)).encode())
+    for *values, mask in database.execute(_ALL_ENTRIES):
+        digest.update(json.dumps(values).encode() + mask)
+    return digest.hexdigest()
+
+
+def draft_path(path: Path, header: Header) -> Path:
+    """Where a build works until it is whole. Each spec has its own, so two never mix."""
+    return path.with_name(f"{path.name}.partial-{fingerprint(header)[:12]}")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[sqlite3.Connection]:
+    """A read-only connection to a whole table of a known format."""
+    unfinished = f"{path}: is unfinished; run the same `dtp table build` again to resume it"
+    try:
+        with path.open("rb") as file:
+            head = file.read(100)
+    except OSError as error:
+        if any(path.parent.glob(f"{escape(path.name)}.partial-*")):
+            raise InputError(unfinished) from None
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if not head.startswith(_SQLITE_MAGIC) or (len(head) == 100 and head[68:72] != b"dtpT"):
+        raise InputError(f"{path}: is not a dtp table; make one with `dtp table build`")
+    version = int.from_bytes(head[60:64])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has the newer format {version}, and this dtp reads up to {FORMAT_VERSION}; "
+            "upgrade dtp"
+        )
+    if len(head) < 100 or path.stat().st_size < int.from_bytes(head[16:18]) * int.from_bytes(head[28:32]):
+        raise InputError(f"{path}: is truncated; copy or build it again")
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
+            kinds = database.execute("SELECT DISTINCT type FROM sqlite_master").fetchall()
+            if not set(kinds) <= {("table",), ("index",)}:  # a view could run without end
+                raise AlteredTableError(f"{path}: was altered: it holds views or triggers")
+            if not database.execute("SELECT * FROM seal").fetchone():
+                raise InputError(unfinished)
+            yield database
+    except InputError:
+        raise
+    except (sqlite3.Error, ValueError, TypeError, KeyError, AttributeError, EOFError) as error:
+        raise InputError(f"{path}: is damaged or was altered: {error}") from None
+
+
+def load_table(path: str | Path, *, check: bool = True) -> Table:
+    """Read a table. `check=False` skips the checksum, to examine a file that fails it."""
+    with opened(Path(path)) as database:
+        count, sealed = database.execute("SELECT entries, sha256 FROM seal").fetchone()
+        if check and checksum(database) != sealed:
+            raise AlteredTableError(f"{path}: was altered or damaged: its checksum does not match")
+        if count != database.execute("SELECT count(*) FROM entries").fetchone()[0] or not count:
+            raise AlteredTableError(f"{path}: was altered: entries are missing")
+        header = read_header(database)
+        description = json.loads(header["description"])
+        spec = _spec(header, description)
+        figures = np.empty((count, len(FIGURES)))
+        masks = np.empty((count, (spec.antenna.size + 7) // 8), np.uint8)
+        reasons = []
+        for row, (_, *values, reason, mask) in enumerate(database.execute(_ALL_ENTRIES)):
+            figures[row], masks[row] = values, np.frombuffer(mask, np.uint8)
+            reasons.append(reason)
+        return Table(spec, description["algorithm"], description["seed"], figures, masks, reasons)
+
+
+def _spec(header: Header, description: dict) -> Spec:
+    def array(name: str) -> np.ndarray:
+        return np.load(io.BytesIO(header[name]), allow_pickle=False)
+
+    element = Element(
+        int(description["element"]["kind"]),
+        float(description["element"]["cosine"]),
+        *(array(f"element_{name}") for name in _ELEMENT_ARRAYS),
+    )
+    antenna = Antenna(array("positions"), element, description["band"], description["phase_bits"])
+    sections = Sections.model_validate(description["sections"])
+    return Spec(antenna, sections.thinning, sections.accept, table=sections.table)

@@ -1,0 +1,1 @@
+"""Messages, the logic unit, the control circuit and the MQTT service."""

@@ -1,0 +1,1 @@
+"""The thinning problem and the methods that solve it."""

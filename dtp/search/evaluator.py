@@ -1,0 +1,101 @@
+"""The cost of a whole population at once, for the published methods and users' own."""
+
+import numpy as np
+
+from dtp.antenna.antenna import directions
+from dtp.arrays import Bools, Floats
+from dtp.search import samples as roles
+from dtp.search.bac import bulk_powers
+from dtp.search.problem import Problem
+from dtp.search.samples import Samples
+from dtp.search.tabu_kernels import EXCESS_WEIGHT
+
+_MOST_STORED_VALUES = 1 << 23
+_RAY_LOBES = np.arange(0.5, 3.01, 0.1)  # the main lobe ends somewhere along these
+_RAYS = 72
+
+
+class Evaluator:
+    """By BAC. Where the stored fields would be too large, each set is measured by transform."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        goal, genes = problem.goal, problem.genes
+        far = roles.objective_samples(goal, genes.symmetry, 12 if goal.antenna.linear else 6)
+        far = far.take(np.hypot(*roles.lobes_from_beam(goal, far.towards).T) > _RAY_LOBES[-1])
+        rays, counted = self._rays()
+        self._samples = roles.join([rays, far, roles.fixed_samples(goal, 8)])
+        self._on_rays, self._counted = len(rays.role), counted
+        self._by_gene: Floats | None = None
+        values = len(self._samples.role) * genes.count * problem.source.components
+        if values <= _MOST_STORED_VALUES:
+            stored = problem.source.stored(self._samples.towards)
+            self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
+            self._filled = self._by_gene.sum(axis=0)
+
+    def _rays(self) -> tuple[Samples, Bools]:
+        """Samples along rays from the beam, and which of them count if they are sidelobe."""
+        goal, thinning = self._problem.goal, self._problem.spec.thinning
+        around = 2 if goal.antenna.linear else _RAYS
+        turns = np.arange(around // 2 if goal.antenna.shifts_with_scan and goal.scan.uv == (0, 0) else around) / around
+        plan = []
+        if thinning.objective.startswith("planes"):
+            plan += [(turn, roles.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)]
+        elif thinning.objective == "psll":
+            turns = np.arange(around) / around if thinning.sidelobe_region else turns
+            plan += [(turn, roles.OBJECTIVE, 0.0) for turn in turns]
+        plain = thinning.objective == "psll" and not thinning.sidelobe_region
+        if goal.psll_limit_db is not None and not plain:
+            plan += [(turn, roles.SIDELOBE, goal.psll_limit_db) for turn in turns]
+        parts, counted = [roles.uniform(np.empty((0, 4)), roles.OBJECTIVE)], [np.empty(0, bool)]
+        beam = np.array(goal.scan.uv)
+        for turn, role, limit_db in plan:
+            way = goal.antenna.lobes * (np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn))
+            along, speed = beam @ way, way @ way
+            to_rim = (np.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
+            u, v = (beam + np.minimum(_RAY_LOBES, to_rim)[:, None] * way).T
+            parts.append(roles.uniform(directions(u, v), role, limit_db))
+            inside = np.ones(len(u), bool)
+            if thinning.sidelobe_region and role == roles.OBJECTIVE:
+                inside = roles.in_sector(goal, thinning.sidelobe_region.about(goal.scan), u, v)
+            counted.append(inside)
+        return roles.join(parts), np.concatenate(counted)
+
+    def costs(self, population: Bools) -> Floats:
+        """Lower is better: the objective in dB plus penalties, or the mask cost."""
+        problem, genes = self._problem, self._problem.genes
+        if self._by_gene is None:
+            return np.array([problem.assess(bits).score for bits in population])
+        beam = np.maximum(population @ problem.source.beam_shares, 1e-6)
+        levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
+        on_rays = levels[:, : self._on_rays]
+        rising = np.diff(on_rays, prepend=np.inf) > 1e-6
+        rising[:, :: len(_RAY_LOBES)] = False
+        on_rays *= rising & self._counted
+        role, limit = self._samples.role, self._samples.limit
+        active = population @ genes.sizes
+        miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)
+        if problem.spec.thinning.objective == "mask":
+            return mask_cost(levels, limit, role == roles.LOWER) + miscount
+
+        def highest_db(chosen: Bools, values: Floats) -> Floats:
+            return 20 * np.log10(values[:, chosen].max(axis=1, initial=1e-15))
+
+        costs = highest_db(role == roles.OBJECTIVE, levels)
+        if problem.spec.thinning.objective != "psll":
+            other = highest_db(role == roles.OBJECTIVE_V, levels)
+            summed = problem.spec.thinning.objective == "planes-sum"
+            costs = costs + other if summed else np.maximum(costs, other)
+        costs = np.maximum(costs, -100)  # a set with no sidelobe must not outweigh every penalty
+        fixed = role > roles.OBJECTIVE_V
+        ratio = np.maximum(levels[:, fixed], 1e-15) / limit[fixed]
+        ratio = np.where(role[fixed] == roles.LOWER, 1 / ratio, ratio)
+        edge = role[fixed] == roles.BEAM_EDGE
+        excess_db = np.maximum(highest_db(~edge, ratio), 0)
+        excess_db += 10 * np.maximum(highest_db(edge, ratio), 0)
+        return costs + EXCESS_WEIGHT * (excess_db + miscount)
+
+
+def mask_cost(levels: Floats, limits: Floats, lower: Bools) -> Floats:
+    """Equation 4 of Jain & Mani: the summed amount by which amplitudes leave their masks."""
+    return np.maximum(np.where(lower, limits - levels, levels - limits), 0).sum(axis=-1)

@@ -1,0 +1,32 @@
+"""The steps that every kind of differential evolution shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dtp.arrays import Floats, Ints
+
+
+def distinct_others(rng: np.random.Generator, population: int, count: int) -> Ints:
+    """`count` rows of partners: for each member, all different and none itself."""
+    order = rng.random((population, population))
+    np.fill_diagonal(order, 2)
+    return np.argsort(order, axis=1)[:, :count].T
+
+
+def binomial_crossover(
+    rng: np.random.Generator, members: NDArray[Any], mutants: NDArray[Any], rate: float
+) -> NDArray[Any]:
+    """Each gene comes from the mutant with probability `rate`, and one always does."""
+    taken = rng.random(members.shape) <= rate
+    taken[np.arange(len(members)), rng.integers(members.shape[1], size=len(members))] = True
+    return np.where(taken, mutants, members)
+
+
+def keep_better(
+    members: NDArray[Any], costs: Floats, trials: NDArray[Any], trial_costs: Floats
+) -> None:
+    """A trial replaces its member, in place, unless it costs more."""
+    better = trial_costs <= costs
+    members[better], costs[better] = trials[better], trial_costs[better]

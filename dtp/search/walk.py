@@ -1,0 +1,103 @@
+"""A tabu search in progress, on chosen genes and directions."""
+
+import numpy as np
+
+from dtp.arrays import Bools, Floats, Ints
+from dtp.search import samples as roles
+from dtp.search import tabu_kernels as tabu
+from dtp.search.problem import Problem
+from dtp.search.samples import Samples
+
+_KINDS = np.array(
+    [tabu.MINIMISED, tabu.MINIMISED_V, tabu.CEILING, tabu.CEILING, tabu.FLOOR, tabu.CEILING]
+)
+_LANES = 16
+_KEPT = 4
+
+
+def padded(chosen: Ints) -> Ints:
+    """Repeat genes up to a whole number of vector lanes; the search ignores the repeats."""
+    return np.resize(chosen, -(-len(chosen) // _LANES) * _LANES)
+
+
+class Walk:
+    """`stored` holds the fields of `padded(chosen)`, and `field` that of the whole set.
+
+    The hinge starts at `knee` times each limit. `level` is about the sidelobes' amplitude.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        bits: Bools,
+        chosen: Ints,
+        samples: Samples,
+        stored: Floats,
+        field: Floats,
+        knee: float,
+        level: float,
+        tuning: tabu.Tuning,
+    ) -> None:
+        genes, role, limit = problem.genes, samples.role, samples.limit
+        self._problem, self._bits, self._chosen, self._tuning = problem, bits, chosen, tuning
+        strict = (role == roles.BEAM_EDGE) | ((role == roles.UPPER) & (limit > 0.3))
+        knees = np.where(role == roles.LOWER, 1.02, np.where(strict, 0.99, knee**2))
+        # The hinge is relative to each limit. Unweighted, a deep notch would drown all else.
+        relative = np.minimum(limit, 1) / level
+        weights = np.where(relative > 1, 2 * relative**2, relative**NOTCH_POWER)
+        weights = np.where(role <= roles.OBJECTIVE_V, 1, weights).astype(np.float32)
+        self._window = tabu.Window(
+            stored,
+            problem.source.beam_shares[padded(chosen)],
+            genes.sizes[chosen],
+            genes.edges[chosen],
+            _KINDS[role],
+            (1 / limit**2).astype(np.float32),
+            knees.astype(np.float32),
+            REACH * float(genes.sizes.max()),
+            weights,
+        )
+        self.state = tabu.State(
+            bits[chosen],
+            np.ascontiguousarray(field, np.float32),
+            weights.copy(),
+            genes.edge_counts(bits),
+            np.zeros(len(chosen), np.int64),
+        )
+        self.steps = 0
+        self._kept, self._scores = np.zeros((_KEPT, len(chosen)), bool), np.full(_KEPT, np.inf)
+
+    @property
+    def bits(self) -> Bools:
+        """Where the walk now stands."""
+        return self._whole(self.state.bits)
+
+    def _whole(self, part: Bools) -> Bools:
+        bits = self._bits.copy()
+        bits[self._chosen] = part
+        return bits
+
+    def advance(self, steps: int, rng: np.random.Generator) -> int:
+        """Take up to `steps` more, and return how many were taken."""
+        genes, bits, first = self._problem.genes, self.bits, self.steps
+        self.steps = tabu.tabu_search(
+            self._window,
+            self.state,
+            max(float(self._problem.source.beam_shares @ bits), 1e-3),
+            (int(genes.sizes @ bits), genes.fewest, genes.most),
+            self._tuning,
+            (first, first + steps),
+            int(rng.integers(1, 1 << 30)),
+            self._kept,
+            self._scores,
+        )
+        return self.steps - first
+
+    def best_sets(self) -> list[tuple[float, Bools]]:
+        """The best few that it passed, each with its score on the watched directions."""
+        pairs = zip(self._scores.tolist(), self._kept, strict=True)
+        return [(score, self._whole(part)) for score, part in pairs if score < np.inf]
+
+
+NOTCH_POWER = 1.5
+REACH = 0.4

@@ -1,0 +1,135 @@
+"""The strict base of every spec and message, and plain words for what it refuses."""
+
+import difflib
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
+from pydantic_core import ErrorDetails, PydanticCustomError
+
+from dtp.errors import InputError
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Whole = Annotated[int, Field(strict=True, ge=0)]
+Count = Annotated[int, Field(strict=True, ge=1)]
+Flag = Annotated[bool, Field(strict=True)]
+Angle = Annotated[Number, Field(ge=-90, le=90)]
+Level = Annotated[Number, Field(ge=-200, lt=0)]
+
+_SHOWN_ERRORS = 4
+_SHOWN_CHARACTERS = 60
+
+
+def ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    if pair[0] > pair[1]:
+        raise ValueError(f"give the lower end first: [{pair[1]:g}, {pair[0]:g}]")
+    return pair
+
+
+AngleRange = Annotated[tuple[Angle, Angle], AfterValidator(ordered)]
+
+
+def described_as(allowed: str) -> WrapValidator:
+    """Give a union one message, where pydantic would give one for each of its members."""
+
+    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise ValueError(f"should be {allowed}, not {shorten(value)}") from None
+
+    return WrapValidator(validate)
+
+
+def shorten(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…"
+
+
+def suggestion(name: str, known: list[str]) -> str:
+    """Words that point from a wrong name to the nearest right one, and list the rest."""
+    near = difflib.get_close_matches(name[:_SHOWN_CHARACTERS].lower(), known, n=1, cutoff=0.5)
+    hint = f"did you mean '{near[0]}'? " if near else ""
+    return f"{hint}Allowed: {', '.join(known)}"
+
+
+class Model(BaseModel):
+    """Immutable, and intolerant of unknown keys: a misspelt one must never pass as absent."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, dict) and cls.model_config["extra"] == "forbid":
+            for key in data:
+                if key not in cls.model_fields:
+                    hint = suggestion(str(key), list(cls.model_fields))
+                    raise PydanticCustomError(
+                        "unknown_key",
+                        "unknown key {key}; {hint}",
+                        {"key": shorten(key), "hint": hint},
+                    )
+        return data
+
+    @classmethod
+    def fold_choices(cls, data: Any) -> Any:
+        """Lower the case of every value that names one of a field's choices, at any depth."""
+        return _folded(data, cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new one."""
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return checked(lambda: type(self).model_validate(given | changes), type(self).__name__)
+
+
+def _folded(value: Any, annotation: Any) -> Any:
+    if isinstance(annotation, type) and issubclass(annotation, Model) and isinstance(value, dict):
+        fields = annotation.model_fields
+        return {k: _folded(v, fields[k].annotation) if k in fields else v for k, v in value.items()}
+    options = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        return value.lower() if isinstance(value, str) and value.lower() in options else value
+    if get_origin(annotation) is tuple and isinstance(value, list):
+        return [_folded(item, options[0]) for item in value]
+    for option in options:
+        value = _folded(value, option)
+    return value
+
+
+_Result = TypeVar("_Result")
+
+
+def checked(build: Callable[[], _Result], place: str = "") -> _Result:
+    """Run a validation, and turn its failure into an `InputError` that names each field."""
+    try:
+        return build()
+    except ValidationError as error:
+        problems = [_explain(item) for item in error.errors()[:_SHOWN_ERRORS]]
+        raise InputError((f"{place}: " if place else "") + "; ".join(problems)) from None
+
+
+def _explain(error: ErrorDetails) -> str:
+    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
+    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if error["type"] == "missing":
+        message = "is required"
+    elif error["type"] == "tuple_type":
+        message = f"should be a list, not {shorten(error['input'])}"
+    elif error["type"] == "model_type":
+        message = f"should be an object with named fields, not {shorten(error['input'])}"
+    elif error["type"] not in ("value_error", "unknown_key", "json_invalid", "too_long"):
+        message += f", not {shorten(error['input'])}"
+    return f"{path.lstrip('.')}: {message}" if path else message

@@ -1,0 +1,63 @@
+"""Get the process ready, so that no timed search or first trigger pays for compiling."""
+
+import logging
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba.core import event
+from threadpoolctl import ThreadpoolController
+
+from dtp.antenna import geometry
+from dtp.antenna.antenna import Antenna
+from dtp.demand import Demand, Notch
+from dtp.search.evaluator import Evaluator
+from dtp.search.mend import Allowance, mend
+from dtp.search.problem import Problem
+from dtp.search.relax import Relaxation
+from dtp.spec import Accept, Spec
+
+log = logging.getLogger(__name__)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            log.info("Compiling the inner loops. This happens once, and takes about half a minute.")
+
+    def on_end(self, _: Any) -> None:
+        """The listener's interface asks for this; the next message shows that it is over."""
+
+
+@cache
+def warm_up() -> None:
+    """Compile every kernel, or load it from the disk cache, by solving two tiny problems."""
+    # Freeing one large block makes glibc keep later ones, which saves a page fault per 4 kB.
+    np.empty(30 << 20, np.uint8)
+    with event.install_listener("numba:compile", _Announcer()):
+        ring = geometry.rings([1.0, 0.6], [11, 5])
+        for positions in (geometry.lattice((16,)), ring):
+            spec = Spec(Antenna(positions), accept=Accept(psll_db=-5))
+            problem = Problem(spec, Demand(notches=(Notch(az_deg=(50, 60)),)))
+            filled = problem.goal.check(np.ones(16, bool))
+            filled.pattern.null_width_deg()
+            filled.pattern.directivity_dbi()
+            filled.pattern.level_db(0.0)
+            mend(problem, filled, Allowance(evaluations=1), 0)
+        Evaluator(problem).costs(filled.on[None])
+        Relaxation(problem).anneal(1.2, np.random.default_rng(0), float)
+    _controller()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """dtp shares out the cores itself; BLAS threads on small matrices only fight over them."""
+    return _controller().limit(limits=1, user_api="blas")

@@ -1,0 +1,141 @@
+"""A table in the forms that scripts and firmware read. The file's suffix chooses the form."""
+
+import csv
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtp.errors import InputError
+from dtp.formats.text import replacing, spreadsheet_text
+from dtp.table import FIGURES, Entry, Table
+
+BIT_ORDER = "element 0 is the top bit of the first byte; unused bits of the last byte are 0"
+_MOST_MAT_BYTES = (1 << 31) - 1024
+_ANGLES = FIGURES[:6]
+
+
+def export_table(table: Table, path: str | Path) -> None:
+    """Write `.json`, `.csv`, `.mat`, `.h` or `.mem`. Entries keep the table's order."""
+    path = Path(path)
+    writer = _WRITERS.get(path.suffix.lower())
+    if writer is None:
+        raise InputError(f"{path}: the suffix chooses the format; use {', '.join(_WRITERS)}")
+    with replacing(path) as draft:
+        writer(table, draft, path.stem)
+
+
+def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
+    demand, depth = entry.demand, {"depth_db": table.spec.accept.notch_db}
+    return {
+        "scan": demand.scan.model_dump(),
+        "notches": [notch.model_dump(exclude_none=True) | depth for notch in demand.notches],
+        "mask": entry.mask.hex(),
+        "active": entry.active,
+        "psll_db": entry.psll_db,
+        "notch_db": [] if entry.notch_db is None else [entry.notch_db],
+        "hpbw_deg": entry.hpbw_deg,
+        "acceptable": entry.acceptable,
+        "reason": entry.reason,
+    }
+
+
+def _write_json(table: Table, path: Path, _: str) -> None:
+    antenna = table.spec.antenna
+    head = {
+        "format": "dtp-table",
+        "version": 1,
+        "bit_order": BIT_ORDER,
+        "elements": antenna.size,
+        "phase_bits": antenna.phase_bits,
+        "accept": table.spec.accept.model_dump(),
+        "positions": antenna.positions.tolist(),
+    }
+    with path.open("w", encoding="utf-8") as file:
+        file.write(json.dumps(head)[:-1] + ',\n"entries": [')
+        for entry in table:
+            file.write(("," if entry.number else "") + "\n" + json.dumps(_json_entry(table, entry)))
+        file.write("\n]}\n")
+
+
+def _write_csv(table: Table, path: Path, _: str) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow([*Entry._fields[:-1], "mask_hex_element_0_is_top_bit"])
+        for entry in table:
+            # Without 0x, a spreadsheet would round a mask of digits to a number.
+            text = [spreadsheet_text(entry.reason or ""), "0x" + entry.mask.hex()]
+            writer.writerow([*entry[:-3], int(entry.acceptable), *text])
+
+
+def _write_mat(table: Table, path: Path, _: str) -> None:
+    from scipy.io import savemat
+
+    antenna = table.spec.antenna
+    if len(table) * antenna.size > _MOST_MAT_BYTES:
+        raise InputError("the table is over the 2 GB that a .mat variable holds; export CSV")
+    variables: dict[str, Any] = {name: table.column(name) for name in FIGURES}
+    variables |= {
+        "acceptable": table.column("acceptable") > 0,
+        "on": np.unpackbits(table.masks, axis=1, count=antenna.size).view(bool),
+        "positions": antenna.positions,
+        "bit_order": "on(entry + 1, element + 1) is true where the element is on",
+    }
+    with path.open("wb") as file:
+        savemat(file, variables, do_compression=True, oned_as="column")
+
+
+def _write_header(table: Table, path: Path, stem: str) -> None:
+    name = re.sub(r"\W", "_", stem, flags=re.ASCII).lower()
+    name = name if name[:1].isalpha() else f"dtp_{name}"
+    upper = name.upper()
+    with path.open("w", encoding="ascii") as file:
+        file.write(
+            f"/* A dtp look-up table. Angles are degrees, and levels dB relative to the beam.\n"
+            f" * Bit order: {BIT_ORDER}. */\n"
+            f"#ifndef {upper}_H\n#define {upper}_H\n\n#include <stdint.h>\n\n"
+            f"#define {upper}_ELEMENTS {table.spec.antenna.size}\n"
+            f"#define {upper}_ENTRIES {len(table)}\n"
+            f"#define {upper}_MASK_BYTES {table.masks.shape[1]}\n\n"
+            f"typedef struct {{\n" + "".join(f"    float {field};\n" for field in _ANGLES) + ""
+            f"    float psll_db;\n    float notch_db;\n"
+            f"    uint8_t has_notch; /* if 0, the notch's fields are 0 */\n"
+            f"    uint8_t acceptable;\n    uint8_t mask[{upper}_MASK_BYTES];\n}} {name}_entry;\n\n"
+            f"static const {name}_entry {name}_entries[{upper}_ENTRIES] = {{\n"
+        )
+        for entry in table:
+            reals = (getattr(entry, field) or 0.0 for field in (*_ANGLES, "psll_db", "notch_db"))
+            flags = f"{entry.notch_db is not None:d}, {entry.acceptable:d}"
+            mask = ",".join(f"0x{byte:02x}" for byte in entry.mask)
+            file.write(f"    {{{', '.join(f'{x:.4f}f' for x in reals)}, {flags}, {{{mask}}}}},\n")
+        file.write(
+            f"}};\n\nstatic inline int {name}_is_on(uint32_t entry, uint32_t element)\n{{\n"
+            f"    return ({name}_entries[entry].mask[element / 8] >> (7 - element % 8)) & 1;\n"
+            f"}}\n\n#endif\n"
+        )
+
+
+def _write_mem(table: Table, path: Path, _: str) -> None:
+    width = 8 * table.masks.shape[1]
+    with path.open("w", encoding="ascii") as file:
+        file.write(
+            f"// A dtp look-up table for $readmemh: reg [{width - 1}:0] masks [0:{len(table) - 1}];\n"
+            f"// Bit order: element k is bit {width - 1} - k; {BIT_ORDER}.\n"
+            f"// The index follows each word: address {' '.join(_ANGLES)} acceptable\n"
+        )
+        for entry in table:
+            angles = (getattr(entry, field) for field in _ANGLES)
+            index = " ".join("-" if angle is None else f"{angle:.10g}" for angle in angles)
+            file.write(f"{entry.mask.hex()} // {entry.number} {index} {entry.acceptable:d}\n")
+
+
+_WRITERS: dict[str, Callable[[Table, Path, str], None]] = {
+    ".json": _write_json,
+    ".csv": _write_csv,
+    ".mat": _write_mat,
+    ".h": _write_header,
+    ".mem": _write_mem,
+}

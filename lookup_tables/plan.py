@@ -1,0 +1,56 @@
+"""Which demand each entry of a table answers."""
+
+from dtp.demand import Demand, Notch, Scan
+from dtp.errors import InputError
+from dtp.spec import NotchSteps, Spec, Steps
+
+MAX_ENTRIES = 2_000_000
+MAX_BYTES = 4 << 30
+_BYTES_BESIDE_THE_MASK = 62
+_BORESIGHT = Steps(start=0, stop=0, step=1)
+
+
+def _edges(steps: NotchSteps, index: int) -> tuple[float, float]:
+    centre, half = steps.at(index), steps.width / 2
+    return round(max(centre - half, -90), 9), round(min(centre + half, 90), 9)
+
+
+class Plan:
+    """Entries run scan by scan, azimuth fastest. Each scan's first entry has no notch."""
+
+    def __init__(self, spec: Spec) -> None:
+        if spec.table is None:
+            raise InputError(
+                "the spec has no [table] section; add one, such as "
+                "scan_az_deg = { start = -45, stop = 45, step = 5 }"
+            )
+        self._grid = grid = spec.table
+        self._az, self._el = grid.scan_az_deg or _BORESIGHT, grid.scan_el_deg or _BORESIGHT
+        self.scans = self._az.count * self._el.count
+        rows = grid.notch_el_deg.count if grid.notch_el_deg else 1
+        self.entries_a_scan = 1 + (grid.notch_az_deg.count * rows if grid.notch_az_deg else 0)
+        self.entries = self.scans * self.entries_a_scan
+        mask_bytes = (spec.antenna.size + 7) // 8
+        self.bytes = self.entries * (mask_bytes + _BYTES_BESIDE_THE_MASK)
+        self.bytes += spec.antenna.element.table.nbytes + spec.antenna.positions.nbytes + 20_000
+        if self.entries > MAX_ENTRIES or self.bytes > MAX_BYTES:
+            raise InputError(
+                f"table: the grid has {self.entries:,} entries in about {self.bytes / 1e6:,.0f} MB; "
+                f"the limits are {MAX_ENTRIES:,} entries and {MAX_BYTES >> 30} GB. Use larger steps"
+            )
+
+    @property
+    def central_demand(self) -> Demand:
+        az, el = ((steps.start + steps.stop) / 2 for steps in (self._az, self._el))
+        return Demand(scan=Scan(az_deg=az, el_deg=el))
+
+    def demand(self, number: int) -> Demand:
+        scan_index, place = divmod(number, self.entries_a_scan)
+        row, column = divmod(scan_index, self._az.count)
+        scan = Scan(az_deg=self._az.at(column), el_deg=self._el.at(row))
+        across, up = self._grid.notch_az_deg, self._grid.notch_el_deg
+        if not place or across is None:
+            return Demand(scan=scan)
+        row, column = divmod(place - 1, across.count)
+        notch = Notch(az_deg=_edges(across, column), el_deg=_edges(up, row) if up else None)
+        return Demand(scan=scan, notches=(notch,))

@@ -1,0 +1,71 @@
+"""What a table covers, and whether its stored figures are true."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dtp.arrays import Floats
+from dtp.goal import Goal
+from dtp.parallel import LocalWorkers
+from dtp.table import Table
+from dtp.warmup import one_blas_thread, warm_up
+
+_TOLERANCE = 0.02  # dB or degrees: another processor rounds float32 differently
+_ENTRIES_A_JOB = 200
+
+
+def _spread(values: Floats) -> dict[str, float] | None:
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return None
+    return {"min": float(values.min()), "median": float(np.median(values)), "max": float(values.max())}
+
+
+def table_info(table: Table) -> dict[str, Any]:
+    """Coverage and quality, as JSON values. The spreads are over the acceptable entries."""
+    acceptable = table.column("acceptable") > 0
+    notched = ~np.isnan(table.column("notch_db"))
+    impossible = sum((reason or "").startswith("impossible") for reason in table.reasons)
+    return {
+        "elements": table.spec.antenna.size,
+        "entries": len(table),
+        "scans": int((~notched).sum()),
+        "acceptable": int(acceptable.sum()),
+        "acceptable_scans": int((acceptable & ~notched).sum()),
+        "impossible": impossible,
+        "not_met": int((~acceptable).sum()) - impossible,
+        "algorithm": table.algorithm,
+        "seed": table.seed,
+        "accept": table.spec.accept.model_dump(),
+        "grid": table.spec.table.model_dump(exclude_none=True) if table.spec.table else {},
+    } | {name: _spread(table.column(name)[acceptable]) for name in ("active", "psll_db", "notch_db")}
+
+
+def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
+    warm_up()
+    found = []
+    with one_blas_thread():
+        for number in numbers:
+            stored = table[number]
+            verdict = Goal(table.spec, stored.demand).check(table.on(number))
+            again = stored.measured(number, stored.demand, verdict, None)
+            for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable"):
+                was, now = getattr(stored, name) or 0, getattr(again, name) or 0
+                if abs(was - now) > _TOLERANCE:
+                    found.append(f"entry {number}: {name} is stored as {was:g}, measured {now:g}")
+    return len(numbers), found
+
+
+def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
+    """Measure every entry again. Returns a line for each figure that disagrees."""
+    warm_up()
+    jobs = [range(first, min(first + _ENTRIES_A_JOB, len(table))) for first in range(0, len(table), _ENTRIES_A_JOB)]
+    problems, done = [], 0
+    with LocalWorkers(table, None if len(jobs) > 1 else 1) as workers:
+        for count, found in workers.run(_disagreements, jobs):
+            problems += found
+            done += count
+            if on_progress:
+                on_progress(done, len(table))
+    return sorted(problems, key=lambda line: int(line.split()[1].rstrip(":")))
