@@ -20,3 +20,8 @@ def kernel(function: _Function) -> _Function:
 def leaf_kernel(function: _Function) -> _Function:
     """A kernel that allocates nothing, so it can skip numba's atomic reference counting."""
     return cast(_Function, numba.njit(**_OPTIONS, _nrt=False)(function))
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """A leaf kernel that is merged into its callers: passing its arguments would cost the most."""
+    return cast(_Function, numba.njit(**_OPTIONS, _nrt=False, forceinline=True)(function))

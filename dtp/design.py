@@ -1,17 +1,21 @@
 """Thinning one array for one demand, and the design that comes of it."""
 
+import json
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dtp.antenna.pattern import Pattern
 from dtp.arrays import Bools
 from dtp.demand import Demand
 from dtp.errors import InputError
+from dtp.formats.text import read_text
 from dtp.goal import Goal, Verdict
 from dtp.search.methods import resolve
 from dtp.search.problem import Problem
@@ -55,6 +59,10 @@ class Design:
 
     def figures(self) -> dict[str, Any]:
         """Every measure, as JSON values."""
+        return dict(self._figures)
+
+    @cached_property
+    def _figures(self) -> dict[str, Any]:
         verdict, pattern, size = self.verdict, self.verdict.pattern, self.goal.antenna.size
         active = int(self.on.sum())
         impossible = self.goal.why_impossible(verdict) if verdict.faults else None
@@ -150,10 +158,28 @@ def thin(
 
 
 def measure(
-    spec: Spec, on: Bools, demand: Demand | None = None, failed: Collection[int] = ()
+    spec: Spec, on: ArrayLike, demand: Demand | None = None, failed: Collection[int] = ()
 ) -> Verdict:
     """Measure any set against a demand (by default, the spec's), as the programmer would."""
+    warm_up()
+    return Goal(spec, demand or spec.demand, failed).check(checked_set(spec, on))
+
+
+def checked_set(spec: Spec, on: ArrayLike) -> Bools:
     bits = np.asarray(on)
     if bits.shape != (spec.antenna.size,) or not np.isin(bits, (0, 1)).all():
         raise InputError(f"on: should be {spec.antenna.size} values, each 0 or 1")
-    return Goal(spec, demand or spec.demand, failed).check(bits.astype(bool))
+    return bits.astype(bool)
+
+
+def read_set(spec: Spec, path: Path) -> Bools:
+    """The elements that are on in a file that `dtp thin` wrote for this array."""
+    text = read_text(path, 64)
+    try:
+        document = json.loads(text)
+        on, positions = checked_set(spec, document["on"]), np.array(document["positions"], float)
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise InputError(f"{path}: is no design from `dtp thin` for this array: {error}") from None
+    if positions.shape != (len(on), 3) or not np.allclose(positions, spec.antenna.positions, atol=1e-3):
+        raise InputError(f"{path}: is a design for other positions than the spec's")
+    return on

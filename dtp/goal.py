@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +70,7 @@ class Goal:
     def __init__(self, spec: Spec, demand: Demand, failed: Collection[int] = ()) -> None:
         self.spec, self.demand, self.antenna = spec, demand, spec.antenna
         self.scan = demand.scan
-        self.failed = np.array(sorted(failed), np.int64)
+        self.failed = list(failed)
         self.psll_limit_db = spec.accept.psll_db if demand.psll_db is None else demand.psll_db
         self.notches = [
             Bound(f"notch {index}", notch, notch.depth_db or spec.accept.notch_db)
@@ -84,6 +83,9 @@ class Goal:
             if limit_db is not None
         ]
         self.steering: Complexes = self.antenna.steering(self.scan)
+        self.filled = Pattern(self.antenna, self.steering, self.scan, gridded=False)
+        """The pattern with every element on. It has no grid, so ask it for few levels."""
+        self._filled_widths_deg = self.filled.hpbw_deg()
 
     def demand_as_asked(self) -> dict[str, Any]:
         """The scan and the notches as JSON values, each notch with the depth that it must have."""
@@ -93,30 +95,28 @@ class Goal:
         ]
         return {"scan": self.scan.model_dump(), "notches": notches}
 
-    @cached_property
-    def filled(self) -> Pattern:
-        """The pattern with every element on. It has no grid, so ask it for few levels."""
-        return Pattern(self.antenna, self.steering, self.scan, gridded=False)
+    def pattern(self, drive: Bools | Complexes) -> Pattern:
+        return Pattern(self.antenna, self.steering * drive, self.scan)
 
-    def pattern(self, on: Bools) -> Pattern:
-        return Pattern(self.antenna, self.steering * on, self.scan)
+    def check(self, on: Bools, taper: Complexes | None = None) -> Verdict:
+        """Measure a set in full. It is acceptable if the verdict has no fault.
 
-    def check(self, on: Bools) -> Verdict:
-        """Measure a set in full. It is acceptable if the verdict has no fault."""
-        pattern = self.pattern(on)
-        faults = self._element_faults(on)
+        A `taper` weights the elements; the count that is on is then not judged.
+        """
+        pattern = self.pattern(on if taper is None else on * taper)
+        faults = self._element_faults(on) if taper is None else []
         sidelobe = pattern.highest_sidelobe()
         if self.psll_limit_db is not None:
-            faults += _level_faults(SIDELOBES, sidelobe, self.psll_limit_db, False)
+            faults += level_faults(SIDELOBES, sidelobe, self.psll_limit_db, False)
         levels_db = []
         for name, sector, limit_db, lower in self.bounds:
             wanted = sector_kernels.LOWEST if lower else sector_kernels.HIGHEST
             extreme = pattern.sector_extreme(sector, wanted)
             levels_db.append(extreme.level_db)
-            faults += _level_faults(name, extreme, limit_db, lower)
+            faults += level_faults(name, extreme, limit_db, lower)
         widths_deg, allowed = pattern.hpbw_deg(), self.spec.thinning.max_beam_growth
-        growth = max(a / b for a, b in zip(widths_deg, self.filled.hpbw_deg(), strict=True))
-        if growth > max(allowed - _GROWTH_GUARD, min(allowed, 1 + _GROWTH_GUARD)) + 1e-5:
+        growth = max(a / b for a, b in zip(widths_deg, self._filled_widths_deg, strict=True))
+        if growth > allowed - _GROWTH_GUARD and not growth - 1e-5 < 1 <= allowed:
             problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
             excess_db = (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH
             faults.append(Fault("the beam", problem, excess_db))
@@ -129,7 +129,7 @@ class Goal:
         if not fewest <= active <= most:
             problem = f"is {active}, outside {fewest} to {most}"
             faults.append(Fault("the number of elements on", problem, max(fewest - active, active - most)))
-        if len(self.failed) and on[self.failed].any():
+        if self.failed and on[self.failed].any():
             faults.append(Fault("a failed element", "is on", 1000.0))
         return faults
 
@@ -164,7 +164,7 @@ class Goal:
         return power_db(max(float(least / strongest), 0.0) ** 2)
 
 
-def _level_faults(name: str, found: Extreme, limit_db: float, lower: bool) -> list[Fault]:
+def level_faults(name: str, found: Extreme, limit_db: float, lower: bool) -> list[Fault]:
     excess_db = (limit_db - found.level_db if lower else found.level_db - limit_db) + GUARD_DB
     if excess_db <= 0:
         return []

@@ -140,10 +140,10 @@ class Synthesis(Model):
     """What `dtp weights` varies and aims for. The defaults are those of Li et al."""
 
     vary: Literal["amplitude", "amplitude-phase"] = "amplitude"
-    symmetric: Flag = False
-    """Elements opposite each other share an amplitude."""
-    max_null_width_deg: Positive | None = None
-    """Between the first minima, in azimuth. Default: twice the uniform array's."""
+    symmetric: Flag | None = None
+    """Opposite elements share an amplitude. Default: if phases are fixed and the layout allows."""
+    main_beam_deg: Annotated[Positive, Field(le=180)] | None = None
+    """The whole width outside which all is sidelobe. Default: `max_beam_growth` limits the beam."""
     cut_only: Flag = False
     """On a plane, judge sidelobes in the azimuth cut alone."""
     alpha: Annotated[Number, Field(ge=0)] = 2.0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dtp.arrays import Bools, Floats
+from dtp.arrays import Bools, Floats, unpack_mask
 from dtp.demand import Demand, Notch, Scan
 from dtp.goal import Verdict
 from dtp.spec import Spec
@@ -64,10 +64,6 @@ class Entry(NamedTuple):
 
 
 FIGURES = Entry._fields[1:-2]
-
-
-def unpack_mask(mask: bytes | NDArray[np.uint8], elements: int) -> Bools:
-    return np.unpackbits(np.frombuffer(mask, np.uint8), count=elements).view(bool)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Get the process ready, so that no timed search or first trigger pays for compiling."""
 
+import gc
 import logging
 from contextlib import AbstractContextManager
 from functools import cache
@@ -11,7 +12,9 @@ from threadpoolctl import ThreadpoolController
 
 from dtp.antenna import geometry
 from dtp.antenna.antenna import Antenna
+from dtp.antenna.sector_kernels import beam_at
 from dtp.demand import Demand, Notch
+from dtp.programmer.screen import screen_notch, unpack_sets
 from dtp.search.evaluator import Evaluator
 from dtp.search.mend import Allowance, mend
 from dtp.search.problem import Problem
@@ -27,7 +30,7 @@ class _Announcer(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.announced:
             self.announced = True
-            log.info("Compiling the inner loops. This happens once, and takes about half a minute.")
+            log.info("Compiling the inner loops. This happens once, and takes about a minute.")
 
     def on_end(self, _: Any) -> None:
         """The listener's interface asks for this; the next message shows that it is over."""
@@ -47,10 +50,15 @@ def warm_up() -> None:
             filled.pattern.null_width_deg()
             filled.pattern.directivity_dbi()
             filled.pattern.level_db(0.0)
+            beam_at((0.0, 0.0), 1.0)
             mend(problem, filled, Allowance(evaluations=1), 0)
+        rows, sources = np.zeros(1, np.int64), problem.goal.filled.field.sources
+        sets, _ = unpack_sets(np.packbits(filled.on)[None], rows, filled.on, filled.on)
+        screen_notch(sources, (0.0, 0.0), np.ones((3, 2)), 1, 1.0, sets, np.zeros(1))
         Evaluator(problem).costs(filled.on[None])
         Relaxation(problem).anneal(1.2, np.random.default_rng(0), float)
     _controller()
+    gc.freeze()  # a full collection of numba's objects would stall a trigger for 100 ms
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.arrays import Bools
+from dtp.arrays import Bools, unpack_mask
 from dtp.goal import Verdict
 from dtp.search.genes import Genes
 from dtp.search.mend import Allowance, Mended, mend
@@ -16,7 +16,7 @@ from dtp.search.methods.auto import Auto, polish
 from dtp.search.problem import Problem
 from dtp.search.run import Budget, Method, Run
 from dtp.spec import Spec
-from dtp.table import Entry, unpack_mask
+from dtp.table import Entry
 from dtp.warmup import one_blas_thread, warm_up
 from lookup_tables.plan import Plan
 

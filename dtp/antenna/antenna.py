@@ -1,7 +1,7 @@
 """An array as built: its positions, elements, band and phase shifters."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ MAX_HEIGHT_WAVELENGTHS = 32
 _FLAT_WAVELENGTHS = 1e-9
 _SAME_PLACE_WAVELENGTHS = 1e-6
 _SIDELOBE_FREQUENCIES = 5
+_NO_GRID = np.zeros((1, 1), np.complex64)
 
 
 def check_element_count(count: int) -> None:
@@ -70,8 +71,9 @@ class Antenna:
                 "Check the unit and the frequency"
             )
         self.gridded = self.flat and self.element.kind != elements.EMBEDDED
-        self.lobes = 1 / (self.extent[:2] + self.extent[2] + 0.5)
+        self.lobes: Floats = 1 / (self.extent[:2] + self.extent[2] + 0.5)
         """About the width of one sidelobe along u and along v."""
+        self.lobe_pair = (float(self.lobes[0]), float(self.lobes[1]))
         self.points = np.ascontiguousarray(self.centred.T)
         self.ids = np.arange(self.size)
         self.components = 2 * self.element.table.shape[3]
@@ -119,7 +121,7 @@ class Antenna:
             mean = np.sqrt((np.abs(element.table) ** 2).sum(axis=3).mean(axis=3))
             table = np.ascontiguousarray(mean[..., None, None], np.complex64)
             element = element._replace(kind=elements.SHARED, table=table)
-        drive = np.array([[1], [0]], np.float32)
+        drive = np.ones(1, np.complex64)
         one = field_kernels.Sources(np.zeros((3, 1)), drive, self.ids[:1], element)
         return field_kernels.powers(summed_field(one), towards)
 
@@ -138,12 +140,12 @@ class Antenna:
     def steering(self, scan: Scan) -> Complexes:
         """Each element's weight when it is on: quantised if the antenna has `phase_bits`."""
         if self.phase_bits is None:
-            return np.exp(-2j * np.pi * (self.centred @ _unit_vector(scan)))
-        return np.exp(2j * np.pi / (1 << self.phase_bits) * self.phase_codes(scan))
+            return field_kernels.steering_weights(self.points, *scan.uv)
+        return code_weights(self.phase_bits)[self.phase_codes(scan)]
 
     def sources(self, weights: Complexes, ids: Ints | None = None) -> field_kernels.Sources:
         """All elements with these weights, or only the elements `ids`."""
-        drive = np.array([weights.real, weights.imag], np.float32)
+        drive = np.ascontiguousarray(weights, np.complex64)
         if ids is None:
             return field_kernels.Sources(self.points, drive, self.ids, self.element)
         return field_kernels.Sources(self.points.take(ids, axis=1), drive, ids, self.element)
@@ -155,6 +157,12 @@ class Antenna:
         return summed_field(sources, grid, transform.step_u, transform.step_v)
 
 
+@cache
+def code_weights(bits: int) -> Complexes:
+    """The weight for each code of a phase shifter."""
+    return np.exp(2j * np.pi * np.arange(1 << bits) / (1 << bits)).astype(np.complex64)
+
+
 def summed_field(
     sources: field_kernels.Sources,
     grid: Complexes | None = None,
@@ -164,11 +172,10 @@ def summed_field(
     return field_kernels.Field(
         sources,
         grid is not None,
-        np.empty((1, 1), np.complex64) if grid is None else grid,
+        _NO_GRID if grid is None else grid,
         step_u,
         step_v,
         np.empty((4, len(sources.ids)), np.float32),
-        np.empty((2, field_kernels.TAPS)),
     )
 
 

@@ -10,15 +10,12 @@ import numpy as np
 
 from dtp.antenna.element import COSINE, EMBEDDED, ISOTROPIC, Element
 from dtp.arrays import Complexes, Floats, Ints
-from dtp.compiled import kernel, leaf_kernel
+from dtp.compiled import inline_kernel, kernel, leaf_kernel
 
 f32 = np.float32
 
 TAPS = 8
 """Lagrange taps an axis. At 4 samples a lobe their error is below 0.002 dB."""
-_TAP_SCALE = np.array(
-    [1 / math.prod(i - j for j in range(TAPS) if j != i) for i in range(TAPS)], np.float64
-)
 
 
 class Sources(NamedTuple):
@@ -26,8 +23,8 @@ class Sources(NamedTuple):
 
     points: Floats
     """x, y and z rows, in wavelengths."""
-    weights: Floats
-    """Real and imaginary rows, float32."""
+    weights: Complexes
+    """complex64."""
     ids: Ints
     """Each source's place in an embedded pattern table."""
     element: Element
@@ -44,8 +41,6 @@ class Field(NamedTuple):
     step_v: float
     terms: Floats
     """Work space, float32: a row for each of four components."""
-    taps: Floats
-    """Work space, float64: a row of `TAPS` for each axis."""
 
 
 @leaf_kernel
@@ -114,13 +109,13 @@ def element_terms(
     """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
     points, weights, element = sources.points, sources.weights, sources.element
     gain = f32(common_gain(element, u, v, w, scale))
-    x, y, z, re, im = points[0], points[1], points[2], weights[0], weights[1]
+    x, y, z = points[0], points[1], points[2]
     out_re, out_im = terms[0], terms[1]
     su, sv, sw = scale * u, scale * v, scale * w
     for k in range(len(x)):
         c, s = _turn(x[k] * su + y[k] * sv + z[k] * sw)
-        out_re[k] = gain * (re[k] * c - im[k] * s)
-        out_im[k] = gain * (re[k] * s + im[k] * c)
+        out_re[k] = gain * (weights[k].real * c - weights[k].imag * s)
+        out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
     if element.kind != EMBEDDED:
         return 2
     cell = _cell(element, u, v, w, scale)
@@ -154,40 +149,44 @@ def summed_power(field: Field, u: float, v: float, w: float, scale: float) -> fl
     return power
 
 
-@leaf_kernel
-def _fill_taps(position: float, size: int, taps: Floats) -> int:
-    """Lagrange weights about a fractional index. Returns the index of the first."""
-    first = min(max(math.floor(position) - TAPS // 2 + 1, 0), size - TAPS)
+@inline_kernel
+def _taps(position: float, size: int) -> tuple[np.uint64, tuple]:
+    """The first index and the Lagrange weights about a fractional index."""
+    first = min(max(int(position) - TAPS // 2 + 1, 0), size - TAPS)
     t = position - first
-    running = 1.0
-    for i in range(TAPS):
-        taps[i] = running * _TAP_SCALE[i]
-        running *= t - i
-    running = 1.0
-    for i in range(TAPS - 1, -1, -1):
-        taps[i] *= running
-        running *= t - i
-    return first
+    a, b, c, d = t * (t - 1), (t - 2) * (t - 3), (t - 4) * (t - 5), (t - 6) * (t - 7)
+    no_a, no_b, no_c, no_d = b * c * d, a * c * d, a * b * d, a * b * c
+    return np.uint64(first), (
+        no_a * (t - 1) / -5040,
+        no_a * t / 720,
+        no_b * (t - 3) / -240,
+        no_b * (t - 2) / 144,
+        no_c * (t - 5) / -144,
+        no_c * (t - 4) / 240,
+        no_d * (t - 7) / -720,
+        no_d * (t - 6) / 5040,
+    )
 
 
 @leaf_kernel
-def _interpolate(field: Field, u: float, v: float) -> tuple[float, float]:
-    grid, along_u, along_v = field.grid, field.taps[0], field.taps[1]
+def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float, float]:
+    """Unsigned indices spare numba its test for negative ones."""
     rows, columns = grid.shape
-    i0 = _fill_taps(u / field.step_u + rows // 2, rows, along_u)
+    i0, along_u = _taps(cells_u + rows // 2, rows)
     re = im = 0.0
     if columns == 1:
         for i in range(TAPS):
-            re += along_u[i] * grid[i0 + i, 0].real
-            im += along_u[i] * grid[i0 + i, 0].imag
+            value = grid[i0 + np.uint64(i), 0]
+            re += along_u[i] * value.real
+            im += along_u[i] * value.imag
         return re, im
-    j0 = _fill_taps(v / field.step_v + columns // 2, columns, along_v)
+    j0, along_v = _taps(cells_v + columns // 2, columns)
     for i in range(TAPS):
-        row = grid[i0 + i, j0:]
-        row_re = row_im = 0.0
+        row_re = row_im = f32(0)
         for j in range(TAPS):
-            row_re += along_v[j] * row[j].real
-            row_im += along_v[j] * row[j].imag
+            value = grid[i0 + np.uint64(i), j0 + np.uint64(j)]
+            row_re += f32(along_v[j]) * value.real
+            row_im += f32(along_v[j]) * value.imag
         re += along_u[i] * row_re
         im += along_u[i] * row_im
     return re, im
@@ -197,14 +196,27 @@ def _interpolate(field: Field, u: float, v: float) -> tuple[float, float]:
 def power_towards(field: Field, u: float, v: float, w: float, scale: float) -> float:
     if not field.gridded:
         return summed_power(field, u, v, w, scale)
-    re, im = _interpolate(field, scale * u, scale * v)
+    re, im = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
     return (re * re + im * im) * common_gain(field.sources.element, u, v, w, scale) ** 2
 
 
-@leaf_kernel
+@inline_kernel
 def power(field: Field, u: float, v: float, scale: float) -> float:
     """Power in front of the array."""
+    if field.gridded and field.sources.element.kind == ISOTROPIC:
+        re, im = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
+        return re * re + im * im
     return power_towards(field, u, v, height(u, v), scale)
+
+
+@kernel
+def steering_weights(points: Floats, u: float, v: float) -> Complexes:
+    x, y, z, w = points[0], points[1], points[2], height(u, v)
+    weights = np.empty(len(x), np.complex64)
+    for k in range(len(x)):
+        c, s = _turn(-(x[k] * u + y[k] * v + z[k] * w))
+        weights[k] = complex(c, s)
+    return weights
 
 
 @kernel
@@ -224,7 +236,7 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
     for i in range(len(directions)):
         u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
         if field.gridded:
-            parts = _interpolate(field, scale * u, scale * v)
+            parts = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
             gain = common_gain(field.sources.element, u, v, w, scale)
             for row in range(count):
                 out[row, i] = gain * parts[row]

@@ -1,7 +1,6 @@
 """The pattern of a driven array, and its measures. Levels are relative to the scan direction."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ FLOOR_DB = -300.0
 """What a pattern with no sidelobe at all reports."""
 _FLOOR = 10 ** (FLOOR_DB / 10)
 _SECTOR_SAMPLES_PER_LOBE = 8
+_RADIAN = math.pi / 180
 
 
 def power_db(power: float) -> float:
@@ -35,17 +35,17 @@ class Extreme(NamedTuple):
 
 def sector_box(antenna: Antenna, sector: Sector, per_lobe: float) -> tuple[Floats, list[int]]:
     """The ends of azimuth, elevation (radians) and frequency scale, and samples for each."""
-    az, el = ([math.radians(end) for end in ends] for ends in (sector.az_deg, sector.elevations_deg))
-    lobe_u, lobe_v = antenna.lobes.tolist()
-    lean = max(abs(math.sin(end)) for end in az)
-    tilt = max(abs(math.sin(end)) for end in el)
+    (left, right), (low, high) = sector.az_deg, sector.elevations_deg
+    left, right, low, high = left * _RADIAN, right * _RADIAN, low * _RADIAN, high * _RADIAN
+    (lobe_u, lobe_v), (slowest, fastest) = antenna.lobe_pair, antenna.band
+    lean, tilt = math.sin(max(-left, right)), math.sin(max(-low, high))
     lobes_across = (
-        (az[1] - az[0]) / lobe_u,
-        (el[1] - el[0]) * (1 / lobe_v + lean * tilt / lobe_u),
-        (antenna.band[1] - antenna.band[0]) * (lean / lobe_u + tilt / lobe_v + 1),
+        (right - left) / lobe_u,
+        (high - low) * (1 / lobe_v + lean * tilt / lobe_u),
+        (fastest - slowest) * (lean / lobe_u + tilt / lobe_v + 1),
     )
-    counts = [math.ceil(span * antenna.band[1] * per_lobe) + 2 if span else 1 for span in lobes_across]
-    return np.array([az, el, antenna.band]), counts
+    counts = [math.ceil(span * fastest * per_lobe) + 2 if span else 1 for span in lobes_across]
+    return np.array(((left, right), (low, high), antenna.band)), counts
 
 
 class Pattern:
@@ -60,15 +60,25 @@ class Pattern:
         self.antenna, self.weights, self.scan = antenna, weights, scan
         self.field = antenna.field(weights, gridded)
         self._uv = scan.uv
-        self._lobes = (float(antenna.lobes[0]), float(antenna.lobes[1]))
+        self._lobes = antenna.lobe_pair
         self._maxima: dict[float, Floats] = {}
-        self.beam_power = self.reference_power(1.0)
+        self._references: dict[float, float] = {}
+
+    @property
+    def beam_power(self) -> float:
         """Towards the scan, where one element's peak power is 1."""
+        return self.reference_power(1.0)
 
     def reference_power(self, scale: float) -> float:
-        u, v = sector_kernels.beam_at(self._uv, scale)
-        w = math.sqrt(max(1 - u * u - v * v, 0.0))
-        return max(field_kernels.summed_power(self.field, u, v, w, scale), _FLOOR)
+        if scale not in self._references:
+            u, v = self._squinted(scale)
+            w = math.sqrt(max(1 - u * u - v * v, 0.0))
+            power = field_kernels.summed_power(self.field, u, v, w, scale)
+            self._references[scale] = max(power, _FLOOR)
+        return self._references[scale]
+
+    def _squinted(self, scale: float) -> tuple[float, float]:
+        return self._uv if scale == 1 else sector_kernels.beam_at(self._uv, scale)
 
     def powers(self, towards: Floats) -> Floats:
         """Power for rows of `directions`, where one element's peak power is 1."""
@@ -81,11 +91,8 @@ class Pattern:
 
     def beam_uv(self, scale: float = 1.0) -> tuple[float, float]:
         """Where the beam really peaks: elements and coarse phases pull it off the scan."""
-        u, v = sector_kernels.beam_at(self._uv, scale)
         step = (self._lobes[0] / 32, 0.0 if self.antenna.linear else self._lobes[1] / 32)
-        peak, peak_u, peak_v = peak_kernels.climb(self.field, u, v, scale, step)
-        pulled = peak > field_kernels.power(self.field, u, v, scale) * (1 + 1e-5)
-        return (peak_u, peak_v) if pulled else (u, v)
+        return peak_kernels.beam_peak(self.field, self._squinted(scale), scale, step)
 
     def maxima(self, scale: float) -> Floats:
         """On a plane: rows of power, u and v for each local maximum, highest first."""
@@ -106,7 +113,7 @@ class Pattern:
             else:
                 phi = math.radians(cut_phi_deg or 0.0)
                 peak = peak_kernels.cut_peak(self.field, beam, phi, scale, self._lobes)
-            reference = self.beam_power if scale == 1 else self.reference_power(scale)
+            reference = self.reference_power(scale)
             found.append(Extreme(power_db(peak[0] / reference), peak[1], peak[2], scale))
         return max(found)
 
@@ -115,7 +122,7 @@ class Pattern:
 
     def sector_extreme(self, sector: Sector, wanted: int = sector_kernels.HIGHEST) -> Extreme:
         box, counts = sector_box(self.antenna, sector, _SECTOR_SAMPLES_PER_LOBE)
-        frame = np.array([*self._uv, *self._lobes, self.beam_power])
+        frame = (*self._uv, *self._lobes, self.beam_power)
         shape = (counts[0], counts[1], counts[2])
         level, u, v, scale = sector_kernels.sector_extreme(self.field, box, shape, wanted, frame)
         return Extreme(power_db(level), u, v, scale)
@@ -124,24 +131,15 @@ class Pattern:
         """The highest level anywhere in a sector."""
         return self.sector_extreme(sector).level_db
 
-    @cached_property
-    def half_power_offsets_deg(self) -> list[tuple[float, float]]:
+    def half_power_offsets_deg(self) -> tuple[tuple[float, float], ...]:
         """From the scan to the half-power points either side: in azimuth, then in elevation."""
         az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
-
-        def offset_deg(axis: int, sign: float) -> float:
-            way = (0.0, sign) if axis else (sign, 0.0)
-            lobe = self._lobes[0] if axis == 0 else min(self._lobes)
-            return math.degrees(
-                peak_kernels.half_power_offset(self.field, az, el, way, lobe, self.beam_power)
-            )
-
-        axes = (0,) if self.antenna.linear else (0, 1)
-        return [(offset_deg(axis, -1.0), offset_deg(axis, 1.0)) for axis in axes]
+        linear = self.antenna.linear
+        return peak_kernels.half_power_offsets(self.field, az, el, self._lobes, linear)[: 2 - linear]
 
     def hpbw_deg(self) -> list[float]:
         """Half-power width in azimuth and, on a plane, in elevation."""
-        return [below + above for below, above in self.half_power_offsets_deg]
+        return [below + above for below, above in self.half_power_offsets_deg()]
 
     def first_null_offset(self, phi_deg: float) -> float | None:
         """Distance in (u, v) from the beam to the first minimum along a ray, if it has one."""

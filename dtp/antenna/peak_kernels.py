@@ -51,6 +51,13 @@ def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
 
 
 @leaf_kernel
+def beam_peak(field: Field, beam: Pair, scale: float, step: Pair) -> Pair:
+    """The top of the beam: `beam` itself, unless something pulls the top away."""
+    top, u, v = climb(field, beam[0], beam[1], scale, step)
+    return (u, v) if top > power(field, beam[0], beam[1], scale) * (1 + 1e-5) else beam
+
+
+@leaf_kernel
 def _higher(one: Peak, other: Peak) -> Peak:
     return one if one[0] >= other[0] else other
 
@@ -114,19 +121,21 @@ def _ray_peak(
         return best
     end, lobe = _to_rim(beam, c, s), _lobe_along(lobes, c, s)
     behind = r = start
-    level = power(field, beam[0] + r * c, beam[1] + r * s, scale)
-    rising, step = True, lobe / _FINE_STEPS
+    before = level = power(field, beam[0] + r * c, beam[1] + r * s, scale)
+    step = lobe / _FINE_STEPS
     while r < end:
         ahead = min(r + step, end)
-        following = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
-        if rising and following < level:
-            if level > 0.85 * best[0]:
+        after = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
+        if before <= level > after:
+            even = abs(ahead + behind - 2 * r) < 1e-9
+            top = (math.sqrt(level) + _vertex_gain(before, level, after)) ** 2
+            if (top if even else 1.15 * level) > 0.975 * best[0]:
                 best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, ahead))
             if near:
                 return best
             step = lobe / _COARSE_STEPS
-        rising, behind, r, level = following >= level, r, ahead, following
-    if rising:
+        behind, r, before, level = r, ahead, level, after
+    if level >= before:
         best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, end))
     return _higher(best, (level, beam[0] + end * c, beam[1] + end * s))
 
@@ -287,7 +296,7 @@ def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floa
 
 
 @leaf_kernel
-def half_power_offset(
+def _half_power_offset(
     field: Field, az: float, el: float, way: Pair, lobe: float, reference: float
 ) -> float:
     """Radians from (az, el) to half of `reference`, going `way`; to the horizon if never."""
@@ -296,7 +305,7 @@ def half_power_offset(
     at_inner, at_outer = math.sqrt(2.0) - 1, 0.0
     for refinement in range(1 << 20):
         if outer < 0:
-            offset = min(inner + lobe / 4, end)
+            offset = min(inner + lobe * (0.1 if inner else 0.4), end)
         else:
             offset = inner + (outer - inner) * at_inner / (at_inner - at_outer)
         a, e = az + offset * way[0], el + offset * way[1]
@@ -311,3 +320,18 @@ def half_power_offset(
         else:
             outer, at_outer = offset, excess
     return end
+
+
+@leaf_kernel
+def half_power_offsets(
+    field: Field, az: float, el: float, lobes: Pair, linear: bool
+) -> tuple[Pair, Pair]:
+    """Degrees to the half-power points either side, in azimuth and (0 on a line) elevation."""
+    reference = max(power(field, math.cos(el) * math.sin(az), math.sin(el), 1.0), 1e-30)
+    left = _half_power_offset(field, az, el, (-1.0, 0.0), lobes[0], reference)
+    right = _half_power_offset(field, az, el, (1.0, 0.0), lobes[0], reference)
+    down = up = 0.0
+    if not linear:
+        down = _half_power_offset(field, az, el, (0.0, -1.0), min(lobes), reference)
+        up = _half_power_offset(field, az, el, (0.0, 1.0), min(lobes), reference)
+    return (math.degrees(left), math.degrees(right)), (math.degrees(down), math.degrees(up))

@@ -9,6 +9,8 @@ from dtp.arrays import Floats
 from dtp.compiled import kernel, leaf_kernel
 
 HIGHEST, LOWEST, HIGHEST_SIDELOBE = range(3)
+Frame = tuple[float, float, float, float, float]
+"""The scan's u and v, the width of a lobe along each, and the power towards the scan."""
 _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
 
 
@@ -20,8 +22,8 @@ def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
 
 
 @leaf_kernel
-def _merit(field: Field, point: Floats, wanted: int, frame: Floats) -> float:
-    """Relative power, negated if the lowest is wanted. `frame` is the scan's u, v and lobes."""
+def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
+    """Relative power, negated if the lowest is wanted."""
     u, v, scale = math.cos(point[1]) * math.sin(point[0]), math.sin(point[1]), point[2]
     level = power(field, u, v, scale)
     beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
@@ -40,7 +42,7 @@ def _merit(field: Field, point: Floats, wanted: int, frame: Floats) -> float:
 
 @leaf_kernel
 def _ascend(
-    field: Field, point: Floats, box: Floats, steps: Floats, wanted: int, frame: Floats
+    field: Field, point: Floats, box: Floats, steps: Floats, wanted: int, frame: Frame
 ) -> float:
     """Move `point` to the best place near it, within the box."""
     best = _merit(field, point, wanted, frame)
@@ -66,7 +68,7 @@ def _ascend(
 
 @kernel
 def sector_extreme(
-    field: Field, box: Floats, counts: tuple[int, int, int], wanted: int, frame: Floats
+    field: Field, box: Floats, counts: tuple[int, int, int], wanted: int, frame: Frame
 ) -> tuple[float, float, float, float]:
     """Relative power, u, v and scale. `box` has the ends of az, el (radians) and scale."""
     steps, point, found = np.empty(3), np.empty(3), np.empty(3)

@@ -111,7 +111,7 @@ def _is_footer(row: list[str]) -> bool:
     return bool(summary) or (len(row) == 1 and not re.search(r"\d", words))
 
 
-def _headings(text: str, split: cells.Splitter) -> list[list[str]]:
+def _headings(text: str, split: cells.Splitter, width: int) -> list[list[str]]:
     """The ways to read a header line, likeliest first. It may not share the rows' separator."""
     spaced: list[str] = []
     for word in _HEADING.findall(text[:4000]):
@@ -120,24 +120,27 @@ def _headings(text: str, split: cells.Splitter) -> list[list[str]]:
         else:
             spaced.append(word.strip('"'))
     loose = [part.strip() for part in re.split(r"[,;\t]", text)]
-    wide = re.split(r"\s{2,}", text.strip())
-    return [wide, spaced, loose] if split is cells.on_spaces else [split(text), loose, spaced]
+    if split is not cells.on_spaces:
+        return [split(text), loose, spaced]
+    wide = re.split(r"\s{2,}(?![^(\[]*[)\]]|\s|[(\[])", text.strip())
+    return [wide, spaced, loose] if len(wide) == width else [spaced, wide, loose]
 
 
 def _find_header(
     lines: list[_Line], split: cells.Splitter, recognise: Recognise, required: Collection[str]
 ) -> tuple[int, list[str]] | None:
     """The last header before the numbers. A title that speaks of "x, y" gives way to it."""
-    found = None
+    found, rows_above = None, 0
+    width = len(split(lines[len(lines) // 2].text)) if lines else 0
     for place, line in enumerate(lines[:_MOST_TITLE_LINES]):
         row = split(line.text)
         if found and not line.comment and _numbers_in(row) >= 2:
             break
+        rows_above += not line.comment and _numbers_in(row) >= 2
         text = re.sub(r"^(columns?|format|fields)\s*[:=]\s*", "", line.text, flags=re.I)
-        for headings in _headings(text, split) if _numbers_in(row) < 2 else ():
+        for headings in _headings(text, split, width) if _numbers_in(row) < 2 else ():
             names = [recognise(heading) for heading in headings]
-            prose = headings != row and names.count(None) > len(names) / 2 + 1
-            rows_above = sum(_numbers_in(split(x.text)) >= 2 for x in lines[:place] if not x.comment)
+            prose = len(headings) > width + 2 and (line.comment or len(headings) > 2 * width)
             if set(required) <= set(names) and not prose and not (line.comment and rows_above):
                 found = place, headings
                 break

@@ -1,7 +1,6 @@
 """Specs from TOML files, from dicts, and from the examples that ship with dtp."""
 
 from collections.abc import Mapping
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +8,7 @@ from pydantic import Field
 
 from dtp.errors import InputError
 from dtp.formats.array_section import ArraySection, build_antenna
+from dtp.formats.examples import file_or_example
 from dtp.formats.toml_file import read_toml
 from dtp.search.genes import Genes
 from dtp.spec import Sections, Spec
@@ -22,22 +22,6 @@ class Control(Model):
 class SpecDocument(Sections):
     array: ArraySection
     control: Control = Control()
-
-
-def examples(package: str = "lookup_tables") -> dict[str, Path]:
-    """The example files of a package, by name. The package is found, not imported."""
-    found = find_spec(package)
-    folders = [Path(place) / "examples" for place in found.submodule_search_locations or ()] if found else []
-    return {path.stem: path for folder in folders for path in sorted(folder.glob("*.toml"))}
-
-
-def file_or_example(source: str | Path, package: str = "lookup_tables") -> Path:
-    path, known = Path(source), examples(package)
-    if path.is_file() or (path.exists() and str(source) not in known):
-        return path
-    if str(source) in known:
-        return known[str(source)]
-    raise InputError(f"{path}: no such file, and no such example. Examples: {', '.join(known)}")
 
 
 def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None) -> Spec:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dtp.antenna.antenna import directions
 from dtp.arrays import Bools, Floats
 from dtp.search import samples as roles
 from dtp.search.bac import bulk_powers
@@ -37,27 +36,24 @@ class Evaluator:
         """Samples along rays from the beam, and which of them count if they are sidelobe."""
         goal, thinning = self._problem.goal, self._problem.spec.thinning
         around = 2 if goal.antenna.linear else _RAYS
-        turns = np.arange(around // 2 if goal.antenna.shifts_with_scan and goal.scan.uv == (0, 0) else around) / around
+        mirrored = goal.antenna.shifts_with_scan and goal.scan.uv == (0, 0)
+        turns = np.arange(around // 2 if mirrored and not thinning.sidelobe_region else around) / around
         plan = []
         if thinning.objective.startswith("planes"):
             plan += [(turn, roles.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)]
         elif thinning.objective == "psll":
-            turns = np.arange(around) / around if thinning.sidelobe_region else turns
             plan += [(turn, roles.OBJECTIVE, 0.0) for turn in turns]
         plain = thinning.objective == "psll" and not thinning.sidelobe_region
         if goal.psll_limit_db is not None and not plain:
             plan += [(turn, roles.SIDELOBE, goal.psll_limit_db) for turn in turns]
         parts, counted = [roles.uniform(np.empty((0, 4)), roles.OBJECTIVE)], [np.empty(0, bool)]
-        beam = np.array(goal.scan.uv)
         for turn, role, limit_db in plan:
-            way = goal.antenna.lobes * (np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn))
-            along, speed = beam @ way, way @ way
-            to_rim = (np.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
-            u, v = (beam + np.minimum(_RAY_LOBES, to_rim)[:, None] * way).T
-            parts.append(roles.uniform(directions(u, v), role, limit_db))
-            inside = np.ones(len(u), bool)
+            towards = roles.ray_directions(goal, turn, _RAY_LOBES)
+            parts.append(roles.uniform(towards, role, limit_db))
+            inside = np.ones(len(towards), bool)
             if thinning.sidelobe_region and role == roles.OBJECTIVE:
-                inside = roles.in_sector(goal, thinning.sidelobe_region.about(goal.scan), u, v)
+                sector = thinning.sidelobe_region.about(goal.scan)
+                inside = roles.in_sector(goal, sector, towards[:, 0], towards[:, 1])
             counted.append(inside)
         return roles.join(parts), np.concatenate(counted)
 
@@ -68,10 +64,8 @@ class Evaluator:
             return np.array([problem.assess(bits).score for bits in population])
         beam = np.maximum(population @ problem.source.beam_shares, 1e-6)
         levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
-        on_rays = levels[:, : self._on_rays]
-        rising = np.diff(on_rays, prepend=np.inf) > 1e-6
-        rising[:, :: len(_RAY_LOBES)] = False
-        on_rays *= rising & self._counted
+        roles.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
+        levels[:, : self._on_rays] *= self._counted
         role, limit = self._samples.role, self._samples.limit
         active = population @ genes.sizes
         miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)

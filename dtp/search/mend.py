@@ -16,7 +16,8 @@ from dtp.search.samples import Samples
 from dtp.search.tabu_kernels import Tuning
 from dtp.search.walk import Walk, padded
 
-P = dict(ten=5, gr=0.05, dec=0.05, knee=0.8, near=0.6)
+_TUNING = Tuning(5, 0.05, 0.05, summed_cuts=False, stop_when_met=True)
+_KNEE = 0.8
 _MARGIN = 0.975  # watched directions miss the very tops of peaks
 _MOST_GRID_VALUES = 1 << 18
 _MOST_VALUES = 1 << 22
@@ -75,8 +76,7 @@ def mend(problem: Problem, start: Verdict, allowance: Allowance, seed: int) -> M
             chosen = rng.choice(genes.count, width, replace=False)
         stored = problem.source.stored(samples.towards, padded(chosen))
         fields = problem.source.total(latest.pattern.field, samples.towards)
-        tuning = Tuning(P["ten"], P["gr"], P["dec"], False, True)
-        walk = Walk(problem, bits, chosen, samples, stored, fields, P["knee"], watch.level, tuning)
+        walk = Walk(problem, bits, chosen, samples, stored, fields, _KNEE, watch.level, _TUNING)
         setup_seconds = setup_seconds or time.perf_counter() - began
         chunk = max(_VALUES_A_CHUNK // max(stored.size, 1 << 14), 4)
         while may_go_on() and (walk.steps < 4 * width or genes.count <= width):
@@ -124,7 +124,7 @@ class _Watch:
     def samples(self, latest: Verdict) -> Samples:
         if self._limit_db is not None and not self._whole_grid:
             pattern = latest.pattern
-            near = P["near"] if latest is self._start else 0.9
+            near = 0.7 if latest is self._start else 0.9
             for scale in self._goal.antenna.scales:
                 peaks = pattern.maxima(scale)[: _MOST_PEAKS // len(self._goal.antenna.scales)]
                 peaks = peaks[peaks[:, 0] > near**2 * 10 ** (self._limit_db / 10) * pattern.beam_power]

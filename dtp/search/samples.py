@@ -70,7 +70,7 @@ def beam_edge_samples(goal: Goal) -> Samples:
     """Where the widest allowed beam would be at half power."""
     growth, az, el = goal.spec.thinning.max_beam_growth, goal.scan.az_deg, goal.scan.el_deg
     points = []
-    for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg):
+    for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg()):
         for offset in (-below * growth, above * growth):
             points.append((az, el + offset) if axis else (az + offset, el))
     angles = np.array(points)
@@ -123,6 +123,22 @@ def visible_directions(goal: Goal, per_lobe: float) -> Floats:
         parts.append(directions(u[rows] / scale, v[columns] / scale, scale))
         parts.append(directions(np.cos(turn), np.sin(turn), scale))
     return np.concatenate(parts)
+
+
+def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
+    """Outwards from the beam, `turn` of a circle from the u axis. Past the rim, the rim repeats."""
+    beam = np.array(goal.scan.uv)
+    way = goal.antenna.lobes * (math.cos(2 * math.pi * turn), math.sin(2 * math.pi * turn))
+    along, speed = beam @ way, way @ way
+    to_rim = (math.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
+    return directions(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
+
+
+def keep_rising(levels: Floats, samples_a_ray: int) -> None:
+    """Zero, in place, the levels that fall along their ray. The highest left is a sidelobe's."""
+    rising = np.diff(levels, prepend=np.inf) > 1e-6
+    rising[:, ::samples_a_ray] = False
+    levels *= rising
 
 
 def sidelobe_directions(goal: Goal, towards: Floats, symmetry: Symmetry) -> Floats:

@@ -13,6 +13,7 @@ _KINDS = np.array(
 )
 _LANES = 16
 _KEPT = 4
+_REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions are enough
 
 
 def padded(chosen: Ints) -> Ints:
@@ -44,7 +45,7 @@ class Walk:
         knees = np.where(role == roles.LOWER, 1.02, np.where(strict, 0.99, knee**2))
         # The hinge is relative to each limit. Unweighted, a deep notch would drown all else.
         relative = np.minimum(limit, 1) / level
-        weights = np.where(relative > 1, 2 * relative**2, relative**NOTCH_POWER)
+        weights = np.where(relative > 1, 2 * relative**2, relative**1.5)
         weights = np.where(role <= roles.OBJECTIVE_V, 1, weights).astype(np.float32)
         self._window = tabu.Window(
             stored,
@@ -54,7 +55,7 @@ class Walk:
             _KINDS[role],
             (1 / limit**2).astype(np.float32),
             knees.astype(np.float32),
-            REACH * float(genes.sizes.max()),
+            _REACH * float(genes.sizes.max()),
             weights,
         )
         self.state = tabu.State(
@@ -97,7 +98,3 @@ class Walk:
         """The best few that it passed, each with its score on the watched directions."""
         pairs = zip(self._scores.tolist(), self._kept, strict=True)
         return [(score, self._whole(part)) for score, part in pairs if score < np.inf]
-
-
-NOTCH_POWER = 1.5
-REACH = 0.4

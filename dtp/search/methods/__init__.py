@@ -1,17 +1,18 @@
-"""The thinning methods, one to a module. Each is its settings, and is called with a `Run`."""
+"""The search methods, one to a module. A thinning method is its settings, called with a `Run`."""
 
 from dtp.errors import InputError
 from dtp.search.methods.auto import Auto
 from dtp.search.methods.bde import BooleanDe
 from dtp.search.methods.binary_de import BinaryDe
 from dtp.search.methods.biwo import Biwo, Ibiwo
+from dtp.search.methods.de import De, Ide
 from dtp.search.methods.ift import Ift
 from dtp.search.methods.oga import Oga
 from dtp.search.methods.sga import Sga, Tsga
 from dtp.search.run import Method
 from dtp.validation import shorten, suggestion
 
-__all__ = ["Auto", "BinaryDe", "Biwo", "BooleanDe", "Ibiwo", "Ift", "Oga", "Sga", "Tsga"]
+__all__ = ["Auto", "BinaryDe", "Biwo", "BooleanDe", "De", "Ibiwo", "Ide", "Ift", "Oga", "Sga", "Tsga"]
 
 METHODS: dict[str, Method] = {
     "auto": Auto(),

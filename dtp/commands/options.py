@@ -1,0 +1,29 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+SpecFile = Annotated[
+    str, Argument(metavar="SPEC", help="A TOML spec, or an example's name, such as line100.")
+]
+TableFile = Annotated[Path, Argument(metavar="TABLE", help="A .dtp file.")]
+Algorithm = Annotated[
+    str, Option(help="auto, tsga, sga, bde, binary-de, oga, biwo, ibiwo or ift.")
+]
+Seed = Annotated[int, Option(help="Of the random numbers.")]
+Workers = Annotated[int | None, Option(help="Processes. Default: one for each core.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+Plot = Annotated[Path | None, Option(help="Draw it in this .png, .svg or .pdf file.")]
+
+BrokerUrl = Annotated[str, Option("--broker", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
+Prefix = Annotated[str, Option(help="Of every topic.")]
+CaFile = Annotated[Path | None, Option(help="For mqtts: the CA's certificate (PEM).")]
+CertFile = Annotated[Path | None, Option(help="For mqtts: this client's certificate (PEM).")]
+KeyFile = Annotated[Path | None, Option(help="For mqtts: this client's key (PEM).")]
+CredentialsFile = Annotated[
+    Path | None,
+    Option(help="Holds NAME:PASSWORD. Default: DTP_MQTT_USERNAME and DTP_MQTT_PASSWORD."),
+]
+LOCAL_BROKER = "mqtt://127.0.0.1:1883"

@@ -1,0 +1,121 @@
+"""`dtp serve`, `dtp send` and `dtp schema`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from dtp.commands import options
+from dtp.commands.output import print_figures
+from dtp.errors import InputError
+
+app = typer.Typer()
+_PATIENCE_SECONDS = 5.0
+
+
+@app.command()
+def serve(
+    table: options.TableFile,
+    broker: Annotated[
+        str | None, Option(help="mqtt://HOST:PORT or mqtts://… Default: start one on loopback.")
+    ] = None,
+    port: Annotated[int, Option(min=0, max=65535, help="Of the broker that it starts.")] = 1883,
+    prefix: options.Prefix = "dtp",
+    deadline_ms: Annotated[float, Option(help="For triggers that name none.")] = 250.0,
+    record: Annotated[Path | None, Option(help="Append all traffic here, as JSON Lines.")] = None,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+    credentials_file: options.CredentialsFile = None,
+) -> None:
+    """Run the programmer: answer triggers with control words."""
+    from contextlib import nullcontext
+
+    from dtp.formats.table_file import load_table
+    from dtp.mqtt.broker import Broker
+    from dtp.mqtt.embedded import embedded_broker
+    from dtp.mqtt.running import run_until_signalled
+    from dtp.programmer.messages import Topics
+    from dtp.programmer.service import Service
+    from dtp.warmup import warm_up
+
+    access = ca_file, cert_file, key_file, credentials_file
+    if not broker and any(access):
+        raise InputError("certificates and credentials go with --broker")
+    given = Broker.from_url(broker, *access) if broker else None
+    Topics.under(prefix)
+    loaded = load_table(table)
+    warm_up()
+
+    async def run() -> None:
+        async with nullcontext(given) if given else embedded_broker(port) as at:
+            await Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, record=record).run()
+
+    run_until_signalled(run())
+
+
+def _notch(text: str) -> dict[str, Any]:
+    """AZ:AZ[,EL:EL][@DEPTH]"""
+    sector, _, depth = text.partition("@")
+    try:
+        ranges = [[float(end) for end in part.split(":")] for part in sector.split(",")]
+        if len(ranges) == 1 and len(ranges[0]) == 4:
+            ranges = [ranges[0][:2], ranges[0][2:]]
+        if len(ranges) > 2 or any(len(ends) != 2 for ends in ranges):
+            raise ValueError
+        fields: dict[str, Any] = dict(zip(("az_deg", "el_deg"), ranges, strict=False))
+        return fields | {"depth_db": float(depth) if depth else None}
+    except ValueError:
+        raise InputError(f"--notch: should be like 40:43 or 40:43,-2:2@-40, not {text!r}") from None
+
+
+@app.command()
+def send(
+    broker: options.BrokerUrl = options.LOCAL_BROKER,
+    az: Annotated[float, Option(help="The scan's azimuth, in degrees.")] = 0.0,
+    el: Annotated[float, Option(help="The scan's elevation, in degrees.")] = 0.0,
+    notch: Annotated[
+        list[str] | None, Option(help="AZ:AZ, then if wanted ,EL:EL and @DEPTH_DB. Repeatable.")
+    ] = None,
+    psll_db: Annotated[float | None, Option(help="The sidelobe limit.")] = None,
+    deadline_ms: Annotated[float | None, Option(help="From arrival to the word.")] = None,
+    prefix: options.Prefix = "dtp",
+    as_json: options.AsJson = False,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+    credentials_file: options.CredentialsFile = None,
+) -> None:
+    """Send one trigger and print its answer."""
+    import secrets
+
+    from dtp.mqtt.broker import Broker
+    from dtp.mqtt.running import run_async
+    from dtp.programmer import client
+    from dtp.programmer.messages import Trigger
+    from dtp.validation import checked
+
+    fields = {
+        "id": f"send-{secrets.token_hex(4)}",
+        "scan": {"az_deg": az, "el_deg": el},
+        "notches": [_notch(text) for text in notch or ()],
+        "psll_db": psll_db,
+        "deadline_ms": deadline_ms,
+    }
+    trigger = checked(lambda: Trigger.model_validate(fields))
+    at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
+    answer = run_async(client.send(at, prefix, trigger, _PATIENCE_SECONDS + (deadline_ms or 0) / 1e3))
+    if not as_json:
+        answer.pop("notches", None)
+    print_figures(answer, as_json)
+    raise typer.Exit(0 if answer.get("acceptable") else 1)
+
+
+@app.command()
+def schema(prefix: options.Prefix = "dtp", as_json: options.AsJson = True) -> None:
+    """Print the MQTT protocol as an AsyncAPI 3 document, in JSON."""
+    from dtp.programmer.asyncapi import document
+
+    print(json.dumps(document(prefix), indent=2))

@@ -1,0 +1,109 @@
+"""`dtp compare` and `dtp reproduce`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from dtp.commands import options
+from dtp.commands.design import check_outputs
+from dtp.commands.output import as_text, print_json, print_table, progress
+
+app = typer.Typer()
+
+
+@app.command()
+def compare(
+    spec: options.SpecFile,
+    algorithms: Annotated[
+        list[str] | None,
+        Option("--algorithm", "--algorithms", help="Repeat it, or use commas. Default: all."),
+    ] = None,
+    seeds: Annotated[int, Option(help="Runs of each method.")] = 5,
+    seconds: Annotated[float | None, Option(help="For each run, on one core. Default: 1.")] = None,
+    evaluations: Annotated[int | None, Option(help="For each run, in place of time.")] = None,
+    plot: Annotated[Path, Option(help="The convergence plot.")] = Path("dtp-compare.png"),
+    workers: options.Workers = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run methods side by side on your own spec."""
+    import dtp
+    from dtp.plots import save_figure
+    from dtp.search.methods import METHODS
+
+    loaded = dtp.load_spec(spec)
+    check_outputs(spec, None, plot)
+    names = [name.strip() for given in algorithms or METHODS for name in given.split(",")]
+    with progress("Runs") as on_progress:
+        comparison = dtp.compare(
+            loaded,
+            names,
+            seeds=seeds,
+            seconds=seconds,
+            evaluations=evaluations,
+            workers=workers,
+            on_progress=on_progress,
+        )
+    save_figure(comparison.plot(), plot)
+    rows = comparison.rows()
+    if as_json:
+        return print_json(rows)
+    print_table(
+        ["algorithm", "best dB", "mean dB", "worst dB", "acceptable", "evaluations", "seconds"],
+        [
+            [
+                *(row[key] for key in ("algorithm", "best", "mean", "worst")),
+                f"{row['acceptable']}/{row['runs']}",
+                f"{row['evaluations']:,.0f}",
+                row["seconds"],
+            ]
+            for row in rows
+        ],
+    )
+    print(f"Convergence: {plot}")
+
+
+def _cells(row: dict[str, Any]) -> list[Any]:
+    published = row["published"] and f"{as_text(float(row['published']))} {row['statistic']}"
+    label = f"{row['label']} ({row['unit']})" if row["unit"] else row["label"]
+    ours = (row[key] for key in ("best", "mean", "worst", "auto", "reproduced"))
+    return [label, row["method"], f"{row['acceptable']}/{row['runs']}", published, *ours]
+
+
+@app.command()
+def reproduce(
+    cases: Annotated[list[str] | None, Argument(help="Default: all. See --list.")] = None,
+    quick: Annotated[bool, Option("--quick", help="Two runs of each; under two minutes.")] = False,
+    out: Annotated[Path, Option(help="The folder for plots and figures.")] = Path("dtp-reproduce"),
+    list_only: Annotated[bool, Option("--list", help="Name the cases and stop.")] = False,
+    workers: options.Workers = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run the papers' cases, and compare with their figures."""
+    from dtp.formats.text import check_writable, write_json
+    from dtp.plots import save_figure
+    from dtp.studies import reproduce as study
+    from dtp.studies.cases import CASES
+
+    if list_only:
+        for name, case in CASES.items():
+            print(f"{name:<13} {case.paper}: {case.title}")
+        return
+    names = [name.lower() for name in cases or () if name.lower() != "all"]
+    study.check_cases(names)
+    check_writable(out / "figures.json")
+    with progress("Runs") as on_progress:
+        results = study.reproduce(names, quick, workers, on_progress)
+    figures = {name: [result.figures() for result in rows] for name, rows in results.items()}
+    write_json(out / "figures.json", figures)
+    for name, rows in results.items():
+        save_figure(study.plot_case(CASES[name], rows), out / f"{name}.png")
+    if as_json:
+        return print_json(figures)
+    headings = ["", "method", "valid", "published", "best", "mean", "worst", "auto", "reproduced"]
+    for name in results:
+        print(f"{name}: {CASES[name].paper}, {CASES[name].title}")
+        print_table(headings, [_cells(row) for row in figures[name]])
+        print()
+    print(f"Plots and figures: {out}")

@@ -1,0 +1,1 @@
+"""Reaching a broker: its address and credentials, a lasting link, and an embedded one."""

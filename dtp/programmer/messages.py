@@ -1,0 +1,217 @@
+"""The payloads of every topic, and the parser that guards them."""
+
+import json
+import zlib
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from dtp.arrays import Bools, Ints, unpack_mask
+from dtp.demand import AnyScan, Demand, Notch, Scan
+from dtp.errors import InputError
+from dtp.validation import Model, Number, Whole, checked, described_as, shorten
+
+WORD_VERSION = 1
+MAX_TRIGGER_BYTES = 16 << 10
+MAX_PAYLOAD_BYTES = 1 << 20
+MAX_DEADLINE_MS = 60_000
+DEFAULT_DEADLINE_MS = 250.0
+_MOST_BRACKETS = 400  # above any real message, and below Python's limit of recursion
+_LONGEST_ID = 128
+
+Id = Annotated[
+    Annotated[str, Field(strict=True, max_length=_LONGEST_ID)]
+    | Annotated[int, Field(strict=True, ge=-(1 << 63), lt=1 << 64)]
+    | None,
+    described_as(f"text of up to {_LONGEST_ID} characters, or a whole number"),
+]
+Source = Literal["table", "cache", "optimised"]
+
+
+class Trigger(Demand):
+    """The whole demand: it replaces the one before."""
+
+    scan: AnyScan = Field()
+    id: Id = None
+    """Returned in the answer. A repeat of an id with the same demand gets the first answer."""
+    deadline_ms: Annotated[Number, Field(gt=0, le=MAX_DEADLINE_MS)] | None = None
+    """From arrival to the word."""
+
+
+class Faults(Model):
+    """Every element that is now failed. An empty list restores them all."""
+
+    failed: tuple[Whole, ...]
+
+
+class Report(BaseModel):
+    """What dtp publishes. Readers ignore fields that they do not know, so more may be added."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
+
+
+class ControlWord(Report):
+    """The state of every switch and phase shifter, with what it achieves."""
+
+    version: int = WORD_VERSION
+    boot: Annotated[str, Field(max_length=_LONGEST_ID)]
+    """Differs at each start of the programmer."""
+    seq: Whole
+    """Rises within a boot."""
+    id: Id = None
+    """The trigger's. It is null for a word that a change of failed elements caused."""
+    final: bool = True
+    source: Source = "table"
+    scan: Scan
+    notches: Annotated[tuple[Notch, ...], Field(max_length=16)] = ()
+    elements: Whole
+    mask: str
+    """Hex. Element 0 is the top bit of the first byte."""
+    phase_bits: Annotated[int, Field(ge=1, le=8)] | None = None
+    phases: str | None = None
+    """Hex, a byte an element: the phase is 2π code / 2^phase_bits."""
+    crc32: Whole
+    """zlib's, over the mask's bytes and then the phases' bytes."""
+    acceptable: bool = False
+    reason: str | None = None
+    """Why it is not acceptable."""
+    psll_db: float = 0.0
+    notch_db: tuple[float, ...] = ()
+    toggles: int = 0
+    """Elements switched since the word before; for a boot's first word, since all off."""
+    elapsed_ms: float = 0.0
+    """From the trigger's arrival to this word being ready, verification included."""
+
+    @property
+    def on(self) -> Bools:
+        return unpack_mask(bytes.fromhex(self.mask), self.elements)
+
+    def decoded(self, elements: int) -> tuple[Bools, Ints | None]:
+        """The switches and the phase codes, once length and CRC are found right."""
+        if self.version != WORD_VERSION:
+            raise InputError(f"version: is {self.version}; only {WORD_VERSION} is known")
+        try:
+            mask, phases = bytes.fromhex(self.mask), bytes.fromhex(self.phases or "")
+        except ValueError:
+            raise InputError("mask or phases: is not hex") from None
+        lengths = elements, (elements + 7) // 8, elements if self.phase_bits else 0
+        if (self.elements, len(mask), len(phases)) != lengths:
+            raise InputError(f"wrong length: the array has {elements} elements")
+        if zlib.crc32(mask + phases) != self.crc32:
+            raise InputError("bad CRC")
+        if self.phase_bits and max(phases) >> self.phase_bits:
+            raise InputError(f"phases: a code does not fit in {self.phase_bits} bits")
+        codes = np.frombuffer(phases, np.uint8).astype(np.int64) if self.phase_bits else None
+        return unpack_mask(mask, elements), codes
+
+    def to_json(self) -> str:
+        absent = {name for name in ("phase_bits", "phases", "reason") if getattr(self, name) is None}
+        return self.model_dump_json(exclude=absent)
+
+
+class Event(Report):
+    """Why a message got no word."""
+
+    id: Id = None
+    code: str
+    """`invalid`, `superseded`, `stale`, `shutdown` or `error`."""
+    message: str
+
+
+class Status(Report):
+    """The programmer's heartbeat. As a will it holds `state` and `boot` alone."""
+
+    state: Literal["online", "offline"]
+    boot: str | None = None
+    heartbeat: int | None = None
+    """Rises by one each second."""
+    uptime_s: float | None = None
+    array: dict[str, Any] | None = None
+    failed: tuple[int, ...] | None = None
+    counters: dict[str, int] | None = None
+    latency_ms: dict[str, float] | None = None
+    """Percentiles of `elapsed_ms` over the latest words."""
+
+
+class Applied(Report):
+    """What the manifold has applied, and what it measures with its own imperfections."""
+
+    boot: str
+    seq: int
+    id: Id = None
+    mask: str
+    scan: Scan
+    active: int
+    """Elements that really conduct."""
+    psll_db: float
+    notch_db: tuple[float, ...]
+    hpbw_deg: float
+    beam: Scan
+    """Where the beam really peaks."""
+    stuck: tuple[int, ...] = ()
+    rejected: int = 0
+    """Words refused so far for a bad CRC, a wrong length or an old sequence number."""
+
+
+class Topics(NamedTuple):
+    trigger: str
+    control: str
+    event: str
+    fault: str
+    status: str
+    manifold: str
+
+    @classmethod
+    def under(cls, prefix: str) -> "Topics":
+        prefix = prefix.rstrip("/")
+        wrong = not prefix.isprintable() or set(prefix) & set("+#") or prefix.startswith("$")
+        if wrong or not 0 < len(prefix) <= 200:
+            raise InputError(f"prefix: should be a topic with no +, # or $, not {shorten(prefix)}")
+        return cls(*(f"{prefix}/{name}" for name in cls._fields))
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise InputError(f"the key {shorten(key)} is given twice")
+        fields[key] = value
+    return fields
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_no_repeats)
+
+
+def decode(payload: bytes, most_bytes: int = MAX_PAYLOAD_BYTES) -> dict[str, Any]:
+    """A JSON object, or an `InputError` that says why not."""
+    if len(payload) > most_bytes:
+        raise InputError(f"the payload has {len(payload):,} bytes; the limit is {most_bytes:,}")
+    if payload.count(b"[") + payload.count(b"{") > _MOST_BRACKETS:
+        raise InputError(f"the payload nests or holds over {_MOST_BRACKETS} lists and objects")
+    try:
+        fields = _DECODER.decode(payload.decode("utf-8-sig"))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"the payload is not valid JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise InputError(f"the payload should be a JSON object, not {shorten(fields)}")
+    return fields
+
+
+_Message = TypeVar("_Message", bound=BaseModel)
+
+
+def parse(kind: type[_Message], payload: bytes) -> _Message:
+    fields = decode(payload, MAX_TRIGGER_BYTES if kind is Trigger else MAX_PAYLOAD_BYTES)
+    return checked(lambda: kind.model_validate(fields))
+
+
+def id_of(payload: bytes) -> str | int | None:
+    """The id of a trigger that may be invalid, so that its event can name it."""
+    try:
+        given = decode(payload, MAX_TRIGGER_BYTES).get("id")
+        return checked(lambda: Event(id=given, code="", message="")).id
+    except InputError:
+        return None

@@ -1,0 +1,70 @@
+"""Chosen methods on one spec, over several seeds, at an equal budget."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dtp.errors import InputError
+from dtp.plots import plot_convergence
+from dtp.search.methods import resolve
+from dtp.search.run import Budget, Method
+from dtp.spec import Spec
+from dtp.studies.trials import Thinning, Trials, run_trials
+from dtp.validation import checked
+
+MAX_SEEDS = 1000
+
+
+@dataclass(frozen=True)
+class Comparison:
+    trials: dict[str, Trials]
+    by_time: bool
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A summary for each method, the best first."""
+        rows = [
+            {"algorithm": name}
+            | trials.summary()
+            | {
+                "evaluations": float(np.mean([outcome.steps[-1] for outcome in trials.outcomes])),
+                "seconds": float(np.mean([outcome.seconds[-1] for outcome in trials.outcomes])),
+            }
+            for name, trials in self.trials.items()
+        ]
+        return sorted(rows, key=lambda row: (-row["acceptable"], row["mean"]))
+
+    def plot(self) -> Figure:
+        figure = Figure(figsize=(9, 5), layout="constrained")
+        curves = {
+            name: [(o.seconds if self.by_time else o.steps, o.values) for o in trials.outcomes]
+            for name, trials in self.trials.items()
+        }
+        along = "Time on one core (s)" if self.by_time else "Evaluations"
+        plot_convergence(figure.subplots(), curves, along, "Best objective, mean of the seeds (dB)")
+        return figure
+
+
+def compare(
+    spec: Spec,
+    algorithms: Sequence[str | Method],
+    *,
+    seeds: int = 5,
+    seconds: float | None = None,
+    evaluations: int | None = None,
+    workers: int | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """Each run has one core, and `seconds` (1 by default) or `evaluations`."""
+    if not 1 <= seeds <= MAX_SEEDS or not algorithms:
+        raise InputError(f"give at least one algorithm, and from 1 to {MAX_SEEDS} seeds")
+    checked(lambda: Budget(seconds=seconds, evaluations=evaluations))
+    seconds = seconds or (None if evaluations else 1.0)
+    trials: dict[str, Trials] = {}
+    for name, method in map(resolve, algorithms):
+        label = f"{name} ({len(trials) + 1})" if name in trials else name
+        trials[label] = Trials(Thinning(spec, method, seconds, evaluations), range(seeds))
+    run_trials(list(trials.values()), workers, on_progress)
+    return Comparison(trials, evaluations is None)

@@ -1,0 +1,103 @@
+"""`dtp table build`, `info`, `verify` and `export`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import dtp
+import lookup_tables
+from dtp.commands import options
+from dtp.commands.design import check_outputs
+from dtp.commands.output import print_figures, print_json, progress
+
+log = logging.getLogger(__name__)
+table_app = typer.Typer(no_args_is_help=True, help="Build, inspect and export look-up tables.")
+app = typer.Typer()
+app.add_typer(table_app, name="table")
+_SHOWN_PROBLEMS = 20
+
+
+@table_app.command()
+def build(
+    spec: options.SpecFile,
+    out: Annotated[Path, Option(help="The table file, such as array.dtp.")],
+    algorithm: options.Algorithm = "auto",
+    seed: options.Seed = 0,
+    workers: options.Workers = None,
+    scheduler: Annotated[str | None, Option(help="A Dask scheduler: tcp://HOST:PORT.")] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Build a table, or resume a build that was stopped."""
+    loaded = dtp.load_spec(spec)
+    check_outputs(spec, out)
+    try:
+        with progress("Entries") as on_progress:
+            table = lookup_tables.build_table(
+                loaded,
+                out,
+                algorithm=algorithm,
+                seed=seed,
+                workers=workers,
+                scheduler=scheduler,
+                on_progress=on_progress,
+            )
+    except KeyboardInterrupt:
+        log.info("Stopped. Run the same command to resume.")
+        raise
+    figures = lookup_tables.table_info(table)
+    print_figures(figures, as_json)
+    # Notches on and beside the beam are gaps in every table; a scan with no set is a failure.
+    if unmet := figures["scans"] - figures["acceptable_scans"]:
+        plain = (entry for entry in table if entry.notch_db is None and not entry.acceptable)
+        log.warning("%d scans have no acceptable set; the first: %s", unmet, next(plain).reason)
+        raise typer.Exit(1)
+
+
+@table_app.command()
+def info(table: options.TableFile, plot: options.Plot = None, as_json: options.AsJson = False) -> None:
+    """Show a table's coverage and quality."""
+    loaded = dtp.load_table(table)
+    if plot:
+        from dtp.plots import save_figure
+
+        check_outputs(table, None, plot)
+        save_figure(lookup_tables.plot_coverage(loaded), plot)
+    print_figures(lookup_tables.table_info(loaded), as_json)
+
+
+@table_app.command()
+def verify(table: options.TableFile, as_json: options.AsJson = False) -> None:
+    """Measure every entry again, and compare with what is stored."""
+    from dtp.formats.table_file import AlteredTableError
+
+    problems = []
+    try:
+        loaded = dtp.load_table(table)
+    except AlteredTableError as error:
+        problems.append(str(error))
+        loaded = dtp.load_table(table, check=False)
+    with progress("Entries") as on_progress:
+        problems += lookup_tables.verify_table(loaded, on_progress)
+    if as_json:
+        print_json({"entries": len(loaded), "ok": not problems, "problems": problems})
+    elif problems:
+        print(*problems[:_SHOWN_PROBLEMS], f"Problems in all: {len(problems)}", sep="\n")
+    else:
+        print(f"All {len(loaded):,} entries measure as stored.")
+    raise typer.Exit(1 if problems else 0)
+
+
+@table_app.command()
+def export(
+    table: options.TableFile,
+    out: Annotated[Path, Option(help="A .json, .csv, .mat, .h or .mem file.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Write a table in the format that the suffix names."""
+    loaded = dtp.load_table(table)
+    check_outputs(table, out)
+    lookup_tables.export_table(loaded, out)
+    print_figures({"entries": len(loaded), "out": str(out)}, as_json)
