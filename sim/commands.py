@@ -1,2 +1,188 @@
+"""`dtp demo`, `dtp sim`, `dtp manifold` and `dtp monitor`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
+from typer import Argument, Option
+
+import dtp
+import sim
+from dtp.commands import options
+from dtp.commands.output import as_text, print_json, print_table, progress
+from dtp.errors import InputError
+
+if TYPE_CHECKING:
+    from sim.results import Results
+
 app = typer.Typer()
+Out = Annotated[Path, Option(help="The folder for the report and the results.")]
+Figures = Annotated[bool, Option("--figures", help="Also write run.png and run.pdf.")]
+
+
+def _table(scenario: "sim.Scenario", out: Path) -> "dtp.Table":
+    from dtp.formats.text import check_writable
+    from sim.play import table_for
+
+    check_writable(out / "run.json")
+    with progress("Entries") as on_progress:
+        return table_for(scenario, out / "table.dtp", on_progress)
+
+
+def _tell(results: "Results") -> None:
+    figures, series, head = results.summary, results.series, results.headline()
+    print(f"{as_text(head['name'])}: {head['duration_s']:g} s in {head['clock']} time")
+    arrays = (("dynamic thinning", ""), ("filled array", "filled_"), ("fixed thinned set", "fixed_"))
+    print_table(
+        ["means", "SINR dB", "sidelobes dB", "gain dB", "elements on"],
+        [
+            [label, *(float(series[prefix + c].mean()) for c in ("sinr_db", "psll_db", "gain_db", "active"))]
+            for label, prefix in arrays
+        ],
+    )
+    print(
+        f"{figures['triggers']} triggers, {figures['superseded']} superseded, "
+        f"{figures['missed_deadlines']} missed deadlines. Words: "
+        f"{figures['acceptable_percent']:.1f}% acceptable, {figures['table_percent']:.0f}% from the table.\n"
+        f"Latency: median {figures['median_latency_ms']:.2f} ms, p99 {figures['p99_latency_ms']:.2f} ms."
+    )
+    if results.runs > 1:
+        rows = [[name, *spread.values()] for name, spread in results.percentiles.items()]
+        print_table([f"over {results.runs} runs", "p5", "p50", "p95"], rows)
+    for check in results.requirements:
+        bound = "at least" if check["bound"] == "min" else "at most"
+        verdict = "met" if check["met"] else "FAILED"
+        print(f"{verdict}: {check['figure']} is {as_text(check['value'])} ({bound} {check['limit']:g})")
+
+
+def _finish(results: "Results", out: Path, figures: bool, as_json: bool) -> None:
+    results.save(out)
+    if figures:
+        from dtp.plots import save_figure
+
+        figure = sim.plot_results(results)
+        for name in ("run.png", "run.pdf"):
+            save_figure(figure, out / name)
+    if as_json:
+        print_json(results.headline())
+    else:
+        _tell(results)
+        print(f"Report: {out / 'report.html'}")
+    raise typer.Exit(0 if results.passed else 1)
+
+
+@app.command()
+def demo(out: Out = Path("dtp-demo"), figures: Figures = False, as_json: options.AsJson = False) -> None:
+    """Run the whole system, with nothing to set up."""
+    from dtp.formats.examples import SCENARIOS, examples
+
+    scenario = sim.load_scenario(examples(SCENARIOS)["crossing-jammer"])
+    _finish(sim.simulate(scenario, _table(scenario, out), real_time=True), out, figures, as_json)
+
+
+@app.command("sim")
+def play(
+    scenario: Annotated[
+        str, Argument(help="A TOML scenario, a .jsonl record, or an example such as two-jammers.")
+    ],
+    out: Out = Path("dtp-sim"),
+    table: Annotated[Path | None, Option(help="In place of the scenario's table.")] = None,
+    seed: Annotated[int | None, Option(help="In place of the scenario's seed.")] = None,
+    runs: Annotated[int, Option(min=1, help="Monte Carlo: so many seeds.")] = 1,
+    real_time: Annotated[bool, Option("--real-time", help="Over an embedded broker.")] = False,
+    broker: Annotated[str | None, Option(help="In real time, over this broker.")] = None,
+    prefix: options.Prefix = "dtp",
+    rig_manifold: Annotated[
+        bool, Option("--rig-manifold", help="Follow the rig's own manifold, and start none.")
+    ] = False,
+    figures: Figures = False,
+    workers: options.Workers = None,
+    as_json: options.AsJson = False,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+    credentials_file: options.CredentialsFile = None,
+) -> None:
+    """Play a scenario, and write its report."""
+    from dtp.mqtt.broker import Broker
+
+    if runs > 1 and (real_time or broker or rig_manifold):
+        raise InputError("--runs uses the virtual clock, so give no broker and no --real-time")
+    at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file) if broker else None
+    loaded = sim.load_scenario(scenario)
+    if table:
+        loaded = loaded.model_copy(update={"table": str(table), "spec": None})
+    built = _table(loaded, out)
+    if runs > 1:
+        with progress("Runs") as on_progress:
+            results = sim.monte_carlo(loaded, runs, built, seed=seed, workers=workers, on_progress=on_progress)
+    else:
+        results = sim.simulate(
+            loaded, built, seed=seed, real_time=real_time, broker=at, prefix=prefix, rig_manifold=rig_manifold
+        )
+    _finish(results, out, figures, as_json)
+
+
+def _elements(option: str, text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"{option}: should be element numbers such as 3,17, not {text!r}") from None
+
+
+@app.command()
+def manifold(
+    table: options.TableFile,
+    broker: options.BrokerUrl = options.LOCAL_BROKER,
+    prefix: options.Prefix = "dtp",
+    switching_ms: Annotated[float, Option(help="From a word to its taking effect.")] = 0.01,
+    leakage_db: Annotated[float | None, Option(help="Through an off switch, such as -40.")] = None,
+    amplitude_error_db: Annotated[float, Option(help="RMS.")] = 0.0,
+    phase_error_deg: Annotated[float, Option(help="RMS.")] = 0.0,
+    stuck_off: Annotated[str, Option(help="Element numbers, such as 3,17.")] = "",
+    stuck_on: Annotated[str, Option(help="Element numbers.")] = "",
+    stuck_at_random: Annotated[int, Option(help="So many more are stuck off.")] = 0,
+    seed: options.Seed = 0,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+    credentials_file: options.CredentialsFile = None,
+) -> None:
+    """Run the simulated RF manifold."""
+    from dtp.mqtt.broker import Broker
+    from dtp.mqtt.running import run_until_signalled
+    from sim.manifold_service import ManifoldService
+
+    imperfections = sim.Imperfections().replace(
+        switching_ms=switching_ms,
+        leakage_db=leakage_db,
+        amplitude_error_db=amplitude_error_db,
+        phase_error_deg=phase_error_deg,
+        stuck_off=_elements("--stuck-off", stuck_off),
+        stuck_on=_elements("--stuck-on", stuck_on),
+        stuck_at_random=stuck_at_random,
+    )
+    at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
+    hardware = sim.Manifold(dtp.load_table(table).spec.antenna, imperfections, seed)
+    run_until_signalled(ManifoldService(hardware, at, prefix).run())
+
+
+@app.command()
+def monitor(
+    table: options.TableFile,
+    broker: options.BrokerUrl = options.LOCAL_BROKER,
+    prefix: options.Prefix = "dtp",
+    host: Annotated[str, Option(help="To serve on. The page has no login.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.")] = 8050,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+    credentials_file: options.CredentialsFile = None,
+) -> None:
+    """Serve a live, read-only page of the broker's traffic."""
+    from dtp.mqtt.broker import Broker
+    from dtp.mqtt.running import run_until_signalled
+    from sim.monitor import Monitor
+
+    at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
+    run_until_signalled(Monitor(dtp.load_table(table), at, prefix).run(host, port))

@@ -37,6 +37,7 @@ def serve(
     from dtp.mqtt.broker import Broker
     from dtp.mqtt.embedded import embedded_broker
     from dtp.mqtt.running import run_until_signalled
+    from dtp.programmer.bookkeeping import Recorder
     from dtp.programmer.messages import Topics
     from dtp.programmer.service import Service
     from dtp.warmup import warm_up
@@ -47,11 +48,12 @@ def serve(
     given = Broker.from_url(broker, *access) if broker else None
     Topics.under(prefix)
     loaded = load_table(table)
+    recorder = Recorder(record, table) if record else None
     warm_up()
 
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
-            await Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, record=record).run()
+            await Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder).run()
 
     run_until_signalled(run())
 

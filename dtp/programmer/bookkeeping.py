@@ -71,7 +71,7 @@ class Statistics:
 class Recorder:
     """Appends JSON Lines. If the disk fills, the record stops and the service goes on."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, table_path: Path) -> None:
         self._path = path
         check_writable(path)
         try:
@@ -85,7 +85,7 @@ class Recorder:
             self._file = path.open("ab", buffering=0)
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-        self.write("start", json.dumps({"version": RECORD_VERSION}))
+        self.write("start", json.dumps({"version": RECORD_VERSION, "table": str(table_path.resolve())}))
 
     def write(self, kind: str, message_json: str) -> None:
         line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'

@@ -7,7 +7,6 @@ import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 
 from dtp.errors import InputError
 from dtp.mqtt.broker import Broker
@@ -26,8 +25,8 @@ log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 1.0
 _DRAIN_SECONDS = 0.005
-_PREEMPTIONS_IN_A_ROW = 2
-_GRACE_SECONDS = 0.1
+PREEMPTIONS_IN_A_ROW = 2
+GRACE_SECONDS = 0.1
 _GOODBYE_SECONDS = 0.5
 _RECORDED_BYTES = 2000
 
@@ -49,11 +48,11 @@ class Service:
         *,
         prefix: str = "dtp",
         deadline_ms: float = messages.DEFAULT_DEADLINE_MS,
-        record: Path | None = None,
+        recorder: Recorder | None = None,
     ) -> None:
         self._table, self._topics = table, Topics.under(prefix)
         self._programmer = Programmer(table, deadline_ms=deadline_ms)
-        self._recorder = Recorder(record) if record else None
+        self._recorder = recorder
         self._answers, self._statistics = Answers(), Statistics()
         offline = Status(state="offline", boot=self._programmer.dcc.boot)
         will = Outgoing(self._topics.status, offline.model_dump_json(exclude_none=True), True)
@@ -200,7 +199,7 @@ class Service:
     async def _search(self, start: Selection, allowance: Allowance) -> Selection | None:
         """Search off the event loop. None if a newer trigger or a fault made it pointless."""
         loop, dtlu = asyncio.get_running_loop(), self._programmer.dtlu
-        failed, grace_ends = dtlu.failed, time.perf_counter() + _GRACE_SECONDS
+        failed, grace_ends = dtlu.failed, time.perf_counter() + GRACE_SECONDS
         search = loop.run_in_executor(self._searcher, dtlu.optimise, start, allowance)
         search.add_done_callback(lambda _: self._news.set())
         try:
@@ -209,7 +208,7 @@ class Service:
                 if failed != dtlu.failed:
                     return None
                 if newer := self._pending:
-                    if self._preemptions < _PREEMPTIONS_IN_A_ROW:
+                    if self._preemptions < PREEMPTIONS_IN_A_ROW:
                         return None
                     # A steady stream would starve every search, so this one may run on a little.
                     half_spent = newer.arrived + self._programmer.deadline_ms(newer.trigger) / 2e3

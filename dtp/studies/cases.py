@@ -71,8 +71,8 @@ def _sga_plane() -> list[Row]:
 def _zoning() -> list[Row]:
     """The zones of each row hold about as many elements in all, so only their spread differs."""
 
-    def row(label: str, shape: list[int], symmetry: str, **zones: Any) -> Row:
-        run = Thinning(_spec(shape, symmetry=symmetry, zones=zones), Tsga(generations=30))
+    def row(label: str, size: list[int], symmetry: str, **zones: Any) -> Row:
+        run = Thinning(_spec(size, symmetry=symmetry, zones=zones), Tsga(generations=30))
         return Row(label, "tsga", run, 20, with_auto=False)
 
     fills = ([0.77], [1, 0.54], [1, 0.85, 0.46])

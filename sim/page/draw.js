@@ -1,0 +1,166 @@
+// Drawing on canvases. The colours are Okabe and Ito's, and shapes differ as well as colours.
+const BLUE = "#0072b2", ORANGE = "#e69f00", GREEN = "#009e73", RED = "#d55e00", GREY = "#999999";
+const ROLES = {
+  main: [BLUE, "━"], filled_: [GREY, "━"], fixed_: [ORANGE, "━"],
+  table: [BLUE, "●"], cache: [GREEN, "+"], optimised: [RED, "×"],
+};
+const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
+
+const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
+const bit = (packed, k) => (packed[k >> 3] >> (7 - (k & 7))) & 1;
+const extent = (values) => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
+
+function toUv(azDeg, elDeg) {
+  const az = azDeg * Math.PI / 180, el = elDeg * Math.PI / 180;
+  return [Math.cos(el) * Math.sin(az), Math.sin(el)];
+}
+
+function ticks([low, high], wanted) {
+  const rough = (high - low) / wanted, power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 5, 10].find((k) => k * power >= rough);
+  const found = [];
+  for (let k = Math.ceil(low / step); k * step <= high + 1e-9; k++) found.push(+(k * step).toPrecision(10));
+  return found;
+}
+
+function shade(share) {
+  const at = Math.min(share, 0.9999) * (VIRIDIS.length - 1), k = Math.floor(at);
+  return VIRIDIS[k].map((c, i) => c + (VIRIDIS[k + 1][i] - c) * (at - k));
+}
+
+// Clears a canvas and draws its axes. Returns the context and the maps from data to pixels.
+function axes(canvas, { x, y, xLabel, yLabel, square, log, xTicks, right = 14 }) {
+  const width = canvas.clientWidth, height = canvas.clientHeight, scale = devicePixelRatio || 1;
+  canvas.width = width * scale;
+  canvas.height = height * scale;
+  const pen = canvas.getContext("2d");
+  pen.scale(scale, scale);
+  const box = { left: 56, top: 10, width: Math.max(width - 56 - right, 20), height: height - 48 };
+  if (square) {
+    const unit = Math.min(box.width / (x[1] - x[0]), box.height / (y[1] - y[0]));
+    Object.assign(box, { width: unit * (x[1] - x[0]), height: unit * (y[1] - y[0]) });
+  }
+  const px = (v) => box.left + (v - x[0]) / (x[1] - x[0]) * box.width;
+  const py = (v) => box.top + (y[1] - v) / (y[1] - y[0]) * box.height;
+  Object.assign(pen, { font: "12px system-ui, sans-serif", textAlign: "center", textBaseline: "middle", strokeStyle: "#e4e4e4", fillStyle: "#333" });
+  for (const v of xTicks || ticks(x, Math.max(box.width / 70, 2))) {
+    pen.strokeRect(px(v), box.top, 0, box.height);
+    pen.fillText(v, px(v), box.top + box.height + 11);
+  }
+  pen.fillText(xLabel, box.left + box.width / 2, box.top + box.height + 28);
+  if (yLabel) {
+    pen.save();
+    pen.translate(10, box.top + box.height / 2);
+    pen.rotate(-Math.PI / 2);
+    pen.fillText(yLabel, 0, 0);
+    pen.restore();
+    pen.textAlign = "right";
+    for (const v of ticks(y, Math.max(box.height / 32, 2)).filter((t) => !log || Number.isInteger(t))) {
+      pen.strokeRect(box.left, py(v), box.width, 0);
+      pen.fillText(log ? +(10 ** v).toPrecision(1) : v, box.left - 5, py(v));
+    }
+  }
+  pen.textAlign = "center";
+  pen.strokeStyle = GREY;
+  pen.strokeRect(box.left, box.top, box.width, box.height);
+  return { pen, px, py, box };
+}
+
+function stroke(pen, points, colour, width) {
+  pen.beginPath();
+  points.forEach(([x, y]) => pen.lineTo(x, y));
+  Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round" });
+  pen.stroke();
+}
+
+function mark(pen, symbol, x, y, colour, size = 17) {
+  Object.assign(pen, { font: `${size}px system-ui, sans-serif`, strokeStyle: "#fff", lineWidth: size > 14 ? 3 : 0.1, fillStyle: colour });
+  pen.strokeText(symbol, x, y);
+  pen.fillText(symbol, x, y);
+}
+
+function drawAperture(canvas, array, picture) {
+  const [x, y] = [extent(array.x), extent(array.y)], count = array.x.length;
+  const pitch = array.linear ? (x[1] - x[0]) / count : Math.sqrt((x[1] - x[0] + 0.5) * (y[1] - y[0] + 0.5) / count);
+  const pad = ([low, high]) => [low - pitch, high + pitch];
+  const { pen, px, py, box } = axes(canvas, {
+    x: pad(x), y: pad(y), xLabel: "x (wavelengths)", yLabel: array.linear ? "" : "y (wavelengths)", square: !array.linear,
+  });
+  if (!picture) return;
+  const [on, toggled, failed] = [picture.on, picture.toggled, picture.failed].map(bytes);
+  const side = Math.max(0.78 * (px(pitch) - px(0)), 1);
+  for (let k = 0; k < count; k++) {
+    const lit = bit(on, k) && !bit(failed, k);
+    const wide = array.linear || lit ? side : side * 0.6, tall = array.linear ? box.height * (lit ? 0.85 : 0.3) : wide;
+    const left = px(array.x[k]) - wide / 2, top = array.linear ? box.top + box.height - tall : py(array.y[k]) - tall / 2;
+    if (bit(failed, k)) {
+      const middle = array.linear ? box.top + box.height / 2 : py(array.y[k]), reach = Math.max(side / 2, 3);
+      for (const way of [1, -1]) stroke(pen, [[px(array.x[k]) - reach, middle - way * reach], [px(array.x[k]) + reach, middle + way * reach]], "#000", 2);
+    } else {
+      pen.fillStyle = bit(toggled, k) ? ORANGE : lit ? BLUE : "#cccccc";
+      pen.fillRect(left, top, wide, tall);
+    }
+  }
+}
+
+function drawCut(canvas, array, picture, jammers) {
+  const { pen, px, py, box } = axes(canvas, {
+    x: [-90, 90], y: [-array.span_db, 8], xLabel: "Azimuth (°)", yLabel: "Level (dB)", xTicks: [-90, -60, -30, 0, 30, 60, 90],
+  });
+  if (!picture) return;
+  pen.fillStyle = ORANGE + "70";
+  for (const { az_deg: [low, high] } of picture.notches) pen.fillRect(px(low), box.top, Math.max(px(high) - px(low), 1), box.height);
+  const levels = bytes(picture.levels);
+  const points = Array.from(levels, (v, k) => [px((k + 0.5) * 180 / levels.length - 90), py(((v - 1) / 254 - 1) * array.span_db)]);
+  stroke(pen, points, BLUE, 1.2);
+  mark(pen, "○", px(picture.scan.az_deg), py(0), "#000");
+  for (const [az, , on] of jammers) {
+    if (on) stroke(pen, [[px(az), box.top + 12], [px(az), box.top + box.height]], RED, 1);
+    mark(pen, on ? "▼" : "▽", px(az), box.top + 10, RED);
+  }
+}
+
+function drawMap(canvas, array, picture, jammers) {
+  const { pen, px, py, box } = axes(canvas, {
+    x: [-1, 1], y: [-1, 1], xLabel: "u = cos(el) sin(az)", yLabel: "v = sin(el)", square: true, right: 80,
+  });
+  const barLeft = box.left + box.width + 12;
+  for (let k = 0; k < box.height; k++) {
+    pen.fillStyle = `rgb(${shade(1 - k / box.height)})`;
+    pen.fillRect(barLeft, box.top + k, 12, 1.5);
+  }
+  pen.fillStyle = "#333";
+  for (let db = 0; db <= array.span_db; db += 10) pen.fillText(`${-db} dB`, barLeft + 38, box.top + db / array.span_db * box.height);
+  if (!picture) return;
+  const size = array.map_size, image = new ImageData(size, size);
+  bytes(picture.levels).forEach((v, k) => {
+    if (v) image.data.set([...shade((v - 1) / 254), 255], 4 * ((size - 1 - Math.floor(k / size)) * size + k % size));
+  });
+  const sheet = new OffscreenCanvas(size, size);
+  sheet.getContext("2d").putImageData(image, 0, 0);
+  pen.drawImage(sheet, box.left, box.top, box.width, box.height);
+  const place = (az, el) => { const [u, v] = toUv(az, el); return [px(u), py(v)]; };
+  for (const { az_deg: [left, right], el_deg: elevations } of picture.notches) {
+    const [low, high] = elevations || [0, 0], rise = [0, 0.25, 0.5, 0.75, 1].map((s) => low + s * (high - low));
+    stroke(pen, [...rise.map((el) => place(left, el)), ...rise.reverse().map((el) => place(right, el)), place(left, low)], ORANGE, 2);
+  }
+  mark(pen, "○", ...place(picture.scan.az_deg, picture.scan.el_deg), "#000", 22);
+  for (const [az, el, on] of jammers) {
+    const [x, y] = place(az, el);
+    mark(pen, on ? "▼" : "▽", x, y - 8, RED, 15);  // its tip is on the bearing
+  }
+}
+
+function drawChart(canvas, chart, span, cursor) {
+  const value = (v) => chart.log ? Math.log10(Math.max(v, 1e-3)) : v;
+  const all = chart.lines.flatMap((line) => line.y.map(value));
+  const [low, high] = all.length ? extent(all) : [0, 1], margin = 0.05 * (high - low) + 0.5;
+  const y = chart.log ? [Math.floor(low - 0.05), Math.ceil(high + 0.05)] : [low - margin, high + margin];
+  const { pen, px, py, box } = axes(canvas, { x: span, y, xLabel: "Time (s)", yLabel: chart.label, log: chart.log });
+  for (const line of chart.lines) {
+    const [colour, symbol] = ROLES[line.role], points = line.x.map((t, k) => [px(t), py(value(line.y[k]))]);
+    if (line.dots) points.forEach(([x, top]) => mark(pen, symbol, x, top, colour, symbol === "●" ? 6 : 12));
+    else stroke(pen, points, colour, line.role === "main" ? 1.5 : 1);
+  }
+  if (cursor >= span[0]) stroke(pen, [[px(cursor), box.top], [px(cursor), box.top + box.height]], "#000", 1.5);
+}

@@ -1,0 +1,58 @@
+// The view that the report and the live page share. Text only ever goes in as text.
+const byId = (id) => document.getElementById(id);
+
+function node(tag, ...children) {
+  const made = document.createElement(tag);
+  made.append(...children);
+  return made;
+}
+
+function key(entries) {
+  return entries.map(([colour, symbol, label]) => {
+    const sign = node("b", symbol);
+    sign.style.color = colour;
+    return node("span", sign, label);
+  });
+}
+
+function showHeader(name, verdict, good, figures) {
+  document.title = byId("name").textContent = name;
+  byId("verdict").textContent = verdict;
+  byId("verdict").className = good ? "" : "bad";
+  byId("figures").replaceChildren(...figures.map(([label, value]) => node("div", node("dt", label), node("dd", value))));
+}
+
+function readings(frame) {
+  if (!frame) return "No control word yet.";
+  const { picture } = frame, { az_deg: az, el_deg: el } = picture.scan;
+  const trigger = picture.id === null ? "" : `, trigger ${picture.id}`;
+  return [
+    `Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`,
+    ...Object.entries(frame.readings).map(([label, text]) => `${label} ${text}`),
+    `Word ${picture.seq} (${picture.source}${trigger}), ${picture.toggles} toggles`,
+    picture.acceptable ? "acceptable" : `NOT acceptable: ${picture.reason}`,
+  ].join(" · ");
+}
+
+// `model` has the array, frames, charts and the span of time. The slider chooses the frame.
+function show(model) {
+  const slider = byId("time"), { array } = model;
+  slider.max = Math.max(model.frames.length - 1, 0);
+  const frame = model.frames[slider.value];
+  byId("pictures").className = array.linear ? "linear" : "";
+  byId("clock").textContent = frame ? `${frame.time_s.toFixed(2)} s` : "";
+  byId("readings").textContent = readings(frame);
+  byId("aperture-key").replaceChildren(...key([[BLUE, "■", "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"]]));
+  const jammerKeys = frame?.jammers.length ? [[RED, "▼", "jammer"], [RED, "▽", "silent jammer"]] : [];
+  byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], [ORANGE, array.linear ? "■" : "□", "notch"], ...jammerKeys]));
+  drawAperture(byId("aperture"), array, frame?.picture);
+  (array.linear ? drawCut : drawMap)(byId("pattern"), array, frame?.picture, frame?.jammers);
+  const charts = byId("charts");
+  model.charts.forEach((chart) => {
+    if (charts.children.length < model.charts.length) {
+      const keys = key(chart.lines.map((line) => [...ROLES[line.role], line.label]));
+      charts.append(node("figure", node("figcaption", chart.label.split(" (")[0], node("span", ...keys)), node("canvas")));
+    }
+  });
+  model.charts.forEach((chart, k) => drawChart(charts.children[k].lastChild, chart, model.span, frame?.time_s));
+}

@@ -1,0 +1,61 @@
+"""Read what `dtp serve --record` wrote."""
+
+import json
+import logging
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from dtp.errors import InputError
+from dtp.formats.text import read_text
+from dtp.programmer.bookkeeping import RECORD_VERSION
+from dtp.programmer.messages import Faults, Trigger
+from dtp.validation import checked
+
+log = logging.getLogger(__name__)
+_MOST_MEGABYTES = 1024
+_GAP_BETWEEN_STARTS_S = 0.1
+
+
+class Record(NamedTuple):
+    """Times count from the first trigger."""
+
+    triggers: list[tuple[float, Trigger]]
+    faults: list[tuple[float, tuple[int, ...]]]
+    table: str | None
+
+
+def read_record(path: Path) -> Record:
+    """The time for which the programmer was stopped is cut out."""
+    lines = read_text(path, _MOST_MEGABYTES).split("\n")
+    triggers, faults, table = [], [], None
+    now, before = 0.0, None
+    for number, line in enumerate(lines, 1):
+        place = f"{path}, line {number}"
+        if not line.strip():
+            continue
+        try:
+            fields = json.loads(line)
+            time_s, kind, message = float(fields["time"]), fields["kind"], fields["message"]
+            if kind == "start":
+                version, table = int(message["version"]), message.get("table")
+        except (ValueError, KeyError, TypeError, RecursionError):
+            following = lines[number] if number < len(lines) else ""
+            if before is None or (following and '"kind": "start"' not in following):
+                raise InputError(f"{place}: is not a line of a `dtp serve --record` file") from None
+            log.warning("%s: was cut off as it was written, and is skipped", place)
+            continue
+        if kind == "start" and version > RECORD_VERSION:
+            raise InputError(f"{place}: has the newer format {version}; upgrade dtp")
+        if triggers and before is not None:
+            now += _GAP_BETWEEN_STARTS_S if kind == "start" else max(time_s - before, 0.0)
+        before = time_s
+        if kind == "trigger":
+            triggers.append((now, checked(partial(Trigger.model_validate, message), place)))
+        elif kind == "fault":
+            faults.append((now, checked(partial(Faults.model_validate, message), place).failed))
+        elif kind == "start" and faults:
+            faults.append((now, ()))
+    if not triggers:
+        raise InputError(f"{path}: holds no trigger")
+    return Record(triggers, faults, table if isinstance(table, str) else None)
