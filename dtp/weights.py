@@ -13,10 +13,9 @@ from dtp.design import check_seed, checked_set
 from dtp.errors import InputError
 from dtp.formats.text import replacing, write_json
 from dtp.goal import SIDELOBES, Goal, Verdict, level_faults
-from dtp.search import samples as roles
 from dtp.search.methods import De, Ide
-from dtp.search.taper import TaperProblem, off_beam_deg
-from dtp.antenna.pattern import Extreme, power_db
+from dtp.search.taper import TaperProblem, off_beam_deg, sidelobe_grid
+from dtp.antenna.pattern import power_db
 from dtp.spec import Spec
 from dtp.validation import shorten, suggestion
 from dtp.warmup import one_blas_thread, warm_up
@@ -111,15 +110,12 @@ def _with_own_sidelobes(goal: Goal, verdict: Verdict) -> Verdict:
     """`[weights]` may confine sidelobes to a cut, and count a beam's wide skirt among them."""
     settings, pattern = goal.spec.weights, verdict.pattern
     highest = pattern.highest_sidelobe(0 if settings.cut_only else None)
+    if settings.main_beam_deg:
+        towards = sidelobe_grid(goal)
+        outside = towards[off_beam_deg(goal, towards) >= settings.main_beam_deg / 2]
+        skirt_db = power_db(pattern.powers(outside).max(initial=0) / pattern.beam_power)
+        highest = highest._replace(level_db=max(highest.level_db, skirt_db))
     faults = [fault for fault in verdict.faults if fault.subject != SIDELOBES]
     if goal.psll_limit_db is not None:
         faults += level_faults(SIDELOBES, highest, goal.psll_limit_db, False)
-        if settings.main_beam_deg:
-            in_a_cut = settings.cut_only or goal.antenna.linear
-            towards = roles.cut_directions(goal, 0, 20) if in_a_cut else roles.visible_directions(goal, 8)
-            outside = towards[off_beam_deg(goal, towards) >= settings.main_beam_deg / 2]
-            skirt_db = power_db(pattern.powers(outside).max(initial=0) / pattern.beam_power)
-            if skirt_db > highest.level_db + 0.01:
-                skirt = Extreme(skirt_db, *goal.scan.uv, 1.0)
-                faults += level_faults("the beam's skirt", skirt, goal.psll_limit_db, False)
     return replace(verdict, psll_db=highest.level_db, faults=tuple(faults))

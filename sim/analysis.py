@@ -103,7 +103,7 @@ class Analysis:
         for k, (az, el) in enumerate(self.jammer_bearings):
             columns |= {f"jammer_{k}_az_deg": az, f"jammer_{k}_el_deg": el, f"jammer_{k}_on": self.jammers_on[k]}
         words = [switching.word for switching in self.trace.switchings]
-        for name in ("seq", "source", "acceptable", "toggles", "elapsed_ms"):
+        for name in ("seq", "final", "source", "acceptable", "toggles", "elapsed_ms"):
             columns[name] = np.array([getattr(word, name) for word in words])[self.word_at]
         return columns
 

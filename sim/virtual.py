@@ -9,8 +9,8 @@ from bisect import bisect_right
 
 from dtp.programmer.core import Programmer, search_deadline
 from dtp.programmer.dtlu import Selection
-from dtp.programmer.messages import Trigger
-from dtp.programmer.service import GRACE_SECONDS, PREEMPTIONS_IN_A_ROW
+from dtp.programmer.messages import ControlWord, Trigger
+from dtp.programmer.service import GRACE_SECONDS, INTERIM_AFTER_SECONDS, PREEMPTIONS_IN_A_ROW
 from dtp.search.mend import Allowance
 from dtp.table import Table
 from sim.manifold import Manifold
@@ -62,13 +62,18 @@ class VirtualPlayer:
                 self._preemptions += 1
                 return Ending("superseded")
         self._preemptions = 0
-        latency_ms = (self._now - arrived_s) * 1e3
-        word = self._programmer.commit(trigger, selection, 0.0)
-        word = word.model_copy(update={"elapsed_ms": latency_ms, "boot": "virtual"})
+        word = self._switch(trigger, selection, arrived_s, self._now, final=True)
+        return Ending(word.source, word, word.elapsed_ms)
+
+    def _switch(
+        self, trigger: Trigger, selection: Selection, arrived_s: float, ready_s: float, final: bool
+    ) -> ControlWord:
+        word = self._programmer.commit(trigger, selection, 0.0, final)
+        word = word.model_copy(update={"elapsed_ms": (ready_s - arrived_s) * 1e3, "boot": "virtual"})
         self._manifold.accept(word)
-        applied_s = self._now + self._manifold.imperfections.switching_ms / 1e3
+        applied_s = ready_s + self._manifold.imperfections.switching_ms / 1e3
         self._trace.switchings.append(Switching(applied_s if self._trace.switchings else 0.0, word))
-        return Ending(word.source, word, latency_ms)
+        return word
 
     def _select(self, trigger: Trigger, arrived_s: float) -> Selection | None:
         """Advance the clock over one look-up and search. None if the search was cut short."""
@@ -85,9 +90,12 @@ class VirtualPlayer:
         else:
             ends_s = min(ends_s, max(newer_s, self._now + GRACE_SECONDS))
         allowed_s = max(min(ends_s, cut_s) - self._now, 0)
-        selection = programmer.dtlu.optimise(selection, Allowance(evaluations=allowed_s * rate), self._seed)
-        self._now += min(selection.evaluations / rate, allowed_s)
-        if selection.verdict.acceptable or ends_s <= cut_s:
-            return selection
+        found = programmer.dtlu.optimise(selection, Allowance(evaluations=allowed_s * rate), self._seed)
+        interim_s = self._now + INTERIM_AFTER_SECONDS
+        self._now += min(found.evaluations / rate, allowed_s)
+        if interim_s < min(self._now, newer_s) and programmer.moves_the_beam(trigger):
+            self._switch(trigger, selection, arrived_s, interim_s, final=False)
+        if found.verdict.acceptable or ends_s <= cut_s:
+            return found
         self._now = max(self._now, cut_s)
         return None

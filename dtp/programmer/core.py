@@ -52,11 +52,14 @@ class Programmer:
     def deadline_ms(self, trigger: Trigger) -> float:
         return trigger.deadline_ms or self._deadline_ms
 
-    def commit(self, trigger: Trigger, selection: Selection, arrived: float) -> ControlWord:
+    def commit(self, trigger: Trigger, selection: Selection, arrived: float, final: bool = True) -> ControlWord:
         """Put a selection in force."""
         self.dtlu.adopt(selection)
         self._standing, self.evaluations = trigger, selection.evaluations
-        return self.dcc.word(selection, trigger.id, arrived)
+        return self.dcc.word(selection, trigger.id, arrived, final)
+
+    def moves_the_beam(self, trigger: Trigger) -> bool:
+        return self.dcc.latest is not None and self.dcc.latest.scan != trigger.scan
 
     def standing(self) -> Trigger | None:
         """The demand in force, to be solved again: with no id, as its trigger has had its answer."""

@@ -20,7 +20,7 @@ class Dcc:
         self.latest: ControlWord | None = None
         self._on = np.zeros(antenna.size, bool)
 
-    def word(self, selection: Selection, trigger_id: str | int | None, arrived: float) -> ControlWord:
+    def word(self, selection: Selection, trigger_id: str | int | None, arrived: float, final: bool = True) -> ControlWord:
         """The next word. `arrived` is the trigger's arrival on `time.perf_counter`."""
         antenna, verdict, demand = self._antenna, selection.verdict, selection.problem.goal.demand
         mask, phases = np.packbits(verdict.on).tobytes(), b""
@@ -31,6 +31,7 @@ class Dcc:
             boot=self.boot,
             seq=self.latest.seq + 1 if self.latest else 1,
             id=trigger_id,
+            final=final,
             source=selection.source,
             scan=demand.scan,
             notches=demand.notches,

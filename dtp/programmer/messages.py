@@ -62,6 +62,7 @@ class ControlWord(Report):
     id: Id = None
     """The trigger's. It is null for a word that a change of failed elements caused."""
     final: bool = True
+    """False for a word that moves the beam while a long search goes on."""
     source: Source = "table"
     scan: Scan
     notches: Annotated[tuple[Notch, ...], Field(max_length=16)] = ()

@@ -24,6 +24,7 @@ from dtp.warmup import one_blas_thread
 log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 1.0
+INTERIM_AFTER_SECONDS = 0.003
 _DRAIN_SECONDS = 0.005
 PREEMPTIONS_IN_A_ROW = 2
 GRACE_SECONDS = 0.1
@@ -186,7 +187,7 @@ class Service:
             failed = dtlu.failed
             selection: Selection | None = dtlu.retrieve(request.trigger, deadline)
             if selection and not selection.settled:
-                selection = await self._search(selection, Allowance(deadline))
+                selection = await self._search(request, selection, Allowance(deadline))
             if selection and failed == dtlu.failed:
                 self._preemptions = 0
                 self._publish_word(request, selection)
@@ -196,12 +197,19 @@ class Service:
                 self._end(request, "superseded", "a newer trigger came during its search")
                 return
 
-    async def _search(self, start: Selection, allowance: Allowance) -> Selection | None:
+    async def _search(self, request: _Request, start: Selection, allowance: Allowance) -> Selection | None:
         """Search off the event loop. None if a newer trigger or a fault made it pointless."""
         loop, dtlu = asyncio.get_running_loop(), self._programmer.dtlu
         failed, grace_ends = dtlu.failed, time.perf_counter() + GRACE_SECONDS
         search = loop.run_in_executor(self._searcher, dtlu.optimise, start, allowance)
         search.add_done_callback(lambda _: self._news.set())
+
+        def move_the_beam() -> None:
+            wanted = not (search.done() or self._pending) and failed == dtlu.failed
+            if wanted and self._programmer.moves_the_beam(request.trigger):
+                self._publish_word(request, start, final=False)
+
+        interim = loop.call_later(INTERIM_AFTER_SECONDS, move_the_beam)
         try:
             while not search.done():
                 patience = None
@@ -223,18 +231,20 @@ class Service:
                     timer.cancel()
             return search.result()
         finally:
+            interim.cancel()
             allowance.cancelled.set()
 
     # Messages out
 
-    def _publish_word(self, request: _Request, selection: Selection) -> None:
-        word = self._programmer.commit(request.trigger, selection, request.arrived)
+    def _publish_word(self, request: _Request, selection: Selection, final: bool = True) -> None:
+        word = self._programmer.commit(request.trigger, selection, request.arrived, final)
         message = Outgoing(self._topics.control, word.to_json(), True)
         self._link.publish(*message)
-        self._answers.put(request.key, message)
-        self._statistics.counters["answered"] += request.from_rig
-        self._statistics.count_word(word, self._programmer.deadline_ms(request.trigger))
         self._record("word", message.payload)
+        if final:
+            self._answers.put(request.key, message)
+            self._statistics.counters["answered"] += request.from_rig
+            self._statistics.count_word(word, self._programmer.deadline_ms(request.trigger))
 
     def _end(self, request: _Request | None, code: str, why: str) -> None:
         if request and request.from_rig:

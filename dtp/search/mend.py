@@ -16,8 +16,8 @@ from dtp.search.samples import Samples
 from dtp.search.tabu_kernels import Tuning
 from dtp.search.walk import Walk, padded
 
-_TUNING = Tuning(5, 0.05, 0.05, summed_cuts=False, stop_when_met=True)
-_KNEE = 0.8
+_TUNING = Tuning(6, 0.01, 0.2, summed_cuts=False, stop_when_met=True)
+_KNEE = 0.76
 _MARGIN = 0.975  # watched directions miss the very tops of peaks
 _MOST_GRID_VALUES = 1 << 18
 _MOST_VALUES = 1 << 22

@@ -29,6 +29,12 @@ def off_beam_deg(goal: Goal, towards: Floats) -> Floats:
     return np.degrees(np.arccos(np.clip(towards[:, :3] @ directions(*goal.scan.uv)[0, :3], -1, 1)))
 
 
+def sidelobe_grid(goal: Goal) -> Floats:
+    if goal.antenna.linear or goal.spec.weights.cut_only:
+        return roles.cut_directions(goal, 0, max(20, 500 * goal.antenna.lobes[0]))
+    return roles.visible_directions(goal, 8)
+
+
 class TaperProblem:
     """A point holds amplitudes in [0, 1], and then any phases, in turns from the steering phase."""
 
@@ -69,7 +75,7 @@ class TaperProblem:
         turns = np.arange(2 if in_a_cut else 48) / (2 if in_a_cut else 48)
         rays = np.vstack([roles.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
         self._on_rays = len(rays)
-        rest = roles.cut_directions(goal, 0, 20) if in_a_cut else roles.visible_directions(goal, 8)
+        rest = sidelobe_grid(goal)
         far = np.hypot(*roles.lobes_from_beam(goal, rest).T) > _RAY_LOBES[-1]
         if width_deg:
             far |= off_beam_deg(goal, rest) >= width_deg / 2

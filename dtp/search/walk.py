@@ -13,6 +13,7 @@ _KINDS = np.array(
 )
 _LANES = 16
 _KEPT = 4
+_NOTCH_KNEE = 0.65
 _REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions are enough
 
 
@@ -42,10 +43,12 @@ class Walk:
         genes, role, limit = problem.genes, samples.role, samples.limit
         self._problem, self._bits, self._chosen, self._tuning = problem, bits, chosen, tuning
         strict = (role == roles.BEAM_EDGE) | ((role == roles.UPPER) & (limit > 0.3))
-        knees = np.where(role == roles.LOWER, 1.02, np.where(strict, 0.99, knee**2))
-        # The hinge is relative to each limit. Unweighted, a deep notch would drown all else.
+        knees = np.where(strict, 0.99, np.where(role == roles.UPPER, _NOTCH_KNEE, knee) ** 2)
+        knees[role == roles.LOWER] = 1.02
+        # The hinge is relative to each limit, so unweighted, a deep notch would drown all else.
+        # A power of 2 would even that out; more lets the walk pass through a spoilt notch.
         relative = np.minimum(limit, 1) / level
-        weights = np.where(relative > 1, 2 * relative**2, relative**1.5)
+        weights = np.where(relative > 1, 2 * relative**2, relative**2.7)
         weights = np.where(role <= roles.OBJECTIVE_V, 1, weights).astype(np.float32)
         self._window = tabu.Window(
             stored,

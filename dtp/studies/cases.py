@@ -180,8 +180,8 @@ def _ring() -> list[Row]:
         document = {
             "array": array | {"element": {"patch": {}, "rotation_deg": "radial"}},
             "demand": {"scan": {"az_deg": az_deg}},
-            "thinning": {"max_beam_growth": 1.5},
-            "weights": {"vary": "amplitude-phase", "cut_only": True, "alpha": 1, "beta": 0},
+            "weights": {"vary": "amplitude-phase", "cut_only": True, "main_beam_deg": 60}
+            | {"alpha": 1, "beta": 0},
         }
         run = Weighting(load_spec(document), Ide(crossover_rate=0.9))
         return Row(f"scan {az_deg}°", "ide", run, 20, published, "best")

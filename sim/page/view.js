@@ -30,7 +30,7 @@ function readings(frame) {
     `Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`,
     ...Object.entries(frame.readings).map(([label, text]) => `${label} ${text}`),
     `Word ${picture.seq} (${picture.source}${trigger}), ${picture.toggles} toggles`,
-    picture.acceptable ? "acceptable" : `NOT acceptable: ${picture.reason}`,
+    picture.acceptable ? "acceptable" : !picture.final ? "the search is still running" : `NOT acceptable: ${picture.reason}`,
   ].join(" · ");
 }
 

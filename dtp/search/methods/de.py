@@ -35,7 +35,9 @@ class De(Model):
         costs = cost(members)
         history = [float(costs.min())]
         while len(history) <= self.iterations and history[-1] != 0:
-            mutants = np.clip(self.mutants(members, costs, rng), low, high)
+            mutants = self.mutants(members, costs, rng)
+            inside = np.clip(mutants, low, high)  # one that leaves goes half way to the bound
+            mutants = np.where(mutants == inside, mutants, (members + inside) / 2)
             trials = binomial_crossover(rng, members, mutants, self.crossover_rate)
             keep_better(members, costs, trials, cost(trials))
             history.append(float(costs.min()))

@@ -1,0 +1,102 @@
+"""What the benchmarks share: specs, tables, random triggers and a real Mosquitto."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+import dtp
+from dtp.commands.output import print_table
+from lookup_tables import build_table
+
+OUT = Path(__file__).parent / "out"
+
+
+def spec_of(shape: list[int], **thinning: Any) -> dtp.Spec:
+    return dtp.load_spec({"array": {"shape": shape}, "thinning": thinning})
+
+
+def scan_table(
+    shape: list[int], active: list[int], psll_db: float, notch_db: float, **more: Any
+) -> dtp.Table:
+    """A table of scans alone, so that every notch is new."""
+    grid = {"scan_az_deg": {"start": -45, "stop": 45, "step": 5}}
+    if len(shape) == 2:
+        grid = {f"scan_{axis}_deg": {"start": -25, "stop": 25, "step": 12.5} for axis in ("az", "el")}
+    document = {
+        "array": {"shape": shape},
+        "thinning": {"active": active},
+        "accept": {"psll_db": psll_db, "notch_db": notch_db},
+        "table": grid,
+    }
+    name = "-".join([*map(str, shape), *more])
+    return build_table(dtp.load_spec(document | more), OUT / f"scans-{name}.dtp")
+
+
+def line_table() -> Path:
+    build_table(dtp.load_spec("line100"), OUT / "line100.dtp")
+    return OUT / "line100.dtp"
+
+
+def random_triggers(
+    linear: bool, width_deg: float, notches: int = 1, seed: int = 0, **fields: Any
+) -> Iterator[dict[str, Any]]:
+    """On a line, scans within ±45° and notch centres over 8° off; on a plane, ±25° and 14°."""
+    rng = np.random.default_rng(seed)
+    axes, reach, gap = (["az_deg"], 45, 8) if linear else (["az_deg", "el_deg"], 25, 14)
+    while True:
+        scan, sectors = rng.uniform(-reach, reach, len(axes)), []
+        while len(sectors) < notches:
+            centre = rng.uniform(-60, 60, len(axes))
+            if np.linalg.norm(centre - scan) > gap:
+                edges = (centre[:, None] + (-width_deg / 2, width_deg / 2)).tolist()
+                sectors.append(dict(zip(axes, edges, strict=True)) | fields)
+        yield {"scan": dict(zip(axes, scan.tolist(), strict=True)), "notches": sectors}
+
+
+def report(title: str, headings: list[str], rows: list[list[Any]]) -> None:
+    print(f"\n{title}")
+    print_table(headings, rows)
+    sys.stdout.flush()
+
+
+def dtp_command(*arguments: object) -> list[str]:
+    return [sys.executable, "-m", "dtp", *map(str, arguments)]
+
+
+def run_measured(*arguments: object) -> tuple[Any, float, float]:
+    """A command's JSON, its seconds, and the peak megabytes of it and its workers together."""
+    began, peak = time.perf_counter(), 0
+    output = OUT / "stdout.json"
+    with output.open("w") as file:
+        process = psutil.Popen(dtp_command(*arguments, "--json"), stdout=file, stderr=subprocess.DEVNULL)
+        while process.poll() is None:
+            try:
+                peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children()]))
+            except psutil.NoSuchProcess:
+                continue
+            time.sleep(0.05)
+    return json.loads(output.read_text()), time.perf_counter() - began, peak / 1e6
+
+
+def write_spec(name: str, text: str) -> Path:
+    """A spec in the output folder, with no table left from an earlier run beside it."""
+    (OUT / f"{name}.dtp").unlink(missing_ok=True)
+    (OUT / f"{name}.toml").write_text(text)
+    return OUT / f"{name}.toml"
+
+
+def start_mosquitto(port: int) -> subprocess.Popen[bytes]:
+    program = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
+    if program is None:
+        raise SystemExit("this benchmark needs Mosquitto")
+    settings = "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
+    (OUT / "mosquitto.conf").write_text(f"listener {port} 127.0.0.1\n{settings}")
+    return subprocess.Popen([program, "-c", OUT / "mosquitto.conf"], stderr=subprocess.DEVNULL)

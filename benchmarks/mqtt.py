@@ -1,0 +1,188 @@
+"""The service on a real Mosquitto: round trips beside a bare echo, rates, and a long soak."""
+
+import asyncio
+import json
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+import dtp
+from benchmarks.common import OUT, dtp_command, line_table, random_triggers, report, start_mosquitto
+from dtp.mqtt.broker import Broker
+from dtp.mqtt.link import Link
+from dtp.mqtt.running import in_background
+from lookup_tables import build_table
+
+
+class Rig:
+    """Sends triggers, and notes when and how each was answered."""
+
+    def __init__(self, port: int) -> None:
+        topics = [f"{p}/{t}" for p in ("dtp", "echo") for t in ("control", "event", "status")]
+        self.link = Link(Broker("127.0.0.1", port), topics, self._on_message)
+        self.port, self.count = port, 0
+        self.status: dict[str, dict[str, Any]] = {}
+        self.sent: dict[int, float] = {}
+        self.answers: dict[int, tuple[float, dict[str, Any]]] = {}
+        self.answered = asyncio.Event()
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+
+    def _on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
+        now, fields = time.perf_counter(), json.loads(payload)
+        if topic.endswith("status"):
+            self.status[topic.split("/")[0]] = fields
+        elif fields.get("final", True) and fields["id"] in self.sent:
+            self.answers.setdefault(fields["id"], ((now - self.sent[fields["id"]]) * 1e3, fields))
+            self.answered.set()
+
+    def send(self, prefix: str, trigger: dict[str, Any]) -> int:
+        self.count += 1
+        payload = json.dumps(trigger | {"id": self.count})
+        self.sent[self.count] = time.perf_counter()
+        self.link.publish(f"{prefix}/trigger", payload)
+        return self.count
+
+    async def ask(self, prefix: str, trigger: dict[str, Any]) -> tuple[float, dict[str, Any]]:
+        self.answered.clear()
+        number = self.send(prefix, trigger)
+        await self.answered.wait()
+        return self.answers[number]
+
+    async def stream(self, triggers: list[dict[str, Any]], rate_hz: float) -> list[int]:
+        began, numbers = time.perf_counter(), []
+        for k, trigger in enumerate(triggers):
+            await asyncio.sleep(max(began + k / rate_hz - time.perf_counter(), 0))
+            numbers.append(self.send("dtp", trigger))
+        return numbers
+
+
+async def _until(condition: Callable[[], object]) -> None:
+    async with asyncio.timeout(120):
+        while not condition():
+            await asyncio.sleep(0.02)
+
+
+@asynccontextmanager
+async def _rig(table: Path, *options: object) -> AsyncIterator[Rig]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        rig = Rig(probe.getsockname()[1])
+    serve = dtp_command("serve", table, "--broker", f"mqtt://127.0.0.1:{rig.port}", *options)
+    try:
+        rig.processes["broker"] = start_mosquitto(rig.port)
+        await asyncio.sleep(0.3)
+        rig.processes["echo"] = subprocess.Popen([sys.executable, "-m", "benchmarks.echo", str(rig.port)], stderr=subprocess.DEVNULL)
+        rig.processes["dtp"] = subprocess.Popen(serve, stderr=subprocess.DEVNULL)
+        async with in_background(rig.link.run(), rig.link.connected):
+            await _until(lambda: len(rig.status) == 2)
+            yield rig
+    finally:
+        for process in reversed(rig.processes.values()):
+            process.terminate()
+            process.wait()
+
+
+async def _round_trips() -> None:
+    triggers, rows = random_triggers(True, 2), []
+    async with _rig(line_table()) as rig:
+        first = (await rig.ask("dtp", next(triggers)))[1]["elapsed_ms"]
+        for name, pause_s in (("paced at 200 Hz", 0.005), ("back to back", 0.0)):
+            answers: dict[str, list[tuple[float, dict[str, Any]]]] = {"echo": [], "dtp": []}
+            for prefix in ["echo", "dtp"] * 10:  # in turns, so that both see the same machine
+                for trigger in islice(triggers, 100):
+                    began = time.perf_counter()
+                    answers[prefix].append(await rig.ask(prefix, trigger))
+                    await asyncio.sleep(max(began + pause_s - time.perf_counter(), 0))
+            echo = np.percentile([ms for ms, _ in answers["echo"]], (50, 99))
+            words = [word for _, word in answers["dtp"]]
+            hits = np.percentile([ms for ms, w in answers["dtp"] if w["source"] == "table"], (50, 99))
+            shares = [100 * np.mean([w["acceptable"] for w in words]), 100 * np.mean([w["source"] == "table" for w in words])]
+            rows.append([name, *echo, *hits, hits[0] / echo[0], np.median([w["elapsed_ms"] for w in words]), *shares])
+        headings = ["ms", "echo p50", "p99", "hit p50", "p99", "ratio", "elapsed", "acceptable %", "table %"]
+        report(f"Round trips, line of 100 (first trigger: elapsed_ms {first})", headings, rows)
+        rows = []
+        for rate_hz in (250, 500, 750, 1000, 1500, 2000, 4000):
+            numbers = await rig.stream(list(islice(triggers, 2 * rate_hz)), rate_hz)
+            await _until(lambda numbers=numbers: numbers[-1] in rig.answers)
+            worded = [rig.answers[n][0] for n in numbers if "mask" in rig.answers[n][1]]
+            seconds = rig.sent[numbers[-1]] - rig.sent[numbers[0]]
+            rows.append([rate_hz, round(len(worded) / seconds), 100 * len(worded) / len(numbers), np.median(worded)])
+        report("Steady streams", ["triggers/s", "words/s", "got a word %", "round trip p50 ms"], rows)
+
+
+async def _large_table() -> None:
+    build_table(dtp.load_spec("plane64x64"), OUT / "plane64x64.dtp")
+    async with _rig(OUT / "plane64x64.dtp") as rig:
+        rows = []
+        for label, notches in (("scan only", 0), ("with a new notch", 1)):
+            words = []
+            for trigger in islice(random_triggers(False, 4, notches), 100):
+                words.append((await rig.ask("dtp", trigger))[1])
+                await asyncio.sleep(0.005)
+            megabytes = psutil.Process(rig.processes["dtp"].pid).memory_info().rss / 1e6
+            elapsed = [word["elapsed_ms"] for word in words]
+            rows.append([label, sum(w["acceptable"] for w in words), elapsed[0], np.median(elapsed), round(megabytes)])
+    report("64×64 with 2784 on, served", ["100 triggers", "acceptable", "first ms", "median ms", "MB"], rows)
+
+
+def round_trips() -> None:
+    asyncio.run(_round_trips())
+    asyncio.run(_large_table())
+
+
+def _wrongly_acceptable(positions: np.ndarray, word: dict[str, Any]) -> bool:
+    """By a plain dense sum, independent of dtp's measures."""
+    x = positions[np.unpackbits(np.frombuffer(bytes.fromhex(word["mask"]), np.uint8))[:100] > 0, 0]
+    aperture = np.zeros(4096)
+    aperture[np.rint(2 * (x - x[0])).astype(int)] = 1 / len(x)
+    levels = np.abs(np.fft.rfft(aperture))
+    sidelobe = levels[np.argmax(np.diff(levels) > 0) :].max()
+    u = np.sin(np.radians(np.linspace(*word["notches"][0]["az_deg"], 60)))
+    offsets = u - np.sin(np.radians(word["scan"]["az_deg"]))
+    notch = np.abs(np.exp(2j * np.pi * np.outer(offsets, x)).mean(axis=1)).max()
+    return bool(sidelobe > 10 ** (-18 / 20) or notch > 10 ** (-35 / 20) or not 65 <= len(x) <= 85)
+
+
+async def _soak() -> None:
+    record, triggers, megabytes = OUT / "soak.jsonl", random_triggers(True, 4.5), []
+    record.unlink(missing_ok=True)
+    async with _rig(line_table(), "--record", record) as rig:
+        service = psutil.Process(rig.processes["dtp"].pid)
+        for part in range(10):
+            await rig.stream(list(islice(triggers, 10_000)), 1000)
+            megabytes.append(round(service.memory_info().rss / 1e6))
+            if part % 2 == 0:
+                rig.processes["broker"].kill()
+                rig.processes["broker"].wait()
+                rig.processes["broker"] = start_mosquitto(rig.port)
+        await asyncio.sleep(2.5)
+    lines = [json.loads(line) for line in record.read_text().splitlines()]
+    received = [line["message"]["id"] for line in lines if line["kind"] == "trigger"]
+    endings = [x["message"] for x in lines if x["kind"] in ("word", "event") and x["message"].get("final", True)]
+    words = [ending for ending in endings if ending.get("acceptable")]
+    positions = dtp.load_table(line_table()).spec.antenna.positions
+    row = [
+        rig.count,
+        rig.status["dtp"]["counters"]["reconnects"],
+        len(received),
+        sorted(received) == sorted(ending["id"] for ending in endings),
+        len(set(received) - set(rig.answers)),
+        len(words),
+        sum(_wrongly_acceptable(positions, word) for word in words),
+    ]
+    headings = ["sent", "restarts", "received", "one ending each", "lost by the broker", "acceptable", "wrongly"]
+    report("Soak at 1000 triggers/s", headings, [row])
+    print(f"MB after each 10,000: {megabytes}")
+
+
+def soak() -> None:
+    asyncio.run(_soak())
