@@ -1,7 +1,7 @@
 """What is asked of the array: one type from spec to trigger."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
@@ -15,6 +15,8 @@ class Scan(Model):
 
     az_deg: Angle = 0.0
     el_deg: Angle = 0.0
+    other_keys: ClassVar = ("theta_deg", "phi_deg")
+    """Which a demand takes in their place."""
 
     @property
     def uv(self) -> tuple[float, float]:

@@ -134,14 +134,8 @@ def thin(
     """
     name, method = resolve(algorithm)
     check_seed(seed)
-    budget = checked(
-        lambda: Budget(
-            seconds=seconds,
-            evaluations=evaluations,
-            target_db=target_db,
-            stop_when_acceptable=stop_when_acceptable,
-        )
-    )
+    stops = {"seconds": seconds, "evaluations": evaluations, "target_db": target_db}
+    budget = checked(Budget, stops | {"stop_when_acceptable": stop_when_acceptable})
     problem = Problem(spec, demand or spec.demand)
     warm_up()
     with one_blas_thread():

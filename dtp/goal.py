@@ -2,13 +2,15 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtp.antenna import field_kernels, sector_kernels
+from dtp.antenna import field_kernels
 from dtp.antenna.antenna import directions
 from dtp.antenna.pattern import Extreme, Pattern, power_db
+from dtp.antenna.sector_kernels import HIGHEST, LOWEST, SECTOR_SIZE, beam_at
 from dtp.arrays import Bools, Complexes
 from dtp.demand import Demand, Sector
 from dtp.spec import Spec
@@ -40,7 +42,7 @@ class Fault(NamedTuple):
     lower: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Verdict:
     """A set of elements, measured against a demand."""
 
@@ -69,7 +71,7 @@ class Goal:
 
     def __init__(self, spec: Spec, demand: Demand, failed: Collection[int] = ()) -> None:
         self.spec, self.demand, self.antenna = spec, demand, spec.antenna
-        self.scan = demand.scan
+        self.scan, self.scan_uv = demand.scan, demand.scan.uv
         self.failed = list(failed)
         self.psll_limit_db = spec.accept.psll_db if demand.psll_db is None else demand.psll_db
         self.notches = [
@@ -83,9 +85,18 @@ class Goal:
             if limit_db is not None
         ]
         self.steering: Complexes = self.antenna.steering(self.scan)
-        self.filled = Pattern(self.antenna, self.steering, self.scan, gridded=False)
+        self.sources = self.antenna.sources(self.steering)
+        rows = [
+            self.antenna.sector_row(sector, LOWEST if lower else HIGHEST, limit_db)
+            for _, sector, limit_db, lower in self.bounds
+        ]
+        self.sectors = np.array(rows) if rows else np.empty((0, SECTOR_SIZE))
+        """The bounds as the kernels take them, notches first."""
+
+    @cached_property
+    def filled(self) -> Pattern:
         """The pattern with every element on. It has no grid, so ask it for few levels."""
-        self._filled_widths_deg = self.filled.hpbw_deg()
+        return Pattern(self.antenna, self.steering, self.scan, gridded=False)
 
     def demand_as_asked(self) -> dict[str, Any]:
         """The scan and the notches as JSON values, each notch with the depth that it must have."""
@@ -105,22 +116,19 @@ class Goal:
         """
         pattern = self.pattern(on if taper is None else on * taper)
         faults = self._element_faults(on) if taper is None else []
-        sidelobe = pattern.highest_sidelobe()
+        filled = self.antenna.filled_at_boresight or self.filled.field
+        widths_deg, (sidelobe, *extremes) = pattern.survey(filled, self.sectors)
         if self.psll_limit_db is not None:
             faults += level_faults(SIDELOBES, sidelobe, self.psll_limit_db, False)
-        levels_db = []
-        for name, sector, limit_db, lower in self.bounds:
-            wanted = sector_kernels.LOWEST if lower else sector_kernels.HIGHEST
-            extreme = pattern.sector_extreme(sector, wanted)
-            levels_db.append(extreme.level_db)
-            faults += level_faults(name, extreme, limit_db, lower)
-        widths_deg, allowed = pattern.hpbw_deg(), self.spec.thinning.max_beam_growth
-        growth = max(a / b for a, b in zip(widths_deg, self._filled_widths_deg, strict=True))
+        for bound, extreme in zip(self.bounds, extremes, strict=True):
+            faults += level_faults(bound.name, extreme, bound.limit_db, bound.lower)
+        growth = max(widths_deg[0] / widths_deg[2], widths_deg[1] / (widths_deg[3] or 1))
+        allowed = self.spec.thinning.max_beam_growth
         if growth > allowed - _GROWTH_GUARD and not growth - 1e-5 < 1 <= allowed:
             problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
             excess_db = (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH
             faults.append(Fault("the beam", problem, excess_db))
-        notch_db = tuple(levels_db[: len(self.notches)])
+        notch_db = tuple(extreme.level_db for extreme in extremes[: len(self.notches)])
         return Verdict(on, sidelobe.level_db, notch_db, widths_deg[0], tuple(faults), pattern)
 
     def _element_faults(self, on: Bools) -> list[Fault]:
@@ -142,7 +150,7 @@ class Goal:
             return "the element pattern has a null towards the scan"
         for fault in verdict.faults:
             if fault.where and not fault.lower and self._floor_db(fault.where) > fault.limit_db:
-                beam_u, beam_v = self.scan.uv
+                beam_u, beam_v = self.scan_uv
                 du, dv = fault.where.u - beam_u, 0 if self.antenna.linear else fault.where.v - beam_v
                 if np.hypot(*np.divide((du, dv), self.antenna.lobes)) < 1.5:
                     return f"{fault.subject} lies on the beam"
@@ -152,10 +160,10 @@ class Goal:
     def _floor_db(self, where: Extreme) -> float:
         """A level that no allowed set gets below: there, even the least helpful elements add."""
         antenna = self.antenna
-        beam_uv = sector_kernels.beam_at(self.scan.uv, where.scale)
+        beam_uv = beam_at(self.scan_uv, where.scale)
         towards = directions([where.u, beam_uv[0]], [where.v, beam_uv[1]], where.scale)
         there, beam = field_kernels.stored_fields(
-            self.filled.field.sources, antenna.size, towards, antenna.components
+            self.sources, antenna.size, towards, antenna.components
         )
         total = there.sum(axis=1)
         along_total = total @ there / max(np.linalg.norm(total), 1e-30)

@@ -194,5 +194,5 @@ class Spec:
 
     def replace(self, **sections: Any) -> "Spec":
         """A copy with whole sections replaced, each given as a model or a dict."""
-        given = checked(lambda: Sections(**sections))
+        given = checked(Sections, sections)
         return replace(self, **{name: getattr(given, name) for name in sections})

@@ -94,6 +94,11 @@ class Table:
         """One figure of every entry."""
         return self.figures[:, FIGURES.index(name)]
 
+    def notch_centres_deg(self) -> tuple[Floats, Floats]:
+        """Azimuth and elevation for every entry; 0 where it has none."""
+        az, el = (self.column(f"notch_{a}_low_deg") + self.column(f"notch_{a}_high_deg") for a in ("az", "el"))
+        return np.nan_to_num(az / 2), np.nan_to_num(el / 2)
+
     def on(self, number: int) -> Bools:
         """Which elements an entry has on."""
         return unpack_mask(self.masks[number], self.spec.antenna.size)

@@ -1,7 +1,6 @@
 """The strict base of every spec and message, and plain words for what it refuses."""
 
 import difflib
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import (
@@ -12,9 +11,8 @@ from pydantic import (
     ValidationError,
     ValidatorFunctionWrapHandler,
     WrapValidator,
-    model_validator,
 )
-from pydantic_core import ErrorDetails, PydanticCustomError
+from pydantic_core import ErrorDetails
 
 from dtp.errors import InputError
 
@@ -70,20 +68,6 @@ class Model(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, data: Any) -> Any:
-        if isinstance(data, dict) and cls.model_config["extra"] == "forbid":
-            for key in data:
-                if key not in cls.model_fields:
-                    hint = suggestion(str(key), list(cls.model_fields))
-                    raise PydanticCustomError(
-                        "unknown_key",
-                        "unknown key {key}; {hint}",
-                        {"key": shorten(key), "hint": hint},
-                    )
-        return data
-
     @classmethod
     def fold_choices(cls, data: Any) -> Any:
         """Lower the case of every value that names one of a field's choices, at any depth."""
@@ -92,7 +76,7 @@ class Model(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
-        return checked(lambda: type(self).model_validate(given | changes), type(self).__name__)
+        return checked(type(self), given | changes)
 
 
 def _folded(value: Any, annotation: Any) -> Any:
@@ -109,27 +93,43 @@ def _folded(value: Any, annotation: Any) -> Any:
     return value
 
 
-_Result = TypeVar("_Result")
+_Model = TypeVar("_Model", bound=BaseModel)
 
 
-def checked(build: Callable[[], _Result], place: str = "") -> _Result:
-    """Run a validation, and turn its failure into an `InputError` that names each field."""
+def checked(kind: type[_Model], fields: Any, place: str = "") -> _Model:
+    """Validate, and turn a failure into an `InputError` that names each field."""
     try:
-        return build()
+        return kind.model_validate(fields)
     except ValidationError as error:
-        problems = [_explain(item) for item in error.errors()[:_SHOWN_ERRORS]]
+        errors = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+        problems = [_explain(kind, item) for item in errors[:_SHOWN_ERRORS]]
         raise InputError((f"{place}: " if place else "") + "; ".join(problems)) from None
 
 
-def _explain(error: ErrorDetails) -> str:
-    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
-    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if error["type"] == "missing":
+def _keys_at(annotation: Any, path: tuple[int | str, ...]) -> list[str]:
+    """The fields of the models that `path` leads to."""
+    steps = tuple(part for part in path if isinstance(part, str))
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        fields = annotation.model_fields
+        if not steps:
+            return [*fields, *getattr(annotation, "other_keys", ())]
+        return _keys_at(fields[steps[0]].annotation, steps[1:]) if steps[0] in fields else []
+    steps = steps[1:] if get_origin(annotation) is dict else steps
+    return [key for option in get_args(annotation) for key in _keys_at(option, steps)]
+
+
+def _explain(kind: type[BaseModel], error: ErrorDetails) -> str:
+    loc, message = error["loc"], error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if error["type"] == "extra_forbidden":
+        loc, key = loc[:-1], str(loc[-1])
+        message = f"unknown key {shorten(key)}; {suggestion(key, _keys_at(kind, loc))}"
+    elif error["type"] == "missing":
         message = "is required"
     elif error["type"] == "tuple_type":
         message = f"should be a list, not {shorten(error['input'])}"
     elif error["type"] == "model_type":
         message = f"should be an object with named fields, not {shorten(error['input'])}"
-    elif error["type"] not in ("value_error", "unknown_key", "json_invalid", "too_long"):
+    elif error["type"] not in ("value_error", "too_long"):
         message += f", not {shorten(error['input'])}"
+    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in loc)
     return f"{path.lstrip('.')}: {message}" if path else message

@@ -14,7 +14,7 @@ from dtp.antenna import geometry
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.sector_kernels import beam_at
 from dtp.demand import Demand, Notch
-from dtp.programmer.screen import screen_notch, unpack_sets
+from dtp.programmer.shortlist import KEY_SIZE, Index, Store, demand_key, shortlist
 from dtp.search.evaluator import Evaluator
 from dtp.search.mend import Allowance, mend
 from dtp.search.problem import Problem
@@ -50,11 +50,13 @@ def warm_up() -> None:
             filled.pattern.null_width_deg()
             filled.pattern.directivity_dbi()
             filled.pattern.level_db(0.0)
+            filled.pattern.sector_db(problem.goal.notches[0].sector)
             beam_at((0.0, 0.0), 1.0)
             mend(problem, filled, Allowance(evaluations=1), 0)
-        rows, sources = np.zeros(1, np.int64), problem.goal.filled.field.sources
-        sets, _ = unpack_sets(np.packbits(filled.on)[None], rows, filled.on, filled.on)
-        screen_notch(sources, (0.0, 0.0), np.ones((3, 2)), 1, 1.0, sets, np.zeros(1))
+        index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
+        store = Store(np.packbits(filled.on)[None], index, index, index, 1.0, False, (1.0, 1.0))
+        shortlist(store, problem.goal.sources, (0.0, 0.0), problem.goal.sectors, filled.on, filled.on)
+        demand_key((0.0, 0.0), problem.goal.sectors, 1.0, False)
         Evaluator(problem).costs(filled.on[None])
         Relaxation(problem).anneal(1.2, np.random.default_rng(0), float)
     _controller()

@@ -33,10 +33,7 @@ def plot_coverage(table: Table) -> Figure:
     """The scans' sidelobes, and which notches are met at which scans."""
     az, el, acceptable = (table.column(name) for name in ("scan_az_deg", "scan_el_deg", "acceptable"))
     notched = ~np.isnan(table.column("notch_db"))
-    notch_az, notch_el = (
-        np.nan_to_num(table.column(f"notch_{a}_low_deg") + table.column(f"notch_{a}_high_deg")) / 2
-        for a in ("az", "el")
-    )
+    notch_az, notch_el = table.notch_centres_deg()
     on_a_plane = np.ptp(el) > 0 or np.ptp(notch_el) > 0
     panels = 1 + notched.any() * (1 + on_a_plane)
     figure = Figure(figsize=(1 + 5 * panels, 4.8), layout="constrained")

@@ -2,7 +2,6 @@
 
 import json
 import logging
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,9 +50,9 @@ def read_record(path: Path) -> Record:
             now += _GAP_BETWEEN_STARTS_S if kind == "start" else max(time_s - before, 0.0)
         before = time_s
         if kind == "trigger":
-            triggers.append((now, checked(partial(Trigger.model_validate, message), place)))
+            triggers.append((now, checked(Trigger, message, place)))
         elif kind == "fault":
-            faults.append((now, checked(partial(Faults.model_validate, message), place).failed))
+            faults.append((now, checked(Faults, message, place).failed))
         elif kind == "start" and faults:
             faults.append((now, ()))
     if not triggers:

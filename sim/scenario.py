@@ -210,12 +210,12 @@ class Scenario(Model):
 def load_scenario(source: str | Path | Mapping[str, Any]) -> Scenario:
     """Read a TOML file, an example by name, a `.jsonl` record, or the same content as a dict."""
     if isinstance(source, Mapping):
-        return checked(lambda: Scenario.model_validate(dict(source)), "scenario")
+        return checked(Scenario, dict(source), "scenario")
     path = file_or_example(source, SCENARIOS)
     if path.suffix.lower() in (".jsonl", ".ndjson", ".log"):
         return Scenario(name=f"Replay of {path.name}"[:200], replay=str(path))
     content = {"name": path.stem[:200]} | read_toml(path)
-    scenario = checked(lambda: Scenario.model_validate(content), str(path))
+    scenario = checked(Scenario, content), str(path)
     return _rooted(scenario, path.parent)
 
 

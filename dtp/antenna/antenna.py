@@ -1,6 +1,7 @@
 """An array as built: its positions, elements, band and phase shifters."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.spatial import KDTree
 from dtp.antenna import element as elements
 from dtp.antenna import field_kernels, geometry
 from dtp.antenna.element import Element
+from dtp.antenna.sector_kernels import HIGHEST
+from dtp.antenna.survey import Coverage
 from dtp.antenna.transform import LatticeTransform, SeparableTransform
 from dtp.arrays import Complexes, Floats, Ints
-from dtp.demand import Scan
+from dtp.demand import Scan, Sector
 from dtp.errors import InputError
 
 MAX_ELEMENTS = 65_536
@@ -102,15 +105,28 @@ class Antenna:
         return SeparableTransform(self.centred, self.lobes, reach, self.linear)
 
     @cached_property
-    def grid_gains(self) -> dict[float, Floats]:
-        """By frequency scale: the element's mean power on the grid; -1 outside visible space."""
+    def coverage(self) -> Coverage:
         u, v = self.transform.u[:, None], self.transform.v[None, :]
-        gains = {}
-        for scale in {*self.scales, 1.0}:
-            gain = self.element_power(directions(u / scale, v / scale, scale))
-            visible = u**2 + v**2 <= scale**2
-            gains[scale] = np.where(visible, gain.reshape(visible.shape), -1).astype(np.float32)
-        return gains
+        gains = np.empty((len(self.scales), u.size, v.size), np.float32)
+        for gain, scale in zip(gains, self.scales, strict=True):
+            power = self.element_power(directions(u / scale, v / scale, scale))
+            gain[:] = np.where(u**2 + v**2 <= scale**2, power.reshape(gain.shape), -1)
+        heights = np.zeros(1)
+        if not self.flat or self.element.kind != elements.ISOTROPIC:
+            step = min(1 / (5 * self.extent[2] + 1e-9), 0.08)
+            heights = np.arange(0, 0.2 if self.flat else 0.7, step)
+        return Coverage(self.lobe_pair, self.linear, np.array(self.scales), gains, np.sqrt(1 - heights**2))
+
+    @cached_property
+    def filled_at_boresight(self) -> field_kernels.Field | None:
+        """One field that serves for the filled array's beamwidth at every scan, where one can."""
+        narrow = max(self.lobe_pair[: 2 - self.linear]) < 0.5  # so the beam stays on the grid
+        return self.field(np.ones(self.size, np.complex64)) if self.shifts_with_scan and narrow else None
+
+    def sector_row(self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0) -> Sequence[float]:
+        """A sector in the form that the kernels take."""
+        angles = map(math.radians, (*sector.az_deg, *sector.elevations_deg))
+        return *angles, *self.band, wanted, 10 ** (limit_db / 20)
 
     def element_power(self, towards: Floats) -> Floats:
         """Power of one element, or the mean over embedded ones."""

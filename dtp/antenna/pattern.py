@@ -1,6 +1,7 @@
 """The pattern of a driven array, and its measures. Levels are relative to the scan direction."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,13 @@ from scipy.special import roots_legendre
 
 from dtp.antenna import element, field_kernels, peak_kernels, sector_kernels
 from dtp.antenna.antenna import Antenna, angle_directions
+from dtp.antenna.survey import EVERYWHERE, survey
 from dtp.arrays import Complexes, Floats
 from dtp.demand import Scan, Sector
 
 FLOOR_DB = -300.0
 """What a pattern with no sidelobe at all reports."""
 _FLOOR = 10 ** (FLOOR_DB / 10)
-_SECTOR_SAMPLES_PER_LOBE = 8
-_RADIAN = math.pi / 180
 
 
 def power_db(power: float) -> float:
@@ -33,21 +33,6 @@ class Extreme(NamedTuple):
     scale: float
 
 
-def sector_box(antenna: Antenna, sector: Sector, per_lobe: float) -> tuple[Floats, list[int]]:
-    """The ends of azimuth, elevation (radians) and frequency scale, and samples for each."""
-    (left, right), (low, high) = sector.az_deg, sector.elevations_deg
-    left, right, low, high = left * _RADIAN, right * _RADIAN, low * _RADIAN, high * _RADIAN
-    (lobe_u, lobe_v), (slowest, fastest) = antenna.lobe_pair, antenna.band
-    lean, tilt = math.sin(max(-left, right)), math.sin(max(-low, high))
-    lobes_across = (
-        (right - left) / lobe_u,
-        (high - low) * (1 / lobe_v + lean * tilt / lobe_u),
-        (fastest - slowest) * (lean / lobe_u + tilt / lobe_v + 1),
-    )
-    counts = [math.ceil(span * fastest * per_lobe) + 2 if span else 1 for span in lobes_across]
-    return np.array(((left, right), (low, high), antenna.band)), counts
-
-
 class Pattern:
     """Measures hold across the antenna's band; widths and directivity are at its centre.
 
@@ -61,24 +46,13 @@ class Pattern:
         self.field = antenna.field(weights, gridded)
         self._uv = scan.uv
         self._lobes = antenna.lobe_pair
-        self._maxima: dict[float, Floats] = {}
-        self._references: dict[float, float] = {}
 
-    @property
+    @cached_property
     def beam_power(self) -> float:
         """Towards the scan, where one element's peak power is 1."""
-        return self.reference_power(1.0)
-
-    def reference_power(self, scale: float) -> float:
-        if scale not in self._references:
-            u, v = self._squinted(scale)
-            w = math.sqrt(max(1 - u * u - v * v, 0.0))
-            power = field_kernels.summed_power(self.field, u, v, w, scale)
-            self._references[scale] = max(power, _FLOOR)
-        return self._references[scale]
-
-    def _squinted(self, scale: float) -> tuple[float, float]:
-        return self._uv if scale == 1 else sector_kernels.beam_at(self._uv, scale)
+        u, v = self._uv
+        w = math.sqrt(max(1 - u * u - v * v, 0.0))
+        return max(field_kernels.summed_power(self.field, u, v, w, 1.0), _FLOOR)
 
     def powers(self, towards: Floats) -> Floats:
         """Power for rows of `directions`, where one element's peak power is 1."""
@@ -89,42 +63,41 @@ class Pattern:
         relative = self.powers(angle_directions(az_deg, el_deg)) / self.beam_power
         return 10 * np.log10(np.maximum(relative, _FLOOR)).reshape(np.broadcast(az_deg, el_deg).shape)
 
-    def beam_uv(self, scale: float = 1.0) -> tuple[float, float]:
+    def beam_uv(self) -> tuple[float, float]:
         """Where the beam really peaks: elements and coarse phases pull it off the scan."""
-        step = (self._lobes[0] / 32, 0.0 if self.antenna.linear else self._lobes[1] / 32)
-        return peak_kernels.beam_peak(self.field, self._squinted(scale), scale, step)
+        return peak_kernels.beam_peak(self.field, self._uv, 1.0, self._lobes, self.antenna.linear)
 
-    def maxima(self, scale: float) -> Floats:
-        """On a plane: rows of power, u and v for each local maximum, highest first."""
-        if scale not in self._maxima:
-            gains = self.antenna.grid_gains[scale]
-            found = peak_kernels.local_maxima(self.field, gains, scale, _rings(self.antenna))
-            self._maxima[scale] = found[np.argsort(-found[:, 0])]
-        return self._maxima[scale]
+    def maxima(self, floor_db: float) -> Floats:
+        """On a plane: rows of level (dB), u, v and scale for the peaks, highest first."""
+        coverage, floor, parts = self.antenna.coverage, self.beam_power * 10 ** (floor_db / 10), []
+        for scale, gains in zip(self.antenna.scales, coverage.gains, strict=True):
+            found = peak_kernels.local_maxima(self.field, gains, scale, coverage.rings, floor)
+            parts.append(np.insert(found[found[:, 0] >= floor], 3, scale, axis=1))
+        peaks = np.concatenate(parts)
+        peaks[:, 0] = 10 * np.log10(peaks[:, 0] / self.beam_power)
+        return peaks[np.argsort(-peaks[:, 0])]
+
+    def survey(
+        self, filled: field_kernels.Field, sectors: Floats, cut_rad: float = EVERYWHERE
+    ) -> tuple[list[float], list[Extreme]]:
+        """Its and the filled array's widths; the highest sidelobe and each sector's extreme."""
+        scan_rad = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
+        found = survey(self.field, filled, self.antenna.coverage, scan_rad, cut_rad, sectors)
+        widths_deg, *rows = found.tolist()
+        return widths_deg, [Extreme(power_db(power), u, v, scale) for power, u, v, scale in rows]
 
     def highest_sidelobe(self, cut_phi_deg: float | None = None) -> Extreme:
         """Over all visible space, or in the cut through the beam at an angle from the u axis."""
-        found = []
-        for scale in self.antenna.scales:
-            beam = self.beam_uv(scale)
-            if cut_phi_deg is None and not self.antenna.linear:
-                maxima = self.maxima(scale)
-                peak = peak_kernels.plane_peak(self.field, beam, scale, self._lobes, maxima)
-            else:
-                phi = math.radians(cut_phi_deg or 0.0)
-                peak = peak_kernels.cut_peak(self.field, beam, phi, scale, self._lobes)
-            reference = self.reference_power(scale)
-            found.append(Extreme(power_db(peak[0] / reference), peak[1], peak[2], scale))
-        return max(found)
+        cut_rad = EVERYWHERE if cut_phi_deg is None else math.radians(cut_phi_deg)
+        unused = self.antenna.filled_at_boresight or self.field._replace(gridded=False)
+        return self.survey(unused, np.empty((0, sector_kernels.SECTOR_SIZE)), cut_rad)[1][0]
 
     def psll_db(self, cut_phi_deg: float | None = None) -> float:
         return self.highest_sidelobe(cut_phi_deg).level_db
 
     def sector_extreme(self, sector: Sector, wanted: int = sector_kernels.HIGHEST) -> Extreme:
-        box, counts = sector_box(self.antenna, sector, _SECTOR_SAMPLES_PER_LOBE)
-        frame = (*self._uv, *self._lobes, self.beam_power)
-        shape = (counts[0], counts[1], counts[2])
-        level, u, v, scale = sector_kernels.sector_extreme(self.field, box, shape, wanted, frame)
+        row = np.array(self.antenna.sector_row(sector, wanted))
+        level, u, v, scale = sector_kernels.sector_extreme(self.field, row, self._uv, self._lobes)
         return Extreme(power_db(level), u, v, scale)
 
     def sector_db(self, sector: Sector) -> float:
@@ -135,7 +108,7 @@ class Pattern:
         """From the scan to the half-power points either side: in azimuth, then in elevation."""
         az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
         linear = self.antenna.linear
-        return peak_kernels.half_power_offsets(self.field, az, el, self._lobes, linear)[: 2 - linear]
+        return peak_kernels.half_power_offsets(self.field, az, el, self._lobes, linear, (0.0, 0.0))[: 2 - linear]
 
     def hpbw_deg(self) -> list[float]:
         """Half-power width in azimuth and, on a plane, in elevation."""
@@ -192,12 +165,3 @@ class Pattern:
         rows[..., 2] = radius * np.sin(turn)
         ring_means = self.powers(rows.reshape(-1, 4)).reshape(-1, around).mean(axis=1)
         return float(ring_means @ shares / 2)
-
-
-def _rings(antenna: Antenna) -> Floats:
-    """Radii to search besides the grid: near the rim, heights and elements change too fast."""
-    if antenna.flat and antenna.element.kind == element.ISOTROPIC:
-        return np.ones(1)
-    step = min(1 / (5 * antenna.extent[2] + 1e-9), 0.08)
-    heights = np.arange(0, 0.2 if antenna.flat else 0.7, step)
-    return np.sqrt(1 - heights**2)

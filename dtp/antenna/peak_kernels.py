@@ -51,8 +51,9 @@ def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
 
 
 @leaf_kernel
-def beam_peak(field: Field, beam: Pair, scale: float, step: Pair) -> Pair:
+def beam_peak(field: Field, beam: Pair, scale: float, lobes: Pair, linear: bool) -> Pair:
     """The top of the beam: `beam` itself, unless something pulls the top away."""
+    step = (lobes[0] / 32, 0.0 if linear else lobes[1] / 32)
     top, u, v = climb(field, beam[0], beam[1], scale, step)
     return (u, v) if top > power(field, beam[0], beam[1], scale) * (1 + 1e-5) else beam
 
@@ -200,7 +201,7 @@ def _vertex_gain(before: float, level: float, after: float) -> float:
 
 
 @kernel
-def grid_power(field: Field, gains: Floats, scale: float) -> Floats:
+def _grid_power(field: Field, gains: Floats, scale: float) -> Floats:
     """Power on the antenna's grid; -1 outside visible space."""
     rows, columns = gains.shape
     out = np.empty((rows, columns), np.float32)
@@ -220,44 +221,52 @@ def grid_power(field: Field, gains: Floats, scale: float) -> Floats:
 
 
 @kernel
-def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats) -> Floats:
-    """Rows of estimated power, u and v: maxima of the grid, and along rings near the rim."""
-    grid = grid_power(field, gains, scale)
+def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor: float) -> Floats:
+    """Rows of estimated power, u and v: maxima of the grid, and along rings near the rim.
+
+    Those below `floor` are left out, unless they could be the highest sidelobe.
+    """
+    grid = _grid_power(field, gains, scale)
     rows, columns = grid.shape
     step_u, step_v = field.step_u / scale, field.step_v / scale
     around = int(2.5 * math.pi / min(step_u, step_v))
     found = np.empty((rows * columns // 4 + len(rings) * around, 3))
-    is_peak = np.zeros(columns, np.uint8)
-    count = 0
+    is_peak, cells = np.zeros(columns, np.uint8), np.empty(rows * columns // 4 + 2, np.int64)
+    peaks, levels = 0, grid.reshape(-1)
     for i in range(1, rows - 1):
         up, row, down = grid[i - 1], grid[i], grid[i + 1]
         for j in range(columns - 2):
             level = row[j + 1]
-            is_peak[j + 1] = (
-                (level > up[j]) & (level > up[j + 1]) & (level > up[j + 2]) & (level > row[j])
-            ) & (
-                (level >= row[j + 2])
-                & (level >= down[j])
-                & (level >= down[j + 1])
-                & (level >= down[j + 2])
-            )
-        for j in range(1, columns - 1):
-            if is_peak[j]:
-                level = row[j]
-                square = _vertex_gain(up[j], level, down[j])
-                square += _vertex_gain(row[j - 1], level, row[j + 1])
-                slanted = _vertex_gain(up[j - 1], level, down[j + 1])
-                slanted += _vertex_gain(up[j + 1], level, down[j - 1])
-                found[count, 0] = (math.sqrt(level) + max(square, slanted)) ** 2
-                found[count, 1] = (i - rows // 2) * step_u
-                found[count, 2] = (j - columns // 2) * step_v
-                count += 1
+            above = (level > up[j]) & (level > up[j + 1]) & (level > up[j + 2]) & (level > row[j])
+            below = (level >= down[j]) & (level >= down[j + 1]) & (level >= down[j + 2])
+            is_peak[j + 1] = above & below & (level >= row[j + 2])
+        for j in range(columns):
+            cells[np.uint64(peaks)] = i * columns + j
+            peaks += np.int64(is_peak[j])
+    top = sidelobe = 0.0
+    for cell in cells[:peaks]:
+        top = max(top, levels[cell])
+    for cell in cells[:peaks]:
+        if levels[cell] < top / 2:
+            sidelobe = max(sidelobe, levels[cell])
+    least, count = min(floor, 0.6 * sidelobe), 0
+    for cell in cells[:peaks]:
+        if levels[cell] >= least:
+            i, j, level = cell // columns, cell % columns, levels[cell]
+            square = _vertex_gain(grid[i - 1, j], level, grid[i + 1, j])
+            square += _vertex_gain(grid[i, j - 1], level, grid[i, j + 1])
+            slanted = _vertex_gain(grid[i - 1, j - 1], level, grid[i + 1, j + 1])
+            slanted += _vertex_gain(grid[i - 1, j + 1], level, grid[i + 1, j - 1])
+            found[count, 0] = (math.sqrt(level) + max(square, slanted)) ** 2
+            found[count, 1] = (i - rows // 2) * step_u
+            found[count, 2] = (j - columns // 2) * step_v
+            count += 1
     turn = 2 * math.pi / around
     for radius in rings:
         before = here = 0.0
         for k in range(-1, around + 1):
             after = power(field, radius * math.cos(k * turn), radius * math.sin(k * turn), scale)
-            if k > 0 and before < here >= after:
+            if k > 0 and before < here >= max(after, least):
                 found[count, 0] = 1.1 * (math.sqrt(here) + _vertex_gain(before, here, after)) ** 2
                 found[count, 1] = radius * math.cos((k - 1) * turn)
                 found[count, 2] = radius * math.sin((k - 1) * turn)
@@ -283,21 +292,32 @@ def _in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pai
 
 @leaf_kernel
 def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats) -> Peak:
-    """The highest sidelobe in visible space, from local maxima sorted highest first."""
+    """The highest sidelobe in visible space, from its local maxima, which it uses up."""
     best = (0.0, beam[0], beam[1])
     step = (field.step_u / 2, field.step_v / 2)
-    for k in range(len(maxima)):
-        if maxima[k, 0] < _WORTH_REFINING * best[0]:
-            break
+
+    def consider(k: int, best: Peak) -> Peak:
         peak = climb(field, maxima[k, 1], maxima[k, 2], scale, step)
-        if peak[0] > best[0] and not _in_main_lobe(field, beam, peak, scale, lobes):
-            best = peak
+        maxima[k, 0] = -1
+        higher = peak[0] > best[0] and not _in_main_lobe(field, beam, peak, scale, lobes)
+        return peak if higher else best
+
+    while len(maxima) and best[0] == 0:  # the highest first, so that most others need no look
+        top = 0
+        for k in range(len(maxima)):
+            top = k if maxima[k, 0] > maxima[top, 0] else top
+        if maxima[top, 0] < 0:
+            break
+        best = consider(top, best)
+    for k in range(len(maxima)):
+        if maxima[k, 0] >= _WORTH_REFINING * best[0]:
+            best = consider(k, best)
     return _exact(field, _shoulder_peak(field, beam, scale, lobes, best), scale)
 
 
 @leaf_kernel
 def _half_power_offset(
-    field: Field, az: float, el: float, way: Pair, lobe: float, reference: float
+    field: Field, az: float, el: float, way: Pair, lobe: float, reference: float, shift: Pair
 ) -> float:
     """Radians from (az, el) to half of `reference`, going `way`; to the horizon if never."""
     end = math.pi / 2 - (az * way[0] + el * way[1])
@@ -309,7 +329,7 @@ def _half_power_offset(
         else:
             offset = inner + (outer - inner) * at_inner / (at_inner - at_outer)
         a, e = az + offset * way[0], el + offset * way[1]
-        level = power(field, math.cos(e) * math.sin(a), math.sin(e), 1.0)
+        level = power(field, math.cos(e) * math.sin(a) - shift[0], math.sin(e) - shift[1], 1.0)
         excess = math.sqrt(2 * level / reference) - 1
         if abs(excess) < 2e-6 or (excess > 0 and offset == end):
             return offset
@@ -324,14 +344,17 @@ def _half_power_offset(
 
 @leaf_kernel
 def half_power_offsets(
-    field: Field, az: float, el: float, lobes: Pair, linear: bool
+    field: Field, az: float, el: float, lobes: Pair, linear: bool, shift: Pair
 ) -> tuple[Pair, Pair]:
-    """Degrees to the half-power points either side, in azimuth and (0 on a line) elevation."""
-    reference = max(power(field, math.cos(el) * math.sin(az), math.sin(el), 1.0), 1e-30)
-    left = _half_power_offset(field, az, el, (-1.0, 0.0), lobes[0], reference)
-    right = _half_power_offset(field, az, el, (1.0, 0.0), lobes[0], reference)
+    """Degrees to the half-power points either side, in azimuth and (0 on a line) elevation.
+
+    The pattern is moved by `shift` in (u, v).
+    """
+    reference = max(power(field, math.cos(el) * math.sin(az) - shift[0], math.sin(el) - shift[1], 1.0), 1e-30)
+    left = _half_power_offset(field, az, el, (-1.0, 0.0), lobes[0], reference, shift)
+    right = _half_power_offset(field, az, el, (1.0, 0.0), lobes[0], reference, shift)
     down = up = 0.0
     if not linear:
-        down = _half_power_offset(field, az, el, (0.0, -1.0), min(lobes), reference)
-        up = _half_power_offset(field, az, el, (0.0, 1.0), min(lobes), reference)
+        down = _half_power_offset(field, az, el, (0.0, -1.0), min(lobes), reference, shift)
+        up = _half_power_offset(field, az, el, (0.0, 1.0), min(lobes), reference, shift)
     return (math.degrees(left), math.degrees(right)), (math.degrees(down), math.degrees(up))

@@ -1,4 +1,8 @@
-"""Compiled search for the highest or lowest level in a box of azimuth, elevation and frequency."""
+"""Compiled search for the highest or lowest level in a sector, across the band.
+
+A sector is a row: the two ends of azimuth and of elevation (radians) and of the frequency scale,
+then what is wanted, then the limit on amplitude.
+"""
 
 import math
 
@@ -11,6 +15,8 @@ from dtp.compiled import kernel, leaf_kernel
 HIGHEST, LOWEST, HIGHEST_SIDELOBE = range(3)
 Frame = tuple[float, float, float, float, float]
 """The scan's u and v, the width of a lobe along each, and the power towards the scan."""
+SECTOR_SIZE = 8
+_SAMPLES_PER_LOBE = 8.0
 _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
 
 
@@ -42,9 +48,9 @@ def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
 
 @leaf_kernel
 def _ascend(
-    field: Field, point: Floats, box: Floats, steps: Floats, wanted: int, frame: Frame
+    field: Field, point: Floats, sector: Floats, steps: Floats, wanted: int, frame: Frame
 ) -> float:
-    """Move `point` to the best place near it, within the box."""
+    """Move `point` to the best place near it, within the sector."""
     best = _merit(field, point, wanted, frame)
     size = 0.5
     for _ in range(200):
@@ -53,7 +59,7 @@ def _ascend(
             axis = way // 2
             was = point[axis]
             shifted = was + (size if way & 1 else -size) * steps[axis]
-            point[axis] = min(max(shifted, box[axis, 0]), box[axis, 1])
+            point[axis] = min(max(shifted, sector[2 * axis]), sector[2 * axis + 1])
             merit = best if point[axis] == was else _merit(field, point, wanted, frame)
             if merit > best:
                 best, moved = merit, True
@@ -66,19 +72,36 @@ def _ascend(
     return best
 
 
+@leaf_kernel
+def sector_counts(sector: Floats, lobes: tuple[float, float], per_lobe: float) -> tuple[int, int, int]:
+    """How many samples azimuth, elevation and scale each need."""
+    lean, tilt = math.sin(max(-sector[0], sector[1])), math.sin(max(-sector[2], sector[3]))
+    density = sector[5] * per_lobe
+    az = density * (sector[1] - sector[0]) / lobes[0]
+    el = density * (sector[3] - sector[2]) * (1 / lobes[1] + lean * tilt / lobes[0])
+    scale = density * (sector[5] - sector[4]) * (lean / lobes[0] + tilt / lobes[1] + 1)
+    return (
+        math.ceil(az) + 1 + (az > 0),
+        math.ceil(el) + 1 + (el > 0),
+        math.ceil(scale) + 1 + (scale > 0),
+    )
+
+
 @kernel
 def sector_extreme(
-    field: Field, box: Floats, counts: tuple[int, int, int], wanted: int, frame: Frame
+    field: Field, sector: Floats, scan_uv: tuple[float, float], lobes: tuple[float, float]
 ) -> tuple[float, float, float, float]:
-    """Relative power, u, v and scale. `box` has the ends of az, el (radians) and scale."""
-    steps, point, found = np.empty(3), np.empty(3), np.empty(3)
+    """Relative power, u, v and scale."""
+    wanted, counts = int(sector[6]), sector_counts(sector, lobes, _SAMPLES_PER_LOBE)
+    frame = (*scan_uv, *lobes, power(field, scan_uv[0], scan_uv[1], 1.0))
+    steps, point, found = np.empty(3), np.empty(3), np.zeros(3)
     for axis in range(3):
-        steps[axis] = (box[axis, 1] - box[axis, 0]) / max(counts[axis] - 1, 1)
+        steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
     merits = np.empty(counts)
     top = -np.inf
     for i, j, k in np.ndindex(counts):
-        point[0], point[1] = box[0, 0] + i * steps[0], box[1, 0] + j * steps[1]
-        point[2] = box[2, 0] + k * steps[2]
+        point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
+        point[2] = sector[4] + k * steps[2]
         merits[i, j, k] = _merit(field, point, wanted, frame)
         top = max(top, merits[i, j, k])
     best = -np.inf
@@ -91,9 +114,9 @@ def sector_extreme(
             or merit < max(merits[i, j, max(k - 1, 0)], merits[i, j, min(k + 1, counts[2] - 1)])
         ):
             continue
-        point[0], point[1] = box[0, 0] + i * steps[0], box[1, 0] + j * steps[1]
-        point[2] = box[2, 0] + k * steps[2]
-        merit = _ascend(field, point, box, steps, wanted, frame)
+        point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
+        point[2] = sector[4] + k * steps[2]
+        merit = _ascend(field, point, sector, steps, wanted, frame)
         if merit > best:
             best = merit
             found[0], found[1], found[2] = point[0], point[1], point[2]

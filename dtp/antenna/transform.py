@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.fft
 
+from dtp.antenna.fft_kernels import PADDING, FftAxis, lattice_grid
 from dtp.antenna.field_kernels import TAPS
 from dtp.antenna.geometry import LatticeAxis
 from dtp.arrays import Complexes, Floats
@@ -57,45 +58,42 @@ class SeparableTransform:
         return np.concatenate(parts).conj()
 
 
-class _FftAxis:
-    def __init__(self, axis: LatticeAxis, reach: float, flat: bool) -> None:
-        least = max(SAMPLES_PER_LOBE * axis.sites, math.ceil(1 / (axis.pitch * _COARSEST_STEP)))
-        self.length = 1 if flat else scipy.fft.next_fast_len(least, real=True)
-        self.step = 1 / (axis.pitch * self.length)
-        self.values = np.zeros(1) if flat else _axis(self.step, reach)
-        bins = np.rint(self.values / self.step).astype(np.int64)
-        self.bins = bins % self.length
-        # Interpolation needs the phase referred to the centre, and the FFT starts at a corner.
-        self.centring = np.exp(-1j * np.pi * (axis.sites - 1) * bins / self.length).astype("c8")
-        self.sites, self.index = axis.sites, axis.index
+def _fft_axis(axis: LatticeAxis, reach: float, single: bool) -> tuple[FftAxis, Floats, float]:
+    """The plan along one axis, the grid's values along it, and their step."""
+    least = max(PADDING * axis.sites, math.ceil(1 / (axis.pitch * _COARSEST_STEP)))
+    bits = 0 if single else (least - 1).bit_length()
+    length, step = 1 << bits, 1 / (axis.pitch * (1 << bits))
+    values = np.zeros(1) if single else _axis(step, reach)
+    bins = np.rint(values / step).astype(np.int64)
+    digits = np.arange(axis.sites)[:, None] >> np.arange(bits) & 1
+    plan = FftAxis(
+        axis.index,
+        digits @ (1 << np.arange(bits)[::-1]),
+        np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64),
+        bins % length,
+        np.exp(-1j * np.pi * (axis.sites - 1) * bins / length).astype(np.complex64),
+    )
+    return plan, values, step
 
-    def forward(self, values: Complexes, axis: int) -> Complexes:
-        spectrum = scipy.fft.ifft(values, self.length, axis, norm="forward").take(self.bins, axis)
-        spectrum *= self.centring if axis else self.centring[:, None]
-        return spectrum
 
-    def adjoint(self, values: Complexes) -> Complexes:
-        """Along the first axis."""
-        turned = values * self.centring.conj()[:, None]
-        folded = np.zeros((self.length, values.shape[1]), np.complex64)
-        for first in range(0, len(turned), self.length):
-            folded[self.bins[first : first + self.length]] += turned[first : first + self.length]
-        return scipy.fft.fft(folded, axis=0)[: self.sites]
+def _adjoint_down_rows(values: Complexes, axis: FftAxis) -> Complexes:
+    length, turned = len(axis.twiddles), values * axis.centring.conj()[:, None]
+    folded = np.zeros((length, values.shape[1]), np.complex64)
+    for first in range(0, len(turned), length):
+        folded[axis.bins[first : first + length]] += turned[first : first + length]
+    return scipy.fft.fft(folded, axis=0)[: len(axis.rows)]
 
 
 class LatticeTransform:
     """For positions on a lattice: a zero-padded FFT along each axis."""
 
     def __init__(self, axes: tuple[LatticeAxis, LatticeAxis], reach: float, linear: bool) -> None:
-        self._x, self._y = _FftAxis(axes[0], reach, False), _FftAxis(axes[1], reach, linear)
-        self.u, self.v = self._x.values, self._y.values
-        self.step_u, self.step_v = self._x.step, self._y.step
+        self._x, self.u, self.step_u = _fft_axis(axes[0], reach, False)
+        self._y, self.v, self.step_v = _fft_axis(axes[1], reach, linear)
 
     def forward(self, weights: Complexes) -> Complexes:
-        aperture = np.zeros((self._x.sites, self._y.sites), np.complex64)
-        aperture[self._x.index, self._y.index] = weights
-        along_u = self._x.forward(aperture, 0)
-        return self._y.forward(along_u, 1) if len(self.v) > 1 else along_u
+        return lattice_grid(np.ascontiguousarray(weights, np.complex64), self._x, self._y)
 
     def adjoint(self, grid: Complexes) -> Complexes:
-        return self._y.adjoint(self._x.adjoint(grid).T)[self._y.index, self._x.index]
+        aperture = _adjoint_down_rows(_adjoint_down_rows(grid, self._x).T, self._y)
+        return aperture[self._y.sites, self._x.sites]

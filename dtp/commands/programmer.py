@@ -106,7 +106,7 @@ def send(
         "psll_db": psll_db,
         "deadline_ms": deadline_ms,
     }
-    trigger = checked(lambda: Trigger.model_validate(fields))
+    trigger = checked(Trigger, fields)
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
     answer = run_async(client.send(at, prefix, trigger, _PATIENCE_SECONDS + (deadline_ms or 0) / 1e3))
     if not as_json:

@@ -37,7 +37,7 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
     else:
         path = file_or_example(source)
         place, content, folder = str(path), read_toml(path), path.parent
-    document = checked(lambda: SpecDocument.model_validate(SpecDocument.fold_choices(content)), place)
+    document = checked(SpecDocument, SpecDocument.fold_choices(content), place)
     try:
         antenna = build_antenna(document.array, folder, document.control.phase_bits)
         spec = Spec(antenna, **{name: getattr(document, name) for name in Sections.model_fields})

@@ -11,7 +11,7 @@ import numpy as np
 from dtp.errors import InputError
 from dtp.formats.text import check_writable
 from dtp.mqtt.link import Outgoing
-from dtp.programmer.messages import ControlWord, Trigger
+from dtp.programmer.messages import ControlWord
 
 log = logging.getLogger(__name__)
 
@@ -28,18 +28,13 @@ class Answers:
     """The first answer to each recent trigger that had an id."""
 
     def __init__(self) -> None:
-        self._answers: OrderedDict[tuple[str | int, int], Outgoing] = OrderedDict()
+        self._answers: OrderedDict[int, Outgoing] = OrderedDict()
         self._characters = 0
 
-    @staticmethod
-    def key(trigger: Trigger) -> tuple[str | int, int] | None:
-        # Not hash(trigger): Python gives -1.0 and -2.0 the same hash.
-        return None if trigger.id is None else (trigger.id, hash(trigger.model_dump_json()))
-
-    def get(self, key: tuple[str | int, int] | None) -> Outgoing | None:
+    def get(self, key: int | None) -> Outgoing | None:
         return self._answers.get(key) if key else None
 
-    def put(self, key: tuple[str | int, int] | None, answer: Outgoing) -> None:
+    def put(self, key: int | None, answer: Outgoing) -> None:
         if key and key not in self._answers:
             self._answers[key] = answer
             self._characters += len(answer.payload)

@@ -31,7 +31,7 @@ class Programmer:
     """
 
     def __init__(self, table: Table, *, deadline_ms: float = DEFAULT_DEADLINE_MS) -> None:
-        checked(lambda: Trigger(scan=table[0].demand.scan, deadline_ms=deadline_ms))
+        checked(Trigger, {"scan": {"az_deg": 0}, "deadline_ms": deadline_ms})
         warm_up()
         self._deadline_ms = deadline_ms
         self.dtlu, self.dcc = Dtlu(table), Dcc(table.spec.antenna)
@@ -54,9 +54,10 @@ class Programmer:
 
     def commit(self, trigger: Trigger, selection: Selection, arrived: float, final: bool = True) -> ControlWord:
         """Put a selection in force."""
+        word = self.dcc.word(selection, trigger.id, arrived, final)
         self.dtlu.adopt(selection)
         self._standing, self.evaluations = trigger, selection.evaluations
-        return self.dcc.word(selection, trigger.id, arrived, final)
+        return word
 
     def moves_the_beam(self, trigger: Trigger) -> bool:
         return self.dcc.latest is not None and self.dcc.latest.scan != trigger.scan
@@ -74,8 +75,7 @@ class Programmer:
         """The word for a trigger. With `evaluations` for a deadline, it is the same on every run."""
         arrived = time.perf_counter()
         if not isinstance(trigger, Trigger):
-            fields = dict(trigger)
-            trigger = checked(lambda: Trigger.model_validate(fields), "trigger")
+            trigger = checked(Trigger, dict(trigger), "trigger")
         allowance = Allowance(deadline=search_deadline(arrived, self.deadline_ms(trigger)))
         if evaluations is not None:
             allowance = Allowance(evaluations=evaluations)

@@ -206,13 +206,13 @@ _Message = TypeVar("_Message", bound=BaseModel)
 
 def parse(kind: type[_Message], payload: bytes) -> _Message:
     fields = decode(payload, MAX_TRIGGER_BYTES if kind is Trigger else MAX_PAYLOAD_BYTES)
-    return checked(lambda: kind.model_validate(fields))
+    return checked(kind, fields)
 
 
 def id_of(payload: bytes) -> str | int | None:
     """The id of a trigger that may be invalid, so that its event can name it."""
     try:
         given = decode(payload, MAX_TRIGGER_BYTES).get("id")
-        return checked(lambda: Event(id=given, code="", message="")).id
+        return checked(Event, {"id": given, "code": "", "message": ""}).id
     except InputError:
         return None

@@ -6,6 +6,7 @@ import json
 import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 
 from dtp.errors import InputError
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 HEARTBEAT_SECONDS = 1.0
 INTERIM_AFTER_SECONDS = 0.003
 _DRAIN_SECONDS = 0.005
+_IDLE_SECONDS = 0.00025  # a trigger sooner than this after the last is part of a backlog
 PREEMPTIONS_IN_A_ROW = 2
 GRACE_SECONDS = 0.1
 _GOODBYE_SECONDS = 0.5
@@ -36,9 +38,12 @@ _RECORDED_BYTES = 2000
 class _Request:
     trigger: Trigger
     arrived: float
-    key: tuple[str | int, int] | None = None
+    key: int | None = None
+    """Stands for the payload, id and all. None if it has no id."""
     from_rig: bool = True
     """False for solving the standing demand again after a fault."""
+    start: Selection | None = None
+    """What was retrieved for it on arrival."""
 
 
 class Service:
@@ -64,7 +69,7 @@ class Service:
         self._searching: _Request | None = None
         self._news = asyncio.Event()
         self._preemptions = self._heartbeat = 0
-        self._started = time.monotonic()
+        self._started, self._busy_until = time.monotonic(), 0.0
 
     async def run(self) -> None:
         """Serve until cancelled, then say goodbye."""
@@ -108,7 +113,7 @@ class Service:
             self._statistics.counters[code] += 1
             self._event(messages.id_of(payload), code, str(error))
             return
-        key = Answers.key(trigger)
+        key = None if trigger.id is None else hash(payload)
         first = self._answers.get(key)
         under_way = key and any(r and r.key == key for r in (self._pending, self._searching))
         if self._recorder:
@@ -120,8 +125,21 @@ class Service:
                 self._repeat(first, trigger)
             return
         self._end(self._pending, "superseded", "a newer trigger came before it was started")
-        self._pending = _Request(trigger, arrived, key)
-        self._news.set()
+        request = _Request(trigger, arrived, key)
+        idle = not (self._pending or self._searching) and arrived - self._busy_until > _IDLE_SECONDS
+        self._pending = None
+        if idle and self.online.is_set():  # a table hit then needs no turn of the event loop
+            with suppress(Exception):  # the ordinary way reports it
+                request.start = self._programmer.dtlu.retrieve(trigger, self._deadline(request))
+        if request.start and request.start.settled:
+            self._publish_word(request, request.start)
+        else:
+            self._pending = request
+            self._news.set()
+        self._busy_until = time.perf_counter()
+
+    def _deadline(self, request: _Request) -> float:
+        return search_deadline(request.arrived, self._programmer.deadline_ms(request.trigger))
 
     def _repeat(self, first: Outgoing, trigger: Trigger) -> None:
         """An old word goes out unretained and with its old `seq`, so no manifold applies it."""
@@ -166,7 +184,7 @@ class Service:
             except Exception as error:
                 log.exception("a trigger could not be solved")
                 self._end(request, "error", f"{type(error).__name__}: {error}")
-            self._searching = None
+            self._searching, self._busy_until = None, time.perf_counter()
 
     async def _drain_socket(self) -> None:
         """Each turn of the loop reads one packet. Skip to the newest of a backlog."""
@@ -182,11 +200,12 @@ class Service:
 
     async def _solve(self, request: _Request) -> None:
         dtlu = self._programmer.dtlu
-        deadline = search_deadline(request.arrived, self._programmer.deadline_ms(request.trigger))
+        deadline, selection = self._deadline(request), request.start
         while True:
             failed = dtlu.failed
-            selection: Selection | None = dtlu.retrieve(request.trigger, deadline)
-            if selection and not selection.settled:
+            if selection is None or tuple(selection.problem.goal.failed) != failed:
+                selection = dtlu.retrieve(request.trigger, deadline)
+            if not selection.settled:
                 selection = await self._search(request, selection, Allowance(deadline))
             if selection and failed == dtlu.failed:
                 self._preemptions = 0

@@ -23,7 +23,7 @@ class FieldSource:
         if balanced and antenna.gridded and antenna.phase_bits is None:
             self.components = 1  # opposite elements cancel each other's imaginary part
         beam = field_kernels.stored_fields(
-            goal.filled.field.sources, antenna.size, directions(*goal.scan.uv), antenna.components
+            goal.sources, antenna.size, directions(*goal.scan.uv), antenna.components
         )[0]
         self._unit = max(goal.filled.beam_power**0.5 / antenna.size, 1e-12)
         along_beam = beam.sum(axis=1) @ beam / (self._unit**2 * antenna.size)

@@ -21,8 +21,8 @@ class Genes:
     ) -> None:
         self.antenna, self.symmetry = spec.antenna, symmetry
         group = geometry.symmetry_groups(self.antenna.positions, symmetry)
-        self._working = ~np.isin(group, group[list(failed)])
-        working = np.flatnonzero(self._working)
+        self.working = ~np.isin(group, group[list(failed)])
+        working = np.flatnonzero(self.working)
         _, gene, self.sizes = np.unique(group[working], return_inverse=True, return_counts=True)
         self.count = len(self.sizes)
         self._gene_of = np.zeros(self.antenna.size, np.int64)
@@ -55,11 +55,11 @@ class Genes:
 
     def expand(self, bits: Bools) -> Bools:
         """From genes to elements."""
-        return bits[self._gene_of] & self._working if self.count else self._working
+        return bits[self._gene_of] & self.working if self.count else self.working
 
     def spread(self, values: Floats) -> Floats:
         """Each element's gene's value."""
-        return values[self._gene_of] * self._working
+        return values[self._gene_of] * self.working
 
     def contract(self, on: Bools) -> Bools:
         """From elements to genes."""

@@ -123,12 +123,9 @@ class _Watch:
 
     def samples(self, latest: Verdict) -> Samples:
         if self._limit_db is not None and not self._whole_grid:
-            pattern = latest.pattern
-            near = 0.7 if latest is self._start else 0.9
-            for scale in self._goal.antenna.scales:
-                peaks = pattern.maxima(scale)[: _MOST_PEAKS // len(self._goal.antenna.scales)]
-                peaks = peaks[peaks[:, 0] > near**2 * 10 ** (self._limit_db / 10) * pattern.beam_power]
-                self._add_sidelobes(directions(peaks[:, 1], peaks[:, 2], scale))
+            below_db = 3.0 if latest is self._start else 0.9
+            peaks = latest.pattern.maxima(self._limit_db - below_db)[:_MOST_PEAKS]
+            self._add_sidelobes(directions(*peaks[:, 1:].T))
         for fault in latest.faults if latest is not self._start or not self._whole_grid else ():
             if fault.where:
                 towards = directions(*fault.where[1:])

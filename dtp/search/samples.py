@@ -7,7 +7,7 @@ import numpy as np
 
 from dtp.antenna.antenna import angle_directions, directions
 from dtp.antenna.geometry import Symmetry
-from dtp.antenna.pattern import sector_box
+from dtp.antenna.sector_kernels import sector_counts
 from dtp.arrays import Bools, Floats, Ints
 from dtp.demand import Sector
 from dtp.goal import Bound, Goal
@@ -57,7 +57,8 @@ def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: flo
 
 
 def bound_samples(goal: Goal, bound: Bound, per_lobe: float) -> Samples:
-    box, counts = sector_box(goal.antenna, bound.sector, per_lobe)
+    row = np.array(goal.antenna.sector_row(bound.sector))
+    box, counts = row[:6].reshape(3, 2), sector_counts(row, goal.antenna.lobe_pair, float(per_lobe))
     az, el, scale = (
         np.linspace(*ends, count) if count > 1 else ends[:1]
         for ends, count in zip(box, counts, strict=True)

@@ -60,7 +60,7 @@ def compare(
     """Each run has one core, and `seconds` (1 by default) or `evaluations`."""
     if not 1 <= seeds <= MAX_SEEDS or not algorithms:
         raise InputError(f"give at least one algorithm, and from 1 to {MAX_SEEDS} seeds")
-    checked(lambda: Budget(seconds=seconds, evaluations=evaluations))
+    checked(Budget, {"seconds": seconds, "evaluations": evaluations})
     seconds = seconds or (None if evaluations else 1.0)
     trials: dict[str, Trials] = {}
     for name, method in map(resolve, algorithms):

@@ -75,7 +75,7 @@ class Scanned:
     def __call__(self, seed: int) -> Outcome:
         design = thin(self.spec, algorithm=self.method, seed=seed)
         pattern = design.verdict.pattern
-        _, u, v = pattern.maxima(1.0)[0]
+        _, u, v, _ = pattern.maxima(-10)[0]
         on_target = np.abs(np.subtract((u, v), pattern.scan.uv) / pattern.antenna.lobes).max() < 0.2
         steps, seconds, values = zip(*design.convergence, strict=True)
         return Outcome(design.psll_db, bool(on_target), steps, seconds, values, pattern.weights)
