@@ -29,7 +29,9 @@ def scan_table(
     """A table of scans alone, so that every notch is new."""
     grid = {"scan_az_deg": {"start": -45, "stop": 45, "step": 5}}
     if len(shape) == 2:
-        grid = {f"scan_{axis}_deg": {"start": -25, "stop": 25, "step": 12.5} for axis in ("az", "el")}
+        grid = {
+            f"scan_{axis}_deg": {"start": -25, "stop": 25, "step": 12.5} for axis in ("az", "el")
+        }
     document = {
         "array": {"shape": shape},
         "thinning": {"active": active},
@@ -76,7 +78,9 @@ def run_measured(*arguments: object) -> tuple[Any, float, float]:
     began, peak = time.perf_counter(), 0
     output = OUT / "stdout.json"
     with output.open("w") as file:
-        process = psutil.Popen(dtp_command(*arguments, "--json"), stdout=file, stderr=subprocess.DEVNULL)
+        process = psutil.Popen(
+            dtp_command(*arguments, "--json"), stdout=file, stderr=subprocess.DEVNULL
+        )
         while process.poll() is None:
             try:
                 peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children()]))

@@ -80,7 +80,9 @@ async def _rig(table: Path, *options: object) -> AsyncIterator[Rig]:
     try:
         rig.processes["broker"] = start_mosquitto(rig.port)
         await asyncio.sleep(0.3)
-        rig.processes["echo"] = subprocess.Popen([sys.executable, "-m", "benchmarks.echo", str(rig.port)], stderr=subprocess.DEVNULL)
+        rig.processes["echo"] = subprocess.Popen(
+            [sys.executable, "-m", "benchmarks.echo", str(rig.port)], stderr=subprocess.DEVNULL
+        )
         rig.processes["dtp"] = subprocess.Popen(serve, stderr=subprocess.DEVNULL)
         async with in_background(rig.link.run(), rig.link.connected):
             await _until(lambda: len(rig.status) == 2)
@@ -104,10 +106,34 @@ async def _round_trips() -> None:
                     await asyncio.sleep(max(began + pause_s - time.perf_counter(), 0))
             echo = np.percentile([ms for ms, _ in answers["echo"]], (50, 99))
             words = [word for _, word in answers["dtp"]]
-            hits = np.percentile([ms for ms, w in answers["dtp"] if w["source"] == "table"], (50, 99))
-            shares = [100 * np.mean([w["acceptable"] for w in words]), 100 * np.mean([w["source"] == "table" for w in words])]
-            rows.append([name, *echo, *hits, hits[0] / echo[0], np.median([w["elapsed_ms"] for w in words]), *shares])
-        headings = ["ms", "echo p50", "p99", "hit p50", "p99", "ratio", "elapsed", "acceptable %", "table %"]
+            hits = np.percentile(
+                [ms for ms, w in answers["dtp"] if w["source"] == "table"], (50, 99)
+            )
+            shares = [
+                100 * np.mean([w["acceptable"] for w in words]),
+                100 * np.mean([w["source"] == "table" for w in words]),
+            ]
+            rows.append(
+                [
+                    name,
+                    *echo,
+                    *hits,
+                    hits[0] / echo[0],
+                    np.median([w["elapsed_ms"] for w in words]),
+                    *shares,
+                ]
+            )
+        headings = [
+            "ms",
+            "echo p50",
+            "p99",
+            "hit p50",
+            "p99",
+            "ratio",
+            "elapsed",
+            "acceptable %",
+            "table %",
+        ]
         report(f"Round trips, line of 100 (first trigger: elapsed_ms {first})", headings, rows)
         rows = []
         for rate_hz in (250, 500, 750, 1000, 1500, 2000, 4000):
@@ -115,8 +141,17 @@ async def _round_trips() -> None:
             await _until(lambda numbers=numbers: numbers[-1] in rig.answers)
             worded = [rig.answers[n][0] for n in numbers if "mask" in rig.answers[n][1]]
             seconds = rig.sent[numbers[-1]] - rig.sent[numbers[0]]
-            rows.append([rate_hz, round(len(worded) / seconds), 100 * len(worded) / len(numbers), np.median(worded)])
-        report("Steady streams", ["triggers/s", "words/s", "got a word %", "round trip p50 ms"], rows)
+            rows.append(
+                [
+                    rate_hz,
+                    round(len(worded) / seconds),
+                    100 * len(worded) / len(numbers),
+                    np.median(worded),
+                ]
+            )
+        report(
+            "Steady streams", ["triggers/s", "words/s", "got a word %", "round trip p50 ms"], rows
+        )
 
 
 async def _large_table() -> None:
@@ -130,8 +165,20 @@ async def _large_table() -> None:
                 await asyncio.sleep(0.005)
             megabytes = psutil.Process(rig.processes["dtp"].pid).memory_info().rss / 1e6
             elapsed = [word["elapsed_ms"] for word in words]
-            rows.append([label, sum(w["acceptable"] for w in words), elapsed[0], np.median(elapsed), round(megabytes)])
-    report("64×64 with 2784 on, served", ["100 triggers", "acceptable", "first ms", "median ms", "MB"], rows)
+            rows.append(
+                [
+                    label,
+                    sum(w["acceptable"] for w in words),
+                    elapsed[0],
+                    np.median(elapsed),
+                    round(megabytes),
+                ]
+            )
+    report(
+        "64×64 with 2784 on, served",
+        ["100 triggers", "acceptable", "first ms", "median ms", "MB"],
+        rows,
+    )
 
 
 def round_trips() -> None:
@@ -167,7 +214,11 @@ async def _soak() -> None:
         await asyncio.sleep(2.5)
     lines = [json.loads(line) for line in record.read_text().splitlines()]
     received = [line["message"]["id"] for line in lines if line["kind"] == "trigger"]
-    endings = [x["message"] for x in lines if x["kind"] in ("word", "event") and x["message"].get("final", True)]
+    endings = [
+        x["message"]
+        for x in lines
+        if x["kind"] in ("word", "event") and x["message"].get("final", True)
+    ]
     words = [ending for ending in endings if ending.get("acceptable")]
     positions = dtp.load_table(line_table()).spec.antenna.positions
     row = [
@@ -179,7 +230,15 @@ async def _soak() -> None:
         len(words),
         sum(_wrongly_acceptable(positions, word) for word in words),
     ]
-    headings = ["sent", "restarts", "received", "one ending each", "lost by the broker", "acceptable", "wrongly"]
+    headings = [
+        "sent",
+        "restarts",
+        "received",
+        "one ending each",
+        "lost by the broker",
+        "acceptable",
+        "wrongly",
+    ]
     report("Soak at 1000 triggers/s", headings, [row])
     print(f"MB after each 10,000: {megabytes}")
 

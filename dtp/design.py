@@ -69,7 +69,9 @@ class Design:
         planar = not self.goal.antenna.linear
         return {
             "acceptable": verdict.acceptable,
-            "reason": f"impossible: {impossible}; {verdict.reason}" if impossible else verdict.reason,
+            "reason": f"impossible: {impossible}; {verdict.reason}"
+            if impossible
+            else verdict.reason,
             "elements": size,
             "active": active,
             "psll_db": verdict.psll_db,
@@ -147,7 +149,14 @@ def thin(
     history = (*run.history, Progress(run.evaluations, elapsed, run.best.objective_db))
     found = run.best
     return Design(
-        problem.goal, found.verdict, found.objective_db, name, seed, elapsed, run.evaluations, history
+        problem.goal,
+        found.verdict,
+        found.objective_db,
+        name,
+        seed,
+        elapsed,
+        run.evaluations,
+        history,
     )
 
 
@@ -174,6 +183,8 @@ def read_set(spec: Spec, path: Path) -> Bools:
         on, positions = checked_set(spec, document["on"]), np.array(document["positions"], float)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path}: is no design from `dtp thin` for this array: {error}") from None
-    if positions.shape != (len(on), 3) or not np.allclose(positions, spec.antenna.positions, atol=1e-3):
+    if positions.shape != (len(on), 3) or not np.allclose(
+        positions, spec.antenna.positions, atol=1e-3
+    ):
         raise InputError(f"{path}: is a design for other positions than the spec's")
     return on

@@ -136,7 +136,9 @@ class Goal:
         active, (fewest, most) = int(np.count_nonzero(on)), self.spec.active_range
         if not fewest <= active <= most:
             problem = f"is {active}, outside {fewest} to {most}"
-            faults.append(Fault("the number of elements on", problem, max(fewest - active, active - most)))
+            faults.append(
+                Fault("the number of elements on", problem, max(fewest - active, active - most))
+            )
         if self.failed and on[self.failed].any():
             faults.append(Fault("a failed element", "is on", 1000.0))
         return faults
@@ -151,7 +153,10 @@ class Goal:
         for fault in verdict.faults:
             if fault.where and not fault.lower and self._floor_db(fault.where) > fault.limit_db:
                 beam_u, beam_v = self.scan_uv
-                du, dv = fault.where.u - beam_u, 0 if self.antenna.linear else fault.where.v - beam_v
+                du, dv = (
+                    fault.where.u - beam_u,
+                    0 if self.antenna.linear else fault.where.v - beam_v,
+                )
                 if np.hypot(*np.divide((du, dv), self.antenna.lobes)) < 1.5:
                     return f"{fault.subject} lies on the beam"
                 return f"{fault.subject} lies on a grating lobe, which no thinning removes"

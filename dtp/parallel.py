@@ -62,7 +62,9 @@ class LocalWorkers:
     def __enter__(self) -> Self:
         if self.count > 1:
             # A fork inherits the loaded kernels, and needs no `__main__` guard in a script.
-            context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+            context: Any = multiprocessing.get_context(
+                "fork" if sys.platform == "linux" else "spawn"
+            )
             self._stopped, self._stop = context.Pipe(duplex=False)
             arguments = (self._shared, self._stopped)
             self._pool = ProcessPoolExecutor(self.count, context, _start_worker, arguments)

@@ -20,14 +20,23 @@ from dtp.goal import Goal
 from dtp.weights import Weights
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
 GREY = "#999999"
 COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, "#000000", GREY)
 _LEVEL_LABEL = "Level relative to the beam (dB)"
 
 
 def check_plot_path(path: Path) -> None:
-    if path.suffix.lower().lstrip(".") not in {"png", "svg", "pdf", "eps", "jpg"} & set(FigureCanvasBase.get_supported_filetypes()):
+    if path.suffix.lower().lstrip(".") not in {"png", "svg", "pdf", "eps", "jpg"} & set(
+        FigureCanvasBase.get_supported_filetypes()
+    ):
         raise InputError(f"{path}: a plot's name should end in .png, .svg, .pdf, .eps or .jpg")
     check_writable(path)
 
@@ -45,9 +54,11 @@ def plot_aperture(axes: Axes, antenna: Antenna, on: Bools) -> None:
         axes.vlines(x[~on], 0, 0.25, colors=GREY, linewidth=width, label="off")
         axes.set(yticks=[], ylim=(0, 1.05))
     else:
-        area = np.clip((190 / max(antenna.extent[:2])) ** 2 * antenna.extent[:2].prod() / antenna.size, 0.5, 60)
-        axes.scatter(x[on], y[on], area, BLUE, "s", linewidths=0, label="on")
-        axes.scatter(x[~on], y[~on], area, "#dddddd", "s", linewidths=0, label="off")
+        area = np.clip(
+            (190 / max(antenna.extent[:2])) ** 2 * antenna.extent[:2].prod() / antenna.size, 0.5, 60
+        )
+        axes.scatter(x[on], y[on], area, BLUE, marker="s", linewidths=0, label="on")
+        axes.scatter(x[~on], y[~on], area, "#dddddd", marker="s", linewidths=0, label="off")
         axes.set(ylabel="y (wavelengths)", aspect="equal")
     axes.set(xlabel="x (wavelengths)", title=f"{on.sum()} of {len(on)} elements on (blue)")
 
@@ -138,7 +149,9 @@ def plot_weights(weights: Weights) -> Figure:
         axes.vlines(x, 0, amplitude, colors=BLUE, linewidth=float(np.clip(300 / len(x), 0.3, 5)))
         axes.set(xlabel="x (wavelengths)", ylabel="Amplitude", ylim=(0, 1.05))
     else:
-        dots = axes.scatter(x, y, np.clip(2e4 / len(x), 2, 150), amplitude, vmin=0, vmax=1, cmap="cividis")
+        dots = axes.scatter(
+            x, y, np.clip(2e4 / len(x), 2, 150), amplitude, vmin=0, vmax=1, cmap="cividis"
+        )
         axes.set(xlabel="x (wavelengths)", ylabel="y (wavelengths)", aspect="equal")
         figure.colorbar(dots, ax=axes, label="Amplitude", shrink=0.85)
     return figure
@@ -152,9 +165,13 @@ def plot_convergence(axes: Axes, runs: Mapping[str, Sequence[Curve]], along: str
     for index, (label, curves) in enumerate(runs.items()):
         first = max(max(x[0] for x, _ in curves), 1e-4)
         grid = np.geomspace(first, max(max(x[-1] for x, _ in curves), first * 1.05), 300)
-        values = [np.take(y, np.maximum(np.searchsorted(x, grid, "right") - 1, 0)) for x, y in curves]
+        values = [
+            np.take(y, np.maximum(np.searchsorted(x, grid, "right") - 1, 0)) for x, y in curves
+        ]
         style = "-" if index < len(COLOURS) else "--"
-        axes.plot(grid, np.mean(values, axis=0), style, color=COLOURS[index % len(COLOURS)], label=label)
+        axes.plot(
+            grid, np.mean(values, axis=0), style, color=COLOURS[index % len(COLOURS)], label=label
+        )
     axes.set(xscale="log", xlabel=along, ylabel=of)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

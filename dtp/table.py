@@ -35,14 +35,16 @@ class Entry(NamedTuple):
     @classmethod
     def measured(cls, number: int, demand: Demand, verdict: Verdict, reason: str | None) -> "Entry":
         notch = demand.notches[0] if demand.notches else None
-        az = notch.az_deg if notch else (None, None)
-        el = notch.el_deg if notch and notch.el_deg else (None, None)
+        left, right = notch.az_deg if notch else (None, None)
+        low, high = notch.el_deg if notch and notch.el_deg else (None, None)
         return cls(
             number,
             demand.scan.az_deg,
             demand.scan.el_deg,
-            *az,
-            *el,
+            left,
+            right,
+            low,
+            high,
             int(verdict.on.sum()),
             verdict.psll_db,
             verdict.notch_db[0] if notch else None,
@@ -85,7 +87,9 @@ class Table:
         row: list[Any] = [None if np.isnan(x) else x for x in self.figures[number].tolist()]
         values = dict(zip(FIGURES, row, strict=True))
         values |= {"active": int(values["active"]), "acceptable": bool(values["acceptable"])}
-        return Entry(number, reason=self.reasons[number], mask=self.masks[number].tobytes(), **values)
+        return Entry(
+            number, reason=self.reasons[number], mask=self.masks[number].tobytes(), **values
+        )
 
     def __iter__(self) -> Iterator[Entry]:
         return (self[number] for number in range(len(self)))
@@ -96,7 +100,10 @@ class Table:
 
     def notch_centres_deg(self) -> tuple[Floats, Floats]:
         """Azimuth and elevation for every entry; 0 where it has none."""
-        az, el = (self.column(f"notch_{a}_low_deg") + self.column(f"notch_{a}_high_deg") for a in ("az", "el"))
+        az, el = (
+            self.column(f"notch_{a}_low_deg") + self.column(f"notch_{a}_high_deg")
+            for a in ("az", "el")
+        )
         return np.nan_to_num(az / 2), np.nan_to_num(el / 2)
 
     def on(self, number: int) -> Bools:

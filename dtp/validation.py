@@ -8,11 +8,10 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    GetPydanticSchema,
     ValidationError,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
 )
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, core_schema
 
 from dtp.errors import InputError
 
@@ -39,16 +38,13 @@ def ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
 AngleRange = Annotated[tuple[Angle, Angle], AfterValidator(ordered)]
 
 
-def described_as(allowed: str) -> WrapValidator:
+def described_as(allowed: str) -> GetPydanticSchema:
     """Give a union one message, where pydantic would give one for each of its members."""
-
-    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-        try:
-            return handler(value)
-        except ValidationError:
-            raise ValueError(f"should be {allowed}, not {shorten(value)}") from None
-
-    return WrapValidator(validate)
+    return GetPydanticSchema(
+        lambda source, handler: core_schema.custom_error_schema(
+            handler(source), "described", custom_error_message=f"should be {allowed}"
+        )
+    )
 
 
 def shorten(value: object) -> str:

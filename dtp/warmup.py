@@ -55,7 +55,9 @@ def warm_up() -> None:
             mend(problem, filled, Allowance(evaluations=1), 0)
         index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
         store = Store(np.packbits(filled.on)[None], index, index, index, 1.0, False, (1.0, 1.0))
-        shortlist(store, problem.goal.sources, (0.0, 0.0), problem.goal.sectors, filled.on, filled.on)
+        shortlist(
+            store, problem.goal.sources, (0.0, 0.0), problem.goal.sectors, filled.on, filled.on
+        )
         demand_key((0.0, 0.0), problem.goal.sectors, 1.0, False)
         Evaluator(problem).costs(filled.on[None])
         Relaxation(problem).anneal(1.2, np.random.default_rng(0), float)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dtp.antenna.pattern import power_db
 from dtp.arrays import Bools, Complexes
 from dtp.design import check_seed, checked_set
 from dtp.errors import InputError
@@ -15,7 +16,6 @@ from dtp.formats.text import replacing, write_json
 from dtp.goal import SIDELOBES, Goal, Verdict, level_faults
 from dtp.search.methods import De, Ide
 from dtp.search.taper import TaperProblem, off_beam_deg, sidelobe_grid
-from dtp.antenna.pattern import power_db
 from dtp.spec import Spec
 from dtp.validation import shorten, suggestion
 from dtp.warmup import one_blas_thread, warm_up

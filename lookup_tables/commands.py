@@ -57,7 +57,9 @@ def build(
 
 
 @table_app.command()
-def info(table: options.TableFile, plot: options.Plot = None, as_json: options.AsJson = False) -> None:
+def info(
+    table: options.TableFile, plot: options.Plot = None, as_json: options.AsJson = False
+) -> None:
     """Show a table's coverage and quality."""
     loaded = dtp.load_table(table)
     if plot:

@@ -26,16 +26,20 @@ def _mean_map(axes: Axes, x: Floats, y: Floats, values: Floats, **style: Any) ->
 
 def _edges(centres: Floats) -> Floats:
     gaps = np.diff(centres) if len(centres) > 1 else np.ones(1)
-    return np.concatenate([centres[:1] - gaps[0] / 2, centres + np.append(gaps, gaps[-1])[: len(centres)] / 2])
+    return np.concatenate(
+        [centres[:1] - gaps[0] / 2, centres + np.append(gaps, gaps[-1])[: len(centres)] / 2]
+    )
 
 
 def plot_coverage(table: Table) -> Figure:
     """The scans' sidelobes, and which notches are met at which scans."""
-    az, el, acceptable = (table.column(name) for name in ("scan_az_deg", "scan_el_deg", "acceptable"))
+    az, el, acceptable = (
+        table.column(name) for name in ("scan_az_deg", "scan_el_deg", "acceptable")
+    )
     notched = ~np.isnan(table.column("notch_db"))
     notch_az, notch_el = table.notch_centres_deg()
     on_a_plane = np.ptp(el) > 0 or np.ptp(notch_el) > 0
-    panels = 1 + notched.any() * (1 + on_a_plane)
+    panels = int(1 + notched.any() * (1 + on_a_plane))
     figure = Figure(figsize=(1 + 5 * panels, 4.8), layout="constrained")
     scans, *rest = figure.subplots(1, panels, squeeze=False)[0]
     figure.suptitle(f"{int(acceptable.sum()):,} of {len(table):,} entries are acceptable")
@@ -43,9 +47,13 @@ def plot_coverage(table: Table) -> Figure:
     if not rest:
         return figure
     if on_a_plane:
-        for axes, name, x, y in zip(rest, ("Scan", "Notch"), (az, notch_az), (el, notch_el), strict=True):
+        for axes, name, x, y in zip(
+            rest, ("Scan", "Notch"), (az, notch_az), (el, notch_el), strict=True
+        ):
             shares = 100 * acceptable[notched]
-            image = _mean_map(axes, x[notched], y[notched], shares, cmap="cividis", vmin=0, vmax=100)
+            image = _mean_map(
+                axes, x[notched], y[notched], shares, cmap="cividis", vmin=0, vmax=100
+            )
             axes.set(xlabel=f"{name} azimuth (°)", ylabel=f"{name} elevation (°)")
             figure.colorbar(image, ax=axes, label="Notch entries that are acceptable (%)")
         return figure
@@ -60,11 +68,17 @@ def plot_coverage(table: Table) -> Figure:
 
 
 def _plot_scans(axes: Axes, table: Table, rows: Bools) -> None:
-    az, el, psll_db = (table.column(name)[rows] for name in ("scan_az_deg", "scan_el_deg", "psll_db"))
+    az, el, psll_db = (
+        table.column(name)[rows] for name in ("scan_az_deg", "scan_el_deg", "psll_db")
+    )
     failed, limit_db = table.column("acceptable")[rows] == 0, table.spec.accept.psll_db
     label = "Peak sidelobe level (dB)"
     if np.ptp(el) > 0:
-        top = max(psll_db.max(), psll_db.min() + 1) if limit_db is None else max(psll_db.max(), limit_db)
+        top = (
+            max(psll_db.max(), psll_db.min() + 1)
+            if limit_db is None
+            else max(psll_db.max(), limit_db)
+        )
         image = _mean_map(axes, az, el, psll_db, cmap="viridis", vmax=top)
         axes.figure.colorbar(image, ax=axes, label=label)
         axes.set(ylabel="Scan elevation (°)")

@@ -84,8 +84,7 @@ def _write_mat(table: Table, path: Path, _: str) -> None:
         "positions": antenna.positions,
         "bit_order": "on(entry + 1, element + 1) is true where the element is on",
     }
-    with path.open("wb") as file:
-        savemat(file, variables, do_compression=True, oned_as="column")
+    savemat(str(path), variables, appendmat=False, do_compression=True, oned_as="column")
 
 
 def _write_header(table: Table, path: Path, stem: str) -> None:
@@ -122,7 +121,7 @@ def _write_mem(table: Table, path: Path, _: str) -> None:
     width = 8 * table.masks.shape[1]
     with path.open("w", encoding="ascii") as file:
         file.write(
-            f"// A dtp look-up table for $readmemh: reg [{width - 1}:0] masks [0:{len(table) - 1}];\n"
+            f"// A dtp table for $readmemh: reg [{width - 1}:0] masks [0:{len(table) - 1}];\n"
             f"// Bit order: element k is bit {width - 1} - k; {BIT_ORDER}.\n"
             f"// The index follows each word: address {' '.join(_ANGLES)} acceptable\n"
         )

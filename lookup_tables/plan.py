@@ -35,7 +35,7 @@ class Plan:
         self.bytes += spec.antenna.element.table.nbytes + spec.antenna.positions.nbytes + 20_000
         if self.entries > MAX_ENTRIES or self.bytes > MAX_BYTES:
             raise InputError(
-                f"table: the grid has {self.entries:,} entries in about {self.bytes / 1e6:,.0f} MB; "
+                f"table: the grid has {self.entries:,} entries, about {self.bytes / 1e6:,.0f} MB; "
                 f"the limits are {MAX_ENTRIES:,} entries and {MAX_BYTES >> 30} GB. Use larger steps"
             )
 

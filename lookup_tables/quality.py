@@ -19,7 +19,11 @@ def _spread(values: Floats) -> dict[str, float] | None:
     values = values[~np.isnan(values)]
     if not len(values):
         return None
-    return {"min": float(values.min()), "median": float(np.median(values)), "max": float(values.max())}
+    return {
+        "min": float(values.min()),
+        "median": float(np.median(values)),
+        "max": float(values.max()),
+    }
 
 
 def table_info(table: Table) -> dict[str, Any]:
@@ -39,7 +43,9 @@ def table_info(table: Table) -> dict[str, Any]:
         "seed": table.seed,
         "accept": table.spec.accept.model_dump(),
         "grid": table.spec.table.model_dump(exclude_none=True) if table.spec.table else {},
-    } | {name: _spread(table.column(name)[acceptable]) for name in ("active", "psll_db", "notch_db")}
+    } | {
+        name: _spread(table.column(name)[acceptable]) for name in ("active", "psll_db", "notch_db")
+    }
 
 
 def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
@@ -60,7 +66,10 @@ def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
 def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
     """Measure every entry again. Returns a line for each figure that disagrees."""
     warm_up()
-    jobs = [range(first, min(first + _ENTRIES_A_JOB, len(table))) for first in range(0, len(table), _ENTRIES_A_JOB)]
+    jobs = [
+        range(first, min(first + _ENTRIES_A_JOB, len(table)))
+        for first in range(0, len(table), _ENTRIES_A_JOB)
+    ]
     problems, done = [], 0
     with LocalWorkers(table, None if len(jobs) > 1 else 1) as workers:
         for count, found in workers.run(_disagreements, jobs):

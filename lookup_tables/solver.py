@@ -46,9 +46,13 @@ class Solver:
         """The start that every scan's job shares, as a job with no numbers."""
         if not isinstance(self.method, Auto):
             return Job([], b"")
-        run = Run(Problem(self.spec, self.plan.central_demand, genes=self._genes), Budget(), self._seed)
+        run = Run(
+            Problem(self.spec, self.plan.central_demand, genes=self._genes), Budget(), self._seed
+        )
         small = self._genes.count <= 300
-        Auto(generations=self.method.generations * (2 if small else 5) // 5 or 1, threads=threads)(run)
+        Auto(generations=self.method.generations * (2 if small else 5) // 5 or 1, threads=threads)(
+            run
+        )
         assert run.best
         return Job([], np.packbits(run.best.verdict.on).tobytes(), run.best.objective_db)
 
@@ -89,7 +93,9 @@ class Solver:
         assert run.best
         return self._as_far_as_it_goes(problem, run.best.verdict, seed, mending=False)
 
-    def _as_far_as_it_goes(self, problem: Problem, start: Verdict, seed: int, mending: bool) -> Mended:
+    def _as_far_as_it_goes(
+        self, problem: Problem, start: Verdict, seed: int, mending: bool
+    ) -> Mended:
         """A published method's entries are its own work, so they are only judged."""
         genes = self._genes.count
         steps = _MEND_STEPS_SMALL if genes <= 300 else _MEND_STEPS_LARGE

@@ -47,13 +47,18 @@ class Analysis:
         bearings = [self.target_bearing, *self.jammer_bearings]
         self._towards = np.stack([angle_directions(*bearing) for bearing in bearings], axis=1)
         self._strengths = np.array(
-            [10 ** (j.jnr_db / 10) * on for j, on in zip(timeline.scenario.jammers, self.jammers_on, strict=True)]
+            [
+                10 ** (j.jnr_db / 10) * on
+                for j, on in zip(timeline.scenario.jammers, self.jammers_on, strict=True)
+            ]
         ).reshape(-1, len(time_s))
 
     def _target_bearing(self) -> tuple[Floats, Floats]:
         """Where a tracked target truly is; in a search, where the beam was last told to be."""
         cues, time_s = self.timeline.cues, self.timeline.time_s
-        az, el = np.array([(cue.trigger.scan.az_deg, cue.trigger.scan.el_deg) for cue in cues])[self.cue_at].T
+        az, el = np.array([(cue.trigger.scan.az_deg, cue.trigger.scan.el_deg) for cue in cues])[
+            self.cue_at
+        ].T
         after = np.array([-1 if cue.target is None else cue.target for cue in cues])[self.cue_at]
         for index, track in enumerate(self.timeline.targets):
             az[after == index], el[after == index] = track.at(time_s[after == index])
@@ -67,7 +72,9 @@ class Analysis:
         towards = self._towards[span]
         signal, *jammed = pattern.powers(towards.reshape(-1, 4)).reshape(len(towards), -1).T
         noise = max(float((np.abs(pattern.weights) ** 2).sum()), _FLOOR)
-        interference = (self._strengths[:, span] * np.reshape(jammed, (-1, len(towards)))).sum(axis=0)
+        interference = (self._strengths[:, span] * np.reshape(jammed, (-1, len(towards)))).sum(
+            axis=0
+        )
         active = int(self.manifold.conducting(on, self.failed_at(span.start)).sum())
         columns = {
             "sinr_db": radar.snr_db + _db(signal / (noise + interference)),
@@ -76,14 +83,21 @@ class Analysis:
             "active": np.full(len(towards), active),
             "power_w": np.full(len(towards), active * radar.element_power_w),
         }
-        return columns | {f"jammer_{k}_db": _db(p / pattern.beam_power) for k, p in enumerate(jammed)}
+        return columns | {
+            f"jammer_{k}_db": _db(p / pattern.beam_power) for k, p in enumerate(jammed)
+        }
 
     def _dynamic(self, span: slice) -> Columns:
         word = self.trace.switchings[self.word_at[span.start]].word
-        return self._measured(self.manifold.pattern(word, self.failed_at(span.start)), word.on, span)
+        return self._measured(
+            self.manifold.pattern(word, self.failed_at(span.start)), word.on, span
+        )
 
     def _baseline(self, on: Bools, span: slice) -> Columns:
-        antenna, scan = self.manifold.antenna, self.timeline.cues[self.cue_at[span.start]].trigger.scan
+        antenna, scan = (
+            self.manifold.antenna,
+            self.timeline.cues[self.cue_at[span.start]].trigger.scan,
+        )
         weights = self.manifold.weights(on, antenna.steering(scan), self.failed_at(span.start))
         return self._measured(Pattern(antenna, weights, scan), on, span)
 
@@ -91,17 +105,30 @@ class Analysis:
         """The table's entry with no notch that is nearest to boresight."""
         table = self._table
         off_boresight = np.hypot(table.column("scan_az_deg"), table.column("scan_el_deg"))
-        return table.on(int(np.argmin(np.where(np.isnan(table.column("notch_db")), off_boresight, np.inf))))
+        return table.on(
+            int(np.argmin(np.where(np.isnan(table.column("notch_db")), off_boresight, np.inf)))
+        )
 
     def series(self) -> Columns:
         """A value for each sample. The baselines' columns start `filled_` and `fixed_`."""
         columns: Columns = {"time_s": self.timeline.time_s}
         columns["target_az_deg"], columns["target_el_deg"] = self.target_bearing
-        columns |= _joined("", [self._dynamic(span) for span in _spans(self.word_at, self.failure_at)])
-        for name, on in (("filled_", np.ones(self.manifold.antenna.size, bool)), ("fixed_", self._fixed_set())):
-            columns |= _joined(name, [self._baseline(on, s) for s in _spans(self.cue_at, self.failure_at)])
+        columns |= _joined(
+            "", [self._dynamic(span) for span in _spans(self.word_at, self.failure_at)]
+        )
+        for name, on in (
+            ("filled_", np.ones(self.manifold.antenna.size, bool)),
+            ("fixed_", self._fixed_set()),
+        ):
+            columns |= _joined(
+                name, [self._baseline(on, s) for s in _spans(self.cue_at, self.failure_at)]
+            )
         for k, (az, el) in enumerate(self.jammer_bearings):
-            columns |= {f"jammer_{k}_az_deg": az, f"jammer_{k}_el_deg": el, f"jammer_{k}_on": self.jammers_on[k]}
+            columns |= {
+                f"jammer_{k}_az_deg": az,
+                f"jammer_{k}_el_deg": el,
+                f"jammer_{k}_on": self.jammers_on[k],
+            }
         words = [switching.word for switching in self.trace.switchings]
         for name in ("seq", "final", "source", "acceptable", "toggles", "elapsed_ms"):
             columns[name] = np.array([getattr(word, name) for word in words])[self.word_at]
@@ -118,7 +145,9 @@ class Analysis:
 
         outcome = np.array([ending.outcome for ending in endings])
         deadline_ms = np.array([cue.trigger.deadline_ms or default_ms for cue in cues])
-        gave_up = np.array([bool(w and w.reason and not w.reason.startswith("impossible")) for w in words])
+        gave_up = np.array(
+            [bool(w and w.reason and not w.reason.startswith("impossible")) for w in words]
+        )
         return {
             "time_s": np.array([cue.time_s for cue in cues]),
             "az_deg": np.array([cue.trigger.scan.az_deg for cue in cues]),
@@ -130,7 +159,9 @@ class Analysis:
             "elapsed_ms": of_words("elapsed_ms"),
             "toggles": of_words("toggles"),
             "psll_db": of_words("psll_db"),
-            "missed_deadline": gave_up | (of_words("elapsed_ms") > deadline_ms) | (outcome == "unanswered"),
+            "missed_deadline": gave_up
+            | (of_words("elapsed_ms") > deadline_ms)
+            | (outcome == "unanswered"),
         }
 
 
@@ -156,7 +187,8 @@ def summarise(series: Columns, triggers: Columns) -> dict[str, float]:
         "mean_gain_db": series["gain_db"].mean(),
         "mean_active": series["active"].mean(),
         "mean_power_w": series["power_w"].mean(),
-        "power_saved_percent": 100 * (1 - series["active"].sum() / max(series["filled_active"].sum(), 1)),
+        "power_saved_percent": 100
+        * (1 - series["active"].sum() / max(series["filled_active"].sum(), 1)),
         "mean_toggles": toggles.mean() if len(toggles) else 0.0,
         "median_latency_ms": np.median(latency_ms),
         "p99_latency_ms": np.percentile(latency_ms, 99),

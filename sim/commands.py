@@ -32,19 +32,31 @@ def _table(scenario: "sim.Scenario", out: Path) -> "dtp.Table":
 def _tell(results: "Results") -> None:
     figures, series, head = results.summary, results.series, results.headline()
     print(f"{as_text(head['name'])}: {head['duration_s']:g} s in {head['clock']} time")
-    arrays = (("dynamic thinning", ""), ("filled array", "filled_"), ("fixed thinned set", "fixed_"))
+    arrays = (
+        ("dynamic thinning", ""),
+        ("filled array", "filled_"),
+        ("fixed thinned set", "fixed_"),
+    )
     print_table(
         ["means", "SINR dB", "sidelobes dB", "gain dB", "elements on"],
         [
-            [label, *(float(series[prefix + c].mean()) for c in ("sinr_db", "psll_db", "gain_db", "active"))]
+            [
+                label,
+                *(
+                    float(series[prefix + c].mean())
+                    for c in ("sinr_db", "psll_db", "gain_db", "active")
+                ),
+            ]
             for label, prefix in arrays
         ],
     )
     print(
         f"{figures['triggers']} triggers, {figures['superseded']} superseded, "
         f"{figures['missed_deadlines']} missed deadlines. Words: "
-        f"{figures['acceptable_percent']:.1f}% acceptable, {figures['table_percent']:.0f}% from the table.\n"
-        f"Latency: median {figures['median_latency_ms']:.2f} ms, p99 {figures['p99_latency_ms']:.2f} ms."
+        f"{figures['acceptable_percent']:.1f}% acceptable, "
+        f"{figures['table_percent']:.0f}% from the table.\n"
+        f"Latency: median {figures['median_latency_ms']:.2f} ms, "
+        f"p99 {figures['p99_latency_ms']:.2f} ms."
     )
     if results.runs > 1:
         rows = [[name, *spread.values()] for name, spread in results.percentiles.items()]
@@ -52,7 +64,8 @@ def _tell(results: "Results") -> None:
     for check in results.requirements:
         bound = "at least" if check["bound"] == "min" else "at most"
         verdict = "met" if check["met"] else "FAILED"
-        print(f"{verdict}: {check['figure']} is {as_text(check['value'])} ({bound} {check['limit']:g})")
+        measured = f"{check['figure']} is {as_text(check['value'])}"
+        print(f"{verdict}: {measured} ({bound} {check['limit']:g})")
 
 
 def _finish(results: "Results", out: Path, figures: bool, as_json: bool) -> None:
@@ -72,7 +85,9 @@ def _finish(results: "Results", out: Path, figures: bool, as_json: bool) -> None
 
 
 @app.command()
-def demo(out: Out = Path("dtp-demo"), figures: Figures = False, as_json: options.AsJson = False) -> None:
+def demo(
+    out: Out = Path("dtp-demo"), figures: Figures = False, as_json: options.AsJson = False
+) -> None:
     """Run the whole system, with nothing to set up."""
     from dtp.formats.examples import SCENARIOS, examples
 
@@ -115,10 +130,18 @@ def play(
     built = _table(loaded, out)
     if runs > 1:
         with progress("Runs") as on_progress:
-            results = sim.monte_carlo(loaded, runs, built, seed=seed, workers=workers, on_progress=on_progress)
+            results = sim.monte_carlo(
+                loaded, runs, built, seed=seed, workers=workers, on_progress=on_progress
+            )
     else:
         results = sim.simulate(
-            loaded, built, seed=seed, real_time=real_time, broker=at, prefix=prefix, rig_manifold=rig_manifold
+            loaded,
+            built,
+            seed=seed,
+            real_time=real_time,
+            broker=at,
+            prefix=prefix,
+            rig_manifold=rig_manifold,
         )
     _finish(results, out, figures, as_json)
 
@@ -127,7 +150,9 @@ def _elements(option: str, text: str) -> list[int]:
     try:
         return [int(number) for number in text.replace(",", " ").split()]
     except ValueError:
-        raise InputError(f"{option}: should be element numbers such as 3,17, not {text!r}") from None
+        raise InputError(
+            f"{option}: should be element numbers such as 3,17, not {text!r}"
+        ) from None
 
 
 @app.command()

@@ -20,7 +20,10 @@ _CUT_POINTS = 900
 def page(script: str, data_json: str = "null") -> str:
     """One self-contained page: the shared view, and the script that feeds it."""
     folder = files("sim") / "page"
-    text = {name: (folder / name).read_text("utf-8") for name in ("page.html", "view.css", "draw.js", "view.js", script)}
+    text = {
+        name: (folder / name).read_text("utf-8")
+        for name in ("page.html", "view.css", "draw.js", "view.js", script)
+    }
     code = "\n".join(text[name] for name in ("draw.js", "view.js", script))
     head, tail = text["page.html"].replace("/*style*/", text["view.css"]).split("/*script*/")
     # An escaped "<" cannot end the element, whatever names the data holds.
@@ -54,7 +57,9 @@ def _levels_db(pattern: Pattern) -> Floats:
     return levels.reshape(_CUT_POINTS, within).max(axis=1)
 
 
-def picture(word: ControlWord, pattern: Pattern, before: Bools, failed: Collection[int]) -> dict[str, Any]:
+def picture(
+    word: ControlWord, pattern: Pattern, before: Bools, failed: Collection[int]
+) -> dict[str, Any]:
     """Levels are a byte each: 0 outside visible space, and 1 to 255 across the span."""
     scaled = 1 + 254 * np.clip(1 + _levels_db(pattern) / LEVEL_SPAN_DB, 0, 1)
     broken = np.zeros(word.elements, bool)

@@ -53,13 +53,18 @@ class Manifold:
         check_elements("stuck_off", given.stuck_off, size)
         check_elements("stuck_on", given.stuck_on, size)
         rng = np.random.default_rng(seed)
-        gain_db, phase_deg = rng.normal(0, [[given.amplitude_error_db], [given.phase_error_deg]], (2, size))
+        gain_db, phase_deg = rng.normal(
+            0, [[given.amplitude_error_db], [given.phase_error_deg]], (2, size)
+        )
         self._errors = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
         self._leakage = 0.0 if given.leakage_db is None else 10 ** (given.leakage_db / 20)
         healthy = np.setdiff1d(np.arange(size), [*given.stuck_off, *given.stuck_on])
         if given.stuck_at_random > len(healthy):
             raise InputError(f"stuck_at_random: only {len(healthy)} elements are left to fail")
-        self._stuck_off = [*given.stuck_off, *rng.choice(healthy, given.stuck_at_random, False).tolist()]
+        self._stuck_off = [
+            *given.stuck_off,
+            *rng.choice(healthy, given.stuck_at_random, False).tolist(),
+        ]
         self.stuck = tuple(sorted({*self._stuck_off, *given.stuck_on}))
         self.word: ControlWord | None = None
         """The latest that was accepted."""
@@ -71,7 +76,9 @@ class Manifold:
         last = self.word
         try:
             word.decoded(self.antenna.size)
-            if word.boot in self._retired or (last and last.boot == word.boot and word.seq <= last.seq):
+            if word.boot in self._retired or (
+                last and last.boot == word.boot and word.seq <= last.seq
+            ):
                 raise InputError("old sequence number")
         except InputError:
             self.rejected += 1

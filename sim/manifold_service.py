@@ -67,7 +67,9 @@ class ManifoldService:
         asyncio.get_running_loop().call_later(delay_s, self._apply, word)
 
     def _reject(self, why: str) -> None:
-        self._link.publish(self._topics.event, Event(code="rejected", message=why).model_dump_json())
+        self._link.publish(
+            self._topics.event, Event(code="rejected", message=why).model_dump_json()
+        )
         if time.monotonic() - self._logged > _QUIET_SECONDS:
             self._logged = time.monotonic()
             log.warning("%s", why)

@@ -22,7 +22,10 @@ from sim.manifold import Manifold
 
 _WORDS_KEPT = 600
 _MISSED_HEARTBEATS = 3.5
-_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
+_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
+    "connect-src 'self'; img-src data:"
+)
 
 
 def _is_loopback(host: str) -> bool:
@@ -38,8 +41,14 @@ class Monitor:
         warm_up()
         self._topics, self._ideal = Topics.under(prefix), Manifold(table.spec.antenna)
         topics = self._topics
-        self._link = Link(broker, [topics.status, topics.control, topics.manifold, topics.event], self._on_message)
-        self._name, self._started, self._run = f"Live: {prefix} at {broker}", time.monotonic(), secrets.token_hex(4)
+        self._link = Link(
+            broker, [topics.status, topics.control, topics.manifold, topics.event], self._on_message
+        )
+        self._name, self._started, self._run = (
+            f"Live: {prefix} at {broker}",
+            time.monotonic(),
+            secrets.token_hex(4),
+        )
         self._words: deque[tuple[float, ControlWord]] = deque(maxlen=_WORDS_KEPT)
         self._status: Status | None = None
         self._status_at = 0.0
@@ -82,23 +91,45 @@ class Monitor:
     def _frame(self) -> dict[str, Any] | None:
         if not self._words:
             return None
-        (time_s, word), failed = self._words[-1], (self._status.failed if self._status else None) or ()
+        (time_s, word), failed = (
+            self._words[-1],
+            (self._status.failed if self._status else None) or (),
+        )
         key = f"{word.boot}/{word.seq}/{hash(failed)}"
         if key != self._picture[0]:
             before = self._words[-2][1].on if len(self._words) > 1 else word.on
             self._picture = key, frames.picture(word, self._ideal.pattern(word), before, failed)
-        readings = {"Sidelobes": f"{word.psll_db:.1f} dB", "On": f"{word.on.sum()} of {word.elements}"}
+        readings = {
+            "Sidelobes": f"{word.psll_db:.1f} dB",
+            "On": f"{word.on.sum()} of {word.elements}",
+        }
         if self._applied and (self._applied.boot, self._applied.seq) == (word.boot, word.seq):
             readings["Measured by the manifold"] = f"{self._applied.psll_db:.1f} dB"
-        return {"key": key, "time_s": time_s, "jammers": [], "readings": readings, "picture": self._picture[1]}
+        return {
+            "key": key,
+            "time_s": time_s,
+            "jammers": [],
+            "readings": readings,
+            "picture": self._picture[1],
+        }
 
     def _charts(self) -> list[dict[str, Any]]:
-        def dots(label: str, role: str, value: Callable[[ControlWord], float | None]) -> dict[str, Any]:
+        def dots(
+            label: str, role: str, value: Callable[[ControlWord], float | None]
+        ) -> dict[str, Any]:
             points = [(round(t, 3), y) for t, word in self._words if (y := value(word)) is not None]
-            return {"label": label, "role": role, "dots": True, "x": [x for x, _ in points], "y": [y for _, y in points]}
+            return {
+                "label": label,
+                "role": role,
+                "dots": True,
+                "x": [x for x, _ in points],
+                "y": [y for _, y in points],
+            }
 
         def latency(source: str) -> dict[str, Any]:
-            return dots(source, source, lambda word: word.elapsed_ms if word.source == source else None)
+            return dots(
+                source, source, lambda word: word.elapsed_ms if word.source == source else None
+            )
 
         levels = [
             dots("highest sidelobe", "table", lambda word: word.psll_db),
@@ -106,7 +137,11 @@ class Monitor:
         ]
         return [
             {"label": "Level (dB)", "lines": levels},
-            {"label": "Latency (ms)", "log": True, "lines": [*map(latency, ("table", "cache", "optimised"))]},
+            {
+                "label": "Latency (ms)",
+                "log": True,
+                "lines": [*map(latency, ("table", "cache", "optimised"))],
+            },
         ]
 
     async def _state(self, request: web.Request) -> web.Response:
@@ -131,7 +166,9 @@ class Monitor:
         html = frames.page("live.js")
 
         async def index(_: web.Request) -> web.Response:
-            return web.Response(text=html, content_type="text/html", headers={"Content-Security-Policy": _POLICY})
+            return web.Response(
+                text=html, content_type="text/html", headers={"Content-Security-Policy": _POLICY}
+            )
 
         @web.middleware
         async def local_only(
@@ -150,8 +187,13 @@ class Monitor:
             try:
                 await web.TCPSite(runner, host, port).start()
             except OSError as error:
-                raise InputError(f"cannot serve on {host}:{port}: {error.strerror}; try --port") from None
-            print(f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/", flush=True)
+                raise InputError(
+                    f"cannot serve on {host}:{port}: {error.strerror}; try --port"
+                ) from None
+            print(
+                f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/",
+                flush=True,
+            )
             await self._link.run()
         finally:
             await runner.cleanup()

@@ -31,11 +31,15 @@ MAX_RUNS = 10_000
 
 
 def table_for(
-    scenario: Scenario, keep_as: Path | None = None, on_progress: Callable[[int, int], None] | None = None
+    scenario: Scenario,
+    keep_as: Path | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
 ) -> Table:
     """Load the scenario's table, or build it from the spec; a kept one is not built twice."""
     if scenario.spec is None:
-        path = scenario.table or (read_record(Path(scenario.replay)).table if scenario.replay else None)
+        path = scenario.table or (
+            read_record(Path(scenario.replay)).table if scenario.replay else None
+        )
         if path is None:
             raise InputError("the scenario names no table and no spec; give one")
         return load_table(path)
@@ -74,7 +78,9 @@ def simulate(
     with one_blas_thread():
         if real_time or broker:
             log.info("Playing %g s in real time over MQTT.", timeline.duration_s)
-            trace = run_async(RealTimePlayer(table, timeline, manifold, prefix, rig_manifold).play(broker))
+            trace = run_async(
+                RealTimePlayer(table, timeline, manifold, prefix, rig_manifold).play(broker)
+            )
         else:
             trace = VirtualPlayer(table, timeline, manifold, seed).play()
         analysis = Analysis(table, timeline, manifold, trace)

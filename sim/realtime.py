@@ -49,8 +49,12 @@ class RealTimePlayer:
         async with AsyncExitStack() as running:
             broker = broker or await running.enter_async_context(embedded_broker())
             heard = [topics.status, topics.fault, topics.control, topics.event]
-            self._link = link = Link(broker, heard + [topics.manifold] * self._rig_manifold, self._on_message)
-            await running.enter_async_context(in_background(link.run(patient=False), link.connected))
+            self._link = link = Link(
+                broker, heard + [topics.manifold] * self._rig_manifold, self._on_message
+            )
+            await running.enter_async_context(
+                in_background(link.run(patient=False), link.connected)
+            )
             if not await self._rig_has_a_programmer():
                 deadline_ms = self._timeline.scenario.programmer.deadline_ms
                 service = Service(self._table, broker, prefix=self._prefix, deadline_ms=deadline_ms)
@@ -103,7 +107,10 @@ class RealTimePlayer:
         await _until(lambda: not self._sent, self._patience_s())
 
     def _patience_s(self) -> float:
-        waits_ms = self._timeline.scenario.programmer.deadline_ms + self._manifold.imperfections.switching_ms
+        waits_ms = (
+            self._timeline.scenario.programmer.deadline_ms
+            + self._manifold.imperfections.switching_ms
+        )
         return _PATIENCE_SECONDS + waits_ms / 1e3
 
     def _now_s(self) -> float:

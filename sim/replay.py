@@ -27,7 +27,8 @@ class Record(NamedTuple):
 def read_record(path: Path) -> Record:
     """The time for which the programmer was stopped is cut out."""
     lines = read_text(path, _MOST_MEGABYTES).split("\n")
-    triggers, faults, table = [], [], None
+    triggers: list[tuple[float, Trigger]] = []
+    faults, table = [], None
     now, before = 0.0, None
     for number, line in enumerate(lines, 1):
         place = f"{path}, line {number}"

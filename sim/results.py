@@ -58,10 +58,15 @@ class Results:
         checks = []
         for name, wanted in self.scenario.require.items():
             values = self._across_runs(name)
-            for side, limit, worst in (("min", wanted.min, min(values)), ("max", wanted.max, max(values))):
+            for side, limit, worst in (
+                ("min", wanted.min, min(values)),
+                ("max", wanted.max, max(values)),
+            ):
                 if limit is not None:
                     met = worst >= limit if side == "min" else worst <= limit
-                    checks.append({"figure": name, "bound": side, "limit": limit, "value": worst, "met": met})
+                    checks.append(
+                        {"figure": name, "bound": side, "limit": limit, "value": worst, "met": met}
+                    )
         return checks
 
     @property
@@ -86,12 +91,16 @@ class Results:
     def save(self, folder: str | Path) -> None:
         """Write `run.json`, `series.csv`, `triggers.csv` and `report.html`."""
         folder, tables = Path(folder), {"series": self.series, "triggers": self.triggers}
-        arrays = {name: {k: listed(v) for k, v in columns.items()} for name, columns in tables.items()}
+        arrays = {
+            name: {k: listed(v) for k, v in columns.items()} for name, columns in tables.items()
+        }
         header = {"format": "dtp-run", "version": FORMAT_VERSION}
         write_json(folder / "run.json", header | self.headline() | arrays)
         for name, columns in arrays.items():
             _write_csv(folder / f"{name}.csv", columns)
-        write_report(folder / "report.html", self.headline(), self._analysis, self.series, self.triggers)
+        write_report(
+            folder / "report.html", self.headline(), self._analysis, self.series, self.triggers
+        )
 
 
 def _write_csv(path: Path, columns: dict[str, list[Any]]) -> None:

@@ -85,7 +85,9 @@ class Mover(Spell):
     el_deg: Angle = 0.0
     track: Annotated[
         str | list[tuple[Number, Angle]] | list[tuple[Number, Angle, Angle]] | None,
-        described_as("a CSV file's name, or a list of [time_s, az_deg] or [time_s, az_deg, el_deg]"),
+        described_as(
+            "a CSV file's name, or a list of [time_s, az_deg] or [time_s, az_deg, el_deg]"
+        ),
     ] = None
 
     @model_validator(mode="after")
@@ -166,7 +168,9 @@ class Scenario(Model):
 
     name: Name = "Scenario"
     table: str | None = None
-    spec: Annotated[str | dict[str, Any] | None, described_as("a spec's file name or content")] = None
+    spec: Annotated[str | dict[str, Any] | None, described_as("a spec's file name or content")] = (
+        None
+    )
     replay: str | None = None
     """A file from `dtp serve --record`, whose triggers and faults are played."""
     duration_s: Annotated[Positive, Field(le=1e7)] | None = None
@@ -215,7 +219,7 @@ def load_scenario(source: str | Path | Mapping[str, Any]) -> Scenario:
     if path.suffix.lower() in (".jsonl", ".ndjson", ".log"):
         return Scenario(name=f"Replay of {path.name}"[:200], replay=str(path))
     content = {"name": path.stem[:200]} | read_toml(path)
-    scenario = checked(Scenario, content), str(path)
+    scenario = checked(Scenario, content, str(path))
     return _rooted(scenario, path.parent)
 
 
@@ -224,11 +228,16 @@ def _rooted(scenario: Scenario, folder: Path) -> Scenario:
 
     def moved(movers: tuple[Mover, ...]) -> tuple[Mover, ...]:
         return tuple(
-            mover.replace(track=str(beside(folder, mover.track))) if isinstance(mover.track, str) else mover
+            mover.replace(track=str(beside(folder, mover.track)))
+            if isinstance(mover.track, str)
+            else mover
             for mover in movers
         )
 
-    changes: dict[str, Any] = {"targets": moved(scenario.targets), "jammers": moved(scenario.jammers)}
+    changes: dict[str, Any] = {
+        "targets": moved(scenario.targets),
+        "jammers": moved(scenario.jammers),
+    }
     for key in ("table", "replay"):
         if name := getattr(scenario, key):
             changes[key] = str(beside(folder, name))

@@ -64,7 +64,9 @@ class Timeline:
         self.duration_s = scenario.duration_s or recorded_s
         samples = self.duration_s / scenario.step_s if scenario.step_s else _DEFAULT_SAMPLES
         if not 1 <= samples <= MAX_SAMPLES:
-            raise InputError(f"step_s: gives {samples:,.0f} samples; there may be 1 to {MAX_SAMPLES:,}")
+            raise InputError(
+                f"step_s: gives {samples:,.0f} samples; there may be 1 to {MAX_SAMPLES:,}"
+            )
         step_s = scenario.step_s or self.duration_s / samples
         self.time_s = (np.arange(int(samples + 1e-6)) + 0.5) * step_s
         self._room = MAX_TRIGGERS
@@ -89,7 +91,9 @@ class Timeline:
     def _looks(self) -> Iterator[_Look]:
         scenario = self.scenario
         for sweep in scenario.scans:
-            across, up = (Steps(start=a, stop=b, step=sweep.step_deg) for a, b in (sweep.az_deg, sweep.el_deg))
+            across, up = (
+                Steps(start=a, stop=b, step=sweep.step_deg) for a, b in (sweep.az_deg, sweep.el_deg)
+            )
             for k, time_s in enumerate(self._ticks(sweep, sweep.dwell_s)):
                 row, column = divmod(k % (across.count * up.count), across.count)
                 yield _Look(time_s, Scan(az_deg=across.at(column), el_deg=up.at(row)))
@@ -129,7 +133,10 @@ class Timeline:
         half = jammer.notch_width_deg / 2
         az, el = np.clip(bearings[..., None] + (-half, half), -90, 90).round(4).tolist()
         if self._antenna.linear:  # its true elevation still changes the u that it is seen at
-            el = [(middle, middle) if middle else None for middle in self.jammers[index].at(seen_s)[1].tolist()]
+            el = [
+                (middle, middle) if middle else None
+                for middle in self.jammers[index].at(seen_s)[1].tolist()
+            ]
         return [
             Notch(az_deg=across, el_deg=up, depth_db=jammer.depth_db) if active else None
             for across, up, active in zip(az, el, radiating(jammer, seen_s), strict=True)
@@ -141,7 +148,9 @@ class Timeline:
         """What has really failed, and what the programmer is told."""
         size = self._antenna.size
         healthy, failing = set(range(size)) - set(manifold.stuck), []
-        for index, failure in sorted(enumerate(self.scenario.failures), key=lambda pair: pair[1].time_s):
+        for index, failure in sorted(
+            enumerate(self.scenario.failures), key=lambda pair: pair[1].time_s
+        ):
             check_elements(f"failures[{index}].elements", failure.elements, size)
             healthy -= set(failure.elements)
             if failure.count > len(healthy):

@@ -15,8 +15,20 @@ from sim.scenario import Mover
 
 MOST_ROWS = 1_000_000
 _MOST_MEGABYTES = 64
-_NAMES = {"time": r"t|time|seconds?|secs?|timestamp", "az": r"az|azimuth|bearing", "el": r"el|elev|elevation"}
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0, "minutes": 60.0, "h": 3600.0}
+_NAMES = {
+    "time": r"t|time|seconds?|secs?|timestamp",
+    "az": r"az|azimuth|bearing",
+    "el": r"el|elev|elevation",
+}
+_SECONDS = {
+    "ms": 1e-3,
+    "msec": 1e-3,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "min": 60.0,
+    "minutes": 60.0,
+    "h": 3600.0,
+}
 
 
 class Track(NamedTuple):
@@ -28,28 +40,36 @@ class Track(NamedTuple):
 
     def at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
         times = np.asarray(time_s, float)
-        return np.interp(times, self.time_s, self.az_deg), np.interp(times, self.time_s, self.el_deg)
+        return np.interp(times, self.time_s, self.az_deg), np.interp(
+            times, self.time_s, self.el_deg
+        )
 
 
 def _column_named(heading: str) -> str | None:
     words = heading_words(heading)
     if not words or len(words) > 4 or {"rate", "error", "err", "sigma", "std"} & set(words):
         return None
-    found = [name for name, pattern in _NAMES.items() if any(re.fullmatch(pattern, w) for w in words)]
+    found = [
+        name for name, pattern in _NAMES.items() if any(re.fullmatch(pattern, w) for w in words)
+    ]
     return found[0] if len(found) == 1 else None
 
 
 def _degrees(column: Column) -> Floats:
     radians = {"rad", "radians"} & set(heading_words(column.heading))
-    return (( np.degrees(column.values) if radians else column.values) + 180) % 360 - 180
+    return ((np.degrees(column.values) if radians else column.values) + 180) % 360 - 180
 
 
 def read_track(path: Path) -> Track:
-    sheet = read_sheet(path, read_text(path, _MOST_MEGABYTES), _column_named, ("time", "az"), MOST_ROWS)
+    sheet = read_sheet(
+        path, read_text(path, _MOST_MEGABYTES), _column_named, ("time", "az"), MOST_ROWS
+    )
     columns = sheet.columns
     if not sheet.named:
         if not 2 <= len(columns) <= 3:
-            raise InputError(f"{path}: needs a header that names time_s, az_deg and, if wanted, el_deg")
+            raise InputError(
+                f"{path}: needs a header that names time_s, az_deg and, if wanted, el_deg"
+            )
         columns = dict(zip(_NAMES, columns.values(), strict=False))
     units = [_SECONDS[word] for word in heading_words(columns["time"].heading) if word in _SECONDS]
     time_s, az_deg = columns["time"].values * (units[0] if units else 1), _degrees(columns["az"])

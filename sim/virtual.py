@@ -69,7 +69,9 @@ class VirtualPlayer:
         self, trigger: Trigger, selection: Selection, arrived_s: float, ready_s: float, final: bool
     ) -> ControlWord:
         word = self._programmer.commit(trigger, selection, 0.0, final)
-        word = word.model_copy(update={"elapsed_ms": (ready_s - arrived_s) * 1e3, "boot": "virtual"})
+        word = word.model_copy(
+            update={"elapsed_ms": (ready_s - arrived_s) * 1e3, "boot": "virtual"}
+        )
         self._manifold.accept(word)
         applied_s = ready_s + self._manifold.imperfections.switching_ms / 1e3
         self._trace.switchings.append(Switching(applied_s if self._trace.switchings else 0.0, word))
@@ -90,7 +92,9 @@ class VirtualPlayer:
         else:
             ends_s = min(ends_s, max(newer_s, self._now + GRACE_SECONDS))
         allowed_s = max(min(ends_s, cut_s) - self._now, 0)
-        found = programmer.dtlu.optimise(selection, Allowance(evaluations=allowed_s * rate), self._seed)
+        found = programmer.dtlu.optimise(
+            selection, Allowance(evaluations=allowed_s * rate), self._seed
+        )
         interim_s = self._now + INTERIM_AFTER_SECONDS
         self._now += min(found.evaluations / rate, allowed_s)
         if interim_s < min(self._now, newer_s) and programmer.moves_the_beam(trigger):

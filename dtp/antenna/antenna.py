@@ -81,7 +81,9 @@ class Antenna:
         self.ids = np.arange(self.size)
         self.components = 2 * self.element.table.shape[3]
         low, high = self.band
-        self.scales = [low] if low == high else np.linspace(low, high, _SIDELOBE_FREQUENCIES).tolist()
+        self.scales = (
+            [low] if low == high else np.linspace(low, high, _SIDELOBE_FREQUENCIES).tolist()
+        )
 
     @property
     def shifts_with_scan(self) -> bool:
@@ -115,15 +117,23 @@ class Antenna:
         if not self.flat or self.element.kind != elements.ISOTROPIC:
             step = min(1 / (5 * self.extent[2] + 1e-9), 0.08)
             heights = np.arange(0, 0.2 if self.flat else 0.7, step)
-        return Coverage(self.lobe_pair, self.linear, np.array(self.scales), gains, np.sqrt(1 - heights**2))
+        return Coverage(
+            self.lobe_pair, self.linear, np.array(self.scales), gains, np.sqrt(1 - heights**2)
+        )
 
     @cached_property
     def filled_at_boresight(self) -> field_kernels.Field | None:
         """One field that serves for the filled array's beamwidth at every scan, where one can."""
         narrow = max(self.lobe_pair[: 2 - self.linear]) < 0.5  # so the beam stays on the grid
-        return self.field(np.ones(self.size, np.complex64)) if self.shifts_with_scan and narrow else None
+        return (
+            self.field(np.ones(self.size, np.complex64))
+            if self.shifts_with_scan and narrow
+            else None
+        )
 
-    def sector_row(self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0) -> Sequence[float]:
+    def sector_row(
+        self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0
+    ) -> Sequence[float]:
         """A sector in the form that the kernels take."""
         angles = map(math.radians, (*sector.az_deg, *sector.elevations_deg))
         return *angles, *self.band, wanted, 10 ** (limit_db / 20)

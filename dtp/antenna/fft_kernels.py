@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.arrays import Complexes, Floats, Ints
-from dtp.compiled import kernel, leaf_kernel
+from dtp.compiled import inline_kernel, kernel, leaf_kernel
 
 PADDING = 4
 """The transform is at least this many times the lattice, so its first two stages only copy."""
@@ -28,20 +28,29 @@ class FftAxis(NamedTuple):
     """Interpolation needs the phase referred to the centre, and an FFT starts at a corner."""
 
 
+@inline_kernel
+def _butterfly(re: Floats, im: Floats, a: np.uint64, b: np.uint64, j: int, turn: complex) -> None:
+    x = re[b, j] * turn.real - im[b, j] * turn.imag
+    y = re[b, j] * turn.imag + im[b, j] * turn.real
+    re[b, j], im[b, j] = re[a, j] - x, im[a, j] - y
+    re[a, j], im[a, j] = re[a, j] + x, im[a, j] + y
+
+
 @leaf_kernel
 def _butterflies(re: Floats, im: Floats, twiddles: Complexes) -> None:
     """In place, down the rows, so that the inner loop runs along memory."""
-    half, length = PADDING, len(re)
+    half, (length, columns) = PADDING, re.shape
     while half < length:
         stride = length // (2 * half)
         for first in range(0, length, 2 * half):
             for k in range(half):
-                c, s = twiddles[k * stride].real, twiddles[k * stride].imag
                 a, b = np.uint64(first + k), np.uint64(first + k + half)
-                for j in range(re.shape[1]):
-                    x, y = re[b, j] * c - im[b, j] * s, re[b, j] * s + im[b, j] * c
-                    re[b, j], im[b, j] = re[a, j] - x, im[a, j] - y
-                    re[a, j], im[a, j] = re[a, j] + x, im[a, j] + y
+                turn = twiddles[np.uint64(k * stride)]
+                if columns == 1:  # a line: entering a vector loop would cost more than the work
+                    _butterfly(re, im, a, b, columns - 1, turn)
+                else:
+                    for j in range(columns):
+                        _butterfly(re, im, a, b, j, turn)
         half *= 2
 
 

@@ -85,7 +85,7 @@ def symmetry_groups(positions: Floats, symmetry: Symmetry) -> Ints:
         flat = positions[:, :2] - positions[:, :2].mean(axis=0)
         tree = KDTree(flat)
         for flip in flips:
-            distance, partner = tree.query(flat * flip)
+            distance, partner = map(np.asarray, tree.query(flat * flip))
             worst = int(np.argmax(distance))
             if distance[worst] > _SYMMETRY_TOLERANCE:
                 raise InputError(

@@ -61,7 +61,9 @@ class Pattern:
     def level_db(self, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
         """The level in each direction, at the centre frequency."""
         relative = self.powers(angle_directions(az_deg, el_deg)) / self.beam_power
-        return 10 * np.log10(np.maximum(relative, _FLOOR)).reshape(np.broadcast(az_deg, el_deg).shape)
+        return 10 * np.log10(np.maximum(relative, _FLOOR)).reshape(
+            np.broadcast(az_deg, el_deg).shape
+        )
 
     def beam_uv(self) -> tuple[float, float]:
         """Where the beam really peaks: elements and coarse phases pull it off the scan."""
@@ -108,7 +110,9 @@ class Pattern:
         """From the scan to the half-power points either side: in azimuth, then in elevation."""
         az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
         linear = self.antenna.linear
-        return peak_kernels.half_power_offsets(self.field, az, el, self._lobes, linear, (0.0, 0.0))[: 2 - linear]
+        return peak_kernels.half_power_offsets(self.field, az, el, self._lobes, linear, (0.0, 0.0))[
+            : 2 - linear
+        ]
 
     def hpbw_deg(self) -> list[float]:
         """Half-power width in azimuth and, on a plane, in elevation."""

@@ -242,7 +242,7 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
             is_peak[j + 1] = above & below & (level >= row[j + 2])
         for j in range(columns):
             cells[np.uint64(peaks)] = i * columns + j
-            peaks += np.int64(is_peak[j])
+            peaks += 1 if is_peak[j] else 0
     top = sidelobe = 0.0
     for cell in cells[:peaks]:
         top = max(top, levels[cell])
@@ -350,7 +350,9 @@ def half_power_offsets(
 
     The pattern is moved by `shift` in (u, v).
     """
-    reference = max(power(field, math.cos(el) * math.sin(az) - shift[0], math.sin(el) - shift[1], 1.0), 1e-30)
+    reference = max(
+        power(field, math.cos(el) * math.sin(az) - shift[0], math.sin(el) - shift[1], 1.0), 1e-30
+    )
     left = _half_power_offset(field, az, el, (-1.0, 0.0), lobes[0], reference, shift)
     right = _half_power_offset(field, az, el, (1.0, 0.0), lobes[0], reference, shift)
     down = up = 0.0

@@ -73,7 +73,9 @@ def _ascend(
 
 
 @leaf_kernel
-def sector_counts(sector: Floats, lobes: tuple[float, float], per_lobe: float) -> tuple[int, int, int]:
+def sector_counts(
+    sector: Floats, lobes: tuple[float, float], per_lobe: float
+) -> tuple[int, int, int]:
     """How many samples azimuth, elevation and scale each need."""
     lean, tilt = math.sin(max(-sector[0], sector[1])), math.sin(max(-sector[2], sector[3]))
     density = sector[5] * per_lobe
@@ -103,10 +105,10 @@ def sector_extreme(
         point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
         point[2] = sector[4] + k * steps[2]
         merits[i, j, k] = _merit(field, point, wanted, frame)
-        top = max(top, merits[i, j, k])
+        top = max(top, float(merits[i, j, k]))
     best = -np.inf
     for i, j, k in np.ndindex(counts):
-        merit = merits[i, j, k]
+        merit = float(merits[i, j, k])
         if (
             (wanted != LOWEST and (merit < 0.6 * top or (merit == 0 and best == 0)))
             or merit < max(merits[max(i - 1, 0), j, k], merits[min(i + 1, counts[0] - 1), j, k])

@@ -42,24 +42,40 @@ def survey(
     are relative power, u, v and scale. A `filled` with a grid is taken to point at boresight.
     """
     az, el = scan_rad
-    scan_uv, lobes, linear = (math.cos(el) * math.sin(az), math.sin(el)), coverage.lobes, coverage.linear
+    scan_uv, lobes, linear = (
+        (math.cos(el) * math.sin(az), math.sin(el)),
+        coverage.lobes,
+        coverage.linear,
+    )
     found = np.zeros((2 + len(sectors), 4))
     own = peak_kernels.half_power_offsets(field, az, el, lobes, linear, (0.0, 0.0))
     shift = scan_uv if filled.gridded else (0.0, 0.0)
     whole = peak_kernels.half_power_offsets(filled, az, el, lobes, linear, shift)
     for axis in range(2):
-        found[0, axis], found[0, 2 + axis] = own[axis][0] + own[axis][1], whole[axis][0] + whole[axis][1]
+        found[0, axis], found[0, 2 + axis] = (
+            own[axis][0] + own[axis][1],
+            whole[axis][0] + whole[axis][1],
+        )
     for index, scale in enumerate(coverage.scales):
         u, v = beam_at(scan_uv, scale)
         reference = max(summed_power(field, u, v, height(u, v), scale), 1e-30)
         beam = peak_kernels.beam_peak(field, (u, v), scale, lobes, linear)
         if linear or cut_rad != EVERYWHERE:
-            peak = peak_kernels.cut_peak(field, beam, 0.0 if cut_rad == EVERYWHERE else cut_rad, scale, lobes)
+            peak = peak_kernels.cut_peak(
+                field, beam, 0.0 if cut_rad == EVERYWHERE else cut_rad, scale, lobes
+            )
         else:
-            maxima = peak_kernels.local_maxima(field, coverage.gains[index], scale, coverage.rings, math.inf)
+            maxima = peak_kernels.local_maxima(
+                field, coverage.gains[index], scale, coverage.rings, math.inf
+            )
             peak = peak_kernels.plane_peak(field, beam, scale, lobes, maxima)
         if peak[0] / reference >= found[1, 0]:
-            found[1, 0], found[1, 1], found[1, 2], found[1, 3] = peak[0] / reference, peak[1], peak[2], scale
+            found[1, 0], found[1, 1], found[1, 2], found[1, 3] = (
+                peak[0] / reference,
+                peak[1],
+                peak[2],
+                scale,
+            )
     for k in range(len(sectors)):
         extreme = sector_extreme(field, sectors[k], scan_uv, lobes)
         for column in range(4):

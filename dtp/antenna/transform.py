@@ -28,6 +28,7 @@ class SeparableTransform:
         self.step_u, self.step_v = np.minimum(lobes / SAMPLES_PER_LOBE, _COARSEST_STEP).tolist()
         self.u = _axis(self.step_u, reach)
         self.v = np.zeros(1) if linear else _axis(self.step_v, reach)
+        self.operations = len(positions) * len(self.u) * len(self.v)
         self._positions = positions
         self._block = max(_FACTOR_VALUES // (len(self.u) + len(self.v)), 1)
         self._kept: list[tuple[slice, Complexes, Complexes]] = []
@@ -90,6 +91,7 @@ class LatticeTransform:
     def __init__(self, axes: tuple[LatticeAxis, LatticeAxis], reach: float, linear: bool) -> None:
         self._x, self.u, self.step_u = _fft_axis(axes[0], reach, False)
         self._y, self.v, self.step_v = _fft_axis(axes[1], reach, linear)
+        self.operations = 100 * len(self.u) * len(self.v)  # as slow as so many in a matrix product
 
     def forward(self, weights: Complexes) -> Complexes:
         return lattice_grid(np.ascontiguousarray(weights, np.complex64), self._x, self._y)

@@ -9,9 +9,7 @@ SpecFile = Annotated[
     str, Argument(metavar="SPEC", help="A TOML spec, or an example's name, such as line100.")
 ]
 TableFile = Annotated[Path, Argument(metavar="TABLE", help="A .dtp file.")]
-Algorithm = Annotated[
-    str, Option(help="auto, tsga, sga, bde, binary-de, oga, biwo, ibiwo or ift.")
-]
+Algorithm = Annotated[str, Option(help="auto, tsga, sga, bde, binary-de, oga, biwo, ibiwo or ift.")]
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 Workers = Annotated[int | None, Option(help="Processes. Default: one for each core.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]

@@ -19,7 +19,10 @@ def as_text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(as_text, value)) or "-"
     if isinstance(value, Mapping):
-        inner = ((k, f"({as_text(v)})" if isinstance(v, Mapping) else as_text(v)) for k, v in value.items())
+        inner = (
+            (k, f"({as_text(v)})" if isinstance(v, Mapping) else as_text(v))
+            for k, v in value.items()
+        )
         return ", ".join(f"{key} {text}" for key, text in inner)
     return "-" if value is None else "".join(c if c.isprintable() else "?" for c in str(value))
 

@@ -53,7 +53,9 @@ def serve(
 
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
-            await Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder).run()
+            await Service(
+                loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder
+            ).run()
 
     run_until_signalled(run())
 
@@ -108,7 +110,9 @@ def send(
     }
     trigger = checked(Trigger, fields)
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
-    answer = run_async(client.send(at, prefix, trigger, _PATIENCE_SECONDS + (deadline_ms or 0) / 1e3))
+    answer = run_async(
+        client.send(at, prefix, trigger, _PATIENCE_SECONDS + (deadline_ms or 0) / 1e3)
+    )
     if not as_json:
         answer.pop("notches", None)
     print_figures(answer, as_json)

@@ -49,7 +49,10 @@ class ElementSection(Model):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if sum(given is not None for given in (self.cosine, self.patch, self.file, self.files)) != 1:
+        if (
+            sum(given is not None for given in (self.cosine, self.patch, self.file, self.files))
+            != 1
+        ):
             raise ValueError("give exactly one of cosine, patch, file and files")
         return self
 
@@ -154,7 +157,9 @@ def _element_files(files: str | tuple[str, ...], folder: Path) -> list[Path]:
         return [beside(folder, name) for name in files]
 
     def by_number(path: Path) -> list[str]:
-        return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
+        return [
+            part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)
+        ]
 
     pattern = beside(folder, files)
     return sorted(pattern.parent.glob(pattern.name or "*"), key=by_number)
@@ -176,7 +181,9 @@ def _element(array: ArraySection, folder: Path, positions: Floats) -> element.El
         x, y, _ = (positions - positions.mean(axis=0)).T
         turns = tuple(np.degrees(np.arctan2(y, x)))
     if isinstance(turns, tuple) and len(turns) != count:
-        raise InputError(f"array.element.rotation_deg: has {len(turns)} angles for {count} elements")
+        raise InputError(
+            f"array.element.rotation_deg: has {len(turns)} angles for {count} elements"
+        )
 
     def far_field(index: int) -> element.FarField:
         if given.patch:

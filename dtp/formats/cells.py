@@ -40,7 +40,9 @@ def _delimited(separator: str) -> Splitter:
 
 
 def on_spaces(line: str) -> list[str]:
-    return [quoted or bare for quoted, bare in _WORDS.findall(line)] if '"' in line else line.split()
+    return (
+        [quoted or bare for quoted, bare in _WORDS.findall(line)] if '"' in line else line.split()
+    )
 
 
 def _on_commas_and_spaces(line: str) -> list[str]:

@@ -86,7 +86,10 @@ def to_grid(path: Path, rows: PatternRows) -> PatternFile:
                 f"{phi[ring[np.argmax(clash)]]:g}. Theta should count from boresight, "
                 "and several frequencies need a column of their own"
             )
-        at = np.searchsorted(frequencies, frequency[ring[0]]), np.searchsorted(thetas, theta[ring[0]])
+        at = (
+            np.searchsorted(frequencies, frequency[ring[0]]),
+            np.searchsorted(thetas, theta[ring[0]]),
+        )
         filled[at] = True
         for polarisation in range(field.shape[1]):
             values = field[ring, polarisation]

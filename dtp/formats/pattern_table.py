@@ -66,7 +66,9 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
         return given or "db"
     if values.min() < 0:
         return "db"
-    if re.search(r"field|amp|volt|v/m|[(\[]m?v[)\]]|\bre(theta|phi|total)|^e(theta|phi|\b|_)", heading):
+    if re.search(
+        r"field|amp|volt|v/m|[(\[]m?v[)\]]|\bre(theta|phi|total)|^e(theta|phi|\b|_)", heading
+    ):
         return "field"
     falls_to_nothing = values.min() < 0.02 * values.max()  # dB would go on below zero
     if re.search(r"lin|power|(mag|abs)\(|\[\s*\]", heading) or (
@@ -79,11 +81,13 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
     )
 
 
-def _field(path: Path, columns: dict[str, Column], preamble: str, given: Values | None) -> Complexes:
+def _field(
+    path: Path, columns: dict[str, Column], preamble: str, given: Values | None
+) -> Complexes:
     def one(name: str) -> Complexes | None:
         if f"{name} real" in columns and f"{name} imaginary" in columns:
             real, imaginary = (columns[f"{name} {part}"] for part in ("real", "imaginary"))
-            return _volts(real) + 1j * _volts(imaginary)
+            return np.asarray(_volts(real) + 1j * _volts(imaginary), complex)
         if (size := columns.get(f"{name} size")) is None:
             return None
         kind = _kind(path, size, preamble, given)
@@ -126,7 +130,9 @@ def read_pattern_table(path: Path, text: str, values: Values | None) -> PatternR
     sweeps = sorted({name.partition("@")[2] for name in columns if name not in _AXES}) or [""]
     blocks = []
     for sweep in sweeps:
-        own = {n.partition("@")[0]: c for n, c in columns.items() if n.partition("@")[2] in ("", sweep)}
+        own = {
+            n.partition("@")[0]: c for n, c in columns.items() if n.partition("@")[2] in ("", sweep)
+        }
         for name, digits, unit in _SWEEP.findall(sweep):
             axis = "frequency" if name == "freq" else name
             own[axis] = Column(unit, np.full(count, float(digits.replace(",", "."))))

@@ -40,7 +40,7 @@ def _numbers(path: Path, number: int, words: list[str], count: int) -> list[floa
 
 
 def _read_ffd(path: Path, text: str) -> PatternRows:
-    """Two lines give theta and phi as start, stop and count; then E-theta and E-phi, phi fastest."""
+    """Start, stop and count of theta and of phi; then rows of E-theta and E-phi, phi fastest."""
     axes: list[list[float]] = []
     frequencies, fields, declared = [], [], None
     for number, line in enumerate(cells.plain(text).lower().split("\n"), 1):
@@ -65,7 +65,9 @@ def _read_ffd(path: Path, text: str) -> PatternRows:
         raise InputError(f"{path}: has {len(fields)} rows of fields; its header says {expected}")
     theta, phi = (np.linspace(start, stop, int(count)) for start, stop, count in axes)
     grids = np.meshgrid(frequencies, theta, phi, indexing="ij")
-    return PatternRows(grids[0].ravel(), grids[1].ravel(), grids[2].ravel(), np.array(fields).view(complex))
+    return PatternRows(
+        grids[0].ravel(), grids[1].ravel(), grids[2].ravel(), np.array(fields).view(complex)
+    )
 
 
 def _read_nec(path: Path, text: str) -> PatternRows:

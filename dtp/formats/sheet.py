@@ -157,7 +157,9 @@ def _first_row(path: Path, lines: list[_Line], split: cells.Splitter) -> int:
     words = len(typical) - _numbers_in(typical)
     for place, row in rows:
         count = _numbers_in(row)
-        damaged = count and len(row) == len(typical) and re.match(r"[-+.\d]|$", row[words % len(row)])
+        damaged = (
+            count and len(row) == len(typical) and re.match(r"[-+.\d]|$", row[words % len(row)])
+        )
         if damaged or (count >= 2 and len(row) - count <= words):
             return place
     return 0
@@ -199,7 +201,11 @@ def _numbered_places(path: Path, rows: Rows, split: cells.Splitter) -> tuple[Pla
         rows = [(n, [cell for cell in row if cells.split_number(cell)]) for n, row in rows]
     width = len(rows[len(rows) // 2][1])
     sample = [row for _, row in rows[:200]]
-    numeric = [k for k in range(width) if 2 * _numbers_in([r[k] for r in sample if k < len(r)]) >= len(sample)]
+    numeric = [
+        k
+        for k in range(width)
+        if 2 * _numbers_in([r[k] for r in sample if k < len(r)]) >= len(sample)
+    ]
     for number, row in rows:
         if _numbers_in(row[width:]):
             raise InputError(f"{path}, line {number}: has {len(row)} values; others have {width}")

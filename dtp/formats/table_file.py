@@ -107,10 +107,14 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
             f"{path}: has the newer format {version}, and this dtp reads up to {FORMAT_VERSION}; "
             "upgrade dtp"
         )
-    if len(head) < 100 or path.stat().st_size < int.from_bytes(head[16:18]) * int.from_bytes(head[28:32]):
+    if len(head) < 100 or path.stat().st_size < int.from_bytes(head[16:18]) * int.from_bytes(
+        head[28:32]
+    ):
         raise InputError(f"{path}: is truncated; copy or build it again")
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
+        with closing(
+            sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)
+        ) as database:
             kinds = database.execute("SELECT DISTINCT type FROM sqlite_master").fetchall()
             if not set(kinds) <= {("table",), ("index",)}:  # a view could run without end
                 raise AlteredTableError(f"{path}: was altered: it holds views or triggers")

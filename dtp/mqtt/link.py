@@ -123,7 +123,10 @@ class Link:
             ), True
         if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
             advice = "check --ca-file and the host name"
-            return f"{self.broker} has no trusted certificate ({cause.verify_message}); {advice}", True
+            return (
+                f"{self.broker} has no trusted certificate ({cause.verify_message}); {advice}",
+                True,
+            )
         detail = str(error) or "it did not answer"
         if not isinstance(cause, ConnectionRefusedError) and self.broker.tls:
             detail += "; it may want a client certificate, or not speak TLS on this port"

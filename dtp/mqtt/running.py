@@ -38,7 +38,9 @@ async def in_background(
 class _Abandonable(ThreadPoolExecutor):
     """aiomqtt connects on the default executor; exit must not wait for a host that is silent."""
 
-    def submit(self, function: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
+    def submit(
+        self, function: Callable[..., _Result], /, *args: Any, **kwargs: Any
+    ) -> Future[_Result]:
         future: Future[_Result] = Future()
 
         def call() -> None:

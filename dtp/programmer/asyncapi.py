@@ -55,7 +55,9 @@ def document(prefix: str = "dtp") -> dict[str, Any]:
         "asyncapi": "3.0.0",
         "info": {"title": "dtp programmer", "version": version("dtp")},
         "defaultContentType": "application/json",
-        "servers": {"local": {"host": "127.0.0.1:1883", "protocol": "mqtt", "protocolVersion": "3.1.1"}},
+        "servers": {
+            "local": {"host": "127.0.0.1:1883", "protocol": "mqtt", "protocolVersion": "3.1.1"}
+        },
         "channels": channels,
         "operations": operations,
         "components": {"messages": components, "schemas": _as_draft_7(schemas["$defs"])},

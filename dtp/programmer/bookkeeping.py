@@ -44,7 +44,16 @@ class Answers:
 
 class Statistics:
     def __init__(self) -> None:
-        names = ("triggers", *ENDINGS, "words", "table", "cache", "optimised", "unacceptable", "late")
+        names = (
+            "triggers",
+            *ENDINGS,
+            "words",
+            "table",
+            "cache",
+            "optimised",
+            "unacceptable",
+            "late",
+        )
         self.counters = dict.fromkeys(names, 0)
         self._elapsed_ms: deque[float] = deque(maxlen=_LATENCIES)
 
@@ -74,13 +83,17 @@ class Recorder:
                 if path.is_file() and file.tell():
                     file.seek(0)
                     if not file.read(12).startswith(b'{"time": '):
-                        raise InputError(f"{path}: exists and is not a record; it was left as it is")
+                        raise InputError(
+                            f"{path}: exists and is not a record; it was left as it is"
+                        )
                     file.seek(-1, 2)
                     file.write(b"" if file.read(1) == b"\n" else b"\n")
             self._file = path.open("ab", buffering=0)
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-        self.write("start", json.dumps({"version": RECORD_VERSION, "table": str(table_path.resolve())}))
+        self.write(
+            "start", json.dumps({"version": RECORD_VERSION, "table": str(table_path.resolve())})
+        )
 
     def write(self, kind: str, message_json: str) -> None:
         line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'

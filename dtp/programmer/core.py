@@ -52,7 +52,9 @@ class Programmer:
     def deadline_ms(self, trigger: Trigger) -> float:
         return trigger.deadline_ms or self._deadline_ms
 
-    def commit(self, trigger: Trigger, selection: Selection, arrived: float, final: bool = True) -> ControlWord:
+    def commit(
+        self, trigger: Trigger, selection: Selection, arrived: float, final: bool = True
+    ) -> ControlWord:
         """Put a selection in force."""
         word = self.dcc.word(selection, trigger.id, arrived, final)
         self.dtlu.adopt(selection)
@@ -63,7 +65,7 @@ class Programmer:
         return self.dcc.latest is not None and self.dcc.latest.scan != trigger.scan
 
     def standing(self) -> Trigger | None:
-        """The demand in force, to be solved again: with no id, as its trigger has had its answer."""
+        """The demand in force, to solve again: with no id, as its trigger has had its answer."""
         if self._standing is None:
             return None
         deadline_ms = min(self.deadline_ms(self._standing), self._deadline_ms)
@@ -72,7 +74,7 @@ class Programmer:
     def answer(
         self, trigger: Demand | Mapping[str, Any], *, evaluations: int | None = None
     ) -> ControlWord:
-        """The word for a trigger. With `evaluations` for a deadline, it is the same on every run."""
+        """The word for a trigger. With `evaluations` for a deadline, it repeats exactly."""
         arrived = time.perf_counter()
         if not isinstance(trigger, Trigger):
             trigger = checked(Trigger, dict(trigger), "trigger")

@@ -18,15 +18,18 @@ class Dcc:
         self._antenna = antenna
         self.boot = secrets.token_hex(6)
         self.latest: ControlWord | None = None
-        self._on = np.zeros(antenna.size, bool)
+        self._bits = 0
 
-    def word(self, selection: Selection, trigger_id: str | int | None, arrived: float, final: bool = True) -> ControlWord:
+    def word(
+        self, selection: Selection, trigger_id: str | int | None, arrived: float, final: bool = True
+    ) -> ControlWord:
         """The next word. `arrived` is the trigger's arrival on `time.perf_counter`."""
         antenna, verdict, demand = self._antenna, selection.verdict, selection.problem.goal.demand
         mask, phases = np.packbits(verdict.on).tobytes(), b""
         if antenna.phase_bits:
             phases = antenna.phase_codes(demand.scan).astype(np.uint8).tobytes()
-        toggles, self._on = int(np.count_nonzero(verdict.on != self._on)), verdict.on
+        bits = int.from_bytes(mask)
+        toggles, self._bits = (bits ^ self._bits).bit_count(), bits
         self.latest = ControlWord(
             boot=self.boot,
             seq=self.latest.seq + 1 if self.latest else 1,

@@ -82,7 +82,9 @@ class Dtlu:
         if best is None:
             # Counting the way back to the table keeps a long run from drifting off its low lobes.
             drift = np.count_nonzero(sets != sets[0], axis=1) * (rows >= self._entries)
-            k = int(np.argmin(_FLIPS_AN_ELEMENT_OF_EXCESS * excess * len(sets[0]) + toggles + drift))
+            k = int(
+                np.argmin(_FLIPS_AN_ELEMENT_OF_EXCESS * excess * len(sets[0]) + toggles + drift)
+            )
             best = Selection(problem, goal.check(sets[k]), self._source_of(int(rows[k])))
         judged = mend(problem, best.verdict, Allowance(evaluations=0), 0)
         settled = best.verdict.acceptable or bool(judged.impossible)
@@ -98,7 +100,9 @@ class Dtlu:
         """Search from `start` until a set is acceptable or the allowance ends."""
         found = mend(start.problem, start.verdict, allowance, seed)
         source = start.source if found.verdict is start.verdict else "optimised"
-        return Selection(start.problem, found.verdict, source, found.reason, True, found.evaluations)
+        return Selection(
+            start.problem, found.verdict, source, found.reason, True, found.evaluations
+        )
 
     def adopt(self, selection: Selection) -> None:
         """Note the set that is now in force. In a full cache, it takes the oldest one's place."""

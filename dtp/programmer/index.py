@@ -31,7 +31,9 @@ def make_store(table: Table, cache_sets: int) -> Store:
     notched = ~np.isnan(table.column("notch_db"))
     rows = np.flatnonzero(notched & (table.column("acceptable") > 0))
     offsets = (angle_directions(*table.notch_centres_deg())[:, :2] - scans)[rows]
-    keys = np.column_stack([offsets * (1, not antenna.linear), weight * scans[rows], np.ones(len(rows))])
+    keys = np.column_stack(
+        [offsets * (1, not antenna.linear), weight * scans[rows], np.ones(len(rows))]
+    )
     if weight < 1:  # real weights mirror every notch through the beam
         keys, rows = np.vstack([keys, keys * (-1, -1, 1, 1, 1)]), np.tile(rows, 2)
     return Store(

@@ -5,7 +5,7 @@ import zlib
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from dtp.arrays import Bools, Ints, unpack_mask
 from dtp.demand import AnyScan, Demand, Notch, Scan
@@ -107,8 +107,9 @@ class ControlWord(Report):
         return unpack_mask(mask, elements), codes
 
     def to_json(self) -> str:
-        absent = {name for name in ("phase_bits", "phases", "reason") if getattr(self, name) is None}
-        return self.model_dump_json(exclude=absent)
+        """Without the fields that do not apply; `id` is always there."""
+        text = self.model_dump_json(exclude_none=True)
+        return text if self.id is not None else '{"id":null,' + text[1:]
 
 
 class Event(Report):
@@ -205,8 +206,22 @@ _Message = TypeVar("_Message", bound=BaseModel)
 
 
 def parse(kind: type[_Message], payload: bytes) -> _Message:
-    fields = decode(payload, MAX_TRIGGER_BYTES if kind is Trigger else MAX_PAYLOAD_BYTES)
-    return checked(kind, fields)
+    return checked(kind, decode(payload))
+
+
+def parse_trigger(payload: bytes) -> Trigger:
+    """pydantic's own parser is quickest, but it allows repeated keys, so those are counted."""
+    try:
+        if len(payload) <= MAX_TRIGGER_BYTES:
+            trigger = Trigger.model_validate_json(payload)
+            keys = len(trigger.model_fields_set) + len(trigger.scan.model_fields_set)
+            for notch in trigger.notches:
+                keys += len(notch.model_fields_set)
+            if keys == payload.count(b":") and b"theta" not in payload:
+                return trigger
+    except ValidationError:
+        pass
+    return checked(Trigger, decode(payload, MAX_TRIGGER_BYTES))
 
 
 def id_of(payload: bytes) -> str | int | None:

@@ -106,7 +106,7 @@ class Service:
         try:
             if retained:
                 raise InputError("the trigger was retained, so it may be old; it is not acted on")
-            trigger = messages.parse(Trigger, payload)
+            trigger = messages.parse_trigger(payload)
         except InputError as error:
             code = "stale" if retained else "invalid"
             self._record("refused", json.dumps(payload[:_RECORDED_BYTES].decode(errors="replace")))
@@ -144,7 +144,9 @@ class Service:
     def _repeat(self, first: Outgoing, trigger: Trigger) -> None:
         """An old word goes out unretained and with its old `seq`, so no manifold applies it."""
         if first.topic == self._topics.control and self._switches_on_a_failed_element(first):
-            self._event(trigger.id, "stale", "it was answered before an element that it used failed")
+            self._event(
+                trigger.id, "stale", "it was answered before an element that it used failed"
+            )
         else:
             self._link.publish(first.topic, first.payload)
 
@@ -216,7 +218,9 @@ class Service:
                 self._end(request, "superseded", "a newer trigger came during its search")
                 return
 
-    async def _search(self, request: _Request, start: Selection, allowance: Allowance) -> Selection | None:
+    async def _search(
+        self, request: _Request, start: Selection, allowance: Allowance
+    ) -> Selection | None:
         """Search off the event loop. None if a newer trigger or a fault made it pointless."""
         loop, dtlu = asyncio.get_running_loop(), self._programmer.dtlu
         failed, grace_ends = dtlu.failed, time.perf_counter() + GRACE_SECONDS

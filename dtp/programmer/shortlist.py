@@ -12,8 +12,8 @@ from dtp.arrays import Bools, Floats, Ints
 from dtp.compiled import kernel, leaf_kernel
 
 KEY_SIZE = 5
-_NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 24, 4
-_FEWEST_SAMPLES, _MOST_SAMPLES = 4, 64
+_NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 16, 4
+_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -52,7 +52,7 @@ def demand_key(
 
 @leaf_kernel
 def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
-    """Fill `rows` with the nearest, spreading out along the sorted part until none can be nearer."""
+    """Fill `rows` with the nearest, going out along the sorted part until none can be nearer."""
     keys, found = index.keys, 0
     above, high = 0, len(keys)
     while above < high:
@@ -83,9 +83,11 @@ def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_f
     """The nearest scan's entry comes first."""
     each = max(_NEAR_NOTCHES // max(len(sectors), 1), 2)
     rows = np.empty(_NEAR_SCANS + each * len(sectors) + _NEAR_SOLVED + 1, np.int64)
-    distances, key = np.empty(len(rows)), np.zeros(KEY_SIZE)
+    distances = np.empty(len(rows))
+    key: Floats = np.zeros(KEY_SIZE)
     key[0], key[1] = scan_uv
-    count = _nearest(store.scans, key, rows[:_NEAR_SCANS], distances)
+    scans = 1 if len(sectors) and len(store.notches.rows) else _NEAR_SCANS
+    count = _nearest(store.scans, key, rows[:scans], distances)
     for k in range(len(sectors)):
         key = demand_key(scan_uv, sectors[k : k + 1], store.scan_weight, store.linear)
         count += _nearest(store.notches, key, rows[count : count + each], distances)
@@ -102,7 +104,7 @@ def _power(terms: Floats, components: int, on: Bools) -> float:
         term, total = terms[component], np.float32(0)
         for k in range(len(on)):
             total += term[k] * np.float32(on[k])
-        power += total * total
+        power += float(total * total)
     return power
 
 

@@ -17,9 +17,12 @@ class FieldSource:
     def __init__(self, goal: Goal, genes: Genes) -> None:
         self.goal, self.genes, antenna = goal, genes, goal.antenna
         self.components = antenna.components
-        balanced = np.allclose(genes.gather(antenna.centred[:, 0]), 0, atol=1e-6) and np.allclose(
-            genes.gather(antenna.centred[:, 1]), 0, atol=1e-6
-        ) if genes.symmetry != "none" else False
+        balanced = (
+            np.allclose(genes.gather(antenna.centred[:, 0]), 0, atol=1e-6)
+            and np.allclose(genes.gather(antenna.centred[:, 1]), 0, atol=1e-6)
+            if genes.symmetry != "none"
+            else False
+        )
         if balanced and antenna.gridded and antenna.phase_bits is None:
             self.components = 1  # opposite elements cancel each other's imaginary part
         beam = field_kernels.stored_fields(

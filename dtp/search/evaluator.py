@@ -37,10 +37,14 @@ class Evaluator:
         goal, thinning = self._problem.goal, self._problem.spec.thinning
         around = 2 if goal.antenna.linear else _RAYS
         mirrored = goal.antenna.shifts_with_scan and goal.scan.uv == (0, 0)
-        turns = np.arange(around // 2 if mirrored and not thinning.sidelobe_region else around) / around
+        turns = (
+            np.arange(around // 2 if mirrored and not thinning.sidelobe_region else around) / around
+        )
         plan = []
         if thinning.objective.startswith("planes"):
-            plan += [(turn, roles.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)]
+            plan += [
+                (turn, roles.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)
+            ]
         elif thinning.objective == "psll":
             plan += [(turn, roles.OBJECTIVE, 0.0) for turn in turns]
         plain = thinning.objective == "psll" and not thinning.sidelobe_region

@@ -38,12 +38,14 @@ class LocalSearch:
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
         per_lobe = (8 if genes.count <= 300 else 5) if goal.antenna.linear else 6 if small else 4
         watched = roles.objective_samples(goal, genes.symmetry, per_lobe)
-        self._samples = roles.join([watched, roles.fixed_samples(goal, 10 if small or goal.antenna.linear else 6)])
+        self._samples = roles.join(
+            [watched, roles.fixed_samples(goal, 10 if small or goal.antenna.linear else 6)]
+        )
         self._offsets = roles.lobes_from_beam(goal, self._samples.towards)
         self._knee = 0.68 if genes.count <= 300 else 0.87
         objective = problem.spec.thinning.objective
         self._tuning = Tuning(5, 0.01, 0.2, objective == "planes-sum", objective == "mask")
-        self._everything = np.arange(genes.count)
+        self._everything: Ints = np.arange(genes.count)
         self._stored: Floats | None = None
         values = len(self._samples.role) * problem.source.components * genes.count
         if values <= _MOST_STORED_VALUES or genes.count <= _WINDOW_GENES // 4:
@@ -76,7 +78,9 @@ class LocalSearch:
         sidelobes = (samples.role <= roles.SIDELOBE) & (samples.limit < np.inf)
         level = float(np.clip(0.8 * amplitudes[sidelobes].max(initial=0), 0.003, 0.15))
         if self._stored is None:
-            heat = amplitudes / samples.limit / np.where(samples.role <= roles.OBJECTIVE_V, level, 1)
+            heat = (
+                amplitudes / samples.limit / np.where(samples.role <= roles.OBJECTIVE_V, level, 1)
+            )
             heat[samples.role > roles.SIDELOBE] += 0.5
             chosen, watched = self._window(bits, field, heat, rng)
             samples, field = samples.take(watched), field[:, watched]
@@ -111,5 +115,7 @@ class LocalSearch:
         merit = slope + rng.normal(0, 0.5 * slope.std() + 1e-12, len(bits))
         on, off = np.flatnonzero(bits), np.flatnonzero(~bits)
         half = _WINDOW_GENES // 2
-        chosen = np.concatenate([on[np.argsort(-merit[on])[:half]], off[np.argsort(merit[off])[:half]]])
+        chosen = np.concatenate(
+            [on[np.argsort(-merit[on])[:half]], off[np.argsort(merit[off])[:half]]]
+        )
         return chosen, hottest[: _WINDOW_VALUES // (_WINDOW_GENES * source.components)]

@@ -109,7 +109,10 @@ class _Watch:
         self._start, self._edge_margin = start, 1.0
         if self._limit_db is not None:
             nulls = [start.pattern.first_null_offset(phi) for phi in (0, 90)[: 2 - antenna.linear]]
-            radii = [null / lobe if null else 1.0 for null, lobe in zip(nulls, antenna.lobes, strict=False)]
+            radii = [
+                null / lobe if null else 1.0
+                for null, lobe in zip(nulls, antenna.lobes, strict=False)
+            ]
             self._radii = np.minimum(radii, problem.spec.thinning.max_beam_growth * 1.5)
             if self._whole_grid:
                 self._add_sidelobes(roles.visible_directions(goal, 4), problem)

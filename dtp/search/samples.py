@@ -60,7 +60,7 @@ def bound_samples(goal: Goal, bound: Bound, per_lobe: float) -> Samples:
     row = np.array(goal.antenna.sector_row(bound.sector))
     box, counts = row[:6].reshape(3, 2), sector_counts(row, goal.antenna.lobe_pair, float(per_lobe))
     az, el, scale = (
-        np.linspace(*ends, count) if count > 1 else ends[:1]
+        np.linspace(ends[0], ends[1], count) if count > 1 else ends[:1]
         for ends, count in zip(box, counts, strict=True)
     )
     towards = angle_directions(np.degrees(az)[:, None, None], np.degrees(el)[:, None], scale)
@@ -103,7 +103,7 @@ def cut_directions(goal: Goal, axis: int, per_lobe: float) -> Floats:
         steps = np.arange(math.ceil((-rim - along) / step), math.floor((rim - along) / step) + 1)
         values = np.concatenate([[-rim], along + steps * step, [rim]]) / scale
         pair = (across / scale, values) if axis else (values, across / scale)
-        parts.append(directions(*pair, scale))
+        parts.append(directions(pair[0], pair[1], scale))
     return np.concatenate(parts)
 
 

@@ -65,7 +65,9 @@ class TaperProblem:
                 return geometry.symmetry_groups(self._goal.antenna.positions[self._ids], "mirror")
             except InputError:
                 if wanted:
-                    raise InputError("weights.symmetric: the elements have no mirror symmetry") from None
+                    raise InputError(
+                        "weights.symmetric: the elements have no mirror symmetry"
+                    ) from None
         return np.arange(len(self._ids))
 
     def _watched(self) -> roles.Samples:
@@ -94,7 +96,8 @@ class TaperProblem:
         """A weight for every element, the largest of size 1, on top of the steering."""
         taper = np.zeros(self._goal.antenna.size, complex)
         taper[self._ids] = self._weights(point[None])[0]
-        return taper / max(np.abs(taper).max(), 1e-30)
+        taper /= max(np.abs(taper).max(), 1e-30)
+        return taper
 
     def costs(self, points: Floats) -> Floats:
         levels = np.linalg.norm(self._weights(points).astype(np.complex64) @ self._fields, axis=0)

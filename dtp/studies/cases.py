@@ -134,7 +134,10 @@ def _oga() -> list[Row]:
 
 
 def _weeds() -> list[Row]:
-    line, cuts = _spec([100], symmetry="mirror"), _quadrant(objective="planes-sum", keep_aperture=True)
+    line, cuts = (
+        _spec([100], symmetry="mirror"),
+        _quadrant(objective="planes-sum", keep_aperture=True),
+    )
     return [
         _row("line 100", line, "ibiwo", 100, -22.04),
         _row("line 100", line, "biwo", 100, -21.31),
@@ -152,7 +155,16 @@ def _functions() -> list[Row]:
         (experiments.rastrigin, 20, 18.0250, 1.9324),
     )
     return [
-        Row(function.__name__, name, Minimising(function, reach, kind(crossover_rate=0.6)), 20, value, "best", 0, "")
+        Row(
+            function.__name__,
+            name,
+            Minimising(function, reach, kind(crossover_rate=0.6)),
+            20,
+            value,
+            "best",
+            0,
+            "",
+        )
         for function, reach, *values in table
         for (name, kind), value in zip((("de", De), ("ide", Ide)), values, strict=True)
     ]

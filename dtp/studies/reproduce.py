@@ -34,7 +34,9 @@ class Result:
             reproduced = ours >= row.published * (1 - _SPEED_TOLERANCE)
         elif row.published is not None:
             reproduced = ours <= row.published + row.tolerance
-        reached = [row.published is not None and o.value < row.published for o in self.ours.outcomes]
+        reached = [
+            row.published is not None and o.value < row.published for o in self.ours.outcomes
+        ]
         return {
             "label": row.label,
             "method": row.method,
@@ -88,7 +90,9 @@ def plot_case(case: Case, results: list[Result]) -> Figure:
             groups.setdefault(_problem_of(result), []).append(result)
     figure = Figure(figsize=(11, 0.6 + 3 * len(groups)), layout="constrained")
     figure.suptitle(f"{case.paper}: {case.title}")
-    for panel, group in zip(figure.subfigures(len(groups), squeeze=False)[:, 0], groups.values(), strict=True):
+    for panel, group in zip(
+        figure.subfigures(len(groups), squeeze=False)[:, 0], groups.values(), strict=True
+    ):
         labels = [f"{result.row.method}, {result.row.label}" for result in group]
         if group[0].row.unit == "×":
             _plot_gains(panel.subplots(), group)
@@ -100,7 +104,11 @@ def plot_case(case: Case, results: list[Result]) -> Figure:
             for label, result in zip(labels, group, strict=True)
         }
         thinning = isinstance(group[0].row.run, Thinning | Scanned)
-        along, of = ("Evaluations", "Mean best objective (dB)") if thinning else ("Iterations", "Mean best cost")
+        along, of = (
+            ("Evaluations", "Mean best objective (dB)")
+            if thinning
+            else ("Iterations", "Mean best cost")
+        )
         plot_convergence(progress, curves, along, of)
         if patterns:
             _plot_best(patterns[0], min(group, key=lambda result: result.ours.best.value))
@@ -123,7 +131,10 @@ def _plot_best(axes: Any, result: Result) -> None:
     assert isinstance(run, Thinning | Scanned | Weighting)
     scan = run.spec.demand.scan
     elevation = bool(scan.el_deg and not scan.az_deg)
-    for name, trials, colour in (("auto", result.auto, ORANGE), (result.row.method, result.ours, BLUE)):
+    for name, trials, colour in (
+        ("auto", result.auto, ORANGE),
+        (result.row.method, result.ours, BLUE),
+    ):
         if trials and (weights := trials.best.weights) is not None:
             label = f"{name}: {trials.best.value:.2f} dB"
             plot_cut(axes, Pattern(run.spec.antenna, weights, scan), label, colour, elevation)
@@ -133,8 +144,20 @@ def _plot_best(axes: Any, result: Result) -> None:
 
 def _plot_gains(axes: Any, results: list[Result]) -> None:
     places = range(len(results))
-    axes.bar([k - 0.2 for k in places], [r.row.published or 0 for r in results], 0.4, color=GREY, label="published")
-    axes.bar([k + 0.2 for k in places], [r.ours.summary()["mean"] for r in results], 0.4, color=BLUE, label="measured")
+    axes.bar(
+        [k - 0.2 for k in places],
+        [r.row.published or 0 for r in results],
+        0.4,
+        color=GREY,
+        label="published",
+    )
+    axes.bar(
+        [k + 0.2 for k in places],
+        [r.ours.summary()["mean"] for r in results],
+        0.4,
+        color=BLUE,
+        label="measured",
+    )
     axes.set_xticks(places, [result.row.label for result in results])
     axes.set(yscale="log", ylabel="Times faster")
     axes.set_ylim(bottom=1)

@@ -68,7 +68,9 @@ class Trials:
         }
 
 
-def _run_one(runs: list[Callable[[int], Outcome]], job: tuple[int, int]) -> tuple[tuple[int, int], Outcome]:
+def _run_one(
+    runs: list[Callable[[int], Outcome]], job: tuple[int, int]
+) -> tuple[tuple[int, int], Outcome]:
     return job, runs[job[0]](job[1])
 
 

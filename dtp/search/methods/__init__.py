@@ -12,7 +12,19 @@ from dtp.search.methods.sga import Sga, Tsga
 from dtp.search.run import Method
 from dtp.validation import shorten, suggestion
 
-__all__ = ["Auto", "BinaryDe", "Biwo", "BooleanDe", "De", "Ibiwo", "Ide", "Ift", "Oga", "Sga", "Tsga"]
+__all__ = [
+    "Auto",
+    "BinaryDe",
+    "Biwo",
+    "BooleanDe",
+    "De",
+    "Ibiwo",
+    "Ide",
+    "Ift",
+    "Oga",
+    "Sga",
+    "Tsga",
+]
 
 METHODS: dict[str, Method] = {
     "auto": Auto(),

@@ -24,6 +24,7 @@ _MOST_GENES_TO_BREED = 260
 _POPULATION, _BROOD = 12, 8
 _STALE_GENERATIONS = 12
 _RADII = 6
+_OPERATIONS_A_STEP = 6e7  # with no budget, a slower transform than this gets fewer steps
 
 
 class _Member(NamedTuple):
@@ -83,7 +84,9 @@ class _Search:
         run = self._run
         steps = max(int(min(steps, self._evaluations_left() / len(starts) / run.genes)), 1)
 
-        def refine(job: tuple[tuple[Bools, Shape], np.random.Generator]) -> tuple[_Member, int] | None:
+        def refine(
+            job: tuple[tuple[Bools, Shape], np.random.Generator],
+        ) -> tuple[_Member, int] | None:
             (bits, shape), rng = job
             if run.best and self._out_of_time():
                 return None
@@ -109,7 +112,9 @@ class _Search:
 
     def _offspring(self, population: list[_Member]) -> tuple[Bools, Shape]:
         run, rng = self._run, self._run.rng
-        mother, father = (population[k] for k in rng.integers(len(population), size=(2, 2)).min(axis=1))
+        mother, father = (
+            population[k] for k in rng.integers(len(population), size=(2, 2)).min(axis=1)
+        )
         cut = rng.integers(run.genes, size=1)
         child = one_point_crossover(mother.found.bits[None], father.found.bits[None], cut)[0]
         child ^= rng.random(run.genes) < 0.02
@@ -167,12 +172,14 @@ class _Search:
     def relax_and_refine(self, effort: int) -> None:
         """Find the main lobe's size with short anneals, anneal at length, and end with tabu."""
         run, relaxation = self._run, Relaxation(self._problem)
+        slowness = self._problem.goal.antenna.transform.operations / _OPERATIONS_A_STEP
+        steps = math.ceil(effort / min(max(slowness, 1), 5))
         radii = self._null_lobes[0] * np.linspace(1.1, self._widest + 0.05, _RADII)
-        members = self._anneal_all(relaxation, radii.tolist(), 0.2, 5 * effort)
+        members = self._anneal_all(relaxation, radii.tolist(), 0.2, 5 * steps)
         if not run.done:
             best = min(members, key=lambda member: member.found.score).shape.radius_u
             gap = (radii[1] - radii[0]) / 4
-            members += self._anneal_all(relaxation, [best - gap, best + gap], 0.45, 20 * effort)
+            members += self._anneal_all(relaxation, [best - gap, best + gap], 0.45, 20 * steps)
         members.sort(key=lambda member: member.found.score)
         for _ in run.generations(max(effort // 10, 1)):
             starts = [(member.found.bits, member.shape) for member in (members * 2)[:2]]

@@ -1,0 +1,35 @@
+"""`python -m benchmarks [PART...]` prints the figures of docs/performance.md."""
+
+import argparse
+import platform
+
+from benchmarks import design, mqtt, reoptimise, scale
+from benchmarks.common import OUT
+from dtp.parallel import core_count
+from dtp.warmup import one_blas_thread, warm_up
+
+PARTS = {
+    "quality": design.quality,
+    "peers": design.peers,
+    "reoptimise": reoptimise.speed,
+    "limits": reoptimise.limits,
+    "arrays": scale.arrays,
+    "tables": scale.tables,
+    "mqtt": mqtt.round_trips,
+    "soak": mqtt.soak,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default: all")
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"unknown part {min(unknown)}")
+    OUT.mkdir(exist_ok=True)
+    for table in OUT.glob("*.dtp"):  # an older version of the search may have built it
+        table.unlink()
+    print(f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    warm_up()
+    with one_blas_thread():
+        for name in parts:
+            PARTS[name]()
