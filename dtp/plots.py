@@ -96,7 +96,8 @@ def plot_map(axes: Axes, pattern: Pattern, notches: Sequence[Sector] = ()) -> No
         rise = np.linspace(low, high, 12)
         outline = angle_directions(np.repeat([left, right], 12), np.concatenate([rise, rise[::-1]]))
         axes.add_patch(Polygon(outline[:, :2], fill=False, edgecolor=ORANGE, linewidth=1.2))
-    axes.set(xlabel="u = cos(el) sin(az)", ylabel="v = sin(el)")
+    ticks = [-1, -0.5, 0, 0.5, 1]
+    axes.set(xlabel="u = cos(el) sin(az)", ylabel="v = sin(el)", xticks=ticks, yticks=ticks)
     axes.figure.colorbar(image, ax=axes, label=_LEVEL_LABEL, shrink=0.85)
 
 

@@ -87,7 +87,7 @@ def _field(
     def one(name: str) -> Complexes | None:
         if f"{name} real" in columns and f"{name} imaginary" in columns:
             real, imaginary = (columns[f"{name} {part}"] for part in ("real", "imaginary"))
-            return np.asarray(_volts(real) + 1j * _volts(imaginary), complex)
+            return np.vectorize(complex)(_volts(real), _volts(imaginary))
         if (size := columns.get(f"{name} size")) is None:
             return None
         kind = _kind(path, size, preamble, given)

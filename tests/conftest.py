@@ -1,0 +1,85 @@
+import logging
+import shutil
+
+import pytest
+from hypothesis import settings
+
+import dtp
+from dtp.warmup import warm_up
+from lookup_tables import build_table
+from tests.rig import BrokerProcess, Processes, Watcher, needs_mosquitto
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """Once, here, so that the processes that tests start find the kernels on disk."""
+    logging.getLogger("dtp").setLevel(logging.INFO)
+    warm_up()
+
+
+@pytest.fixture(scope="session")
+def line_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "line100.dtp"
+    build_table(dtp.load_spec("line100"), path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def line_table(line_file):
+    return dtp.load_table(line_file)
+
+
+@pytest.fixture
+def processes(tmp_path):
+    started = Processes(tmp_path)
+    yield started
+    started.end_all()
+    for process in started.started:
+        if "dtp" in process.args:
+            assert "Traceback" not in process.log.read_text(), process.log.read_text()
+
+
+@pytest.fixture(params=["embedded", pytest.param("mosquitto", marks=needs_mosquitto)])
+def idle_broker(request, processes):
+    return BrokerProcess(request.param, processes)
+
+
+@pytest.fixture
+def broker(idle_broker):
+    return idle_broker.start()
+
+
+@pytest.fixture
+def watch():
+    watchers = []
+
+    def start(port, prefix="dtp"):
+        watchers.append(Watcher(port, prefix))
+        return watchers[-1]
+
+    yield start
+    for watcher in watchers:
+        watcher.close()
+
+
+@pytest.fixture
+def page():
+    """A page in headless Chromium. `page.errors` gathers what its console reports."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=quiet)
+        opened = browser.new_page()
+        opened.set_default_timeout(60_000)
+        opened.errors = []
+        opened.on("pageerror", lambda error: opened.errors.append(str(error)))
+        opened.on("console", lambda line: line.type == "error" and opened.errors.append(line.text))
+        yield opened
+        browser.close()

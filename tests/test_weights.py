@@ -1,0 +1,77 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+import dtp
+from dtp.search.methods import Ide
+from tests.reference import Reference
+
+
+def line(**weights):
+    demand = {"scan": {"az_deg": -10}, "notches": [{"az_deg": [45, 50], "depth_db": -40}]}
+    return dtp.load_spec(
+        {"array": {"shape": [32]}, "accept": {"psll_db": -20}, "demand": demand, "weights": weights}
+    )
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "vary"),
+    [("ide", "amplitude"), ("de", "amplitude"), (Ide(iterations=3000), "amplitude-phase")],
+)
+def test_saved_weights_meet_the_demand(algorithm, vary, tmp_path):
+    found = dtp.synthesise(line(vary=vary), algorithm=algorithm)
+    found.save(tmp_path / "w.json")
+    found.save(tmp_path / "w.csv")
+    saved = json.loads((tmp_path / "w.json").read_text())
+    weights = np.array(saved["amplitude"]) * np.exp(1j * np.radians(saved["phase_deg"]))
+    reference = Reference(saved["positions"], 1, (-10, 0), weights=weights)
+    assert saved["acceptable"]
+    assert reference.psll_db() == pytest.approx(saved["psll_db"], abs=0.02)
+    assert reference.psll_db() <= -20 and reference.sector_db((45, 50)) <= -40
+    rows = csv.DictReader((tmp_path / "w.csv").read_text().splitlines())
+    assert [float(row["amplitude"]) for row in rows] == saved["amplitude"]
+
+
+def test_everything_outside_the_main_beam_counts():
+    found = dtp.synthesise(line(main_beam_deg=9))
+    reference = Reference(found.goal.antenna.positions, 1, (-10, 0), weights=found.values)
+    assert found.verdict.acceptable and reference.sector_db((-5.5, 0)) <= -20
+    assert not dtp.synthesise(
+        line(main_beam_deg=3), algorithm=Ide(iterations=50)
+    ).verdict.acceptable
+
+
+def test_weighting_a_thinned_design_keeps_its_gaps_and_lowers_it():
+    spec = dtp.load_spec(
+        {
+            "array": {"shape": [24]},
+            "thinning": {"active": 20, "symmetry": "mirror", "max_beam_growth": 1.5},
+        }
+    )
+    design = dtp.thin(spec, evaluations=20_000)
+    found = dtp.synthesise(spec, on=design.on)
+    assert not found.values[~design.on].any()
+    assert found.verdict.psll_db < design.psll_db - 1
+
+
+def test_a_ring_of_rotated_patches():
+    array = {
+        "rings": [{"radius": 0.9, "count": 10}],
+        "element": {"patch": {}, "rotation_deg": "radial"},
+    }
+    weights = {"vary": "amplitude-phase", "cut_only": True, "main_beam_deg": 60}
+    spec = dtp.load_spec({"array": array, "weights": weights, "demand": {"scan": {"az_deg": -20}}})
+    found, turns = dtp.synthesise(spec), np.arange(10) * np.pi / 5
+
+    def gain(d):
+        along = d[..., :1] * np.cos(turns) + d[..., 1:2] * np.sin(turns)
+        across = d[..., 1:2] * np.cos(turns) - d[..., :1] * np.sin(turns)
+        return np.cos(0.33 * np.pi * along) * np.sinc(0.33 * across) * np.sqrt(1 - across**2)
+
+    reference = Reference(spec.antenna.positions, 1, (-20, 0), gain, found.values)
+    outside_db = max(reference.sector_db((-90, -50)), reference.sector_db((10, 90)))
+    assert found.verdict.psll_db == pytest.approx(outside_db, abs=0.3)
+    assert outside_db < -12
+    assert dtp.plot_weights(found).axes
