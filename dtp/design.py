@@ -65,13 +65,10 @@ class Design:
     def _figures(self) -> dict[str, Any]:
         verdict, pattern, size = self.verdict, self.verdict.pattern, self.goal.antenna.size
         active = int(self.on.sum())
-        impossible = self.goal.why_impossible(verdict) if verdict.faults else None
         planar = not self.goal.antenna.linear
         return {
             "acceptable": verdict.acceptable,
-            "reason": f"impossible: {impossible}; {verdict.reason}"
-            if impossible
-            else verdict.reason,
+            "reason": self.goal.explain(verdict),
             "elements": size,
             "active": active,
             "psll_db": verdict.psll_db,
@@ -143,11 +140,8 @@ def thin(
     with one_blas_thread():
         run = Run(problem, budget, seed)
         method(run)
-    if run.best is None:
-        raise InputError(f"the method {name} evaluated no set")
-    elapsed = run.seconds
-    history = (*run.history, Progress(run.evaluations, elapsed, run.best.objective_db))
-    found = run.best
+    elapsed, found = run.seconds, run.outcome()
+    history = (*run.history, Progress(run.evaluations, elapsed, found.objective_db))
     return Design(
         problem.goal,
         found.verdict,

@@ -1,5 +1,6 @@
 """The one place that says whether a set of elements is acceptable for a demand."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,9 +18,15 @@ from dtp.spec import Spec
 
 GUARD_DB = 0.003
 """A level must clear its limit by this, which covers the error of finding its peak."""
+IMPOSSIBLE = "impossible: "
 SIDELOBES = "the highest sidelobe"
 _GROWTH_GUARD = 1e-4
+_FULL_LOBE_POWER = 0.06  # above any ordinary sidelobe of a filled array
 _DB_PER_GROWTH = 50.0  # ranks a beam 2% too wide with a level 1 dB too high
+
+
+def is_impossible(reason: str | None) -> bool:
+    return reason is not None and reason.startswith(IMPOSSIBLE)
 
 
 class Bound(NamedTuple):
@@ -143,8 +150,12 @@ class Goal:
             faults.append(Fault("a failed element", "is on", 1000.0))
         return faults
 
-    def why_impossible(self, verdict: Verdict) -> str | None:
-        """A cause that rules out every set, if the faults of this one show it."""
+    def explain(self, verdict: Verdict) -> str | None:
+        """Why a set falls short. It starts with `IMPOSSIBLE` if its faults rule out every set."""
+        cause = self._why_impossible(verdict) if verdict.faults else None
+        return f"{IMPOSSIBLE}{cause}; {verdict.reason}" if cause else verdict.reason
+
+    def _why_impossible(self, verdict: Verdict) -> str | None:
         fewest, working = self.spec.active_range[0], self.antenna.size - len(self.failed)
         if working < fewest:
             return f"only {working} elements work, and at least {fewest} must be on"
@@ -164,7 +175,11 @@ class Goal:
 
     def _floor_db(self, where: Extreme) -> float:
         """A level that no allowed set gets below: there, even the least helpful elements add."""
-        antenna = self.antenna
+        antenna, (_, u, v, scale) = self.antenna, where
+        w = math.sqrt(max(1 - u * u - v * v, 0.0))
+        filled_power = field_kernels.summed_power(self.filled.field, u, v, w, scale)
+        if filled_power < _FULL_LOBE_POWER * self.filled.beam_power:
+            return -math.inf
         beam_uv = beam_at(self.scan_uv, where.scale)
         towards = directions([where.u, beam_uv[0]], [where.v, beam_uv[1]], where.scale)
         there, beam = field_kernels.stored_fields(

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dtp.arrays import Bools, Floats
+from dtp.goal import is_impossible
 from dtp.plots import BLUE, GREY, ORANGE
 from dtp.table import Table
 
@@ -57,7 +58,7 @@ def plot_coverage(table: Table) -> Figure:
             axes.set(xlabel=f"{name} azimuth (°)", ylabel=f"{name} elevation (°)")
             figure.colorbar(image, ax=axes, label="Notch entries that are acceptable (%)")
         return figure
-    impossible = np.array([(reason or "").startswith("impossible") for reason in table.reasons])
+    impossible = np.array([is_impossible(reason) for reason in table.reasons])
     state = (1 - acceptable + impossible)[notched]
     colours = ListedColormap(list(_STATES.values()))
     _mean_map(rest[0], az[notched], notch_az[notched], state, cmap=colours, vmin=0, vmax=2)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dtp.arrays import Floats
-from dtp.goal import Goal
+from dtp.goal import Goal, is_impossible
 from dtp.parallel import LocalWorkers
 from dtp.table import Table
 from dtp.warmup import one_blas_thread, warm_up
@@ -30,7 +30,7 @@ def table_info(table: Table) -> dict[str, Any]:
     """Coverage and quality, as JSON values. The spreads are over the acceptable entries."""
     acceptable = table.column("acceptable") > 0
     notched = ~np.isnan(table.column("notch_db"))
-    impossible = sum((reason or "").startswith("impossible") for reason in table.reasons)
+    impossible = sum(map(is_impossible, table.reasons))
     return {
         "elements": table.spec.antenna.size,
         "entries": len(table),

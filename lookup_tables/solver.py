@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.arrays import Bools, unpack_mask
-from dtp.goal import Verdict
+from dtp.goal import Verdict, is_impossible
 from dtp.search.genes import Genes
-from dtp.search.mend import Allowance, Mended, mend
+from dtp.search.mend import Allowance, mend
 from dtp.search.methods.auto import Auto, polish
 from dtp.search.problem import Problem
 from dtp.search.run import Budget, Method, Run
@@ -23,7 +23,7 @@ from lookup_tables.plan import Plan
 _POLISH_STEPS = 1600
 _WORSE_THAN_ROOT_DB = 0.25
 _MEND_STEPS_SMALL, _MEND_STEPS_LARGE = 3000, 800
-_RETRIES = 3
+_ATTEMPTS, _NEAR_MISS_DB = 4, 4.0
 
 
 class Job(NamedTuple):
@@ -53,8 +53,8 @@ class Solver:
         Auto(generations=self.method.generations * (2 if small else 5) // 5 or 1, threads=threads)(
             run
         )
-        assert run.best
-        return Job([], np.packbits(run.best.verdict.on).tobytes(), run.best.objective_db)
+        best = run.outcome()
+        return Job([], np.packbits(best.verdict.on).tobytes(), best.objective_db)
 
     def solve(self, job: Job) -> list[Entry]:
         warm_up()
@@ -68,40 +68,40 @@ class Solver:
                     found = self._notch(problem, problem.goal.check(on), self._seed_for(number))
                 else:
                     found = self._scan(problem, on, job.start_db, self._seed_for(number))
-                entries.append(Entry.measured(number, demand, found.verdict, found.reason))
+                entries.append(Entry.measured(number, demand, found, problem.goal.explain(found)))
         return entries
 
-    def _scan(self, problem: Problem, root: Bools | None, root_db: float, seed: int) -> Mended:
-        run = Run(problem, Budget(), seed)
+    def _scan(self, problem: Problem, root: Bools | None, root_db: float, seed: int) -> Verdict:
         if root is None:
-            self.method(run)
-        else:
-            start = problem.assess(self._genes.contract(root))
-            run.offer(start)
-            hopeless = start.verdict.faults and problem.goal.why_impossible(start.verdict)
-            worse = start.verdict.faults or start.objective_db > root_db + _WORSE_THAN_ROOT_DB
-            if worse and not hopeless:
-                polish(run, start, _POLISH_STEPS)
-        assert run.best
-        return self._as_far_as_it_goes(problem, run.best.verdict, seed, mending=root is not None)
+            return self._by_the_method(problem, Budget(), seed)
+        start = problem.assess(self._genes.contract(root))
+        as_good = start.verdict.acceptable and start.objective_db <= root_db + _WORSE_THAN_ROOT_DB
+        if as_good or is_impossible(problem.goal.explain(start.verdict)):
+            return start.verdict
+        run = Run(problem, Budget(), seed)
+        polish(run, start, _POLISH_STEPS)
+        return self._mended(problem, run.outcome().verdict, seed)
 
-    def _notch(self, problem: Problem, start: Verdict, seed: int) -> Mended:
-        if isinstance(self.method, Auto) or start.acceptable or problem.goal.why_impossible(start):
-            return self._as_far_as_it_goes(problem, start, seed, mending=True)
-        run = Run(problem, Budget(stop_when_acceptable=True), seed)
+    def _notch(self, problem: Problem, start: Verdict, seed: int) -> Verdict:
+        if start.acceptable or is_impossible(problem.goal.explain(start)):
+            return start
+        if isinstance(self.method, Auto):
+            return self._mended(problem, start, seed)
+        return self._by_the_method(problem, Budget(stop_when_acceptable=True), seed)
+
+    def _by_the_method(self, problem: Problem, budget: Budget, seed: int) -> Verdict:
+        run = Run(problem, budget, seed)
         self.method(run)
-        assert run.best
-        return self._as_far_as_it_goes(problem, run.best.verdict, seed, mending=False)
+        return run.outcome().verdict
 
-    def _as_far_as_it_goes(
-        self, problem: Problem, start: Verdict, seed: int, mending: bool
-    ) -> Mended:
-        """A published method's entries are its own work, so they are only judged."""
+    def _mended(self, problem: Problem, verdict: Verdict, seed: int) -> Verdict:
+        """A near miss gets more tries."""
         genes = self._genes.count
         steps = _MEND_STEPS_SMALL if genes <= 300 else _MEND_STEPS_LARGE
-        found = mend(problem, start, Allowance(evaluations=steps * genes * mending), seed)
-        for retry in range(1, 1 + _RETRIES * mending):
-            if found.impossible or not 0 < found.verdict.shortfall_db < 4:
+        for attempt in range(_ATTEMPTS):
+            if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
                 break
-            found = mend(problem, found.verdict, Allowance(evaluations=steps * genes), seed + retry)
-        return found
+            verdict, _ = mend(
+                problem, verdict, Allowance(evaluations=steps * genes), seed + attempt
+            )
+        return verdict

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dtp.antenna.antenna import angle_directions
 from dtp.antenna.pattern import Pattern
 from dtp.arrays import Bools, Floats, Ints
+from dtp.goal import is_impossible
 from dtp.table import Table
 from sim.manifold import Manifold
 from sim.timeline import Timeline, radiating
@@ -145,9 +146,7 @@ class Analysis:
 
         outcome = np.array([ending.outcome for ending in endings])
         deadline_ms = np.array([cue.trigger.deadline_ms or default_ms for cue in cues])
-        gave_up = np.array(
-            [bool(w and w.reason and not w.reason.startswith("impossible")) for w in words]
-        )
+        gave_up = np.array([bool(w and w.reason and not is_impossible(w.reason)) for w in words])
         return {
             "time_s": np.array([cue.time_s for cue in cues]),
             "az_deg": np.array([cue.trigger.scan.az_deg for cue in cues]),

@@ -80,20 +80,15 @@ def test_measures_agree_with_direct_summation(kind, seed, cosine):
     )
 
 
-def test_a_shoulder_on_the_main_lobe_is_a_sidelobe():
+@pytest.mark.parametrize(("core", "seed"), [(1.4, 39), (1.1, 57)])
+def test_a_shoulder_on_the_main_lobe_is_a_sidelobe(core, seed):
     """A dense core in a sparse ring: some rays dip on the main lobe's flank, and others do not."""
     positions = geometry.lattice((12, 12))
-    shoulders = 0
-    for seed in range(12):
-        on = np.random.default_rng(seed).random(144) < np.where(
-            np.hypot(*positions.T[:2]) < 1.4, 1, 0.22
-        )
-        verdict = dtp.measure(dtp.Spec(Antenna(positions)), on)
-        peaks = verdict.pattern.maxima(-40)
-        if verdict.psll_db > peaks[1, 0] + 0.3:
-            shoulders += 1
-            assert verdict.psll_db == pytest.approx(Reference(positions, on).psll_db(), abs=0.1)
-    assert shoulders
+    fills = np.where(np.hypot(*positions.T[:2]) < core, 1, 0.1)
+    on = np.random.default_rng(seed).random(144) < fills
+    verdict = dtp.measure(dtp.Spec(Antenna(positions)), on)
+    assert verdict.psll_db > verdict.pattern.maxima(-40)[1, 0] + 1
+    assert verdict.psll_db == pytest.approx(Reference(positions, on).psll_db(), abs=0.1)
 
 
 @pytest.mark.parametrize("kind", ["plane", "irregular", "heights"])

@@ -32,7 +32,8 @@ def ffd_rows(scale=1.0):
 
 def nec_row(t, p):
     sense = "LINEAR" if t else "      "
-    return f"{t:8.2f}{p:10.2f} {db(t, p):8.2f} -999.99 {db(t, p):8.3f} 0.00000 0.00 {sense} {field(t, p):.4E} 12.00 0.0000E+00 0.00"
+    gains = f"{db(t, p):8.2f} -999.99 {db(t, p):8.3f}"
+    return f"{t:8.2f}{p:10.2f} {gains} 0.00000 0.00 {sense} {field(t, p):.4E} 12.00 0.0E+00 0.00"
 
 
 FILES = {
@@ -75,11 +76,13 @@ FILES = {
         "Theta [deg.]  Phi   [deg.]  Abs(Dir.)[dBi   ]   Abs(Theta)[dBi   ]  Phase(Theta)[deg.]  "
         "Abs(Phi  )[dBi   ]  Phase(Phi  )[deg.]  Ax.Ratio[dB    ]\n" + "-" * 150,
         lambda t, p: (
-            f" {t:.3f}   {p:.3f}  {db(t, p):.4e}  {db(t, p) - 3.0103:.4e}  10.0  {db(t, p) - 3.0103:.4e}  80.0  4.0e+01"
+            f" {t:.3f}   {p:.3f}  {db(t, p):.4e}  {db(t, p) - 3.0103:.4e}  10.0  "
+            f"{db(t, p) - 3.0103:.4e}  80.0  4.0e+01"
         ),
     ),
     "one.ffd": "0 180 61\n0 355 72" + ffd_rows(),
-    "two.ffd": f"0 180 61\n0 355 72\nFrequencies 2\nFrequency 3e9{ffd_rows(0.5)}Frequency 4e9{ffd_rows(1.5)}",
+    "two.ffd": f"0 180 61\n0 355 72\nFrequencies 2\nFrequency 3e9{ffd_rows(0.5)}"
+    f"Frequency 4e9{ffd_rows(1.5)}",
     "nec.out": table(
         " FREQUENCY : 3.5000E+03 MHz\n ---- RADIATION PATTERNS ----\n\n THETA PHI\n DEGREES",
         nec_row,

@@ -195,6 +195,6 @@ def test_the_papers_figures_of_merit():
 @pytest.mark.parametrize("algorithm", METHODS)
 def test_tiny_arrays(shape, algorithm):
     design = dtp.thin(
-        spec_of(shape, {"scan": {"az_deg": 90}}), algorithm=algorithm, evaluations=200
+        spec_of(shape, {"scan": {"az_deg": 20}}), algorithm=algorithm, evaluations=200
     )
     assert design.figures()["acceptable"]

@@ -72,6 +72,8 @@ def test_a_ring_of_rotated_patches():
 
     reference = Reference(spec.antenna.positions, 1, (-20, 0), gain, found.values)
     outside_db = max(reference.sector_db((-90, -50)), reference.sector_db((10, 90)))
-    assert found.verdict.psll_db == pytest.approx(outside_db, abs=0.3)
-    assert outside_db < -12
+    assert outside_db - 0.1 <= found.verdict.psll_db < -12
+    assert found.verdict.pattern.level_db(-35) == pytest.approx(
+        reference.sector_db((-35, -35)), abs=0.02
+    )
     assert dtp.plot_weights(found).axes

@@ -87,7 +87,7 @@ def _field(
     def one(name: str) -> Complexes | None:
         if f"{name} real" in columns and f"{name} imaginary" in columns:
             real, imaginary = (columns[f"{name} {part}"] for part in ("real", "imaginary"))
-            return np.vectorize(complex)(_volts(real), _volts(imaginary))
+            return _volts(real) + 1j * _volts(imaginary)
         if (size := columns.get(f"{name} size")) is None:
             return None
         kind = _kind(path, size, preamble, given)
@@ -96,7 +96,8 @@ def _field(
         amplitude = 10 ** (size.values / 20) if kind == "db" else size.values**0.5
         amplitude = _volts(size) if kind == "field" else amplitude
         phase = columns.get(f"{name} phase")
-        return amplitude * np.exp(1j * np.radians(_degrees(phase) if phase else 0))
+        turn: Complexes = np.exp(1j * np.radians(_degrees(phase) if phase else 0))
+        return turn * amplitude
 
     parts = [part for part in (one("0"), one("1")) if part is not None]
     if len(parts) < 2 and (total := one("total")) is not None:

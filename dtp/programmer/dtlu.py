@@ -9,7 +9,7 @@ import numpy as np
 
 from dtp.demand import Demand
 from dtp.errors import InputError
-from dtp.goal import Verdict
+from dtp.goal import Verdict, is_impossible
 from dtp.programmer.index import make_store, with_key
 from dtp.programmer.messages import Source
 from dtp.programmer.shortlist import demand_key, shortlist
@@ -81,14 +81,15 @@ class Dtlu:
                     break
         if best is None:
             # Counting the way back to the table keeps a long run from drifting off its low lobes.
-            drift = np.count_nonzero(sets != sets[0], axis=1) * (rows >= self._entries)
+            stored = rows < self._entries
+            drift = np.zeros(len(rows))
+            drift[~stored] = (sets[~stored, None] != sets[stored]).sum(axis=2).min(axis=1)
             k = int(
                 np.argmin(_FLIPS_AN_ELEMENT_OF_EXCESS * excess * len(sets[0]) + toggles + drift)
             )
             best = Selection(problem, goal.check(sets[k]), self._source_of(int(rows[k])))
-        judged = mend(problem, best.verdict, Allowance(evaluations=0), 0)
-        settled = best.verdict.acceptable or bool(judged.impossible)
-        return best._replace(reason=judged.reason, settled=settled)
+        reason = goal.explain(best.verdict)
+        return best._replace(reason=reason, settled=reason is None or is_impossible(reason))
 
     def _source_of(self, row: int) -> Source:
         if row == len(self._store.masks) - 1:
@@ -98,11 +99,9 @@ class Dtlu:
     @staticmethod
     def optimise(start: Selection, allowance: Allowance, seed: int = 0) -> Selection:
         """Search from `start` until a set is acceptable or the allowance ends."""
-        found = mend(start.problem, start.verdict, allowance, seed)
-        source = start.source if found.verdict is start.verdict else "optimised"
-        return Selection(
-            start.problem, found.verdict, source, found.reason, True, found.evaluations
-        )
+        verdict, evaluations = mend(start.problem, start.verdict, allowance, seed)
+        source = start.source if verdict is start.verdict else "optimised"
+        return Selection(start.problem, verdict, source, verdict.reason, True, evaluations)
 
     def adopt(self, selection: Selection) -> None:
         """Note the set that is now in force. In a full cache, it takes the oldest one's place."""

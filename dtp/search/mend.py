@@ -34,32 +34,14 @@ class Allowance:
     cancelled: threading.Event = field(default_factory=threading.Event)
 
 
-@dataclass(frozen=True)
-class Mended:
-    verdict: Verdict
-    evaluations: int
-    impossible: str | None = None
-    """Why no set can be acceptable, where that could be shown."""
-
-    @property
-    def reason(self) -> str | None:
-        if self.impossible and self.verdict.reason:
-            return f"impossible: {self.impossible}; {self.verdict.reason}"
-        return self.verdict.reason
-
-
-def mend(problem: Problem, start: Verdict, allowance: Allowance, seed: int) -> Mended:
-    """The first acceptable set near `start`, or the best that was found in the allowance."""
+def mend(problem: Problem, start: Verdict, allowance: Allowance, seed: int) -> tuple[Verdict, int]:
+    """The first acceptable set near `start`, or else the best; and the evaluations made."""
     goal, genes, rng = problem.goal, problem.genes, np.random.default_rng(seed)
-    if start.acceptable:
-        return Mended(start, 0)
     began = time.perf_counter()
-    if impossible := goal.why_impossible(start):
-        return Mended(start, 0, impossible)
     best = latest = start
     bits = genes.contract(start.on)
     watch = _Watch(problem, start)
-    evaluations, check_seconds = 0, 0.0
+    evaluations, check_seconds, setup_seconds = 0, 0.0, 0.0
 
     def may_go_on() -> bool:
         """Leaves time to measure what was found."""
@@ -67,8 +49,7 @@ def mend(problem: Problem, start: Verdict, allowance: Allowance, seed: int) -> M
         in_time = time.perf_counter() + reserve < allowance.deadline
         return in_time and evaluations < allowance.evaluations and not allowance.cancelled.is_set()
 
-    setup_seconds = 0.0
-    while may_go_on():
+    while not best.acceptable and may_go_on():
         samples = watch.samples(latest)
         width = max(_MOST_VALUES // max(len(samples.role) * problem.source.components, 1), 64)
         chosen = np.arange(genes.count)
@@ -91,9 +72,7 @@ def mend(problem: Problem, start: Verdict, allowance: Allowance, seed: int) -> M
         latest = goal.check(genes.expand(bits))
         check_seconds = time.perf_counter() - checking
         best = latest if latest.shortfall_db < best.shortfall_db else best
-        if best.acceptable:
-            break
-    return Mended(best, evaluations)
+    return best, evaluations
 
 
 class _Watch:

@@ -14,6 +14,8 @@ from dtp.search.evaluator import Evaluator
 from dtp.search.problem import Candidate, Problem
 from dtp.validation import Count, Flag, Model, Number, Positive
 
+_RUNNERS_UP = 2
+
 
 class Budget(Model):
     """A run stops at the first of these. With no seconds or evaluations, the method decides."""
@@ -109,11 +111,18 @@ class Run:
             part = population[first : min(first + batch, allowed)]
             costs[first : first + len(part)] = found = self._evaluator.costs(part)
             self.evaluations += len(part)
-            lowest = int(np.argmin(found))
-            if found[lowest] < self._lowest_cost or (found[lowest] == 0 and not self.done):
-                self._lowest_cost = found[lowest]
-                self.offer(self.problem.assess(part[lowest]))
+            # The fast cost may miss a fault, so until a set passes, runners-up are measured too.
+            for k in np.argsort(found)[:_RUNNERS_UP]:
+                if found[k] < self._lowest_cost or not (self.best and self.best.verdict.acceptable):
+                    self._lowest_cost = min(self._lowest_cost, found[k])
+                    self.offer(self.problem.assess(part[k]))
         return costs
+
+    def outcome(self) -> Candidate:
+        """The best set, once the method has ended."""
+        if self.best is None:
+            raise InputError("the method evaluated no set")
+        return self.best
 
     def offer(self, candidate: Candidate) -> None:
         if self.best is None or candidate.rank < self.best.rank:

@@ -58,9 +58,8 @@ def polish(run: Run, start: Candidate, steps: int) -> None:
     nulls = [pattern.first_null_offset(phi_deg) or np.inf for phi_deg in (0, 90)]
     radii = np.minimum(nulls / pattern.antenna.lobes, 2.5)
     for shrink in (0.92, 0.85):
-        assert run.best
         shape = Shape(*(radii * shrink))
-        run.offer(local.refine(run.best.bits, shape, steps // 2, run.rng, lambda: False)[0])
+        run.offer(local.refine(run.outcome().bits, shape, steps // 2, run.rng, lambda: False)[0])
 
 
 class _Search:
@@ -99,6 +98,8 @@ class _Search:
             run.evaluations += evaluations
             run.offer(member.found)
             members.append(member)
+            if run.done and run.spent < 1:  # a target is reached; the rest need not run
+                break
         return members
 
     def _newcomer(self) -> tuple[Bools, Shape]:
