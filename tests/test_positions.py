@@ -24,6 +24,9 @@ def read(tmp_path, text, unit=None, encoding="utf-8", **options):
     [
         (lines("{x},{y}"), "mm"),
         (lines("{x}, {y}, 0"), "mm"),
+        (lines("{k}, 7, {x}, {y}", "id, row, x, y\n"), "mm"),
+        (lines("{x},{y},", "x,y,z\n"), "mm"),
+        (lines("{x} {y}", "Array 7\n"), "mm"),
         (lines("{x} {y}", comma=True), "mm"),
         (lines("{x};{y}", "sep=;\nX;Y\n", comma=True), "mm"),
         (lines("{x}\t{y}", "Station 4, rev 2\n\n"), "mm"),
@@ -80,6 +83,7 @@ def test_a_line_at_unit_spacing_is_not_taken_for_an_index(tmp_path):
         ("0,0\n1,2\n\n0,0\n", "mm", "line 4: is a duplicate of the position on line 1"),
         ("x,y\n0,0\n1,oops\n2,2\n", "mm", "line 3, column 'y': 'oops' is not a number"),
         ("0,oops\n1,1\n2,2\n3,4\n", "mm", "line 1, column 2"),
+        ("n/a,0\n1,1\n2,2\n3,4\n", "mm", "line 1, column 1"),
         ("x,y\n0,0\n1,\n2,2\n", "mm", "line 3, column 'y': has no value"),
         ("x,y\n0,0\n1,nan\n2,2\n", "mm", "line 3"),
         ("x,y\n0,5,1,5\n2,5,3,5\n", "mm", "decimal commas"),
@@ -91,7 +95,7 @@ def test_a_line_at_unit_spacing_is_not_taken_for_an_index(tmp_path):
         ("PK\x03\x04", "mm", "save it as CSV"),
         ("1,2\n" * 300_000, "mm", "limit"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_refusals_name_the_cause(tmp_path, text, unit, words):
     with pytest.raises(dtp.InputError, match=r"layout\.csv") as refusal:

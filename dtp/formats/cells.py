@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 Splitter = Callable[[str], list[str]]
 
 _NUMBER = re.compile(
-    r"([+-]?(?:\d{1,3}(?:[,.' ]\d{3})+(?=[.,]\d|$)(?:[.,]\d+)?|\d+[.,]?\d*|[.,]\d+)"
+    r"([+-]?(?:\d{1,3}(?:[,.' ]\d{3})+(?=[.,]\d|$)(?:[.,]\d+)?|\d+(?:\.\d*|,\d+)?|[.,]\d+)"
     r"(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?)"
     r"\s*(mm|cm|m|in|deg|°|dbi?|[kmg]?hz|ms|s)?",
     re.IGNORECASE | re.ASCII,

@@ -21,6 +21,7 @@ _TRAILING_COMMENT = re.compile(r"\s+(#\s|#[a-z]|%\s|!\s|//).*")
 _RULE = re.compile(r"[-=_+|,;\"\s]*")
 _HEADING = re.compile(r'"[^"]*"|[^\s(\[]*(?:\s*[(\[][^)\]]*[)\]]+)+|\S+')
 _UNIT_WORD = re.compile(r"[(\[]?(/|in|mm|cm|m|deg|dbi?|wavelengths?|λ|s|[kmg]?hz)[)\]]?", re.I)
+_LOST_NUMBER = re.compile(r"\d|^(nan|n/?a|null|none|#.*|\W*)$", re.IGNORECASE)
 _LONGEST_LINE = 100_000
 _MOST_TITLE_LINES = 500
 
@@ -77,6 +78,9 @@ def read_sheet(
         raise InputError(f"{path}: has no rows of numbers")
     if header:
         wanted, rows = _named_places(path, header[1], rows, split, recognise)
+        for name in wanted.keys() - set(required):
+            if not any(any(row[wanted[name][0] :][:1]) for _, row in rows):
+                del wanted[name]
     else:
         wanted, rows = _numbered_places(path, rows, split)
     return Sheet(_columns(path, wanted, rows), bool(header), preamble, [n for n, _ in rows])
@@ -158,7 +162,14 @@ def _first_row(path: Path, lines: list[_Line], split: cells.Splitter) -> int:
     for place, row in rows:
         count = _numbers_in(row)
         damaged = (
-            count and len(row) == len(typical) and re.match(r"[-+.\d]|$", row[words % len(row)])
+            count
+            and len(row) == len(typical)
+            and any(
+                (cells.split_number(row[0]) or _LOST_NUMBER.search(cell))
+                and not cells.split_number(cell)
+                for cell, usual in zip(row, typical, strict=True)
+                if cells.split_number(usual)
+            )
         )
         if damaged or (count >= 2 and len(row) - count <= words):
             return place

@@ -2,13 +2,17 @@
 
 import codecs
 import json
+import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from dtp.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,10 +38,16 @@ def read_text(path: Path, most_megabytes: int) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]", _as_windows_1252, data.decode(errors="surrogateescape"))
+        if "\0" not in text:
+            log.warning("%s: is not UTF-8, so letters beyond ASCII are read as Windows-1252", path)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: is not a text file")
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _encoding(data: bytes) -> str:

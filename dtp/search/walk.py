@@ -46,9 +46,11 @@ class Walk:
         knees = np.where(strict, 0.99, np.where(role == roles.UPPER, _NOTCH_KNEE, knee) ** 2)
         knees[role == roles.LOWER] = 1.02
         # The hinge is relative to each limit, so unweighted, a deep notch would drown all else.
-        # A power of 2 would even that out; more lets the walk pass through a spoilt notch.
+        # A power of 2 would even that out; more lets a small array's walk pass through a spoilt
+        # notch, as one flip there is as large as the limit.
         relative = np.minimum(limit, 1) / level
-        weights = np.where(relative > 1, 2 * relative**2, relative**2.7)
+        power = 2.7 if genes.count <= 300 else 2.2
+        weights = np.where(relative > 1, 2 * relative**2, relative**power)
         weights = np.where(role <= roles.OBJECTIVE_V, 1, weights).astype(np.float32)
         self._window = tabu.Window(
             stored,
