@@ -16,7 +16,15 @@ import numpy as np
 import psutil
 
 import dtp
-from benchmarks.common import OUT, dtp_command, line_table, random_triggers, report, start_mosquitto
+from benchmarks.common import (
+    OUT,
+    dtp_command,
+    line_table,
+    random_triggers,
+    report,
+    scan_table,
+    start_mosquitto,
+)
 from dtp.mqtt.broker import Broker
 from dtp.mqtt.link import Link
 from dtp.mqtt.running import in_background
@@ -154,36 +162,38 @@ async def _round_trips() -> None:
         )
 
 
-async def _large_table() -> None:
+async def _searches() -> None:
+    """Paced by 5 ms, so that the processor's caches go cold as they do in a rig."""
     build_table(dtp.load_spec("plane64x64"), OUT / "plane64x64.dtp")
-    async with _rig(OUT / "plane64x64.dtp") as rig:
-        rows = []
-        for label, notches in (("scan only", 0), ("with a new notch", 1)):
+    scan_table([100], [65, 85], -19, -35)
+    hopeless = {"depth_db": -90}
+    rows = []
+    for label, table, triggers in (
+        ("line 100, new notch", "scans-100", random_triggers(True, 3)),
+        ("64×64, table hit", "plane64x64", random_triggers(False, 4, 0)),
+        ("64×64, new notch", "plane64x64", random_triggers(False, 4)),
+        ("line 100, hopeless in 50 ms", "scans-100", random_triggers(True, 3, **hopeless)),
+        ("64×64, hopeless in 50 ms", "plane64x64", random_triggers(False, 4, **hopeless)),
+    ):
+        deadline_ms = 50 if "hopeless" in label else 500
+        async with _rig(OUT / f"{table}.dtp", "--deadline-ms", deadline_ms) as rig:
             words = []
-            for trigger in islice(random_triggers(False, 4, notches), 100):
+            for trigger in islice(triggers, 100):
                 words.append((await rig.ask("dtp", trigger))[1])
                 await asyncio.sleep(0.005)
             megabytes = psutil.Process(rig.processes["dtp"].pid).memory_info().rss / 1e6
-            elapsed = [word["elapsed_ms"] for word in words]
-            rows.append(
-                [
-                    label,
-                    sum(w["acceptable"] for w in words),
-                    elapsed[0],
-                    np.median(elapsed),
-                    round(megabytes),
-                ]
-            )
-    report(
-        "64×64 with 2784 on, served",
-        ["100 triggers", "acceptable", "first ms", "median ms", "MB"],
-        rows,
-    )
+        elapsed = [word["elapsed_ms"] for word in words if word["source"] != "cache"]
+        acceptable = sum(word["acceptable"] for word in words)
+        rows.append(
+            [label, acceptable, elapsed[0], np.median(elapsed), max(elapsed), round(megabytes)]
+        )
+    headings = ["100 triggers", "acceptable", "first ms", "median ms", "worst ms", "MB"]
+    report("elapsed_ms in the service, without cache hits", headings, rows)
 
 
 def round_trips() -> None:
     asyncio.run(_round_trips())
-    asyncio.run(_large_table())
+    asyncio.run(_searches())
 
 
 def _wrongly_acceptable(positions: np.ndarray, word: dict[str, Any]) -> bool:

@@ -46,8 +46,7 @@ def tables() -> None:
     for name, text, workers in (
         ("line-example", _line_spec(5, 2), 2),
         ("64x64-example", plane, 2),
-        ("line-10k-one-worker", _line_spec(1, 1.1), 1),
-        ("line-10k", _line_spec(1, 1.1), 2),
+        *[("line-10k", _line_spec(1, 1.1), workers) for workers in (1, 2, 2, 1)],
         ("line-100k", _line_spec(0.3, 0.36), 2),
     ):
         path = OUT / f"{name}.dtp"
@@ -60,10 +59,22 @@ def tables() -> None:
         ) | np.isnan(table.column("notch_db"))
         share = 100 * table.column("acceptable")[clear].mean()
         rows.append(
-            [name, info["entries"], seconds, round(megabytes), path.stat().st_size / 1e6, share]
+            [
+                name,
+                workers,
+                info["entries"],
+                seconds,
+                round(megabytes),
+                path.stat().st_size / 1e6,
+                share,
+            ]
         )
-    report("Table builds", ["", "entries", "s", "MB", "file MB", "acceptable past 8° %"], rows)
-    print(f"Two workers over one: {rows[2][2] / rows[3][2]:.2f}")
+    report(
+        "Table builds",
+        ["", "workers", "entries", "s", "MB", "file MB", "acceptable past 8° %"],
+        rows,
+    )
+    print(f"Two workers over one: {(rows[2][3] + rows[5][3]) / (rows[3][3] + rows[4][3]):.2f}")
     names = ("line-example", "line-10k", "line-100k")
     programmers = {name: dtp.Programmer(dtp.load_table(OUT / f"{name}.dtp")) for name in names}
     elapsed: dict[str, list[float]] = {name: [] for name in names}

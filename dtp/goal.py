@@ -11,13 +11,16 @@ import numpy as np
 from dtp.antenna import field_kernels
 from dtp.antenna.antenna import directions
 from dtp.antenna.pattern import Extreme, Pattern, power_db
-from dtp.antenna.sector_kernels import HIGHEST, LOWEST, SECTOR_SIZE, beam_at
+from dtp.antenna.sector_kernels import HIGHEST, LOWEST, SECTOR_SIZE, beam_at, sector_counts
 from dtp.arrays import Bools, Complexes
 from dtp.demand import Demand, Sector
+from dtp.errors import InputError
 from dtp.spec import Spec
 
 GUARD_DB = 0.003
 """A level must clear its limit by this, which covers the error of finding its peak."""
+MAX_SECTOR_LOBES = 30_000
+_ALWAYS_WITHIN_LIMIT = 400  # elements; a quick table hit is spared the count
 IMPOSSIBLE = "impossible: "
 SIDELOBES = "the highest sidelobe"
 _GROWTH_GUARD = 1e-4
@@ -99,6 +102,18 @@ class Goal:
         ]
         self.sectors = np.array(rows) if rows else np.empty((0, SECTOR_SIZE))
         """The bounds as the kernels take them, notches first."""
+        if self.antenna.size > _ALWAYS_WITHIN_LIMIT or len(self.antenna.scales) > 1:
+            self._check_extent()
+
+    def _check_extent(self) -> None:
+        cells = sum(
+            math.prod(sector_counts(row, self.antenna.lobe_pair, 1.0)) for row in self.sectors
+        )
+        if cells > MAX_SECTOR_LOBES:
+            raise InputError(
+                f"notches: they cover about {cells:,} sidelobes across the band; "
+                f"the limit is {MAX_SECTOR_LOBES:,}"
+            )
 
     @cached_property
     def filled(self) -> Pattern:

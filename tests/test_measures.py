@@ -183,3 +183,11 @@ def test_each_condition_of_acceptance_can_fail():
     ):
         assert not verdict.acceptable
         assert words in verdict.reason
+
+
+def test_notches_too_vast_to_measure_are_refused():
+    spec = dtp.load_spec({"array": {"shape": [200, 200]}})
+    with pytest.raises(dtp.InputError, match="the limit is 30,000"):
+        dtp.measure(
+            spec, np.ones(40_000), Demand(notches=[Notch(az_deg=(5, 90), el_deg=(-90, 90))])
+        )

@@ -183,6 +183,8 @@ class Service:
             self._searching = request
             try:
                 await self._solve(request)
+            except InputError as error:
+                self._end(request, "invalid", str(error))
             except Exception as error:
                 log.exception("a trigger could not be solved")
                 self._end(request, "error", f"{type(error).__name__}: {error}")
