@@ -85,7 +85,7 @@ class Antenna:
             [low] if low == high else np.linspace(low, high, _SIDELOBE_FREQUENCIES).tolist()
         )
 
-    @property
+    @cached_property
     def shifts_with_scan(self) -> bool:
         """Whether scanning only moves the pattern in (u, v), point-symmetric about the beam."""
         ideal = self.element.kind == elements.ISOTROPIC and self.phase_bits is None

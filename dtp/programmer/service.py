@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 HEARTBEAT_SECONDS = 1.0
 INTERIM_AFTER_SECONDS = 0.003
 _DRAIN_SECONDS = 0.005
+_SMALL_ARRAY, _HEAD_START_EVALUATIONS = 256, 10_000
 _IDLE_SECONDS = 0.00025  # a trigger sooner than this after the last is part of a backlog
 PREEMPTIONS_IN_A_ROW = 2
 GRACE_SECONDS = 0.1
@@ -130,13 +131,25 @@ class Service:
         self._pending = None
         if idle and self.online.is_set():  # a table hit then needs no turn of the event loop
             with suppress(Exception):  # the ordinary way reports it
-                request.start = self._programmer.dtlu.retrieve(trigger, self._deadline(request))
+                request.start = self._at_once(request)
         if request.start and request.start.settled:
             self._publish_word(request, request.start)
         else:
             self._pending = request
             self._news.set()
         self._busy_until = time.perf_counter()
+
+    def _at_once(self, request: _Request) -> Selection:
+        """A look-up and, on a small array, a first millisecond of search.
+
+        Waking the search thread would take longer than most of those searches do.
+        """
+        dtlu, deadline = self._programmer.dtlu, self._deadline(request)
+        start = dtlu.retrieve(request.trigger, deadline)
+        if start.settled or self._table.spec.antenna.size > _SMALL_ARRAY:
+            return start
+        found = dtlu.optimise(start, Allowance(deadline, _HEAD_START_EVALUATIONS))
+        return found if found.verdict.acceptable else start
 
     def _deadline(self, request: _Request) -> float:
         return search_deadline(request.arrived, self._programmer.deadline_ms(request.trigger))
@@ -178,7 +191,8 @@ class Service:
             while self._pending is None:
                 self._news.clear()
                 await self._news.wait()
-            await self._drain_socket()
+            if self._pending.start is None:  # else it came alone, and its search need not wait
+                await self._drain_socket()
             request, self._pending = self._pending, None
             self._searching = request
             try:

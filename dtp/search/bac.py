@@ -17,21 +17,19 @@ class FieldSource:
     def __init__(self, goal: Goal, genes: Genes) -> None:
         self.goal, self.genes, antenna = goal, genes, goal.antenna
         self.components = antenna.components
-        balanced = (
-            np.allclose(genes.gather(antenna.centred[:, 0]), 0, atol=1e-6)
-            and np.allclose(genes.gather(antenna.centred[:, 1]), 0, atol=1e-6)
-            if genes.symmetry != "none"
-            else False
-        )
-        if balanced and antenna.gridded and antenna.phase_bits is None:
+        if genes.balanced and antenna.gridded and antenna.phase_bits is None:
             self.components = 1  # opposite elements cancel each other's imaginary part
-        beam = field_kernels.stored_fields(
-            goal.sources, antenna.size, directions(*goal.scan.uv), antenna.components
-        )[0]
-        self._unit = max(goal.filled.beam_power**0.5 / antenna.size, 1e-12)
-        along_beam = beam.sum(axis=1) @ beam / (self._unit**2 * antenna.size)
-        self.beam_shares: Floats = np.maximum(genes.gather(along_beam), 1e-6).astype(np.float32)
+        self._unit = 1.0
+        self.beam_shares: Floats = genes.sizes.astype(np.float32)
         """What each gene adds to the beam."""
+        if not antenna.shifts_with_scan:
+            towards = directions(*goal.scan_uv)
+            beam = field_kernels.stored_fields(
+                goal.sources, antenna.size, towards, antenna.components
+            )
+            self._unit = max(goal.filled.beam_power**0.5 / antenna.size, 1e-12)
+            along_beam = beam[0].sum(axis=1) @ beam[0] / (self._unit**2 * antenna.size)
+            self.beam_shares = np.maximum(genes.gather(along_beam), 1e-6).astype(np.float32)
 
     def _gains(self, towards: Floats) -> Floats:
         """Across a band, each level counts against the beam at its own frequency."""
@@ -46,18 +44,17 @@ class FieldSource:
     def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
         members = self.genes.members if chosen is None else self.genes.members[:, chosen]
-        ids = np.maximum(members.ravel(), 0)
-        weights = self.goal.steering[ids] * (members.ravel() >= 0)
-        sources = self.goal.antenna.sources(weights, ids)
+        ids = members.ravel()  # -1 takes the last element, with no weight
+        sources = self.goal.antenna.sources(self.goal.steering[ids] * (ids >= 0), ids)
         table = field_kernels.stored_fields(sources, members.shape[1], towards, self.components)
-        gains = self._gains(towards)
-        if np.abs(gains - 1).max(initial=0) > 1e-6:
-            table *= gains[:, None, None]
+        if not self.goal.antenna.shifts_with_scan:
+            table *= self._gains(towards)[:, None, None]
         return table
 
     def total(self, field: field_kernels.Field, towards: Floats) -> Floats:
         """A whole array's field by component and direction, in the same units."""
-        return field_kernels.components(field, towards, self.components) * self._gains(towards)
+        total = field_kernels.components(field, towards, self.components)
+        return total if self.goal.antenna.shifts_with_scan else total * self._gains(towards)
 
 
 @kernel

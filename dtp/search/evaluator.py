@@ -6,12 +6,13 @@ from dtp.arrays import Bools, Floats
 from dtp.search import samples as roles
 from dtp.search.bac import bulk_powers
 from dtp.search.problem import Problem
-from dtp.search.samples import Samples
+from dtp.search.samples import Group
 from dtp.search.tabu_kernels import EXCESS_WEIGHT
 
 _MOST_STORED_VALUES = 1 << 23
 _RAY_LOBES = np.arange(0.5, 3.01, 0.1)  # the main lobe ends somewhere along these
 _RAYS = 72
+_FLOOR = 1e-3  # of amplitude: a set with no sidelobe at all must not outweigh every penalty
 
 
 class Evaluator:
@@ -20,11 +21,11 @@ class Evaluator:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         goal, genes = problem.goal, problem.genes
-        far = roles.objective_samples(goal, genes.symmetry, 12 if goal.antenna.linear else 6)
-        far = far.take(np.hypot(*roles.lobes_from_beam(goal, far.towards).T) > _RAY_LOBES[-1])
-        rays, counted = self._rays()
-        self._samples = roles.join([rays, far, roles.fixed_samples(goal, 8)])
-        self._on_rays, self._counted = len(rays.role), counted
+        per_lobe = 12 if goal.antenna.linear else 6
+        far = roles.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
+        rays, self._counted = self._rays()
+        self._samples = roles.join([*rays, *far, *roles.fixed_groups(goal, 8)])
+        self._on_rays = len(self._counted)
         self._by_gene: Floats | None = None
         values = len(self._samples.role) * genes.count * problem.source.components
         if values <= _MOST_STORED_VALUES:
@@ -32,7 +33,7 @@ class Evaluator:
             self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
             self._filled = self._by_gene.sum(axis=0)
 
-    def _rays(self) -> tuple[Samples, Bools]:
+    def _rays(self) -> tuple[list[Group], Bools]:
         """Samples along rays from the beam, and which of them count if they are sidelobe."""
         goal, thinning = self._problem.goal, self._problem.spec.thinning
         around = 2 if goal.antenna.linear else _RAYS
@@ -50,16 +51,16 @@ class Evaluator:
         plain = thinning.objective == "psll" and not thinning.sidelobe_region
         if goal.psll_limit_db is not None and not plain:
             plan += [(turn, roles.SIDELOBE, goal.psll_limit_db) for turn in turns]
-        parts, counted = [roles.uniform(np.empty((0, 4)), roles.OBJECTIVE)], [np.empty(0, bool)]
+        parts, counted = [], [np.empty(0, bool)]
         for turn, role, limit_db in plan:
             towards = roles.ray_directions(goal, turn, _RAY_LOBES)
-            parts.append(roles.uniform(towards, role, limit_db))
+            parts.append(Group(towards, role, limit_db))
             inside = np.ones(len(towards), bool)
             if thinning.sidelobe_region and role == roles.OBJECTIVE:
                 sector = thinning.sidelobe_region.about(goal.scan)
                 inside = roles.in_sector(goal, sector, towards[:, 0], towards[:, 1])
             counted.append(inside)
-        return roles.join(parts), np.concatenate(counted)
+        return parts, np.concatenate(counted)
 
     def costs(self, population: Bools) -> Floats:
         """Lower is better: the objective in dB plus penalties, or the mask cost."""
@@ -77,14 +78,13 @@ class Evaluator:
             return mask_cost(levels, limit, role == roles.LOWER) + miscount
 
         def highest_db(chosen: Bools, values: Floats) -> Floats:
-            return 20 * np.log10(values[:, chosen].max(axis=1, initial=1e-15))
+            return 20 * np.log10(values[:, chosen].max(axis=1, initial=_FLOOR))
 
         costs = highest_db(role == roles.OBJECTIVE, levels)
         if problem.spec.thinning.objective != "psll":
             other = highest_db(role == roles.OBJECTIVE_V, levels)
             summed = problem.spec.thinning.objective == "planes-sum"
             costs = costs + other if summed else np.maximum(costs, other)
-        costs = np.maximum(costs, -100)  # a set with no sidelobe must not outweigh every penalty
         fixed = role > roles.OBJECTIVE_V
         ratio = np.maximum(levels[:, fixed], 1e-15) / limit[fixed]
         ratio = np.where(role[fixed] == roles.LOWER, 1 / ratio, ratio)

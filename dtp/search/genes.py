@@ -34,7 +34,8 @@ class Genes:
         self.members[rank, gene[order]] = working[order]
         self.edges: Ints = np.zeros(self.count, np.int64)
         """Bits for the outermost rows and columns that each gene keeps alive."""
-        if spec.thinning.keep_aperture:
+        self._keeps_aperture = spec.thinning.keep_aperture
+        if self._keeps_aperture:
             np.bitwise_or.at(self.edges, gene, geometry.edge_bits(self.antenna.positions)[working])
         self.fewest, self.most = (min(end, len(working)) for end in spec.active_range)
         self._totals = self._reachable_totals()
@@ -75,13 +76,22 @@ class Genes:
         half = np.maximum(self.antenna.extent[:2] / 2, 1e-9)
         return np.abs(self.antenna.centred[self.members[0], :2]) / half
 
+    @cached_property
+    def balanced(self) -> bool:
+        """Whether every gene's elements lie exactly about the centre."""
+        return all(
+            np.abs(self.gather(axis)).max(initial=0) < 1e-6 for axis in self.antenna.points[:2]
+        )
+
     def edge_counts(self, bits: Bools) -> Ints:
         """How many genes that are on lie in each outermost row or column."""
+        if not self._keeps_aperture:
+            return np.zeros(EDGES, np.int64)
         return ((self.edges[bits, None] >> np.arange(EDGES)) & 1).sum(axis=0)
 
     def repair(self, bits: Bools, rng: np.random.Generator) -> Bools:
         """The set changed at random, as little as it takes to obey the count and the aperture."""
-        if self.fewest <= self.sizes @ bits <= self.most and not self.edges.any():
+        if self.fewest <= self.sizes @ bits <= self.most and not self._keeps_aperture:
             return bits
         return self.select(bits + rng.random(self.count) / 2, int(self.sizes @ bits))
 
@@ -90,7 +100,7 @@ class Genes:
         total = int(self._totals[np.argmin(np.abs(self._totals - total))])
         order = np.argsort(-merit, kind="stable")
         bits = np.zeros(self.count, bool)
-        for edge in range(EDGES) if self.edges.any() else ():
+        for edge in range(EDGES) if self._keeps_aperture else ():
             on_edge = order[(self.edges[order] >> edge) & 1 > 0]
             bits[on_edge[:1]] = True
         order = order[~bits[order]]

@@ -37,10 +37,9 @@ class LocalSearch:
         lobes_in_view = 2 / goal.antenna.lobes
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
         per_lobe = (8 if genes.count <= 300 else 5) if goal.antenna.linear else 6 if small else 4
-        watched = roles.objective_samples(goal, genes.symmetry, per_lobe)
-        self._samples = roles.join(
-            [watched, roles.fixed_samples(goal, 10 if small or goal.antenna.linear else 6)]
-        )
+        groups = roles.objective_groups(goal, genes.symmetry, per_lobe)
+        groups += roles.fixed_groups(goal, 10 if small or goal.antenna.linear else 6)
+        self._samples = roles.join(groups)
         self._offsets = roles.lobes_from_beam(goal, self._samples.towards)
         self._knee = 0.68 if genes.count <= 300 else 0.87
         objective = problem.spec.thinning.objective
@@ -89,14 +88,14 @@ class LocalSearch:
         chunk = max(_VALUES_A_CHUNK // stored.size, 16)
         while walk.steps < steps and not (walk.steps and out_of_time()):
             wanted = min(chunk, steps - walk.steps)
-            if walk.advance(wanted, rng) < wanted:
+            if walk.advance(wanted, int(rng.integers(1 << 30))) < wanted:
                 break
         return self._best_measured(walk, bits), max(walk.steps, 1) * len(chosen)
 
     def _best_measured(self, walk: Walk, start: Bools) -> Candidate:
         """Watched directions miss the tops of peaks, so the runners-up may really be better."""
         best = None
-        for score, bits in walk.best_sets() or [(0.0, start)]:
+        for score, bits in [*walk.best_sets()] or [(0.0, start)]:
             if best is None or score < best.score or not best.verdict.acceptable:
                 found = self.problem.assess(bits)
                 best = found if best is None or found.rank < best.rank else best

@@ -60,9 +60,9 @@ def _project(amplitudes: Floats, sizes: Ints, fewest: int, most: int) -> None:
 class Relaxation:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._spectrum = problem, Spectrum(problem)
-        genes, bounds = problem.genes, roles.fixed_samples(problem.goal, 3)
+        genes, bounds = problem.genes, roles.join(roles.fixed_groups(problem.goal, 3))
         if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:
-            bounds = roles.beam_edge_samples(problem.goal)  # the local search digs the rest
+            bounds = roles.join([roles.beam_edges(problem.goal)])  # the local search digs the rest
         self._bounds = bounds
         self._stored = problem.source.stored(bounds.towards)
 

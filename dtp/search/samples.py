@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import angle_directions, directions
+from dtp.antenna.antenna import directions
 from dtp.antenna.geometry import Symmetry
-from dtp.antenna.sector_kernels import sector_counts
 from dtp.arrays import Bools, Floats, Ints
 from dtp.demand import Sector
-from dtp.goal import Bound, Goal
+from dtp.goal import Goal
+from dtp.search.sample_kernels import cut_rows, sector_rows
 
 # Roles. The first two are minimised; the rest have fixed limits.
 OBJECTIVE, OBJECTIVE_V, SIDELOBE, UPPER, LOWER, BEAM_EDGE = range(6)
 
 NEAREST_SIDELOBE = 0.75
 """In lobes from the beam: nearer than this, every array is still on its main lobe."""
-_HALF_POWER = 0.7065
+_HALF_POWER_DB = -3.018  # a little past half power
 
 
 class Samples(NamedTuple):
@@ -31,13 +31,21 @@ class Samples(NamedTuple):
         return Samples(self.towards[index], self.role[index], self.limit[index])
 
 
-def uniform(towards: Floats, role: int, limit_db: float = 0.0) -> Samples:
-    count = len(towards)
-    return Samples(towards, np.full(count, role), np.full(count, 10 ** (limit_db / 20)))
+class Group(NamedTuple):
+    """Directions that share a role and a limit."""
+
+    towards: Floats
+    role: int
+    limit_db: float = 0.0
 
 
-def join(parts: list[Samples]) -> Samples:
-    return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+def join(groups: list[Group]) -> Samples:
+    counts = [len(group.towards) for group in groups]
+    return Samples(
+        np.concatenate([group.towards for group in groups]),
+        np.array([group.role for group in groups]).repeat(counts),
+        np.array([10 ** (group.limit_db / 20) for group in groups]).repeat(counts),
+    )
 
 
 def lobes_from_beam(goal: Goal, towards: Floats) -> Floats:
@@ -56,34 +64,34 @@ def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: flo
     return inside & (goal.antenna.linear | (np.abs(v - across) <= slack_v))
 
 
-def bound_samples(goal: Goal, bound: Bound, per_lobe: float) -> Samples:
-    row = np.array(goal.antenna.sector_row(bound.sector))
-    box, counts = row[:6].reshape(3, 2), sector_counts(row, goal.antenna.lobe_pair, float(per_lobe))
-    az, el, scale = (
-        np.linspace(ends[0], ends[1], count) if count > 1 else ends[:1]
-        for ends, count in zip(box, counts, strict=True)
-    )
-    towards = angle_directions(np.degrees(az)[:, None, None], np.degrees(el)[:, None], scale)
-    return uniform(towards, LOWER if bound.lower else UPPER, bound.limit_db)
+def sector_directions(goal: Goal, sector: Sector, per_lobe: float) -> Floats:
+    row = np.array(goal.antenna.sector_row(sector))
+    return sector_rows(row, goal.antenna.lobe_pair, float(per_lobe))
 
 
-def beam_edge_samples(goal: Goal) -> Samples:
+def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
+    """Notches and masks."""
+    return [
+        Group(sector_directions(goal, sector, per_lobe), LOWER if lower else UPPER, limit_db)
+        for _, sector, limit_db, lower in goal.bounds
+    ]
+
+
+def beam_edges(goal: Goal) -> Group:
     """Where the widest allowed beam would be at half power."""
-    growth, az, el = goal.spec.thinning.max_beam_growth, goal.scan.az_deg, goal.scan.el_deg
-    points = []
+    growth, rows = goal.spec.thinning.max_beam_growth, []
     for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg()):
         for offset in (-below * growth, above * growth):
-            points.append((az, el + offset) if axis else (az + offset, el))
-    angles = np.array(points)
-    angles = angles[np.abs(angles).max(axis=1) < 90]
-    towards = angle_directions(angles[:, 0], angles[:, 1])
-    return uniform(towards, BEAM_EDGE, 20 * math.log10(_HALF_POWER))
+            az = math.radians(goal.scan.az_deg + offset * (1 - axis))
+            el = math.radians(goal.scan.el_deg + offset * axis)
+            if max(abs(az), abs(el)) < math.pi / 2:
+                flat = math.cos(el)
+                rows.append((flat * math.sin(az), math.sin(el), flat * math.cos(az), 1.0))
+    return Group(np.array(rows).reshape(-1, 4), BEAM_EDGE, _HALF_POWER_DB)
 
 
-def fixed_samples(goal: Goal, per_lobe: float) -> Samples:
-    """Notches, masks and the beam's edges."""
-    bounds = [bound_samples(goal, bound, per_lobe) for bound in goal.bounds]
-    return join([*bounds, beam_edge_samples(goal)])
+def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
+    return [*bound_groups(goal, per_lobe), beam_edges(goal)]
 
 
 def _search_scales(goal: Goal) -> list[float]:
@@ -94,16 +102,15 @@ def _search_scales(goal: Goal) -> list[float]:
     return sorted({antenna.scales[0], antenna.scales[-1]})
 
 
-def cut_directions(goal: Goal, axis: int, per_lobe: float) -> Floats:
-    """Along u or v through the beam, from rim to rim."""
-    parts = []
-    for scale in _search_scales(goal):
-        along, across = goal.scan.uv[axis], goal.scan.uv[1 - axis]
-        rim, step = math.sqrt(max(scale**2 - across**2, 0)), goal.antenna.lobes[axis] / per_lobe
-        steps = np.arange(math.ceil((-rim - along) / step), math.floor((rim - along) / step) + 1)
-        values = np.concatenate([[-rim], along + steps * step, [rim]]) / scale
-        pair = (across / scale, values) if axis else (values, across / scale)
-        parts.append(directions(pair[0], pair[1], scale))
+def cut_directions(
+    goal: Goal, axis: int, per_lobe: float, from_lobes: float = 0.0, distinct: bool = False
+) -> Floats:
+    """Along u or v through the beam. `distinct` leaves out a side that mirrors the other."""
+    lobe, mirrored = goal.antenna.lobe_pair[axis], distinct and goal.antenna.shifts_with_scan
+    parts = [
+        cut_rows(goal.scan_uv, axis, scale, lobe / per_lobe, lobe * from_lobes, mirrored)
+        for scale in _search_scales(goal)
+    ]
     return np.concatenate(parts)
 
 
@@ -142,10 +149,12 @@ def keep_rising(levels: Floats, samples_a_ray: int) -> None:
     levels *= rising
 
 
-def sidelobe_directions(goal: Goal, towards: Floats, symmetry: Symmetry) -> Floats:
+def sidelobe_directions(
+    goal: Goal, towards: Floats, symmetry: Symmetry, from_lobes: float
+) -> Floats:
     """Without the main lobe's core, and without directions whose level another one repeats."""
     offsets = lobes_from_beam(goal, towards)
-    keep = np.hypot(*offsets.T) >= NEAREST_SIDELOBE
+    keep = np.hypot(*offsets.T) >= from_lobes
     towards, offsets = towards[keep], offsets[keep]
     if not goal.antenna.shifts_with_scan:
         return towards
@@ -154,22 +163,25 @@ def sidelobe_directions(goal: Goal, towards: Floats, symmetry: Symmetry) -> Floa
     return towards[np.unique(np.abs(keys[:, 0] * (1 << 24) + keys[:, 1]), return_index=True)[1]]
 
 
-def objective_samples(goal: Goal, symmetry: Symmetry, per_lobe: float) -> Samples:
+def objective_groups(
+    goal: Goal, symmetry: Symmetry, per_lobe: float, from_lobes: float = NEAREST_SIDELOBE
+) -> list[Group]:
     """What the spec's objective minimises, and the sidelobe limit where that is not the same."""
-    thinning = goal.spec.thinning
+    thinning, groups = goal.spec.thinning, []
 
-    def distinct(towards: Floats, role: int, limit_db: float = 0.0) -> Samples:
-        return uniform(sidelobe_directions(goal, towards, symmetry), role, limit_db)
+    def add(towards: Floats, role: int, limit_db: float = 0.0) -> None:
+        groups.append(
+            Group(sidelobe_directions(goal, towards, symmetry, from_lobes), role, limit_db)
+        )
 
-    parts = [uniform(np.empty((0, 4)), OBJECTIVE)]
     if thinning.objective.startswith("planes"):
         for axis, role in enumerate((OBJECTIVE, OBJECTIVE_V)):
-            parts.append(distinct(cut_directions(goal, axis, max(per_lobe, 12)), role))
+            add(cut_directions(goal, axis, max(per_lobe, 12)), role)
     elif thinning.sidelobe_region:
-        region = Bound("", thinning.sidelobe_region.about(goal.scan), 0.0)
-        parts.append(distinct(bound_samples(goal, region, per_lobe).towards, OBJECTIVE))
+        add(sector_directions(goal, thinning.sidelobe_region.about(goal.scan), per_lobe), OBJECTIVE)
     elif thinning.objective == "psll":
-        return distinct(visible_directions(goal, per_lobe), OBJECTIVE)
+        add(visible_directions(goal, per_lobe), OBJECTIVE)
+        return groups
     if goal.psll_limit_db is not None:
-        parts.append(distinct(visible_directions(goal, per_lobe), SIDELOBE, goal.psll_limit_db))
-    return join(parts)
+        add(visible_directions(goal, per_lobe), SIDELOBE, goal.psll_limit_db)
+    return groups

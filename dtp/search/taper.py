@@ -82,9 +82,9 @@ class TaperProblem:
         if width_deg:
             far |= off_beam_deg(goal, rest) >= width_deg / 2
         limit_db = _NO_LIMIT_DB if goal.psll_limit_db is None else goal.psll_limit_db
-        parts = [roles.uniform(np.vstack([rays, rest[far]]), roles.SIDELOBE, limit_db)]
-        parts += [roles.bound_samples(goal, bound, 16) for bound in goal.bounds]
-        return roles.join(parts if width_deg else [*parts, roles.beam_edge_samples(goal)])
+        parts = [roles.Group(np.vstack([rays, rest[far]]), roles.SIDELOBE, limit_db)]
+        parts += roles.bound_groups(goal, 16)
+        return roles.join(parts if width_deg else [*parts, roles.beam_edges(goal)])
 
     def _weights(self, points: Floats) -> Complexes:
         amplitudes, turns = points[:, self._groups], points[:, self._amplitudes :]

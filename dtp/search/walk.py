@@ -1,12 +1,14 @@
 """A tabu search in progress, on chosen genes and directions."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dtp.arrays import Bools, Floats, Ints
-from dtp.search import samples as roles
+from dtp.compiled import kernel
 from dtp.search import tabu_kernels as tabu
 from dtp.search.problem import Problem
-from dtp.search.samples import Samples
+from dtp.search.samples import BEAM_EDGE, LOWER, OBJECTIVE_V, UPPER, Samples
 
 _KINDS = np.array(
     [tabu.MINIMISED, tabu.MINIMISED_V, tabu.CEILING, tabu.CEILING, tabu.FLOOR, tabu.CEILING]
@@ -19,7 +21,27 @@ _REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions 
 
 def padded(chosen: Ints) -> Ints:
     """Repeat genes up to a whole number of vector lanes; the search ignores the repeats."""
-    return np.resize(chosen, -(-len(chosen) // _LANES) * _LANES)
+    return chosen.take(np.arange(-(-len(chosen) // _LANES) * _LANES), mode="wrap")
+
+
+@kernel
+def _hinges(
+    role: Ints, limit: Floats, knee: float, level: float, small: bool
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Each direction's kind, inverse limit, knee and weight."""
+    kinds, terms = np.empty(len(role), np.int64), np.empty((3, len(role)), np.float32)
+    for s in range(len(role)):
+        kinds[s], terms[0, s], terms[1, s] = _KINDS[role[s]], 1 / limit[s] ** 2, knee**2
+        if role[s] == LOWER:
+            terms[1, s] = 1.02
+        elif role[s] == UPPER or role[s] == BEAM_EDGE:
+            terms[1, s] = 0.99 if limit[s] > 0.3 else _NOTCH_KNEE**2
+        # The hinge is relative to each limit, so unweighted, a deep notch would drown all else.
+        # A power of 2 would even that out; more lets a small array's walk pass through a spoilt
+        # notch, as one flip there is as large as the limit.
+        relative = 1.0 if role[s] <= OBJECTIVE_V else min(limit[s], 1.0) / level
+        terms[2, s] = 2 * relative**2 if relative > 1 else relative ** (2.7 if small else 2.2)
+    return kinds, terms[0], terms[1], terms[2]
 
 
 class Walk:
@@ -42,25 +64,16 @@ class Walk:
     ) -> None:
         genes, role, limit = problem.genes, samples.role, samples.limit
         self._problem, self._bits, self._chosen, self._tuning = problem, bits, chosen, tuning
-        strict = (role == roles.BEAM_EDGE) | ((role == roles.UPPER) & (limit > 0.3))
-        knees = np.where(strict, 0.99, np.where(role == roles.UPPER, _NOTCH_KNEE, knee) ** 2)
-        knees[role == roles.LOWER] = 1.02
-        # The hinge is relative to each limit, so unweighted, a deep notch would drown all else.
-        # A power of 2 would even that out; more lets a small array's walk pass through a spoilt
-        # notch, as one flip there is as large as the limit.
-        relative = np.minimum(limit, 1) / level
-        power = 2.7 if genes.count <= 300 else 2.2
-        weights = np.where(relative > 1, 2 * relative**2, relative**power)
-        weights = np.where(role <= roles.OBJECTIVE_V, 1, weights).astype(np.float32)
+        kinds, inverses, knees, weights = _hinges(role, limit, knee, level, genes.count <= 300)
         self._window = tabu.Window(
             stored,
             problem.source.beam_shares[padded(chosen)],
             genes.sizes[chosen],
             genes.edges[chosen],
-            _KINDS[role],
-            (1 / limit**2).astype(np.float32),
-            knees.astype(np.float32),
-            _REACH * float(genes.sizes.max()),
+            kinds,
+            inverses,
+            knees,
+            _REACH * len(genes.members),
             weights,
         )
         self.state = tabu.State(
@@ -83,7 +96,7 @@ class Walk:
         bits[self._chosen] = part
         return bits
 
-    def advance(self, steps: int, rng: np.random.Generator) -> int:
+    def advance(self, steps: int, seed: int) -> int:
         """Take up to `steps` more, and return how many were taken."""
         genes, bits, first = self._problem.genes, self.bits, self.steps
         self.steps = tabu.tabu_search(
@@ -93,13 +106,13 @@ class Walk:
             (int(genes.sizes @ bits), genes.fewest, genes.most),
             self._tuning,
             (first, first + steps),
-            int(rng.integers(1, 1 << 30)),
+            1 + seed * 7919 % (1 << 30),
             self._kept,
             self._scores,
         )
         return self.steps - first
 
-    def best_sets(self) -> list[tuple[float, Bools]]:
+    def best_sets(self) -> Iterator[tuple[float, Bools]]:
         """The best few that it passed, each with its score on the watched directions."""
         pairs = zip(self._scores.tolist(), self._kept, strict=True)
-        return [(score, self._whole(part)) for score, part in pairs if score < np.inf]
+        return ((score, self._whole(part)) for score, part in pairs if score < np.inf)
