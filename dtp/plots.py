@@ -174,5 +174,6 @@ def plot_convergence(axes: Axes, runs: Mapping[str, Sequence[Curve]], along: str
             grid, np.mean(values, axis=0), style, color=COLOURS[index % len(COLOURS)], label=label
         )
     axes.set(xscale="log", xlabel=along, ylabel=of)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

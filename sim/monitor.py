@@ -114,10 +114,12 @@ class Monitor:
         }
 
     def _charts(self) -> list[dict[str, Any]]:
+        finals = [(time_s, word) for time_s, word in self._words if word.final]
+
         def dots(
             label: str, role: str, value: Callable[[ControlWord], float | None]
         ) -> dict[str, Any]:
-            points = [(round(t, 3), y) for t, word in self._words if (y := value(word)) is not None]
+            points = [(round(t, 3), y) for t, word in finals if (y := value(word)) is not None]
             return {
                 "label": label,
                 "role": role,

@@ -97,7 +97,7 @@ class VirtualPlayer:
         )
         interim_s = self._now + INTERIM_AFTER_SECONDS
         self._now += min(found.evaluations / rate, allowed_s)
-        if interim_s < min(self._now, newer_s) and programmer.moves_the_beam(trigger):
+        if interim_s < min(self._now, newer_s) and programmer.cannot_wait(trigger):
             self._switch(trigger, selection, arrived_s, interim_s, final=False)
         if found.verdict.acceptable or ends_s <= cut_s:
             return found

@@ -5,6 +5,7 @@ import json
 from collections import Counter
 from contextlib import asynccontextmanager
 
+import aiomqtt
 import pytest
 
 from dtp.mqtt.broker import Broker
@@ -156,3 +157,11 @@ async def test_prefixes_keep_programmers_apart(running, broker, watch):
         one, other = await aside(north.ask, trigger("n")), await aside(south.ask, trigger("s"))
     assert one["boot"] != other["boot"] and one["seq"] == other["seq"] == 1
     assert north.all("control") == [one]
+
+
+async def test_a_client_gets_only_the_retained_topics_that_it_asks_for(rig, broker):
+    for name in ("fault", "status"):
+        await aside(rig.publish(name, {"from": name}, retain=True).wait_for_publish)
+    async with aiomqtt.Client("127.0.0.1", broker.port) as client:
+        await client.subscribe("dtp/status")
+        assert (await anext(client.messages)).topic.value == "dtp/status"

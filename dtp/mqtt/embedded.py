@@ -7,6 +7,9 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from amqtt.broker import Broker as Amqtt
+from amqtt.session import Session
+
 from dtp.errors import BrokerError
 from dtp.mqtt.broker import Broker
 
@@ -14,11 +17,18 @@ _LOOPBACK = "127.0.0.1"
 _SHUTDOWN_SECONDS = 1.0
 
 
+class _Server(Amqtt):
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        """amqtt 0.12 also calls this, for each new client, with everyone else's subscriptions."""
+        if any(owner is session for owner, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
 @asynccontextmanager
 async def embedded_broker(port: int = 0) -> AsyncIterator[Broker]:
     """Serve MQTT for the length of the block. Port 0 takes any free one."""
-    from amqtt.broker import Broker as Server
-
     for name in ("amqtt", "transitions"):  # they log a traceback for each client that leaves
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
@@ -31,7 +41,7 @@ async def embedded_broker(port: int = 0) -> AsyncIterator[Broker]:
             f"cannot start a broker on port {port}: {error.strerror}. If one runs there, use "
             f"--broker mqtt://{_LOOPBACK}:{port}; or choose another --port"
         ) from None
-    server = Server(
+    server = _Server(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{_LOOPBACK}:{port}"}},
             "plugins": {

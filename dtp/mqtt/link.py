@@ -139,7 +139,7 @@ class Link:
             """Stands in for aiomqtt's queue, which is unbounded or drops the newest message."""
 
             def put_nowait(self, message: aiomqtt.Message) -> None:
-                if message.topic.value in topics:  # amqtt also sends what nobody asked for
+                if message.topic.value in topics:  # a stock amqtt also sends what was not asked for
                     try:
                         on_message(message.topic.value, message.payload, bool(message.retain))
                     except Exception:

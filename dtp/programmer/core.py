@@ -23,12 +23,7 @@ def search_deadline(arrived: float, deadline_ms: float) -> float:
 
 
 class Programmer:
-    """Answers triggers from a table, one at a time.
-
-    >>> programmer = Programmer(load_table("line100.dtp"))  # doctest: +SKIP
-    >>> programmer.answer({"scan": {"az_deg": 20}}).acceptable  # doctest: +SKIP
-    True
-    """
+    """Answers triggers from a table, one at a time. Scripts use `answer` and `set_failed`."""
 
     def __init__(self, table: Table, *, deadline_ms: float = DEFAULT_DEADLINE_MS) -> None:
         checked(Trigger, {"scan": {"az_deg": 0}, "deadline_ms": deadline_ms})
@@ -61,8 +56,13 @@ class Programmer:
         self._standing, self.evaluations = trigger, selection.evaluations
         return word
 
-    def moves_the_beam(self, trigger: Trigger) -> bool:
-        return self.dcc.latest is not None and self.dcc.latest.scan != trigger.scan
+    def cannot_wait(self, trigger: Trigger) -> bool:
+        """Whether the word in force points elsewhere, or has a failed element on."""
+        word = self.dcc.latest
+        return word is not None and (word.scan != trigger.scan or self.uses_failed(word))
+
+    def uses_failed(self, word: ControlWord) -> bool:
+        return bool(word.on[list(self.dtlu.failed)].any())
 
     def standing(self) -> Trigger | None:
         """The demand in force, to solve again: with no id, as its trigger has had its answer."""

@@ -164,10 +164,9 @@ class Service:
             self._link.publish(first.topic, first.payload)
 
     def _switches_on_a_failed_element(self, message: Outgoing) -> bool:
-        failed = list(self._programmer.dtlu.failed)
-        if message.topic != self._topics.control or not failed:
+        if message.topic != self._topics.control or not self._programmer.dtlu.failed:
             return False
-        return bool(ControlWord.model_validate_json(message.payload).on[failed].any())
+        return self._programmer.uses_failed(ControlWord.model_validate_json(message.payload))
 
     def _on_faults(self, payload: bytes) -> None:
         try:
@@ -177,7 +176,7 @@ class Service:
             self._event(None, "invalid", f"{self._topics.fault}: {error}")
             return
         if changed:
-            log.info("%d elements are now failed.", len(self._programmer.dtlu.failed))
+            log.info("Failed elements: %d.", len(self._programmer.dtlu.failed))
             self._record("fault", faults.model_dump_json())
             standing = self._programmer.standing()
             if standing and not self._pending and not self._searching:
@@ -245,7 +244,7 @@ class Service:
 
         def move_the_beam() -> None:
             wanted = not (search.done() or self._pending) and failed == dtlu.failed
-            if wanted and self._programmer.moves_the_beam(request.trigger):
+            if wanted and self._programmer.cannot_wait(request.trigger):
                 self._publish_word(request, start, final=False)
 
         interim = loop.call_later(INTERIM_AFTER_SECONDS, move_the_beam)
