@@ -63,10 +63,6 @@ class Sector(Model):
     def elevations_deg(self) -> tuple[float, float]:
         return self.el_deg or (0.0, 0.0)
 
-    def holds(self, az_deg: float, el_deg: float) -> bool:
-        low, high = self.elevations_deg
-        return self.az_deg[0] <= az_deg <= self.az_deg[1] and low <= el_deg <= high
-
 
 class Notch(Sector):
     """A sector in which the pattern must stay low."""

@@ -88,7 +88,7 @@ def embedded(far_fields: Iterator[FarField], count: int) -> Element:
 def patch(length: float, width: float) -> FarField:
     """Co-polar field of a rectangular patch (two slots over a ground plane), resonant along x.
 
-    The cavity model of Balanis, Antenna Theory, chapter 14, with sizes in wavelengths.
+    The textbook cavity model, with sizes in wavelengths.
     """
     theta_rad, phi_rad = np.radians(np.arange(0, 181.0, 2)), np.radians(np.arange(0, 361.0, 2))
     theta, phi = np.meshgrid(theta_rad, phi_rad, indexing="ij")

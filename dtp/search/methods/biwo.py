@@ -30,7 +30,7 @@ class Biwo(Model):
     first_spread: Positive = 15.0
     last_spread: Positive = 3.0
     modulation_index: Positive = 3.0
-    """The paper leaves it out; 3 is that of the original weed algorithm."""
+    """The paper leaves it out; 3 is a common choice."""
     iterations: Count = 300
     start: Literal["filled", "random"] = "filled"
     """The paper's results start from the filled array, and its pseudo-code at random."""

@@ -1,4 +1,4 @@
-"""The iterative Fourier technique: Keizer (2008), with the gradual thinning of Wang et al. (2012).
+"""Keizer's iterative Fourier technique, at a fixed count or thinning gradually down to it.
 
 Transform, clip the sidelobes, transform back, keep the strongest elements, and repeat.
 """
