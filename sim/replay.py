@@ -9,11 +9,12 @@ from dtp.errors import InputError
 from dtp.formats.text import read_text
 from dtp.programmer.bookkeeping import RECORD_VERSION
 from dtp.programmer.messages import Faults, Trigger
-from dtp.validation import checked
+from dtp.validation import checked, shorten
 
 log = logging.getLogger(__name__)
 _MOST_MEGABYTES = 1024
 _GAP_BETWEEN_STARTS_S = 0.1
+_KINDS = ("start", "trigger", "duplicate", "refused", "fault", "word", "event")
 
 
 class Record(NamedTuple):
@@ -47,6 +48,8 @@ def read_record(path: Path) -> Record:
             continue
         if kind == "start" and version > RECORD_VERSION:
             raise InputError(f"{place}: has the newer format {version}; upgrade dtp")
+        if kind not in _KINDS:
+            raise InputError(f"{place}: the kind {shorten(kind)} is not one of {', '.join(_KINDS)}")
         if triggers and before is not None:
             now += _GAP_BETWEEN_STARTS_S if kind == "start" else max(time_s - before, 0.0)
         before = time_s

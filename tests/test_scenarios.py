@@ -188,3 +188,18 @@ def test_bad_scenarios(play, content, words):
     with pytest.raises(dtp.InputError) as refusal:
         play(**content)
     assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ('{"time": 2, "kind": "triger", "message": {}}', "line 2: the kind 'triger'"),
+        ('{"time": 2, "kind": "trigger", "message": {}}', "line 2: scan: is required"),
+        ('{"time": 2, "kind": "start", "message": {"version": 2}}', "newer format 2"),
+    ],
+)
+def test_a_damaged_record_is_refused(tmp_path, line_table, line, words):
+    start = '{"time": 1, "kind": "start", "message": {"version": 1}}'
+    (tmp_path / "log.jsonl").write_text(f"{start}\n{line}\n")
+    with pytest.raises(dtp.InputError, match=words):
+        sim.simulate(sim.load_scenario(tmp_path / "log.jsonl"), line_table)
