@@ -25,6 +25,8 @@ def read(tmp_path, text, unit=None, encoding="utf-8", **options):
         (lines("{x},{y}"), "mm"),
         (lines("{x}, {y}, 0"), "mm"),
         (lines("{k}, 7, {x}, {y}", "id, row, x, y\n"), "mm"),
+        (lines("Source {k},{x},{y}", "name,x,y\n"), "mm"),
+        (lines("{k}\t{y}\t{x}", "Element #\ty (mm)\tx (mm)\n"), None),
         (lines("{x},{y},", "x,y,z\n"), "mm"),
         (lines("{x} {y}", "Array 7\n"), "mm"),
         (lines("{x} {y}", comma=True), "mm"),

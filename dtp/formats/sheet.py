@@ -17,7 +17,7 @@ Recognise = Callable[[str], str | None]
 """From a column's heading to the name under which it is wanted, if it is."""
 
 _COMMENT = re.compile(r'"?(#+(?!\d|[A-Z/0]+[!?]|N/A)|%+|!+|//+|\*+ )')
-_TRAILING_COMMENT = re.compile(r"\s+(#\s|#[a-z]|%\s|!\s|//).*")
+_TRAILING_COMMENT = re.compile(r"(?<=[\d.,;])\s+(#\s|#[a-z]|%\s|!\s|//).*")
 _RULE = re.compile(r"[-=_+|,;\"\s]*")
 _HEADING = re.compile(r'"[^"]*"|[^\s(\[]*(?:\s*[(\[][^)\]]*[)\]]+)+|\S+')
 _UNIT_WORD = re.compile(r"[(\[]?(/|in|mm|cm|m|deg|dbi?|wavelengths?|λ|s|[kmg]?hz)[)\]]?", re.I)
@@ -61,7 +61,8 @@ def read_sheet(
     preamble = "\n".join(line.text for k, line in enumerate(lines) if k < start or line.comment)
     rows = [(line.number, split(line.text)) for line in lines[start:] if not line.comment]
     if header:
-        rows = [row for row in rows if row[1] != split(lines[header[0]].text)]
+        repeated = split(lines[header[0]].text)
+        rows = [row for row in rows if row[1] != repeated]
     while rows and _is_footer(rows[-1][1]):
         rows.pop()
     if len(rows) > most_rows:
@@ -111,8 +112,10 @@ def _numbers_in(row: list[str]) -> int:
 def _is_footer(row: list[str]) -> bool:
     """Such as "End" or "Total: 64 elements"; a row that lost a number is not one."""
     words = " ".join(row).strip().lower()
-    summary = re.match(r"(total|end|count|notes?|source|generated|exported)\b", words)
-    return bool(summary) or (len(row) == 1 and not re.search(r"\d", words))
+    remark = re.match(r"(end|count|notes?|source|generated|exported)\b", words)
+    if re.match(r"totals?\b", words) or (remark and _numbers_in(row) < 2):
+        return True
+    return len(row) == 1 and not re.search(r"\d", words)
 
 
 def _headings(text: str, split: cells.Splitter, width: int) -> list[list[str]]:
