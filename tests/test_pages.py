@@ -36,10 +36,10 @@ def test_the_report(page, tmp_path, shape):
     assert page.inner_text("h1") == MARKUP and page.locator("img").count() == 0
     assert page.inner_text("#verdict").startswith("Failed: worst_psll_db")
     before = pictures(page)
-    page.locator("#time").fill("300")
+    page.locator("#time").fill("220")
     assert len(before) == 4 and all(a != b for a, b in zip(before, pictures(page), strict=True))
     page.click("#play")
-    page.wait_for_function("document.getElementById('time').value > 302")
+    page.wait_for_function("document.getElementById('time').value > 222")
     assert page.errors == [] and len(requests) == 1
 
 
