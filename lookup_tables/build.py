@@ -127,11 +127,9 @@ class _Build:
         solved, estimated = 0, False
         for entries in self._workers.run(Solver.solve, jobs):
             self._draft.add(entries)
-            solved, self._count, now = (
-                solved + len(entries),
-                self._count + len(entries),
-                time.monotonic(),
-            )
+            solved += len(entries)
+            self._count += len(entries)
+            now = time.monotonic()
             if now - saved > _SAVE_SECONDS:
                 self._draft.save()
                 saved = now

@@ -49,10 +49,10 @@ class Solver:
         run = Run(
             Problem(self.spec, self.plan.central_demand, genes=self._genes), Budget(), self._seed
         )
-        small = self._genes.count <= 300
-        Auto(generations=self.method.generations * (2 if small else 5) // 5 or 1, threads=threads)(
-            run
-        )
+        Auto(
+            generations=self.method.generations * (2 if self._genes.few else 5) // 5 or 1,
+            threads=threads,
+        )(run)
         best = run.outcome()
         return Job([], np.packbits(best.verdict.on).tobytes(), best.objective_db)
 
@@ -97,7 +97,7 @@ class Solver:
     def _mended(self, problem: Problem, verdict: Verdict, seed: int) -> Verdict:
         """A near miss gets more tries."""
         genes = self._genes.count
-        steps = _MEND_STEPS_SMALL if genes <= 300 else _MEND_STEPS_LARGE
+        steps = _MEND_STEPS_SMALL if self._genes.few else _MEND_STEPS_LARGE
         for attempt in range(_ATTEMPTS):
             if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
                 break

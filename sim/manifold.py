@@ -36,11 +36,6 @@ class Imperfections(Model):
     """So many more are stuck off."""
 
 
-def check_elements(name: str, numbers: Collection[int], size: int) -> None:
-    if numbers and max(numbers) >= size:
-        raise InputError(f"{name}: there is no element {max(numbers)}; they are 0 to {size - 1}")
-
-
 class Manifold:
     """`accept` checks a word; `pattern` and `measure` say what applying it does."""
 
@@ -50,8 +45,8 @@ class Manifold:
         self.antenna, self.imperfections = antenna, imperfections or Imperfections()
         given, size = self.imperfections, antenna.size
         check_seed(seed)
-        check_elements("stuck_off", given.stuck_off, size)
-        check_elements("stuck_on", given.stuck_on, size)
+        antenna.check_elements("stuck_off", given.stuck_off)
+        antenna.check_elements("stuck_on", given.stuck_on)
         rng = np.random.default_rng(seed)
         gain_db, phase_deg = rng.normal(
             0, [[given.amplitude_error_db], [given.phase_error_deg]], (2, size)

@@ -13,7 +13,7 @@ from dtp.demand import Notch, Scan
 from dtp.errors import InputError
 from dtp.programmer.messages import Trigger
 from dtp.spec import Steps
-from sim.manifold import Manifold, check_elements
+from sim.manifold import Manifold
 from sim.replay import read_record
 from sim.scenario import Jammer, Scenario, Spell
 from sim.tracks import track_of
@@ -151,7 +151,7 @@ class Timeline:
         for index, failure in sorted(
             enumerate(self.scenario.failures), key=lambda pair: pair[1].time_s
         ):
-            check_elements(f"failures[{index}].elements", failure.elements, size)
+            self._antenna.check_elements(f"failures[{index}].elements", failure.elements)
             healthy -= set(failure.elements)
             if failure.count > len(healthy):
                 raise InputError(f"failures[{index}].count: only {len(healthy)} elements are left")
@@ -159,7 +159,7 @@ class Timeline:
             healthy -= set(drawn)
             failing.append((failure, {*failure.elements, *map(int, drawn)}))
         for _, failed in recorded:
-            check_elements("replay", failed, size)
+            self._antenna.check_elements("replay", failed)
 
         def accumulated(additions: list[tuple[float, set[int]]]) -> list[Change]:
             changes = []

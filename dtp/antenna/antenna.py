@@ -1,7 +1,7 @@
 """An array as built: its positions, elements, band and phase shifters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -150,6 +150,13 @@ class Antenna:
         drive = np.ones(1, np.complex64)
         one = field_kernels.Sources(np.zeros((3, 1)), drive, self.ids[:1], element)
         return field_kernels.powers(summed_field(one), towards)
+
+    def check_elements(self, name: str, numbers: Collection[int]) -> None:
+        """Refuse an element number that the array lacks. `name` is the field that gave it."""
+        low, high = min(numbers, default=0), max(numbers, default=0)
+        if low < 0 or high >= self.size:
+            wrong = low if low < 0 else high
+            raise InputError(f"{name}: there is no element {wrong}; they are 0 to {self.size - 1}")
 
     def scan_loss_db(self, scan: Scan) -> float:
         """How far the element's power towards a scan is below that at boresight."""

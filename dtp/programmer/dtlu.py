@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.demand import Demand
-from dtp.errors import InputError
 from dtp.goal import Verdict, is_impossible
 from dtp.programmer.index import make_store, with_key
 from dtp.programmer.messages import Source
@@ -49,10 +48,8 @@ class Dtlu:
 
     def set_failed(self, failed: Collection[int]) -> bool:
         """Replace the failed elements. Returns whether that changed anything."""
-        size, now = self._spec.antenna.size, tuple(sorted({int(k) for k in failed}))
-        if now and not 0 <= now[0] <= now[-1] < size:
-            wrong = now[0] if now[0] < 0 else now[-1]
-            raise InputError(f"failed: there is no element {wrong}; they are 0 to {size - 1}")
+        now = tuple(sorted({int(k) for k in failed}))
+        self._spec.antenna.check_elements("failed", now)
         changed, self.failed = now != self.failed, now
         if changed:
             self._genes = Genes(self._spec, "none", now)

@@ -11,6 +11,7 @@ from dtp.errors import InputError
 from dtp.spec import Spec
 
 EDGES = 4
+_FEW_GENES = 300
 
 
 class Genes:
@@ -53,6 +54,11 @@ class Genes:
                 + (f" to {self.most} on" if self.most > self.fewest else " on")
             )
         return np.array(allowed)
+
+    @property
+    def few(self) -> bool:
+        """Whether flips are cheap and each moves the pattern a lot; searches are tuned by this."""
+        return self.count <= _FEW_GENES
 
     def expand(self, bits: Bools) -> Bools:
         """From genes to elements."""

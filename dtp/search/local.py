@@ -36,12 +36,12 @@ class LocalSearch:
         self.problem, goal, genes = problem, problem.goal, problem.genes
         lobes_in_view = 2 / goal.antenna.lobes
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
-        per_lobe = (8 if genes.count <= 300 else 5) if goal.antenna.linear else 6 if small else 4
+        per_lobe = (8 if genes.few else 5) if goal.antenna.linear else 6 if small else 4
         groups = roles.objective_groups(goal, genes.symmetry, per_lobe)
         groups += roles.fixed_groups(goal, 10 if small or goal.antenna.linear else 6)
         self._samples = roles.join(groups)
         self._offsets = roles.lobes_from_beam(goal, self._samples.towards)
-        self._knee = 0.68 if genes.count <= 300 else 0.87
+        self._knee = 0.68 if genes.few else 0.87
         objective = problem.spec.thinning.objective
         self._tuning = Tuning(5, 0.01, 0.2, objective == "planes-sum", objective == "mask")
         self._everything: Ints = np.arange(genes.count)

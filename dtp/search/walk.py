@@ -64,7 +64,7 @@ class Walk:
     ) -> None:
         genes, role, limit = problem.genes, samples.role, samples.limit
         self._problem, self._bits, self._chosen, self._tuning = problem, bits, chosen, tuning
-        kinds, inverses, knees, weights = _hinges(role, limit, knee, level, genes.count <= 300)
+        kinds, inverses, knees, weights = _hinges(role, limit, knee, level, genes.few)
         self._window = tabu.Window(
             stored,
             problem.source.beam_shares[padded(chosen)],
