@@ -7,12 +7,14 @@ demo: .venv/has-dtp
 	$(BIN)/dtp demo
 
 test: .venv/has-test
-	$(BIN)/pytest
+	@echo "The tests take about four minutes on two cores."
+	$(BIN)/pytest -n auto
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks

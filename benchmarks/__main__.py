@@ -5,8 +5,8 @@ import platform
 
 from benchmarks import design, mqtt, reoptimise, scale
 from benchmarks.common import OUT
-from dtp.parallel import core_count
-from dtp.warmup import one_blas_thread, warm_up
+from dtp.base.workers import core_count
+from dtp.search.warmup import one_blas_thread, warm_up
 
 PARTS = {
     "quality": design.quality,

@@ -8,7 +8,7 @@ import numpy as np
 
 import dtp
 from benchmarks.common import OUT, report, spec_of
-from dtp.formats.text import write_json
+from dtp.base.writing import write_json
 
 SEEDS = range(5)
 _WIDE = {"symmetry": "quadrant", "max_beam_growth": 1.5}

@@ -25,9 +25,9 @@ from benchmarks.common import (
     scan_table,
     start_mosquitto,
 )
-from dtp.mqtt.broker import Broker
-from dtp.mqtt.link import Link
-from dtp.mqtt.running import in_background
+from dtp.service.broker import Broker
+from dtp.service.link import Link
+from dtp.service.running import in_background
 from lookup_tables import build_table
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import dtp
 from benchmarks.common import OUT, line_table, random_triggers, report, scan_table
-from dtp.plots import save_figure
+from dtp.plots.patterns import save_figure
 
 # Shape, elements on, sidelobe limit, notch width, notch depth, deadline.
 CASES = (

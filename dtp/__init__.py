@@ -2,23 +2,26 @@
 
 from typing import TYPE_CHECKING
 
-from dtp.lazy import lazy_names
+from dtp.base.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from dtp.demand import Demand, Notch, Scan
-    from dtp.design import Design, measure, thin
-    from dtp.errors import BrokerError, DtpError, InputError
+    from dtp.antenna.directions import Scan
+    from dtp.base.errors import BrokerError, DtpError, InputError
     from dtp.formats.spec_file import load_spec
     from dtp.formats.table_file import load_table
-    from dtp.goal import Verdict
-    from dtp.plots import plot_design, plot_weights
-    from dtp.programmer.core import Programmer
+    from dtp.model.demand import Demand, Notch
+    from dtp.model.design import Design
+    from dtp.model.goal import Verdict
+    from dtp.model.spec import Spec
+    from dtp.model.table import Table
+    from dtp.model.weights import Weights
+    from dtp.plots.patterns import plot_design, plot_weights
+    from dtp.programmer.direct import Programmer
     from dtp.programmer.messages import ControlWord, Trigger
-    from dtp.search.run import Run
-    from dtp.spec import Spec
+    from dtp.search.offline.budget import Run
+    from dtp.search.offline.thinning import measure, thin
+    from dtp.search.weighting.synthesis import synthesise
     from dtp.studies.compare import compare
-    from dtp.table import Table
-    from dtp.weights import Weights, synthesise
 
 __all__ = [
     "BrokerError",
@@ -49,19 +52,22 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "demand": "Demand Notch Scan",
-        "design": "Design measure thin",
-        "errors": "BrokerError DtpError InputError",
+        "antenna.directions": "Scan",
+        "base.errors": "BrokerError DtpError InputError",
         "formats.spec_file": "load_spec",
         "formats.table_file": "load_table",
-        "goal": "Verdict",
-        "plots": "plot_design plot_weights",
-        "programmer.core": "Programmer",
+        "model.demand": "Demand Notch",
+        "model.design": "Design",
+        "model.goal": "Verdict",
+        "model.spec": "Spec",
+        "model.table": "Table",
+        "model.weights": "Weights",
+        "plots.patterns": "plot_design plot_weights",
+        "programmer.direct": "Programmer",
         "programmer.messages": "ControlWord Trigger",
-        "search.run": "Run",
-        "spec": "Spec",
+        "search.offline.budget": "Run",
+        "search.offline.thinning": "measure thin",
+        "search.weighting.synthesis": "synthesise",
         "studies.compare": "compare",
-        "table": "Table",
-        "weights": "Weights synthesise",
     },
 )

@@ -1,4 +1,4 @@
-from dtp.cli import main
+from dtp.commands.main import main
 
 if __name__ == "__main__":
     main()

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from dtp.lazy import lazy_names
+from dtp.base.lazy import lazy_names
 
 if TYPE_CHECKING:
     from lookup_tables.build import build_table

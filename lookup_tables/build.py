@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 
-from dtp.design import check_seed
-from dtp.errors import InputError
+from dtp.base.errors import InputError
+from dtp.base.validation import check_seed
+from dtp.base.workers import LocalWorkers, Workers
+from dtp.base.writing import check_writable, followed
 from dtp.formats import table_file
-from dtp.formats.text import check_writable
-from dtp.parallel import LocalWorkers, Workers
-from dtp.search.methods import Auto, resolve
-from dtp.search.run import Method
-from dtp.spec import Spec
-from dtp.table import Table
-from dtp.warmup import one_blas_thread, warm_up
+from dtp.model.spec import Spec
+from dtp.model.table import Table
+from dtp.search.methods import Auto
+from dtp.search.offline.budget import Method
+from dtp.search.offline.methods import resolve
+from dtp.search.warmup import one_blas_thread, warm_up
 from lookup_tables.draft import Draft, drafting
 from lookup_tables.solver import Job, Solver
 
@@ -48,6 +49,7 @@ def build_table(
     check_seed(seed)
     solver = Solver(spec, method, seed)
     check_writable(path)
+    path = followed(path)
     settings = method.model_dump_json(exclude={"threads"}) if isinstance(method, BaseModel) else ""
     header = table_file.make_header(spec, name, settings, seed)
     # A plain function's name does not tell whether its code has changed.

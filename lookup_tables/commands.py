@@ -63,7 +63,7 @@ def info(
     """Show a table's coverage and quality."""
     loaded = dtp.load_table(table)
     if plot:
-        from dtp.plots import save_figure
+        from dtp.plots.patterns import save_figure
 
         check_outputs(table, None, plot)
         save_figure(lookup_tables.plot_coverage(loaded), plot)

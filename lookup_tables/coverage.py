@@ -9,10 +9,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dtp.arrays import Bools, Floats
-from dtp.goal import is_impossible
-from dtp.plots import BLUE, GREY, ORANGE
-from dtp.table import Table
+from dtp.base.arrays import Bools, Floats
+from dtp.model.goal import is_impossible
+from dtp.model.table import Table
+from dtp.plots.patterns import BLUE, GREY, ORANGE
 
 _STATES = {"acceptable": BLUE, "not met": ORANGE, "impossible": GREY}
 

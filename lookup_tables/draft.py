@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dtp.arrays import Bools
-from dtp.errors import DtpError, InputError
+from dtp.base.arrays import Bools
+from dtp.base.errors import DtpError, InputError
 from dtp.formats import table_file
-from dtp.table import Entry
+from dtp.model.table import Entry
 
 
 class Draft:

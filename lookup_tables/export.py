@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dtp.errors import InputError
-from dtp.formats.text import replacing, spreadsheet_text
-from dtp.table import FIGURES, Entry, Table
+from dtp.base.errors import InputError
+from dtp.base.writing import replacing, spreadsheet_text
+from dtp.model.table import FIGURES, Entry, Table
 
 BIT_ORDER = "element 0 is the top bit of the first byte; unused bits of the last byte are 0"
 _MOST_MAT_BYTES = (1 << 31) - 1024

@@ -1,8 +1,9 @@
 """Which demand each entry of a table answers."""
 
-from dtp.demand import Demand, Notch, Scan
-from dtp.errors import InputError
-from dtp.spec import NotchSteps, Spec, Steps
+from dtp.antenna.directions import Scan
+from dtp.base.errors import InputError
+from dtp.model.demand import Demand, Notch
+from dtp.model.spec import NotchSteps, Spec, Steps
 
 MAX_ENTRIES = 2_000_000
 MAX_BYTES = 4 << 30

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dtp.arrays import Floats
-from dtp.goal import Goal, is_impossible
-from dtp.parallel import LocalWorkers
-from dtp.table import Table
-from dtp.warmup import one_blas_thread, warm_up
+from dtp.base.arrays import Floats
+from dtp.base.workers import LocalWorkers
+from dtp.model.goal import Goal, is_impossible
+from dtp.model.table import Table
+from dtp.search.warmup import one_blas_thread, warm_up
 
 _TOLERANCE = 0.02  # dB or degrees: another processor rounds float32 differently
 _ENTRIES_A_JOB = 200

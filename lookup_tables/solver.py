@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.arrays import Bools, unpack_mask
-from dtp.goal import Verdict, is_impossible
-from dtp.search.genes import Genes
-from dtp.search.mend import Allowance, mend
-from dtp.search.methods.auto import Auto, polish
+from dtp.base.arrays import Bools, unpack_mask
+from dtp.model.genes import Genes
+from dtp.model.goal import Verdict, is_impossible
+from dtp.model.spec import Spec
+from dtp.model.table import Entry
+from dtp.search.offline.budget import Budget, Method, Run
+from dtp.search.offline.methods.auto import Auto, polish
+from dtp.search.online.allowance import Allowance
+from dtp.search.online.reoptimise import mend
 from dtp.search.problem import Problem
-from dtp.search.run import Budget, Method, Run
-from dtp.spec import Spec
-from dtp.table import Entry
-from dtp.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import one_blas_thread, warm_up
 from lookup_tables.plan import Plan
 
 _POLISH_STEPS = 1600

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from dtp.lazy import lazy_names
+from dtp.base.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from sim.figures import plot_results
-    from sim.manifold import Imperfections, Manifold
-    from sim.play import monte_carlo, simulate
-    from sim.results import Results
-    from sim.scenario import Scenario, load_scenario
+    from sim.play.results import Results
+    from sim.play.simulation import monte_carlo, simulate
+    from sim.rig.manifold import Imperfections, Manifold
+    from sim.scenario.schema import Scenario, load_scenario
+    from sim.views.figures import plot_results
 
 __all__ = [
     "Imperfections",
@@ -25,10 +25,10 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "figures": "plot_results",
-        "manifold": "Imperfections Manifold",
-        "play": "monte_carlo simulate",
-        "results": "Results",
-        "scenario": "Scenario load_scenario",
+        "play.results": "Results",
+        "play.simulation": "monte_carlo simulate",
+        "rig.manifold": "Imperfections Manifold",
+        "scenario.schema": "Scenario load_scenario",
+        "views.figures": "plot_results",
     },
 )

@@ -8,12 +8,12 @@ from typer import Argument, Option
 
 import dtp
 import sim
+from dtp.base.errors import InputError
 from dtp.commands import options
 from dtp.commands.output import as_text, print_json, print_table, progress
-from dtp.errors import InputError
 
 if TYPE_CHECKING:
-    from sim.results import Results
+    from sim.play.results import Results
 
 app = typer.Typer()
 Out = Annotated[Path, Option(help="The folder for the report and the results.")]
@@ -21,8 +21,8 @@ Figures = Annotated[bool, Option("--figures", help="Also write run.png and run.p
 
 
 def _table(scenario: "sim.Scenario", out: Path) -> "dtp.Table":
-    from dtp.formats.text import check_writable
-    from sim.play import table_for
+    from dtp.base.writing import check_writable
+    from sim.play.simulation import table_for
 
     check_writable(out / "run.json")
     with progress("Entries") as on_progress:
@@ -71,7 +71,7 @@ def _tell(results: "Results") -> None:
 def _finish(results: "Results", out: Path, figures: bool, as_json: bool) -> None:
     results.save(out)
     if figures:
-        from dtp.plots import save_figure
+        from dtp.plots.patterns import save_figure
 
         figure = sim.plot_results(results)
         for name in ("run.png", "run.pdf"):
@@ -119,7 +119,7 @@ def play(
     credentials_file: options.CredentialsFile = None,
 ) -> None:
     """Play a scenario, and write its report."""
-    from dtp.mqtt.broker import Broker
+    from dtp.service.broker import Broker
 
     if runs > 1 and (real_time or broker or rig_manifold):
         raise InputError("--runs uses the virtual clock, so give no broker and no --real-time")
@@ -174,9 +174,9 @@ def manifold(
     credentials_file: options.CredentialsFile = None,
 ) -> None:
     """Run the simulated RF manifold."""
-    from dtp.mqtt.broker import Broker
-    from dtp.mqtt.running import run_until_signalled
-    from sim.manifold_service import ManifoldService
+    from dtp.service.broker import Broker
+    from dtp.service.running import run_until_signalled
+    from sim.rig.service import ManifoldService
 
     imperfections = sim.Imperfections().replace(
         switching_ms=switching_ms,
@@ -199,15 +199,20 @@ def monitor(
     prefix: options.Prefix = "dtp",
     host: Annotated[str, Option(help="To serve on. The page has no login.")] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.")] = 8050,
+    allow_host: Annotated[
+        list[str] | None, Option(help="Another name by which browsers reach it. Repeatable.")
+    ] = None,
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
     key_file: options.KeyFile = None,
     credentials_file: options.CredentialsFile = None,
 ) -> None:
     """Serve a live, read-only page of the broker's traffic."""
-    from dtp.mqtt.broker import Broker
-    from dtp.mqtt.running import run_until_signalled
-    from sim.monitor import Monitor
+    from dtp.service.broker import Broker
+    from dtp.service.running import run_until_signalled
+    from sim.views.monitor import Monitor
 
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
-    run_until_signalled(Monitor(dtp.load_table(table), at, prefix).run(host, port))
+    run_until_signalled(
+        Monitor(dtp.load_table(table), at, prefix).run(host, port, allow_host or ())
+    )

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 import dtp
-from dtp.warmup import warm_up
+from dtp.search.warmup import warm_up
 from lookup_tables import build_table
 from tests.rig import BrokerProcess, Processes, Watcher, needs_mosquitto
 

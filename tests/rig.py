@@ -16,7 +16,7 @@ needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not ins
 PATIENCE_S = 60
 _EMBEDDED = """
 import asyncio, sys
-from dtp.mqtt.embedded import embedded_broker
+from dtp.service.embedded import embedded_broker
 async def main():
     async with embedded_broker(int(sys.argv[1])):
         await asyncio.Event().wait()

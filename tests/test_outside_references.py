@@ -11,7 +11,7 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 import dtp
-from dtp.formats.patterns import read_pattern
+from dtp.formats.patterns.reader import read_pattern
 from lookup_tables import build_table
 from tests.reference import of_word
 

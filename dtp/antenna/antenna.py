@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from dtp.antenna import element as elements
-from dtp.antenna import field_kernels, geometry
+from dtp.antenna import geometry
+from dtp.antenna.directions import Scan, Sector, directions
 from dtp.antenna.element import Element
-from dtp.antenna.sector_kernels import HIGHEST
-from dtp.antenna.survey import Coverage
+from dtp.antenna.kernels import fields as field_kernels
+from dtp.antenna.kernels.sectors import HIGHEST
+from dtp.antenna.kernels.survey import Coverage
 from dtp.antenna.transform import LatticeTransform, SeparableTransform
-from dtp.arrays import Complexes, Floats, Ints
-from dtp.demand import Scan, Sector
-from dtp.errors import InputError
+from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.base.errors import InputError
 
 MAX_ELEMENTS = 65_536
 MAX_PLANE_WAVELENGTHS = 256
@@ -31,19 +32,6 @@ _NO_GRID = np.zeros((1, 1), np.complex64)
 def check_element_count(count: int) -> None:
     if not 2 <= count <= MAX_ELEMENTS:
         raise InputError(f"the array has {count:,} elements; dtp takes 2 to {MAX_ELEMENTS:,}")
-
-
-def directions(u: ArrayLike, v: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
-    """Rows of u, v, w and frequency scale in front of the array, as the kernels take them."""
-    rows = np.empty((*np.broadcast(u, v, scale).shape, 4))
-    rows[..., 0], rows[..., 1], rows[..., 3] = u, v, scale
-    rows[..., 2] = np.sqrt(np.maximum(1 - rows[..., 0] ** 2 - rows[..., 1] ** 2, 0))
-    return rows.reshape(-1, 4)
-
-
-def angle_directions(az_deg: ArrayLike, el_deg: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
-    az, el = np.radians(az_deg), np.radians(el_deg)
-    return directions(np.cos(el) * np.sin(az), np.sin(el), scale)
 
 
 class Antenna:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.arrays import Complexes, Floats
+from dtp.base.arrays import Complexes, Floats
 
 ISOTROPIC, COSINE, SHARED, EMBEDDED = range(4)
 

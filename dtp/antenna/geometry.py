@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from scipy.spatial import KDTree
 
-from dtp.arrays import Floats, Ints
-from dtp.errors import InputError
+from dtp.base.arrays import Floats, Ints
+from dtp.base.errors import InputError
 
 Symmetry = Literal["none", "mirror", "quadrant"]
 

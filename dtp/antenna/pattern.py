@@ -9,11 +9,14 @@ import scipy.fft
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from dtp.antenna import element, field_kernels, peak_kernels, sector_kernels
-from dtp.antenna.antenna import Antenna, angle_directions
-from dtp.antenna.survey import EVERYWHERE, survey
-from dtp.arrays import Complexes, Floats
-from dtp.demand import Scan, Sector
+from dtp.antenna import element
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan, Sector, angle_directions
+from dtp.antenna.kernels import fields as field_kernels
+from dtp.antenna.kernels import peaks as peak_kernels
+from dtp.antenna.kernels import sectors as sector_kernels
+from dtp.antenna.kernels.survey import EVERYWHERE, survey
+from dtp.base.arrays import Complexes, Floats
 
 FLOOR_DB = -300.0
 """What a pattern with no sidelobe at all reports."""

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.fft
 
-from dtp.antenna.fft_kernels import PADDING, FftAxis, lattice_grid
-from dtp.antenna.field_kernels import TAPS
 from dtp.antenna.geometry import LatticeAxis
-from dtp.arrays import Complexes, Floats
+from dtp.antenna.kernels.fft import PADDING, FftAxis, lattice_grid
+from dtp.antenna.kernels.fields import TAPS
+from dtp.base.arrays import Complexes, Floats
 
 SAMPLES_PER_LOBE = 4
 _COARSEST_STEP = 1 / 24  # a small array's grid must still follow its element pattern

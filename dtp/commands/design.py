@@ -6,23 +6,23 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from dtp.base.errors import InputError
 from dtp.commands import options
 from dtp.commands.output import print_figures
-from dtp.errors import InputError
 
 app = typer.Typer()
 
 
 def check_outputs(source: str | Path, out: Path | None, plot: Path | None = None) -> None:
     """Before the work starts, so that a bad path loses nothing."""
-    from dtp.formats.text import check_writable
+    from dtp.base.writing import check_writable
 
     if out:
         check_writable(out)
         if out.resolve() == Path(source).resolve():
             raise InputError(f"{out}: is the input; give --out another name")
     if plot:
-        from dtp.plots import check_plot_path
+        from dtp.plots.patterns import check_plot_path
 
         check_plot_path(plot)
 
@@ -34,8 +34,8 @@ def init(
     example: Annotated[str | None, Option(help="Copy an example, such as plane32x32.")] = None,
 ) -> None:
     """Write a commented spec to start from."""
+    from dtp.base.writing import replacing
     from dtp.formats.examples import file_or_example
-    from dtp.formats.text import replacing
 
     source = file_or_example(example) if example else Path(__file__).with_name("starting_spec.toml")
     path = path or out or Path("spec.toml")
@@ -63,7 +63,7 @@ def thin(
 ) -> None:
     """Find the set of elements with the lowest sidelobes."""
     import dtp
-    from dtp.formats.text import write_json
+    from dtp.base.writing import write_json
 
     loaded = dtp.load_spec(spec)
     check_outputs(spec, out, plot)
@@ -79,7 +79,7 @@ def thin(
     if out:
         write_json(out, design.to_dict())
     if plot:
-        from dtp.plots import plot_design, save_figure
+        from dtp.plots.patterns import plot_design, save_figure
 
         save_figure(plot_design(design), plot)
     print_figures(design.figures(), as_json)
@@ -99,8 +99,8 @@ def weights(
 ) -> None:
     """Synthesise amplitudes, or amplitudes and phases."""
     import dtp
-    from dtp.design import read_set
-    from dtp.weights import resolve
+    from dtp.formats.sets import read_set
+    from dtp.search.weighting.synthesis import resolve
 
     loaded = dtp.load_spec(spec)
     check_outputs(spec, out, plot)
@@ -110,7 +110,7 @@ def weights(
     if out:
         found.save(out)
     if plot:
-        from dtp.plots import plot_weights, save_figure
+        from dtp.plots.patterns import plot_weights, save_figure
 
         save_figure(plot_weights(found), plot)
     print_figures(found.figures(), as_json)

@@ -1,5 +1,6 @@
 """`dtp serve`, `dtp send` and `dtp schema`."""
 
+import gc
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,9 +8,9 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from dtp.base.errors import InputError
 from dtp.commands import options
 from dtp.commands.output import print_figures
-from dtp.errors import InputError
 
 app = typer.Typer()
 _PATIENCE_SECONDS = 5.0
@@ -34,13 +35,13 @@ def serve(
     from contextlib import nullcontext
 
     from dtp.formats.table_file import load_table
-    from dtp.mqtt.broker import Broker
-    from dtp.mqtt.embedded import embedded_broker
-    from dtp.mqtt.running import run_until_signalled
-    from dtp.programmer.bookkeeping import Recorder
     from dtp.programmer.messages import Topics
-    from dtp.programmer.service import Service
-    from dtp.warmup import warm_up
+    from dtp.search.warmup import warm_up
+    from dtp.service.broker import Broker
+    from dtp.service.embedded import embedded_broker
+    from dtp.service.recorder import Recorder
+    from dtp.service.running import run_until_signalled
+    from dtp.service.server import Service
 
     access = ca_file, cert_file, key_file, credentials_file
     if not broker and any(access):
@@ -53,9 +54,9 @@ def serve(
 
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
-            await Service(
-                loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder
-            ).run()
+            service = Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder)
+            gc.freeze()  # a full collection of numba's objects would stall a trigger for 100 ms
+            await service.run()
 
     run_until_signalled(run())
 
@@ -95,11 +96,11 @@ def send(
     """Send one trigger and print its answer."""
     import secrets
 
-    from dtp.mqtt.broker import Broker
-    from dtp.mqtt.running import run_async
-    from dtp.programmer import client
+    from dtp.base.validation import checked
     from dtp.programmer.messages import Trigger
-    from dtp.validation import checked
+    from dtp.service import client
+    from dtp.service.broker import Broker
+    from dtp.service.running import run_async
 
     fields = {
         "id": f"send-{secrets.token_hex(4)}",
@@ -122,6 +123,6 @@ def send(
 @app.command()
 def schema(prefix: options.Prefix = "dtp", as_json: options.AsJson = True) -> None:
     """Print the MQTT protocol as an AsyncAPI 3 document, in JSON."""
-    from dtp.programmer.asyncapi import document
+    from dtp.service.asyncapi import document
 
     print(json.dumps(document(prefix), indent=2))

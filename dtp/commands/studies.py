@@ -29,12 +29,12 @@ def compare(
 ) -> None:
     """Run methods side by side on your own spec."""
     import dtp
-    from dtp.plots import save_figure
-    from dtp.search.methods import METHODS
+    from dtp.plots.patterns import save_figure
+    from dtp.search.offline.methods import all_methods
 
     loaded = dtp.load_spec(spec)
     check_outputs(spec, None, plot)
-    names = [name.strip() for given in algorithms or METHODS for name in given.split(",")]
+    names = [name.strip() for given in algorithms or all_methods() for name in given.split(",")]
     with progress("Runs") as on_progress:
         comparison = dtp.compare(
             loaded,
@@ -81,8 +81,8 @@ def reproduce(
     as_json: options.AsJson = False,
 ) -> None:
     """Run the papers' cases, and compare with their figures."""
-    from dtp.formats.text import check_writable, write_json
-    from dtp.plots import save_figure
+    from dtp.base.writing import check_writable, write_json
+    from dtp.plots.patterns import save_figure
     from dtp.studies import reproduce as study
     from dtp.studies.cases import CASES
 

@@ -10,12 +10,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dtp.antenna import element, geometry
 from dtp.antenna.antenna import Antenna, check_element_count
-from dtp.arrays import Floats
-from dtp.errors import InputError
-from dtp.formats.pattern_table import Values
-from dtp.formats.patterns import read_pattern
-from dtp.formats.positions import check_spacing, read_positions, wavelengths_per
-from dtp.validation import Count, Flag, Model, Number, Positive, described_as, ordered, shorten
+from dtp.base.arrays import Floats
+from dtp.base.errors import InputError
+from dtp.base.validation import Count, Flag, Model, Number, Positive, described_as, ordered, shorten
+from dtp.formats.patterns.columns import Values
+from dtp.formats.patterns.reader import read_pattern
+from dtp.formats.positions.reader import check_spacing, read_positions, wavelengths_per
 
 Unit = Literal["wavelength", "m", "cm", "mm", "um", "in", "mil", "ft"]
 _MOST_EMBEDDED_VALUES = 1 << 26

@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from pathlib import Path
 
-from dtp.errors import InputError
+from dtp.base.errors import InputError
 
 SPECS, SCENARIOS = "lookup_tables", "sim"
 

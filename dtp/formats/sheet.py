@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.arrays import Floats
-from dtp.errors import InputError
+from dtp.base.arrays import Floats
+from dtp.base.errors import InputError
+from dtp.base.validation import shorten
 from dtp.formats import cells
-from dtp.validation import shorten
 
 Recognise = Callable[[str], str | None]
 """From a column's heading to the name under which it is wanted, if it is."""

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from dtp.errors import InputError
+from dtp.base.errors import InputError
+from dtp.base.validation import Count, Model, checked
 from dtp.formats.array_section import ArraySection, build_antenna
 from dtp.formats.examples import file_or_example
 from dtp.formats.toml_file import read_toml
-from dtp.search.genes import Genes
-from dtp.spec import Sections, Spec
-from dtp.validation import Count, Model, checked
+from dtp.model.genes import Genes
+from dtp.model.spec import Sections, Spec
 
 
 class Control(Model):

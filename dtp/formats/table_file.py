@@ -13,9 +13,10 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.element import Element
-from dtp.errors import InputError
-from dtp.spec import Sections, Spec
-from dtp.table import FIGURES, Entry, Table
+from dtp.base.errors import InputError
+from dtp.base.writing import followed
+from dtp.model.spec import Sections, Spec
+from dtp.model.table import FIGURES, Entry, Table
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"dtpT")
@@ -96,7 +97,8 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
         with path.open("rb") as file:
             head = file.read(100)
     except OSError as error:
-        if any(path.parent.glob(f"{escape(path.name)}.partial-*")):
+        target = followed(path)
+        if any(target.parent.glob(f"{escape(target.name)}.partial-*")):
             raise InputError(unfinished) from None
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if not head.startswith(_SQLITE_MAGIC) or (len(head) == 100 and head[68:72] != b"dtpT"):

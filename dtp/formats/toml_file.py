@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dtp.errors import InputError
+from dtp.base.errors import InputError
 from dtp.formats.text import read_text
 
 _MOST_MEGABYTES = 4

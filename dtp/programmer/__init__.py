@@ -1,1 +1,1 @@
-"""Messages, the logic unit, the control circuit and the MQTT service."""
+"""Messages, the logic unit, the control circuit and the controller. No sockets or threads."""

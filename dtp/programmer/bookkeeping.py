@@ -1,45 +1,66 @@
-"""What a long-running service remembers, all of it bounded: answers, counts and the record."""
+"""What a long-running service remembers, all of it bounded: answers, copies and counts."""
 
-import json
-import logging
-import time
 from collections import OrderedDict, deque
-from pathlib import Path
 
 import numpy as np
 
-from dtp.errors import InputError
-from dtp.formats.text import check_writable
-from dtp.mqtt.link import Outgoing
+from dtp.programmer.actions import Publish
 from dtp.programmer.messages import ControlWord
-
-log = logging.getLogger(__name__)
 
 MOST_ANSWERS = 16_384
 _MOST_ANSWER_CHARACTERS = 16 << 20
-_LATENCIES = 2048
-RECORD_VERSION = 1
+_LATENCIES = 2048  # enough for a 99th percentile
 
 ENDINGS = ("answered", "superseded", "invalid", "stale", "duplicate", "shutdown", "error")
 """Every trigger that is received is counted under just one of these."""
 
 
 class Answers:
-    """The first answer to each recent trigger that had an id."""
+    """The first answer to each recent trigger that had an id, as its topic and payload."""
 
     def __init__(self) -> None:
-        self._answers: OrderedDict[int, Outgoing] = OrderedDict()
+        self._answers: OrderedDict[int, tuple[str, str]] = OrderedDict()
         self._characters = 0
 
-    def get(self, key: int | None) -> Outgoing | None:
+    def get(self, key: int | None) -> tuple[str, str] | None:
         return self._answers.get(key) if key else None
 
-    def put(self, key: int | None, answer: Outgoing) -> None:
+    def put(self, key: int | None, answer: Publish) -> None:
         if key and key not in self._answers:
-            self._answers[key] = answer
+            self._answers[key] = answer.topic, answer.payload
             self._characters += len(answer.payload)
             while len(self._answers) > MOST_ANSWERS or self._characters > _MOST_ANSWER_CHARACTERS:
-                self._characters -= len(self._answers.popitem(last=False)[1].payload)
+                self._characters -= len(self._answers.popitem(last=False)[1][1])
+
+
+class RetainedCopy:
+    """Tells whether the retained message of a topic is news, or older than what has come since.
+
+    MQTT 3.1.1 does not show whether a live message was retained too. So each one might be the
+    broker's copy, until that copy has been read again.
+    """
+
+    def __init__(self) -> None:
+        self._suspects: dict[int, int] = {}
+        self._heard_live = False
+        self.count = 0
+
+    def is_news(self, payload: bytes, retained: bool) -> bool:
+        self.count += 1
+        key = hash(payload)
+        news = not retained or not (self._heard_live or key in self._suspects)
+        if retained:
+            self._suspects.clear()
+        self._suspects[key] = self.count
+        self._heard_live |= not retained
+        return news
+
+    def read_again(self, count: int) -> None:
+        """What had come when `count` was taken, and has not come since, is not retained."""
+        self._suspects = {key: at for key, at in self._suspects.items() if at > count}
+
+    def disconnected(self) -> None:
+        self._heard_live = False
 
 
 class Statistics:
@@ -70,39 +91,3 @@ class Statistics:
             return {}
         values = np.percentile(self._elapsed_ms, (50, 90, 99, 100)).round(3).tolist()
         return dict(zip(("p50", "p90", "p99", "max"), values, strict=True))
-
-
-class Recorder:
-    """Appends JSON Lines. If the disk fills, the record stops and the service goes on."""
-
-    def __init__(self, path: Path, table_path: Path) -> None:
-        self._path = path
-        check_writable(path)
-        try:
-            with path.open("ab+") as file:  # a killed run may have left half a line
-                if path.is_file() and file.tell():
-                    file.seek(0)
-                    if not file.read(12).startswith(b'{"time": '):
-                        raise InputError(
-                            f"{path}: exists and is not a record; it was left as it is"
-                        )
-                    file.seek(-1, 2)
-                    file.write(b"" if file.read(1) == b"\n" else b"\n")
-            self._file = path.open("ab", buffering=0)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-        self.write(
-            "start", json.dumps({"version": RECORD_VERSION, "table": str(table_path.resolve())})
-        )
-
-    def write(self, kind: str, message_json: str) -> None:
-        line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'
-        try:
-            if not self._file.closed:
-                self._file.write(line.encode())
-        except OSError as error:
-            log.error("%s: recording has stopped: %s", self._path, error.strerror)
-            self.close()
-
-    def close(self) -> None:
-        self._file.close()

@@ -1,7 +1,6 @@
 """The dynamic control circuit: from a set of elements to a control word."""
 
 import secrets
-import time
 import zlib
 
 import numpy as np
@@ -20,10 +19,20 @@ class Dcc:
         self.latest: ControlWord | None = None
         self._bits = 0
 
+    def renew_boot(self) -> None:
+        """A manifold that has followed another programmer no longer takes this one's `boot`."""
+        self.boot = secrets.token_hex(6)
+        if self.latest:
+            self.latest = self.latest.model_copy(update={"boot": self.boot})
+
     def word(
-        self, selection: Selection, trigger_id: str | int | None, arrived: float, final: bool = True
+        self,
+        selection: Selection,
+        trigger_id: str | int | None,
+        elapsed_s: float,
+        final: bool = True,
     ) -> ControlWord:
-        """The next word. `arrived` is the trigger's arrival on `time.perf_counter`."""
+        """The next word."""
         antenna, verdict, demand = self._antenna, selection.verdict, selection.problem.goal.demand
         mask, phases = np.packbits(verdict.on).tobytes(), b""
         if antenna.phase_bits:
@@ -48,6 +57,6 @@ class Dcc:
             psll_db=round(verdict.psll_db, _DECIMALS),
             notch_db=tuple(round(level_db, _DECIMALS) for level_db in verdict.notch_db),
             toggles=toggles,
-            elapsed_ms=round((time.perf_counter() - arrived) * 1e3, _DECIMALS),
+            elapsed_ms=round(elapsed_s * 1e3, _DECIMALS),
         )
         return self.latest

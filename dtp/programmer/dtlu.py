@@ -1,21 +1,21 @@
 """The dynamic thinning logic unit: retrieve an acceptable set, or re-optimise one."""
 
 import math
-import time
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from dtp.demand import Demand
-from dtp.goal import Verdict, is_impossible
+from dtp.model.demand import Demand
+from dtp.model.genes import Genes
+from dtp.model.goal import Verdict, is_impossible
+from dtp.model.table import Table
 from dtp.programmer.index import make_store, with_key
 from dtp.programmer.messages import Source
-from dtp.programmer.shortlist import demand_key, shortlist
-from dtp.search.genes import Genes
-from dtp.search.mend import Allowance, mend
+from dtp.search.kernels.shortlist import demand_key, shortlist
+from dtp.search.online.allowance import Allowance
+from dtp.search.online.reoptimise import mend
 from dtp.search.problem import Problem
-from dtp.table import Table
 
 CACHE_SETS = 1024
 _MOST_CHECKS = 6
@@ -64,6 +64,7 @@ class Dtlu:
             self._store, goal.sources, goal.scan_uv, notches, self._genes.working, self._in_force
         )
         best: Selection | None = None
+        allowance = Allowance(deadline)
         seen: set[bytes] = set()
         passing = [k for k, missed in enumerate(excess.tolist()) if not missed]
         for k in sorted(passing, key=toggles.tolist().__getitem__):
@@ -74,7 +75,7 @@ class Dtlu:
                     return found
                 if best is None or found.verdict.shortfall_db < best.verdict.shortfall_db:
                     best = found
-                if len(seen) >= _MOST_CHECKS or time.perf_counter() > deadline:
+                if len(seen) >= _MOST_CHECKS or allowance.seconds_left < 0:
                     break
         if best is None:
             # Counting the way back to the table keeps a long run from drifting off its low lobes.

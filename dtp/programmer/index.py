@@ -7,10 +7,11 @@ beam, and then serves many scans. These are only candidates: each is verified af
 import numpy as np
 
 from dtp.antenna import element
-from dtp.antenna.antenna import Antenna, angle_directions
-from dtp.arrays import Floats, Ints
-from dtp.programmer.shortlist import KEY_SIZE, Index, Store
-from dtp.table import Table
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import angle_directions
+from dtp.base.arrays import Floats, Ints
+from dtp.model.table import Table
+from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store
 
 
 def _scan_weight(antenna: Antenna) -> float:

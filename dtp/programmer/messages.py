@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from dtp.arrays import Bools, Ints, unpack_mask
-from dtp.demand import AnyScan, Demand, Notch, Scan
-from dtp.errors import InputError
-from dtp.validation import Model, Number, Whole, checked, described_as, shorten
+from dtp.antenna.directions import Scan
+from dtp.base.arrays import Bools, Ints, unpack_mask
+from dtp.base.errors import InputError
+from dtp.base.validation import Model, Number, Whole, checked, described_as, shorten
+from dtp.model.demand import AnyScan, Demand, Notch
 
 WORD_VERSION = 1
 MAX_TRIGGER_BYTES = 16 << 10
@@ -117,8 +118,11 @@ class Event(Report):
 
     id: Id = None
     code: str
-    """`invalid`, `superseded`, `stale`, `shutdown` or `error`."""
+    """`invalid`, `superseded`, `stale`, `shutdown`, `error` or `rejected`."""
     message: str
+
+    def to_json(self) -> str:
+        return self.model_dump_json()
 
 
 class Status(Report):
@@ -129,6 +133,8 @@ class Status(Report):
     heartbeat: int | None = None
     """Rises by one each second."""
     uptime_s: float | None = None
+    started: float | None = None
+    """Unix time. Of two programmers on one prefix, the later one yields."""
     array: dict[str, Any] | None = None
     failed: tuple[int, ...] | None = None
     counters: dict[str, int] | None = None

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dtp.antenna import field_kernels
-from dtp.antenna.antenna import directions
-from dtp.antenna.sector_kernels import beam_at
-from dtp.arrays import Bools, Floats, Ints
-from dtp.compiled import kernel
-from dtp.goal import Goal
-from dtp.search.genes import Genes
+from dtp.antenna.directions import directions
+from dtp.antenna.kernels import fields as field_kernels
+from dtp.antenna.kernels.sectors import beam_at
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.compilation import kernel
+from dtp.model.genes import Genes
+from dtp.model.goal import Goal
 
 
 class FieldSource:

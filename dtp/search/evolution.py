@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dtp.arrays import Floats, Ints
+from dtp.base.arrays import Floats, Ints
 
 
 def distinct_others(rng: np.random.Generator, population: int, count: int) -> Ints:

@@ -4,14 +4,14 @@ from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
 
-from dtp.antenna import sector_kernels
-from dtp.arrays import Bools
-from dtp.demand import Demand
-from dtp.goal import SIDELOBES, Goal, Verdict
+from dtp.antenna.kernels import sectors as sector_kernels
+from dtp.base.arrays import Bools
+from dtp.model.demand import Demand
+from dtp.model.genes import Genes
+from dtp.model.goal import SIDELOBES, Goal, Verdict
+from dtp.model.spec import Spec
 from dtp.search.bac import FieldSource
-from dtp.search.genes import Genes
-from dtp.search.tabu_kernels import EXCESS_WEIGHT
-from dtp.spec import Spec
+from dtp.search.kernels.flips import EXCESS_WEIGHT
 
 
 class Candidate(NamedTuple):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dtp.formats.spec_file import load_spec
+from dtp.model.spec import Spec
 from dtp.search.methods import De, Ide, Sga, Tsga
-from dtp.spec import Spec
 from dtp.studies import experiments
 from dtp.studies.experiments import BacGain, FftGain, Minimising, Scanned, Weighting
 from dtp.studies.trials import Outcome, Thinning

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from dtp.errors import InputError
-from dtp.plots import plot_convergence
-from dtp.search.methods import resolve
-from dtp.search.run import Budget, Method
-from dtp.spec import Spec
+from dtp.base.errors import InputError
+from dtp.base.validation import checked
+from dtp.model.spec import Spec
+from dtp.plots.patterns import plot_convergence
+from dtp.search.offline.budget import Budget, Method
+from dtp.search.offline.methods import resolve
 from dtp.studies.trials import Thinning, Trials, run_trials
-from dtp.validation import checked
 
 MAX_SEEDS = 1000
 

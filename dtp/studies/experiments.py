@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtp.antenna import geometry
-from dtp.antenna.antenna import Antenna, directions
-from dtp.antenna.field_kernels import stored_fields
-from dtp.arrays import Floats
-from dtp.design import thin
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import directions
+from dtp.antenna.kernels.fields import stored_fields
+from dtp.base.arrays import Floats
+from dtp.model.spec import Spec
 from dtp.search.bac import bulk_powers
 from dtp.search.methods import De, Tsga
-from dtp.spec import Spec
+from dtp.search.offline.thinning import thin
+from dtp.search.warmup import one_blas_thread
+from dtp.search.weighting.synthesis import synthesise
 from dtp.studies.trials import Outcome
-from dtp.warmup import one_blas_thread
-from dtp.weights import synthesise
 
 
 def sphere(x: Floats) -> Floats:

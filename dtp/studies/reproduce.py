@@ -7,12 +7,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dtp.antenna.pattern import Pattern
-from dtp.errors import InputError
-from dtp.plots import BLUE, GREY, ORANGE, plot_convergence, plot_cut
+from dtp.base.errors import InputError
+from dtp.base.validation import shorten, suggestion
+from dtp.plots.patterns import BLUE, GREY, ORANGE, plot_convergence, plot_cut
 from dtp.studies.cases import CASES, Case, Row
 from dtp.studies.experiments import Scanned, Weighting
 from dtp.studies.trials import Thinning, Trials, run_trials
-from dtp.validation import shorten, suggestion
 
 _QUICK_RUNS, _QUICK_GENERATIONS = 2, 30
 _AUTO_SECONDS, _QUICK_AUTO_SECONDS = 5.0, 0.5

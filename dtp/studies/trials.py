@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtp.arrays import Complexes
-from dtp.design import thin
-from dtp.parallel import LocalWorkers
-from dtp.search.methods import Auto, resolve
-from dtp.search.run import Method
-from dtp.spec import Spec
-from dtp.warmup import warm_up
+from dtp.base.arrays import Complexes
+from dtp.base.workers import LocalWorkers
+from dtp.model.spec import Spec
+from dtp.search.methods import Auto
+from dtp.search.offline.budget import Method
+from dtp.search.offline.methods import resolve
+from dtp.search.offline.thinning import thin
+from dtp.search.warmup import warm_up
 
 
 class Outcome(NamedTuple):

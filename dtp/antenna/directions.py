@@ -1,0 +1,57 @@
+"""Directions and sectors, as users give them and as the kernels take them."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtp.base.arrays import Floats
+from dtp.base.validation import Angle, AngleRange, Model
+
+
+class Scan(Model):
+    """A direction in degrees from boresight: u = cos(el) sin(az), v = sin(el)."""
+
+    az_deg: Angle = 0.0
+    el_deg: Angle = 0.0
+    other_keys: ClassVar = ("theta_deg", "phi_deg")
+    """Which a demand takes in their place."""
+
+    @property
+    def uv(self) -> tuple[float, float]:
+        az, el = math.radians(self.az_deg), math.radians(self.el_deg)
+        return math.cos(el) * math.sin(az), math.sin(el)
+
+    @classmethod
+    def from_uv(cls, u: float, v: float, decimals: int = 4) -> "Scan":
+        az = math.atan2(u, math.sqrt(max(1 - u * u - v * v, 0)))
+        el = math.asin(min(max(v, -1), 1))
+        return cls(
+            az_deg=round(math.degrees(az), decimals), el_deg=round(math.degrees(el), decimals)
+        )
+
+
+class Sector(Model):
+    """A range of azimuth and elevation, edges included."""
+
+    az_deg: AngleRange
+    el_deg: AngleRange | None = None
+    """Left out, the sector lies in the azimuth cut, at an elevation of 0."""
+
+    @property
+    def elevations_deg(self) -> tuple[float, float]:
+        return self.el_deg or (0.0, 0.0)
+
+
+def directions(u: ArrayLike, v: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
+    """Rows of u, v, w and frequency scale in front of the array, as the kernels take them."""
+    rows = np.empty((*np.broadcast(u, v, scale).shape, 4))
+    rows[..., 0], rows[..., 1], rows[..., 3] = u, v, scale
+    rows[..., 2] = np.sqrt(np.maximum(1 - rows[..., 0] ** 2 - rows[..., 1] ** 2, 0))
+    return rows.reshape(-1, 4)
+
+
+def angle_directions(az_deg: ArrayLike, el_deg: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
+    az, el = np.radians(az_deg), np.radians(el_deg)
+    return directions(np.cos(el) * np.sin(az), np.sin(el), scale)

@@ -1,0 +1,278 @@
+"""Compiled field of an array in one direction: summed directly, or read from a grid.
+
+A direction is (u, v, w). `scale` is the frequency over the centre frequency.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.element import COSINE, EMBEDDED, ISOTROPIC, Element
+from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.base.compilation import inline_kernel, kernel, leaf_kernel
+
+f32 = np.float32
+
+TAPS = 8
+"""Lagrange taps an axis. At 4 samples a lobe their error is below 0.002 dB."""
+
+
+class Sources(NamedTuple):
+    """Elements and their drive."""
+
+    points: Floats
+    """x, y and z rows, in wavelengths."""
+    weights: Complexes
+    """complex64."""
+    ids: Ints
+    """Each source's place in an embedded pattern table."""
+    element: Element
+
+
+class Field(NamedTuple):
+    """Sources, with their array factor on a grid where they are flat and alike."""
+
+    sources: Sources
+    gridded: bool
+    grid: Complexes
+    """Centred on u = v = 0. It has one column for a line."""
+    step_u: float
+    step_v: float
+    terms: Floats
+    """Work space, float32: a row for each of four components."""
+
+
+@leaf_kernel
+def _turn(cycles: float) -> tuple[np.float32, np.float32]:
+    """Cosine and sine from a series in the half angle; unlike libm's, it vectorises."""
+    x = f32(cycles - np.rint(cycles)) * f32(math.pi)
+    q = x * x
+    s = f32(1 / 362880) - q * f32(1 / 39916800)
+    s = x * (f32(1) + q * (f32(-1 / 6) + q * (f32(1 / 120) + q * (f32(-1 / 5040) + q * s))))
+    c = f32(1 / 40320) + q * (f32(-1 / 3628800) + q * f32(1 / 479001600))
+    c = f32(1) + q * (f32(-1 / 2) + q * (f32(1 / 24) + q * (f32(-1 / 720) + q * c)))
+    return c * c - s * s, f32(2) * s * c
+
+
+@leaf_kernel
+def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
+    """The entries either side of a value, and how far it is from the first to the second."""
+    low, high = 0, len(axis) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if axis[middle] <= value:
+            low = middle
+        else:
+            high = middle
+    if high == low:
+        return low, high, 0.0
+    return low, high, min(max((value - axis[low]) / (axis[high] - axis[low]), 0.0), 1.0)
+
+
+@leaf_kernel
+def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple:
+    phi = math.atan2(v, u)
+    phi -= 2 * math.pi * math.floor((phi - element.phi_rad[0]) / (2 * math.pi))
+    return (
+        _bracket(element.scales, scale),
+        _bracket(element.theta_rad, math.acos(min(max(w, -1.0), 1.0))),
+        _bracket(element.phi_rad, phi),
+    )
+
+
+@leaf_kernel
+def _look_up(table: Complexes, cell: tuple, polarisation: int, index: int) -> complex:
+    total = 0j
+    for corner in range(8 if cell[0][2] else 4):
+        f, share_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
+        t, share_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
+        p, share_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])
+        total += share_f * share_t * share_p * table[f, t, p, polarisation, index]
+    return total
+
+
+@leaf_kernel
+def common_gain(element: Element, u: float, v: float, w: float, scale: float) -> float:
+    """The factor of the field that all elements share."""
+    if element.kind == ISOTROPIC or element.kind == EMBEDDED:
+        return 1.0
+    if element.kind == COSINE:
+        return w**element.cosine if w >= 0 else 0.0
+    return _look_up(element.table, _cell(element, u, v, w, scale), 0, 0).real
+
+
+@leaf_kernel
+def element_terms(
+    sources: Sources, u: float, v: float, w: float, scale: float, terms: Floats
+) -> int:
+    """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
+    points, weights, element = sources.points, sources.weights, sources.element
+    gain = f32(common_gain(element, u, v, w, scale))
+    x, y, z = points[0], points[1], points[2]
+    out_re, out_im = terms[0], terms[1]
+    su, sv, sw = scale * u, scale * v, scale * w
+    for k in range(len(x)):
+        c, s = _turn(x[k] * su + y[k] * sv + z[k] * sw)
+        out_re[k] = gain * (weights[k].real * c - weights[k].imag * s)
+        out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
+    if element.kind != EMBEDDED:
+        return 2
+    cell = _cell(element, u, v, w, scale)
+    polarisations = element.table.shape[3]
+    for k in range(len(x)):
+        drive = complex(out_re[k], out_im[k])
+        for p in range(polarisations):
+            term = drive * _look_up(element.table, cell, p, sources.ids[k])
+            terms[2 * p, k], terms[2 * p + 1, k] = term.real, term.imag
+    return 2 * polarisations
+
+
+@leaf_kernel
+def _row_sum(row: Floats) -> float:
+    total = 0.0
+    for k in range(len(row)):
+        total += row[k]
+    return total
+
+
+@leaf_kernel
+def height(u: float, v: float) -> float:
+    return math.sqrt(max(1 - u * u - v * v, 0.0))
+
+
+@leaf_kernel
+def summed_power(field: Field, u: float, v: float, w: float, scale: float) -> float:
+    power = 0.0
+    for row in range(element_terms(field.sources, u, v, w, scale, field.terms)):
+        power += _row_sum(field.terms[row]) ** 2
+    return power
+
+
+@inline_kernel
+def _taps(position: float, size: int) -> tuple[np.uint64, tuple]:
+    """The first index and the Lagrange weights about a fractional index."""
+    first = min(max(int(position) - TAPS // 2 + 1, 0), size - TAPS)
+    t = position - first
+    a, b, c, d = t * (t - 1), (t - 2) * (t - 3), (t - 4) * (t - 5), (t - 6) * (t - 7)
+    no_a, no_b, no_c, no_d = b * c * d, a * c * d, a * b * d, a * b * c
+    return np.uint64(first), (
+        no_a * (t - 1) / -5040,
+        no_a * t / 720,
+        no_b * (t - 3) / -240,
+        no_b * (t - 2) / 144,
+        no_c * (t - 5) / -144,
+        no_c * (t - 4) / 240,
+        no_d * (t - 7) / -720,
+        no_d * (t - 6) / 5040,
+    )
+
+
+@leaf_kernel
+def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float, float]:
+    """Unsigned indices spare numba its test for negative ones."""
+    rows, columns = grid.shape
+    i0, along_u = _taps(cells_u + rows // 2, rows)
+    re = im = 0.0
+    if columns == 1:
+        for i in range(TAPS):
+            value = grid[i0 + np.uint64(i), 0]
+            re += along_u[i] * value.real
+            im += along_u[i] * value.imag
+        return re, im
+    j0, along_v = _taps(cells_v + columns // 2, columns)
+    for i in range(TAPS):
+        row_re = row_im = f32(0)
+        for j in range(TAPS):
+            value = grid[i0 + np.uint64(i), j0 + np.uint64(j)]
+            row_re += f32(along_v[j]) * value.real
+            row_im += f32(along_v[j]) * value.imag
+        re += along_u[i] * row_re
+        im += along_u[i] * row_im
+    return re, im
+
+
+@leaf_kernel
+def power_towards(field: Field, u: float, v: float, w: float, scale: float) -> float:
+    if not field.gridded:
+        return summed_power(field, u, v, w, scale)
+    re, im = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
+    return (re * re + im * im) * common_gain(field.sources.element, u, v, w, scale) ** 2
+
+
+@inline_kernel
+def power(field: Field, u: float, v: float, scale: float) -> float:
+    """Power in front of the array."""
+    if field.gridded and field.sources.element.kind == ISOTROPIC:
+        re, im = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
+        return re * re + im * im
+    return power_towards(field, u, v, height(u, v), scale)
+
+
+@kernel
+def steering_weights(points: Floats, u: float, v: float) -> Complexes:
+    x, y, z, w = points[0], points[1], points[2], height(u, v)
+    weights = np.empty(len(x), np.complex64)
+    for k in range(len(x)):
+        c, s = _turn(-(x[k] * u + y[k] * v + z[k] * w))
+        weights[k] = complex(c, s)
+    return weights
+
+
+@kernel
+def powers(field: Field, directions: Floats) -> Floats:
+    """Power for each row of u, v, w and scale."""
+    out = np.empty(len(directions))
+    for i in range(len(directions)):
+        u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
+        out[i] = power_towards(field, u, v, w, scale)
+    return out
+
+
+@kernel
+def components(field: Field, directions: Floats, count: int) -> Floats:
+    """The first `count` real components of the field, for each row of u, v, w and scale."""
+    out = np.empty((count, len(directions)), np.float32)
+    for i in range(len(directions)):
+        u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
+        if field.gridded:
+            parts = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
+            gain = common_gain(field.sources.element, u, v, w, scale)
+            for row in range(count):
+                out[row, i] = gain * parts[row]
+        else:
+            element_terms(field.sources, u, v, w, scale, field.terms)
+            for row in range(count):
+                out[row, i] = _row_sum(field.terms[row])
+    return out
+
+
+@kernel
+def stored_fields(sources: Sources, groups: int, directions: Floats, count: int) -> Floats:
+    """BAC's table by direction, component and group. Source k belongs to group k % groups."""
+    total = sources.points.shape[1]
+    out = np.zeros((len(directions), count, groups), np.float32)
+    terms = np.empty((4, total), np.float32)
+    for i in range(len(directions)):
+        u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
+        element_terms(sources, u, v, w, scale, terms)
+        for row in range(count):
+            target = out[i, row]
+            for first in range(0, total, groups):
+                member = terms[row, first : first + groups]
+                for g in range(groups):
+                    target[g] += member[g]
+    return out
+
+
+@kernel
+def radiated_power(points: Floats, weights: Complexes) -> float:
+    """Mean power over the sphere for isotropic elements, in closed form."""
+    total = 0.0
+    for k in range(len(weights)):
+        total += abs(weights[k]) ** 2
+        for m in range(k):
+            dx, dy = points[0, k] - points[0, m], points[1, k] - points[1, m]
+            angle = 2 * math.pi * math.sqrt(dx**2 + dy**2 + (points[2, k] - points[2, m]) ** 2)
+            total += 2 * (weights[k] * weights[m].conjugate()).real * math.sin(angle) / angle
+    return total

@@ -1,0 +1,362 @@
+"""Compiled searches for the highest sidelobe, the level in a sector and the beam's edges.
+
+The main lobe ends at the first minimum along each ray from the beam. The highest point beyond
+is a local maximum, a point on the rim, or a shoulder on the main lobe's flank.
+A peak is (power, u, v); `lobes` is the width of a sidelobe along u and v.
+"""
+
+import math
+
+import numpy as np
+
+from dtp.antenna.kernels.fields import Field, height, power, summed_power
+from dtp.base.arrays import Floats
+from dtp.base.compilation import kernel, leaf_kernel
+
+Pair = tuple[float, float]
+Peak = tuple[float, float, float]
+
+_FINE_STEPS = 64  # a lobe, where a shallow minimum must not be missed
+_COARSE_STEPS = 6
+_RISE = 1 + 1e-6  # above float32 noise
+_WORTH_REFINING = 0.93  # of the best power so far; estimates are good to about 0.1 dB
+_RAYS = 720
+_RAYS_A_SCREEN = 10
+_SAFE_SLOPE = 0.07  # of the beam's amplitude a lobe: a steeper flank hides no shoulder
+
+
+@leaf_kernel
+def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
+    """The local maximum above (u, v) in visible space. A step of 0 holds v."""
+    best = power(field, u, v, scale)
+    size = 1.0
+    for _ in range(200):
+        moved = False
+        for way in range(4 if step[1] else 2):
+            sign = size if way & 1 else -size
+            tu, tv = (u + sign * step[0], v) if way < 2 else (u, v + sign * step[1])
+            radius = math.hypot(tu, tv)
+            if radius > 1:
+                if not step[1]:
+                    continue
+                tu, tv = tu / radius, tv / radius
+            level = power(field, tu, tv, scale)
+            if level > best:
+                best, u, v, moved = level, tu, tv, True
+        if not moved:
+            size /= 2
+            if size < 1 / 40:
+                break
+    return best, u, v
+
+
+@leaf_kernel
+def beam_peak(field: Field, beam: Pair, scale: float, lobes: Pair, linear: bool) -> Pair:
+    """The top of the beam: `beam` itself, unless something pulls the top away."""
+    step = (lobes[0] / 32, 0.0 if linear else lobes[1] / 32)
+    top, u, v = climb(field, beam[0], beam[1], scale, step)
+    return (u, v) if top > power(field, beam[0], beam[1], scale) * (1 + 1e-5) else beam
+
+
+@leaf_kernel
+def _higher(one: Peak, other: Peak) -> Peak:
+    return one if one[0] >= other[0] else other
+
+
+@leaf_kernel
+def _to_rim(beam: Pair, c: float, s: float) -> float:
+    along = beam[0] * c + beam[1] * s
+    return math.sqrt(along**2 + max(1 - beam[0] ** 2 - beam[1] ** 2, 0.0)) - along
+
+
+@leaf_kernel
+def _lobe_along(lobes: Pair, c: float, s: float) -> float:
+    return 1 / math.hypot(c / lobes[0], s / lobes[1])
+
+
+@leaf_kernel
+def first_minimum(
+    field: Field, beam: Pair, c: float, s: float, scale: float, lobes: Pair, floor: float
+) -> float:
+    """Distance along a ray to its first minimum; -1 if it meets the rim or `floor` first."""
+    end = _to_rim(beam, c, s)
+    step = _lobe_along(lobes, c, s) / _FINE_STEPS
+    top = before = power(field, beam[0], beam[1], scale)
+    r = 0.0
+    while r < end and before >= floor:
+        ahead = min(r + step, end)
+        level = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
+        if level > before * _RISE and before < 0.98 * top:
+            return r
+        r, before = ahead, level
+    return -1.0
+
+
+@leaf_kernel
+def _refine_on_ray(
+    field: Field, beam: Pair, c: float, s: float, scale: float, low: float, high: float
+) -> Peak:
+    """Golden-section search for the highest point between two distances."""
+    a, b = high - 0.618034 * (high - low), low + 0.618034 * (high - low)
+    at_a = power(field, beam[0] + a * c, beam[1] + a * s, scale)
+    at_b = power(field, beam[0] + b * c, beam[1] + b * s, scale)
+    for _ in range(12):
+        if at_a < at_b:
+            low, a, at_a = a, b, at_b
+            b = low + 0.618034 * (high - low)
+            at_b = power(field, beam[0] + b * c, beam[1] + b * s, scale)
+        else:
+            high, b, at_b = b, a, at_a
+            a = high - 0.618034 * (high - low)
+            at_a = power(field, beam[0] + a * c, beam[1] + a * s, scale)
+    return at_a, beam[0] + a * c, beam[1] + a * s
+
+
+@leaf_kernel
+def _ray_peak(
+    field: Field, beam: Pair, c: float, s: float, scale: float, lobes: Pair, best: Peak, near: bool
+) -> Peak:
+    """The higher of `best` and this ray's sidelobes; if `near`, only its first."""
+    start = first_minimum(field, beam, c, s, scale, lobes, best[0] * 0.8 if near else 0.0)
+    if start < 0:
+        return best
+    end, lobe = _to_rim(beam, c, s), _lobe_along(lobes, c, s)
+    behind = r = start
+    before = level = power(field, beam[0] + r * c, beam[1] + r * s, scale)
+    step = lobe / _FINE_STEPS
+    while r < end:
+        ahead = min(r + step, end)
+        after = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
+        if before <= level > after:
+            even = abs(ahead + behind - 2 * r) < 1e-9
+            top = (math.sqrt(level) + _vertex_gain(before, level, after)) ** 2
+            if (top if even else 1.15 * level) > 0.975 * best[0]:
+                best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, ahead))
+            if near:
+                return best
+            step = lobe / _COARSE_STEPS
+        behind, r, before, level = r, ahead, level, after
+    if level >= before:
+        best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, end))
+    return _higher(best, (level, beam[0] + end * c, beam[1] + end * s))
+
+
+@leaf_kernel
+def _exact(field: Field, peak: Peak, scale: float) -> Peak:
+    _, u, v = peak
+    return (summed_power(field, u, v, height(u, v), scale), u, v) if peak[0] > 0 else peak
+
+
+@leaf_kernel
+def cut_peak(field: Field, beam: Pair, phi_rad: float, scale: float, lobes: Pair) -> Peak:
+    """The highest sidelobe on the line through the beam at `phi_rad` from the u axis."""
+    c, s = math.cos(phi_rad), math.sin(phi_rad)
+    best = (0.0, beam[0], beam[1])
+    for sign in (1.0, -1.0):
+        best = _ray_peak(field, beam, sign * c, sign * s, scale, lobes, best, False)
+    return _exact(field, best, scale)
+
+
+@leaf_kernel
+def _flank_is_steep(
+    field: Field, beam: Pair, angle: float, scale: float, lobes: Pair, floor: float
+) -> bool:
+    c, s = math.cos(angle), math.sin(angle)
+    end, step = _to_rim(beam, c, s), _lobe_along(lobes, c, s) / 8
+    top = before = math.sqrt(power(field, beam[0], beam[1], scale))
+    r = 0.0
+    while r < end and before**2 >= floor:
+        ahead = min(r + step, end)
+        level = math.sqrt(power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale))
+        if before < 0.9 * top and (ahead == end or before - level < _SAFE_SLOPE * top / 8):
+            return False
+        r, before = ahead, level
+    return True
+
+
+@leaf_kernel
+def _shoulder_peak(field: Field, beam: Pair, scale: float, lobes: Pair, best: Peak) -> Peak:
+    """Screen the main lobe's flank coarsely, and walk every ray where it flattens."""
+    turn = 2 * math.pi / _RAYS
+    stretch = max(lobes[0] / lobes[1], lobes[1] / lobes[0])
+    stride = _RAYS_A_SCREEN if stretch < 2.5 else 2
+    steep_before = _flank_is_steep(field, beam, 0.0, scale, lobes, 0.9 * best[0])
+    for first in range(0, _RAYS, stride):
+        steep = _flank_is_steep(field, beam, (first + stride) * turn, scale, lobes, 0.9 * best[0])
+        if not (steep and steep_before):
+            for ray in range(first, first + stride):
+                c, s = math.cos(ray * turn), math.sin(ray * turn)
+                best = _ray_peak(field, beam, c, s, scale, lobes, best, True)
+        steep_before = steep
+    return best
+
+
+@leaf_kernel
+def _vertex_gain(before: float, level: float, after: float) -> float:
+    """How far a parabola through three amplitudes rises above the middle one."""
+    if before < 0 or after < 0:
+        return 0.1 * math.sqrt(level)
+    a, b, c = math.sqrt(before), math.sqrt(level), math.sqrt(after)
+    return (c - a) ** 2 / (8 * (2 * b - a - c)) if 2 * b > a + c else 0.0
+
+
+@kernel
+def _grid_power(field: Field, gains: Floats, scale: float) -> Floats:
+    """Power on the antenna's grid; -1 outside visible space."""
+    rows, columns = gains.shape
+    out = np.empty((rows, columns), np.float32)
+    for i in range(rows):
+        gain, target = gains[i], out[i]
+        if field.gridded:
+            values = field.grid[i]
+            for j in range(columns):
+                level = (values[j].real ** 2 + values[j].imag ** 2) * gain[j]
+                target[j] = level if gain[j] >= 0 else np.float32(-1)
+        else:
+            u = (i - rows // 2) * field.step_u / scale
+            for j in range(columns):
+                v = (j - columns // 2) * field.step_v / scale
+                target[j] = power(field, u, v, scale) if gain[j] >= 0 else -1.0
+    return out
+
+
+@kernel
+def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor: float) -> Floats:
+    """Rows of estimated power, u and v: maxima of the grid, and along rings near the rim.
+
+    Those below `floor` are left out, unless they could be the highest sidelobe.
+    """
+    grid = _grid_power(field, gains, scale)
+    rows, columns = grid.shape
+    step_u, step_v = field.step_u / scale, field.step_v / scale
+    around = int(2.5 * math.pi / min(step_u, step_v))
+    found = np.empty((rows * columns // 4 + len(rings) * around, 3))
+    is_peak, cells = np.zeros(columns, np.uint8), np.empty(rows * columns // 4 + 2, np.int64)
+    peaks, levels = 0, grid.reshape(-1)
+    for i in range(1, rows - 1):
+        up, row, down = grid[i - 1], grid[i], grid[i + 1]
+        for j in range(columns - 2):
+            level = row[j + 1]
+            above = (level > up[j]) & (level > up[j + 1]) & (level > up[j + 2]) & (level > row[j])
+            below = (level >= down[j]) & (level >= down[j + 1]) & (level >= down[j + 2])
+            is_peak[j + 1] = above & below & (level >= row[j + 2])
+        for j in range(columns):
+            cells[np.uint64(peaks)] = i * columns + j
+            peaks += 1 if is_peak[j] else 0
+    top = sidelobe = 0.0
+    for cell in cells[:peaks]:
+        top = max(top, levels[cell])
+    for cell in cells[:peaks]:
+        if levels[cell] < top / 2:
+            sidelobe = max(sidelobe, levels[cell])
+    least, count = min(floor, 0.6 * sidelobe), 0
+    for cell in cells[:peaks]:
+        if levels[cell] >= least:
+            i, j, level = cell // columns, cell % columns, levels[cell]
+            square = _vertex_gain(grid[i - 1, j], level, grid[i + 1, j])
+            square += _vertex_gain(grid[i, j - 1], level, grid[i, j + 1])
+            slanted = _vertex_gain(grid[i - 1, j - 1], level, grid[i + 1, j + 1])
+            slanted += _vertex_gain(grid[i - 1, j + 1], level, grid[i + 1, j - 1])
+            found[count, 0] = (math.sqrt(level) + max(square, slanted)) ** 2
+            found[count, 1] = (i - rows // 2) * step_u
+            found[count, 2] = (j - columns // 2) * step_v
+            count += 1
+    turn = 2 * math.pi / around
+    for radius in rings:
+        before = here = 0.0
+        for k in range(-1, around + 1):
+            after = power(field, radius * math.cos(k * turn), radius * math.sin(k * turn), scale)
+            if k > 0 and before < here >= max(after, least):
+                found[count, 0] = 1.1 * (math.sqrt(here) + _vertex_gain(before, here, after)) ** 2
+                found[count, 1] = radius * math.cos((k - 1) * turn)
+                found[count, 2] = radius * math.sin((k - 1) * turn)
+                count += 1
+            before, here = here, after
+    return found[:count]
+
+
+@leaf_kernel
+def _in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pair) -> bool:
+    level, u, v = peak
+    distance = math.hypot(u - beam[0], v - beam[1])
+    if distance == 0:
+        return True
+    c, s = (u - beam[0]) / distance, (v - beam[1]) / distance
+    steps = int(distance / _lobe_along(lobes, c, s) * 16) + 1
+    for k in range(steps - 1, 0, -1):
+        r = distance * k / steps
+        if power(field, beam[0] + r * c, beam[1] + r * s, scale) < level * (1 - 1e-4):
+            return False
+    return True
+
+
+@leaf_kernel
+def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats) -> Peak:
+    """The highest sidelobe in visible space, from its local maxima, which it uses up."""
+    best = (0.0, beam[0], beam[1])
+    step = (field.step_u / 2, field.step_v / 2)
+
+    def consider(k: int, best: Peak) -> Peak:
+        peak = climb(field, maxima[k, 1], maxima[k, 2], scale, step)
+        maxima[k, 0] = -1
+        higher = peak[0] > best[0] and not _in_main_lobe(field, beam, peak, scale, lobes)
+        return peak if higher else best
+
+    while len(maxima) and best[0] == 0:  # the highest first, so that most others need no look
+        top = 0
+        for k in range(len(maxima)):
+            top = k if maxima[k, 0] > maxima[top, 0] else top
+        if maxima[top, 0] < 0:
+            break
+        best = consider(top, best)
+    for k in range(len(maxima)):
+        if maxima[k, 0] >= _WORTH_REFINING * best[0]:
+            best = consider(k, best)
+    return _exact(field, _shoulder_peak(field, beam, scale, lobes, best), scale)
+
+
+@leaf_kernel
+def _half_power_offset(
+    field: Field, az: float, el: float, way: Pair, lobe: float, reference: float, shift: Pair
+) -> float:
+    """Radians from (az, el) to half of `reference`, going `way`; to the horizon if never."""
+    end = math.pi / 2 - (az * way[0] + el * way[1])
+    inner, outer = 0.0, -1.0
+    at_inner, at_outer = math.sqrt(2.0) - 1, 0.0
+    for refinement in range(1 << 20):
+        if outer < 0:
+            offset = min(inner + lobe * (0.1 if inner else 0.4), end)
+        else:
+            offset = inner + (outer - inner) * at_inner / (at_inner - at_outer)
+        a, e = az + offset * way[0], el + offset * way[1]
+        level = power(field, math.cos(e) * math.sin(a) - shift[0], math.sin(e) - shift[1], 1.0)
+        excess = math.sqrt(2 * level / reference) - 1
+        if abs(excess) < 2e-6 or (excess > 0 and offset == end):
+            return offset
+        if outer >= 0 and (outer - inner < 1e-9 or refinement > 1 << 16):
+            return offset
+        if excess > 0:
+            inner, at_inner = offset, excess
+        else:
+            outer, at_outer = offset, excess
+    return end
+
+
+@leaf_kernel
+def half_power_offsets(
+    field: Field, az: float, el: float, lobes: Pair, linear: bool, shift: Pair
+) -> tuple[Pair, Pair]:
+    """Degrees to the half-power points either side, in azimuth and (0 on a line) elevation.
+
+    The pattern is moved by `shift` in (u, v).
+    """
+    reference = max(
+        power(field, math.cos(el) * math.sin(az) - shift[0], math.sin(el) - shift[1], 1.0), 1e-30
+    )
+    left = _half_power_offset(field, az, el, (-1.0, 0.0), lobes[0], reference, shift)
+    right = _half_power_offset(field, az, el, (1.0, 0.0), lobes[0], reference, shift)
+    down = up = 0.0
+    if not linear:
+        down = _half_power_offset(field, az, el, (0.0, -1.0), min(lobes), reference, shift)
+        up = _half_power_offset(field, az, el, (0.0, 1.0), min(lobes), reference, shift)
+    return (math.degrees(left), math.degrees(right)), (math.degrees(down), math.degrees(up))

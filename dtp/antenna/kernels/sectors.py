@@ -1,0 +1,130 @@
+"""Compiled search for the highest or lowest level in a sector, across the band.
+
+A sector is a row: the two ends of azimuth and of elevation (radians) and of the frequency scale,
+then what is wanted, then the limit on amplitude.
+"""
+
+import math
+
+import numpy as np
+
+from dtp.antenna.kernels.fields import Field, height, power, summed_power
+from dtp.base.arrays import Floats
+from dtp.base.compilation import kernel, leaf_kernel
+
+HIGHEST, LOWEST, HIGHEST_SIDELOBE = range(3)
+Frame = tuple[float, float, float, float, float]
+"""The scan's u and v, the width of a lobe along each, and the power towards the scan."""
+SECTOR_SIZE = 8
+_SAMPLES_PER_LOBE = 8.0
+_MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
+
+
+@leaf_kernel
+def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
+    """Phase shifters are set for the centre frequency, so at any other the beam squints."""
+    shrink = max(scale, math.hypot(scan_uv[0], scan_uv[1]))
+    return scan_uv[0] / shrink, scan_uv[1] / shrink
+
+
+@leaf_kernel
+def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
+    """Relative power, negated if the lowest is wanted."""
+    u, v, scale = math.cos(point[1]) * math.sin(point[0]), math.sin(point[1]), point[2]
+    level = power(field, u, v, scale)
+    beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
+    if wanted == HIGHEST_SIDELOBE:
+        du, dv = u - beam_u, v - beam_v
+        lobes_out = math.hypot(du / frame[2], dv / frame[3])
+        if lobes_out < 0.5:
+            return 0.0
+        inward = 0.01 / lobes_out
+        falling = power(field, u - inward * du, v - inward * dv, scale) > level
+        if falling and lobes_out < _MAIN_LOBE_REACH:
+            return 0.0
+    reference = frame[4] if scale == 1 else power(field, beam_u, beam_v, scale)
+    return (-level if wanted == LOWEST else level) / max(reference, 1e-30)
+
+
+@leaf_kernel
+def _ascend(
+    field: Field, point: Floats, sector: Floats, steps: Floats, wanted: int, frame: Frame
+) -> float:
+    """Move `point` to the best place near it, within the sector."""
+    best = _merit(field, point, wanted, frame)
+    size = 0.5
+    for _ in range(200):
+        moved = False
+        for way in range(6):
+            axis = way // 2
+            was = point[axis]
+            shifted = was + (size if way & 1 else -size) * steps[axis]
+            point[axis] = min(max(shifted, sector[2 * axis]), sector[2 * axis + 1])
+            merit = best if point[axis] == was else _merit(field, point, wanted, frame)
+            if merit > best:
+                best, moved = merit, True
+            else:
+                point[axis] = was
+        if not moved:
+            size /= 2
+            if size < 1 / 100:
+                break
+    return best
+
+
+@leaf_kernel
+def sector_counts(
+    sector: Floats, lobes: tuple[float, float], per_lobe: float
+) -> tuple[int, int, int]:
+    """How many samples azimuth, elevation and scale each need."""
+    lean, tilt = math.sin(max(-sector[0], sector[1])), math.sin(max(-sector[2], sector[3]))
+    density = sector[5] * per_lobe
+    az = density * (sector[1] - sector[0]) / lobes[0]
+    el = density * (sector[3] - sector[2]) * (1 / lobes[1] + lean * tilt / lobes[0])
+    scale = density * (sector[5] - sector[4]) * (lean / lobes[0] + tilt / lobes[1] + 1)
+    return (
+        math.ceil(az) + 1 + (az > 0),
+        math.ceil(el) + 1 + (el > 0),
+        math.ceil(scale) + 1 + (scale > 0),
+    )
+
+
+@kernel
+def sector_extreme(
+    field: Field, sector: Floats, scan_uv: tuple[float, float], lobes: tuple[float, float]
+) -> tuple[float, float, float, float]:
+    """Relative power, u, v and scale."""
+    wanted, counts = int(sector[6]), sector_counts(sector, lobes, _SAMPLES_PER_LOBE)
+    frame = (*scan_uv, *lobes, power(field, scan_uv[0], scan_uv[1], 1.0))
+    steps, point, found = np.empty(3), np.empty(3), np.zeros(3)
+    for axis in range(3):
+        steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
+    merits = np.empty(counts)
+    top = -np.inf
+    for i, j, k in np.ndindex(counts):
+        point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
+        point[2] = sector[4] + k * steps[2]
+        merits[i, j, k] = _merit(field, point, wanted, frame)
+        top = max(top, float(merits[i, j, k]))
+    best = -np.inf
+    for i, j, k in np.ndindex(counts):
+        merit = float(merits[i, j, k])
+        if (
+            (wanted != LOWEST and (merit < 0.6 * top or (merit == 0 and best == 0)))
+            or merit < max(merits[max(i - 1, 0), j, k], merits[min(i + 1, counts[0] - 1), j, k])
+            or merit < max(merits[i, max(j - 1, 0), k], merits[i, min(j + 1, counts[1] - 1), k])
+            or merit < max(merits[i, j, max(k - 1, 0)], merits[i, j, min(k + 1, counts[2] - 1)])
+        ):
+            continue
+        point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
+        point[2] = sector[4] + k * steps[2]
+        merit = _ascend(field, point, sector, steps, wanted, frame)
+        if merit > best:
+            best = merit
+            found[0], found[1], found[2] = point[0], point[1], point[2]
+    u, v, scale = math.cos(found[1]) * math.sin(found[0]), math.sin(found[1]), found[2]
+    if best == 0:
+        return 0.0, u, v, scale
+    beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
+    reference = summed_power(field, beam_u, beam_v, height(beam_u, beam_v), scale)
+    return summed_power(field, u, v, height(u, v), scale) / max(reference, 1e-30), u, v, scale

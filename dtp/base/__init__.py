@@ -1,0 +1,1 @@
+"""What everything else stands on: errors, validation, array types, compilation and workers."""

@@ -1,0 +1,68 @@
+"""The `dtp` command. Each package's commands join it through the `dtp.commands` entry points."""
+
+import logging
+import signal
+import sys
+from importlib.metadata import entry_points, version
+from typing import Annotated
+
+import typer
+
+from dtp.base.errors import DtpError
+
+BAD_INPUT = 2
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"dtp {version('dtp')}")
+        raise typer.Exit
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+    @app.callback()
+    def root(
+        _: Annotated[
+            bool,
+            typer.Option("--version", callback=_print_version, is_eager=True, help="Show it."),
+        ] = False,
+    ) -> None:
+        """Dynamic thinning of phased arrays. Start with `dtp demo`.
+
+        Exit status: 0 done; 1 the result is not acceptable or a check failed; 2 bad input.
+        """
+
+    for entry in entry_points(group="dtp.commands"):
+        app.add_typer(entry.load())
+    return app
+
+
+class _ToStderr(logging.Handler):
+    """Looks up `sys.stderr` each time, as a progress bar redirects it while it is shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        print(level + self.format(record), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    for package in ("dtp", "lookup_tables", "sim"):
+        logging.getLogger(package).setLevel(logging.INFO)
+        logging.getLogger(package).handlers = [_ToStderr()]
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as cleanly as on Ctrl-C
+    try:
+        build_app()(prog_name="dtp")
+    except DtpError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,1 @@
+"""What is wanted and what is found: specs, demands, the one verdict, designs and tables."""

@@ -1,0 +1,55 @@
+"""What is asked of the array: one type from spec to trigger."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from dtp.antenna.directions import Scan, Sector
+from dtp.base.validation import Angle, Level, Model, Number
+
+MAX_NOTCHES = 16
+
+
+class PolarScan(Model):
+    """A direction as u = sin(theta) cos(phi), v = sin(theta) sin(phi)."""
+
+    theta_deg: Angle
+    phi_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
+
+    def to_scan(self) -> Scan:
+        theta, phi = math.radians(self.theta_deg), math.radians(self.phi_deg)
+        az = math.atan2(math.sin(theta) * math.cos(phi), math.cos(theta))
+        el = math.asin(math.sin(theta) * math.sin(phi))
+        return Scan(az_deg=round(math.degrees(az), 10), el_deg=round(math.degrees(el), 10))
+
+
+def _from_either_convention(value: Any) -> Any:
+    if value == {}:
+        raise ValueError("give az_deg and el_deg, or theta_deg and phi_deg")
+    if isinstance(value, dict) and ("theta_deg" in value or "phi_deg" in value):
+        if "az_deg" in value or "el_deg" in value:
+            raise ValueError("give az_deg and el_deg, or theta_deg and phi_deg, but not a mix")
+        return PolarScan.model_validate(value).to_scan()
+    return value
+
+
+AnyScan = Annotated[
+    Scan, BeforeValidator(_from_either_convention, json_schema_input_type=Scan | PolarScan)
+]
+
+
+class Notch(Sector):
+    """A sector in which the pattern must stay low."""
+
+    depth_db: Level | None = None
+    """The highest level allowed, relative to the beam. Left out, the spec's limit holds."""
+
+
+class Demand(Model):
+    """Where the beam points, and how low the pattern must be elsewhere."""
+
+    scan: AnyScan = Scan()
+    notches: Annotated[tuple[Notch, ...], Field(max_length=MAX_NOTCHES)] = ()
+    psll_db: Level | None = None
+    """The highest sidelobe allowed. Left out, the spec's limit holds."""

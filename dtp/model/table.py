@@ -1,0 +1,112 @@
+"""A look-up table in memory: a spec and its entries."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dtp.antenna.directions import Scan
+from dtp.base.arrays import Bools, Floats, unpack_mask
+from dtp.model.demand import Demand, Notch
+from dtp.model.goal import Verdict
+from dtp.model.spec import Spec
+
+
+class Entry(NamedTuple):
+    """One stored set. The notch's edges and level are None for an entry with no notch."""
+
+    number: int
+    scan_az_deg: float
+    scan_el_deg: float
+    notch_az_low_deg: float | None
+    notch_az_high_deg: float | None
+    notch_el_low_deg: float | None
+    notch_el_high_deg: float | None
+    active: int
+    psll_db: float
+    notch_db: float | None
+    hpbw_deg: float
+    acceptable: bool
+    reason: str | None
+    mask: bytes
+    """Element 0 is the top bit of the first byte."""
+
+    @classmethod
+    def measured(cls, number: int, demand: Demand, verdict: Verdict, reason: str | None) -> "Entry":
+        notch = demand.notches[0] if demand.notches else None
+        left, right = notch.az_deg if notch else (None, None)
+        low, high = notch.el_deg if notch and notch.el_deg else (None, None)
+        return cls(
+            number,
+            demand.scan.az_deg,
+            demand.scan.el_deg,
+            left,
+            right,
+            low,
+            high,
+            int(verdict.on.sum()),
+            verdict.psll_db,
+            verdict.notch_db[0] if notch else None,
+            verdict.hpbw_deg,
+            verdict.acceptable,
+            reason,
+            np.packbits(verdict.on).tobytes(),
+        )
+
+    @property
+    def demand(self) -> Demand:
+        scan = Scan(az_deg=self.scan_az_deg, el_deg=self.scan_el_deg)
+        if self.notch_az_low_deg is None or self.notch_az_high_deg is None:
+            return Demand(scan=scan)
+        low, high = self.notch_el_low_deg, self.notch_el_high_deg
+        el_deg = None if low is None or high is None else (low, high)
+        notch = Notch(az_deg=(self.notch_az_low_deg, self.notch_az_high_deg), el_deg=el_deg)
+        return Demand(scan=scan, notches=(notch,))
+
+
+FIGURES = Entry._fields[1:-2]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Get one from `load_table` or `lookup_tables.build_table`. Iterating gives its entries."""
+
+    spec: Spec
+    algorithm: str
+    seed: int
+    figures: Floats
+    """A row for each entry and a column for each of `FIGURES`; NaN stands for None."""
+    masks: NDArray[np.uint8]
+    reasons: list[str | None]
+
+    def __len__(self) -> int:
+        return len(self.masks)
+
+    def __getitem__(self, number: int) -> Entry:
+        row: list[Any] = [None if np.isnan(x) else x for x in self.figures[number].tolist()]
+        values = dict(zip(FIGURES, row, strict=True))
+        values |= {"active": int(values["active"]), "acceptable": bool(values["acceptable"])}
+        return Entry(
+            number, reason=self.reasons[number], mask=self.masks[number].tobytes(), **values
+        )
+
+    def __iter__(self) -> Iterator[Entry]:
+        return (self[number] for number in range(len(self)))
+
+    def column(self, name: str) -> Floats:
+        """One figure of every entry."""
+        return self.figures[:, FIGURES.index(name)]
+
+    def notch_centres_deg(self) -> tuple[Floats, Floats]:
+        """Azimuth and elevation for every entry; 0 where it has none."""
+        az, el = (
+            self.column(f"notch_{a}_low_deg") + self.column(f"notch_{a}_high_deg")
+            for a in ("az", "el")
+        )
+        return np.nan_to_num(az / 2), np.nan_to_num(el / 2)
+
+    def on(self, number: int) -> Bools:
+        """Which elements an entry has on."""
+        return unpack_mask(self.masks[number], self.spec.antenna.size)

@@ -1,1 +1,0 @@
-"""Reaching a broker: its address and credentials, a lasting link, and an embedded one."""

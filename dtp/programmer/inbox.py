@@ -1,0 +1,48 @@
+"""From payloads to the controller's inputs: what is invalid, repeated or out of date."""
+
+from dtp.base.errors import InputError
+from dtp.programmer import messages
+from dtp.programmer.actions import Action, Note, Publish
+from dtp.programmer.bookkeeping import RetainedCopy
+from dtp.programmer.controller import Controller
+from dtp.programmer.messages import Event, Faults, Topics
+
+_RECORDED_BYTES = 2000  # of a refused payload: enough to see what is wrong with it
+
+
+class Inbox:
+    def __init__(self, controller: Controller, topics: Topics) -> None:
+        self._controller, self._topics = controller, topics
+        self.retained = {topics.fault: RetainedCopy()}
+        """The topics that state how the hardware is."""
+
+    def receive(
+        self, topic: str, payload: bytes, retained: bool, now: float, hold: bool = False
+    ) -> list[Action]:
+        if topic == self._topics.trigger:
+            return self._trigger(payload, retained, now, hold)
+        # An empty payload only clears the broker's copy.
+        if not self.retained[topic].is_news(payload, retained) or not payload:
+            return []
+        try:
+            faults = messages.parse(Faults, payload)
+            return [Note("fault", faults), *self._controller.faults(faults.failed, now)]
+        except InputError as error:
+            return [Publish(Event(code="invalid", message=f"{topic}: {error}"))]
+
+    def disconnected(self) -> None:
+        for copy in self.retained.values():
+            copy.disconnected()
+
+    def _trigger(self, payload: bytes, retained: bool, now: float, hold: bool) -> list[Action]:
+        try:
+            if retained:
+                raise InputError("the trigger was retained, so it may be old; it is not acted on")
+            trigger = messages.parse_trigger(payload)
+        except InputError as error:
+            code = "stale" if retained else "invalid"
+            note = Note("refused", payload[:_RECORDED_BYTES].decode(errors="replace"))
+            return [note, *self._controller.refuse(messages.id_of(payload), code, str(error))]
+        key = None if trigger.id is None else hash(payload)
+        note = Note("duplicate" if self._controller.knows(key) else "trigger", trigger)
+        return [note, *self._controller.trigger(trigger, now, key, hold=hold)]

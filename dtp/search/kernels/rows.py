@@ -1,0 +1,54 @@
+"""Compiled builders of watched directions: in numpy they took longer than a line's search.
+
+A direction is a row of u, v, w and frequency scale.
+"""
+
+import math
+
+import numpy as np
+
+from dtp.antenna.kernels.fields import height
+from dtp.antenna.kernels.sectors import sector_counts
+from dtp.base.arrays import Floats
+from dtp.base.compilation import kernel, leaf_kernel
+
+
+@leaf_kernel
+def _set(row: Floats, u: float, v: float, scale: float) -> None:
+    row[0], row[1], row[2], row[3] = u, v, height(u, v), scale
+
+
+@leaf_kernel
+def _between(ends: Floats, index: int, count: int) -> float:
+    return ends[0] + (ends[1] - ends[0]) * index / max(count - 1, 1)
+
+
+@kernel
+def sector_rows(sector: Floats, lobes: tuple[float, float], per_lobe: float) -> Floats:
+    """Evenly through a sector and the band, edges included."""
+    across, up, scales = sector_counts(sector, lobes, per_lobe)
+    rows = np.empty((across * up * scales, 4))
+    for k in range(len(rows)):
+        az, el = _between(sector, k % across, across), _between(sector[2:], k // across % up, up)
+        scale = _between(sector[4:], k // (across * up), scales)
+        _set(rows[k], math.cos(el) * math.sin(az), math.sin(el), scale)
+    return rows
+
+
+@kernel
+def cut_rows(
+    scan_uv: tuple[float, float], axis: int, scale: float, step: float, gap: float, mirrored: bool
+) -> Floats:
+    """Along u or v, from `gap` off the beam out to the rim. If `mirrored`, the longer side only."""
+    along, across = scan_uv[axis], scan_uv[1 - axis]
+    rim = math.sqrt(max(scale**2 - across**2, 0.0))
+    rows, count = np.empty((int((2 * rim + abs(along)) / step) + 6, 4)), 0
+    for way in (-1.0, 1.0):
+        reach = rim - way * along
+        if reach >= gap and not (mirrored and (way > 0) == (along > 0)):
+            for k in range(math.ceil(gap / step), int(reach / step) + 2):
+                value = (along + way * min(k * step, reach)) / scale
+                u, v = (across / scale, value) if axis else (value, across / scale)
+                _set(rows[count], u, v, scale)
+                count += 1
+    return rows[:count]

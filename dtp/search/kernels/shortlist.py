@@ -1,0 +1,175 @@
+"""Compiled choice of the stored sets that are worth a full check, and their order."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dtp.antenna.kernels.fields import Sources, element_terms, height
+from dtp.antenna.kernels.sectors import beam_at, sector_counts
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.compilation import kernel, leaf_kernel
+
+KEY_SIZE = 5
+_NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 16, 4
+_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Index(NamedTuple):
+    """Rows of the store by key, sorted on the key's first part."""
+
+    keys: Floats
+    rows: Ints
+
+
+class Store(NamedTuple):
+    masks: NDArray[np.uint8]
+    """The table's sets, then the cache's, and last the one in force."""
+    scans: Index
+    notches: Index
+    solved: Index
+    scan_weight: float
+    """How much a difference of scan counts beside one of notch offset."""
+    linear: bool
+    lobes: tuple[float, float]
+
+
+@kernel
+def demand_key(
+    scan_uv: tuple[float, float], sectors: Floats, scan_weight: float, linear: bool
+) -> Floats:
+    """The notches' summed offset from the beam, the weighted scan, and the number of notches."""
+    key = np.zeros(KEY_SIZE)
+    for sector in sectors:
+        az, el = (sector[0] + sector[1]) / 2, (sector[2] + sector[3]) / 2
+        key[0] += math.cos(el) * math.sin(az) - scan_uv[0]
+        key[1] += 0.0 if linear else math.sin(el) - scan_uv[1]
+    key[2], key[3], key[4] = scan_weight * scan_uv[0], scan_weight * scan_uv[1], len(sectors)
+    return key
+
+
+@leaf_kernel
+def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
+    """Fill `rows` with the nearest, going out along the sorted part until none can be nearer."""
+    keys, found = index.keys, 0
+    above, high = 0, len(keys)
+    while above < high:
+        middle = (above + high) // 2
+        above, high = (middle + 1, high) if keys[middle, 0] < key[0] else (above, middle)
+    below = above - 1
+    while below >= 0 or above < len(keys):
+        down = key[0] - keys[below, 0] if below >= 0 else np.inf
+        up = keys[above, 0] - key[0] if above < len(keys) else np.inf
+        if found == len(rows) and min(down, up) ** 2 >= distances[found - 1]:
+            break
+        at, below, above = (below, below - 1, above) if down < up else (above, below, above + 1)
+        distance = 0.0
+        for part in range(KEY_SIZE):
+            distance += (keys[at, part] - key[part]) ** 2
+        if found < len(rows) or distance < distances[found - 1]:
+            found = min(found + 1, len(rows))
+            place = found - 1
+            while place and distances[place - 1] > distance:
+                rows[place], distances[place] = rows[place - 1], distances[place - 1]
+                place -= 1
+            rows[place], distances[place] = index.rows[at], distance
+    return found
+
+
+@kernel
+def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_force: bool) -> Ints:
+    """The nearest scan's entry comes first."""
+    each = max(_NEAR_NOTCHES // max(len(sectors), 1), 2)
+    rows = np.empty(_NEAR_SCANS + each * len(sectors) + _NEAR_SOLVED + 1, np.int64)
+    distances = np.empty(len(rows))
+    key: Floats = np.zeros(KEY_SIZE)
+    key[0], key[1] = scan_uv
+    scans = 1 if len(sectors) and len(store.notches.rows) else _NEAR_SCANS
+    count = _nearest(store.scans, key, rows[:scans], distances)
+    for k in range(len(sectors)):
+        key = demand_key(scan_uv, sectors[k : k + 1], store.scan_weight, store.linear)
+        count += _nearest(store.notches, key, rows[count : count + each], distances)
+    key = demand_key(scan_uv, sectors, store.scan_weight, store.linear)
+    count += _nearest(store.solved, key, rows[count : count + _NEAR_SOLVED], distances)
+    rows[count] = len(store.masks) - 1
+    return rows[: count + in_force]
+
+
+@leaf_kernel
+def _power(terms: Floats, components: int, on: Bools) -> float:
+    power = 0.0
+    for component in range(components):
+        term, total = terms[component], np.float32(0)
+        for k in range(len(on)):
+            total += term[k] * np.float32(on[k])
+        power += float(total * total)
+    return power
+
+
+@kernel
+def _add_excess(
+    sources: Sources,
+    scan_uv: tuple[float, float],
+    lobes: tuple[float, float],
+    sector: Floats,
+    sets: Bools,
+    excess: Floats,
+) -> None:
+    """Add how far each set's amplitude passes the sector's limit, on average.
+
+    The samples spread evenly in any prefix, so a set that fails early is judged on a few.
+    """
+    terms = np.empty((4, sets.shape[1]), np.float32)
+    beams, over, seen = np.empty(len(sets)), np.zeros(len(sets)), np.zeros(len(sets))
+    scale, counts = (sector[4] + sector[5]) / 2, sector_counts(sector, lobes, 6.0)
+    u, v = beam_at(scan_uv, scale)
+    components = element_terms(sources, u, v, height(u, v), scale, terms)
+    for k in range(len(sets)):
+        beams[k] = max(_power(terms, components, sets[k]), 1e-30)
+    for sample in range(min(counts[0] * counts[1], _MOST_SAMPLES)):
+        along = float(sample) if sample < 2 else (sample * _GOLDEN) % 1
+        az = sector[0] + (sector[1] - sector[0]) * along
+        el = sector[2] + (sector[3] - sector[2]) * (sample * math.sqrt(2) % 1)
+        u, v = math.cos(el) * math.sin(az), math.sin(el)
+        element_terms(sources, u, v, height(u, v), scale, terms)
+        alive = sample + 1 < _FEWEST_SAMPLES
+        for k in range(len(sets)):
+            if sample < _FEWEST_SAMPLES or over[k] + excess[k] == 0:
+                level = math.sqrt(_power(terms, components, sets[k]) / beams[k])
+                over[k] += max(level - sector[7], 0.0)
+                seen[k] += 1
+                alive |= over[k] + excess[k] == 0
+        if not alive:
+            break
+    for k in range(len(sets)):
+        excess[k] += over[k] / seen[k]
+
+
+@kernel
+def shortlist(
+    store: Store,
+    sources: Sources,
+    scan_uv: tuple[float, float],
+    sectors: Floats,
+    working: Bools,
+    in_force: Bools,
+) -> tuple[Ints, Bools, Floats, Floats]:
+    """Near rows; their sets without failed elements; their toggles; their excess in the notches.
+
+    `in_force` is empty before the first word.
+    """
+    rows = _near_rows(store, scan_uv, sectors, len(in_force) > 0)
+    sets = np.empty((len(rows), len(working)), np.bool_)
+    toggles, excess = np.zeros(len(rows)), np.zeros(len(rows))
+    for k in range(len(rows)):
+        mask, on, count = store.masks[rows[k]], sets[k], 0
+        for element in range(len(working)):
+            on[element] = (mask[element >> 3] >> (7 - (element & 7)) & 1) & working[element]
+        for element in range(len(in_force)):
+            count += on[element] != in_force[element]
+        toggles[k] = count
+    for k in range(len(sectors)):
+        _add_excess(sources, scan_uv, store.lobes, sectors[k], sets, excess)
+    return rows, sets, toggles, excess

@@ -1,0 +1,1 @@
+"""Searches for the lowest sidelobes, for designs and tables."""

@@ -1,0 +1,99 @@
+"""The cost of a whole population at once, for the published methods and users' own."""
+
+import numpy as np
+
+from dtp.base.arrays import Bools, Floats
+from dtp.search import watched
+from dtp.search.bac import bulk_powers
+from dtp.search.kernels.flips import EXCESS_WEIGHT
+from dtp.search.problem import Problem
+from dtp.search.watched import Group
+
+_MOST_STORED_VALUES = 1 << 23
+_RAY_LOBES = np.arange(0.5, 3.01, 0.1)  # the main lobe ends somewhere along these
+_RAYS = 72
+_FLOOR = 1e-3  # of amplitude: a set with no sidelobe at all must not outweigh every penalty
+
+
+class Evaluator:
+    """By BAC. Where the stored fields would be too large, each set is measured by transform."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        goal, genes = problem.goal, problem.genes
+        per_lobe = 12 if goal.antenna.linear else 6
+        far = watched.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
+        rays, self._counted = self._rays()
+        self._samples = watched.join([*rays, *far, *watched.fixed_groups(goal, 8)])
+        self._on_rays = len(self._counted)
+        self._by_gene: Floats | None = None
+        values = len(self._samples.role) * genes.count * problem.source.components
+        if values <= _MOST_STORED_VALUES:
+            stored = problem.source.stored(self._samples.towards)
+            self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
+            self._filled = self._by_gene.sum(axis=0)
+
+    def _rays(self) -> tuple[list[Group], Bools]:
+        """Samples along rays from the beam, and which of them count if they are sidelobe."""
+        goal, thinning = self._problem.goal, self._problem.spec.thinning
+        around = 2 if goal.antenna.linear else _RAYS
+        mirrored = goal.antenna.shifts_with_scan and goal.scan.uv == (0, 0)
+        turns = (
+            np.arange(around // 2 if mirrored and not thinning.sidelobe_region else around) / around
+        )
+        plan = []
+        if thinning.objective.startswith("planes"):
+            plan += [
+                (turn, watched.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)
+            ]
+        elif thinning.objective == "psll":
+            plan += [(turn, watched.OBJECTIVE, 0.0) for turn in turns]
+        plain = thinning.objective == "psll" and not thinning.sidelobe_region
+        if goal.psll_limit_db is not None and not plain:
+            plan += [(turn, watched.SIDELOBE, goal.psll_limit_db) for turn in turns]
+        parts, counted = [], [np.empty(0, bool)]
+        for turn, role, limit_db in plan:
+            towards = watched.ray_directions(goal, turn, _RAY_LOBES)
+            parts.append(Group(towards, role, limit_db))
+            inside = np.ones(len(towards), bool)
+            if thinning.sidelobe_region and role == watched.OBJECTIVE:
+                sector = thinning.sidelobe_region.about(goal.scan)
+                inside = watched.in_sector(goal, sector, towards[:, 0], towards[:, 1])
+            counted.append(inside)
+        return parts, np.concatenate(counted)
+
+    def costs(self, population: Bools) -> Floats:
+        """Lower is better: the objective in dB plus penalties, or the mask cost."""
+        problem, genes = self._problem, self._problem.genes
+        if self._by_gene is None:
+            return np.array([problem.assess(bits).score for bits in population])
+        beam = np.maximum(population @ problem.source.beam_shares, 1e-6)
+        levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
+        watched.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
+        levels[:, : self._on_rays] *= self._counted
+        role, limit = self._samples.role, self._samples.limit
+        active = population @ genes.sizes
+        miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)
+        if problem.spec.thinning.objective == "mask":
+            return mask_cost(levels, limit, role == watched.LOWER) + miscount
+
+        def highest_db(chosen: Bools, values: Floats) -> Floats:
+            return 20 * np.log10(values[:, chosen].max(axis=1, initial=_FLOOR))
+
+        costs = highest_db(role == watched.OBJECTIVE, levels)
+        if problem.spec.thinning.objective != "psll":
+            other = highest_db(role == watched.OBJECTIVE_V, levels)
+            summed = problem.spec.thinning.objective == "planes-sum"
+            costs = costs + other if summed else np.maximum(costs, other)
+        fixed = role > watched.OBJECTIVE_V
+        ratio = np.maximum(levels[:, fixed], 1e-15) / limit[fixed]
+        ratio = np.where(role[fixed] == watched.LOWER, 1 / ratio, ratio)
+        edge = role[fixed] == watched.BEAM_EDGE
+        excess_db = np.maximum(highest_db(~edge, ratio), 0)
+        excess_db += 10 * np.maximum(highest_db(edge, ratio), 0)
+        return costs + EXCESS_WEIGHT * (excess_db + miscount)
+
+
+def mask_cost(levels: Floats, limits: Floats, lower: Bools) -> Floats:
+    """Equation 4 of Jain & Mani: the summed amount by which amplitudes leave their masks."""
+    return np.maximum(np.where(lower, limits - levels, levels - limits), 0).sum(axis=-1)

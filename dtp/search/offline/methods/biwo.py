@@ -1,0 +1,67 @@
+"""Binary invasive weed optimisation, and its improved form: Liu & Wu (2014)."""
+
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit
+
+from dtp.base.arrays import Floats, Ints
+from dtp.base.validation import Count, Model, Positive, Whole
+from dtp.search.offline.budget import Run
+
+
+def flip_probability(distance: Floats) -> Floats:
+    """Two sigmoids: a seed that lands more than about 6 away, either side, flips the bit."""
+    return expit(distance - 6) + expit(-distance - 6)
+
+
+def seed_counts(costs: Floats, fewest: int, most: int) -> Ints:
+    """From `most` for the best weed to `fewest` for the worst, linear in cost."""
+    span = costs.max() - costs.min()
+    merit = (costs.max() - costs) / span if span else np.ones(len(costs))
+    return np.floor(fewest + (most - fewest) * merit + 1e-9).astype(np.int64)
+
+
+class Biwo(Model):
+    first_colony: Count = 20
+    largest_colony: Count = 50
+    fewest_seeds: Whole = 0
+    most_seeds: Count = 5
+    first_spread: Positive = 15.0
+    last_spread: Positive = 3.0
+    modulation_index: Positive = 3.0
+    """The paper leaves it out; 3 is a common choice."""
+    iterations: Count = 300
+    start: Literal["filled", "random"] = "filled"
+    """The paper's results start from the filled array, and its pseudo-code at random."""
+
+    def spread(self, done: float) -> float:
+        fall = self.first_spread - self.last_spread
+        return (1 - done) ** self.modulation_index * fall + self.last_spread
+
+    def spreads(self, done: float, colony: int) -> Floats:
+        """For each weed, best first."""
+        return np.full(colony, self.spread(done))
+
+    def __call__(self, run: Run) -> None:
+        weeds = run.random_sets(self.first_colony, 1.0 if self.start == "filled" else 0.5)
+        costs = run.evaluate(weeds)
+        for done in run.generations(self.iterations):
+            order = np.argsort(costs, kind="stable")[: self.largest_colony]
+            weeds, costs = weeds[order], costs[order]
+            counts = seed_counts(costs, self.fewest_seeds, self.most_seeds)
+            spreads = np.repeat(self.spreads(done, len(weeds)), counts)
+            distances = run.rng.standard_normal((counts.sum(), run.genes)) * spreads[:, None]
+            flips = run.rng.random(distances.shape) < flip_probability(distances)
+            seeds = run.repair(np.repeat(weeds, counts, axis=0) ^ flips)
+            weeds, costs = np.vstack([weeds, seeds]), np.concatenate([costs, run.evaluate(seeds)])
+
+
+class Ibiwo(Biwo):
+    """Better weeds spread their seeds less far."""
+
+    def spreads(self, done: float, colony: int) -> Floats:
+        return self.spread(done) * np.arange(1, colony + 1) / colony
+
+
+METHODS = {"biwo": Biwo(), "ibiwo": Ibiwo()}

@@ -1,0 +1,69 @@
+"""The simple genetic algorithm of Jain & Mani (2012), and their TSGA, which adds zoning."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.validation import Count, Fraction, Model
+from dtp.search.offline.budget import Run
+from dtp.search.offline.zoning import zone_fills
+
+
+def one_point_crossover(mothers: Bools, fathers: Bools, cuts: Ints) -> Bools:
+    """Two children a pair: each has one parent's genes before the cut and the other's after."""
+    before = np.arange(mothers.shape[1]) < cuts[:, None]
+    return np.vstack([np.where(before, mothers, fathers), np.where(before, fathers, mothers)])
+
+
+def rank_weights(survivors: int) -> Floats:
+    """The roulette wheel: shares fall in equal steps from the best survivor to the worst."""
+    return np.arange(survivors, 0, -1) / (survivors * (survivors + 1) / 2)
+
+
+class Sga(Model):
+    """Keep the better half, refill by one-point crossover, and mutate all but the best."""
+
+    population: Annotated[Count, Field(ge=4)] = 20
+    generations: Count = 300
+    mutation_rate: Fraction = 0.02
+    selection: Literal["roulette", "tournament"] = "roulette"
+    thinning_factor: Fraction = 0.2
+    """The share that starts off, as far as the spec's `active` allows."""
+
+    def _fills(self, run: Run, fill: float) -> float | Floats:
+        return fill
+
+    def _parents(self, run: Run, survivors: int, pairs: int) -> Ints:
+        if self.selection == "tournament":
+            return run.rng.integers(survivors, size=(2, pairs, 2)).min(axis=2)
+        return run.rng.choice(survivors, (2, pairs), p=rank_weights(survivors))
+
+    def __call__(self, run: Run) -> None:
+        genes = run.problem.genes
+        total = genes.sizes.sum()
+        fill = np.clip(1 - self.thinning_factor, genes.fewest / total, genes.most / total)
+        sets = run.random_sets(self.population, self._fills(run, fill))
+        costs = run.evaluate(sets)
+        survivors = self.population // 2
+        pairs = (self.population - survivors + 1) // 2
+        for _ in run.generations(self.generations):
+            order = np.argsort(costs, kind="stable")
+            kept = sets[order[:survivors]]
+            mothers, fathers = kept[self._parents(run, survivors, pairs)]
+            cuts = run.rng.integers(1, max(run.genes, 2), pairs)
+            sets = np.vstack([kept, one_point_crossover(mothers, fathers, cuts)])[: self.population]
+            flips = run.rng.random(sets[1:].shape) < self.mutation_rate
+            sets[1:] = run.repair(sets[1:] ^ flips)
+            costs = np.concatenate([costs[order[:1]], run.evaluate(sets[1:])])
+
+
+class Tsga(Sga):
+    """The SGA from a zoned first population. Symmetry and masks come from the spec."""
+
+    def _fills(self, run: Run, fill: float) -> float | Floats:
+        return zone_fills(run.problem.genes, run.problem.spec.thinning.zones, fill)
+
+
+METHODS = {"sga": Sga(), "tsga": Tsga()}

@@ -1,0 +1,26 @@
+"""Zoning: a first population that is fuller at the centre, as good thinned arrays are."""
+
+import numpy as np
+
+from dtp.base.arrays import Floats
+from dtp.model.genes import Genes
+from dtp.model.spec import Zones
+
+_TAPER = np.array([1.0, 0.6, 0.0])
+
+
+def distances(genes: Genes, shape: str) -> Floats:
+    """From the centre to each gene, as a share of the half aperture."""
+    x, y = genes.offsets.T
+    return {"rings": np.hypot(x, y), "rectangles": np.maximum(x, y), "strips": x}[shape]
+
+
+def zone_fills(genes: Genes, zones: Zones | None, fill: float) -> Floats:
+    """The probability that each gene starts on. With no zones given, three average `fill`."""
+    if zones is not None:
+        count = len(zones.fills)
+        edges = zones.edges or np.arange(1, count) / count
+        return np.array(zones.fills)[np.searchsorted(edges, distances(genes, zones.shape))]
+    taper = 0.7 * _TAPER[np.searchsorted([0.45, 0.75], distances(genes, "rings"))]
+    options = np.clip(taper + np.linspace(-0.7, 1, 86)[:, None], 0, 1)
+    return options[np.argmin(np.abs(options @ genes.sizes / genes.sizes.sum() - fill))]

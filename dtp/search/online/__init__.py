@@ -1,0 +1,1 @@
+"""Searches on a trigger's path."""

@@ -1,0 +1,186 @@
+"""The directions in which a search watches the pattern, each with its role and its limit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.directions import Sector, directions
+from dtp.antenna.geometry import Symmetry
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.model.goal import Goal
+from dtp.search.kernels.rows import cut_rows, sector_rows
+
+# Roles. The first two are minimised; the rest have fixed limits.
+OBJECTIVE, OBJECTIVE_V, SIDELOBE, UPPER, LOWER, BEAM_EDGE = range(6)
+
+NEAREST_SIDELOBE = 0.75
+"""In lobes from the beam: nearer than this, every array is still on its main lobe."""
+_HALF_POWER_DB = -3.018  # a little past half power
+
+
+class Samples(NamedTuple):
+    towards: Floats
+    """Rows of u, v, w and frequency scale."""
+    role: Ints
+    limit: Floats
+    """Amplitude relative to the beam; 1 where the level is minimised."""
+
+    def take(self, index: Ints | Bools) -> "Samples":
+        return Samples(self.towards[index], self.role[index], self.limit[index])
+
+
+class Group(NamedTuple):
+    """Directions that share a role and a limit."""
+
+    towards: Floats
+    role: int
+    limit_db: float = 0.0
+
+
+def join(groups: list[Group]) -> Samples:
+    counts = [len(group.towards) for group in groups]
+    return Samples(
+        np.concatenate([group.towards for group in groups]),
+        np.array([group.role for group in groups]).repeat(counts),
+        np.array([10 ** (group.limit_db / 20) for group in groups]).repeat(counts),
+    )
+
+
+def lobes_from_beam(goal: Goal, towards: Floats) -> Floats:
+    """Offsets along u and v from the beam, in lobes."""
+    offsets = (towards[:, :2] * towards[:, 3:] - goal.scan.uv) / goal.antenna.lobes
+    return offsets * (1, not goal.antenna.linear)
+
+
+def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: float = 0.1) -> Bools:
+    """Which directions lie in a sector, or within `slack_lobes` of it."""
+    slack_u, slack_v = slack_lobes * goal.antenna.lobes
+    low, high = np.sin(np.radians(sector.elevations_deg))
+    across = np.clip(v, low, high)
+    left, right = (np.sqrt(1 - across**2) * math.sin(math.radians(az)) for az in sector.az_deg)
+    inside = (u >= left - slack_u) & (u <= right + slack_u)
+    return inside & (goal.antenna.linear | (np.abs(v - across) <= slack_v))
+
+
+def sector_directions(goal: Goal, sector: Sector, per_lobe: float) -> Floats:
+    row = np.array(goal.antenna.sector_row(sector))
+    return sector_rows(row, goal.antenna.lobe_pair, float(per_lobe))
+
+
+def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
+    """Notches and masks."""
+    return [
+        Group(sector_directions(goal, sector, per_lobe), LOWER if lower else UPPER, limit_db)
+        for _, sector, limit_db, lower in goal.bounds
+    ]
+
+
+def beam_edges(goal: Goal) -> Group:
+    """Where the widest allowed beam would be at half power."""
+    growth, rows = goal.spec.thinning.max_beam_growth, []
+    for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg()):
+        for offset in (-below * growth, above * growth):
+            az = math.radians(goal.scan.az_deg + offset * (1 - axis))
+            el = math.radians(goal.scan.el_deg + offset * axis)
+            if max(abs(az), abs(el)) < math.pi / 2:
+                flat = math.cos(el)
+                rows.append((flat * math.sin(az), math.sin(el), flat * math.cos(az), 1.0))
+    return Group(np.array(rows).reshape(-1, 4), BEAM_EDGE, _HALF_POWER_DB)
+
+
+def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
+    return [*bound_groups(goal, per_lobe), beam_edges(goal)]
+
+
+def _search_scales(goal: Goal) -> list[float]:
+    """The top of the band sees all that the rest does, but for the element's own change."""
+    antenna = goal.antenna
+    if antenna.flat and len(antenna.element.scales) == 1 and not antenna.element.kind:
+        return antenna.scales[-1:]
+    return sorted({antenna.scales[0], antenna.scales[-1]})
+
+
+def cut_directions(
+    goal: Goal, axis: int, per_lobe: float, from_lobes: float = 0.0, distinct: bool = False
+) -> Floats:
+    """Along u or v through the beam. `distinct` leaves out a side that mirrors the other."""
+    lobe, mirrored = goal.antenna.lobe_pair[axis], distinct and goal.antenna.shifts_with_scan
+    parts = [
+        cut_rows(goal.scan_uv, axis, scale, lobe / per_lobe, lobe * from_lobes, mirrored)
+        for scale in _search_scales(goal)
+    ]
+    return np.concatenate(parts)
+
+
+def visible_directions(goal: Goal, per_lobe: float) -> Floats:
+    """A grid about the beam that covers visible space, and its rim."""
+    if goal.antenna.linear:
+        return cut_directions(goal, 0, per_lobe)
+    steps = goal.antenna.lobes / per_lobe
+    parts = []
+    for scale in _search_scales(goal):
+        u, v = (
+            centre + step * np.arange(-int((scale + centre) / step), (scale - centre) / step)
+            for centre, step in zip(goal.scan.uv, steps, strict=True)
+        )
+        rows, columns = np.nonzero(u[:, None] ** 2 + v**2 < scale**2)
+        around = 4 * math.ceil(math.pi / 2 / steps.min())
+        turn = np.arange(around) * 2 * math.pi / around
+        parts.append(directions(u[rows] / scale, v[columns] / scale, scale))
+        parts.append(directions(np.cos(turn), np.sin(turn), scale))
+    return np.concatenate(parts)
+
+
+def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
+    """Outwards from the beam, `turn` of a circle from the u axis. Past the rim, the rim repeats."""
+    beam = np.array(goal.scan.uv)
+    way = goal.antenna.lobes * (math.cos(2 * math.pi * turn), math.sin(2 * math.pi * turn))
+    along, speed = beam @ way, way @ way
+    to_rim = (math.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
+    return directions(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
+
+
+def keep_rising(levels: Floats, samples_a_ray: int) -> None:
+    """Zero, in place, the levels that fall along their ray. The highest left is a sidelobe's."""
+    rising = np.diff(levels, prepend=np.inf) > 1e-6
+    rising[:, ::samples_a_ray] = False
+    levels *= rising
+
+
+def sidelobe_directions(
+    goal: Goal, towards: Floats, symmetry: Symmetry, from_lobes: float
+) -> Floats:
+    """Without the main lobe's core, and without directions whose level another one repeats."""
+    offsets = lobes_from_beam(goal, towards)
+    keep = np.hypot(*offsets.T) >= from_lobes
+    towards, offsets = towards[keep], offsets[keep]
+    if not goal.antenna.shifts_with_scan:
+        return towards
+    keys = np.rint(offsets * 1024).astype(np.int64)
+    keys = np.abs(keys) if symmetry == "quadrant" else keys
+    return towards[np.unique(np.abs(keys[:, 0] * (1 << 24) + keys[:, 1]), return_index=True)[1]]
+
+
+def objective_groups(
+    goal: Goal, symmetry: Symmetry, per_lobe: float, from_lobes: float = NEAREST_SIDELOBE
+) -> list[Group]:
+    """What the spec's objective minimises, and the sidelobe limit where that is not the same."""
+    thinning, groups = goal.spec.thinning, []
+
+    def add(towards: Floats, role: int, limit_db: float = 0.0) -> None:
+        groups.append(
+            Group(sidelobe_directions(goal, towards, symmetry, from_lobes), role, limit_db)
+        )
+
+    if thinning.objective.startswith("planes"):
+        for axis, role in enumerate((OBJECTIVE, OBJECTIVE_V)):
+            add(cut_directions(goal, axis, max(per_lobe, 12)), role)
+    elif thinning.sidelobe_region:
+        add(sector_directions(goal, thinning.sidelobe_region.about(goal.scan), per_lobe), OBJECTIVE)
+    elif thinning.objective == "psll":
+        add(visible_directions(goal, per_lobe), OBJECTIVE)
+        return groups
+    if goal.psll_limit_db is not None:
+        add(visible_directions(goal, per_lobe), SIDELOBE, goal.psll_limit_db)
+    return groups

@@ -1,0 +1,1 @@
+"""Synthesis of amplitudes and phases."""

@@ -1,0 +1,52 @@
+"""Differential evolution over real numbers, and the improved form of Li, Xu, Shi, Zhang & Lv."""
+
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from dtp.base.arrays import Floats
+from dtp.base.validation import Count, Fraction, Model, Positive
+from dtp.search.evolution import binomial_crossover, distinct_others, keep_better
+
+
+class Minimum(NamedTuple):
+    point: Floats
+    costs: list[float]
+    """The lowest after each iteration."""
+
+
+class De(Model):
+    population: Annotated[Count, Field(ge=4, le=2000)] = 40
+    iterations: Count = 400
+    scale_factor: Positive = 0.6
+    crossover_rate: Fraction = 0.8
+
+    def mutants(self, members: Floats, costs: Floats, rng: np.random.Generator) -> Floats:
+        base, first, second = members[distinct_others(rng, len(members), 3)]
+        return base + self.scale_factor * (first - second)
+
+    def minimise(
+        self, cost: Callable[[Floats], Floats], low: Floats, high: Floats, rng: np.random.Generator
+    ) -> Minimum:
+        """`cost` takes a row for each member. The search ends early at a cost of 0."""
+        members = rng.uniform(low, high, (self.population, len(low)))
+        costs = cost(members)
+        history = [float(costs.min())]
+        while len(history) <= self.iterations and history[-1] != 0:
+            mutants = self.mutants(members, costs, rng)
+            inside = np.clip(mutants, low, high)  # one that leaves goes half way to the bound
+            mutants = np.where(mutants == inside, mutants, (members + inside) / 2)
+            trials = binomial_crossover(rng, members, mutants, self.crossover_rate)
+            keep_better(members, costs, trials, cost(trials))
+            history.append(float(costs.min()))
+        return Minimum(members[np.argmin(costs)], history)
+
+
+class Ide(De):
+    """The difference vector points to the second-best member."""
+
+    def mutants(self, members: Floats, costs: Floats, rng: np.random.Generator) -> Floats:
+        base, other = members[distinct_others(rng, len(members), 2)]
+        return base + self.scale_factor * (members[np.argsort(costs)[1]] - other)

@@ -1,0 +1,119 @@
+"""The problem of amplitude and phase synthesis, with the fitness of Li et al."""
+
+import math
+
+import numpy as np
+
+from dtp.antenna import geometry
+from dtp.antenna.directions import directions
+from dtp.antenna.kernels import fields as field_kernels
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.base.errors import InputError
+from dtp.model.goal import Goal
+from dtp.search import watched
+
+_MOST_STORED_VALUES = 1 << 26
+_RAY_LOBES = np.arange(0.2, 4.01, 0.05)
+_MARGIN_DB = 0.1  # the samples miss the very tops of peaks
+_NO_LIMIT_DB = -100.0
+_BEAM_WEIGHT = 30.0
+
+
+def fitness(
+    sidelobe_excess_db: Floats, null_excess_db: Floats, alpha: float, beta: float
+) -> Floats:
+    """α |MSLL - DSLL| + β |NULL - DNULL|, each counted only while it is above its aim."""
+    return alpha * np.maximum(sidelobe_excess_db, 0) + beta * np.maximum(null_excess_db, 0)
+
+
+def off_beam_deg(goal: Goal, towards: Floats) -> Floats:
+    return np.degrees(np.arccos(np.clip(towards[:, :3] @ directions(*goal.scan.uv)[0, :3], -1, 1)))
+
+
+def sidelobe_grid(goal: Goal) -> Floats:
+    if goal.antenna.linear or goal.spec.weights.cut_only:
+        return watched.cut_directions(goal, 0, max(20, 500 * goal.antenna.lobes[0]))
+    return watched.visible_directions(goal, 8)
+
+
+class TaperProblem:
+    """A point holds amplitudes in [0, 1], and then any phases, in turns from the steering phase."""
+
+    def __init__(self, goal: Goal, on: Bools) -> None:
+        self._goal, self._settings = goal, goal.spec.weights
+        self._ids = np.flatnonzero(on)
+        self._groups = self._amplitude_groups()
+        self._amplitudes = int(self._groups.max()) + 1
+        phases = len(self._ids) * (self._settings.vary == "amplitude-phase")
+        self.low = np.concatenate([np.zeros(self._amplitudes), np.full(phases, -0.5)])
+        self.high = self.low + 1
+        self._samples = self._watched()
+        antenna, towards = goal.antenna, self._samples.towards
+        if len(towards) * len(self._ids) * antenna.components > _MOST_STORED_VALUES:
+            raise InputError(
+                f"weights: {len(self._ids)} elements in {len(towards):,} directions are over the "
+                f"limit of {_MOST_STORED_VALUES:,} stored values; set weights.cut_only = true"
+            )
+        towards = np.vstack([towards, directions(*goal.scan.uv)])
+        sources = antenna.sources(goal.steering[self._ids], self._ids)
+        parts = field_kernels.stored_fields(sources, len(self._ids), towards, antenna.components)
+        self._fields = (parts[:, 0::2] + 1j * parts[:, 1::2]).transpose(1, 2, 0).copy()
+
+    def _amplitude_groups(self) -> Ints:
+        wanted = self._settings.symmetric
+        if wanted or (wanted is None and self._settings.vary == "amplitude"):
+            try:
+                return geometry.symmetry_groups(self._goal.antenna.positions[self._ids], "mirror")
+            except InputError:
+                if wanted:
+                    raise InputError(
+                        "weights.symmetric: the elements have no mirror symmetry"
+                    ) from None
+        return np.arange(len(self._ids))
+
+    def _watched(self) -> watched.Samples:
+        """Rays through the main lobe first, then plain sidelobes, notches and the beam's edges."""
+        goal, width_deg = self._goal, self._settings.main_beam_deg
+        in_a_cut = goal.antenna.linear or self._settings.cut_only
+        turns = np.arange(2 if in_a_cut else 48) / (2 if in_a_cut else 48)
+        rays = np.vstack([watched.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
+        self._on_rays = len(rays)
+        rest = sidelobe_grid(goal)
+        far = np.hypot(*watched.lobes_from_beam(goal, rest).T) > _RAY_LOBES[-1]
+        if width_deg:
+            far |= off_beam_deg(goal, rest) >= width_deg / 2
+        limit_db = _NO_LIMIT_DB if goal.psll_limit_db is None else goal.psll_limit_db
+        parts = [watched.Group(np.vstack([rays, rest[far]]), watched.SIDELOBE, limit_db)]
+        parts += watched.bound_groups(goal, 16)
+        return watched.join(parts if width_deg else [*parts, watched.beam_edges(goal)])
+
+    def _weights(self, points: Floats) -> Complexes:
+        amplitudes, turns = points[:, self._groups], points[:, self._amplitudes :]
+        if bits := self._goal.antenna.phase_bits:
+            turns = np.rint(turns * 2**bits) / 2**bits
+        return amplitudes * (np.exp(2j * math.pi * turns) if turns.size else 1 + 0j)
+
+    def taper(self, point: Floats) -> Complexes:
+        """A weight for every element, the largest of size 1, on top of the steering."""
+        taper = np.zeros(self._goal.antenna.size, complex)
+        taper[self._ids] = self._weights(point[None])[0]
+        taper /= max(np.abs(taper).max(), 1e-30)
+        return taper
+
+    def costs(self, points: Floats) -> Floats:
+        levels = np.linalg.norm(self._weights(points).astype(np.complex64) @ self._fields, axis=0)
+        levels = levels[:, :-1] / np.maximum(levels[:, -1:], 1e-20)
+        watched.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
+        role, ratio = self._samples.role, np.maximum(levels, 1e-15) / self._samples.limit
+        ratio[:, role == watched.LOWER] **= -1
+
+        def excess_db(*wanted: int) -> Floats:
+            return 20 * np.log10(ratio[:, np.isin(role, wanted)].max(axis=1, initial=1e-15))
+
+        sidelobes_db, nulls_db = (
+            excess_db(watched.SIDELOBE),
+            excess_db(watched.UPPER, watched.LOWER),
+        )
+        alpha, beta = self._settings.alpha, self._settings.beta
+        cost = fitness(sidelobes_db + _MARGIN_DB, nulls_db + _MARGIN_DB, alpha, beta)
+        return cost + _BEAM_WEIGHT * np.maximum(excess_db(watched.BEAM_EDGE), 0)

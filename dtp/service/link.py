@@ -1,0 +1,256 @@
+"""An MQTT connection that comes back, and whose publishing never blocks its owner."""
+
+import asyncio
+import itertools
+import logging
+import math
+import random
+import secrets
+import socket
+import ssl
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AsyncExitStack, suppress
+from typing import NamedTuple
+
+import aiomqtt
+
+from dtp.base.errors import BrokerError
+from dtp.service.broker import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
+
+log = logging.getLogger(__name__)
+_client_log = logging.getLogger(f"{__name__}.client")
+_client_log.setLevel(logging.CRITICAL)  # it logs tracebacks for faults that are reported here
+
+MAX_WAITING = 50_000  # about a minute of words at the highest rate
+_KEEPALIVE_SECONDS = 5  # a silent link is noticed in twice this
+_HANG_UPS, _HANG_UP_SECONDS = 3, 1.0  # so many, each so soon after sending, are no accident
+_TRY_AGAIN_SECONDS = 60.0  # the broker's limit may have been raised
+_CONNECT_SECONDS = 5.0
+_LEAVE_SECONDS = 0.5
+_BACKOFF_SECONDS = (0.05, 2.0)
+_IN_FLIGHT = 20  # Mosquitto's own default
+_REFUSALS = (4, 5, 134, 135)  # bad credentials or not authorised, as MQTT 3 and 5 number them
+
+
+class Outgoing(NamedTuple):
+    topic: str
+    payload: str
+    retain: bool = False
+
+
+class Link:
+    """Calls `on_message(topic, payload, retained)` straight from the socket's reader.
+
+    Messages go out in order, at QoS 1. Those not acknowledged are sent again after a reconnect.
+    The broker may deny reading the `optional` topics.
+    """
+
+    def __init__(
+        self,
+        broker: Broker,
+        topics: Sequence[str],
+        on_message: Callable[[str, bytes, bool], None],
+        on_change: Callable[[bool], None] = lambda connected: None,
+        will: Outgoing | None = None,
+        *,
+        on_too_large: Callable[[Outgoing, str], None] = lambda message, why: None,
+        optional: Collection[str] = (),
+    ) -> None:
+        self._on_too_large, self._optional = on_too_large, optional
+        self._strikes, self._largest_sent, self._sent_at = 0, 0, 0.0
+        self._too_large, self._too_large_until = math.inf, 0.0
+        self.broker, self._topics, self._will = broker, topics, will
+        self._on_message, self._on_change = on_message, on_change
+        self._identifier = f"dtp-{secrets.token_hex(8)}"
+        self._waiting: deque[Outgoing] = deque()
+        self._in_flight: dict[asyncio.Task[None], Outgoing] = {}
+        self._client: aiomqtt.Client | None = None
+        self.connected = asyncio.Event()
+        self.connections = self.dropped = 0
+
+    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
+        if len(self._waiting) >= MAX_WAITING:
+            self._waiting.popleft()
+            self.dropped += 1
+        self._waiting.append(Outgoing(topic, payload, retain))
+        self._send()
+
+    def withdraw(self, unwanted: Callable[[Outgoing], bool]) -> None:
+        """Take back messages that are not yet sent."""
+        self._waiting = deque(itertools.filterfalse(unwanted, self._waiting))
+
+    async def flush(self, seconds: float) -> None:
+        """Wait, for so long at most, until the broker has all that was published."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while self._client and (self._waiting or self._in_flight):
+                    await asyncio.sleep(0.002)
+
+    async def settle(self, read_again: str | None = None) -> bool:
+        """Wait until the retained messages of all subscriptions have come, or of one again.
+
+        Returns False if the link was lost first.
+        """
+        if client := self._client:
+            with suppress(aiomqtt.MqttError, TimeoutError):
+                async with asyncio.timeout(_CONNECT_SECONDS):
+                    if read_again:
+                        await client.subscribe(read_again, 1, timeout=math.inf)
+                    # They may follow the subscription's acknowledgement, but not a later one.
+                    await client.unsubscribe(f"{self._topics[0]}/none", timeout=math.inf)
+                    return True
+        return False
+
+    def _size_problem(self, message: Outgoing) -> str:
+        return (
+            f"a message of {len(message.payload):,} bytes on {message.topic} is too large for the "
+            f"broker at {self.broker}, which hangs up on it; raise its limit on packet size "
+            "(max_packet_size in Mosquitto)"
+        )
+
+    def _suspect_size(self) -> None:
+        """MQTT 3.1.1 has no way to refuse a packet: a broker hangs up each time that it is sent."""
+        largest = max(self._in_flight.values(), key=lambda m: len(m.payload), default=None)
+        size, now = len(largest.payload) if largest else 0, time.monotonic()
+        suspect = size > self._largest_sent and now - self._sent_at < _HANG_UP_SECONDS
+        self._strikes = self._strikes + 1 if suspect else 0
+        self._largest_sent, self._too_large = 0, math.inf  # the next broker may be another
+        if largest and self._strikes >= _HANG_UPS:
+            self._too_large, self._too_large_until = size, now + _TRY_AGAIN_SECONDS
+            log.error("%s", self._size_problem(largest))
+
+    def _send(self) -> None:
+        while self._client and self._waiting and len(self._in_flight) < _IN_FLIGHT:
+            message = self._waiting.popleft()
+            self._sent_at = time.monotonic()
+            if len(message.payload) >= self._too_large and self._sent_at < self._too_large_until:
+                self._on_too_large(message, self._size_problem(message))
+                continue
+            # aiomqtt's own timeouts can swallow a cancellation on Python 3.11.
+            sending = self._client.publish(*message[:2], 1, message.retain, timeout=math.inf)
+            task = asyncio.create_task(sending)
+            self._in_flight[task] = message
+            task.add_done_callback(self._sent)
+
+    def _sent(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and task.exception() is None:
+            if (sent := self._in_flight.pop(task, None)) and len(sent.payload) > self._largest_sent:
+                self._largest_sent = len(sent.payload)
+            self._send()
+
+    async def run(self, patient: bool = True) -> None:
+        """Keep connected until cancelled. If not `patient`, the first attempt must succeed."""
+        pause, last_problem = _BACKOFF_SECONDS[0], ""
+        while True:
+            before, began = self.connections, asyncio.get_running_loop().time()
+            try:
+                await self._session()
+            except (aiomqtt.MqttError, OSError) as error:
+                problem, lasting = await self._explain(error)
+                if not self.connections and (lasting or not patient):
+                    raise BrokerError(problem) from None
+                if self.connections > before:
+                    problem = f"lost the broker at {self.broker}"
+                    if asyncio.get_running_loop().time() - began > 1:
+                        pause = _BACKOFF_SECONDS[0]
+                if problem != last_problem:
+                    log.warning("%s; trying again", problem)
+                last_problem = problem
+            await asyncio.sleep(pause * random.uniform(0.8, 1.2))
+            pause = min(2 * pause, _BACKOFF_SECONDS[1])
+
+    async def _explain(self, error: BaseException) -> tuple[str, bool]:
+        """The cause, and whether trying again is pointless."""
+        code = getattr(error, "rc", None)
+        if not self.connected.is_set() and getattr(code, "value", code) in _REFUSALS:
+            return (
+                f"the broker at {self.broker} refused the user name and password. They come from "
+                f"{USERNAME_VARIABLE} and {PASSWORD_VARIABLE}, or from --credentials-file"
+            ), True
+        if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+            advice = "check --ca-file and the host name"
+            return (
+                f"{self.broker} has no trusted certificate ({cause.verify_message}); {advice}",
+                True,
+            )
+        detail = str(error) or "it did not answer"
+        if not isinstance(cause, ConnectionRefusedError) and self.broker.tls:
+            if alert := await asyncio.to_thread(self.broker.certificate_alert, _LEAVE_SECONDS):
+                return (
+                    f"the broker at {self.broker} rejected the client certificate ({alert}); give "
+                    "--cert-file and --key-file of one that is current and that its CA signed"
+                ), True
+            detail += "; it may not speak TLS on this port"
+        return f"cannot reach the broker at {self.broker}: {detail}", False
+
+    def _new_client(self) -> aiomqtt.Client:
+        on_message, topics = self._on_message, self._topics
+
+        class Dispatcher(asyncio.Queue[aiomqtt.Message]):
+            """Stands in for aiomqtt's queue, which is unbounded or drops the newest message."""
+
+            def put_nowait(self, message: aiomqtt.Message) -> None:
+                if message.topic.value in topics:  # a stock amqtt also sends what was not asked for
+                    try:
+                        on_message(message.topic.value, message.payload, bool(message.retain))
+                    except Exception:
+                        log.exception("a message on %s was not handled", message.topic.value)
+
+        broker, will = self.broker, self._will
+        client = aiomqtt.Client(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            tls_context=broker.tls,
+            identifier=self._identifier,
+            protocol=aiomqtt.ProtocolVersion.V311,
+            clean_session=True,
+            keepalive=_KEEPALIVE_SECONDS,
+            timeout=math.inf,
+            will=aiomqtt.Will(will.topic, will.payload, 1, will.retain) if will else None,
+            queue_type=Dispatcher,
+            logger=_client_log,
+            max_inflight_messages=_IN_FLIGHT,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        client.pending_calls_threshold = _IN_FLIGHT
+        return client
+
+    async def _session(self) -> None:
+        client, leaving = self._new_client(), AsyncExitStack()
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await leaving.enter_async_context(client)
+                for topic in self._topics:  # in turn, so retained messages arrive in this order
+                    if (await client.subscribe(topic, 1, timeout=math.inf))[0] == 0x80:
+                        denial = f"the broker at {self.broker} denies reading {topic}"
+                        if topic not in self._optional:
+                            raise BrokerError(denial)
+                        log.warning("%s", denial)
+            self.connections += 1
+            self.connected.set()
+            self._on_change(True)
+            self._client = client
+            self._send()
+            async for _ in client.messages:  # yields nothing; raises when the link is lost
+                pass
+        finally:
+            self._disconnected()
+            with suppress(aiomqtt.MqttError, TimeoutError):
+                async with asyncio.timeout(_LEAVE_SECONDS):
+                    await leaving.aclose()
+
+    def _disconnected(self) -> None:
+        if self._client:
+            self._suspect_size()
+        self._client = None
+        self._waiting.extendleft(reversed(self._in_flight.values()))
+        for task in self._in_flight:
+            task.cancel()
+        self._in_flight.clear()
+        if self.connected.is_set():
+            self.connected.clear()
+            self._on_change(False)

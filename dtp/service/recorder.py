@@ -1,0 +1,48 @@
+"""The record of a service's traffic."""
+
+import json
+import logging
+import time
+from pathlib import Path
+
+from dtp.base.errors import InputError
+from dtp.base.writing import check_writable
+
+log = logging.getLogger(__name__)
+RECORD_VERSION = 1
+
+
+class Recorder:
+    """Appends JSON Lines. If the disk fills, the record stops and the service goes on."""
+
+    def __init__(self, path: Path, table_path: Path) -> None:
+        self._path = path
+        check_writable(path)
+        try:
+            with path.open("ab+") as file:  # a killed run may have left half a line
+                if path.is_file() and file.tell():
+                    file.seek(0)
+                    if not file.read(12).startswith(b'{"time": '):
+                        raise InputError(
+                            f"{path}: exists and is not a record; it was left as it is"
+                        )
+                    file.seek(-1, 2)
+                    file.write(b"" if file.read(1) == b"\n" else b"\n")
+            self._file = path.open("ab", buffering=0)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        self.write(
+            "start", json.dumps({"version": RECORD_VERSION, "table": str(table_path.resolve())})
+        )
+
+    def write(self, kind: str, message_json: str) -> None:
+        line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'
+        try:
+            if not self._file.closed:
+                self._file.write(line.encode())
+        except OSError as error:
+            log.error("%s: recording has stopped: %s", self._path, error.strerror)
+            self.close()
+
+    def close(self) -> None:
+        self._file.close()

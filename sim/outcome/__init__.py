@@ -1,0 +1,1 @@
+"""What a played scenario achieved, beside other kinds of array."""

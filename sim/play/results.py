@@ -1,0 +1,115 @@
+"""A run's results, as arrays and as files."""
+
+import csv
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dtp.base.writing import replacing, spreadsheet_text, write_json
+from sim.outcome.analysis import Analysis, Columns
+from sim.scenario.schema import Scenario
+from sim.views.report import write_report
+
+FORMAT_VERSION = 1
+PERCENTILES = (5, 50, 95)
+
+
+def listed(values: NDArray[Any], decimals: int = 6) -> list[Any]:
+    """As JSON values: None for NaN."""
+    if values.dtype.kind != "f":
+        return values.tolist()
+    return [None if value != value else value for value in values.round(decimals).tolist()]
+
+
+@dataclass(frozen=True)
+class Results:
+    """`series` has a value for each sample of time, and `triggers` one for each trigger."""
+
+    scenario: Scenario = field(repr=False)
+    seed: int
+    summary: dict[str, float]
+    series: Columns = field(repr=False)
+    triggers: Columns = field(repr=False)
+    _analysis: Analysis = field(repr=False)
+    other_summaries: tuple[dict[str, float], ...] = field(default=(), repr=False)
+    """In a Monte Carlo run, those of the seeds after the first."""
+
+    @property
+    def runs(self) -> int:
+        return 1 + len(self.other_summaries)
+
+    def _across_runs(self, name: str) -> list[float]:
+        return [summary[name] for summary in (self.summary, *self.other_summaries)]
+
+    @property
+    def percentiles(self) -> dict[str, dict[str, float]]:
+        """Of each summary figure over the runs."""
+        return {
+            name: {f"p{p}": float(np.percentile(self._across_runs(name), p)) for p in PERCENTILES}
+            for name in self.summary
+        }
+
+    @property
+    def requirements(self) -> list[dict[str, Any]]:
+        """Each bound of `[require]`, with the worst value of any run."""
+        checks = []
+        for name, wanted in self.scenario.require.items():
+            values = self._across_runs(name)
+            for side, limit, worst in (
+                ("min", wanted.min, min(values)),
+                ("max", wanted.max, max(values)),
+            ):
+                if limit is not None:
+                    met = worst >= limit if side == "min" else worst <= limit
+                    checks.append(
+                        {"figure": name, "bound": side, "limit": limit, "value": worst, "met": met}
+                    )
+        return checks
+
+    @property
+    def passed(self) -> bool:
+        return all(check["met"] for check in self.requirements)
+
+    def headline(self) -> dict[str, Any]:
+        """All but the arrays, as JSON values."""
+        document = {
+            "name": self.scenario.name,
+            "clock": self._analysis.trace.clock,
+            "seed": self.seed,
+            "runs": self.runs,
+            "duration_s": self._analysis.timeline.duration_s,
+            "jammers": [j.name or f"jammer {k}" for k, j in enumerate(self.scenario.jammers)],
+            "passed": self.passed,
+            "requirements": self.requirements,
+            "summary": self.summary,
+        }
+        return document | ({"percentiles": self.percentiles} if self.runs > 1 else {})
+
+    def save(self, folder: str | Path) -> None:
+        """Write `run.json`, `series.csv`, `triggers.csv` and `report.html`."""
+        folder, tables = Path(folder), {"series": self.series, "triggers": self.triggers}
+        arrays = {
+            name: {k: listed(v) for k, v in columns.items()} for name, columns in tables.items()
+        }
+        header = {"format": "dtp-run", "version": FORMAT_VERSION}
+        write_json(folder / "run.json", header | self.headline() | arrays)
+        for name, columns in arrays.items():
+            _write_csv(folder / f"{name}.csv", columns)
+        write_report(
+            folder / "report.html", self.headline(), self._analysis, self.series, self.triggers
+        )
+
+
+def _write_csv(path: Path, columns: dict[str, list[Any]]) -> None:
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return spreadsheet_text(value)
+        return int(value) if isinstance(value, bool) else value
+
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))

@@ -1,0 +1,115 @@
+"""Play a scenario, once or over many seeds."""
+
+import logging
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from dtp.base.errors import InputError
+from dtp.base.validation import check_seed
+from dtp.base.workers import LocalWorkers
+from dtp.formats.spec_file import load_spec
+from dtp.formats.table_file import load_table
+from dtp.model.spec import Spec, TableGrid
+from dtp.model.table import Table
+from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.service.broker import Broker
+from dtp.service.running import run_async
+from lookup_tables.build import build_table
+from sim.outcome.analysis import Analysis, summarise
+from sim.play.realtime import RealTimePlayer
+from sim.play.results import Results
+from sim.play.virtual import VirtualPlayer
+from sim.rig.manifold import Manifold
+from sim.scenario.record import read_record
+from sim.scenario.schema import Scenario
+from sim.scenario.timeline import Timeline
+
+log = logging.getLogger(__name__)
+MAX_RUNS = 10_000
+
+
+def table_for(
+    scenario: Scenario,
+    keep_as: Path | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Table:
+    """Load the scenario's table, or build it from the spec; a kept one is not built twice."""
+    if scenario.spec is None:
+        path = scenario.table or (
+            read_record(Path(scenario.replay)).table if scenario.replay else None
+        )
+        if path is None:
+            raise InputError("the scenario names no table and no spec; give one")
+        return load_table(path)
+    spec: Spec = load_spec(scenario.spec, scenario.folder)
+    spec = spec if spec.table else spec.replace(table=TableGrid())
+    Timeline(scenario, Manifold(spec.antenna, scenario.manifold), 0)  # refuse it before the build
+    log.info("Building the table.")
+    with tempfile.TemporaryDirectory() as folder:
+        return build_table(spec, keep_as or Path(folder) / "table.dtp", on_progress=on_progress)
+
+
+def simulate(
+    scenario: Scenario,
+    table: Table | None = None,
+    *,
+    seed: int | None = None,
+    real_time: bool = False,
+    broker: str | Broker | None = None,
+    prefix: str = "dtp",
+    rig_manifold: bool = False,
+) -> Results:
+    """Play on the virtual clock or, with `real_time` or a `broker`, over MQTT.
+
+    `table` and `seed` take the place of the scenario's. With `rig_manifold`, no manifold is
+    started, and a word counts as applied when the rig's own reports it.
+    """
+    seed = scenario.seed if seed is None else seed
+    check_seed(seed)
+    broker = Broker.from_url(broker) if isinstance(broker, str) else broker
+    if rig_manifold and not broker:
+        raise InputError("a rig's manifold needs the rig's broker")
+    table = table_for(scenario) if table is None else table
+    manifold = Manifold(table.spec.antenna, scenario.manifold, seed)
+    timeline = Timeline(scenario, manifold, seed)
+    warm_up()
+    with one_blas_thread():
+        if real_time or broker:
+            log.info("Playing %g s in real time over MQTT.", timeline.duration_s)
+            trace = run_async(
+                RealTimePlayer(table, timeline, manifold, prefix, rig_manifold).play(broker)
+            )
+        else:
+            trace = VirtualPlayer(table, timeline, manifold, seed).play()
+        analysis = Analysis(table, timeline, manifold, trace)
+        series, triggers = analysis.series(), analysis.triggers()
+    return Results(scenario, seed, summarise(series, triggers), series, triggers, analysis)
+
+
+def _summary(shared: tuple[Scenario, Table], seed: int) -> tuple[int, dict[str, float]]:
+    return seed, simulate(*shared, seed=seed).summary
+
+
+def monte_carlo(
+    scenario: Scenario,
+    runs: int,
+    table: Table | None = None,
+    *,
+    seed: int | None = None,
+    workers: int | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Results:
+    """The first seed's results, with `percentiles` and `requirements` over all the seeds."""
+    if not 1 <= runs <= MAX_RUNS:
+        raise InputError(f"runs: should be from 1 to {MAX_RUNS:,}, not {runs}")
+    table = table_for(scenario) if table is None else table
+    first = simulate(scenario, table, seed=seed)
+    others: dict[int, dict[str, float]] = {}
+    with LocalWorkers((scenario, table), workers) as pool:
+        for own_seed, summary in pool.run(_summary, range(first.seed + 1, first.seed + runs)):
+            others[own_seed] = summary
+            if on_progress:
+                on_progress(1 + len(others), runs)
+    return replace(first, other_summaries=tuple(others[key] for key in sorted(others)))

@@ -1,0 +1,1 @@
+"""The simulated hardware: the manifold and its receiver."""

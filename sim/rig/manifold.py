@@ -1,0 +1,116 @@
+"""The RF manifold: switches and phase shifters that obey control words, imperfectly."""
+
+from collections import deque
+from collections.abc import Collection
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from dtp.antenna.antenna import Antenna, code_weights
+from dtp.antenna.directions import Scan
+from dtp.antenna.pattern import Pattern
+from dtp.base.arrays import Bools, Complexes
+from dtp.base.errors import InputError
+from dtp.base.validation import Level, Model, Number, Whole, check_seed
+from dtp.programmer.messages import Applied, ControlWord
+
+_RETIRED_BOOTS = 64
+
+
+class Imperfections(Model):
+    """Errors are drawn once for each element, from the seed."""
+
+    switching_ms: Annotated[Number, Field(ge=0, le=60_000)] = 0.01
+    leakage_db: Level | None = None
+    """What passes an off switch, relative to an on one."""
+    amplitude_error_db: Annotated[Number, Field(ge=0, le=20)] = 0.0
+    """RMS."""
+    phase_error_deg: Annotated[Number, Field(ge=0, le=180)] = 0.0
+    """RMS."""
+    stuck_off: tuple[Whole, ...] = ()
+    stuck_on: tuple[Whole, ...] = ()
+    stuck_at_random: Whole = 0
+    """So many more are stuck off."""
+
+
+class Manifold:
+    """`accept` checks a word; `pattern` and `measure` say what applying it does."""
+
+    def __init__(
+        self, antenna: Antenna, imperfections: Imperfections | None = None, seed: int = 0
+    ) -> None:
+        self.antenna, self.imperfections = antenna, imperfections or Imperfections()
+        given, size = self.imperfections, antenna.size
+        check_seed(seed)
+        antenna.check_elements("stuck_off", given.stuck_off)
+        antenna.check_elements("stuck_on", given.stuck_on)
+        rng = np.random.default_rng(seed)
+        gain_db, phase_deg = rng.normal(
+            0, [[given.amplitude_error_db], [given.phase_error_deg]], (2, size)
+        )
+        self._errors = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+        self._leakage = 0.0 if given.leakage_db is None else 10 ** (given.leakage_db / 20)
+        healthy = np.setdiff1d(np.arange(size), [*given.stuck_off, *given.stuck_on])
+        if given.stuck_at_random > len(healthy):
+            raise InputError(f"stuck_at_random: only {len(healthy)} elements are left to fail")
+        self._stuck_off = [
+            *given.stuck_off,
+            *rng.choice(healthy, given.stuck_at_random, False).tolist(),
+        ]
+        self.stuck = tuple(sorted({*self._stuck_off, *given.stuck_on}))
+        self.word: ControlWord | None = None
+        """The latest that was accepted."""
+        self.rejected = 0
+        self._retired: deque[str] = deque(maxlen=_RETIRED_BOOTS)
+
+    def accept(self, word: ControlWord) -> None:
+        """Raises `InputError`, and keeps its state, if the word is corrupt or old."""
+        last = self.word
+        try:
+            word.decoded(self.antenna.size)
+            if word.boot in self._retired or (
+                last and last.boot == word.boot and word.seq <= last.seq
+            ):
+                raise InputError("old sequence number")
+        except InputError:
+            self.rejected += 1
+            raise
+        if last and last.boot != word.boot:
+            self._retired.append(last.boot)
+        self.word = word
+
+    def conducting(self, on: Bools, failed: Collection[int] = ()) -> Bools:
+        """The switches that are really closed. `failed` are stuck off besides its own."""
+        closed = on.copy()
+        closed[list(self.imperfections.stuck_on)] = True
+        closed[[*self._stuck_off, *failed]] = False
+        return closed
+
+    def weights(self, on: Bools, steering: Complexes, failed: Collection[int] = ()) -> Complexes:
+        return np.where(self.conducting(on, failed), 1, self._leakage) * self._errors * steering
+
+    def pattern(self, word: ControlWord, failed: Collection[int] = ()) -> Pattern:
+        """From the word's bits alone. With no phases in it, the rig steers to its scan."""
+        on, codes = word.decoded(self.antenna.size)
+        steering = self.antenna.steering(word.scan)
+        if codes is not None and word.phase_bits:
+            steering = code_weights(word.phase_bits)[codes]
+        return Pattern(self.antenna, self.weights(on, steering, failed), word.scan)
+
+    def measure(self, word: ControlWord) -> Applied:
+        pattern = self.pattern(word)
+        return Applied(
+            boot=word.boot,
+            seq=word.seq,
+            id=word.id,
+            mask=word.mask,
+            scan=word.scan,
+            active=int(self.conducting(word.on).sum()),
+            psll_db=round(pattern.psll_db(), 3),
+            notch_db=tuple(round(pattern.sector_db(notch), 3) for notch in word.notches),
+            hpbw_deg=round(pattern.hpbw_deg()[0], 4),
+            beam=Scan.from_uv(*pattern.beam_uv()),
+            stuck=self.stuck,
+            rejected=self.rejected,
+        )

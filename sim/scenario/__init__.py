@@ -1,0 +1,1 @@
+"""What a scenario says, and the timeline that follows from it."""

@@ -1,0 +1,64 @@
+"""Read what `dtp serve --record` wrote."""
+
+import json
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+from dtp.base.errors import InputError
+from dtp.base.validation import checked, shorten
+from dtp.formats.text import read_text
+from dtp.programmer.messages import Faults, Trigger
+from dtp.service.recorder import RECORD_VERSION
+
+log = logging.getLogger(__name__)
+_MOST_MEGABYTES = 1024
+_GAP_BETWEEN_STARTS_S = 0.1
+_KINDS = ("start", "trigger", "duplicate", "refused", "fault", "word", "event")
+
+
+class Record(NamedTuple):
+    """Times count from the first trigger."""
+
+    triggers: list[tuple[float, Trigger]]
+    faults: list[tuple[float, tuple[int, ...]]]
+    table: str | None
+
+
+def read_record(path: Path) -> Record:
+    """The time for which the programmer was stopped is cut out."""
+    lines = read_text(path, _MOST_MEGABYTES).split("\n")
+    triggers: list[tuple[float, Trigger]] = []
+    faults, table = [], None
+    now, before = 0.0, None
+    for number, line in enumerate(lines, 1):
+        place = f"{path}, line {number}"
+        if not line.strip():
+            continue
+        try:
+            fields = json.loads(line)
+            time_s, kind, message = float(fields["time"]), fields["kind"], fields["message"]
+            if kind == "start":
+                version, table = int(message["version"]), message.get("table")
+        except (ValueError, KeyError, TypeError, RecursionError):
+            following = lines[number] if number < len(lines) else ""
+            if before is None or (following and '"kind": "start"' not in following):
+                raise InputError(f"{place}: is not a line of a `dtp serve --record` file") from None
+            log.warning("%s: was cut off as it was written, and is skipped", place)
+            continue
+        if kind == "start" and version > RECORD_VERSION:
+            raise InputError(f"{place}: has the newer format {version}; upgrade dtp")
+        if kind not in _KINDS:
+            raise InputError(f"{place}: the kind {shorten(kind)} is not one of {', '.join(_KINDS)}")
+        if triggers and before is not None:
+            now += _GAP_BETWEEN_STARTS_S if kind == "start" else max(time_s - before, 0.0)
+        before = time_s
+        if kind == "trigger":
+            triggers.append((now, checked(Trigger, message, place)))
+        elif kind == "fault":
+            faults.append((now, checked(Faults, message, place).failed))
+        elif kind == "start" and faults:
+            faults.append((now, ()))
+    if not triggers:
+        raise InputError(f"{path}: holds no trigger")
+    return Record(triggers, faults, table if isinstance(table, str) else None)

@@ -1,0 +1,248 @@
+"""A scenario: an array, what its beam does, what threatens it, and what is required of it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from dtp.base.validation import (
+    Angle,
+    AngleRange,
+    Count,
+    Flag,
+    Level,
+    Model,
+    NonNegative,
+    Number,
+    Positive,
+    Whole,
+    checked,
+    described_as,
+    shorten,
+    suggestion,
+)
+from dtp.formats.array_section import beside
+from dtp.formats.examples import SCENARIOS, file_or_example
+from dtp.formats.toml_file import read_toml
+from dtp.model.demand import MAX_NOTCHES
+from dtp.programmer.messages import DEFAULT_DEADLINE_MS, MAX_DEADLINE_MS
+from sim.rig.manifold import Imperfections
+
+SUMMARY_FIGURES = (
+    "mean_sinr_db",
+    "p5_sinr_db",
+    "filled_mean_sinr_db",
+    "fixed_mean_sinr_db",
+    "sinr_over_filled_db",
+    "sinr_over_fixed_db",
+    "median_psll_db",
+    "worst_psll_db",
+    "mean_gain_db",
+    "mean_active",
+    "mean_power_w",
+    "power_saved_percent",
+    "mean_toggles",
+    "median_latency_ms",
+    "p99_latency_ms",
+    "triggers",
+    "acceptable_percent",
+    "table_percent",
+    "superseded",
+    "unanswered",
+    "missed_deadlines",
+)
+
+Decibels = Annotated[Number, Field(ge=-200, le=200)]
+Name = Annotated[str, Field(max_length=200)]
+
+
+class Spell(Model):
+    """Something that lasts from `start_s` to `stop_s`, by default all the time."""
+
+    start_s: NonNegative = 0.0
+    stop_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> Self:
+        if self.stop_s is not None and self.stop_s <= self.start_s:
+            raise ValueError("stop_s should be after start_s")
+        return self
+
+
+class Sweep(Spell):
+    """A sector scan; with a range of elevations, a raster. It repeats."""
+
+    az_deg: AngleRange
+    el_deg: AngleRange = (0.0, 0.0)
+    step_deg: Annotated[Number, Field(ge=1e-3)] = 1.0
+    dwell_s: Positive = 0.05
+
+
+class Mover(Spell):
+    name: Name | None = None
+    az_deg: Angle | None = None
+    el_deg: Angle = 0.0
+    track: Annotated[
+        str | list[tuple[Number, Angle]] | list[tuple[Number, Angle, Angle]] | None,
+        described_as(
+            "a CSV file's name, or a list of [time_s, az_deg] or [time_s, az_deg, el_deg]"
+        ),
+    ] = None
+
+    @model_validator(mode="after")
+    def _is_somewhere(self) -> Self:
+        if (self.az_deg is None) == (not self.track):
+            raise ValueError("give either az_deg or track")
+        return self
+
+
+class Target(Mover):
+    update_s: Positive = 0.05
+
+
+class Blink(Model):
+    on_s: Positive
+    off_s: Positive
+
+
+class Jammer(Mover):
+    jnr_db: Decibels = 40.0
+    """Its power over the noise, at one element."""
+    blink: Blink | None = None
+    notch_width_deg: Annotated[Number, Field(ge=0, le=90)] = 2.0
+    depth_db: Level | None = None
+    bearing_error_deg: Annotated[Number, Field(ge=0, le=90)] = 0.0
+    """RMS, drawn anew for each report."""
+    report_delay_s: NonNegative = 0.0
+    update_s: Positive | None = None
+    """Triggers of its own, besides those that move the beam."""
+
+
+class Failure(Model):
+    time_s: NonNegative
+    elements: tuple[Whole, ...] = ()
+    count: Whole = 0
+    """So many more, at random."""
+    report_delay_s: NonNegative = 0.0
+    reported: Flag = True
+
+
+class Burst(Model):
+    """Triggers in quick succession, to random azimuths."""
+
+    time_s: NonNegative
+    count: Count
+    spacing_ms: NonNegative = 0.1
+    az_deg: AngleRange = (-30.0, 30.0)
+
+
+class Radar(Model):
+    snr_db: Decibels = 0.0
+    """The target's power over the noise, at one element."""
+    element_power_w: NonNegative = 1.0
+
+
+class Timing(Model):
+    """The last two stand in for the processor on the virtual clock."""
+
+    deadline_ms: Annotated[Positive, Field(le=MAX_DEADLINE_MS)] = DEFAULT_DEADLINE_MS
+    lookup_ms: NonNegative | None = None
+    """Default: 0.3 ms, and 1 ms more for every 3000 elements."""
+    evaluations_per_ms: Annotated[Positive, Field(le=1e7)] = 10_000.0
+
+
+class Requirement(Model):
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _bounds_something(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("give min, max or both")
+        return self
+
+
+class Scenario(Model):
+    """Get one from `load_scenario`."""
+
+    name: Name = "Scenario"
+    table: str | None = None
+    spec: Annotated[str | dict[str, Any] | None, described_as("a spec's file name or content")] = (
+        None
+    )
+    replay: str | None = None
+    """A file from `dtp serve --record`, whose triggers and faults are played."""
+    duration_s: Annotated[Positive, Field(le=1e7)] | None = None
+    step_s: Positive | None = None
+    seed: Whole = 0
+    radar: Radar = Radar()
+    programmer: Timing = Timing()
+    manifold: Imperfections = Imperfections()
+    scans: Annotated[tuple[Sweep, ...], Field(max_length=1000)] = ()
+    targets: Annotated[tuple[Target, ...], Field(max_length=100)] = ()
+    jammers: Annotated[tuple[Jammer, ...], Field(max_length=MAX_NOTCHES)] = ()
+    failures: Annotated[tuple[Failure, ...], Field(max_length=1000)] = ()
+    bursts: Annotated[tuple[Burst, ...], Field(max_length=1000)] = ()
+    require: dict[str, Requirement] = Field(default_factory=dict)
+    _folder: Path = Path()
+
+    @property
+    def folder(self) -> Path:
+        """Where the files that an inline spec names are."""
+        return self._folder
+
+    @field_validator("require")
+    @classmethod
+    def _names_known_figures(cls, require: dict[str, Requirement]) -> dict[str, Requirement]:
+        for name in require.keys() - set(SUMMARY_FIGURES):
+            hint = suggestion(name, list(SUMMARY_FIGURES))
+            raise ValueError(f"unknown figure {shorten(name)}; {hint}")
+        return require
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.table and self.spec:
+            raise ValueError("give either table or spec")
+        if self.replay and (self.scans or self.targets or self.bursts):
+            raise ValueError("a replay moves the beam itself, so give no scans, targets or bursts")
+        if not self.replay and self.duration_s is None:
+            raise ValueError("duration_s is required")
+        return self
+
+
+def load_scenario(source: str | Path | Mapping[str, Any]) -> Scenario:
+    """Read a TOML file, an example by name, a `.jsonl` record, or the same content as a dict."""
+    if isinstance(source, Mapping):
+        return checked(Scenario, dict(source), "scenario")
+    path = file_or_example(source, SCENARIOS)
+    if path.suffix.lower() in (".jsonl", ".ndjson", ".log"):
+        return Scenario(name=f"Replay of {path.name}"[:200], replay=str(path))
+    content = {"name": path.stem[:200]} | read_toml(path)
+    scenario = checked(Scenario, content, str(path))
+    return _rooted(scenario, path.parent)
+
+
+def _rooted(scenario: Scenario, folder: Path) -> Scenario:
+    """With the files that it names made relative to its own folder."""
+
+    def moved(movers: tuple[Mover, ...]) -> tuple[Mover, ...]:
+        return tuple(
+            mover.replace(track=str(beside(folder, mover.track)))
+            if isinstance(mover.track, str)
+            else mover
+            for mover in movers
+        )
+
+    changes: dict[str, Any] = {
+        "targets": moved(scenario.targets),
+        "jammers": moved(scenario.jammers),
+    }
+    for key in ("table", "replay"):
+        if name := getattr(scenario, key):
+            changes[key] = str(beside(folder, name))
+    if isinstance(scenario.spec, str):
+        changes["spec"] = str(file_or_example(scenario.spec, folder=folder))
+    rooted = scenario.model_copy(update=changes)
+    rooted._folder = folder
+    return rooted

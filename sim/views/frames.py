@@ -1,0 +1,73 @@
+"""The data that the report and the live page draw: the array, and one picture for each state."""
+
+import base64
+from collections.abc import Collection
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.pattern import Pattern
+from dtp.base.arrays import Bools, Floats
+from dtp.plots.patterns import uv_levels_db
+from dtp.programmer.messages import ControlWord
+
+LEVEL_SPAN_DB = 70
+_CUT_POINTS = 900
+
+
+def page(script: str, data_json: str = "null") -> str:
+    """One self-contained page: the shared view, and the script that feeds it."""
+    folder = files("sim.views") / "page"
+    text = {
+        name: (folder / name).read_text("utf-8")
+        for name in ("page.html", "view.css", "draw.js", "view.js", script)
+    }
+    code = "\n".join(text[name] for name in ("draw.js", "view.js", script))
+    head, tail = text["page.html"].replace("/*style*/", text["view.css"]).split("/*script*/")
+    # An escaped "<" cannot end the element, whatever names the data holds.
+    return head.replace("/*data*/", data_json.replace("<", "\\u003c")) + code + tail
+
+
+def map_size(antenna: Antenna) -> int:
+    return int(np.clip(8 / antenna.lobes.min(), 96, 200))
+
+
+def describe_array(antenna: Antenna) -> dict[str, Any]:
+    return {
+        "x": antenna.centred[:, 0].round(3).tolist(),
+        "y": antenna.centred[:, 1].round(3).tolist(),
+        "linear": antenna.linear,
+        "map_size": map_size(antenna),
+        "span_db": LEVEL_SPAN_DB,
+    }
+
+
+def _encoded(values: Any) -> str:
+    return base64.b64encode(np.asarray(values, np.uint8).tobytes()).decode()
+
+
+def _levels_db(pattern: Pattern) -> Floats:
+    if not pattern.antenna.linear:
+        return uv_levels_db(pattern, map_size(pattern.antenna))
+    within = int(np.ceil(16 / pattern.antenna.lobes[0] / _CUT_POINTS))  # keep every lobe's top
+    count = _CUT_POINTS * within
+    levels = pattern.level_db((np.arange(count) + 0.5) * 180 / count - 90, pattern.scan.el_deg)
+    return levels.reshape(_CUT_POINTS, within).max(axis=1)
+
+
+def picture(
+    word: ControlWord, pattern: Pattern, before: Bools, failed: Collection[int]
+) -> dict[str, Any]:
+    """Levels are a byte each: 0 outside visible space, and 1 to 255 across the span."""
+    scaled = 1 + 254 * np.clip(1 + _levels_db(pattern) / LEVEL_SPAN_DB, 0, 1)
+    broken = np.zeros(word.elements, bool)
+    broken[[k for k in failed if 0 <= k < word.elements]] = True
+    fields = {"seq", "id", "final", "source", "acceptable", "reason", "scan", "notches", "toggles"}
+    return word.model_dump(mode="json", include=fields) | {
+        "on": _encoded(np.packbits(word.on)),
+        "toggled": _encoded(np.packbits(word.on != before)),
+        "failed": _encoded(np.packbits(broken)),
+        "levels": _encoded(np.nan_to_num(scaled).round()),
+    }

@@ -1,0 +1,55 @@
+"""The kernel cache, on a copy of dtp's base with two small kernels of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dtp
+
+HEAD = "from dtp.base.compilation import kernel\n"
+
+
+@pytest.fixture
+def run(tmp_path):
+    shutil.copytree(
+        Path(dtp.__file__).parent / "base", tmp_path / "dtp/base", ignore=lambda *_: ["__pycache__"]
+    )
+    (tmp_path / "dtp/__init__.py").touch()
+    (tmp_path / "dtp/inner.py").write_text(HEAD + "@kernel\ndef inner():\n    return 1\n")
+    (tmp_path / "dtp/outer.py").write_text(
+        HEAD + "from dtp.inner import inner\n@kernel\ndef outer():\n    return inner()\n"
+    )
+    code = "from dtp.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+    plain = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+
+    def value_and_hits(**environment):
+        return subprocess.check_output(
+            [sys.executable, "-B", "-c", code],
+            cwd=tmp_path,
+            env=plain | environment,
+            stderr=subprocess.STDOUT,
+            text=True,
+        ).strip()
+
+    return value_and_hits
+
+
+def test_a_change_in_a_called_kernel_and_a_damaged_cache_are_noticed(run, tmp_path):
+    assert (run(), run()) == ("1 0", "1 1")
+    inner = tmp_path / "dtp/inner.py"
+    inner.write_text(inner.read_text().replace("return 1", "return 2"))
+    assert run() == "2 0"
+    for index in tmp_path.rglob("*.nbi"):
+        index.write_bytes(b"")
+    assert (run(), run()) == ("2 0", "2 1")
+
+
+def test_with_nowhere_to_write_it_compiles_and_says_so(run, tmp_path):
+    blocked = tmp_path / "dtp/__pycache__"
+    blocked.touch()  # even root can make no folder here
+    printed = run(HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+    assert printed.count("set NUMBA_CACHE_DIR") == 1 and printed.endswith("1 0")

@@ -1,0 +1,157 @@
+"""The controller under any order of inputs. Its jobs run for real, whenever Hypothesis likes."""
+
+import json
+import math
+from collections import Counter
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+import dtp
+from dtp.programmer.actions import Job, Publish, Stop
+from dtp.programmer.bookkeeping import ENDINGS, RetainedCopy
+from dtp.programmer.controller import Controller
+from dtp.programmer.inbox import Inbox
+from dtp.programmer.messages import Topics
+from dtp.search.online.allowance import Allowance
+from lookup_tables import build_table
+
+TOPICS = Topics.under("dtp")
+NOTCHES = [
+    [],
+    [{"az_deg": [40, 43]}],
+    [{"az_deg": [20, 60], "depth_db": -70}],
+    [{"az_deg": [-9, 9]}],
+]
+
+
+@pytest.fixture(scope="module")
+def table(tmp_path_factory):
+    spec = dtp.load_spec({"array": {"shape": [40]}, "accept": {"notch_db": -30}, "table": {}})
+    return build_table(spec, tmp_path_factory.mktemp("small") / "t.dtp", workers=1)
+
+
+class Rig(RuleBasedStateMachine):
+    def __init__(self, table):
+        super().__init__()
+        self.controller = Controller(table)
+        self.inbox = Inbox(self.controller, TOPICS)
+        self.now, self.seq, self.failed, self.retained = 0.0, 0, [], None
+        self.sent, self.jobs, self.stopped, self.endings = [], [], set(), Counter()
+
+    def do(self, actions):
+        for action in actions:
+            if isinstance(action, Job):
+                self.jobs.append(action)
+            elif isinstance(action, Stop) and not action.wanted:
+                self.stopped.add(action.job)
+            elif isinstance(action, Publish):
+                self.check(action)
+
+    def check(self, action):
+        message = action.message
+        if action.topic == "control":
+            assert not message.on[self.failed].any()
+            assert message.seq <= self.seq if action.repeat else message.seq == self.seq + 1
+            self.seq = max(self.seq, message.seq)
+        if message.id is not None and getattr(message, "final", True) and not action.repeat:
+            self.endings[message.id] += 1
+
+    def receive(self, topic, payload, retained=False, hold=False):
+        self.do(self.inbox.receive(topic, payload, retained, self.now, hold))
+
+    @rule(
+        az_deg=st.sampled_from([0, 5, 200]),
+        notches=st.sampled_from(NOTCHES),
+        deadline_ms=st.sampled_from([1, 50, 1000]),
+        hold=st.booleans(),
+    )
+    def trigger(self, az_deg, notches, deadline_ms, hold):
+        fields = {"scan": {"az_deg": az_deg}, "notches": notches, "deadline_ms": deadline_ms}
+        self.sent.append(json.dumps(fields | {"id": len(self.sent)}).encode())
+        self.receive(TOPICS.trigger, self.sent[-1], hold=hold)
+
+    @precondition(lambda self: self.sent)
+    @rule(back=st.integers(1, 3))
+    def repeat(self, back):
+        if b"200" not in (payload := self.sent[-back % len(self.sent)]):
+            self.receive(TOPICS.trigger, payload)
+
+    @rule(failed=st.lists(st.integers(17, 22), max_size=2), retain=st.booleans())
+    def fault(self, failed, retain):
+        self.failed, payload = failed, json.dumps({"failed": failed}).encode()
+        self.retained = payload if retain else self.retained
+        self.receive(TOPICS.fault, payload)
+
+    @rule()
+    def reconnect(self):
+        self.inbox.disconnected()
+        if self.retained:
+            self.receive(TOPICS.fault, self.retained, retained=True)
+        self.do(self.controller.reconnected())
+
+    @precondition(lambda self: self.jobs)
+    @rule(newest=st.booleans(), crashes=st.sampled_from([False] * 7 + [True]))
+    def finish(self, newest, crashes):
+        job = self.jobs.pop(-1 if newest else 0)
+        found = RuntimeError("broken") if crashes else job.work(Allowance(evaluations=3000))
+        self.do(self.controller.finished(job, found, self.now))
+
+    @rule(seconds=st.sampled_from([0, 0.001, 0.004, 0.2]))
+    def wait(self, seconds):
+        self.now += seconds
+        self.do(self.controller.wake(self.now))
+
+    @invariant()
+    def one_job_at_a_time_and_no_second_ending(self):
+        assert len(set(self.jobs) - self.stopped) <= 1
+        assert max(self.endings.values(), default=1) == 1
+
+    def teardown(self):
+        self.wait(0)
+        while not self.controller.idle:
+            if self.jobs:
+                self.finish(newest=False, crashes=False)
+            else:
+                assert self.controller.wake_at < math.inf
+                self.wait(max(self.controller.wake_at - self.now, 0) + 1e-9)
+        counters = self.controller.statistics.counters
+        assert self.endings == Counter(range(len(self.sent)))
+        assert counters["triggers"] == sum(counters[name] for name in ENDINGS)
+
+
+def test_every_trigger_ends_once_in_any_order_of_events(table):
+    effort = settings(max_examples=120, stateful_step_count=40)
+    run_state_machine_as_test(lambda: Rig(table), settings=effort)
+
+
+def test_a_third_search_in_a_row_gets_its_grace(table):
+    rig = Rig(table)
+    for _ in range(3):
+        rig.trigger(0, NOTCHES[2], 1000, hold=False)
+        rig.finish(newest=True, crashes=False)
+    search = rig.jobs[-1]
+    rig.trigger(5, [], 1000, hold=False)
+    rig.wait(0.05)
+    assert rig.endings == {0: 1, 1: 1} and rig.controller.wake_at == pytest.approx(0.1)
+    assert rig.controller.wake(0.1) == [Stop(search, wanted=True)]
+
+
+def test_which_retained_messages_are_news():
+    copy = RetainedCopy()
+    assert copy.is_news(b"a", retained=True) and copy.is_news(b"b", retained=False)
+    count = copy.count
+    assert not copy.is_news(b"a", retained=True)
+    copy.read_again(count)
+    copy.disconnected()
+    assert not copy.is_news(b"a", retained=True)
+    copy.disconnected()
+    assert copy.is_news(b"b", retained=True)

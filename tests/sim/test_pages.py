@@ -1,0 +1,91 @@
+"""The report and the live page, in a real browser."""
+
+import signal
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
+
+import pytest
+
+import dtp
+import sim
+from lookup_tables import build_table
+from sim.views.monitor import is_own_name
+from tests.rig import BrokerProcess, free_port, listening, trigger, wait_until
+
+MARKUP = "</script><img src=x onerror=alert(1)>/*script*/"
+
+
+def pictures(page):
+    return page.eval_on_selector_all("canvas", "all => all.map(each => each.toDataURL())")
+
+
+@pytest.mark.parametrize("shape", [[40], [10, 8]])
+def test_the_report(page, tmp_path, shape):
+    table = build_table(dtp.load_spec({"array": {"shape": shape}, "table": {}}), tmp_path / "t.dtp")
+    content = {
+        "name": MARKUP,
+        "duration_s": 2,
+        "scans": [{"az_deg": [-20, 0], "step_deg": 2, "dwell_s": 0.2}],
+        "jammers": [{"name": MARKUP, "track": [[0, 40], [2, 60]], "depth_db": -28}],
+        "failures": [{"time_s": 1, "count": 2}],
+        "require": {"worst_psll_db": {"max": -60}},
+    }
+    sim.simulate(sim.load_scenario(content), table).save(tmp_path)
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.inner_text("h1") == MARKUP and page.locator("img").count() == 0
+    assert page.inner_text("#verdict").startswith("Failed: worst_psll_db")
+    before = pictures(page)
+    page.locator("#time").fill("220")
+    assert len(before) == 4 and all(a != b for a, b in zip(before, pictures(page), strict=True))
+    page.click("#play")
+    page.wait_for_function("document.getElementById('time').value > 222")
+    assert page.errors == [] and len(requests) == 1
+
+
+def test_the_live_page(page, processes, watch, line_file):
+    broker, port = BrokerProcess("embedded", processes).start(), free_port()
+    service = processes.dtp("serve", line_file, "--broker", broker.url)
+    processes.dtp("monitor", line_file, "--broker", broker.url, "--port", port)
+    wait_until(lambda: listening(port))
+    page.goto(f"http://127.0.0.1:{port}/")
+
+    def shows(words):
+        page.get_by_text(words).wait_for()
+
+    shows("The programmer is online")
+    before = pictures(page)
+    watch(broker.port).ask(trigger(MARKUP))
+    shows(f"trigger {MARKUP}")
+    assert pictures(page)[:2] != before[:2] and page.locator("img").count() == 0
+    service.send_signal(signal.SIGSTOP)
+    shows("its heartbeat has stopped")
+    service.send_signal(signal.SIGCONT)
+    shows("The programmer is online")
+    broker.kill()
+    shows("The broker is gone")
+    broker.start()
+    shows("The programmer is online")
+    watch(broker.port).ask(trigger("again", -33))
+    shows("Beam az -33.0°")
+    service.terminate()
+    shows("The programmer is offline")
+    assert page.errors == []
+    for options, status in (
+        ({"headers": {"Host": "other.example"}}, 403),
+        ({"method": "POST"}, 405),
+    ):
+        with pytest.raises(HTTPError) as refusal:
+            build_opener(ProxyHandler({})).open(
+                Request(f"http://127.0.0.1:{port}/state", **options)
+            )
+        assert refusal.value.code == status
+
+
+@pytest.mark.parametrize(
+    ("name", "own"),
+    [("127.0.0.1", True), ("::1", True), ("Rig", True), ("rig.example", False), ("", False)],
+)
+def test_the_names_that_the_monitor_answers_to(name, own):
+    assert is_own_name(name, ["rig"]) == own
