@@ -117,7 +117,7 @@ def test_the_demo_runs_over_mqtt(tmp_path):
 
 def test_help_loads_nothing_heavy():
     code = "import sys, dtp.commands.main as m; m.build_app(); "
- "print({'numpy', 'pydantic'} & set(sys.modules))"
+    code += "print({'numpy', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
