@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from dtp.formats.table_file import load_table
     from dtp.model.demand import Demand, Notch
     from dtp.model.design import Design
-    from dtp.model.goal import Verdict
     from dtp.model.spec import Spec
     from dtp.model.table import Table
+    from dtp.model.verdict import Verdict
     from dtp.model.weights import Weights
     from dtp.plots.patterns import plot_design, plot_weights
     from dtp.programmer.direct import Programmer
@@ -58,7 +58,7 @@ __getattr__ = lazy_names(
         "formats.table_file": "load_table",
         "model.demand": "Demand Notch",
         "model.design": "Design",
-        "model.goal": "Verdict",
+        "model.verdict": "Verdict",
         "model.spec": "Spec",
         "model.table": "Table",
         "model.weights": "Weights",

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from dtp.base.errors import InputError
-from dtp.base.validation import check_seed
+from dtp.base.validation import check_kind, check_seed
 from dtp.base.workers import LocalWorkers, Workers
 from dtp.base.writing import check_writable, followed
 from dtp.formats import table_file
@@ -19,7 +19,7 @@ from dtp.model.table import Table
 from dtp.search.methods import Auto
 from dtp.search.offline.budget import Method
 from dtp.search.offline.methods import resolve
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
 from lookup_tables.draft import Draft, drafting
 from lookup_tables.solver import Job, Solver
 
@@ -44,6 +44,7 @@ def build_table(
 
     `scheduler` is a Dask scheduler's address. `on_progress` gets the entries done and in all.
     """
+    check_kind("spec", spec, Spec)
     path = Path(path)
     name, method = resolve(algorithm)
     check_seed(seed)
@@ -62,7 +63,7 @@ def build_table(
         from lookup_tables.cluster import ClusterWorkers
 
         pool = ClusterWorkers(solver, scheduler)
-    warm_up()
+    warm_up(spec.antenna, *OFFLINE)
     with pool as running, drafting(path, header) as draft:
         _Build(solver, running, draft, on_progress).finish(workers)
     return table_file.load_table(path)

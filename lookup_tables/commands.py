@@ -9,15 +9,17 @@ from typer import Option
 
 import dtp
 import lookup_tables
+from dtp.base.errors import InputError
 from dtp.commands import options
-from dtp.commands.design import check_outputs
-from dtp.commands.output import print_figures, print_json, progress
+from dtp.commands.design import check_outputs, loaded_spec
+from dtp.commands.output import print_figures, print_json, progress, say_what_was_read
 
 log = logging.getLogger(__name__)
 table_app = typer.Typer(no_args_is_help=True, help="Build, inspect and export look-up tables.")
 app = typer.Typer()
 app.add_typer(table_app, name="table")
 _SHOWN_PROBLEMS = 20
+_OTHER_FORMATS = (".json", ".csv", ".mat", ".h", ".mem", ".txt", ".xlsx", ".npy", ".toml", ".png")
 
 
 @table_app.command()
@@ -31,8 +33,12 @@ def build(
     as_json: options.AsJson = False,
 ) -> None:
     """Build a table, or resume a build that was stopped."""
-    loaded = dtp.load_spec(spec)
-    check_outputs(spec, out)
+    loaded = loaded_spec(spec)
+    if out.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{out}: a table is a .dtp file; `dtp table export` writes the other formats"
+        )
+    check_outputs(out)
     try:
         with progress("Entries") as on_progress:
             table = lookup_tables.build_table(
@@ -62,10 +68,11 @@ def info(
 ) -> None:
     """Show a table's coverage and quality."""
     loaded = dtp.load_table(table)
+    say_what_was_read(loaded.spec)
     if plot:
         from dtp.plots.patterns import save_figure
 
-        check_outputs(table, None, plot)
+        check_outputs(None, plot)
         save_figure(lookup_tables.plot_coverage(loaded), plot)
     print_figures(lookup_tables.table_info(loaded), as_json)
 
@@ -100,6 +107,6 @@ def export(
 ) -> None:
     """Write a table in the format that the suffix names."""
     loaded = dtp.load_table(table)
-    check_outputs(table, out)
+    check_outputs(out)
     lookup_tables.export_table(loaded, out)
     print_figures({"entries": len(loaded), "out": str(out)}, as_json)

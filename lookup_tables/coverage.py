@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dtp.base.arrays import Bools, Floats
-from dtp.model.goal import is_impossible
 from dtp.model.table import Table
 from dtp.plots.patterns import BLUE, GREY, ORANGE
 
@@ -58,8 +57,7 @@ def plot_coverage(table: Table) -> Figure:
             axes.set(xlabel=f"{name} azimuth (°)", ylabel=f"{name} elevation (°)")
             figure.colorbar(image, ax=axes, label="Notch entries that are acceptable (%)")
         return figure
-    impossible = np.array([is_impossible(reason) for reason in table.reasons])
-    state = (1 - acceptable + impossible)[notched]
+    state = (1 - acceptable + table.impossible)[notched]
     colours = ListedColormap(list(_STATES.values()))
     _mean_map(rest[0], az[notched], notch_az[notched], state, cmap=colours, vmin=0, vmax=2)
     rest[0].set(xlabel="Scan azimuth (°)", ylabel="Notch azimuth (°)", title="Entries with a notch")

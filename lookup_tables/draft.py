@@ -14,8 +14,8 @@ from dtp.model.table import Entry
 
 
 class Draft:
-    def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
+    def __init__(self, database: sqlite3.Connection, header: table_file.Header) -> None:
+        self._database, self._width = database, len(table_file.entry_columns(header))
 
     def done(self, entries: int) -> Bools:
         done = np.zeros(entries, bool)
@@ -28,7 +28,8 @@ class Draft:
         return bytes(self._database.execute(query, (number,)).fetchone()[0])
 
     def add(self, entries: list[Entry]) -> None:
-        self._database.executemany(table_file.INSERT_ENTRY, entries)
+        insert = f"INSERT OR REPLACE INTO entries VALUES ({', '.join('?' * self._width)})"
+        self._database.executemany(insert, (entry[: self._width] for entry in entries))
 
     def save(self) -> None:
         self._database.commit()
@@ -47,13 +48,13 @@ def drafting(path: Path, header: table_file.Header) -> Iterator[Draft]:
     try:
         with closing(sqlite3.connect(place, timeout=0.5)) as database:
             database.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps a second build out
-            database.executescript(f"BEGIN EXCLUSIVE; {table_file.SCHEMA} COMMIT;")
+            database.executescript(f"BEGIN EXCLUSIVE; {table_file.schema(header)} COMMIT;")
             database.executemany("INSERT OR IGNORE INTO header VALUES (?, ?)", header.items())
             database.commit()
             if table_file.read_header(database) != header:
                 raise InputError(f"{place}: belongs to another spec; delete it to start again")
             try:
-                yield Draft(database)
+                yield Draft(database, header)
             except (KeyboardInterrupt, DtpError):
                 database.commit()
                 raise

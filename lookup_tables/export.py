@@ -2,6 +2,7 @@
 
 import csv
 import json
+import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -9,23 +10,47 @@ from typing import Any
 
 import numpy as np
 
+from dtp.antenna.directions import Scan
 from dtp.base.errors import InputError
+from dtp.base.validation import check_kind
 from dtp.base.writing import replacing, spreadsheet_text
+from dtp.model.design import format_of, hardware_of
 from dtp.model.table import FIGURES, Entry, Table
 
+log = logging.getLogger(__name__)
+
 BIT_ORDER = "element 0 is the top bit of the first byte; unused bits of the last byte are 0"
+PHASE_CODES = "a byte an element; the phase is 2 pi code / 2^phase_bits, as the verdict assumed"
 _MOST_MAT_BYTES = (1 << 31) - 1024
 _ANGLES = FIGURES[:6]
 
 
 def export_table(table: Table, path: str | Path) -> None:
     """Write `.json`, `.csv`, `.mat`, `.h` or `.mem`. Entries keep the table's order."""
+    check_kind("table", table, Table)
     path = Path(path)
     writer = _WRITERS.get(path.suffix.lower())
     if writer is None:
         raise InputError(f"{path}: the suffix chooses the format; use {', '.join(_WRITERS)}")
     with replacing(path) as draft:
         writer(table, draft, path.stem)
+    if writer is _write_mem:  # a memory has one width, so each other part gets a file of its own
+        for name in _rig_bytes(table, table[0]):
+            beside = path.with_name(f"{path.stem}_{name}{path.suffix}")
+            with replacing(beside) as draft:
+                _write_part_mem(table, draft, name)
+            log.info("The %s are in %s.", name.replace("_mask", " masks"), beside)
+
+
+def _rig_bytes(table: Table, entry: Entry) -> dict[str, bytes]:
+    """What a word has beside its mask, in the order of its CRC."""
+    antenna, parts = table.spec.antenna, {}
+    if antenna.phase_bits:
+        scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
+        parts["phases"] = antenna.phase_codes(scan).astype(np.uint8).tobytes()
+    if antenna.hardware.switches is not None:
+        parts["switch_mask"] = np.packbits(antenna.switch_states(table.on(entry.number))).tobytes()
+    return parts
 
 
 def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
@@ -40,14 +65,16 @@ def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
         "hpbw_deg": entry.hpbw_deg,
         "acceptable": entry.acceptable,
         "reason": entry.reason,
+        **({} if entry.confidence is None else {"confidence": entry.confidence}),
+        **{name: part.hex() for name, part in _rig_bytes(table, entry).items()},
     }
 
 
 def _write_json(table: Table, path: Path, _: str) -> None:
     antenna = table.spec.antenna
     head = {
-        "format": "dtp-table",
-        "version": 1,
+        **format_of("dtp-table", antenna),
+        **hardware_of(antenna),
         "bit_order": BIT_ORDER,
         "elements": antenna.size,
         "phase_bits": antenna.phase_bits,
@@ -64,11 +91,15 @@ def _write_json(table: Table, path: Path, _: str) -> None:
 def _write_csv(table: Table, path: Path, _: str) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow([*Entry._fields[:-1], "mask_hex_element_0_is_top_bit"])
+        more = [f"{name}_hex" for name in _rig_bytes(table, table[0])]
+        more += ["confidence"] * (table.confidences is not None)
+        writer.writerow([*Entry._fields[:-2], "mask_hex_element_0_is_top_bit", *more])
         for entry in table:
             # Without 0x, a spreadsheet would round a mask of digits to a number.
-            text = [spreadsheet_text(entry.reason or ""), "0x" + entry.mask.hex()]
-            writer.writerow([*entry[:-3], int(entry.acceptable), *text])
+            parts = (entry.mask, *_rig_bytes(table, entry).values())
+            text = [spreadsheet_text(entry.reason or ""), *("0x" + part.hex() for part in parts)]
+            confidence = [] if entry.confidence is None else [entry.confidence]
+            writer.writerow([*entry[:-4], int(entry.acceptable), *text, *confidence])
 
 
 def _write_mat(table: Table, path: Path, _: str) -> None:
@@ -84,13 +115,29 @@ def _write_mat(table: Table, path: Path, _: str) -> None:
         "positions": antenna.positions,
         "bit_order": "on(entry + 1, element + 1) is true where the element is on",
     }
+    if antenna.phase_bits:
+        codes = b"".join(_rig_bytes(table, entry)["phases"] for entry in table)
+        variables["phase_bits"] = antenna.phase_bits
+        variables["phases"] = np.frombuffer(codes, np.uint8).reshape(len(table), -1)
+    if antenna.hardware.switches is not None:
+        variables["switch_mask"] = np.array(
+            [antenna.switch_states(table.on(k)) for k in range(len(table))]
+        )
+    if table.confidences is not None:
+        variables["confidence"] = table.confidences
     savemat(str(path), variables, appendmat=False, do_compression=True, oned_as="column")
 
 
 def _write_header(table: Table, path: Path, stem: str) -> None:
     name = re.sub(r"\W", "_", stem, flags=re.ASCII).lower()
     name = name if name[:1].isalpha() else f"dtp_{name}"
-    upper = name.upper()
+    upper, bits = name.upper(), table.spec.antenna.phase_bits
+    more = "".join(
+        f"    uint8_t {field}[{len(part)}];\n"
+        for field, part in _rig_bytes(table, table[0]).items()
+    )
+    more += "    float confidence;\n" * (table.confidences is not None)
+    phases = f"#define {upper}_PHASE_BITS {bits} /* phases: {PHASE_CODES} */\n" if bits else ""
     with path.open("w", encoding="ascii") as file:
         file.write(
             f"/* A dtp look-up table. Angles are degrees, and levels dB relative to the beam.\n"
@@ -98,18 +145,22 @@ def _write_header(table: Table, path: Path, stem: str) -> None:
             f"#ifndef {upper}_H\n#define {upper}_H\n\n#include <stdint.h>\n\n"
             f"#define {upper}_ELEMENTS {table.spec.antenna.size}\n"
             f"#define {upper}_ENTRIES {len(table)}\n"
-            f"#define {upper}_MASK_BYTES {table.masks.shape[1]}\n\n"
+            f"#define {upper}_MASK_BYTES {table.masks.shape[1]}\n{phases}\n"
             f"typedef struct {{\n" + "".join(f"    float {field};\n" for field in _ANGLES) + ""
             f"    float psll_db;\n    float notch_db;\n"
             f"    uint8_t has_notch; /* if 0, the notch's fields are 0 */\n"
-            f"    uint8_t acceptable;\n    uint8_t mask[{upper}_MASK_BYTES];\n}} {name}_entry;\n\n"
+            f"    uint8_t acceptable;\n    uint8_t mask[{upper}_MASK_BYTES];\n"
+            f"{more}}} {name}_entry;\n\n"
             f"static const {name}_entry {name}_entries[{upper}_ENTRIES] = {{\n"
         )
         for entry in table:
             reals = (getattr(entry, field) or 0.0 for field in (*_ANGLES, "psll_db", "notch_db"))
             flags = f"{entry.notch_db is not None:d}, {entry.acceptable:d}"
-            mask = ",".join(f"0x{byte:02x}" for byte in entry.mask)
-            file.write(f"    {{{', '.join(f'{x:.4f}f' for x in reals)}, {flags}, {{{mask}}}}},\n")
+            parts = (entry.mask, *_rig_bytes(table, entry).values())
+            rest = ["{" + ",".join(f"0x{byte:02x}" for byte in part) + "}" for part in parts]
+            rest += [] if entry.confidence is None else [f"{entry.confidence:.6f}f"]
+            numbers = ", ".join(f"{x:.4f}f" for x in reals)
+            file.write(f"    {{{numbers}, {flags}, {', '.join(rest)}}},\n")
         file.write(
             f"}};\n\nstatic inline int {name}_is_on(uint32_t entry, uint32_t element)\n{{\n"
             f"    return ({name}_entries[entry].mask[element / 8] >> (7 - element % 8)) & 1;\n"
@@ -129,6 +180,19 @@ def _write_mem(table: Table, path: Path, _: str) -> None:
             angles = (getattr(entry, field) for field in _ANGLES)
             index = " ".join("-" if angle is None else f"{angle:.10g}" for angle in angles)
             file.write(f"{entry.mask.hex()} // {entry.number} {index} {entry.acceptable:d}\n")
+
+
+def _write_part_mem(table: Table, path: Path, name: str) -> None:
+    width = 8 * len(_rig_bytes(table, table[0])[name])
+    order = f"{PHASE_CODES}; element 0 is" if name == "phases" else "switch 0 is"
+    with path.open("w", encoding="ascii") as file:
+        file.write(
+            f"// For $readmemh: reg [{width - 1}:0] {name} [0:{len(table) - 1}];\n"
+            f"// {order} at the top.\n"
+        )
+        file.writelines(
+            f"{_rig_bytes(table, entry)[name].hex()} // {entry.number}\n" for entry in table
+        )
 
 
 _WRITERS: dict[str, Callable[[Table, Path, str], None]] = {

@@ -7,7 +7,8 @@ import numpy as np
 
 from dtp.base.arrays import Floats
 from dtp.base.workers import LocalWorkers
-from dtp.model.goal import Goal, is_impossible
+from dtp.model.confidence import deepest_db
+from dtp.model.goal import Goal
 from dtp.model.table import Table
 from dtp.search.warmup import one_blas_thread, warm_up
 
@@ -30,8 +31,8 @@ def table_info(table: Table) -> dict[str, Any]:
     """Coverage and quality, as JSON values. The spreads are over the acceptable entries."""
     acceptable = table.column("acceptable") > 0
     notched = ~np.isnan(table.column("notch_db"))
-    impossible = sum(map(is_impossible, table.reasons))
-    return {
+    impossible = int(table.impossible.sum())
+    figures = {
         "elements": table.spec.antenna.size,
         "entries": len(table),
         "scans": int((~notched).sum()),
@@ -46,17 +47,25 @@ def table_info(table: Table) -> dict[str, Any]:
     } | {
         name: _spread(table.column(name)[acceptable]) for name in ("active", "psll_db", "notch_db")
     }
+    if table.confidences is None:
+        return figures
+    # The notch in the middle of the grid stands for all.
+    typical = table[int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0]
+    return figures | {
+        "confidence": _spread(table.confidences[acceptable]),
+        "deepest_notch_db": deepest_db(Goal(table.spec, typical.demand)),
+    }
 
 
 def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
-    warm_up()
+    warm_up(table.spec.antenna)
     found = []
     with one_blas_thread():
         for number in numbers:
             stored = table[number]
             verdict = Goal(table.spec, stored.demand).check(table.on(number))
             again = stored.measured(number, stored.demand, verdict, None)
-            for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable"):
+            for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence"):
                 was, now = getattr(stored, name) or 0, getattr(again, name) or 0
                 if abs(was - now) > _TOLERANCE:
                     found.append(f"entry {number}: {name} is stored as {was:g}, measured {now:g}")
@@ -65,7 +74,7 @@ def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
 
 def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
     """Measure every entry again. Returns a line for each figure that disagrees."""
-    warm_up()
+    warm_up(table.spec.antenna)
     jobs = [
         range(first, min(first + _ENTRIES_A_JOB, len(table)))
         for first in range(0, len(table), _ENTRIES_A_JOB)

@@ -9,22 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.base.arrays import Bools, unpack_mask
+from dtp.model import proofs
 from dtp.model.genes import Genes
-from dtp.model.goal import Verdict, is_impossible
 from dtp.model.spec import Spec
 from dtp.model.table import Entry
+from dtp.model.verdict import Verdict
 from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import Auto, polish
 from dtp.search.online.allowance import Allowance
-from dtp.search.online.reoptimise import mend
+from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
 from lookup_tables.plan import Plan
 
-_POLISH_STEPS = 1600
-_WORSE_THAN_ROOT_DB = 0.25
-_MEND_STEPS_SMALL, _MEND_STEPS_LARGE = 3000, 800
-_ATTEMPTS, _NEAR_MISS_DB = 4, 4.0
+_POLISH_STEPS = 1600  # longer moves a scan's set far from the root for little gain
+_WORSE_THAN_ROOT_DB = 0.25  # within this, sharing the root's set is worth more: no toggles
+_MEND_STEPS_SMALL, _MEND_STEPS_LARGE = 3000, 800  # most notches take under a tenth of these
+_ATTEMPTS, _NEAR_MISS_DB = 4, 4.0  # further off than this, more tries hardly ever succeed
 
 
 class Job(NamedTuple):
@@ -58,7 +59,7 @@ class Solver:
         return Job([], np.packbits(best.verdict.on).tobytes(), best.objective_db)
 
     def solve(self, job: Job) -> list[Entry]:
-        warm_up()
+        warm_up(self.spec.antenna, *OFFLINE)
         entries = []
         with one_blas_thread():
             for number in job.numbers:
@@ -77,14 +78,14 @@ class Solver:
             return self._by_the_method(problem, Budget(), seed)
         start = problem.assess(self._genes.contract(root))
         as_good = start.verdict.acceptable and start.objective_db <= root_db + _WORSE_THAN_ROOT_DB
-        if as_good or is_impossible(problem.goal.explain(start.verdict)):
+        if as_good or proofs.find(problem.goal, start.verdict):
             return start.verdict
         run = Run(problem, Budget(), seed)
         polish(run, start, _POLISH_STEPS)
         return self._mended(problem, run.outcome().verdict, seed)
 
     def _notch(self, problem: Problem, start: Verdict, seed: int) -> Verdict:
-        if start.acceptable or is_impossible(problem.goal.explain(start)):
+        if start.acceptable or proofs.find(problem.goal, start):
             return start
         if isinstance(self.method, Auto):
             return self._mended(problem, start, seed)
@@ -102,7 +103,7 @@ class Solver:
         for attempt in range(_ATTEMPTS):
             if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
                 break
-            verdict, _ = mend(
-                problem, verdict, Allowance(evaluations=steps * genes), seed + attempt
+            verdict, _ = reoptimise(
+                problem, verdict, Allowance(evaluations=steps * genes), seed + attempt, []
             )
         return verdict

@@ -1,7 +1,7 @@
 """`dtp demo`, `dtp sim`, `dtp manifold` and `dtp monitor`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -10,7 +10,7 @@ import dtp
 import sim
 from dtp.base.errors import InputError
 from dtp.commands import options
-from dtp.commands.output import as_text, print_json, print_table, progress
+from dtp.commands.output import as_text, print_json, print_table, progress, say_what_was_read
 
 if TYPE_CHECKING:
     from sim.play.results import Results
@@ -21,34 +21,33 @@ Figures = Annotated[bool, Option("--figures", help="Also write run.png and run.p
 
 
 def _table(scenario: "sim.Scenario", out: Path) -> "dtp.Table":
-    from dtp.base.writing import check_writable
+    from dtp.base.writing import check_writable, note_input
+    from sim.play.results import FILES
     from sim.play.simulation import table_for
 
-    check_writable(out / "run.json")
+    for mover in (*scenario.targets, *scenario.jammers):
+        if isinstance(mover.track, str):
+            note_input(Path(mover.track))
+    for name in FILES:
+        check_writable(out / name)
     with progress("Entries") as on_progress:
-        return table_for(scenario, out / "table.dtp", on_progress)
+        table = table_for(scenario, out / "table.dtp", on_progress)
+    say_what_was_read(table.spec)
+    return table
 
 
 def _tell(results: "Results") -> None:
     figures, series, head = results.summary, results.series, results.headline()
     print(f"{as_text(head['name'])}: {head['duration_s']:g} s in {head['clock']} time")
-    arrays = (
-        ("dynamic thinning", ""),
-        ("filled array", "filled_"),
-        ("fixed thinned set", "fixed_"),
-    )
-    print_table(
-        ["means", "SINR dB", "sidelobes dB", "gain dB", "elements on"],
-        [
-            [
-                label,
-                *(
-                    float(series[prefix + c].mean())
-                    for c in ("sinr_db", "psll_db", "gain_db", "active")
-                ),
-            ]
-            for label, prefix in arrays
-        ],
+    from sim.outcome.summary import contenders
+
+    rows = [[each["label"], each["mean_db"], each["p5_db"]] for each in contenders(series)]
+    print_table(["SINR, dB", "mean", "5th percentile"], rows)
+    print(
+        f"Thinning loses {figures['gain_loss_db']:.1f} dB of gain and saves "
+        f"{figures['power_saved_percent']:.0f}% of the power. Range is "
+        f"{figures['clear_range_percent']:.0f}% of the filled array's, or "
+        f"{figures['jammed_range_percent']:.0f}% when jammed."
     )
     print(
         f"{figures['triggers']} triggers, {figures['superseded']} superseded, "
@@ -155,6 +154,20 @@ def _elements(option: str, text: str) -> list[int]:
         ) from None
 
 
+def _jammer(text: str) -> tuple[float, float, float]:
+    from sim.scenario.schema import Jammer
+
+    place, _, jnr_db = text.partition("@")
+    try:
+        az_deg, el_deg = map(float, place.split(",") if "," in place else (place, "0"))
+        given = Jammer(az_deg=az_deg, el_deg=el_deg, jnr_db=float(jnr_db or 30))
+    except ValueError:
+        raise InputError(
+            f"--jammer: should be like 35 or 35,-10@30, within ±90°, not {text!r}"
+        ) from None
+    return az_deg, el_deg, given.jnr_db
+
+
 @app.command()
 def manifold(
     table: options.TableFile,
@@ -162,34 +175,64 @@ def manifold(
     prefix: options.Prefix = "dtp",
     switching_ms: Annotated[float, Option(help="From a word to its taking effect.")] = 0.01,
     leakage_db: Annotated[float | None, Option(help="Through an off switch, such as -40.")] = None,
-    amplitude_error_db: Annotated[float, Option(help="RMS.")] = 0.0,
-    phase_error_deg: Annotated[float, Option(help="RMS.")] = 0.0,
+    amplitude_error_db: Annotated[float | None, Option(help="RMS. Default: the table's.")] = None,
+    phase_error_deg: Annotated[float | None, Option(help="RMS. Default: the table's.")] = None,
     stuck_off: Annotated[str, Option(help="Element numbers, such as 3,17.")] = "",
     stuck_on: Annotated[str, Option(help="Element numbers.")] = "",
     stuck_at_random: Annotated[int, Option(help="So many more are stuck off.")] = 0,
+    calibrate: Annotated[
+        bool, Option("--calibrate", help="Measure itself, and publish that.")
+    ] = False,
+    calibration_error_db: Annotated[float | None, Option(help="Of that measurement; RMS.")] = None,
+    calibration_error_deg: Annotated[float | None, Option(help="Of that measurement; RMS.")] = None,
+    jammer: Annotated[
+        list[str] | None,
+        Option(help="For the receiver: AZ[,EL][@JNR_DB], such as 35@30. Repeatable."),
+    ] = None,
+    noise_db: Annotated[float, Option(help="One element's, in the readings' unit.")] = 0.0,
+    reading_error_db: Annotated[float, Option(help="RMS.")] = 0.2,
+    reading_ms: Annotated[float, Option(help="How long a reading takes.")] = 1.0,
     seed: options.Seed = 0,
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
     key_file: options.KeyFile = None,
     credentials_file: options.CredentialsFile = None,
 ) -> None:
-    """Run the simulated RF manifold."""
+    """Run the simulated RF manifold, with a receiver that answers probes."""
+    import numpy as np
+
     from dtp.service.broker import Broker
     from dtp.service.running import run_until_signalled
+    from sim.rig.receiver import Receiver, Source
     from sim.rig.service import ManifoldService
 
-    imperfections = sim.Imperfections().replace(
-        switching_ms=switching_ms,
-        leakage_db=leakage_db,
-        amplitude_error_db=amplitude_error_db,
-        phase_error_deg=phase_error_deg,
-        stuck_off=_elements("--stuck-off", stuck_off),
-        stuck_on=_elements("--stuck-on", stuck_on),
-        stuck_at_random=stuck_at_random,
-    )
+    given: dict[str, Any] = {
+        "switching_ms": switching_ms,
+        "leakage_db": leakage_db,
+        "amplitude_error_db": amplitude_error_db,
+        "phase_error_deg": phase_error_deg,
+        "stuck_off": _elements("--stuck-off", stuck_off),
+        "stuck_on": _elements("--stuck-on", stuck_on),
+        "stuck_at_random": stuck_at_random,
+        "calibrate": calibrate
+        or calibration_error_db is not None
+        or calibration_error_deg is not None,
+        "calibration_error_db": calibration_error_db,
+        "calibration_error_deg": calibration_error_deg,
+    }
+    imperfections = sim.Imperfections(**{k: v for k, v in given.items() if v is not None})
+    receiver = Receiver(noise_db=noise_db, error_db=reading_error_db, reading_ms=reading_ms)
+    sources = [Source(*_jammer(text)) for text in jammer or ()]
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
     hardware = sim.Manifold(dtp.load_table(table).spec.antenna, imperfections, seed)
-    run_until_signalled(ManifoldService(hardware, at, prefix).run())
+    rng = np.random.default_rng([seed, 2])
+
+    def listen(word: "dtp.ControlWord") -> float:
+        return receiver.power_db(hardware.pattern(word), sources, rng)
+
+    run_until_signalled(
+        ManifoldService(hardware, at, prefix, listen=listen, reading_ms=reading_ms).run()
+    )
 
 
 @app.command()

@@ -1,23 +1,26 @@
 """An array as built: its positions, elements, band and phase shifters."""
 
+import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cache, cached_property
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from dtp.antenna import element as elements
 from dtp.antenna import geometry
 from dtp.antenna.directions import Scan, Sector, directions
 from dtp.antenna.element import Element
+from dtp.antenna.hardware import Hardware
 from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.kernels.sectors import HIGHEST
 from dtp.antenna.kernels.survey import Coverage
-from dtp.antenna.transform import LatticeTransform, SeparableTransform
-from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.antenna.transform import Transform
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
+from dtp.base.validation import shorten
 
 MAX_ELEMENTS = 65_536
 MAX_PLANE_WAVELENGTHS = 256
@@ -25,7 +28,8 @@ MAX_LINE_WAVELENGTHS = 8192
 MAX_HEIGHT_WAVELENGTHS = 32
 _FLAT_WAVELENGTHS = 1e-9
 _SAME_PLACE_WAVELENGTHS = 1e-6
-_SIDELOBE_FREQUENCIES = 5
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 5, 33  # from which sidelobes are climbed across a band
+_MOST_GAIN_VALUES = 1 << 26
 _NO_GRID = np.zeros((1, 1), np.complex64)
 
 
@@ -43,6 +47,7 @@ class Antenna:
         element: Element | None = None,
         band: tuple[float, float] = (1.0, 1.0),
         phase_bits: int | None = None,
+        hardware: Hardware | None = None,
     ) -> None:
         self.positions = _checked_positions(positions)
         self.element = elements.isotropic() if element is None else element
@@ -50,7 +55,7 @@ class Antenna:
         self.phase_bits = phase_bits
         self.size = len(self.positions)
         _check_element(self.element, self.size)
-        self.centred = geometry.centred(self.positions)
+        self._fit(hardware or Hardware())
         self.extent = np.ptp(self.positions, axis=0)
         self.linear = bool(self.extent[1] <= _FLAT_WAVELENGTHS)
         self.flat = bool(self.extent[2] <= _FLAT_WAVELENGTHS)
@@ -61,63 +66,112 @@ class Antenna:
                 f"wavelengths; dtp takes up to {widest} across and {MAX_HEIGHT_WAVELENGTHS} high. "
                 "Check the unit and the frequency"
             )
-        self.gridded = self.flat and self.element.kind != elements.EMBEDDED
-        self.lobes: Floats = 1 / (self.extent[:2] + self.extent[2] + 0.5)
-        """About the width of one sidelobe along u and along v."""
+        self.turn_rad = geometry.own_turn_rad(self.positions)
+        self.own = geometry.centred(geometry.turned(self.positions, -self.turn_rad))
+        """The positions about the array's centre, along its own axes."""
+        self.centred = geometry.turned(self.own, self.turn_rad)
+        own_extent = np.ptp(self.own, axis=0)
+        self.collinear = bool(own_extent[1] <= geometry.COLLINEAR_WAVELENGTHS)
+        """A line, whichever way it lies. A `linear` one lies exactly along x."""
+        self.lobes: Floats = 1 / (own_extent[:2] + own_extent[2] + 0.5)
+        """About the width of one sidelobe along each of the array's own axes."""
         self.lobe_pair = (float(self.lobes[0]), float(self.lobes[1]))
+        lobe_u, lobe_v = (1 / (self.extent[:2] + self.extent[2] + 0.5)).tolist()
+        self.resolution = (lobe_u, lobe_v, float(self.extent[2]))
         self.points = np.ascontiguousarray(self.centred.T)
         self.ids = np.arange(self.size)
         self.components = 2 * self.element.table.shape[3]
-        low, high = self.band
-        self.scales = (
-            [low] if low == high else np.linspace(low, high, _SIDELOBE_FREQUENCIES).tolist()
-        )
+        simple = self.flat and self.element.kind in (elements.ISOTROPIC, elements.COSINE)
+        self.worst_within_band = self.band[0] < self.band[1] and not simple
+        """If not, each sidelobe is at its highest at one of the band's ends."""
+        ideal = self.element.kind == elements.ISOTROPIC and self.phase_bits is None
+        self.shifts_with_scan = ideal and self.flat and self.band == (1.0, 1.0)
+        """Whether scanning only moves the pattern in (u, v)."""
+        self.transform = Transform(self.own, self.lobes, max(self.band[1], 1.0), self.linear)
+
+    def __repr__(self) -> str:
+        extent = " × ".join(f"{side:.3g}" for side in self.extent if side > _FLAT_WAVELENGTHS)
+        return f"<Antenna: {self.size} elements over {extent} wavelengths>"
+
+    def _fit(self, hardware: Hardware) -> None:
+        hardware.check(self.size)
+        self.hardware = hardware
+        self.leakage, self.variance = hardware.tolerances.leakage, hardware.tolerances.variance
+
+    def built_as(self, hardware: Hardware) -> "Antenna":
+        """The same array with other hardware. It shares the tables that are already worked out."""
+        other = copy.copy(self)
+        other._fit(hardware)
+        vars(other).pop("filled_at_boresight", None)
+        return other
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether every set's pattern is point-symmetric about the beam, and moves with it."""
+        return self.shifts_with_scan and self.hardware.calibration is None
+
+    def to_own(self, rows: ArrayLike) -> Floats:
+        return geometry.turned(np.asarray(rows, float), -self.turn_rad)
+
+    def from_own(self, rows: Floats) -> Floats:
+        return geometry.turned(rows, self.turn_rad)
 
     @cached_property
-    def shifts_with_scan(self) -> bool:
-        """Whether scanning only moves the pattern in (u, v), point-symmetric about the beam."""
-        ideal = self.element.kind == elements.ISOTROPIC and self.phase_bits is None
-        return ideal and self.flat and self.band == (1.0, 1.0)
+    def scales(self) -> list[float]:
+        """The frequencies at which sidelobes are searched, over the centre frequency."""
+        low, high = self.band
+        if not self.worst_within_band:
+            return sorted({low, high})
+        # Neighbours lie a quarter of a lobe apart: in height, and at the rim in either extent.
+        height = self.extent[2] + 1e-9
+        step = min(1 / (4 * height), max(self.lobes.min() / 4, 1 / (32 * height**2)))
+        most = min(_MOST_FREQUENCIES, _MOST_GAIN_VALUES // self.transform.cells)
+        count = max(min(math.ceil((high - low) / step) + 1, most), _FEWEST_FREQUENCIES)
+        return np.linspace(low, high, count).tolist()
+
+    @cached_property
+    def edges(self) -> Ints:
+        return geometry.edge_bits(self.own)
 
     @cached_property
     def lattice(self) -> tuple[geometry.LatticeAxis, geometry.LatticeAxis] | None:
-        found = geometry.find_lattice(self.positions)
+        found = geometry.find_lattice(self.own)
         if found is None:
             return None
         stacked = len(np.unique(found[0].index * found[1].sites + found[1].index)) < self.size
         return None if stacked else found
 
-    @cached_property
-    def transform(self) -> LatticeTransform | SeparableTransform:
-        reach = max(self.band[1], 1.0)
-        if self.lattice and self.flat:
-            return LatticeTransform(self.lattice, reach, self.linear)
-        return SeparableTransform(self.centred, self.lobes, reach, self.linear)
+    def grid_gains(self, transform: Transform, scale: float, slack: float = 0.0) -> Floats:
+        """The element's mean power on a grid; -1 further than `slack` outside visible space."""
+        u, v = transform.u[:, None], transform.v[None, :]
+        power: Floats = np.ones((1, 1))
+        if self.element.kind != elements.ISOTROPIC:
+            towards = self.from_own(directions(u / scale, v / scale, scale))
+            power = self.element_power(towards).reshape(u.size, v.size)
+        return np.where(u**2 + v**2 <= (scale + slack) ** 2, power, -1).astype(np.float32)
 
     @cached_property
     def coverage(self) -> Coverage:
-        u, v = self.transform.u[:, None], self.transform.v[None, :]
-        gains = np.empty((len(self.scales), u.size, v.size), np.float32)
-        for gain, scale in zip(gains, self.scales, strict=True):
-            power = self.element_power(directions(u / scale, v / scale, scale))
-            gain[:] = np.where(u**2 + v**2 <= scale**2, power.reshape(gain.shape), -1)
+        gains = np.array([self.grid_gains(self.transform, scale) for scale in self.scales])
         heights = np.zeros(1)
         if not self.flat or self.element.kind != elements.ISOTROPIC:
-            step = min(1 / (5 * self.extent[2] + 1e-9), 0.08)
+            step = min(1 / (5 * self.extent[2] * self.band[1] + 1e-9), 0.08)
             heights = np.arange(0, 0.2 if self.flat else 0.7, step)
+        radii, around = np.sqrt(1 - heights**2), np.radians(np.arange(0, 360, 2))
+        u, v = (radii[:, None, None] * part[:, None] for part in (np.cos(around), np.sin(around)))
+        on_rings = self.element_power(directions(u, v, self.scales)).reshape(len(radii), -1)
+        rings = np.column_stack([radii, on_rings.max(axis=1) + 1e-30])
         return Coverage(
-            self.lobe_pair, self.linear, np.array(self.scales), gains, np.sqrt(1 - heights**2)
+            self.lobe_pair, self.resolution, self.linear, np.array(self.scales), gains, rings
         )
 
     @cached_property
     def filled_at_boresight(self) -> field_kernels.Field | None:
         """One field that serves for the filled array's beamwidth at every scan, where one can."""
         narrow = max(self.lobe_pair[: 2 - self.linear]) < 0.5  # so the beam stays on the grid
-        return (
-            self.field(np.ones(self.size, np.complex64))
-            if self.shifts_with_scan and narrow
-            else None
-        )
+        if not (self.shifts_with_scan and narrow):
+            return None
+        return self.field(self.calibrated(np.ones(self.size, np.complex64)))
 
     def sector_row(
         self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0
@@ -128,23 +182,33 @@ class Antenna:
 
     def element_power(self, towards: Floats) -> Floats:
         """Power of one element, or the mean over embedded ones."""
-        element = self.element
-        if element.kind == elements.ISOTROPIC:
+        if self.element.kind == elements.ISOTROPIC:
             return np.ones(len(towards))
-        if element.kind == elements.EMBEDDED:
-            mean = np.sqrt((np.abs(element.table) ** 2).sum(axis=3).mean(axis=3))
-            table = np.ascontiguousarray(mean[..., None, None], np.complex64)
-            element = element._replace(kind=elements.SHARED, table=table)
         drive = np.ones(1, np.complex64)
-        one = field_kernels.Sources(np.zeros((3, 1)), drive, self.ids[:1], element)
-        return field_kernels.powers(summed_field(one), towards)
+        one = field_kernels.Sources(np.zeros((3, 1)), drive, self.ids[:1], self._mean_element)
+        return field_kernels.powers(self._field_of(one), towards)
 
-    def check_elements(self, name: str, numbers: Collection[int]) -> None:
-        """Refuse an element number that the array lacks. `name` is the field that gave it."""
-        low, high = min(numbers, default=0), max(numbers, default=0)
-        if low < 0 or high >= self.size:
-            wrong = low if low < 0 else high
-            raise InputError(f"{name}: there is no element {wrong}; they are 0 to {self.size - 1}")
+    @cached_property
+    def _mean_element(self) -> Element:
+        element = self.element
+        if element.kind != elements.EMBEDDED:
+            return element
+        mean = np.sqrt((np.abs(element.table) ** 2).sum(axis=3).mean(axis=3))
+        table = np.ascontiguousarray(mean[..., None, None], np.complex64)
+        return element._replace(kind=elements.SHARED, table=table)
+
+    def check_elements(self, name: str, numbers: Collection[int]) -> tuple[int, ...]:
+        """The numbers in order, if there are such elements. `name` is the field that gave them."""
+        if not isinstance(numbers, Iterable):
+            raise InputError(f"{name}: should be a list of element numbers, not {shorten(numbers)}")
+        listed = list(numbers)
+        for k in listed:
+            if not isinstance(k, Real) or not 0 <= float(k) < self.size or k % 1:
+                shown = k if isinstance(k, Real) else shorten(k)
+                raise InputError(
+                    f"{name}: there is no element {shown}; they are 0 to {self.size - 1}"
+                )
+        return tuple(sorted(set(map(int, listed))))
 
     def scan_loss_db(self, scan: Scan) -> float:
         """How far the element's power towards a scan is below that at boresight."""
@@ -153,16 +217,36 @@ class Antenna:
         return float(10 * np.log10(boresight / scanned))
 
     def phase_codes(self, scan: Scan) -> Ints:
-        """The nearest code to each element's steering phase: phase = 2π code / 2^bits."""
+        """The nearest code to each steering phase, less the calibration's: 2π code / 2^bits."""
         levels = 1 << (self.phase_bits or 8)
         cycles = -self.positions @ _unit_vector(scan)
+        if self.hardware.calibration is not None:
+            cycles -= np.angle(self.hardware.calibration) / (2 * np.pi)
         return np.rint(cycles * levels).astype(np.int64) % levels
 
     def steering(self, scan: Scan) -> Complexes:
-        """Each element's weight when it is on: quantised if the antenna has `phase_bits`."""
+        """What each phase shifter does: quantised if the antenna has `phase_bits`."""
         if self.phase_bits is None:
             return field_kernels.steering_weights(self.points, *scan.uv)
         return code_weights(self.phase_bits)[self.phase_codes(scan)]
+
+    def calibrated(self, weights: Complexes) -> Complexes:
+        known = self.hardware.calibration
+        return weights if known is None else (weights * known).astype(np.complex64)
+
+    def switch_states(
+        self, on: Bools, failed: Collection[int] = (), stuck_on: Collection[int] = ()
+    ) -> Bools:
+        """For each switch, whether it is closed. An element that is stuck decides only alone."""
+        switches = self.hardware.switches
+        assert switches is not None
+        free = np.ones(self.size, bool)
+        free[[*failed, *stuck_on]] = False
+        closed = np.zeros(switches.max() + 1, bool)
+        closed[switches[on]] = True
+        closed[switches[free]] = False
+        closed[switches[free & on]] = True
+        return closed
 
     def sources(self, weights: Complexes, ids: Ints | None = None) -> field_kernels.Sources:
         """All elements with these weights, or only the elements `ids`."""
@@ -173,31 +257,32 @@ class Antenna:
 
     def field(self, weights: Complexes, gridded: bool = True) -> field_kernels.Field:
         """`gridded` pays for a transform so that each later direction is cheap."""
-        sources, transform = self.sources(weights), self.transform
-        grid = transform.forward(weights) if gridded and self.gridded else None
-        return summed_field(sources, grid, transform.step_u, transform.step_v)
+        gridded = gridded and self.transform.layers > 0 and self.element.kind != elements.EMBEDDED
+        return self._field_of(
+            self.sources(weights), self.transform.layered(weights) if gridded else None
+        )
+
+    def _field_of(
+        self, sources: field_kernels.Sources, grid: Complexes | None = None
+    ) -> field_kernels.Field:
+        transform = self.transform
+        return field_kernels.Field(
+            sources,
+            0 if grid is None else transform.layers,
+            _NO_GRID if grid is None else grid,
+            transform.step_u,
+            transform.step_v,
+            (math.cos(self.turn_rad), math.sin(self.turn_rad)),
+            transform.reach,
+            not self.flat,
+            np.empty((4, len(sources.ids)), np.float32),
+        )
 
 
 @cache
 def code_weights(bits: int) -> Complexes:
     """The weight for each code of a phase shifter."""
     return np.exp(2j * np.pi * np.arange(1 << bits) / (1 << bits)).astype(np.complex64)
-
-
-def summed_field(
-    sources: field_kernels.Sources,
-    grid: Complexes | None = None,
-    step_u: float = 1.0,
-    step_v: float = 1.0,
-) -> field_kernels.Field:
-    return field_kernels.Field(
-        sources,
-        grid is not None,
-        _NO_GRID if grid is None else grid,
-        step_u,
-        step_v,
-        np.empty((4, len(sources.ids)), np.float32),
-    )
 
 
 def _unit_vector(scan: Scan) -> Floats:
@@ -210,10 +295,11 @@ def _checked_positions(positions: ArrayLike) -> Floats:
     if given.ndim != 2 or given.shape[1] not in (2, 3) or not np.isfinite(given).all():
         raise InputError("positions should be rows of finite x, y or x, y, z")
     check_element_count(len(given))
-    distance, nearest = KDTree(given).query(given, k=2)
-    twins = np.flatnonzero(np.asarray(distance)[:, 1] < _SAME_PLACE_WAVELENGTHS)
+    places = np.rint(given / _SAME_PLACE_WAVELENGTHS)
+    order = np.lexsort(places.T)
+    twins = np.flatnonzero((np.diff(places[order], axis=0) == 0).all(axis=1))
     if len(twins):
-        first, second = sorted(np.asarray(nearest)[twins[0]])
+        first, second = sorted(order[twins[0] : twins[0] + 2])
         raise InputError(f"elements {first} and {second} are duplicates: they share one position")
     return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
 

@@ -23,6 +23,12 @@ class Scan(Model):
         az, el = math.radians(self.az_deg), math.radians(self.el_deg)
         return math.cos(el) * math.sin(az), math.sin(el)
 
+    def squinted(self, scale: float) -> tuple[float, float]:
+        """The beam's (u, v) at `scale` times the frequency for which the phases are set."""
+        u, v = self.uv
+        shrink = max(scale, math.hypot(u, v))
+        return u / shrink, v / shrink
+
     @classmethod
     def from_uv(cls, u: float, v: float, decimals: int = 4) -> "Scan":
         az = math.atan2(u, math.sqrt(max(1 - u * u - v * v, 0)))

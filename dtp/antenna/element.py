@@ -1,13 +1,15 @@
 """Element patterns: isotropic, cosine, or a table for all elements or for each."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dtp.base.arrays import Complexes, Floats
 
 ISOTROPIC, COSINE, SHARED, EMBEDDED = range(4)
+Basis = Literal["spherical", "ludwig", "other"]
+"""Of two polarisations: along theta and phi; Ludwig's third, along x and y; or any other pair."""
 
 
 class Element(NamedTuple):
@@ -31,24 +33,52 @@ class FarField(NamedTuple):
     scales: Floats
     theta_rad: Floats
     phi_rad: Floats
+    basis: Basis = "spherical"
 
-    def sampled(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
-        """The field on another grid, by bilinear interpolation."""
+    def size(self) -> "FarField":
+        return self._replace(field=np.linalg.norm(self.field, axis=-1, keepdims=True))
+
+    def _at(self, theta: Floats, phi: Floats) -> Complexes:
+        """By bilinear interpolation."""
         from scipy.interpolate import RegularGridInterpolator  # slow to import, seldom needed
 
         interpolate = RegularGridInterpolator(
             (self.theta_rad, self.phi_rad), np.moveaxis(self.field, 0, 2).astype(complex)
         )
-        theta = np.clip(theta_rad, self.theta_rad[0], self.theta_rad[-1])
-        phi = self.phi_rad[0] + (phi_rad - self.phi_rad[0]) % (2 * np.pi)
-        phi = np.minimum(phi, self.phi_rad[-1])
-        points = np.stack(np.meshgrid(theta, phi, indexing="ij"), axis=-1)
-        return np.moveaxis(interpolate(points), 2, 0)
+        theta = np.clip(theta, self.theta_rad[0], self.theta_rad[-1])
+        phi = np.minimum(self.phi_rad[0] + (phi - self.phi_rad[0]) % (2 * np.pi), self.phi_rad[-1])
+        return np.moveaxis(interpolate(np.stack([theta, phi], axis=-1)), 2, 0)
+
+    def sampled(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
+        """The field on another grid."""
+        if np.array_equal(theta_rad, self.theta_rad) and np.array_equal(phi_rad, self.phi_rad):
+            return self.field
+        return self._at(*np.meshgrid(theta_rad, phi_rad, indexing="ij"))
 
     def rotated(self, angle_deg: float) -> "FarField":
         """The same element turned anticlockwise about boresight."""
-        turned = self.sampled(self.theta_rad, self.phi_rad - np.radians(angle_deg))
-        return self._replace(field=turned)
+        angle = np.radians(angle_deg)
+        field = self.sampled(self.theta_rad, self.phi_rad - angle)
+        if self.basis == "ludwig" and field.shape[-1] == 2:
+            field = field @ np.array(
+                [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+            )
+        return self._replace(field=field)
+
+    def in_frame(self, frame: Floats) -> "FarField":
+        """In other axes, which `frame` gives as its rows. Two polarisations must be spherical."""
+        count = int(np.clip(np.pi / np.diff(self.theta_rad).max() * 2, 90, 180)) // 2 * 2
+        theta_rad, phi_rad = (
+            np.linspace(0, np.pi, count + 1),
+            np.linspace(0, 2 * np.pi, 2 * count + 1),
+        )
+        new = _unit_vectors(*np.meshgrid(theta_rad, phi_rad, indexing="ij")) @ frame
+        x, y, z = np.moveaxis(new[0], -1, 0)
+        theta, phi = np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)
+        field = self._at(theta, phi)
+        if field.shape[-1] == 2:
+            field = np.einsum("ftpa,atpx,btpx->ftpb", field, _unit_vectors(theta, phi)[1:], new[1:])
+        return self._replace(field=field, theta_rad=theta_rad, phi_rad=phi_rad)
 
     def referred_to(self, position: Floats) -> "FarField":
         """Move the phase reference from the origin to `position`, in wavelengths."""
@@ -57,6 +87,14 @@ class FarField(NamedTuple):
         path = np.sin(theta) * (x * np.cos(phi) + y * np.sin(phi)) + z * np.cos(theta)
         shift = np.exp(-2j * np.pi * self.scales[:, None, None] * path)
         return self._replace(field=self.field * shift[..., None])
+
+
+def _unit_vectors(theta: Floats, phi: Floats) -> Floats:
+    """Along r, theta and phi, with x, y and z last."""
+    st, ct, sp, cp = np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)
+    return np.moveaxis(
+        np.array([[st * cp, st * sp, ct], [ct * cp, ct * sp, -st], [-sp, cp, 0 * st]]), 1, -1
+    )
 
 
 def isotropic() -> Element:
@@ -71,8 +109,7 @@ def cosine(exponent: float) -> Element:
 
 def shared(far_field: FarField) -> Element:
     """One pattern for every element. Its phase is common to all, so only its size is kept."""
-    size = np.linalg.norm(far_field.field, axis=-1)
-    return _tabulated(SHARED, size[..., None, None], far_field)
+    return _tabulated(SHARED, far_field.size().field[..., None], far_field)
 
 
 def embedded(far_fields: Iterator[FarField], count: int) -> Element:
@@ -100,5 +137,5 @@ def patch(length: float, width: float) -> FarField:
 
 def _tabulated(kind: int, table: Complexes, axes: FarField) -> Element:
     unit_peak = np.ascontiguousarray(table / np.abs(table).max(), np.complex64)
-    scales, theta, phi = (np.array(axis, np.float64) for axis in axes[1:])
+    scales, theta, phi = (np.array(axis, np.float64) for axis in axes[1:4])
     return Element(kind, 0.0, unit_peak, scales, theta, phi)

@@ -1,10 +1,10 @@
 """Where the elements are, in wavelengths: layouts, and the order that can be found in them."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dtp.base.arrays import Floats, Ints
 from dtp.base.errors import InputError
@@ -14,7 +14,10 @@ Symmetry = Literal["none", "mirror", "quadrant"]
 # Files round their numbers. Positions this close count as one place.
 _LATTICE_TOLERANCE = 1e-3
 _SYMMETRY_TOLERANCE = 1e-2
-_MOST_SITES_PER_ELEMENT = 8
+_MOST_SITES_PER_ELEMENT = 8  # past this, a sum over pairs is quicker than one over the lattice
+_WORTH_TURNING = 0.9  # a round aperture fits about as well at any angle
+COLLINEAR_WAVELENGTHS = 0.01
+_MOST_PAIRS = 1 << 22  # up to here, trying all takes less time than importing a tree
 
 
 def lattice(
@@ -43,6 +46,51 @@ def centred(positions: Floats) -> Floats:
     return positions - (positions.min(axis=0) + positions.max(axis=0)) / 2
 
 
+def turned(rows: Floats, turn_rad: float) -> Floats:
+    """With the first two columns turned anticlockwise about boresight."""
+    if not turn_rad:
+        return rows
+    c, s, result = math.cos(turn_rad), math.sin(turn_rad), np.array(rows, float)
+    result[..., :2] = result[..., :2] @ np.array([[c, s], [-s, c]])
+    return result
+
+
+def own_turn_rad(positions: Floats) -> float:
+    """From x to the array's own first axis: along a line, or else along the tightest rectangle."""
+    x, y = (positions[:, :2] - positions[0, :2]).T
+
+    def extents(turn: float) -> tuple[float, float]:
+        c, s = math.cos(turn), math.sin(turn)
+        return float(np.ptp(c * x + s * y)), float(np.ptp(c * y - s * x))
+
+    def area(turn: float) -> float:
+        return math.prod(side + 0.5 for side in extents(turn))
+
+    if np.ptp(y) <= COLLINEAR_WAVELENGTHS:
+        return 0.0
+    best, step = min(np.radians(np.arange(-44.0, 46, 2)).tolist(), key=area), math.radians(2)
+    while best and step > 1e-11:  # fine enough to find a lattice along the new axes
+        step /= 2
+        best = min((best, best - step, best + step), key=area)
+    if area(best) > _WORTH_TURNING * area(0.0):
+        best = 0.0
+    return best + math.pi / 2 * (extents(best)[0] <= COLLINEAR_WAVELENGTHS)
+
+
+def nearest(points: Floats, queries: Floats, rank: int = 1) -> tuple[Floats, Ints]:
+    """For each query, the distance to the `rank`th nearest point, and that point's number."""
+    if len(points) * len(queries) <= _MOST_PAIRS:
+        squares = sum(
+            np.subtract.outer(q, p) ** 2 for q, p in zip(queries.T, points.T, strict=True)
+        )
+        which = np.argpartition(squares, rank - 1, axis=1)[:, rank - 1]
+        return np.linalg.norm(queries - points[which], axis=1), which
+    from scipy.spatial import KDTree
+
+    distances, numbers = map(np.asarray, KDTree(points).query(queries, k=[rank]))
+    return distances[:, 0], numbers[:, 0]
+
+
 @dataclass(frozen=True)
 class LatticeAxis:
     """Coordinates along one axis as whole steps of a pitch."""
@@ -54,7 +102,7 @@ class LatticeAxis:
 
 def find_lattice(positions: Floats) -> tuple[LatticeAxis, LatticeAxis] | None:
     """The rectangular lattice that holds every position. A triangular one fills half of it."""
-    along_x, along_y = (_find_axis(positions[:, axis]) for axis in (0, 1))
+    along_x, along_y = (find_lattice_axis(positions[:, axis]) for axis in (0, 1))
     if along_x is None or along_y is None:
         return None
     if along_x.sites * along_y.sites > _MOST_SITES_PER_ELEMENT * len(positions):
@@ -62,17 +110,17 @@ def find_lattice(positions: Floats) -> tuple[LatticeAxis, LatticeAxis] | None:
     return along_x, along_y
 
 
-def _find_axis(values: Floats) -> LatticeAxis | None:
+def find_lattice_axis(values: Floats, tolerance: float = _LATTICE_TOLERANCE) -> LatticeAxis | None:
     offsets = values - values.min()
     gaps = np.diff(np.sort(offsets))
     gaps = gaps[gaps > 4 * _LATTICE_TOLERANCE]
     if not len(gaps):
-        flat = offsets.max() <= _LATTICE_TOLERANCE
+        flat = offsets.max() <= tolerance
         return LatticeAxis(np.zeros(len(values), np.int64), 0.5, 1) if flat else None
     steps = int(np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum())
     pitch = float(offsets.max() / steps)
     index = np.rint(offsets / pitch).astype(np.int64)
-    if np.abs(index * pitch - offsets).max() > _LATTICE_TOLERANCE:
+    if np.abs(index * pitch - offsets).max() > tolerance:
         return None
     return LatticeAxis(index, pitch, steps + 1)
 
@@ -83,9 +131,8 @@ def symmetry_groups(positions: Floats, symmetry: Symmetry) -> Ints:
     leader = np.arange(len(positions))
     if flips:
         flat = positions[:, :2] - positions[:, :2].mean(axis=0)
-        tree = KDTree(flat)
         for flip in flips:
-            distance, partner = map(np.asarray, tree.query(flat * flip))
+            distance, partner = nearest(flat, flat * flip)
             worst = int(np.argmax(distance))
             if distance[worst] > _SYMMETRY_TOLERANCE:
                 raise InputError(

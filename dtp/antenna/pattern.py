@@ -5,22 +5,31 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike
-from scipy.special import roots_legendre
 
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector, angle_directions
+from dtp.antenna.kernels import band
 from dtp.antenna.kernels import fields as field_kernels
-from dtp.antenna.kernels import peaks as peak_kernels
 from dtp.antenna.kernels import sectors as sector_kernels
-from dtp.antenna.kernels.survey import EVERYWHERE, survey
+from dtp.antenna.kernels.survey import (
+    EVERYWHERE,
+    NOWHERE,
+    beam_and_null,
+    half_power_offsets,
+    maxima_above,
+    survey,
+)
 from dtp.base.arrays import Complexes, Floats
 
 FLOOR_DB = -300.0
 """What a pattern with no sidelobe at all reports."""
 _FLOOR = 10 ** (FLOOR_DB / 10)
+_GRID_FLOOR_DB = -65.0  # below this, the grid's own error can misplace a notch's highest point
+_MOST_SUMMED_TERMS = 1 << 24  # some tens of milliseconds
+_BETWEEN_FREQUENCIES_DB = 1.2  # the most that a sidelobe rises between those that are searched
+_MOST_CLIMBS = 400  # only an array of very many equal sidelobes has more
 
 
 def power_db(power: float) -> float:
@@ -70,13 +79,13 @@ class Pattern:
 
     def beam_uv(self) -> tuple[float, float]:
         """Where the beam really peaks: elements and coarse phases pull it off the scan."""
-        return peak_kernels.beam_peak(self.field, self._uv, 1.0, self._lobes, self.antenna.linear)
+        return beam_and_null(self.field, self._lobes, self.antenna.linear, self._uv, 0.0)[0]
 
     def maxima(self, floor_db: float) -> Floats:
         """On a plane: rows of level (dB), u, v and scale for the peaks, highest first."""
         coverage, floor, parts = self.antenna.coverage, self.beam_power * 10 ** (floor_db / 10), []
         for scale, gains in zip(self.antenna.scales, coverage.gains, strict=True):
-            found = peak_kernels.local_maxima(self.field, gains, scale, coverage.rings, floor)
+            found = maxima_above(self.field, gains, scale, coverage.rings, floor)
             parts.append(np.insert(found[found[:, 0] >= floor], 3, scale, axis=1))
         peaks = np.concatenate(parts)
         peaks[:, 0] = 10 * np.log10(peaks[:, 0] / self.beam_power)
@@ -86,23 +95,67 @@ class Pattern:
         self, filled: field_kernels.Field, sectors: Floats, cut_rad: float = EVERYWHERE
     ) -> tuple[list[float], list[Extreme]]:
         """Its and the filled array's widths; the highest sidelobe and each sector's extreme."""
-        scan_rad = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
-        found = survey(self.field, filled, self.antenna.coverage, scan_rad, cut_rad, sectors)
-        widths_deg, *rows = found.tolist()
-        return widths_deg, [Extreme(power_db(power), u, v, scale) for power, u, v, scale in rows]
+        widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
+        extremes = [Extreme(power_db(power), u, v, scale) for power, u, v, scale in rows]
+        if self.antenna.worst_within_band and cut_rad == EVERYWHERE:
+            extremes[0] = self._worst_in_band(extremes[0])
+        for k, extreme in enumerate(extremes[1:]):
+            if extreme.level_db < _GRID_FLOOR_DB:
+                extremes[k + 1] = self._extreme_in(sectors[k])
+        return widths_deg, extremes
+
+    def _survey(
+        self,
+        field: field_kernels.Field,
+        filled: field_kernels.Field,
+        cut_rad: float,
+        sectors: Floats,
+    ) -> list[list[float]]:
+        antenna, scan_rad = (
+            self.antenna,
+            (math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)),
+        )
+        plane = None if antenna.linear else True
+        return survey(field, filled, antenna.coverage, scan_rad, cut_rad, sectors, plane).tolist()
+
+    def high_sidelobes(self, floor_db: float, index: int) -> Floats:
+        """Rows of relative power, u and v, at one of the antenna's `scales`."""
+        floor = 10 ** (floor_db / 10)
+        return band.high_sidelobes(self.field, self.antenna.coverage, index, self._uv, floor)
+
+    def _worst_in_band(self, worst: Extreme) -> Extreme:
+        floor_db = worst.level_db - _BETWEEN_FREQUENCIES_DB
+        starts = [
+            (-level, u, v, scale)
+            for index, scale in enumerate(self.antenna.scales)
+            for level, u, v in self.high_sidelobes(floor_db, index).tolist()
+        ]
+        for _, u, v, scale in sorted(starts)[:_MOST_CLIMBS]:
+            level, *where = band.worst_frequency(
+                self.field, self.antenna.coverage, self._uv, (u, v, scale)
+            )
+            worst = max(worst, Extreme(power_db(level), *where))
+        return worst
 
     def highest_sidelobe(self, cut_phi_deg: float | None = None) -> Extreme:
         """Over all visible space, or in the cut through the beam at an angle from the u axis."""
         cut_rad = EVERYWHERE if cut_phi_deg is None else math.radians(cut_phi_deg)
-        unused = self.antenna.filled_at_boresight or self.field._replace(gridded=False)
+        unused = self.antenna.filled_at_boresight or self.field._replace(layers=0)
         return self.survey(unused, np.empty((0, sector_kernels.SECTOR_SIZE)), cut_rad)[1][0]
 
     def psll_db(self, cut_phi_deg: float | None = None) -> float:
         return self.highest_sidelobe(cut_phi_deg).level_db
 
     def sector_extreme(self, sector: Sector, wanted: int = sector_kernels.HIGHEST) -> Extreme:
-        row = np.array(self.antenna.sector_row(sector, wanted))
-        level, u, v, scale = sector_kernels.sector_extreme(self.field, row, self._uv, self._lobes)
+        return self._extreme_in(np.array(self.antenna.sector_row(sector, wanted)))
+
+    def _extreme_in(self, row: Floats) -> Extreme:
+        level, u, v, scale = self._survey(self.field, self.field, NOWHERE, row[None])[2]
+        if power_db(level) < _GRID_FLOOR_DB and self.field.layers:
+            samples = math.prod(sector_kernels.sector_counts(row, self.antenna.resolution, 8.0))
+            if samples * self.antenna.size <= _MOST_SUMMED_TERMS:
+                summed = self.field._replace(layers=0)
+                level, u, v, scale = self._survey(summed, summed, NOWHERE, row[None])[2]
         return Extreme(power_db(level), u, v, scale)
 
     def sector_db(self, sector: Sector) -> float:
@@ -113,7 +166,7 @@ class Pattern:
         """From the scan to the half-power points either side: in azimuth, then in elevation."""
         az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
         linear = self.antenna.linear
-        return peak_kernels.half_power_offsets(self.field, az, el, self._lobes, linear, (0.0, 0.0))[
+        return half_power_offsets(self.field, self.antenna.resolution[:2], linear, az, el)[
             : 2 - linear
         ]
 
@@ -123,9 +176,27 @@ class Pattern:
 
     def first_null_offset(self, phi_deg: float) -> float | None:
         """Distance in (u, v) from the beam to the first minimum along a ray, if it has one."""
-        c, s = math.cos(math.radians(phi_deg)), math.sin(math.radians(phi_deg))
-        offset = peak_kernels.first_minimum(self.field, self.beam_uv(), c, s, 1.0, self._lobes, 0.0)
+        _, offset = beam_and_null(
+            self.field, self._lobes, self.antenna.linear, self._uv, math.radians(phi_deg)
+        )
         return offset if offset >= 0 else None
+
+    def null_lobes(self, missing: float) -> list[float]:
+        """From the beam to the first minimum along each own axis, in lobes; a line has one axis."""
+        turn_deg, lobes = (
+            math.degrees(self.antenna.turn_rad),
+            self._lobes[: 2 - self.antenna.collinear],
+        )
+        offsets = (self.first_null_offset(turn_deg + 90 * axis) for axis in range(len(lobes)))
+        return [
+            offset / lobe if offset else missing
+            for offset, lobe in zip(offsets, lobes, strict=True)
+        ]
+
+    def principal_cuts_db(self) -> list[float]:
+        """The highest sidelobe along each of the array's own axes."""
+        turn_deg = math.degrees(self.antenna.turn_rad)
+        return [self.psll_db(turn_deg + 90 * axis) for axis in range(2 - self.antenna.linear)]
 
     def null_width_deg(self) -> float:
         """Azimuth between the first minima either side of the beam."""
@@ -156,12 +227,14 @@ class Pattern:
         x, y = self.antenna.lattice
         aperture = np.zeros((2 * x.sites, 2 * y.sites), complex)
         aperture[x.index, y.index] = self.weights
-        correlation = scipy.fft.ifft2(np.abs(scipy.fft.fft2(aperture)) ** 2).real
+        correlation = np.fft.ifft2(np.abs(np.fft.fft2(aperture)) ** 2).real
         lag_x, lag_y = (np.fft.fftfreq(2 * a.sites) * 2 * a.sites * a.pitch for a in (x, y))
         return float((correlation * np.sinc(2 * np.hypot(lag_x[:, None], lag_y))).sum())
 
     def _integrated_power(self) -> float:
         """Quadrature about the x axis, where a line's pattern changes slowly round each ring."""
+        from scipy.special import roots_legendre  # slow to import
+
         extent = self.antenna.extent
         nodes, shares = roots_legendre(int(4 * np.linalg.norm(extent)) + 48)
         around = 2 * (int(4 * math.hypot(extent[1], extent[2])) + 36)

@@ -1,101 +1,133 @@
-"""The array factor of a flat array on a grid of (u, v): by FFT, or by a separable sum."""
+"""The array factor of any layout on a grid of (u, v) along its own axes."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
-import scipy.fft
 
-from dtp.antenna.geometry import LatticeAxis
-from dtp.antenna.kernels.fft import PADDING, FftAxis, lattice_grid
+from dtp.antenna.geometry import find_lattice_axis
+from dtp.antenna.kernels.fft import FftAxis, from_grid, to_grid
 from dtp.antenna.kernels.fields import TAPS
-from dtp.base.arrays import Complexes, Floats
+from dtp.base.arrays import Complexes, Floats, Ints
 
 SAMPLES_PER_LOBE = 4
 _COARSEST_STEP = 1 / 24  # a small array's grid must still follow its element pattern
-_FACTOR_VALUES = 1 << 23
+_ON_LATTICE_WAVELENGTHS = 1e-7  # any further off, a deep notch would show it
+_LEAST_OVERSAMPLING = 1.4  # with less, spreading needs too many places an element
+_SERIES_ERROR = 3e-5  # of one element's field, so it adds up to far below any notch
+_MOST_GRID_VALUES = 1 << 27
 
 
-def _axis(step: float, reach: float) -> Floats:
-    half = math.ceil(reach / step) + TAPS // 2
-    return np.arange(-half, half + 1) * step
+class Transform:
+    """Heights are expanded in Chebyshev polynomials of w, with a layer of the grid for each term.
 
+    `points` are centred, in the array's own axes. The grid covers `reach` times visible space.
+    """
 
-class SeparableTransform:
-    """For any positions: exp(j2π(xu + yv)) is a product, so the sum is one matrix product."""
-
-    def __init__(self, positions: Floats, lobes: Floats, reach: float, linear: bool) -> None:
-        self.step_u, self.step_v = np.minimum(lobes / SAMPLES_PER_LOBE, _COARSEST_STEP).tolist()
-        self.u = _axis(self.step_u, reach)
-        self.v = np.zeros(1) if linear else _axis(self.step_v, reach)
-        self.operations = len(positions) * len(self.u) * len(self.v)
-        self._positions = positions
-        self._block = max(_FACTOR_VALUES // (len(self.u) + len(self.v)), 1)
-        self._kept: list[tuple[slice, Complexes, Complexes]] = []
-
-    def _factors(self) -> Iterator[tuple[slice, Complexes, Complexes]]:
-        if self._kept:
-            yield from self._kept
-            return
-        for first in range(0, len(self._positions), self._block):
-            part = slice(first, first + self._block)
-            along_u, along_v = (
-                np.exp(2j * np.pi * np.outer(self._positions[part, i], axis)).astype(np.complex64)
-                for i, axis in enumerate((self.u, self.v))
-            )
-            if len(self._positions) <= self._block:
-                self._kept = [(part, along_u, along_v)]
-            yield part, along_u, along_v
+    def __init__(
+        self,
+        points: Floats,
+        lobes: Floats,
+        reach: float,
+        linear: bool,
+        per_lobe: int = SAMPLES_PER_LOBE,
+    ) -> None:
+        self._x, self.u, self.step_u = _plan(points[:, 0], lobes[0], reach, per_lobe)
+        self._y, self.v, self.step_v = _plan(
+            points[:, 1], 0 if linear else lobes[1], reach, per_lobe
+        )
+        self.cells, self.reach = len(self.u) * len(self.v), reach
+        most_layers = min(len(points) // TAPS, _MOST_GRID_VALUES // self.cells)
+        self._series = _height_series(points[:, 2], reach, most_layers)
+        self.layers = 0 if self._series is None else len(self._series)
+        """0 if there would be so many that direct sums are the better way."""
 
     def forward(self, weights: Complexes) -> Complexes:
-        grid = np.zeros((len(self.u), len(self.v)), np.complex64)
-        for part, along_u, along_v in self._factors():
-            grid += along_u.T @ (weights[part, None].astype(np.complex64) * along_v)
-        return grid
+        """As if the array were flat."""
+        return to_grid(np.ascontiguousarray(weights, np.complex64)[None], self._x, self._y)
+
+    def layered(self, weights: Complexes) -> Complexes:
+        if self._series is None or self.layers == 1:
+            return self.forward(weights)
+        return to_grid(self._series * np.asarray(weights, np.complex64), self._x, self._y)
 
     def adjoint(self, grid: Complexes) -> Complexes:
-        mirrored = grid.conj().astype(np.complex64)
-        parts = [((u @ mirrored) * v).sum(axis=1) for _, u, v in self._factors()]
-        return np.concatenate(parts).conj()
+        return from_grid(np.ascontiguousarray(grid, np.complex64), self._x, self._y)
 
 
-def _fft_axis(axis: LatticeAxis, reach: float, single: bool) -> tuple[FftAxis, Floats, float]:
-    """The plan along one axis, the grid's values along it, and their step."""
-    least = max(PADDING * axis.sites, math.ceil(1 / (axis.pitch * _COARSEST_STEP)))
-    bits = 0 if single else (least - 1).bit_length()
-    length, step = 1 << bits, 1 / (axis.pitch * (1 << bits))
-    values = np.zeros(1) if single else _axis(step, reach)
-    bins = np.rint(values / step).astype(np.int64)
-    digits = np.arange(axis.sites)[:, None] >> np.arange(bits) & 1
-    plan = FftAxis(
-        axis.index,
-        digits @ (1 << np.arange(bits)[::-1]),
-        np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64),
-        bins % length,
-        np.exp(-1j * np.pi * (axis.sites - 1) * bins / length).astype(np.complex64),
+def _height_series(heights: Floats, reach: float, most_terms: int) -> Complexes | None:
+    """The coefficients of exp(j2π z w), for w from 0 to `reach`, by term and element."""
+    swing = math.pi * reach * float(np.abs(heights).max())
+    if swing < 1e-8:
+        return np.ones((1, 1), np.complex64)
+    count = 2
+    # Term m is a Bessel function, below 2 (swing / 2)^m / m!.
+    while count * math.log(swing / 2) - math.lgamma(count + 1) > math.log(_SERIES_ERROR / 2):
+        count += 1
+    if count > most_terms:
+        return None
+    angles = (np.arange(count) + 0.5) * np.pi / count
+    values = np.exp(1j * np.pi * reach * np.outer(1 + np.cos(angles), heights))
+    terms = np.cos(np.outer(np.arange(count), angles)) @ values * (2 / count)
+    terms[0] /= 2
+    return terms.astype(np.complex64)
+
+
+def _plan(
+    values: Floats, lobe: float, reach: float, per_lobe: int
+) -> tuple[FftAxis, Floats, float]:
+    """The plan along one axis, the grid's values on it, and their step. A lobe of 0 gives one."""
+    whole = np.ones((len(values), 1))
+    if not lobe:
+        return _axis(np.zeros(len(values), np.int64), whole, 1, 1, 1, 0), np.zeros(1), 2.0
+
+    def half_of(step: float) -> int:
+        return math.ceil(reach / step) + TAPS // 2
+
+    length, spread = 32, 7
+    while True:  # the shortest transform that resolves the lobes and leaves room to spread
+        places = length // per_lobe
+        step = min(_COARSEST_STEP, (places - spread - 1) / length / (float(np.ptp(values)) + 1e-9))
+        if step > 0 and (oversampling := length / (2 * half_of(step))) >= _LEAST_OVERSAMPLING:
+            break
+        length *= 2
+    if lattice := find_lattice_axis(values, _ON_LATTICE_WAVELENGTHS):
+        least = max(per_lobe * lattice.sites, math.ceil(1 / (lattice.pitch * _COARSEST_STEP)))
+        if least <= 2 * length:
+            length = 1 << (least - 1).bit_length()
+            step = 1 / (lattice.pitch * length)
+            plan = _axis(lattice.index, whole, lattice.sites, per_lobe, length, half_of(step))
+            return plan, np.arange(-half_of(step), half_of(step) + 1) * step, step
+    spread -= oversampling >= 1.7
+    # The "exponential of a semicircle" of Barnett, Magland and af Klinteberg (2019).
+    sharpness = 0.97 * math.pi * spread * (1 - 0.5 / oversampling)
+
+    def bump(offsets: Floats) -> Floats:
+        return np.exp(sharpness * (np.sqrt(np.maximum(1 - (2 * offsets / spread) ** 2, 0)) - 1))
+
+    at = values * length * step + (places - 1) / 2
+    first = np.ceil(at - spread / 2).astype(np.int64)
+    shares = bump(first[:, None] + np.arange(spread) - at[:, None])
+    plan = _axis(first, shares, places, per_lobe, length, half_of(step))
+    bins, nodes = np.arange(-half_of(step), half_of(step) + 1), (np.arange(32) + 0.5) * spread / 64
+    blur = np.cos(2 * np.pi * np.outer(bins / length, nodes)) @ bump(nodes) * spread / 32
+    return plan._replace(centring=(plan.centring / blur).astype(np.complex64)), bins * step, step
+
+
+def _axis(
+    sites: Ints, shares: Floats, places: int, padding: int, length: int, half: int
+) -> FftAxis:
+    bits, bins = length.bit_length() - 1, np.arange(-half, half + 1)
+    digits = np.arange(places)[:, None] >> np.arange(bits) & 1
+    angles = np.concatenate(
+        [[0], *(np.pi * np.arange(1 << bit) / (1 << bit) for bit in range(bits))]
     )
-    return plan, values, step
-
-
-def _adjoint_down_rows(values: Complexes, axis: FftAxis) -> Complexes:
-    length, turned = len(axis.twiddles), values * axis.centring.conj()[:, None]
-    folded = np.zeros((length, values.shape[1]), np.complex64)
-    for first in range(0, len(turned), length):
-        folded[axis.bins[first : first + length]] += turned[first : first + length]
-    return scipy.fft.fft(folded, axis=0)[: len(axis.rows)]
-
-
-class LatticeTransform:
-    """For positions on a lattice: a zero-padded FFT along each axis."""
-
-    def __init__(self, axes: tuple[LatticeAxis, LatticeAxis], reach: float, linear: bool) -> None:
-        self._x, self.u, self.step_u = _fft_axis(axes[0], reach, False)
-        self._y, self.v, self.step_v = _fft_axis(axes[1], reach, linear)
-        self.operations = 100 * len(self.u) * len(self.v)  # as slow as so many in a matrix product
-
-    def forward(self, weights: Complexes) -> Complexes:
-        return lattice_grid(np.ascontiguousarray(weights, np.complex64), self._x, self._y)
-
-    def adjoint(self, grid: Complexes) -> Complexes:
-        aperture = _adjoint_down_rows(_adjoint_down_rows(grid, self._x).T, self._y)
-        return aperture[self._y.sites, self._x.sites]
+    return FftAxis(
+        sites,
+        shares.astype(np.float32),
+        digits @ (1 << np.arange(bits)[::-1]),
+        padding,
+        np.cos(angles).astype(np.float32),
+        np.sin(angles).astype(np.float32),
+        bins % length,
+        np.exp(-1j * np.pi * (places - 1) * bins / length).astype(np.complex64),
+    )

@@ -9,8 +9,11 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
@@ -19,6 +22,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Reordered sums let loops vectorise. The flags that would assume away infinities stay off.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_NEWEST_NUMBA_TESTED = (0, 68)  # a newer one compiles inner kernels its own way, more slowly
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (dtp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -88,6 +92,40 @@ class _DiskCache(NullCache):
                 self._files.save_overload(signature, compiled)
 
 
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """Code that its callers will optimise and assemble. Numba would do both at every level too."""
+
+    _final_module: Any
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which it keeps
+        self._finalized = False
+        names = (each.name for each in self._final_module.global_variables)
+        places = (f'@"{name}" = common global i64 0\n' for name in names if "NumbaEnv" in name)
+        self._final_module = llvm.parse_assembly("".join(places))  # numba writes to these
+
+
+class _LinkOnlyCompiler(Compiler):
+    def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, _LinkOnlyLibrary(target.codegen(), "inner"), *rest)
+
+
+def _inner(function: _Function, **options: bool) -> _Function:
+    tested = numba.version_info.short <= _NEWEST_NUMBA_TESTED
+    pipeline = _LinkOnlyCompiler if tested else Compiler
+    options |= {"no_cpython_wrapper": True}
+    return cast(_Function, numba.njit(**_OPTIONS, **options, pipeline_class=pipeline)(function))
+
+
+def is_on_disk(function: Any) -> bool | None:
+    """Whether any form of a kernel is in the cache. None if there is no cache."""
+    files = function._cache._files
+    with suppress(Exception):  # a damaged pickle can raise anything
+        return files and bool(files._cache_file._load_index())
+    return False
+
+
 def _compiled(function: _Function, **options: bool) -> _Function:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     dispatcher._cache = _DiskCache(function)
@@ -104,6 +142,15 @@ def leaf_kernel(function: _Function) -> _Function:
     return _compiled(function, _nrt=False)
 
 
+def inner_kernel(function: _Function) -> _Function:
+    """A leaf kernel that only kernels may call. It takes far less time to compile."""
+    return _inner(function, _nrt=False)
+
+
+def allocating_inner_kernel(function: _Function) -> _Function:
+    return _inner(function)
+
+
 def inline_kernel(function: _Function) -> _Function:
-    """A leaf kernel that is merged into its callers: passing its arguments would cost the most."""
-    return _compiled(function, _nrt=False, forceinline=True)
+    """An inner kernel, merged into its callers: passing its arguments would cost the most."""
+    return _inner(function, _nrt=False, forceinline=True)

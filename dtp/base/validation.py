@@ -168,3 +168,12 @@ def _explain(kind: type[BaseModel], error: ErrorDetails) -> str:
 def check_seed(seed: int) -> None:
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 1 << 63:
         raise InputError(f"seed: should be a whole number from 0 to 2^63 - 1, not {shorten(seed)}")
+
+
+def check_kind(name: str, given: object, kind: type) -> None:
+    """For a script that passes a file's name, say, in place of what loading it gives."""
+    if not isinstance(given, kind):
+        wanted = kind.__name__
+        raise InputError(
+            f"{name}: should be a {wanted} from load_{wanted.lower()}, not {shorten(given)}"
+        )

@@ -1,13 +1,50 @@
 """Write files so that a failure loses nothing."""
 
+import csv
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from dtp.base.errors import InputError
+
+_inputs: ContextVar[list[Path] | None] = ContextVar("inputs", default=None)
+
+
+@contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Within the block, no file that has been read may be written."""
+    token = _inputs.set([])
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def note_input(path: Path) -> None:
+    if (inputs := _inputs.get()) is not None:
+        inputs.append(path)
+
+
+def check_suffix(path: Path, *known: str) -> None:
+    """A name with no suffix, such as /dev/stdout, gets the first format."""
+    if path.suffix and path.suffix.lower() not in known:
+        raise InputError(f"{path}: the suffix chooses the format; use {' or '.join(known)}")
+
+
+def write_csv(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return spreadsheet_text(value)
+        return int(value) if isinstance(value, bool) else value
+
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
 
 
 def followed(path: Path) -> Path:
@@ -20,6 +57,10 @@ def check_writable(path: Path) -> None:
     path = followed(path)
     if path.is_symlink():
         raise InputError(f"{path}: is a link that leads back to itself")
+    if path.is_file() and any(
+        each.exists() and path.samefile(each) for each in _inputs.get() or ()
+    ):
+        raise InputError(f"{path}: is an input of this command; give the output another name")
     if path.is_dir():
         raise InputError(f"{path}: is a folder; give a file name")
     try:

@@ -1,26 +1,36 @@
-"""`dtp init`, `dtp thin` and `dtp weights`."""
+"""`dtp init`, `check`, `thin`, `measure` and `weights`."""
 
+import re
+import shutil
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
+import dtp
 from dtp.base.errors import InputError
+from dtp.base.writing import check_suffix, check_writable, replacing
 from dtp.commands import options
-from dtp.commands.output import print_figures
+from dtp.commands.output import print_figures, say_what_was_read
 
 app = typer.Typer()
 
 
-def check_outputs(source: str | Path, out: Path | None, plot: Path | None = None) -> None:
-    """Before the work starts, so that a bad path loses nothing."""
-    from dtp.base.writing import check_writable
+DesignOut = Annotated[Path | None, Option(help="Write the design to this .json or .csv file.")]
 
+
+def loaded_spec(source: str) -> "dtp.Spec":
+    spec = dtp.load_spec(source)
+    say_what_was_read(spec)
+    return spec
+
+
+def check_outputs(out: Path | None, plot: Path | None = None, *suffixes: str) -> None:
+    """Before the work starts, so that a bad path loses nothing."""
     if out:
+        check_suffix(out, *suffixes or [out.suffix.lower()])
         check_writable(out)
-        if out.resolve() == Path(source).resolve():
-            raise InputError(f"{out}: is the input; give --out another name")
     if plot:
         from dtp.plots.patterns import check_plot_path
 
@@ -34,22 +44,47 @@ def init(
     example: Annotated[str | None, Option(help="Copy an example, such as plane32x32.")] = None,
 ) -> None:
     """Write a commented spec to start from."""
-    from dtp.base.writing import replacing
-    from dtp.formats.examples import file_or_example
+    from dtp.formats.examples import SCENARIOS, examples, file_or_example
 
-    source = file_or_example(example) if example else Path(__file__).with_name("starting_spec.toml")
-    path = path or out or Path("spec.toml")
+    source, command = (
+        Path(__file__).with_name("starting_spec.toml"),
+        "thin {} --out design.json --plot design.png",
+    )
+    if example in examples(SCENARIOS):
+        source, command = examples(SCENARIOS)[example], "sim {}"
+    elif example:
+        source = file_or_example(example)
+    path = path or out or Path("scenario.toml" if command == "sim {}" else "spec.toml")
     if path.is_file():
         raise InputError(f"{path}: already exists; give another name")
     with replacing(path) as draft:
         draft.write_bytes(source.read_bytes())
-    print(f"Wrote {path}. Next: dtp thin {path} --out design.json --plot design.png")
+    print(f"Wrote {path}. Next: dtp {command.format(path)}")
+    for name in re.findall(r'^track = "(.*)"', source.read_text("utf-8"), re.MULTILINE):
+        if not (path.parent / name).exists():
+            shutil.copyfile(source.with_name(name), path.parent / name)
+
+
+@app.command()
+def check(
+    spec: options.SpecFile, plot: options.Plot = None, as_json: options.AsJson = False
+) -> None:
+    """Say what was read from a spec and its files."""
+    from dtp.formats.describe import description
+
+    loaded = dtp.load_spec(spec)
+    check_outputs(None, plot)
+    if plot:
+        from dtp.plots.patterns import plot_spec, save_figure
+
+        save_figure(plot_spec(loaded), plot)
+    print_figures(description(loaded), as_json)
 
 
 @app.command()
 def thin(
     spec: options.SpecFile,
-    out: Annotated[Path | None, Option(help="Write the design to this JSON file.")] = None,
+    out: DesignOut = None,
     algorithm: options.Algorithm = "auto",
     seconds: Annotated[float | None, Option(help="The search's wall time.")] = None,
     evaluations: Annotated[int | None, Option(help="A budget that repeats exactly.")] = None,
@@ -57,16 +92,16 @@ def thin(
     stop_when_acceptable: Annotated[
         bool, Option("--stop-when-acceptable", help="Stop at the first acceptable set.")
     ] = False,
+    bound: Annotated[
+        bool, Option("--bound", help="Also give bound_db, which no set can beat.")
+    ] = False,
     seed: options.Seed = 0,
     plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Find the set of elements with the lowest sidelobes."""
-    import dtp
-    from dtp.base.writing import write_json
-
-    loaded = dtp.load_spec(spec)
-    check_outputs(spec, out, plot)
+    loaded = loaded_spec(spec)
+    check_outputs(out, plot, ".json", ".csv")
     design = dtp.thin(
         loaded,
         algorithm=algorithm,
@@ -75,9 +110,37 @@ def thin(
         target_db=target_db,
         stop_when_acceptable=stop_when_acceptable,
         seed=seed,
+        bound=bound,
     )
+    _finish(design, out, plot, as_json)
+
+
+@app.command()
+def measure(
+    spec: options.SpecFile,
+    on: Annotated[Path, Argument(metavar="SET", help="A design, a word, or a file of 0 and 1.")],
+    out: DesignOut = None,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Judge a set from elsewhere, for the spec's demand or else for the one in its file."""
+    from dtp.formats.sets import read_any_set
+    from dtp.search.offline.thinning import as_design
+
+    loaded = loaded_spec(spec)
+    bits, demand = read_any_set(loaded, on)
+    check_outputs(out, plot, ".json", ".csv")
+    _finish(
+        as_design(loaded, bits, None if loaded.demand.model_fields_set else demand),
+        out,
+        plot,
+        as_json,
+    )
+
+
+def _finish(design: "dtp.Design", out: Path | None, plot: Path | None, as_json: bool) -> None:
     if out:
-        write_json(out, design.to_dict())
+        design.save(out)
     if plot:
         from dtp.plots.patterns import plot_design, save_figure
 
@@ -90,23 +153,20 @@ def thin(
 def weights(
     spec: options.SpecFile,
     out: Annotated[Path | None, Option(help="Write the weights to this .json or .csv.")] = None,
-    algorithm: Annotated[str, Option(help="ide or de.")] = "ide",
+    algorithm: Annotated[str, Option(help="auto, convex, ide or de.")] = "auto",
     design: Annotated[Path | None, Option(help="Weight only what this design has on.")] = None,
-    iterations: Annotated[int, Option(help="At most; it stops when the aims are met.")] = 400,
+    iterations: Annotated[int, Option(help="For ide and de: at most so many.")] = 400,
     seed: options.Seed = 0,
     plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Synthesise amplitudes, or amplitudes and phases."""
-    import dtp
-    from dtp.formats.sets import read_set
-    from dtp.search.weighting.synthesis import resolve
+    from dtp.formats.sets import read_any_set
 
-    loaded = dtp.load_spec(spec)
-    check_outputs(spec, out, plot)
-    method = resolve(algorithm)[1].replace(iterations=iterations)
-    on = read_set(loaded, design) if design else None
-    found = dtp.synthesise(loaded, algorithm=method, on=on, seed=seed)
+    loaded = loaded_spec(spec)
+    on = read_any_set(loaded, design)[0] if design else None
+    check_outputs(out, plot, ".json", ".csv")
+    found = dtp.synthesise(loaded, algorithm=algorithm, on=on, seed=seed, iterations=iterations)
     if out:
         found.save(out)
     if plot:

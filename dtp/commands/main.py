@@ -3,12 +3,16 @@
 import logging
 import signal
 import sys
+from importlib.machinery import PathFinder
 from importlib.metadata import entry_points, version
+from importlib.util import module_from_spec
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dtp.base.errors import DtpError
+from dtp.base.writing import guarding_inputs
 
 BAD_INPUT = 2
 
@@ -17,6 +21,18 @@ def _print_version(wanted: bool) -> None:
     if wanted:
         typer.echo(f"dtp {version('dtp')}")
         raise typer.Exit
+
+
+def _import_own_package(name: str) -> None:
+    """From beside dtp, as a user's own `sim.py` may come first on the path."""
+    found = (
+        None
+        if name in sys.modules
+        else PathFinder.find_spec(name, [str(Path(__file__).parents[2])])
+    )
+    if found and found.loader:
+        sys.modules[name] = module_from_spec(found)
+        found.loader.exec_module(sys.modules[name])
 
 
 def build_app() -> typer.Typer:
@@ -41,6 +57,7 @@ def build_app() -> typer.Typer:
         """
 
     for entry in entry_points(group="dtp.commands"):
+        _import_own_package(entry.module.partition(".")[0])
         app.add_typer(entry.load())
     return app
 
@@ -62,7 +79,8 @@ def main() -> None:
         logging.getLogger(package).handlers = [_ToStderr()]
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as cleanly as on Ctrl-C
     try:
-        build_app()(prog_name="dtp")
+        with guarding_inputs():
+            build_app()(prog_name="dtp")
     except DtpError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -5,7 +5,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dtp.model.spec import Spec
 
 _LOG_EVERY_SECONDS = 5.0
 _DRAW_EVERY_SECONDS = 0.1
@@ -83,3 +86,9 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
             yield update
     else:
         yield update
+
+
+def say_what_was_read(spec: "Spec") -> None:
+    from dtp.formats.describe import array_in_words
+
+    print(f"Array: {array_in_words(spec.antenna, spec.origin)}.", file=sys.stderr, flush=True)

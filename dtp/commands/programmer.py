@@ -10,7 +10,7 @@ from typer import Option
 
 from dtp.base.errors import InputError
 from dtp.commands import options
-from dtp.commands.output import print_figures
+from dtp.commands.output import print_figures, say_what_was_read
 
 app = typer.Typer()
 _PATIENCE_SECONDS = 5.0
@@ -36,7 +36,7 @@ def serve(
 
     from dtp.formats.table_file import load_table
     from dtp.programmer.messages import Topics
-    from dtp.search.warmup import warm_up
+    from dtp.search.warmup import ONLINE, warm_up
     from dtp.service.broker import Broker
     from dtp.service.embedded import embedded_broker
     from dtp.service.recorder import Recorder
@@ -49,8 +49,9 @@ def serve(
     given = Broker.from_url(broker, *access) if broker else None
     Topics.under(prefix)
     loaded = load_table(table)
+    say_what_was_read(loaded.spec)
     recorder = Recorder(record, table) if record else None
-    warm_up()
+    warm_up(loaded.spec.antenna, *ONLINE)
 
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
@@ -86,6 +87,10 @@ def send(
     ] = None,
     psll_db: Annotated[float | None, Option(help="The sidelobe limit.")] = None,
     deadline_ms: Annotated[float | None, Option(help="From arrival to the word.")] = None,
+    adapt: Annotated[
+        int | None, Option(help="Null unlocated jammers with so many readings.")
+    ] = None,
+    noise_db: Annotated[float, Option(help="With --adapt: one element's noise.")] = 0.0,
     prefix: options.Prefix = "dtp",
     as_json: options.AsJson = False,
     ca_file: options.CaFile = None,
@@ -108,11 +113,12 @@ def send(
         "notches": [_notch(text) for text in notch or ()],
         "psll_db": psll_db,
         "deadline_ms": deadline_ms,
+        "adapt": None if adapt is None else {"readings": adapt, "noise_db": noise_db},
     }
     trigger = checked(Trigger, fields)
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
     answer = run_async(
-        client.send(at, prefix, trigger, _PATIENCE_SECONDS + (deadline_ms or 0) / 1e3)
+        client.send(at, prefix, trigger, _PATIENCE_SECONDS + (trigger.own_deadline_ms or 0) / 1e3)
     )
     if not as_json:
         answer.pop("notches", None)

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from dtp.commands import options
-from dtp.commands.design import check_outputs
+from dtp.commands.design import check_outputs, loaded_spec
 from dtp.commands.output import as_text, print_json, print_table, progress
 
 app = typer.Typer()
@@ -32,8 +32,8 @@ def compare(
     from dtp.plots.patterns import save_figure
     from dtp.search.offline.methods import all_methods
 
-    loaded = dtp.load_spec(spec)
-    check_outputs(spec, None, plot)
+    loaded = loaded_spec(spec)
+    check_outputs(None, plot)
     names = [name.strip() for given in algorithms or all_methods() for name in given.split(",")]
     with progress("Runs") as on_progress:
         comparison = dtp.compare(

@@ -8,53 +8,37 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dtp.antenna import element, geometry
+from dtp.antenna import geometry
 from dtp.antenna.antenna import Antenna, check_element_count
 from dtp.base.arrays import Floats
-from dtp.base.errors import InputError
 from dtp.base.validation import Count, Flag, Model, Number, Positive, described_as, ordered, shorten
-from dtp.formats.patterns.columns import Values
-from dtp.formats.patterns.reader import read_pattern
-from dtp.formats.positions.reader import check_spacing, read_positions, wavelengths_per
+from dtp.formats.element_section import ElementSection, build_element
+from dtp.formats.positions.placing import Facing, check_spacing, facing_boresight, typical_spacing
+from dtp.formats.positions.units import LIGHT_M_PER_S, wavelengths_per
+from dtp.formats.text import beside
+from dtp.model.spec import Origin
 
 Unit = Literal["wavelength", "m", "cm", "mm", "um", "in", "mil", "ft"]
-_MOST_EMBEDDED_VALUES = 1 << 26
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+
+
+def _as_hertz(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    found = re.fullmatch(
+        r"\s*(\d+(?:\.\d*|,(?!\d{3}\b)\d+)?(?:e[-+]?\d+)?)\s*([kmgt]?hz)\s*", value.lower()
+    )
+    if not found:
+        raise ValueError(f'should be a number, or text such as "9.5 GHz", not {shorten(value)}')
+    return float(found[1].replace(",", ".")) * _HERTZ[found[2]]
+
+
+Frequency = Annotated[Positive, BeforeValidator(_as_hertz)]
 
 
 class Ring(Model):
     radius: Annotated[Number, Field(ge=0)]
     count: Count
-
-
-class Patch(Model):
-    """In wavelengths."""
-
-    length: Positive = 0.33
-    width: Positive = 0.33
-
-
-class ElementSection(Model):
-    cosine: Annotated[Number, Field(ge=0, le=100)] | None = None
-    patch: Patch | None = None
-    file: str | None = None
-    files: Annotated[
-        str | tuple[str, ...] | None, described_as('a list of files, or a pattern like "e_*.ffd"')
-    ] = None
-    values: Values | None = None
-    rotation_deg: Annotated[
-        Literal["radial"] | Number | tuple[Number, ...] | None,
-        described_as('"radial", an angle, or an angle for each element'),
-    ] = None
-    phase_reference: Literal["element", "origin"] = "element"
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (
-            sum(given is not None for given in (self.cosine, self.patch, self.file, self.files))
-            != 1
-        ):
-            raise ValueError("give exactly one of cosine, patch, file and files")
-        return self
 
 
 def _isotropic_as_none(value: Any) -> Any:
@@ -82,10 +66,12 @@ class ArraySection(Model):
     ] = None
     columns: tuple[Literal["x", "y", "z", "skip"], ...] | None = None
     unit: Unit | None = None
-    frequency_hz: Positive | None = None
-    band_hz: Annotated[tuple[Positive, Positive], AfterValidator(ordered)] | None = None
+    frequency_hz: Frequency | None = None
+    band_hz: Annotated[tuple[Frequency, Frequency], AfterValidator(ordered)] | None = None
     element: Annotated[ElementSection | None, BeforeValidator(_isotropic_as_none)] = None
     check_spacing: Flag = True
+    facing: Literal["auto", Facing] | None = None
+    """The axis along which the panel faces in its file."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -93,8 +79,9 @@ class ArraySection(Model):
             raise ValueError("give exactly one of shape, rings and positions")
         if not self.shape and (idle := {"spacing", "lattice", "aperture"} & self.model_fields_set):
             raise ValueError(f"{min(idle)} goes with shape only")
-        if self.columns and sorted(set(self.columns) - {"skip", "z"}) != ["x", "y"]:
-            raise ValueError("columns should name x and y")
+        named = [name for name in self.columns or () if name != "skip"]
+        if self.columns and (len(set(named)) != len(named) or not set(named) - {"z"}):
+            raise ValueError("columns should name x and y, or x alone for a line, each once")
         if self.band_hz:
             if not self.band_hz[0] <= (self.frequency_hz or 0) <= self.band_hz[1]:
                 raise ValueError("band_hz needs a frequency_hz within it")
@@ -109,28 +96,34 @@ class ArraySection(Model):
         return self.band_hz[0] / self.frequency_hz, self.band_hz[1] / self.frequency_hz
 
 
-def build_antenna(array: ArraySection, folder: Path, phase_bits: int | None) -> Antenna:
-    positions = _positions(array, folder)
-    return Antenna(positions, _element(array, folder, positions), array.band, phase_bits)
-
-
-def beside(folder: Path, name: str) -> Path:
-    """A file named in a spec. A spec from Windows may separate folders by backslashes."""
-    return folder / Path(name.replace("\\", "/")).expanduser()
-
-
-def _positions(array: ArraySection, folder: Path) -> Floats:
+def build_antenna(
+    array: ArraySection, folder: Path, phase_bits: int | None
+) -> tuple[Antenna, Origin]:
     place: object = "array"
     if isinstance(array.positions, str):
+        from dtp.formats.positions.reader import read_layout  # as most specs name no file
+
         place = path = beside(folder, array.positions)
-        positions = read_positions(path, array.frequency_hz, array.unit, array.columns)
+        positions, unit, note = read_layout(path, array.frequency_hz, array.unit, array.columns)
     else:
-        unit = array.unit or "wavelength"
+        unit, note = array.unit or "wavelength", ""
         positions = _layout(array) * wavelengths_per(unit, array.frequency_hz, place)
     check_element_count(len(positions))
-    if array.check_spacing and (array.unit or isinstance(array.positions, str)):
-        check_spacing(positions, place)
-    return positions
+    per_unit = wavelengths_per(unit, array.frequency_hz, place)
+    if array.check_spacing:
+        spacing = (
+            float(np.ravel(array.spacing)[: len(array.shape)].min()) * per_unit
+            if array.shape
+            else typical_spacing(positions)
+        )
+        check_spacing(spacing, place, bool(array.unit or note))
+    wavelength_m = LIGHT_M_PER_S / array.frequency_hz if array.frequency_hz else None
+    positions = facing_boresight(positions, array.facing, wavelength_m, place)
+    element, element_note = build_element(
+        array.element, folder, positions, array.frequency_hz, array.band
+    )
+    origin = Origin(unit, per_unit, array.frequency_hz, tuple(filter(None, (note, element_note))))
+    return Antenna(positions, element, array.band, phase_bits), origin
 
 
 def _layout(array: ArraySection) -> Floats:
@@ -150,62 +143,3 @@ def _layout(array: ArraySection) -> Floats:
     width, depth = np.multiply((*array.shape, 1)[:2], spacing)
     diameters = (min(width, depth),) * 2 if array.aperture == "circle" else (width, depth)
     return geometry.inside_ellipse(positions, diameters)
-
-
-def _element_files(files: str | tuple[str, ...], folder: Path) -> list[Path]:
-    if not isinstance(files, str):
-        return [beside(folder, name) for name in files]
-
-    def by_number(path: Path) -> list[str]:
-        return [
-            part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)
-        ]
-
-    pattern = beside(folder, files)
-    return sorted(pattern.parent.glob(pattern.name or "*"), key=by_number)
-
-
-def _element(array: ArraySection, folder: Path, positions: Floats) -> element.Element:
-    given, count = array.element, len(positions)
-    if given is None:
-        return element.isotropic()
-    if given.cosine is not None:
-        return element.cosine(given.cosine)
-    paths = [beside(folder, given.file)] if given.file is not None else []
-    if given.files is not None:
-        paths = _element_files(given.files, folder)
-        if len(paths) != count:
-            raise InputError(f"array.element.files: gives {len(paths)} files for {count} elements")
-    turns = given.rotation_deg
-    if turns == "radial":
-        x, y, _ = (positions - positions.mean(axis=0)).T
-        turns = tuple(np.degrees(np.arctan2(y, x)))
-    if isinstance(turns, tuple) and len(turns) != count:
-        raise InputError(
-            f"array.element.rotation_deg: has {len(turns)} angles for {count} elements"
-        )
-
-    def far_field(index: int) -> element.FarField:
-        if given.patch:
-            return element.patch(given.patch.length, given.patch.width)
-        return read_pattern(paths[index], given.values).across(array.frequency_hz, array.band)
-
-    first = far_field(0)
-    if given.files is None and not isinstance(turns, tuple):
-        return element.shared(first.rotated(turns) if turns else first)
-    if first.field.size * count > _MOST_EMBEDDED_VALUES:
-        raise InputError(
-            f"array.element: {count} patterns of {first.field.size:,} values are over the limit "
-            f"of {_MOST_EMBEDDED_VALUES:,}; export them on a coarser grid"
-        )
-
-    def placed(index: int) -> element.FarField:
-        own = far_field(index) if index and given.files else first
-        if own.field.shape[::3] != first.field.shape[::3]:
-            raise InputError(f"{paths[index]}: differs from {paths[0]} in frequencies or columns")
-        if given.files and given.phase_reference == "origin":
-            own = own.referred_to(positions[index])
-        turn = turns[index] if isinstance(turns, tuple) else turns
-        return own.rotated(turn) if turn else own
-
-    return element.embedded(map(placed, range(count)), count)

@@ -1,21 +1,23 @@
 """The example files that ship with dtp, by name."""
 
-from importlib.util import find_spec
+import os
 from pathlib import Path
 
 from dtp.base.errors import InputError
+from dtp.base.validation import shorten
 
 SPECS, SCENARIOS = "lookup_tables", "sim"
 
 
 def examples(package: str = SPECS) -> dict[str, Path]:
-    """The package is found, not imported: the core depends on neither."""
-    found = find_spec(package)
-    places = (found.submodule_search_locations if found else None) or []
-    return {path.stem: path for at in places for path in sorted(Path(at).glob("examples/*.toml"))}
+    """The package lies beside dtp. It is not imported: the core depends on neither."""
+    folder = Path(__file__).parents[2] / package / "examples"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def file_or_example(source: str | Path, package: str = SPECS, folder: Path = Path()) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"should be a file's name or a dict, not {shorten(source)}")
     path, known = folder / source, examples(package)
     try:
         if path.is_file() or (path.exists() and str(source) not in known):

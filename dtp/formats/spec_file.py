@@ -2,26 +2,22 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
-
-from pydantic import Field
+from typing import Any
 
 from dtp.base.errors import InputError
-from dtp.base.validation import Count, Model, checked
+from dtp.base.validation import checked
 from dtp.formats.array_section import ArraySection, build_antenna
 from dtp.formats.examples import file_or_example
+from dtp.formats.hardware import Control, HardwareSection, build_hardware
 from dtp.formats.toml_file import read_toml
 from dtp.model.genes import Genes
 from dtp.model.spec import Sections, Spec
 
 
-class Control(Model):
-    phase_bits: Annotated[Count, Field(le=8)] | None = None
-
-
 class SpecDocument(Sections):
     array: ArraySection
     control: Control = Control()
+    hardware: HardwareSection = HardwareSection()
 
 
 def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None) -> Spec:
@@ -33,14 +29,23 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
     200
     """
     if isinstance(source, Mapping):
-        place, content, folder = "spec", dict(source), folder or Path()
+        place, content, folder = "spec", dict(source), Path(folder or "")
     else:
         path = file_or_example(source)
         place, content, folder = str(path), read_toml(path), path.parent
+    if "duration_s" in content:
+        raise InputError(f"{place}: is a scenario, and not a spec; play it with `dtp sim`")
     document = checked(SpecDocument, SpecDocument.fold_choices(content), place)
     try:
-        antenna = build_antenna(document.array, folder, document.control.phase_bits)
-        spec = Spec(antenna, **{name: getattr(document, name) for name in Sections.model_fields})
+        antenna, origin = build_antenna(document.array, folder, document.control.phase_bits)
+        antenna = antenna.built_as(
+            build_hardware(document.hardware, document.control, antenna, folder)
+        )
+        spec = Spec(
+            antenna,
+            **{name: getattr(document, name) for name in Sections.model_fields},
+            origin=origin,
+        )
         Genes(spec, spec.thinning.symmetry)  # refuses a symmetry or a count that cannot be had
     except InputError as error:
         raise InputError(f"{place}: {error}") from None

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -13,36 +14,55 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.element import Element
+from dtp.antenna.hardware import Hardware, Tolerances
 from dtp.base.errors import InputError
-from dtp.base.writing import followed
+from dtp.base.validation import shorten
+from dtp.base.writing import followed, note_input
 from dtp.model.spec import Sections, Spec
 from dtp.model.table import FIGURES, Entry, Table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds the hardware and each entry's confidence. A table with neither is version 1."""
 APPLICATION_ID = int.from_bytes(b"dtpT")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _ELEMENT_ARRAYS = Element._fields[2:]
 
-SCHEMA = f"""
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+_SCHEMA = """
+PRAGMA application_id = {application};
+PRAGMA user_version = {version};
 CREATE TABLE IF NOT EXISTS header (name TEXT PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS seal (entries INTEGER NOT NULL, sha256 TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS entries (
   number INTEGER PRIMARY KEY, scan_az_deg REAL NOT NULL, scan_el_deg REAL NOT NULL,
   notch_az_low_deg REAL, notch_az_high_deg REAL, notch_el_low_deg REAL, notch_el_high_deg REAL,
   active INTEGER NOT NULL, psll_db REAL NOT NULL, notch_db REAL, hpbw_deg REAL NOT NULL,
-  acceptable INTEGER NOT NULL, reason TEXT, mask BLOB NOT NULL
+  acceptable INTEGER NOT NULL, reason TEXT, mask BLOB NOT NULL{more}
 );
 """
-INSERT_ENTRY = f"INSERT OR REPLACE INTO entries VALUES ({', '.join('?' * len(Entry._fields))})"
-_ALL_ENTRIES = f"SELECT {', '.join(Entry._fields)} FROM entries ORDER BY number"
 
 Header = dict[str, bytes]
 
 
 class AlteredTableError(InputError):
     """The content does not match its checksum."""
+
+
+def version_of(header: Header) -> int:
+    return 2 if "hardware" in header else 1
+
+
+def schema(header: Header) -> str:
+    more = ", confidence REAL" if version_of(header) > 1 else ""
+    return _SCHEMA.format(application=APPLICATION_ID, version=version_of(header), more=more)
+
+
+def entry_columns(header: Header) -> tuple[str, ...]:
+    return Entry._fields if version_of(header) > 1 else Entry._fields[:-1]
+
+
+def _entries(database: sqlite3.Connection, header: Header) -> Iterator[Entry]:
+    query = f"SELECT {', '.join(entry_columns(header))} FROM entries ORDER BY number"
+    return (Entry(*row) for row in database.execute(query))
 
 
 def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
@@ -59,6 +79,10 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
     }
     header = {"description": json.dumps(description, sort_keys=True).encode()}
     arrays = {f"element_{name}": getattr(antenna.element, name) for name in _ELEMENT_ARRAYS}
+    if not (hardware := antenna.hardware).ideal:
+        header["hardware"] = hardware.tolerances.model_dump_json().encode()
+        known = {"calibration": hardware.calibration, "switches": hardware.switches}
+        arrays |= {name: array for name, array in known.items() if array is not None}
     for name, array in (arrays | {"positions": antenna.positions}).items():
         buffer = io.BytesIO()
         np.save(buffer, array, allow_pickle=False)
@@ -78,9 +102,11 @@ def read_header(database: sqlite3.Connection) -> Header:
 
 
 def checksum(database: sqlite3.Connection) -> str:
-    digest = hashlib.sha256(fingerprint(read_header(database)).encode())
-    for *values, mask in database.execute(_ALL_ENTRIES):
-        digest.update(json.dumps(values).encode() + mask)
+    header = read_header(database)
+    digest = hashlib.sha256(fingerprint(header).encode())
+    for *values, mask, confidence in _entries(database, header):
+        more = [] if confidence is None else [confidence]
+        digest.update(json.dumps(values + more).encode() + mask)
     return digest.hexdigest()
 
 
@@ -131,6 +157,9 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
 
 def load_table(path: str | Path, *, check: bool = True) -> Table:
     """Read a table. `check=False` skips the checksum, to examine a file that fails it."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"table: should be a file's name, not {shorten(path)}")
+    note_input(Path(path))
     with opened(Path(path)) as database:
         count, sealed = database.execute("SELECT entries, sha256 FROM seal").fetchone()
         if check and checksum(database) != sealed:
@@ -142,11 +171,20 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
         spec = _spec(header, description)
         figures = np.empty((count, len(FIGURES)))
         masks = np.empty((count, (spec.antenna.size + 7) // 8), np.uint8)
-        reasons = []
-        for row, (_, *values, reason, mask) in enumerate(database.execute(_ALL_ENTRIES)):
-            figures[row], masks[row] = values, np.frombuffer(mask, np.uint8)
-            reasons.append(reason)
-        return Table(spec, description["algorithm"], description["seed"], figures, masks, reasons)
+        reasons, confidences = [], np.empty(count)
+        for row, entry in enumerate(_entries(database, header)):
+            figures[row], masks[row] = entry[1:-3], np.frombuffer(entry.mask, np.uint8)
+            confidences[row] = entry.confidence or 0.0
+            reasons.append(entry.reason)
+        return Table(
+            spec,
+            description["algorithm"],
+            description["seed"],
+            figures,
+            masks,
+            reasons,
+            confidences if spec.antenna.variance else None,
+        )
 
 
 def _spec(header: Header, description: dict) -> Spec:
@@ -158,6 +196,13 @@ def _spec(header: Header, description: dict) -> Spec:
         float(description["element"]["cosine"]),
         *(array(f"element_{name}") for name in _ELEMENT_ARRAYS),
     )
-    antenna = Antenna(array("positions"), element, description["band"], description["phase_bits"])
+    hardware = Hardware(
+        Tolerances.model_validate_json(header.get("hardware", b"{}")),
+        array("calibration").astype(complex) if "calibration" in header else None,
+        array("switches").astype(np.int64) if "switches" in header else None,
+    )
+    antenna = Antenna(
+        array("positions"), element, description["band"], description["phase_bits"], hardware
+    )
     sections = Sections.model_validate(description["sections"])
     return Spec(antenna, sections.thinning, sections.accept, table=sections.table)

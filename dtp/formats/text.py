@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from dtp.base.errors import InputError
+from dtp.base.writing import note_input
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,11 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_text(path: Path, most_megabytes: int) -> str:
-    """The file's text, with plain newlines."""
+    return decoded(path, read_bytes(path, most_megabytes))
+
+
+def read_bytes(path: Path, most_megabytes: int) -> bytes:
+    note_input(path)
     try:
         with path.open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > most_megabytes << 20
@@ -29,14 +34,22 @@ def read_text(path: Path, most_megabytes: int) -> str:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     if too_large or len(data) > most_megabytes << 20:
         raise InputError(f"{path}: is larger than the limit of {most_megabytes} MB")
+    return data
+
+
+def decoded(path: Path, data: bytes) -> str:
+    """The file's text, with plain newlines."""
     if data.startswith(_WORKBOOKS):
-        raise InputError(f"{path}: is a workbook or an archive; save it as CSV or text")
+        raise InputError(
+            f"{path}: is an archive, or a workbook that cannot be read here; save it as CSV"
+        )
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         text = re.sub("[\udc80-\udcff]", _as_windows_1252, data.decode(errors="surrogateescape"))
         if "\0" not in text:
             log.warning("%s: is not UTF-8, so letters beyond ASCII are read as Windows-1252", path)
+    del data  # a large pattern must not be held three times over
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: is not a text file")
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -55,3 +68,8 @@ def _encoding(data: bytes) -> str:
         if zeros.count(0) > len(head) / 4:
             return encoding
     return "utf-8"
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file named in a spec. A spec from Windows may separate folders by backslashes."""
+    return folder / Path(name.replace("\\", "/")).expanduser()

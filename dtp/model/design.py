@@ -3,18 +3,46 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.hardware import Calibration
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools
 from dtp.base.errors import InputError
-from dtp.model.goal import Goal, Verdict
+from dtp.base.writing import check_suffix, write_csv, write_json
+from dtp.model.confidence import deepest_db
+from dtp.model.goal import Goal
 from dtp.model.spec import Spec
+from dtp.model.verdict import Verdict
 
-FORMAT_VERSION = 1
+NEWEST_FORMAT = 2
+
+
+def format_of(name: str, antenna: Antenna) -> dict[str, Any]:
+    """Version 2 is for hardware that is not ideal, whose levels the positions alone do not give."""
+    return {"format": name, "version": 1 if antenna.hardware.ideal else NEWEST_FORMAT}
+
+
+def hardware_of(antenna: Antenna) -> dict[str, Any]:
+    """As JSON values; nothing if it is ideal."""
+    hardware = antenna.hardware
+    known = hardware.tolerances.model_dump()
+    if hardware.calibration is not None:
+        known["calibration"] = Calibration.of(hardware.calibration).model_dump()
+    if hardware.switches is not None:
+        known["switches"] = hardware.switches.tolist()
+    return {} if hardware.ideal else {"hardware": known}
+
+
+def tolerance_figures(goal: Goal, verdict: Verdict) -> dict[str, float]:
+    if verdict.confidence is None:
+        return {}
+    return {"confidence": verdict.confidence, "deepest_notch_db": deepest_db(goal)}
 
 
 class Progress(NamedTuple):
@@ -37,6 +65,18 @@ class Design:
     seconds: float
     evaluations: int
     convergence: tuple[Progress, ...] = field(repr=False)
+    bound_db: float | None = None
+    bound_lobes: float | None = None
+    """If asked for: no set with its main lobe within this radius has sidelobes below `bound_db`."""
+
+    def __repr__(self) -> str:
+        state = "acceptable" if self.acceptable else "not acceptable"
+        count = f"{self.on.sum()} of {len(self.on)} on"
+        return f"<Design: {count}, sidelobes {self.psll_db:.2f} dB, {state}>"
+
+    @property
+    def confidence(self) -> float | None:
+        return self.verdict.confidence
 
     @property
     def on(self) -> Bools:
@@ -70,10 +110,16 @@ class Design:
             "elements": size,
             "active": active,
             "psll_db": verdict.psll_db,
-            "cut_psll_db": [pattern.psll_db(phi_deg) for phi_deg in (0, 90)[: 1 + planar]],
+            "cut_psll_db": pattern.principal_cuts_db(),
             "objective": self.goal.spec.thinning.objective,
             "objective_db": self.objective_db,
+            **(
+                {"bound_db": self.bound_db, "bound_lobes": self.bound_lobes}
+                if self.bound_lobes
+                else {}
+            ),
             "notch_db": list(verdict.notch_db),
+            **tolerance_figures(self.goal, verdict),
             "hpbw_deg": verdict.hpbw_deg,
             "hpbw_el_deg": pattern.hpbw_deg()[1] if planar else None,
             "null_width_deg": pattern.null_width_deg(),
@@ -89,11 +135,27 @@ class Design:
             "evaluations": self.evaluations,
         }
 
+    def save(self, path: str | Path) -> None:
+        """As `.json`, with every figure, or as `.csv`, with a row for each element."""
+        path, antenna = Path(path), self.goal.antenna
+        check_suffix(path, ".json", ".csv")
+        if path.suffix.lower() != ".csv":
+            return write_json(path, self.to_dict())
+        columns = position_columns(antenna) | {"on": self.on.tolist()}
+        if antenna.phase_bits:
+            columns["phase_code"] = antenna.phase_codes(self.goal.scan).tolist()
+        if antenna.hardware.switches is not None:
+            columns["switch"] = antenna.hardware.switches.tolist()
+        write_csv(path, columns)
+
     def to_dict(self) -> dict[str, Any]:
         """What `dtp thin --out` writes."""
         antenna, scan = self.goal.antenna, self.goal.scan
-        document = {"format": "dtp-design", "version": FORMAT_VERSION} | self.figures()
+        document = format_of("dtp-design", antenna) | self.figures()
         document |= self.goal.demand_as_asked()
+        if antenna.hardware.switches is not None:
+            document["switch_mask"] = np.packbits(antenna.switch_states(self.on)).tobytes().hex()
+        document |= hardware_of(antenna)
         if antenna.phase_bits:
             document["phase_bits"] = antenna.phase_bits
             document["phase_codes"] = antenna.phase_codes(scan).tolist()
@@ -104,8 +166,19 @@ class Design:
         }
 
 
+def position_columns(antenna: Antenna) -> dict[str, list[Any]]:
+    axes = {
+        f"{axis}_wavelengths": values
+        for axis, values in zip("xyz", antenna.positions.T.tolist(), strict=True)
+    }
+    return {"element": list(range(antenna.size)), **axes}
+
+
 def checked_set(spec: Spec, on: ArrayLike) -> Bools:
-    bits = np.asarray(on)
+    try:
+        bits = np.asarray(on, float)
+    except (TypeError, ValueError):
+        bits = np.empty(0)
     if bits.shape != (spec.antenna.size,) or not np.isin(bits, (0, 1)).all():
         raise InputError(f"on: should be {spec.antenna.size} values, each 0 or 1")
     return bits.astype(bool)

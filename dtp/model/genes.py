@@ -11,49 +11,85 @@ from dtp.base.errors import InputError
 from dtp.model.spec import Spec
 
 EDGES = 4
-_FEW_GENES = 300
+_FEW_GENES = 300  # where the best tuning of the tabu search was found to change
 
 
 class Genes:
-    """A gene is one element, or its images under a symmetry. Failed elements have none."""
+    """A gene is one switch's elements, with their images under a symmetry.
+
+    Elements that have failed or are stuck on have none. `fewest` and `most` count the others.
+    """
 
     def __init__(
-        self, spec: Spec, symmetry: geometry.Symmetry, failed: Collection[int] = ()
+        self,
+        spec: Spec,
+        symmetry: geometry.Symmetry,
+        failed: Collection[int] = (),
+        stuck_on: Collection[int] = (),
     ) -> None:
         self.antenna, self.symmetry = spec.antenna, symmetry
-        group = geometry.symmetry_groups(self.antenna.positions, symmetry)
-        self.working = ~np.isin(group, group[list(failed)])
-        working = np.flatnonzero(self.working)
-        _, gene, self.sizes = np.unique(group[working], return_inverse=True, return_counts=True)
+        self.stuck, self.free = np.zeros(self.antenna.size, bool), np.ones(self.antenna.size, bool)
+        self.stuck[list(stuck_on)], self.free[[*failed, *stuck_on]] = True, False
+        free = np.flatnonzero(self.free)
+        _, gene, self.sizes = np.unique(
+            self._groups()[free], return_inverse=True, return_counts=True
+        )
         self.count = len(self.sizes)
         self._gene_of = np.zeros(self.antenna.size, np.int64)
-        self._gene_of[working] = gene
+        self._gene_of[free] = gene
         order = np.argsort(gene, kind="stable")
-        rank = np.arange(len(working)) - np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
+        rank = np.arange(len(free)) - np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
         self.members: Ints = np.full((self.sizes.max(initial=1), self.count), -1)
         """Element numbers by rank and gene; -1 where a gene has fewer."""
-        self.members[rank, gene[order]] = working[order]
+        self.members[rank, gene[order]] = free[order]
         self.edges: Ints = np.zeros(self.count, np.int64)
         """Bits for the outermost rows and columns that each gene keeps alive."""
         self._keeps_aperture = spec.thinning.keep_aperture
         if self._keeps_aperture:
-            np.bitwise_or.at(self.edges, gene, geometry.edge_bits(self.antenna.positions)[working])
-        self.fewest, self.most = (min(end, len(working)) for end in spec.active_range)
-        self._totals = self._reachable_totals()
+            unkept = self.antenna.edges & ~np.bitwise_or.reduce(self.antenna.edges[self.stuck])
+            np.bitwise_or.at(self.edges, gene, unkept[free])
+        self.fewest, self.most = (
+            min(max(end - len(stuck_on), 0), len(free)) for end in spec.active_range
+        )
+        self._totals = self._reachable_totals(refuse=len(free) == self.antenna.size)
 
-    def _reachable_totals(self) -> Ints:
+    def _groups(self) -> Ints:
+        """For each element, a number that it shares with all that must switch with it."""
+        antenna, switches = self.antenna, self.antenna.hardware.switches
+        try:
+            images = geometry.symmetry_groups(antenna.positions, self.symmetry)
+        except InputError:
+            images = geometry.symmetry_groups(antenna.own, self.symmetry)
+        if switches is None or self.symmetry == "none":
+            return images if switches is None else switches
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        nodes = antenna.size + int(switches.max()) + 1
+        links = coo_array(
+            (np.ones(antenna.size), (images, antenna.size + switches)), (nodes, nodes)
+        )
+        return np.asarray(connected_components(links.tocsr(), directed=False)[1])[images]
+
+    def _reachable_totals(self, refuse: bool) -> Ints:
+        """The allowed counts that genes add up to or, if there are none, the nearest."""
+        if len(self.members) == 1:
+            return np.arange(self.fewest, self.most + 1)
         reachable = 1  # bit n is set if some genes add up to n elements
-        for size in self.sizes.tolist() if self.symmetry != "none" else ():
+        for size in self.sizes.tolist():
             reachable |= reachable << size
-        totals = range(self.fewest, self.most + 1)
-        allowed = [n for n in totals if self.symmetry == "none" or reachable >> n & 1]
-        if not allowed:
+        totals = np.flatnonzero(
+            np.frombuffer(f"{reachable:b}"[::-1].encode(), np.uint8) == ord("1")
+        )
+        missed = np.maximum(np.maximum(self.fewest - totals, totals - self.most), 0)
+        if missed.min() and refuse:
+            cause = "these switches" if self.symmetry == "none" else f"{self.symmetry} symmetry"
             raise InputError(
-                f"thinning.active: with {self.symmetry} symmetry, elements switch in groups of "
+                f"thinning.active: with {cause}, elements switch in groups of "
                 f"{self.sizes.max()}, so no set has {self.fewest}"
                 + (f" to {self.most} on" if self.most > self.fewest else " on")
             )
-        return np.array(allowed)
+        return totals[missed == missed.min()]
 
     @property
     def few(self) -> bool:
@@ -62,11 +98,12 @@ class Genes:
 
     def expand(self, bits: Bools) -> Bools:
         """From genes to elements."""
-        return bits[self._gene_of] & self.working if self.count else self.working
+        return bits[self._gene_of] & self.free | self.stuck if self.count else self.stuck.copy()
 
     def spread(self, values: Floats) -> Floats:
-        """Each element's gene's value."""
-        return values[self._gene_of] * self.working
+        """Each element's amplitude, given its gene's: from the leakage at 0 up to 1."""
+        amplitudes, leakage = values[self._gene_of] * self.free + self.stuck, self.antenna.leakage
+        return leakage + (1 - leakage) * amplitudes if leakage else amplitudes
 
     def contract(self, on: Bools) -> Bools:
         """From elements to genes."""
@@ -79,14 +116,17 @@ class Genes:
     @cached_property
     def offsets(self) -> Floats:
         """Each gene's |x| and |y| as shares of the half aperture."""
-        half = np.maximum(self.antenna.extent[:2] / 2, 1e-9)
-        return np.abs(self.antenna.centred[self.members[0], :2]) / half
+        half = np.maximum(np.ptp(self.antenna.own, axis=0)[:2] / 2, geometry.COLLINEAR_WAVELENGTHS)
+        return np.abs(self.antenna.own[self.members[0], :2]) / half
 
     @cached_property
     def balanced(self) -> bool:
         """Whether every gene's elements lie exactly about the centre."""
-        return all(
-            np.abs(self.gather(axis)).max(initial=0) < 1e-6 for axis in self.antenna.points[:2]
+        plain = (
+            self.symmetry != "none" and self.antenna.hardware.switches is None and self.free.all()
+        )
+        return bool(plain) and all(
+            np.abs(self.gather(axis)).max() < 1e-6 for axis in self.antenna.points[:2]
         )
 
     def edge_counts(self, bits: Bools) -> Ints:
@@ -94,6 +134,13 @@ class Genes:
         if not self._keeps_aperture:
             return np.zeros(EDGES, np.int64)
         return ((self.edges[bits, None] >> np.arange(EDGES)) & 1).sum(axis=0)
+
+    def with_edges(self, bits: Bools) -> Bools:
+        """With a gene on in each outermost row or column that has none."""
+        for edge in np.flatnonzero(self.edge_counts(bits) == 0) if self._keeps_aperture else ():
+            bits = bits.copy()
+            bits[np.flatnonzero(self.edges >> edge & 1)[:1]] = True
+        return bits
 
     def repair(self, bits: Bools, rng: np.random.Generator) -> Bools:
         """The set changed at random, as little as it takes to obey the count and the aperture."""
@@ -109,24 +156,36 @@ class Genes:
         for edge in range(EDGES) if self._keeps_aperture else ():
             on_edge = order[(self.edges[order] >> edge) & 1 > 0]
             bits[on_edge[:1]] = True
-        order = order[~bits[order]]
+        kept, order = np.flatnonzero(bits), order[~bits[order]]
         taken = np.cumsum(self.sizes[order]) <= total - self.sizes @ bits
         bits[order[taken]] = True
         if self.sizes @ bits != total:
-            bits = self._exact_total(bits, np.argsort(-merit, kind="stable"), total)
+            bits = self._exact_total(bits, np.concatenate([kept, order]), total)
         return bits
 
     def _exact_total(self, bits: Bools, order: Ints, total: int) -> Bools:
-        """Genes on an axis are smaller than the rest: trade between sizes to land on `total`."""
+        """Genes differ in size: trade the fewest between sizes to land on `total`."""
         ranked = order[np.argsort(~bits[order], kind="stable")]
-        by_size = [ranked[self.sizes[ranked] == size] for size in (1, 2, 4)]
-        ones, twos = np.meshgrid(np.arange(len(by_size[0]) + 1), np.arange(len(by_size[1]) + 1))
-        fours, left = np.divmod(total - ones - 2 * twos, 4)
-        counts = np.stack([ones, twos, fours])[:, (left == 0) & (fours >= 0)]
-        counts = counts[:, counts[2] <= len(by_size[2])]
-        now = np.array([bits[genes].sum() for genes in by_size])
-        nearest = counts[:, np.argmin(np.abs(counts - now[:, None]).sum(axis=0))]
+        by_size = {size: ranked[self.sizes[ranked] == size] for size in set(self.sizes.tolist())}
+        wanted, largest = total - int(self.sizes @ bits), len(self.members)
+        reach = abs(wanted) + largest**2
+        plans: dict[int, tuple[int, ...]] = {0: ()}  # by the change that they make in the count
+        for size, genes in by_size.items():
+            on, longer = int(bits[genes].sum()), dict[int, tuple[int, ...]]()
+            for change in range(max(-on, -reach // size), min(len(genes) - on, reach // size) + 1):
+                for moved, plan in plans.items():
+                    now, option = moved + change * size, (*plan, change)
+                    if abs(now) <= 2 * reach and (
+                        now not in longer or _trades(option) < _trades(longer[now])
+                    ):
+                        longer[now] = option
+            plans = longer
         chosen = np.zeros(self.count, bool)
-        for genes, count in zip(by_size, nearest, strict=True):
-            chosen[genes[:count]] = True
+        plan = plans[min(plans, key=lambda moved: abs(moved - wanted))]
+        for genes, change in zip(by_size.values(), plan, strict=True):
+            chosen[genes[: bits[genes].sum() + change]] = True
         return chosen
+
+
+def _trades(plan: tuple[int, ...]) -> int:
+    return sum(map(abs, plan))

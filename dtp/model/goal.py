@@ -1,119 +1,99 @@
 """The one place that says whether a set of elements is acceptable for a demand."""
 
+import copy
 import math
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dtp.antenna.directions import Sector, directions
-from dtp.antenna.kernels import fields as field_kernels
-from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, beam_at, sector_counts
-from dtp.antenna.pattern import Extreme, Pattern, power_db
+from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, sector_counts
+from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
+from dtp.model import confidence, proofs
 from dtp.model.demand import Demand
 from dtp.model.spec import Spec
+from dtp.model.verdict import BEAM, SIDELOBES, Bound, Fault, Verdict, level_faults
 
-GUARD_DB = 0.003
-"""A level must clear its limit by this, which covers the error of finding its peak."""
 MAX_SECTOR_LOBES = 30_000
-_ALWAYS_WITHIN_LIMIT = 400  # elements; a quick table hit is spared the count
-IMPOSSIBLE = "impossible: "
-SIDELOBES = "the highest sidelobe"
+"""Measuring so many takes about a tenth of a second."""
+_ALWAYS_WITHIN_LIMIT = 1 / 40  # with lobes this wide, a quick table hit is spared the count
 _GROWTH_GUARD = 1e-4
-_FULL_LOBE_POWER = 0.06  # above any ordinary sidelobe of a filled array
 _DB_PER_GROWTH = 50.0  # ranks a beam 2% too wide with a level 1 dB too high
-
-
-def is_impossible(reason: str | None) -> bool:
-    return reason is not None and reason.startswith(IMPOSSIBLE)
-
-
-class Bound(NamedTuple):
-    """A limit on the level throughout a sector."""
-
-    name: str
-    sector: Sector
-    limit_db: float
-    lower: bool = False
-
-
-class Fault(NamedTuple):
-    """One way in which a set falls short."""
-
-    subject: str
-    problem: str
-    excess_db: float
-    where: Extreme | None = None
-    limit_db: float = 0.0
-    lower: bool = False
-
-
-@dataclass(slots=True)
-class Verdict:
-    """A set of elements, measured against a demand."""
-
-    on: Bools = field(repr=False)
-    psll_db: float
-    notch_db: tuple[float, ...]
-    hpbw_deg: float
-    faults: tuple[Fault, ...] = field(repr=False)
-    pattern: Pattern = field(repr=False)
-
-    @property
-    def acceptable(self) -> bool:
-        return not self.faults
-
-    @property
-    def reason(self) -> str | None:
-        return "; ".join(f"{fault.subject} {fault.problem}" for fault in self.faults) or None
-
-    @property
-    def shortfall_db(self) -> float:
-        return sum(fault.excess_db for fault in self.faults)
+_BROKEN_RULE_DB = 1000.0  # ranks a set that the hardware cannot have below every other
+_EDGE_OFF_DB = 10.0
 
 
 class Goal:
     """A demand, with the spec's limits filled in where it names none."""
 
-    def __init__(self, spec: Spec, demand: Demand, failed: Collection[int] = ()) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        demand: Demand,
+        failed: Collection[int] = (),
+        stuck_on: Collection[int] = (),
+    ) -> None:
         self.spec, self.demand, self.antenna = spec, demand, spec.antenna
         self.scan, self.scan_uv = demand.scan, demand.scan.uv
-        self.failed = list(failed)
-        self.psll_limit_db = spec.accept.psll_db if demand.psll_db is None else demand.psll_db
-        self.notches = [
+        self.failed, self.stuck_on = list(failed), list(stuck_on)
+        self.steering: Complexes = self.antenna.calibrated(self.antenna.steering(self.scan))
+        """Each element's weight when it is on, with its calibration."""
+        self.sources = self.antenna.sources(self.steering)
+        notches = [
             Bound(f"notch {index}", notch, notch.depth_db or spec.accept.notch_db)
             for index, notch in enumerate(demand.notches)
         ]
-        self.bounds = self.notches + [
+        masks = [
             Bound(f"mask {index}", mask.about(self.scan), limit_db, lower)
             for index, mask in enumerate(spec.thinning.masks)
             for lower, limit_db in ((False, mask.upper_db), (True, mask.lower_db))
             if limit_db is not None
         ]
-        self.steering: Complexes = self.antenna.steering(self.scan)
-        self.sources = self.antenna.sources(self.steering)
+        self._set_limits(
+            spec.accept.psll_db if demand.psll_db is None else demand.psll_db, notches, masks
+        )
+
+    def _set_limits(self, psll_db: float | None, notches: list[Bound], masks: list[Bound]) -> None:
+        self.psll_limit_db, self.psll_margin_db, self.notches = psll_db, 0.0, notches
+        if self.antenna.variance:
+            self.psll_margin_db, self.notches = confidence.with_margins(self)
+        self.bounds = self.notches + masks
         rows = [
-            self.antenna.sector_row(sector, LOWEST if lower else HIGHEST, limit_db)
-            for _, sector, limit_db, lower in self.bounds
+            self.antenna.sector_row(sector, LOWEST if lower else HIGHEST, limit_db - margin_db / 2)
+            for _, sector, limit_db, lower, margin_db in self.bounds
         ]
         self.sectors = np.array(rows) if rows else np.empty((0, SECTOR_SIZE))
-        """The bounds as the kernels take them, notches first."""
-        if self.antenna.size > _ALWAYS_WITHIN_LIMIT or len(self.antenna.scales) > 1:
+        """The bounds as the kernels take them, notches first. Their limits only screen sets."""
+        antenna = self.antenna
+        lobe_area = antenna.resolution[0] * antenna.resolution[1]
+        if lobe_area < _ALWAYS_WITHIN_LIMIT or len(antenna.scales) > 1:
             self._check_extent()
 
     def _check_extent(self) -> None:
         cells = sum(
-            math.prod(sector_counts(row, self.antenna.lobe_pair, 1.0)) for row in self.sectors
+            math.prod(sector_counts(row, self.antenna.resolution, 1.0)) for row in self.sectors
         )
         if cells > MAX_SECTOR_LOBES:
             raise InputError(
                 f"notches: they cover about {cells:,} sidelobes across the band; "
                 f"the limit is {MAX_SECTOR_LOBES:,}"
             )
+
+    def eased(self, limits_db: Mapping[str, float | None]) -> "Goal":
+        """The same goal with other limits, by their names. None drops one."""
+
+        def changed(bounds: list[Bound]) -> list[Bound]:
+            pairs = ((bound, limits_db.get(bound.name, bound.limit_db)) for bound in bounds)
+            return [bound._replace(limit_db=limit) for bound, limit in pairs if limit is not None]
+
+        other, masks = copy.copy(self), self.bounds[len(self.notches) :]
+        other._set_limits(
+            limits_db.get(SIDELOBES, self.psll_limit_db), changed(self.notches), changed(masks)
+        )
+        return other
 
     @cached_property
     def filled(self) -> Pattern:
@@ -128,15 +108,18 @@ class Goal:
         ]
         return {"scan": self.scan.model_dump(), "notches": notches}
 
-    def pattern(self, drive: Bools | Complexes) -> Pattern:
+    def pattern(self, on: Bools, taper: Complexes | None = None) -> Pattern:
+        drive: Any = on if taper is None else on * taper
+        if leakage := self.antenna.leakage:
+            drive = drive + np.float32(leakage) * ~on
         return Pattern(self.antenna, self.steering * drive, self.scan)
 
     def check(self, on: Bools, taper: Complexes | None = None) -> Verdict:
         """Measure a set in full. It is acceptable if the verdict has no fault.
 
-        A `taper` weights the elements; the count that is on is then not judged.
+        A `taper` weights the elements; which of them are on is then not judged.
         """
-        pattern = self.pattern(on if taper is None else on * taper)
+        pattern = self.pattern(on, taper)
         faults = self._element_faults(on) if taper is None else []
         filled = self.antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(filled, self.sectors)
@@ -149,9 +132,12 @@ class Goal:
         if growth > allowed - _GROWTH_GUARD and not growth - 1e-5 < 1 <= allowed:
             problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
             excess_db = (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH
-            faults.append(Fault("the beam", problem, excess_db))
+            faults.append(Fault(BEAM, problem, excess_db))
         notch_db = tuple(extreme.level_db for extreme in extremes[: len(self.notches)])
-        return Verdict(on, sidelobe.level_db, notch_db, widths_deg[0], tuple(faults), pattern)
+        verdict = Verdict(on, sidelobe.level_db, notch_db, widths_deg[0], tuple(faults), pattern)
+        if self.antenna.variance:
+            confidence.judge(self, verdict, sidelobe, extremes)
+        return verdict
 
     def _element_faults(self, on: Bools) -> list[Fault]:
         faults = []
@@ -162,55 +148,23 @@ class Goal:
                 Fault("the number of elements on", problem, max(fewest - active, active - most))
             )
         if self.failed and on[self.failed].any():
-            faults.append(Fault("a failed element", "is on", 1000.0))
+            faults.append(Fault("a failed element", "is on", _BROKEN_RULE_DB))
+        if self.stuck_on and not on[self.stuck_on].all():
+            faults.append(Fault("an element that is stuck on", "is off", _BROKEN_RULE_DB))
+        if self.spec.thinning.keep_aperture and not self.keeps_aperture(on):
+            faults.append(Fault("an outermost row or column", "has no element on", _EDGE_OFF_DB))
+        if (switches := self.antenna.hardware.switches) is not None:
+            split = self.antenna.switch_states(on, self.failed, self.stuck_on)[switches] & ~on
+            split[self.failed] = False
+            if split.any():
+                subject = f"switch {switches[split.argmax()]}"
+                faults.append(Fault(subject, "has elements both on and off", _BROKEN_RULE_DB))
         return faults
 
+    def keeps_aperture(self, on: Bools) -> bool:
+        edges = self.antenna.edges
+        return bool(np.bitwise_or.reduce(edges[on]) == np.bitwise_or.reduce(edges))
+
     def explain(self, verdict: Verdict) -> str | None:
-        """Why a set falls short. It starts with `IMPOSSIBLE` if its faults rule out every set."""
-        cause = self._why_impossible(verdict) if verdict.faults else None
-        return f"{IMPOSSIBLE}{cause}; {verdict.reason}" if cause else verdict.reason
-
-    def _why_impossible(self, verdict: Verdict) -> str | None:
-        fewest, working = self.spec.active_range[0], self.antenna.size - len(self.failed)
-        if working < fewest:
-            return f"only {working} elements work, and at least {fewest} must be on"
-        if self.filled.beam_power < 1e-6 * self.antenna.size**2:
-            return "the element pattern has a null towards the scan"
-        for fault in verdict.faults:
-            if fault.where and not fault.lower and self._floor_db(fault.where) > fault.limit_db:
-                beam_u, beam_v = self.scan_uv
-                du, dv = (
-                    fault.where.u - beam_u,
-                    0 if self.antenna.linear else fault.where.v - beam_v,
-                )
-                if np.hypot(*np.divide((du, dv), self.antenna.lobes)) < 1.5:
-                    return f"{fault.subject} lies on the beam"
-                return f"{fault.subject} lies on a grating lobe, which no thinning removes"
-        return None
-
-    def _floor_db(self, where: Extreme) -> float:
-        """A level that no allowed set gets below: there, even the least helpful elements add."""
-        antenna, (_, u, v, scale) = self.antenna, where
-        w = math.sqrt(max(1 - u * u - v * v, 0.0))
-        filled_power = field_kernels.summed_power(self.filled.field, u, v, w, scale)
-        if filled_power < _FULL_LOBE_POWER * self.filled.beam_power:
-            return -math.inf
-        beam_uv = beam_at(self.scan_uv, where.scale)
-        towards = directions([where.u, beam_uv[0]], [where.v, beam_uv[1]], where.scale)
-        there, beam = field_kernels.stored_fields(
-            self.sources, antenna.size, towards, antenna.components
-        )
-        total = there.sum(axis=1)
-        along_total = total @ there / max(np.linalg.norm(total), 1e-30)
-        least = np.sort(along_total)[: self.spec.active_range[0]].mean()
-        strongest = max(np.linalg.norm(beam, axis=0).max(), 1e-15)
-        return power_db(max(float(least / strongest), 0.0) ** 2)
-
-
-def level_faults(name: str, found: Extreme, limit_db: float, lower: bool) -> list[Fault]:
-    excess_db = (limit_db - found.level_db if lower else found.level_db - limit_db) + GUARD_DB
-    if excess_db <= 0:
-        return []
-    side = "below" if lower else "above"
-    problem = f"is at {found.level_db:.2f} dB, {side} its limit of {limit_db:g} dB"
-    return [Fault(name, problem, excess_db, found, limit_db, lower)]
+        """Why a set falls short, and first whether every set must."""
+        return proofs.reason(proofs.find(self, verdict), verdict)

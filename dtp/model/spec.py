@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
+from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector
 from dtp.antenna.geometry import Symmetry
+from dtp.antenna.hardware import Calibration, Tolerances
 from dtp.base.errors import InputError
 from dtp.base.validation import (
     Angle,
@@ -161,6 +163,16 @@ class Sections(Model):
     weights: Synthesis = Synthesis()
 
 
+class Origin(NamedTuple):
+    """How the user gave the array, for telling and drawing it in those terms."""
+
+    unit: str = "wavelength"
+    wavelengths_a_unit: float = 1.0
+    frequency_hz: float | None = None
+    notes: tuple[str, ...] = ()
+    """What was read from each file."""
+
+
 @dataclass(frozen=True, eq=False)
 class Spec:
     """Get one from `load_spec`, which takes a TOML file or a dict."""
@@ -171,6 +183,7 @@ class Spec:
     demand: Demand = field(default_factory=Demand)
     table: TableGrid | None = None
     weights: Synthesis = field(default_factory=Synthesis)
+    origin: Origin = field(default_factory=Origin)
 
     def __post_init__(self) -> None:
         fewest, most = self.active_range
@@ -195,5 +208,19 @@ class Spec:
 
     def replace(self, **sections: Any) -> "Spec":
         """A copy with whole sections replaced, each given as a model or a dict."""
+        antenna = self.antenna
+        if "hardware" in sections:  # its calibration and switches stay
+            tolerances = checked(Tolerances, sections.pop("hardware"), "hardware")
+            antenna = antenna.built_as(replace(antenna.hardware, tolerances=tolerances))
         given = checked(Sections, sections)
-        return replace(self, **{name: getattr(given, name) for name in sections})
+        return replace(self, antenna=antenna, **{name: getattr(given, name) for name in sections})
+
+    def calibrated(self, gain_db: ArrayLike, phase_deg: ArrayLike) -> "Spec":
+        """A copy with another calibration: a gain and a phase for each element."""
+        given = checked(Calibration, {"gain_db": gain_db, "phase_deg": phase_deg}, "calibration")
+        hardware = replace(self.antenna.hardware, calibration=given.responses)
+        return replace(self, antenna=self.antenna.built_as(hardware))
+
+    def __repr__(self) -> str:
+        fewest, most = self.active_range
+        return f"<Spec: {self.antenna.size} elements, {fewest} to {most} on>"

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from dtp.antenna.directions import Scan
 from dtp.base.arrays import Bools, Floats, unpack_mask
 from dtp.model.demand import Demand, Notch
-from dtp.model.goal import Verdict
+from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.spec import Spec
+from dtp.model.verdict import Verdict
 
 
 class Entry(NamedTuple):
@@ -32,6 +33,8 @@ class Entry(NamedTuple):
     reason: str | None
     mask: bytes
     """Element 0 is the top bit of the first byte."""
+    confidence: float | None = None
+    """With errors in the hardware: the chance that a unit meets the limits."""
 
     @classmethod
     def measured(cls, number: int, demand: Demand, verdict: Verdict, reason: str | None) -> "Entry":
@@ -53,6 +56,7 @@ class Entry(NamedTuple):
             verdict.acceptable,
             reason,
             np.packbits(verdict.on).tobytes(),
+            verdict.confidence,
         )
 
     @property
@@ -66,7 +70,7 @@ class Entry(NamedTuple):
         return Demand(scan=scan, notches=(notch,))
 
 
-FIGURES = Entry._fields[1:-2]
+FIGURES = Entry._fields[1:-3]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,17 @@ class Table:
     """A row for each entry and a column for each of `FIGURES`; NaN stands for None."""
     masks: NDArray[np.uint8]
     reasons: list[str | None]
+    confidences: Floats | None = None
+
+    def __repr__(self) -> str:
+        acceptable = int(self.column("acceptable").sum())
+        elements = self.spec.antenna.size
+        return f"<Table: {len(self):,} entries, {acceptable:,} acceptable; {elements} elements>"
+
+    @property
+    def impossible(self) -> Bools:
+        """For each entry, whether its stored reason holds a proof that no set can meet it."""
+        return np.array([bool(why and why.startswith(IMPOSSIBLE)) for why in self.reasons])
 
     def __len__(self) -> int:
         return len(self.masks)
@@ -88,6 +103,8 @@ class Table:
         row: list[Any] = [None if np.isnan(x) else x for x in self.figures[number].tolist()]
         values = dict(zip(FIGURES, row, strict=True))
         values |= {"active": int(values["active"]), "acceptable": bool(values["acceptable"])}
+        if self.confidences is not None:
+            values["confidence"] = float(self.confidences[number])
         return Entry(
             number, reason=self.reasons[number], mask=self.masks[number].tobytes(), **values
         )

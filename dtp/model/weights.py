@@ -1,6 +1,5 @@
 """Amplitude and phase weights, with their figures."""
 
-import csv
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from dtp.base.arrays import Complexes
-from dtp.base.writing import replacing, write_json
-from dtp.model.goal import Goal, Verdict
+from dtp.base.writing import write_csv, write_json
+from dtp.model.design import format_of, hardware_of, position_columns, tolerance_figures
+from dtp.model.goal import Goal
+from dtp.model.proofs import IMPOSSIBLE
+from dtp.model.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -20,21 +22,33 @@ class Weights:
     seed: int
     seconds: float
     fitness: tuple[float, ...] = field(repr=False)
-    """The lowest after each iteration."""
+    """The lowest after each iteration; for `convex`, the level in dB after each round."""
+    taper: Complexes | None = field(default=None, repr=False)
+    cause: str | None = None
+    """Why no weights can meet the demand, if that is proven."""
+
+    def __repr__(self) -> str:
+        state = "acceptable" if self.verdict.acceptable else "not acceptable"
+        return f"<Weights by {self.algorithm}: sidelobes {self.verdict.psll_db:.2f} dB, {state}>"
 
     @property
     def values(self) -> Complexes:
-        """Each element's complex weight, steering included."""
-        return self.verdict.pattern.weights
+        """What to set each element to, steering included. Its calibration acts on top of that."""
+        if self.taper is None:
+            return self.verdict.pattern.weights
+        return self.taper * self.verdict.on * self.goal.antenna.steering(self.goal.scan)
 
     def figures(self) -> dict[str, Any]:
         verdict = self.verdict
         return {
             "acceptable": verdict.acceptable,
-            "reason": verdict.reason,
+            "reason": f"{IMPOSSIBLE}{self.cause}; {verdict.reason}"
+            if self.cause
+            else verdict.reason,
             "psll_db": verdict.psll_db,
             "cut_only": self.goal.spec.weights.cut_only,
             "notch_db": list(verdict.notch_db),
+            **tolerance_figures(self.goal, verdict),
             "hpbw_deg": verdict.hpbw_deg,
             "null_width_deg": verdict.pattern.null_width_deg(),
             "directivity_dbi": verdict.pattern.directivity_dbi(),
@@ -48,13 +62,9 @@ class Weights:
         path, positions = Path(path), self.goal.antenna.positions
         amplitude, phase_deg = np.abs(self.values), np.degrees(np.angle(self.values))
         if path.suffix.lower() == ".csv":
-            with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-                axes = [f"{axis}_wavelengths" for axis in "xyz"]
-                rows = np.column_stack([positions, amplitude, phase_deg]).tolist()
-                csv.writer(file).writerow(["element", *axes, "amplitude", "phase_deg"])
-                csv.writer(file).writerows([index, *row] for index, row in enumerate(rows))
-            return
-        document = {"format": "dtp-weights", "version": 1} | self.figures()
+            columns = {"amplitude": amplitude.tolist(), "phase_deg": phase_deg.tolist()}
+            return write_csv(path, position_columns(self.goal.antenna) | columns)
+        document = format_of("dtp-weights", self.goal.antenna) | self.figures()
         document |= self.goal.demand_as_asked() | {
             "amplitude": amplitude.tolist(),
             "phase_deg": phase_deg.tolist(),
@@ -62,4 +72,4 @@ class Weights:
             "positions": positions.tolist(),
             "fitness": self.fitness,
         }
-        write_json(path, document)
+        write_json(path, document | hardware_of(self.goal.antenna))

@@ -36,7 +36,7 @@ class Job:
     A look-up reads what the controller changes, so it runs on the controller's thread.
     """
 
-    kind: Literal["lookup", "search"]
+    kind: Literal["lookup", "search", "adapt"]
     work: Callable[[Allowance], Any]
     deadline: float
     """On the driver's clock."""
@@ -54,6 +54,11 @@ class Note(NamedTuple):
 
     kind: str
     message: BaseModel | str
+    """Text is JSON already. A model is turned into it only if there is a record."""
+
+    def to_json(self) -> str:
+        message = self.message
+        return message if isinstance(message, str) else message.model_dump_json(exclude_none=True)
 
 
 Action = Publish | Job | Stop | Note

@@ -19,15 +19,20 @@ class Answers:
     """The first answer to each recent trigger that had an id, as its topic and payload."""
 
     def __init__(self) -> None:
-        self._answers: OrderedDict[int, tuple[str, str]] = OrderedDict()
-        self._characters = 0
+        self._answers: OrderedDict[int, tuple[str, str, int]] = OrderedDict()
+        self._characters = self._era = 0
 
-    def get(self, key: int | None) -> tuple[str, str] | None:
-        return self._answers.get(key) if key else None
+    def get(self, key: int | None) -> tuple[str, str, bool] | None:
+        """And whether it was given since the last `outdate`."""
+        found = self._answers.get(key) if key else None
+        return (found[0], found[1], found[2] == self._era) if found else None
+
+    def outdate(self) -> None:
+        self._era += 1
 
     def put(self, key: int | None, answer: Publish) -> None:
         if key and key not in self._answers:
-            self._answers[key] = answer.topic, answer.payload
+            self._answers[key] = answer.topic, answer.payload, self._era
             self._characters += len(answer.payload)
             while len(self._answers) > MOST_ANSWERS or self._characters > _MOST_ANSWER_CHARACTERS:
                 self._characters -= len(self._answers.popitem(last=False)[1][1])
@@ -72,6 +77,7 @@ class Statistics:
             "table",
             "cache",
             "optimised",
+            "adapted",
             "unacceptable",
             "late",
         )

@@ -2,19 +2,18 @@
 
 import secrets
 import zlib
+from typing import Any
 
 import numpy as np
 
-from dtp.antenna.antenna import Antenna
 from dtp.programmer.dtlu import Selection
-from dtp.programmer.messages import ControlWord
+from dtp.programmer.messages import WORD_VERSION, ControlWord
 
 _DECIMALS = 3
 
 
 class Dcc:
-    def __init__(self, antenna: Antenna) -> None:
-        self._antenna = antenna
+    def __init__(self) -> None:
         self.boot = secrets.token_hex(6)
         self.latest: ControlWord | None = None
         self._bits = 0
@@ -31,12 +30,21 @@ class Dcc:
         trigger_id: str | int | None,
         elapsed_s: float,
         final: bool = True,
+        **more: Any,
     ) -> ControlWord:
-        """The next word."""
-        antenna, verdict, demand = self._antenna, selection.verdict, selection.problem.goal.demand
-        mask, phases = np.packbits(verdict.on).tobytes(), b""
+        """The next word. `more` are its fields that tell of adapting."""
+        goal, verdict = selection.problem.goal, selection.verdict
+        antenna, demand = goal.antenna, goal.demand
+        mask, phases, switches = np.packbits(verdict.on).tobytes(), b"", b""
         if antenna.phase_bits:
             phases = antenna.phase_codes(demand.scan).astype(np.uint8).tobytes()
+        if antenna.hardware.switches is not None:
+            switches = np.packbits(
+                antenna.switch_states(verdict.on, goal.failed, goal.stuck_on)
+            ).tobytes()
+            more |= {"version": WORD_VERSION, "switch_mask": switches.hex()}
+        if verdict.confidence is not None:
+            more["confidence"] = round(verdict.confidence, 6)
         bits = int.from_bytes(mask)
         toggles, self._bits = (bits ^ self._bits).bit_count(), bits
         self.latest = ControlWord(
@@ -51,12 +59,14 @@ class Dcc:
             mask=mask.hex(),
             phase_bits=antenna.phase_bits,
             phases=phases.hex() or None,
-            crc32=zlib.crc32(mask + phases),
+            crc32=zlib.crc32(mask + phases + switches),
             acceptable=verdict.acceptable,
             reason=selection.reason,
+            impossible=bool(selection.proofs) or None,
             psll_db=round(verdict.psll_db, _DECIMALS),
             notch_db=tuple(round(level_db, _DECIMALS) for level_db in verdict.notch_db),
             toggles=toggles,
             elapsed_ms=round(elapsed_s * 1e3, _DECIMALS),
+            **more,
         )
         return self.latest

@@ -2,24 +2,34 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from dtp.base.errors import InputError
-from dtp.base.validation import checked, shorten
+from dtp.base.validation import check_kind, checked, shorten
 from dtp.model.demand import Demand
 from dtp.model.table import Table
 from dtp.programmer.actions import Action, Job, Publish
 from dtp.programmer.controller import Controller
 from dtp.programmer.dtlu import Selection
-from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Trigger
+from dtp.programmer.messages import (
+    DEFAULT_DEADLINE_MS,
+    Adapt,
+    ControlWord,
+    Trigger,
+)
 from dtp.search.online.allowance import Allowance
+
+Read = Callable[[ControlWord], float | None]
 
 
 class Programmer:
-    """Answers triggers from a table, one at a time. Scripts use `answer` and `set_failed`."""
+    """Answers triggers from a table, one at a time. It needs no broker."""
 
     def __init__(self, table: Table, *, deadline_ms: float = DEFAULT_DEADLINE_MS) -> None:
+        check_kind("table", table, Table)
         self._controller = Controller(table, deadline_ms)
         self.dtlu, self.dcc = self._controller.dtlu, self._controller.dcc
         self.evaluations = 0
@@ -30,17 +40,52 @@ class Programmer:
     ) -> ControlWord:
         """The word for a trigger. With `evaluations` for a deadline, it repeats exactly."""
         arrived = time.perf_counter()
-        word = self._drive(self._controller.trigger(_as_trigger(trigger), arrived), evaluations)
+        trigger = _as_trigger(trigger)
+        if trigger.adapt:
+            raise InputError("adapt: needs readings; call adapt(trigger, read) in place of answer")
+        word = self._drive(self._controller.trigger(trigger, arrived), evaluations)
+        assert word
+        return word
+
+    def adapt(
+        self, trigger: Demand | Mapping[str, Any], read: Read, *, evaluations: int | None = None
+    ) -> ControlWord:
+        """Null jammers that no one has located, and return the final word.
+
+        `read(word)` applies a probe and gives the power received, in dB; or None, if it has none.
+        The time that it takes counts against the deadline.
+        """
+        arrived, trigger = time.perf_counter(), _as_trigger(trigger)
+        if not callable(read):
+            raise InputError(f"read: should be a function of a word, not {shorten(read)}")
+        trigger = trigger.replace(adapt=trigger.adapt or Adapt())
+        word = self._drive(self._controller.trigger(trigger, arrived), evaluations, read)
         assert word
         return word
 
     def set_failed(
-        self, failed: Collection[int], *, evaluations: int | None = None
+        self,
+        failed: Collection[int],
+        *,
+        stuck_on: Collection[int] = (),
+        evaluations: int | None = None,
     ) -> ControlWord | None:
-        """Replace the failed elements. If that is a change, the demand in force is solved again."""
-        return self._drive(self._controller.faults(failed, time.perf_counter()), evaluations)
+        """Replace the elements that are stuck off and on. A change solves the demand again."""
+        return self._drive(
+            self._controller.faults(failed, stuck_on, time.perf_counter()), evaluations
+        )
 
-    def _drive(self, actions: list[Action], evaluations: int | None) -> ControlWord | None:
+    def set_calibration(
+        self, gain_db: ArrayLike, phase_deg: ArrayLike, *, evaluations: int | None = None
+    ) -> ControlWord | None:
+        """Replace each element's measured response. A change solves the demand again."""
+        return self._drive(
+            self._controller.calibration(gain_db, phase_deg, time.perf_counter()), evaluations
+        )
+
+    def _drive(
+        self, actions: list[Action], evaluations: int | None, read: Read | None = None
+    ) -> ControlWord | None:
         """Run jobs until the controller is idle. Returns the last word."""
         word, self.evaluations = None, 0
         try:
@@ -50,6 +95,11 @@ class Programmer:
                     actions += self._run(action, evaluations)
                 elif isinstance(action, Publish) and isinstance(action.message, ControlWord):
                     word = action.message
+                    if word.probe and read:
+                        power_db = _as_reading(read(word))
+                        actions += self._controller.reading(
+                            word.boot, word.seq, power_db, time.perf_counter()
+                        )
         except BaseException:
             self._controller.stop()  # the next trigger must not wait behind this one
             raise
@@ -85,6 +135,14 @@ class Programmer:
     def standing(self) -> Trigger | None:
         """The demand in force, with no id."""
         return self._controller.standing()
+
+
+def _as_reading(given: Any) -> float | None:
+    try:
+        power_db = math.nan if given is None else float(given)
+    except (TypeError, ValueError):
+        raise InputError(f"read: should return a power in dB, not {shorten(given)}") from None
+    return power_db if math.isfinite(power_db) else None
 
 
 def _as_trigger(given: Demand | Mapping[str, Any]) -> Trigger:

@@ -1,11 +1,14 @@
 """From payloads to the controller's inputs: what is invalid, repeated or out of date."""
 
+import json
+
+from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
 from dtp.programmer import messages
 from dtp.programmer.actions import Action, Note, Publish
 from dtp.programmer.bookkeeping import RetainedCopy
 from dtp.programmer.controller import Controller
-from dtp.programmer.messages import Event, Faults, Topics
+from dtp.programmer.messages import Event, Faults, Reading, Topics
 
 _RECORDED_BYTES = 2000  # of a refused payload: enough to see what is wrong with it
 
@@ -13,7 +16,7 @@ _RECORDED_BYTES = 2000  # of a refused payload: enough to see what is wrong with
 class Inbox:
     def __init__(self, controller: Controller, topics: Topics) -> None:
         self._controller, self._topics = controller, topics
-        self.retained = {topics.fault: RetainedCopy()}
+        self.retained = {topics.fault: RetainedCopy(), topics.calibration: RetainedCopy()}
         """The topics that state how the hardware is."""
 
     def receive(
@@ -22,11 +25,25 @@ class Inbox:
         if topic == self._topics.trigger:
             return self._trigger(payload, retained, now, hold)
         # An empty payload only clears the broker's copy.
-        if not self.retained[topic].is_news(payload, retained) or not payload:
+        news = (
+            self.retained[topic].is_news(payload, retained)
+            if topic in self.retained
+            else not retained
+        )
+        if not (news and payload):
             return []
         try:
-            faults = messages.parse(Faults, payload)
-            return [Note("fault", faults), *self._controller.faults(faults.failed, now)]
+            if topic == self._topics.reading:
+                reading = messages.parse(Reading, payload)
+                actions = self._controller.reading(reading.boot, reading.seq, reading.power_db, now)
+                return [Note("reading", reading), *actions]
+            if topic == self._topics.fault:
+                faults = messages.parse(Faults, payload)
+                actions = self._controller.faults(faults.failed, faults.stuck_on, now)
+                return [Note("fault", faults.to_json()), *actions]
+            calibration = messages.parse(Calibration, payload)
+            actions = self._controller.calibration(calibration.gain_db, calibration.phase_deg, now)
+            return [Note("calibration", calibration), *actions]
         except InputError as error:
             return [Publish(Event(code="invalid", message=f"{topic}: {error}"))]
 
@@ -41,7 +58,7 @@ class Inbox:
             trigger = messages.parse_trigger(payload)
         except InputError as error:
             code = "stale" if retained else "invalid"
-            note = Note("refused", payload[:_RECORDED_BYTES].decode(errors="replace"))
+            note = Note("refused", json.dumps(payload[:_RECORDED_BYTES].decode(errors="replace")))
             return [note, *self._controller.refuse(messages.id_of(payload), code, str(error))]
         key = None if trigger.id is None else hash(payload)
         note = Note("duplicate" if self._controller.knows(key) else "trigger", trigger)

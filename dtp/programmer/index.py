@@ -44,7 +44,7 @@ def make_store(table: Table, cache_sets: int) -> Store:
         _sorted(keys[:0], rows[:0]),
         weight,
         antenna.linear,
-        antenna.lobe_pair,
+        antenna.resolution,
     )
 
 

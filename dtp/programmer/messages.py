@@ -2,22 +2,25 @@
 
 import json
 import zlib
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from dtp.antenna.directions import Scan
 from dtp.base.arrays import Bools, Ints, unpack_mask
 from dtp.base.errors import InputError
-from dtp.base.validation import Model, Number, Whole, checked, described_as, shorten
+from dtp.base.validation import Count, Model, Number, Whole, checked, described_as, shorten
 from dtp.model.demand import AnyScan, Demand, Notch
 
-WORD_VERSION = 1
+WORD_VERSION = 2
+"""Version 2 has `switch_mask` under its CRC. A word without one is version 1."""
 MAX_TRIGGER_BYTES = 16 << 10
-MAX_PAYLOAD_BYTES = 1 << 20
+MAX_PAYLOAD_BYTES = 4 << 20  # a calibration of the largest array, in full precision
 MAX_DEADLINE_MS = 60_000
 DEFAULT_DEADLINE_MS = 250.0
+MAX_READINGS = 512
+_MS_A_READING = 100.0
 _MOST_BRACKETS = 400  # above any real message, and below Python's limit of recursion
 _LONGEST_ID = 128
 
@@ -27,7 +30,17 @@ Id = Annotated[
     | None,
     described_as(f"text of up to {_LONGEST_ID} characters, or a whole number"),
 ]
-Source = Literal["table", "cache", "optimised"]
+Source = Literal["table", "cache", "optimised", "adapted"]
+SOURCES = get_args(Source)
+
+
+class Adapt(Model):
+    """Find jammers from readings of the received power, and null them."""
+
+    readings: Annotated[Count, Field(le=MAX_READINGS)] = 48
+    """At most."""
+    noise_db: Annotated[Number, Field(ge=-500, le=500)] = 0.0
+    """One element's noise, in the unit of the readings."""
 
 
 class Trigger(Demand):
@@ -38,12 +51,39 @@ class Trigger(Demand):
     """Returned in the answer. A repeat of an id with the same demand gets the first answer."""
     deadline_ms: Annotated[Number, Field(gt=0, le=MAX_DEADLINE_MS)] | None = None
     """From arrival to the word."""
+    adapt: Adapt | None = None
+
+    @property
+    def own_deadline_ms(self) -> float | None:
+        """A programmer's usual deadline is for one word, and too short for many readings."""
+        if self.deadline_ms is None and self.adapt:
+            return min(1000 + _MS_A_READING * self.adapt.readings, MAX_DEADLINE_MS)
+        return self.deadline_ms
 
 
 class Faults(Model):
-    """Every element that is now failed. An empty list restores them all."""
+    """Every element that is now failed, or stuck on. An empty list restores them all."""
 
-    failed: tuple[Whole, ...]
+    failed: tuple[Whole, ...] = ()
+    stuck_on: tuple[Whole, ...] = ()
+
+    @model_validator(mode="after")
+    def _lists_something(self) -> Self:
+        if not self.model_fields_set:
+            raise ValueError("failed: is required")
+        return self
+
+    def to_json(self) -> str:
+        """Without `stuck_on` if there is none, so that an older programmer takes it."""
+        return self.model_dump_json(exclude=set() if self.stuck_on else {"stuck_on"})
+
+
+class Reading(Model):
+    """The power that was received with a probe applied, and no target present."""
+
+    boot: Annotated[str, Field(max_length=_LONGEST_ID)]
+    seq: Whole
+    power_db: Annotated[Number, Field(ge=-1000, le=1000)]
 
 
 class Report(BaseModel):
@@ -52,10 +92,21 @@ class Report(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
 
 
+class Bearing(Report):
+    """A jammer that the readings show."""
+
+    az_deg: float
+    el_deg: float
+    jnr_db: float
+    """Its power over the noise, at one element."""
+    mirror: Scan | None = None
+    """Its image through the beam, if that fits the readings as well."""
+
+
 class ControlWord(Report):
     """The state of every switch and phase shifter, with what it achieves."""
 
-    version: int = WORD_VERSION
+    version: int = 1
     boot: Annotated[str, Field(max_length=_LONGEST_ID)]
     """Differs at each start of the programmer."""
     seq: Whole
@@ -74,7 +125,7 @@ class ControlWord(Report):
     phases: str | None = None
     """Hex, a byte an element: the phase is 2π code / 2^phase_bits."""
     crc32: Whole
-    """zlib's, over the mask's bytes and then the phases' bytes."""
+    """zlib's, over the bytes of `mask`, `phases` and `switch_mask`, in that order."""
     acceptable: bool = False
     reason: str | None = None
     """Why it is not acceptable."""
@@ -84,6 +135,25 @@ class ControlWord(Report):
     """Elements switched since the word before; for a boot's first word, since all off."""
     elapsed_ms: float = 0.0
     """From the trigger's arrival to this word being ready, verification included."""
+    switch_mask: str | None = None
+    """Hex, packed as `mask` is: a bit for each switch, if elements share them."""
+    confidence: float | None = None
+    """With errors in the hardware: the chance that a unit meets the limits."""
+    impossible: bool | None = None
+    """True if it is proven that no set can meet the demand."""
+    probe: bool | None = None
+    """True if the programmer waits for a reading with this word applied."""
+    readings: int | None = None
+    """On an adapted word: how many were used."""
+    interference_db: float | None = None
+    """On an adapted word: its expected reading, over that of noise alone."""
+    jammers: tuple[Bearing, ...] | None = None
+
+    def __repr__(self) -> str:
+        state = "acceptable" if self.acceptable else "not acceptable"
+        kind = "probe" if self.probe else self.source
+        levels = f"sidelobes {self.psll_db:.2f} dB"
+        return f"<ControlWord {self.seq} ({kind}): {self.elements} elements, {levels}, {state}>"
 
     @property
     def on(self) -> Bools:
@@ -91,16 +161,18 @@ class ControlWord(Report):
 
     def decoded(self, elements: int) -> tuple[Bools, Ints | None]:
         """The switches and the phase codes, once length and CRC are found right."""
-        if self.version != WORD_VERSION:
-            raise InputError(f"version: is {self.version}; only {WORD_VERSION} is known")
+        if not 1 <= self.version <= WORD_VERSION:
+            raise InputError(f"version: is {self.version}; only 1 to {WORD_VERSION} are known")
         try:
-            mask, phases = bytes.fromhex(self.mask), bytes.fromhex(self.phases or "")
+            mask, phases, switches = (
+                bytes.fromhex(x or "") for x in (self.mask, self.phases, self.switch_mask)
+            )
         except ValueError:
-            raise InputError("mask or phases: is not hex") from None
+            raise InputError("mask, phases or switch_mask: is not hex") from None
         lengths = elements, (elements + 7) // 8, elements if self.phase_bits else 0
         if (self.elements, len(mask), len(phases)) != lengths:
             raise InputError(f"wrong length: the array has {elements} elements")
-        if zlib.crc32(mask + phases) != self.crc32:
+        if zlib.crc32(mask + phases + switches) != self.crc32:
             raise InputError("bad CRC")
         if self.phase_bits and max(phases) >> self.phase_bits:
             raise InputError(f"phases: a code does not fit in {self.phase_bits} bits")
@@ -137,6 +209,9 @@ class Status(Report):
     """Unix time. Of two programmers on one prefix, the later one yields."""
     array: dict[str, Any] | None = None
     failed: tuple[int, ...] | None = None
+    stuck_on: tuple[int, ...] | None = None
+    calibrations: int | None = None
+    """How many that came over MQTT have been put in force."""
     counters: dict[str, int] | None = None
     latency_ms: dict[str, float] | None = None
     """Percentiles of `elapsed_ms` over the latest words."""
@@ -169,6 +244,8 @@ class Topics(NamedTuple):
     fault: str
     status: str
     manifold: str
+    calibration: str
+    reading: str
 
     @classmethod
     def under(cls, prefix: str) -> "Topics":
@@ -221,8 +298,8 @@ def parse_trigger(payload: bytes) -> Trigger:
         if len(payload) <= MAX_TRIGGER_BYTES:
             trigger = Trigger.model_validate_json(payload)
             keys = len(trigger.model_fields_set) + len(trigger.scan.model_fields_set)
-            for notch in trigger.notches:
-                keys += len(notch.model_fields_set)
+            for part in (*trigger.notches, *filter(None, [trigger.adapt])):
+                keys += len(part.model_fields_set)
             if keys == payload.count(b":") and b"theta" not in payload:
                 return trigger
     except ValidationError:

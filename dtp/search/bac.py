@@ -3,58 +3,101 @@
 import numpy as np
 
 from dtp.antenna.directions import directions
+from dtp.antenna.element import EMBEDDED
 from dtp.antenna.kernels import fields as field_kernels
-from dtp.antenna.kernels.sectors import beam_at
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.compilation import kernel
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 
+_WEAK_BEAM = 0.1  # of the power that the elements would give in phase
+
 
 class FieldSource:
-    """Gives fields in units of one element's share of the filled array's beam."""
+    """Gives fields in units of one element's share of the filled array's beam.
+
+    A set's field is `base`, from what leaks or is stuck on, plus the stored fields of its genes.
+    """
 
     def __init__(self, goal: Goal, genes: Genes) -> None:
         self.goal, self.genes, antenna = goal, genes, goal.antenna
         self.components = antenna.components
-        if genes.balanced and antenna.gridded and antenna.phase_bits is None:
+        alike = antenna.flat and antenna.element.kind != EMBEDDED
+        if (
+            alike
+            and antenna.phase_bits is None
+            and antenna.hardware.calibration is None
+            and genes.balanced
+        ):
             self.components = 1  # opposite elements cancel each other's imaginary part
-        self._unit = 1.0
-        self.beam_shares: Floats = genes.sizes.astype(np.float32)
+        self._unit, self._switched = 1.0, np.float32(1 - antenna.leakage)
+        self._fixed = (
+            genes.spread(np.zeros(max(genes.count, 1)))
+            if antenna.leakage or genes.stuck.any()
+            else None
+        )
+        shares = None if antenna.mirrored else self._along_the_beam()
+        self.beam_shares: Floats = self._switched * (
+            genes.sizes if shares is None else genes.gather(shares)
+        ).astype(np.float32)
         """What each gene adds to the beam."""
-        if not antenna.shifts_with_scan:
-            towards = directions(*goal.scan_uv)
-            beam = field_kernels.stored_fields(
-                goal.sources, antenna.size, towards, antenna.components
-            )
-            self._unit = max(goal.filled.beam_power**0.5 / antenna.size, 1e-12)
-            along_beam = beam[0].sum(axis=1) @ beam[0] / (self._unit**2 * antenna.size)
-            self.beam_shares = np.maximum(genes.gather(along_beam), 1e-6).astype(np.float32)
+        self._beam_base = 0.0
+        if self._fixed is not None:
+            self._beam_base = float(self._fixed.sum() if shares is None else self._fixed @ shares)
+
+    def _along_the_beam(self) -> Floats:
+        """Each element's part of the beam. This sets the unit."""
+        antenna, towards = self.goal.antenna, directions(*self.goal.scan_uv)
+        terms = field_kernels.stored_fields(
+            self.goal.sources, antenna.size, towards, antenna.components
+        )[0]
+        total, powers = terms.sum(axis=1), (terms**2).sum(axis=0)
+        if (
+            total @ total < _WEAK_BEAM * antenna.size * powers.sum()
+        ):  # as on a ring of turned elements
+            total = terms[:, powers.argmax()] * antenna.size
+        self._unit = max(float(np.linalg.norm(total)) / antenna.size, 1e-12)
+        return total @ terms / (self._unit**2 * antenna.size)
+
+    def beam(self, bits: Bools | Floats) -> Floats:
+        """The amplitude towards the scan, for a set or for each row."""
+        return np.maximum(bits @ self.beam_shares + self._beam_base, 1e-3)
+
+    def base(self, towards: Floats) -> Floats:
+        """The field with every gene off, by component and direction."""
+        if self._fixed is None:
+            return np.zeros((self.components, len(towards)), np.float32)
+        return self.total(self.goal.antenna.field(self.goal.steering * self._fixed), towards)
 
     def _gains(self, towards: Floats) -> Floats:
         """Across a band, each level counts against the beam at its own frequency."""
         goal = self.goal
         if goal.antenna.band == (1.0, 1.0):
             return np.full(len(towards), 1 / self._unit, np.float32)
-        scales, which = np.unique(towards[:, 3], return_inverse=True)
-        beams = np.array([(*beam_at(goal.scan.uv, scale), scale) for scale in scales])
-        powers = goal.filled.powers(directions(*beams.T))
-        return (goal.antenna.size / np.sqrt(np.maximum(powers, 1e-20)))[which].astype(np.float32)
+        scales = np.linspace(*goal.antenna.band, 5)
+        u, v = np.transpose([goal.scan.squinted(scale) for scale in scales])
+        powers = goal.filled.powers(directions(u, v, scales))
+        gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30)) / self._unit
+        return np.interp(towards[:, 3], scales, np.minimum(gains, 100 / self._unit)).astype(
+            np.float32
+        )
 
     def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
         members = self.genes.members if chosen is None else self.genes.members[:, chosen]
         ids = members.ravel()  # -1 takes the last element, with no weight
-        sources = self.goal.antenna.sources(self.goal.steering[ids] * (ids >= 0), ids)
+        sources = self.goal.antenna.sources(
+            self.goal.steering[ids] * (self._switched * (ids >= 0)), ids
+        )
         table = field_kernels.stored_fields(sources, members.shape[1], towards, self.components)
-        if not self.goal.antenna.shifts_with_scan:
+        if not self.goal.antenna.mirrored:
             table *= self._gains(towards)[:, None, None]
         return table
 
     def total(self, field: field_kernels.Field, towards: Floats) -> Floats:
         """A whole array's field by component and direction, in the same units."""
         total = field_kernels.components(field, towards, self.components)
-        return total if self.goal.antenna.shifts_with_scan else total * self._gains(towards)
+        return total if self.goal.antenna.mirrored else total * self._gains(towards)
 
 
 @kernel

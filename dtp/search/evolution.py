@@ -1,11 +1,11 @@
-"""The steps that every kind of differential evolution shares."""
+"""The steps that evolutionary methods share."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dtp.base.arrays import Floats, Ints
+from dtp.base.arrays import Bools, Floats, Ints
 
 
 def distinct_others(rng: np.random.Generator, population: int, count: int) -> Ints:
@@ -30,3 +30,9 @@ def keep_better(
     """A trial replaces its member, in place, unless it costs more."""
     better = trial_costs <= costs
     members[better], costs[better] = trials[better], trial_costs[better]
+
+
+def one_point_crossover(mothers: Bools, fathers: Bools, cuts: Ints) -> Bools:
+    """Two children a pair: each has one parent's genes before the cut and the other's after."""
+    before = np.arange(mothers.shape[1]) < cuts[:, None]
+    return np.vstack([np.where(before, mothers, fathers), np.where(before, fathers, mothers)])

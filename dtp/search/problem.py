@@ -1,5 +1,6 @@
 """The one problem type that every thinning method solves."""
 
+import copy
 from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
@@ -8,8 +9,9 @@ from dtp.antenna.kernels import sectors as sector_kernels
 from dtp.base.arrays import Bools
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
-from dtp.model.goal import SIDELOBES, Goal, Verdict
+from dtp.model.goal import Goal
 from dtp.model.spec import Spec
+from dtp.model.verdict import CONFIDENCE, SIDELOBES, Verdict
 from dtp.search.bac import FieldSource
 from dtp.search.kernels.flips import EXCESS_WEIGHT
 
@@ -26,7 +28,9 @@ class Candidate(NamedTuple):
     @property
     def rank(self) -> tuple[bool, bool, float]:
         """Notches and the beam come before the sidelobe limit, and that before the objective."""
-        breaks_a_bound = any(fault.subject != SIDELOBES for fault in self.verdict.faults)
+        breaks_a_bound = any(
+            fault.subject not in (SIDELOBES, CONFIDENCE) for fault in self.verdict.faults
+        )
         return breaks_a_bound, not self.verdict.acceptable, self.score
 
 
@@ -39,29 +43,41 @@ class Problem:
         demand: Demand,
         failed: Collection[int] = (),
         genes: Genes | None = None,
+        stuck_on: Collection[int] = (),
     ) -> None:
         self.spec = spec
-        self.goal = Goal(spec, demand, failed)
-        self.genes = genes or Genes(spec, spec.thinning.symmetry, failed)
+        self.goal = Goal(spec, demand, failed, stuck_on)
+        self.genes = genes or Genes(spec, spec.thinning.symmetry, failed, stuck_on)
 
     @cached_property
     def source(self) -> FieldSource:
         return FieldSource(self.goal, self.genes)
 
-    def assess(self, bits: Bools) -> Candidate:
-        verdict = self.goal.check(self.genes.expand(bits))
+    def towards(self, goal: Goal) -> "Problem":
+        """The same problem with a goal that `Goal.eased` gave."""
+        other = copy.copy(self)
+        other.goal = goal
+        return other
+
+    def objective_db(self, verdict: Verdict) -> float:
         thinning, pattern = self.spec.thinning, verdict.pattern
-        faults = verdict.faults
         if thinning.objective == "mask":
-            objective_db = 0.0
-        elif thinning.objective != "psll":
-            cuts_db = pattern.psll_db(0), pattern.psll_db(90)
-            objective_db = sum(cuts_db) if thinning.objective == "planes-sum" else max(cuts_db)
-        elif thinning.sidelobe_region:
+            return 0.0
+        if thinning.objective != "psll":
+            cuts_db = pattern.principal_cuts_db()
+            return sum(cuts_db) if thinning.objective == "planes-sum" else max(cuts_db)
+        if thinning.sidelobe_region:
             sector = thinning.sidelobe_region.about(self.goal.scan)
-            objective_db = pattern.sector_extreme(sector, sector_kernels.HIGHEST_SIDELOBE).level_db
-        else:
-            objective_db = verdict.psll_db
-            faults = tuple(fault for fault in faults if fault.subject != SIDELOBES)
-        penalty = EXCESS_WEIGHT * sum(fault.excess_db for fault in faults)
-        return Candidate(bits.copy(), verdict, objective_db, objective_db + penalty)
+            return pattern.sector_extreme(sector, sector_kernels.HIGHEST_SIDELOBE).level_db
+        return verdict.psll_db
+
+    def assess(self, bits: Bools) -> Candidate:
+        verdict, thinning = self.goal.check(self.genes.expand(bits)), self.spec.thinning
+        plain = thinning.objective == "psll" and not thinning.sidelobe_region
+        excess_db = sum(
+            f.excess_db for f in verdict.faults if not (plain and f.subject == SIDELOBES)
+        )
+        objective_db = self.objective_db(verdict)
+        return Candidate(
+            bits.copy(), verdict, objective_db, objective_db + EXCESS_WEIGHT * excess_db
+        )

@@ -13,9 +13,9 @@ from dtp.search.watched import BEAM_EDGE, LOWER, OBJECTIVE_V, UPPER, Samples
 _KINDS = np.array(
     [flips.MINIMISED, flips.MINIMISED_V, flips.CEILING, flips.CEILING, flips.FLOOR, flips.CEILING]
 )
-_LANES = 16
-_KEPT = 4
-_NOTCH_KNEE = 0.65
+_LANES = 16  # floats in the widest vector register
+_KEPT = 4  # watched directions misrank close sets, so a few are measured in full
+_NOTCH_KNEE = 0.65  # lower than the sidelobes', as one flip moves a notch much further
 _REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions are enough
 
 
@@ -102,7 +102,7 @@ class Walk:
         self.steps = flips.tabu_search(
             self._window,
             self.state,
-            max(float(self._problem.source.beam_shares @ bits), 1e-3),
+            float(self._problem.source.beam(bits)),
             (int(genes.sizes @ bits), genes.fewest, genes.most),
             self._tuning,
             (first, first + steps),

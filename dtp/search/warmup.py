@@ -1,8 +1,17 @@
-"""Get the process ready, so that no timed search or first trigger pays for compiling."""
+"""Get the process ready, so that no timed search or first trigger pays for compiling.
+
+Each part calls some kernels on a tiny array. A command asks only for the parts that it needs.
+"""
 
 import logging
-from contextlib import AbstractContextManager
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,57 +20,223 @@ from threadpoolctl import ThreadpoolController
 
 from dtp.antenna import geometry
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.kernels.sectors import beam_at
+from dtp.antenna.directions import directions
+from dtp.antenna.kernels import band, risk
+from dtp.antenna.kernels.fields import noise_gain
+from dtp.antenna.kernels.sectors import sector_counts
+from dtp.antenna.kernels.survey import survey
+from dtp.base.compilation import is_on_disk
+from dtp.base.workers import core_count
 from dtp.model.demand import Demand, Notch
-from dtp.model.spec import Accept, Spec
-from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key, shortlist
-from dtp.search.offline.evaluator import Evaluator
-from dtp.search.offline.relaxation import Relaxation
-from dtp.search.online.allowance import Allowance
-from dtp.search.online.reoptimise import mend
+from dtp.model.spec import Spec
+from dtp.search import watched
 from dtp.search.problem import Problem
 
 log = logging.getLogger(__name__)
+_PROGRESS_SECONDS = 5.0
+_ready: set[str] = set()
 
 
-class _Announcer(event.Listener):
-    announced = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.announced:
-            self.announced = True
-            log.info("Compiling the inner loops. This happens once, and takes about a minute.")
-
-    def on_end(self, _: Any) -> None:
-        """The listener's interface asks for this; the next message shows that it is over."""
+def _problem(shape: tuple[int, ...] = (16,)) -> Problem:
+    return Problem(
+        Spec(Antenna(geometry.lattice(shape))), Demand(notches=(Notch(az_deg=(50, 60)),))
+    )
 
 
-@cache
-def warm_up() -> None:
-    """Compile every kernel, or load it from the disk cache, by solving two tiny problems."""
-    # Freeing one large block makes glibc keep later ones, which saves a page fault per 4 kB.
-    np.empty(30 << 20, np.uint8)
-    with event.install_listener("numba:compile", _Announcer()):
-        ring = geometry.rings([1.0, 0.6], [11, 5])
-        for positions in (geometry.lattice((16,)), ring):
-            spec = Spec(Antenna(positions), accept=Accept(psll_db=-5))
-            problem = Problem(spec, Demand(notches=(Notch(az_deg=(50, 60)),)))
-            filled = problem.goal.check(np.ones(16, bool))
-            filled.pattern.null_width_deg()
-            filled.pattern.directivity_dbi()
-            filled.pattern.level_db(0.0)
-            filled.pattern.sector_db(problem.goal.notches[0].sector)
-            beam_at((0.0, 0.0), 1.0)
-            mend(problem, filled, Allowance(evaluations=1), 0)
-        index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
-        store = Store(np.packbits(filled.on)[None], index, index, index, 1.0, False, (1.0, 1.0))
-        shortlist(
-            store, problem.goal.sources, (0.0, 0.0), problem.goal.sectors, filled.on, filled.on
-        )
-        demand_key((0.0, 0.0), problem.goal.sectors, 1.0, False)
-        Evaluator(problem).costs(filled.on[None])
-        Relaxation(problem).anneal(1.2, np.random.default_rng(0), float)
+def _line() -> None:
+    _problem().goal.check(np.ones(16, bool))
+
+
+def _plane() -> None:
+    _problem((4, 4)).goal.check(np.ones(16, bool))
+
+
+def _fields() -> None:
+    goal = _problem().goal
+    goal.filled.powers(directions(0, 0))
+    goal.filled.null_width_deg()
+    goal.filled.hpbw_deg()
+    sector_counts(goal.sectors[0], goal.antenna.resolution, 1.0)
+    assert goal.filled.beam_power
+
+
+def _tabu() -> None:
+    from dtp.search.kernels.flips import Tuning
+    from dtp.search.tabu import Walk
+
+    problem, on, chosen = _problem(), np.ones(16, bool), np.arange(16)
+    groups = watched.objective_groups(problem.goal, "none", 2) + watched.bound_groups(
+        problem.goal, 2
+    )
+    samples, source = watched.join(groups), problem.source
+    stored, field = (
+        source.stored(samples.towards),
+        source.total(problem.goal.filled.field, samples.towards),
+    )
+    Walk(
+        problem, on, chosen, samples, stored, field, 0.7, 0.1, Tuning(5, 0.01, 0.2, False, False)
+    ).advance(1, 0)
+
+
+def _relaxation() -> None:
+    from dtp.search.offline.relaxation import Relaxation
+
+    Relaxation(_problem()).anneal(1.2, np.random.default_rng(0), float)
+
+
+def _population() -> None:
+    from dtp.search.offline.evaluator import Evaluator
+
+    Evaluator(_problem()).costs(np.ones((1, 16), bool))
+
+
+def _peaks() -> None:
+    _problem((4, 4)).goal.pattern(np.ones(16, bool)).maxima(-20)
+
+
+def _sidelobes() -> None:
+    _problem().goal.filled.high_sidelobes(-20, 0)
+
+
+def _band() -> None:
+    goal = _problem().goal
+    band.worst_frequency(goal.filled.field, goal.antenna.coverage, (0.0, 0.0), (0.5, 0.0, 1.0))
+
+
+def _risk() -> None:
+    goal = _problem().goal
+    field, (power, spread) = goal.filled.field, risk.weight_spread(goal.filled.field)
+    risk.sector_risk(
+        field, goal.sectors[0], 0.1, (0.0, 0.0), goal.antenna.resolution, power, spread, 0.01
+    )
+    risk.peak_risk(field, np.zeros((0, 3)), 0.1, 1.0, power, 0.01, 1)
+    risk.passing(noise_gain(field, 0.0, 0.0, 1.0, 1.0), risk.highest_amplitude(5.0, 1.0, 1.0, 0.05))
+
+
+def _shortlist() -> None:
+    from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key, shortlist
+
+    goal, on = _problem().goal, np.ones(16, bool)
+    index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
+    store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.antenna.resolution)
+    shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on)
+    demand_key((0.0, 0.0), goal.sectors, 1.0, False)
+
+
+def _nulling() -> None:
+    from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
+
+    reals, whole = np.zeros(1, np.float32), np.zeros(1, np.int64)
+    flips = Flips(reals[None].copy(), reals[None, None].copy(), reals, whole, whole)
+    lowest_cost(
+        flips, Limits(reals, 0, 1), reals[None].copy(), (1.0, 1), whole, whole, np.zeros(1, bool)
+    )
+
+
+_PARTS: dict[str, Callable[[], None]] = {
+    part.__name__[1:]: part
+    for part in (
+        _line,
+        _plane,
+        _fields,
+        _tabu,
+        _relaxation,
+        _population,
+        _peaks,
+        _sidelobes,
+        _band,
+        _risk,
+        _shortlist,
+        _nulling,
+    )
+}
+OFFLINE = ("tabu", "relaxation", "population", "peaks")
+ONLINE = ("tabu", "peaks", "shortlist", "nulling")
+
+
+def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
+    """Compile, or load from disk, what measuring this array needs and the `parts`; or else all."""
+    wanted = list(_PARTS) if antenna is None else [*_for_measuring(antenna), *parts]
+    if antenna is not None and antenna.collinear and "peaks" in wanted:
+        wanted.remove("peaks")
+    wanted = [name for name in dict.fromkeys(wanted) if name not in _ready]
+    if not wanted:
+        return
+    if not _ready:
+        # Freeing one large block makes glibc keep later ones, which saves a page fault per 4 kB.
+        np.empty(30 << 20, np.uint8)
+    with _progress_of_compiling():
+        # A survey takes as long as all else. So while it compiles, another core does the rest.
+        shared = not _ready and core_count() > 1 and is_on_disk(survey) is False
+        with _helper(wanted[:0:-1] if shared else []):
+            for name in wanted[:2]:
+                _PARTS[name]()
+        for name in wanted[2:]:
+            _PARTS[name]()
+    _ready.update(wanted)
     _controller()
+
+
+def _for_measuring(antenna: Antenna) -> list[str]:
+    lists_sidelobes = antenna.worst_within_band or antenna.variance > 0
+    return [
+        "line" if antenna.linear else "plane",
+        "fields",
+        *["sidelobes"] * lists_sidelobes,
+        *["band"] * antenna.worst_within_band,
+        *["risk"] * (antenna.variance > 0),
+    ]
+
+
+@contextmanager
+def _helper(parts: list[str]) -> Iterator[None]:
+    """Another process compiles these into the disk cache. If it fails, this one does it later."""
+    process, quiet = None, subprocess.DEVNULL
+    code = (
+        "import sys; sys.path.insert(0, sys.argv[1]); from dtp.search.warmup import _PARTS; "
+        "[_PARTS[name]() for name in sys.argv[2:]]"
+    )
+    if parts and not getattr(sys, "frozen", False):
+        with suppress(OSError):
+            command = [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2]), *parts]
+            process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+    try:
+        yield
+        if process:
+            process.wait()
+    finally:
+        if process and process.poll() is None:
+            process.kill()
+            process.wait()
+
+
+@contextmanager
+def _progress_of_compiling() -> Iterator[None]:
+    done = threading.Event()
+
+    def tell() -> None:
+        began = time.monotonic()
+        log.info("Compiling the inner loops. This happens once, and takes up to half a minute.")
+        while not done.wait(_PROGRESS_SECONDS):
+            log.info("Compiling: %.0f s so far.", time.monotonic() - began)
+
+    teller = threading.Thread(target=tell, daemon=True)
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            if teller.ident is None:
+                teller.start()
+
+        def on_end(self, _: Any) -> None:
+            """The interface asks for this."""
+
+    try:
+        with event.install_listener("numba:compile", Listener()):
+            yield
+    finally:
+        done.set()
+        if teller.ident is not None:
+            teller.join()  # workers may be forked next
 
 
 @cache

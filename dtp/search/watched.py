@@ -48,14 +48,16 @@ def join(groups: list[Group]) -> Samples:
 
 
 def lobes_from_beam(goal: Goal, towards: Floats) -> Floats:
-    """Offsets along u and v from the beam, in lobes."""
-    offsets = (towards[:, :2] * towards[:, 3:] - goal.scan.uv) / goal.antenna.lobes
-    return offsets * (1, not goal.antenna.linear)
+    """Offsets from the beam along the array's own axes, in lobes."""
+    offsets = (
+        goal.antenna.to_own(towards[:, :2] * towards[:, 3:] - goal.scan_uv) / goal.antenna.lobes
+    )
+    return offsets * (1, not goal.antenna.collinear)
 
 
 def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: float = 0.1) -> Bools:
     """Which directions lie in a sector, or within `slack_lobes` of it."""
-    slack_u, slack_v = slack_lobes * goal.antenna.lobes
+    slack_u, slack_v = slack_lobes * np.array(goal.antenna.resolution[:2])
     low, high = np.sin(np.radians(sector.elevations_deg))
     across = np.clip(v, low, high)
     left, right = (np.sqrt(1 - across**2) * math.sin(math.radians(az)) for az in sector.az_deg)
@@ -65,14 +67,18 @@ def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: flo
 
 def sector_directions(goal: Goal, sector: Sector, per_lobe: float) -> Floats:
     row = np.array(goal.antenna.sector_row(sector))
-    return sector_rows(row, goal.antenna.lobe_pair, float(per_lobe))
+    return sector_rows(row, goal.antenna.resolution, float(per_lobe))
 
 
 def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
     """Notches and masks."""
     return [
-        Group(sector_directions(goal, sector, per_lobe), LOWER if lower else UPPER, limit_db)
-        for _, sector, limit_db, lower in goal.bounds
+        Group(
+            sector_directions(goal, sector, per_lobe),
+            LOWER if lower else UPPER,
+            limit_db - margin_db,
+        )
+        for _, sector, limit_db, lower, margin_db in goal.bounds
     ]
 
 
@@ -104,38 +110,43 @@ def _search_scales(goal: Goal) -> list[float]:
 def cut_directions(
     goal: Goal, axis: int, per_lobe: float, from_lobes: float = 0.0, distinct: bool = False
 ) -> Floats:
-    """Along u or v through the beam. `distinct` leaves out a side that mirrors the other."""
-    lobe, mirrored = goal.antenna.lobe_pair[axis], distinct and goal.antenna.shifts_with_scan
+    """Along an own axis through the beam. `distinct` leaves out a side that mirrors the other."""
+    antenna = goal.antenna
+    lobe, mirrored = antenna.lobe_pair[axis], distinct and antenna.mirrored
+    along, across = antenna.to_own(goal.scan_uv).tolist()
+    if antenna.collinear and not antenna.linear:  # all of space counts, and this cut sees most
+        across = 0.0
     parts = [
-        cut_rows(goal.scan_uv, axis, scale, lobe / per_lobe, lobe * from_lobes, mirrored)
+        cut_rows((along, across), axis, scale, lobe / per_lobe, lobe * from_lobes, mirrored)
         for scale in _search_scales(goal)
     ]
-    return np.concatenate(parts)
+    return antenna.from_own(np.concatenate(parts))
 
 
 def visible_directions(goal: Goal, per_lobe: float) -> Floats:
     """A grid about the beam that covers visible space, and its rim."""
-    if goal.antenna.linear:
+    if goal.antenna.collinear:
         return cut_directions(goal, 0, per_lobe)
     steps = goal.antenna.lobes / per_lobe
     parts = []
     for scale in _search_scales(goal):
         u, v = (
             centre + step * np.arange(-int((scale + centre) / step), (scale - centre) / step)
-            for centre, step in zip(goal.scan.uv, steps, strict=True)
+            for centre, step in zip(goal.antenna.to_own(goal.scan_uv), steps, strict=True)
         )
         rows, columns = np.nonzero(u[:, None] ** 2 + v**2 < scale**2)
         around = 4 * math.ceil(math.pi / 2 / steps.min())
         turn = np.arange(around) * 2 * math.pi / around
         parts.append(directions(u[rows] / scale, v[columns] / scale, scale))
         parts.append(directions(np.cos(turn), np.sin(turn), scale))
-    return np.concatenate(parts)
+    return goal.antenna.from_own(np.concatenate(parts))
 
 
 def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
-    """Outwards from the beam, `turn` of a circle from the u axis. Past the rim, the rim repeats."""
+    """Outwards from the beam, `turn` of a circle from the own axis. The rim repeats past it."""
     beam = np.array(goal.scan.uv)
-    way = goal.antenna.lobes * (math.cos(2 * math.pi * turn), math.sin(2 * math.pi * turn))
+    angle = 2 * math.pi * turn
+    way = goal.antenna.from_own(goal.antenna.lobes * (math.cos(angle), math.sin(angle)))
     along, speed = beam @ way, way @ way
     to_rim = (math.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
     return directions(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
@@ -155,10 +166,10 @@ def sidelobe_directions(
     offsets = lobes_from_beam(goal, towards)
     keep = np.hypot(*offsets.T) >= from_lobes
     towards, offsets = towards[keep], offsets[keep]
-    if not goal.antenna.shifts_with_scan:
+    if not goal.antenna.mirrored:
         return towards
     keys = np.rint(offsets * 1024).astype(np.int64)
-    keys = np.abs(keys) if symmetry == "quadrant" else keys
+    keys = np.abs(keys) if symmetry == "quadrant" and not goal.antenna.turn_rad else keys
     return towards[np.unique(np.abs(keys[:, 0] * (1 << 24) + keys[:, 1]), return_index=True)[1]]
 
 
@@ -182,5 +193,5 @@ def objective_groups(
         add(visible_directions(goal, per_lobe), OBJECTIVE)
         return groups
     if goal.psll_limit_db is not None:
-        add(visible_directions(goal, per_lobe), SIDELOBE, goal.psll_limit_db)
+        add(visible_directions(goal, per_lobe), SIDELOBE, goal.psll_limit_db - goal.psll_margin_db)
     return groups

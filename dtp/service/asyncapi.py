@@ -6,7 +6,17 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from dtp.programmer.messages import Applied, ControlWord, Event, Faults, Status, Topics, Trigger
+from dtp.antenna.hardware import Calibration
+from dtp.programmer.messages import (
+    Applied,
+    ControlWord,
+    Event,
+    Faults,
+    Reading,
+    Status,
+    Topics,
+    Trigger,
+)
 
 # Topic: its model, what the programmer does with it, and whether it is retained.
 _CHANNELS: dict[str, tuple[type[BaseModel], str | None, bool]] = {
@@ -16,6 +26,8 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str | None, bool]] = {
     "fault": (Faults, "receive", True),
     "status": (Status, "send", True),
     "manifold": (Applied, None, True),
+    "calibration": (Calibration, "receive", True),
+    "reading": (Reading, "receive", False),
 }
 
 

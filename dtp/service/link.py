@@ -118,7 +118,8 @@ class Link:
         self._strikes = self._strikes + 1 if suspect else 0
         self._largest_sent, self._too_large = 0, math.inf  # the next broker may be another
         if largest and self._strikes >= _HANG_UPS:
-            self._too_large, self._too_large_until = size, now + _TRY_AGAIN_SECONDS
+            # Words of one array differ by a few bytes.
+            self._too_large, self._too_large_until = 0.95 * size, now + _TRY_AGAIN_SECONDS
             log.error("%s", self._size_problem(largest))
 
     def _send(self) -> None:

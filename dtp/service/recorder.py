@@ -9,14 +9,16 @@ from dtp.base.errors import InputError
 from dtp.base.writing import check_writable
 
 log = logging.getLogger(__name__)
-RECORD_VERSION = 1
+RECORD_VERSION = 2
+"""A record says version 2 from its first line that needs it, so older readers take the rest."""
+_NEEDS_VERSION_2 = {"calibration": "", "reading": "", "fault": '"stuck_on"', "trigger": '"adapt":'}
 
 
 class Recorder:
     """Appends JSON Lines. If the disk fills, the record stops and the service goes on."""
 
     def __init__(self, path: Path, table_path: Path) -> None:
-        self._path = path
+        self._path, self._version = path, 1
         check_writable(path)
         try:
             with path.open("ab+") as file:  # a killed run may have left half a line
@@ -31,11 +33,13 @@ class Recorder:
             self._file = path.open("ab", buffering=0)
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-        self.write(
-            "start", json.dumps({"version": RECORD_VERSION, "table": str(table_path.resolve())})
-        )
+        self.write("start", json.dumps({"version": 1, "table": str(table_path.resolve())}))
 
     def write(self, kind: str, message_json: str) -> None:
+        sign = _NEEDS_VERSION_2.get(kind)
+        if sign is not None and self._version < RECORD_VERSION and sign in message_json:
+            self._version = RECORD_VERSION
+            self.write("start", json.dumps({"version": RECORD_VERSION, "continues": True}))
         line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'
         try:
             if not self._file.closed:

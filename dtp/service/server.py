@@ -1,7 +1,6 @@
 """The programmer as an MQTT service: it drives the controller from a link, a thread and a timer."""
 
 import asyncio
-import json
 import logging
 import math
 import time
@@ -51,7 +50,12 @@ class Service:
         offline = Status(state="offline", boot=self._controller.dcc.boot)
         self._link = Link(
             broker,
-            [*self._inbox.retained, topics.status, topics.trigger],  # the hardware binds every word
+            [
+                *self._inbox.retained,
+                topics.status,
+                topics.reading,
+                topics.trigger,
+            ],  # the hardware binds every word
             self._on_message,
             self._on_link,
             Outgoing(topics.status, offline.model_dump_json(exclude_none=True), True),
@@ -221,16 +225,13 @@ class Service:
         return []
 
     def _note(self, note: Note) -> None:
+        dtlu = self._controller.dtlu
         if note.kind == "fault":
-            log.info("Failed elements: %d.", len(self._controller.dtlu.failed))
+            log.info("Failed elements: %d. Stuck on: %d.", len(dtlu.failed), len(dtlu.stuck_on))
+        elif note.kind == "calibration":
+            log.info("A calibration is in force.")
         if self._recorder:
-            message = note.message
-            text = (
-                json.dumps(message)
-                if isinstance(message, str)
-                else message.model_dump_json(exclude_none=True)
-            )
-            self._recorder.write(note.kind, text)
+            self._recorder.write(note.kind, note.to_json())
 
     # The status
 
@@ -259,6 +260,8 @@ class Service:
                 **spec.accept.model_dump(),
             },
             "failed": controller.dtlu.failed,
+            "stuck_on": controller.dtlu.stuck_on,
+            "calibrations": controller.calibrations,
             "counters": controller.statistics.counters | links,
             "latency_ms": controller.statistics.latency_ms(),
         }

@@ -13,7 +13,7 @@ from dtp.search.methods import Auto
 from dtp.search.offline.budget import Method
 from dtp.search.offline.methods import resolve
 from dtp.search.offline.thinning import thin
-from dtp.search.warmup import warm_up
+from dtp.search.warmup import OFFLINE, warm_up
 
 
 class Outcome(NamedTuple):
@@ -81,7 +81,9 @@ def run_trials(
     on_progress: Callable[[int, int], None] | None = None,
 ) -> None:
     """Fill in each one's `outcomes`, in the order of its seeds."""
-    warm_up()
+    specs = [getattr(trials.run, "spec", None) for trials in all_trials]
+    for spec in filter(None, specs):  # before the workers are forked
+        warm_up(spec.antenna, *OFFLINE)
     jobs = [(index, seed) for index, trials in enumerate(all_trials) for seed in trials.seeds]
     jobs.sort(key=lambda job: job[1])  # mixing the cases steadies the estimate of time left
     outcomes = {}

@@ -1,16 +1,18 @@
 """What the radar had at each instant, from what the manifold had really applied by then."""
 
-from itertools import pairwise
-from typing import Any
+from collections.abc import Sequence
+from itertools import pairwise, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dtp.antenna.directions import angle_directions
 from dtp.antenna.pattern import Pattern
-from dtp.base.arrays import Bools, Floats, Ints
-from dtp.model.goal import is_impossible
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.model.table import Table
+from dtp.programmer.messages import ControlWord
+from sim.outcome import baselines
 from sim.outcome.trace import Ending, Trace
 from sim.rig.manifold import Manifold
 from sim.scenario.timeline import Timeline, radiating
@@ -33,11 +35,31 @@ def _spans(*keys: Ints) -> list[slice]:
     return [slice(*ends) for ends in pairwise(edges)]
 
 
+class Depth(NamedTuple):
+    """One notch of one word."""
+
+    asked_db: float
+    promised_db: float
+    achieved_db: float | None
+
+
+def depths(word: ControlWord, usual_db: float, achieved_db: Sequence[float] | None) -> list[Depth]:
+    """`usual_db` is for a notch that names no depth."""
+    levels = zip(word.notches, word.notch_db, achieved_db or repeat(None), strict=False)
+    return [Depth(notch.depth_db or usual_db, promised, real) for notch, promised, real in levels]
+
+
 class Analysis:
     """The baselines have the same hardware and failures, and steer with no delay."""
 
     def __init__(self, table: Table, timeline: Timeline, manifold: Manifold, trace: Trace) -> None:
-        self.timeline, self.manifold, self.trace, self._table = timeline, manifold, trace, table
+        self.timeline, self.manifold, self.trace, self.table = timeline, manifold, trace, table
+        self.depths: dict[tuple[int, int], list[Depth]] = {}
+        """By the word and the state of failures, once `series` has run."""
+        self._known = manifold.antenna
+        if timeline.calibrations:
+            measured = timeline.calibrations[0][1]
+            self._known = table.spec.calibrated(measured.gain_db, measured.phase_deg).antenna
         time_s = timeline.time_s
         self.cue_at = _latest([cue.time_s for cue in timeline.cues], time_s)
         self.word_at = _latest([switching.time_s for switching in trace.switchings], time_s)
@@ -68,62 +90,90 @@ class Analysis:
     def failed_at(self, sample: int) -> tuple[int, ...]:
         return self.timeline.failures[self.failure_at[sample]].failed
 
-    def _measured(self, pattern: Pattern, on: Bools, span: slice) -> Columns:
-        radar = self.timeline.scenario.radar
-        towards = self._towards[span]
+    def _received(self, pattern: Pattern, span: slice) -> Columns:
+        snr_db, towards = self.timeline.scenario.radar.snr_db, self._towards[span]
         signal, *jammed = pattern.powers(towards.reshape(-1, 4)).reshape(len(towards), -1).T
         noise = max(float((np.abs(pattern.weights) ** 2).sum()), _FLOOR)
         interference = (self._strengths[:, span] * np.reshape(jammed, (-1, len(towards)))).sum(
             axis=0
         )
-        active = int(self.manifold.conducting(on, self.failed_at(span.start)).sum())
         columns = {
-            "sinr_db": radar.snr_db + _db(signal / (noise + interference)),
+            "sinr_db": snr_db + _db(signal / (noise + interference)),
             "gain_db": _db(signal / noise),
-            "psll_db": np.full(len(towards), pattern.psll_db()),
-            "active": np.full(len(towards), active),
-            "power_w": np.full(len(towards), active * radar.element_power_w),
         }
         return columns | {
             f"jammer_{k}_db": _db(p / pattern.beam_power) for k, p in enumerate(jammed)
         }
 
-    def _dynamic(self, span: slice) -> Columns:
-        word = self.trace.switchings[self.word_at[span.start]].word
-        return self._measured(
-            self.manifold.pattern(word, self.failed_at(span.start)), word.on, span
-        )
+    def _measured(self, pattern: Pattern, on: Bools, span: slice) -> Columns:
+        active = int(self.manifold.conducting(on, self.failed_at(span.start)).sum())
+        power_w = active * self.timeline.scenario.radar.element_power_w
+        constants = {"psll_db": pattern.psll_db(), "active": active, "power_w": power_w}
+        sinr, gain, *jammed = self._received(pattern, span).items()
+        steady = [
+            (name, np.full(span.stop - span.start, value)) for name, value in constants.items()
+        ]
+        return dict([sinr, gain, *steady, *jammed])
 
-    def _baseline(self, on: Bools, span: slice) -> Columns:
-        antenna, scan = (
-            self.manifold.antenna,
-            self.timeline.cues[self.cue_at[span.start]].trigger.scan,
+    def _dynamic(self, span: slice) -> Columns:
+        state = int(self.word_at[span.start]), int(self.failure_at[span.start])
+        word = self.trace.switchings[state[0]].word
+        pattern = self.manifold.pattern(word, self.failed_at(span.start))
+        achieved_db = [pattern.sector_db(notch) for notch in word.notches]
+        self.depths[state] = depths(word, self.table.spec.accept.notch_db, achieved_db)
+        return self._measured(pattern, word.on, span)
+
+    def _baselines(self, span: slice, fixed: Bools, taper: Floats) -> Columns:
+        antenna, cue = self.manifold.antenna, self.timeline.cues[self.cue_at[span.start]]
+        scan, failed, every = (
+            cue.trigger.scan,
+            self.failed_at(span.start),
+            np.ones(antenna.size, bool),
         )
-        weights = self.manifold.weights(on, antenna.steering(scan), self.failed_at(span.start))
-        return self._measured(Pattern(antenna, weights, scan), on, span)
+        steering, snr_db = self._known.steering(scan), self.timeline.scenario.radar.snr_db
+
+        def pattern(on: Bools, drive: Complexes, gridded: bool = True) -> Pattern:
+            return Pattern(antenna, self.manifold.weights(on, drive, failed), scan, gridded)
+
+        filled = pattern(every, steering)
+        columns = _joined("filled_", [self._measured(filled, every, span)])
+        columns |= _joined("fixed_", [self._measured(pattern(fixed, steering), fixed, span)])
+        told = [report for report in self.timeline.reports if report.time_s <= cue.time_s][-1]
+        nulling = baselines.phase_only(self._known, steering, cue.trigger.notches, told.failed)
+        for prefix, drive in (("taylor_", steering * taper), ("phase_only_", nulling)):
+            received = self._received(pattern(every, drive, gridded=False), span)
+            columns |= {prefix + name: received[name] for name in ("sinr_db", "gain_db")}
+        # Most samples of a span repeat the one before.
+        states = np.column_stack(
+            [self._towards[span].reshape(span.stop - span.start, -1), self._strengths[:, span].T]
+        )
+        _, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
+        best = [
+            baselines.mvdr_sinr(antenna, filled.weights, self._towards[k], self._strengths[:, k])
+            for k in span.start + first
+        ]
+        columns["mvdr_sinr_db"] = snr_db + _db(np.array(best)[which.ravel()])
+        columns["no_jammer_sinr_db"] = snr_db + columns["filled_gain_db"]
+        return columns
 
     def _fixed_set(self) -> Bools:
         """The table's entry with no notch that is nearest to boresight."""
-        table = self._table
+        table = self.table
         off_boresight = np.hypot(table.column("scan_az_deg"), table.column("scan_el_deg"))
         return table.on(
             int(np.argmin(np.where(np.isnan(table.column("notch_db")), off_boresight, np.inf)))
         )
 
     def series(self) -> Columns:
-        """A value for each sample. The baselines' columns start `filled_` and `fixed_`."""
+        """A value for each sample. A baseline's columns start with its prefix."""
         columns: Columns = {"time_s": self.timeline.time_s}
         columns["target_az_deg"], columns["target_el_deg"] = self.target_bearing
         columns |= _joined(
             "", [self._dynamic(span) for span in _spans(self.word_at, self.failure_at)]
         )
-        for name, on in (
-            ("filled_", np.ones(self.manifold.antenna.size, bool)),
-            ("fixed_", self._fixed_set()),
-        ):
-            columns |= _joined(
-                name, [self._baseline(on, s) for s in _spans(self.cue_at, self.failure_at)]
-            )
+        fixed, taper = self._fixed_set(), baselines.taylor_taper(self.manifold.antenna)
+        spans = _spans(self.cue_at, self.failure_at)
+        columns |= _joined("", [self._baselines(span, fixed, taper) for span in spans])
         for k, (az, el) in enumerate(self.jammer_bearings):
             columns |= {
                 f"jammer_{k}_az_deg": az,
@@ -145,8 +195,8 @@ class Analysis:
             return np.array([getattr(word, name) if word else np.nan for word in words], float)
 
         outcome = np.array([ending.outcome for ending in endings])
-        deadline_ms = np.array([cue.trigger.deadline_ms or default_ms for cue in cues])
-        gave_up = np.array([bool(w and w.reason and not is_impossible(w.reason)) for w in words])
+        deadline_ms = np.array([cue.trigger.own_deadline_ms or default_ms for cue in cues])
+        gave_up = np.array([bool(w and w.reason and not w.impossible) for w in words])
         return {
             "time_s": np.array([cue.time_s for cue in cues]),
             "az_deg": np.array([cue.trigger.scan.az_deg for cue in cues]),
@@ -154,6 +204,7 @@ class Analysis:
             "notches": np.array([len(cue.trigger.notches) for cue in cues]),
             "outcome": outcome,
             "acceptable": of_words("acceptable") == 1,
+            "readings": of_words("readings"),
             "latency_ms": np.array([ending.latency_ms for ending in endings], float),
             "elapsed_ms": of_words("elapsed_ms"),
             "toggles": of_words("toggles"),
@@ -166,36 +217,3 @@ class Analysis:
 
 def _joined(prefix: str, parts: list[Columns]) -> Columns:
     return {prefix + name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def summarise(series: Columns, triggers: Columns) -> dict[str, float]:
-    """The figures of `SUMMARY_FIGURES`. Means of SINR and gain are of their dB values."""
-    sinr_db, filled_db, fixed_db = (series[f"{p}sinr_db"].mean() for p in ("", "filled_", "fixed_"))
-    worded = ~np.isnan(triggers["latency_ms"])
-    latency_ms, outcome = triggers["latency_ms"][worded], triggers["outcome"]
-    toggles = triggers["toggles"][worded][1:]  # the first counts from all off
-    figures = {
-        "mean_sinr_db": sinr_db,
-        "p5_sinr_db": np.percentile(series["sinr_db"], 5),
-        "filled_mean_sinr_db": filled_db,
-        "fixed_mean_sinr_db": fixed_db,
-        "sinr_over_filled_db": sinr_db - filled_db,
-        "sinr_over_fixed_db": sinr_db - fixed_db,
-        "median_psll_db": np.median(series["psll_db"]),
-        "worst_psll_db": series["psll_db"].max(),
-        "mean_gain_db": series["gain_db"].mean(),
-        "mean_active": series["active"].mean(),
-        "mean_power_w": series["power_w"].mean(),
-        "power_saved_percent": 100
-        * (1 - series["active"].sum() / max(series["filled_active"].sum(), 1)),
-        "mean_toggles": toggles.mean() if len(toggles) else 0.0,
-        "median_latency_ms": np.median(latency_ms),
-        "p99_latency_ms": np.percentile(latency_ms, 99),
-        "triggers": len(outcome),
-        "acceptable_percent": 100 * triggers["acceptable"][worded].mean(),
-        "table_percent": 100 * (outcome[worded] == "table").mean(),
-        "superseded": (outcome == "superseded").sum(),
-        "unanswered": (outcome == "unanswered").sum(),
-        "missed_deadlines": triggers["missed_deadline"].sum(),
-    }
-    return {name: np.asarray(value).item() for name, value in figures.items()}

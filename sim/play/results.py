@@ -1,6 +1,5 @@
 """A run's results, as arrays and as files."""
 
-import csv
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dtp.base.writing import replacing, spreadsheet_text, write_json
+from dtp.base.writing import write_csv, write_json
 from sim.outcome.analysis import Analysis, Columns
 from sim.scenario.schema import Scenario
 from sim.views.report import write_report
 
 FORMAT_VERSION = 1
+FILES = ("run.json", "series.csv", "triggers.csv", "report.html")
 PERCENTILES = (5, 50, 95)
 
 
@@ -97,19 +97,7 @@ class Results:
         header = {"format": "dtp-run", "version": FORMAT_VERSION}
         write_json(folder / "run.json", header | self.headline() | arrays)
         for name, columns in arrays.items():
-            _write_csv(folder / f"{name}.csv", columns)
+            write_csv(folder / f"{name}.csv", columns)
         write_report(
             folder / "report.html", self.headline(), self._analysis, self.series, self.triggers
         )
-
-
-def _write_csv(path: Path, columns: dict[str, list[Any]]) -> None:
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return spreadsheet_text(value)
-        return int(value) if isinstance(value, bool) else value
-
-    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))

@@ -7,17 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from dtp.base.errors import InputError
-from dtp.base.validation import check_seed
+from dtp.base.validation import check_kind, check_seed
 from dtp.base.workers import LocalWorkers
 from dtp.formats.spec_file import load_spec
 from dtp.formats.table_file import load_table
 from dtp.model.spec import Spec, TableGrid
 from dtp.model.table import Table
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import ONLINE, one_blas_thread, warm_up
 from dtp.service.broker import Broker
 from dtp.service.running import run_async
 from lookup_tables.build import build_table
-from sim.outcome.analysis import Analysis, summarise
+from sim.outcome.analysis import Analysis
+from sim.outcome.summary import summarise
 from sim.play.realtime import RealTimePlayer
 from sim.play.results import Results
 from sim.play.virtual import VirtualPlayer
@@ -66,26 +67,37 @@ def simulate(
     `table` and `seed` take the place of the scenario's. With `rig_manifold`, no manifold is
     started, and a word counts as applied when the rig's own reports it.
     """
+    check_kind("scenario", scenario, Scenario)
     seed = scenario.seed if seed is None else seed
     check_seed(seed)
     broker = Broker.from_url(broker) if isinstance(broker, str) else broker
     if rig_manifold and not broker:
         raise InputError("a rig's manifold needs the rig's broker")
     table = table_for(scenario) if table is None else table
+    check_kind("table", table, Table)
     manifold = Manifold(table.spec.antenna, scenario.manifold, seed)
     timeline = Timeline(scenario, manifold, seed)
-    warm_up()
+    if scenario.replay and timeline.calibrations and not manifold.calibration:
+        measured = timeline.calibrations[0][1]  # the best that is known of the recorded array
+        manifold = Manifold(
+            table.spec.calibrated(measured.gain_db, measured.phase_deg).antenna,
+            scenario.manifold,
+            seed,
+        )
+    warm_up(table.spec.antenna, *ONLINE)
     with one_blas_thread():
         if real_time or broker:
             log.info("Playing %g s in real time over MQTT.", timeline.duration_s)
             trace = run_async(
-                RealTimePlayer(table, timeline, manifold, prefix, rig_manifold).play(broker)
+                RealTimePlayer(table, timeline, manifold, prefix, rig_manifold, seed).play(broker)
             )
         else:
             trace = VirtualPlayer(table, timeline, manifold, seed).play()
         analysis = Analysis(table, timeline, manifold, trace)
         series, triggers = analysis.series(), analysis.triggers()
-    return Results(scenario, seed, summarise(series, triggers), series, triggers, analysis)
+    return Results(
+        scenario, seed, summarise(analysis, series, triggers), series, triggers, analysis
+    )
 
 
 def _summary(shared: tuple[Scenario, Table], seed: int) -> tuple[int, dict[str, float]]:

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from dtp.model.table import Table
 from dtp.programmer.actions import Action, Job, Publish, Stop
 from dtp.programmer.controller import Controller
@@ -16,7 +18,7 @@ from dtp.programmer.messages import ControlWord
 from dtp.search.online.allowance import Allowance
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
-from sim.scenario.timeline import Timeline
+from sim.scenario.timeline import Timeline, listen
 
 Input = Callable[[float], list[Action]]
 """Tells the controller of something, at the time that it is given."""
@@ -30,6 +32,9 @@ class VirtualPlayer:
         self._timeline, self._manifold, self._trace = timeline, manifold, Trace("virtual")
         default_ms = 0.3 + table.spec.antenna.size / 3000
         self._lookup_s = (default_ms if timing.lookup_ms is None else timing.lookup_ms) / 1e3
+        default_ms = 4 + table.spec.antenna.size / 250
+        self._probe_s = (default_ms if timing.probe_ms is None else timing.probe_ms) / 1e3
+        self._rng = np.random.default_rng([seed, 2])
         self._evaluations_per_s = timing.evaluations_per_ms * 1e3
         self._inputs: list[tuple[float, int, Input]] = []
         self._order = itertools.count()
@@ -39,9 +44,15 @@ class VirtualPlayer:
 
     def play(self) -> Trace:
         controller, (first, *later) = self._controller, self._timeline.reports
-        self._do(controller.faults(first.failed, 0.0))
+        self._do(controller.faults(first.failed, first.stuck_on, 0.0))
         for report in later:
-            self._at(report.time_s, partial(controller.faults, report.failed))
+            self._at(report.time_s, partial(controller.faults, report.failed, report.stuck_on))
+        for time_s, calibration in self._timeline.calibrations:
+            tell = partial(controller.calibration, calibration.gain_db, calibration.phase_deg)
+            if time_s:
+                self._at(time_s, tell)
+            else:
+                self._do(tell(0.0))
         first_cue, *cues = self._timeline.cues
         self._do(controller.trigger(first_cue.trigger, 0.0, tag=0))
         while not (self._trace.switchings or controller.idle):  # the run starts with a word
@@ -89,9 +100,12 @@ class VirtualPlayer:
             return []
         until = now if hurried else max(self._next_input_s(), now + 2 * (now - began))
         planned, cut = (max(t - began, 0) * self._evaluations_per_s for t in (job.deadline, until))
-        found = job.work(Allowance(evaluations=planned, cut_after=cut))
-        if job.kind == "lookup":
-            ends_s = began + self._lookup_s
+        searching = job.kind == "search"
+        found = job.work(
+            Allowance(evaluations=planned, cut_after=cut) if searching else Allowance()
+        )
+        if not searching:
+            ends_s = began + (self._lookup_s if job.kind == "lookup" else self._probe_s)
         elif cut <= found.evaluations and cut < planned and not hurried:
             self._at(until + 1e-9, partial(self._work, job))
             return []
@@ -105,12 +119,19 @@ class VirtualPlayer:
         self._at(ends_s, finished)
         return []
 
+    def _read(self, word: ControlWord, now: float) -> list[Action]:
+        power_db = listen(self._timeline, self._manifold, word, now, self._rng)
+        return self._controller.reading(word.boot, word.seq, power_db, now)
+
     def _publish(self, action: Publish) -> None:
         message, switchings = action.message, self._trace.switchings
         if isinstance(message, ControlWord):
             self._manifold.accept(message)
             applied_s = self._now + self._manifold.imperfections.switching_ms / 1e3
             switchings.append(Switching(applied_s if switchings else 0.0, message))
+            if message.probe:
+                read_s = applied_s + self._timeline.scenario.receiver.reading_ms / 1e3
+                self._at(read_s, partial(self._read, message))
             ending = Ending(message.source, message, message.elapsed_ms)
         else:
             ending = Ending(message.code)

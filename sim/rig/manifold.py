@@ -9,29 +9,38 @@ from pydantic import Field
 
 from dtp.antenna.antenna import Antenna, code_weights
 from dtp.antenna.directions import Scan
+from dtp.antenna.hardware import AmplitudeError, Calibration, PhaseError, drawn_errors
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
-from dtp.base.validation import Level, Model, Number, Whole, check_seed
-from dtp.programmer.messages import Applied, ControlWord
+from dtp.base.validation import Flag, Level, Model, Number, Whole, check_seed
+from dtp.programmer.messages import Applied, ControlWord, Faults
 
 _RETIRED_BOOTS = 64
 
 
 class Imperfections(Model):
-    """Errors are drawn once for each element, from the seed."""
+    """Errors are drawn once for each element, from the seed, on top of the spec's calibration.
+
+    Leakage and errors that are not given here are those of the spec's `[hardware]`.
+    """
 
     switching_ms: Annotated[Number, Field(ge=0, le=60_000)] = 0.01
     leakage_db: Level | None = None
     """What passes an off switch, relative to an on one."""
-    amplitude_error_db: Annotated[Number, Field(ge=0, le=20)] = 0.0
+    amplitude_error_db: AmplitudeError = 0.0
     """RMS."""
-    phase_error_deg: Annotated[Number, Field(ge=0, le=180)] = 0.0
+    phase_error_deg: PhaseError = 0.0
     """RMS."""
     stuck_off: tuple[Whole, ...] = ()
     stuck_on: tuple[Whole, ...] = ()
     stuck_at_random: Whole = 0
     """So many more are stuck off."""
+    calibrate: Flag = False
+    """Whether it measures its own elements, and tells the programmer."""
+    calibration_error_db: AmplitudeError = 0.0
+    calibration_error_deg: PhaseError = 0.0
+    """Of that measurement; RMS."""
 
 
 class Manifold:
@@ -40,16 +49,20 @@ class Manifold:
     def __init__(
         self, antenna: Antenna, imperfections: Imperfections | None = None, seed: int = 0
     ) -> None:
-        self.antenna, self.imperfections = antenna, imperfections or Imperfections()
+        stated, hardware = imperfections or Imperfections(), antenna.hardware
+        defaults = hardware.tolerances.model_dump(exclude={"confidence"})
+        defaults["calibration_error_db"] = hardware.tolerances.amplitude_error_db
+        defaults["calibration_error_deg"] = hardware.tolerances.phase_error_deg
+        self.antenna = antenna
+        self.imperfections = Imperfections(**defaults | stated.model_dump(exclude_unset=True))
         given, size = self.imperfections, antenna.size
         check_seed(seed)
         antenna.check_elements("stuck_off", given.stuck_off)
         antenna.check_elements("stuck_on", given.stuck_on)
         rng = np.random.default_rng(seed)
-        gain_db, phase_deg = rng.normal(
-            0, [[given.amplitude_error_db], [given.phase_error_deg]], (2, size)
-        )
-        self._errors = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
+        self._responses = drawn_errors(rng, size, given.amplitude_error_db, given.phase_error_deg)
+        if hardware.calibration is not None:
+            self._responses = self._responses * hardware.calibration
         self._leakage = 0.0 if given.leakage_db is None else 10 ** (given.leakage_db / 20)
         healthy = np.setdiff1d(np.arange(size), [*given.stuck_off, *given.stuck_on])
         if given.stuck_at_random > len(healthy):
@@ -59,6 +72,11 @@ class Manifold:
             *rng.choice(healthy, given.stuck_at_random, False).tolist(),
         ]
         self.stuck = tuple(sorted({*self._stuck_off, *given.stuck_on}))
+        stuck_on = tuple(sorted(set(given.stuck_on) - set(self._stuck_off)))
+        self.faults = Faults(failed=tuple(sorted(set(self._stuck_off))), stuck_on=stuck_on)
+        """What it reports of itself."""
+        misjudged = drawn_errors(rng, size, given.calibration_error_db, given.calibration_error_deg)
+        self.calibration = Calibration.of(self._responses * misjudged) if given.calibrate else None
         self.word: ControlWord | None = None
         """The latest that was accepted."""
         self.rejected = 0
@@ -88,7 +106,7 @@ class Manifold:
         return closed
 
     def weights(self, on: Bools, steering: Complexes, failed: Collection[int] = ()) -> Complexes:
-        return np.where(self.conducting(on, failed), 1, self._leakage) * self._errors * steering
+        return np.where(self.conducting(on, failed), 1, self._leakage) * self._responses * steering
 
     def pattern(self, word: ControlWord, failed: Collection[int] = ()) -> Pattern:
         """From the word's bits alone. With no phases in it, the rig steers to its scan."""

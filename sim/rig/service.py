@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from dtp.base.errors import InputError
-from dtp.programmer.messages import ControlWord, Event, Faults, Topics, parse
+from dtp.programmer.messages import ControlWord, Event, Reading, Topics, parse
 from dtp.search.warmup import warm_up
 from dtp.service.broker import Broker
 from dtp.service.link import Link
@@ -18,7 +18,10 @@ _QUIET_SECONDS = 1.0
 
 
 class ManifoldService:
-    """`on_apply` is told of every word; the report skips to the newest if it falls behind."""
+    """`on_apply` is told of every word; the report skips to the newest if it falls behind.
+
+    `listen` gives the reading for a probe.
+    """
 
     def __init__(
         self,
@@ -26,11 +29,14 @@ class ManifoldService:
         broker: Broker,
         prefix: str = "dtp",
         on_apply: Callable[[ControlWord], None] | None = None,
-        reports_faults: bool = True,
+        reports_itself: bool = True,
+        listen: Callable[[ControlWord], float] | None = None,
+        reading_ms: float = 0.0,
     ) -> None:
-        warm_up()
+        self._listen, self._reading_s = listen, reading_ms / 1e3
+        warm_up(manifold.antenna)
         self._manifold, self._topics = manifold, Topics.under(prefix)
-        self._on_apply, self._reports_faults = on_apply, reports_faults
+        self._on_apply, self._reports_itself = on_apply, reports_itself
         self._link = Link(broker, [self._topics.control], self._on_word, self._on_link)
         self.online = self._link.connected
         self._applied: ControlWord | None = None
@@ -44,9 +50,12 @@ class ManifoldService:
     def _on_link(self, connected: bool) -> None:
         if connected:
             log.info("The manifold follows %s at %s.", self._topics.control, self._link.broker)
-            if self._manifold.stuck and self._reports_faults:
-                faults = Faults(failed=self._manifold.stuck)
-                self._link.publish(self._topics.fault, faults.model_dump_json(), retain=True)
+            if self._manifold.stuck and self._reports_itself:
+                self._link.publish(self._topics.fault, self._manifold.faults.to_json(), retain=True)
+            if (measured := self._manifold.calibration) and self._reports_itself:
+                self._link.publish(
+                    self._topics.calibration, measured.model_dump_json(), retain=True
+                )
             self._unreported.set()
 
     def _on_word(self, _topic: str, payload: bytes, _retained: bool) -> None:
@@ -81,6 +90,13 @@ class ManifoldService:
             self._unreported.set()
             if self._on_apply:
                 self._on_apply(word)
+            if word.probe:
+                asyncio.get_running_loop().call_later(self._reading_s, self._read, word)
+
+    def _read(self, word: ControlWord) -> None:
+        if self._listen and word is self._applied:
+            reading = Reading(boot=word.boot, seq=word.seq, power_db=round(self._listen(word), 4))
+            self._link.publish(self._topics.reading, reading.model_dump_json())
 
     async def _report(self) -> None:
         while True:

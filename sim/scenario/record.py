@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 from typing import NamedTuple
 
+from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
 from dtp.formats.text import read_text
@@ -14,15 +15,27 @@ from dtp.service.recorder import RECORD_VERSION
 log = logging.getLogger(__name__)
 _MOST_MEGABYTES = 1024
 _GAP_BETWEEN_STARTS_S = 0.1
-_KINDS = ("start", "trigger", "duplicate", "refused", "fault", "word", "event")
+_KINDS = (
+    "start",
+    "trigger",
+    "duplicate",
+    "refused",
+    "fault",
+    "word",
+    "event",
+    "calibration",
+    "reading",
+)
 
 
 class Record(NamedTuple):
     """Times count from the first trigger."""
 
     triggers: list[tuple[float, Trigger]]
-    faults: list[tuple[float, tuple[int, ...]]]
+    faults: list[tuple[float, Faults]]
     table: str | None
+    calibrations: list[tuple[float, Calibration | None]]
+    """None is a restart, with the table's own."""
 
 
 def read_record(path: Path) -> Record:
@@ -30,6 +43,7 @@ def read_record(path: Path) -> Record:
     lines = read_text(path, _MOST_MEGABYTES).split("\n")
     triggers: list[tuple[float, Trigger]] = []
     faults, table = [], None
+    calibrations: list[tuple[float, Calibration | None]] = []
     now, before = 0.0, None
     for number, line in enumerate(lines, 1):
         place = f"{path}, line {number}"
@@ -39,7 +53,7 @@ def read_record(path: Path) -> Record:
             fields = json.loads(line)
             time_s, kind, message = float(fields["time"]), fields["kind"], fields["message"]
             if kind == "start":
-                version, table = int(message["version"]), message.get("table")
+                version, table = int(message["version"]), message.get("table", table)
         except (ValueError, KeyError, TypeError, RecursionError):
             following = lines[number] if number < len(lines) else ""
             if before is None or (following and '"kind": "start"' not in following):
@@ -48,6 +62,8 @@ def read_record(path: Path) -> Record:
             continue
         if kind == "start" and version > RECORD_VERSION:
             raise InputError(f"{place}: has the newer format {version}; upgrade dtp")
+        if kind == "start" and message.get("continues"):  # it only raises the version
+            continue
         if kind not in _KINDS:
             raise InputError(f"{place}: the kind {shorten(kind)} is not one of {', '.join(_KINDS)}")
         if triggers and before is not None:
@@ -56,9 +72,12 @@ def read_record(path: Path) -> Record:
         if kind == "trigger":
             triggers.append((now, checked(Trigger, message, place)))
         elif kind == "fault":
-            faults.append((now, checked(Faults, message, place).failed))
-        elif kind == "start" and faults:
-            faults.append((now, ()))
+            faults.append((now, checked(Faults, message, place)))
+        elif kind == "calibration":
+            calibrations.append((now, checked(Calibration, message, place)))
+        elif kind == "start":
+            faults += [(now, Faults(failed=()))] * bool(faults)
+            calibrations += [(now, None)] * bool(calibrations)
     if not triggers:
         raise InputError(f"{path}: holds no trigger")
-    return Record(triggers, faults, table if isinstance(table, str) else None)
+    return Record(triggers, faults, table if isinstance(table, str) else None, calibrations)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dtp.base.errors import InputError
 from dtp.base.validation import (
     Angle,
     AngleRange,
@@ -22,12 +23,13 @@ from dtp.base.validation import (
     shorten,
     suggestion,
 )
-from dtp.formats.array_section import beside
 from dtp.formats.examples import SCENARIOS, file_or_example
+from dtp.formats.text import beside
 from dtp.formats.toml_file import read_toml
 from dtp.model.demand import MAX_NOTCHES
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, MAX_DEADLINE_MS
 from sim.rig.manifold import Imperfections
+from sim.rig.receiver import Receiver
 
 SUMMARY_FIGURES = (
     "mean_sinr_db",
@@ -51,6 +53,16 @@ SUMMARY_FIGURES = (
     "superseded",
     "unanswered",
     "missed_deadlines",
+    "taylor_mean_sinr_db",
+    "phase_only_mean_sinr_db",
+    "mvdr_mean_sinr_db",
+    "no_jammer_mean_sinr_db",
+    "gain_loss_db",
+    "clear_range_percent",
+    "jammed_range_percent",
+    "toggles_per_s",
+    "notches_held_percent",
+    "readings",
 )
 
 Decibels = Annotated[Number, Field(ge=-200, le=200)]
@@ -117,6 +129,8 @@ class Jammer(Mover):
     report_delay_s: NonNegative = 0.0
     update_s: Positive | None = None
     """Triggers of its own, besides those that move the beam."""
+    reported: Flag = True
+    """If not, no one knows its bearing, and the programmer must find it from readings."""
 
 
 class Failure(Model):
@@ -144,12 +158,14 @@ class Radar(Model):
 
 
 class Timing(Model):
-    """The last two stand in for the processor on the virtual clock."""
+    """All but the deadline stand in for the processor on the virtual clock."""
 
     deadline_ms: Annotated[Positive, Field(le=MAX_DEADLINE_MS)] = DEFAULT_DEADLINE_MS
     lookup_ms: NonNegative | None = None
     """Default: 0.3 ms, and 1 ms more for every 3000 elements."""
     evaluations_per_ms: Annotated[Positive, Field(le=1e7)] = 10_000.0
+    probe_ms: NonNegative | None = None
+    """From a reading to the next probe. Default: 4 ms, and 1 ms more for every 250 elements."""
 
 
 class Requirement(Model):
@@ -185,6 +201,7 @@ class Scenario(Model):
     failures: Annotated[tuple[Failure, ...], Field(max_length=1000)] = ()
     bursts: Annotated[tuple[Burst, ...], Field(max_length=1000)] = ()
     require: dict[str, Requirement] = Field(default_factory=dict)
+    receiver: Receiver = Receiver()
     _folder: Path = Path()
 
     @property
@@ -214,13 +231,23 @@ class Scenario(Model):
 def load_scenario(source: str | Path | Mapping[str, Any]) -> Scenario:
     """Read a TOML file, an example by name, a `.jsonl` record, or the same content as a dict."""
     if isinstance(source, Mapping):
-        return checked(Scenario, dict(source), "scenario")
+        return _checked(dict(source), "scenario")
     path = file_or_example(source, SCENARIOS)
     if path.suffix.lower() in (".jsonl", ".ndjson", ".log"):
         return Scenario(name=f"Replay of {path.name}"[:200], replay=str(path))
     content = {"name": path.stem[:200]} | read_toml(path)
-    scenario = checked(Scenario, content, str(path))
+    scenario = _checked(content, str(path))
     return _rooted(scenario, path.parent)
+
+
+def _checked(content: dict[str, Any], place: str) -> Scenario:
+    if "array" in content:
+        raise InputError(
+            f"{place}: is a spec, and not a scenario. A scenario names one, as in spec = "
+            f"{Path(place).name!r}, and adds duration_s, [[scans]] and [[jammers]]; "
+            "`dtp init --example crossing-jammer` writes one to start from"
+        )
+    return checked(Scenario, content, place)
 
 
 def _rooted(scenario: Scenario, folder: Path) -> Scenario:

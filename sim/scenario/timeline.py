@@ -1,7 +1,10 @@
 """From a scenario to what happens when: the triggers that a rig would send, and the failures."""
 
+import logging
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,20 +12,24 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
+from dtp.antenna.hardware import Calibration
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
 from dtp.model.demand import Notch
 from dtp.model.spec import Steps
-from dtp.programmer.messages import Trigger
+from dtp.programmer.messages import MAX_DEADLINE_MS, Adapt, ControlWord, Faults, Trigger
 from sim.rig.manifold import Manifold
+from sim.rig.receiver import Source
 from sim.scenario.record import read_record
 from sim.scenario.schema import Jammer, Scenario, Spell
 from sim.scenario.tracks import track_of
 
+log = logging.getLogger(__name__)
+
 MAX_TRIGGERS = 200_000
 MAX_SAMPLES = 200_000
 _DEFAULT_SAMPLES = 1999  # a prime, so that samples do not keep step with the dwells
-_CLEAR_OF_THE_BEAM_LOBES = 2.5
+_MAIN_LOBE = 1.0  # in lobes: the filled array's first null, within which no set has one
 
 
 class Cue(NamedTuple):
@@ -37,6 +44,7 @@ class Change(NamedTuple):
 
     time_s: float
     failed: tuple[int, ...]
+    stuck_on: tuple[int, ...] = ()
 
 
 class _Look(NamedTuple):
@@ -71,12 +79,48 @@ class Timeline:
         step_s = scenario.step_s or self.duration_s / samples
         self.time_s = (np.arange(int(samples + 1e-6)) + 0.5) * step_s
         self._room = MAX_TRIGGERS
+        self._warn_of_idle_parts()
         if record:
             self._take_room(len(record.triggers))
             self.cues = [Cue(*each) for each in record.triggers if each[0] < self.duration_s]
         else:
             self.cues = self._cues()
         self.failures, self.reports = self._changes(manifold, record.faults if record else [])
+        self.calibrations = [(0.0, manifold.calibration)] if manifold.calibration else []
+        """What the programmer is told, and when."""
+        built = Calibration.of(self._antenna.calibrated(np.ones(self._antenna.size, complex)))
+        for time_s, calibration in record.calibrations if record else ():
+            if calibration and len(calibration.gain_db) != self._antenna.size:
+                raise InputError(f"replay: a calibration does not have {self._antenna.size} values")
+            self.calibrations += [(time_s, calibration or built)] * (time_s < self.duration_s)
+
+    def _warn_of_idle_parts(self) -> None:
+        scenario, end_s = self.scenario, self.duration_s
+        for name in ("scans", "targets", "jammers", "failures", "bursts"):
+            for k, part in enumerate(getattr(scenario, name)):
+                key = "start_s" if isinstance(part, Spell) else "time_s"
+                if (at_s := getattr(part, key)) >= end_s:
+                    _warn_once(f"{name}[{k}].{key} is {at_s:g}, and the run ends at {end_s:g} s")
+        for name, tracks in (("targets", self.targets), ("jammers", self.jammers)):
+            for k, (time_s, _, _) in enumerate(tracks):
+                if len(time_s) > 1 and (time_s[0] >= end_s or time_s[-1] <= 0):
+                    _warn_once(
+                        f"{name}[{k}].track: its times run from {time_s[0]:.10g} to "
+                        f"{time_s[-1]:.10g} s, outside the run's 0 to {end_s:g} s, so it stands "
+                        "still. If they are clock times, count time_s from the start of the run"
+                    )
+
+    def sources(self, time_s: float) -> list[Source]:
+        """The jammers that radiate at an instant."""
+        return [
+            Source._make([*map(float, track.at(time_s)), jammer.jnr_db])
+            for jammer, track in zip(self.scenario.jammers, self.jammers, strict=True)
+            if radiating(jammer, np.array([time_s]))[0]
+        ]
+
+    def failed_at(self, time_s: float) -> tuple[int, ...]:
+        """The elements that have really failed by then."""
+        return self.failures[bisect_right(self.failures, time_s, key=lambda c: c.time_s) - 1].failed
 
     def _take_room(self, count: float) -> None:
         self._room -= math.ceil(min(count, 1e18))
@@ -112,17 +156,28 @@ class Timeline:
         refreshes = {0.0}
         for jammer in self.scenario.jammers:
             refreshes.update(self._ticks(jammer, jammer.update_s) if jammer.update_s else ())
+            if not jammer.reported and jammer.start_s < self.duration_s:  # the rig hears it come on
+                refreshes.add(jammer.start_s)
         looks += [_Look(time_s, None) for time_s in refreshes - {look.time_s for look in looks}]
         looks.sort(key=lambda look: look.time_s)
         times = np.array([look.time_s for look in looks])
         reports = [self._reports(index, times) for index in range(len(self.jammers))]
+        unlocated = np.zeros(len(looks), bool)
+        for jammer in self.scenario.jammers:
+            unlocated |= radiating(jammer, times) & (not jammer.reported)
+        receiver, gaps_s = self.scenario.receiver, np.diff(times, append=self.duration_s)
+        adapt = Adapt(readings=receiver.readings, noise_db=receiver.noise_db)
         cues, scan, target = [], Scan(), None
         for k, look in enumerate(looks):
             if look.scan:
                 scan, target = look.scan, look.target
             wanted = (notch for each in reports if (notch := each[k]))
             notches = tuple(n for n in wanted if _clear_of_the_beam(self._antenna, scan, n))
-            cues.append(Cue(look.time_s, Trigger(scan=scan, notches=notches), target))
+            trigger = Trigger(scan=scan, notches=notches)
+            if unlocated[k]:  # it may adapt until the beam moves on
+                deadline_ms = min(max(950 * float(gaps_s[k]), 1.0), MAX_DEADLINE_MS)
+                trigger = trigger.replace(adapt=adapt, deadline_ms=deadline_ms)
+            cues.append(Cue(look.time_s, trigger, target))
         return cues
 
     def _reports(self, index: int, time_s: Floats) -> list[Notch | None]:
@@ -140,11 +195,13 @@ class Timeline:
             ]
         return [
             Notch(az_deg=across, el_deg=up, depth_db=jammer.depth_db) if active else None
-            for across, up, active in zip(az, el, radiating(jammer, seen_s), strict=True)
+            for across, up, active in zip(
+                az, el, radiating(jammer, seen_s) & jammer.reported, strict=True
+            )
         ]
 
     def _changes(
-        self, manifold: Manifold, recorded: list[tuple[float, tuple[int, ...]]]
+        self, manifold: Manifold, recorded: list[tuple[float, Faults]]
     ) -> tuple[list[Change], list[Change]]:
         """What has really failed, and what the programmer is told."""
         size = self._antenna.size
@@ -159,27 +216,43 @@ class Timeline:
             drawn = self._rng.choice(sorted(healthy), failure.count, replace=False).tolist()
             healthy -= set(drawn)
             failing.append((failure, {*failure.elements, *map(int, drawn)}))
-        for _, failed in recorded:
-            self._antenna.check_elements("replay", failed)
+        for _, faults in recorded:
+            self._antenna.check_elements("replay", faults.failed + faults.stuck_on)
 
         def accumulated(additions: list[tuple[float, set[int]]]) -> list[Change]:
             changes = []
             for time_s in sorted({0.0, *(t for t, _ in additions), *(t for t, _ in recorded)}):
-                failed = set(next((f for t, f in reversed(recorded) if t <= time_s), ()))
-                failed = failed.union(*(more for t, more in additions if t <= time_s))
-                changes.append(Change(time_s, tuple(sorted(failed))))
+                known = next((f for t, f in reversed(recorded) if t <= time_s), Faults(failed=()))
+                failed = set(known.failed).union(*(more for t, more in additions if t <= time_s))
+                stuck_on = {*known.stuck_on, *manifold.faults.stuck_on} - failed
+                changes.append(Change(time_s, tuple(sorted(failed)), tuple(sorted(stuck_on))))
             return [change for change in changes if change.time_s < self.duration_s]
 
         told = [(f.time_s + f.report_delay_s, which) for f, which in failing if f.reported]
         real = [(failure.time_s, which) for failure, which in failing]
-        return accumulated(real), accumulated([(0.0, set(manifold.stuck)), *told])
+        return accumulated(real), accumulated([(0.0, set(manifold.faults.failed)), *told])
+
+
+@lru_cache(maxsize=64)
+def _warn_once(message: str) -> None:
+    """A timeline is made before the table is built, and again for every seed."""
+    log.warning("%s", message)
 
 
 def _clear_of_the_beam(antenna: Antenna, scan: Scan, notch: Notch) -> bool:
-    """No set can notch its own main lobe, and asking would cost the other notches too."""
-    nearest = Scan(
-        az_deg=min(max(scan.az_deg, notch.az_deg[0]), notch.az_deg[1]),
-        el_deg=min(max(scan.el_deg, notch.elevations_deg[0]), notch.elevations_deg[1]),
-    )
-    du, dv = np.subtract(nearest.uv, scan.uv) / antenna.lobes
-    return math.hypot(du, 0 if antenna.linear else dv) >= _CLEAR_OF_THE_BEAM_LOBES
+    """A jammer within the main lobe cannot be notched; anywhere else it is worth asking."""
+    middle = Scan(az_deg=sum(notch.az_deg) / 2, el_deg=sum(notch.elevations_deg) / 2)
+    along, across = antenna.to_own(np.subtract(middle.uv, scan.uv)) / antenna.lobes
+    return math.hypot(along, 0 if antenna.collinear else across) >= _MAIN_LOBE
+
+
+def listen(
+    timeline: Timeline,
+    manifold: Manifold,
+    word: ControlWord,
+    time_s: float,
+    rng: np.random.Generator,
+) -> float:
+    """What the scenario's receiver reads at an instant, with a word applied."""
+    pattern = manifold.pattern(word, timeline.failed_at(time_s))
+    return timeline.scenario.receiver.power_db(pattern, timeline.sources(time_s), rng)

@@ -1,5 +1,6 @@
 """Where a target or a jammer is over time, from a scenario's numbers or from a CSV file."""
 
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
-from dtp.formats.sheet import Column, heading_words, read_sheet
+from dtp.base.validation import shorten
+from dtp.formats.sheets.reader import Column, by_heading, heading_words, read_sheet
 from dtp.formats.text import read_text
 from sim.scenario.schema import Mover
 
@@ -21,14 +23,23 @@ _NAMES = {
     "el": r"el|elev|elevation",
 }
 _SECONDS = {
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "min": 60.0,
-    "minutes": 60.0,
-    "h": 3600.0,
+    r"s|secs?|seconds?": 1.0,
+    r"ms|msec|milliseconds?": 1e-3,
+    r"[uµμ]s|usec|microseconds?": 1e-6,
+    r"ns|nanoseconds?": 1e-9,
+    r"min|minutes?": 60.0,
+    r"h|hr|hours?": 3600.0,
 }
+_DEGREES = {
+    r"deg|degrees?|°": 1.0,
+    r"rad|radians?": math.degrees(1),
+    r"mrad|milliradians?": math.degrees(1e-3),
+    r"[uµμ]rad|microradians?": math.degrees(1e-6),
+    r"mdeg": 1e-3,
+}
+_OTHER_UNITS = re.compile(
+    r"mils?|gon|grads?|arc(min|sec)|[ck]?m|ft|days?|frames?|samples?|ticks?|rev|turns?"
+)
 
 
 class Track(NamedTuple):
@@ -55,25 +66,38 @@ def _column_named(heading: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _degrees(column: Column) -> Floats:
-    radians = {"rad", "radians"} & set(heading_words(column.heading))
-    return ((np.degrees(column.values) if radians else column.values) + 180) % 360 - 180
+def _in_unit(path: Path, column: Column, units: dict[str, float]) -> Floats:
+    """With no unit named, it is the first of `units`."""
+    words = heading_words(column.heading)
+    factors = {
+        factor for names, factor in units.items() for word in words if re.fullmatch(names, word)
+    }
+    unknown = re.search(r"[(\[]\s*\w", column.heading) and not factors
+    if len(factors) > 1 or unknown or any(map(_OTHER_UNITS.fullmatch, words)):
+        known = "s, ms, us, ns, min or h" if units is _SECONDS else "deg, rad or mrad"
+        raise InputError(
+            f"{path}: the unit of the column {shorten(column.heading)} is unclear; use {known}"
+        )
+    return column.values * (factors.pop() if factors else 1.0)
 
 
 def read_track(path: Path) -> Track:
-    sheet = read_sheet(
-        path, read_text(path, _MOST_MEGABYTES), _column_named, ("time", "az"), MOST_ROWS
-    )
+    recognise = by_heading(_column_named, "time", "az")
+    sheet = read_sheet(path, read_text(path, _MOST_MEGABYTES), recognise, MOST_ROWS)
     columns = sheet.columns
     if not sheet.named:
-        if not 2 <= len(columns) <= 3:
+        if not 2 <= len(columns) <= 3 or sheet.unknown_header:
             raise InputError(
                 f"{path}: needs a header that names time_s, az_deg and, if wanted, el_deg"
             )
         columns = dict(zip(_NAMES, columns.values(), strict=False))
-    units = [_SECONDS[word] for word in heading_words(columns["time"].heading) if word in _SECONDS]
-    time_s, az_deg = columns["time"].values * (units[0] if units else 1), _degrees(columns["az"])
-    el_deg = _degrees(columns["el"]) if "el" in columns else np.zeros(len(time_s))
+    time_s = _in_unit(path, columns["time"], _SECONDS)
+    az_deg, el_deg = (
+        (_in_unit(path, columns[name], _DEGREES) + 180) % 360 - 180
+        if name in columns
+        else np.zeros(len(time_s))
+        for name in ("az", "el")
+    )
     for wrong, why in (
         (~(np.diff(time_s, prepend=-np.inf) > 0), "time should rise from row to row"),
         (~(np.maximum(np.abs(az_deg), np.abs(el_deg)) <= 90), "angles should be within ±90°"),

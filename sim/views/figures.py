@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, VERMILION
+from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+from sim.outcome.baselines import CONTENDERS
 
 if TYPE_CHECKING:
     from sim.play.results import Results
@@ -34,7 +35,18 @@ def plot_results(results: "Results") -> Figure:
                 series["time_s"], series[prefix + column], color=colour, linewidth=0.9, label=name
             )
         axes.set_ylabel(label)
-    sinr.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    for (prefix, name, _), colour in zip(
+        CONTENDERS[3:], (GREEN, PURPLE, SKY, "black"), strict=True
+    ):
+        sinr.plot(
+            series["time_s"],
+            series[f"{prefix}sinr_db"],
+            color=colour,
+            linewidth=0.6,
+            label=name,
+            zorder=1,
+        )
+    sinr.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     for k, name in enumerate(names):
         level_db = np.where(series[f"jammer_{k}_on"], series[f"jammer_{k}_db"], np.nan)
         jammed[0].plot(
@@ -51,6 +63,7 @@ def plot_results(results: "Results") -> Figure:
         ("table", BLUE, "."),
         ("cache", GREEN, "+"),
         ("optimised", VERMILION, "x"),
+        ("adapted", PURPLE, "D"),
     ):
         chosen = triggers["outcome"] == source
         latency.plot(
@@ -64,7 +77,7 @@ def plot_results(results: "Results") -> Figure:
     latency.set(ylabel="Latency (ms)", xlabel="Time (s)")
     if np.nanmax(triggers["latency_ms"]) > 0:
         latency.set_yscale("log")
-    latency.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    latency.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     return figure

@@ -64,7 +64,19 @@ def picture(
     scaled = 1 + 254 * np.clip(1 + _levels_db(pattern) / LEVEL_SPAN_DB, 0, 1)
     broken = np.zeros(word.elements, bool)
     broken[[k for k in failed if 0 <= k < word.elements]] = True
-    fields = {"seq", "id", "final", "source", "acceptable", "reason", "scan", "notches", "toggles"}
+    fields = {
+        "seq",
+        "id",
+        "final",
+        "source",
+        "acceptable",
+        "reason",
+        "scan",
+        "notches",
+        "toggles",
+        "probe",
+        "jammers",
+    }
     return word.model_dump(mode="json", include=fields) | {
         "on": _encoded(np.packbits(word.on)),
         "toggled": _encoded(np.packbits(word.on != before)),

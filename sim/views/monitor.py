@@ -12,14 +12,17 @@ from typing import Any
 
 from aiohttp import web
 
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
 from dtp.model.table import Table
-from dtp.programmer.messages import Applied, ControlWord, Event, Status, Topics, parse
+from dtp.programmer.messages import SOURCES, Applied, ControlWord, Event, Status, Topics, parse
 from dtp.search.warmup import warm_up
 from dtp.service.broker import Broker
 from dtp.service.link import Link
 from dtp.service.rivals import HEARTBEAT_SECONDS
-from sim.rig.manifold import Manifold
+from sim.outcome.analysis import depths
+from sim.rig.manifold import Imperfections, Manifold
 from sim.views import frames
 
 _WORDS_KEPT = 600
@@ -37,15 +40,22 @@ def is_own_name(name: str, allowed: Collection[str]) -> bool:
     return name.lower() in {"localhost", *(each.lower() for each in allowed)}
 
 
+def _as_known(antenna: Antenna) -> Manifold:
+    return Manifold(antenna, Imperfections(amplitude_error_db=0, phase_error_deg=0))
+
+
 class Monitor:
     """It subscribes and never publishes. Pictures are worked out only when a page asks."""
 
     def __init__(self, table: Table, broker: Broker, prefix: str = "dtp") -> None:
-        warm_up()
-        self._topics, self._ideal = Topics.under(prefix), Manifold(table.spec.antenna)
-        topics = self._topics
+        warm_up(table.spec.antenna)
+        self._topics, self._ideal = Topics.under(prefix), _as_known(table.spec.antenna)
+        topics, self._spec = self._topics, table.spec
         self._link = Link(
-            broker, [topics.status, topics.control, topics.manifold, topics.event], self._on_message
+            broker,
+            [topics.status, topics.control, topics.manifold, topics.event, topics.calibration],
+            self._on_message,
+            optional=[topics.calibration],
         )
         self._name, self._started, self._run = (
             f"Live: {prefix} at {broker}",
@@ -70,6 +80,12 @@ class Monitor:
                 self._status, self._status_at = parse(Status, payload), self._now_s()
             elif topic == self._topics.manifold:
                 self._applied = parse(Applied, payload)
+            elif topic == self._topics.calibration:
+                measured, latest = parse(Calibration, payload), self._ideal.word
+                self._ideal = _as_known(
+                    self._spec.calibrated(measured.gain_db, measured.phase_deg).antenna
+                )
+                self._ideal.word, self._picture = latest, ("", {})
             else:
                 event = parse(Event, payload)
                 self._note = f"{event.code} ({event.id}): {event.message}"[:400]
@@ -106,13 +122,16 @@ class Monitor:
             "Sidelobes": f"{word.psll_db:.1f} dB",
             "On": f"{word.on.sum()} of {word.elements}",
         }
+        achieved_db = None
         if self._applied and (self._applied.boot, self._applied.seq) == (word.boot, word.seq):
+            achieved_db = self._applied.notch_db
             readings["Measured by the manifold"] = f"{self._applied.psll_db:.1f} dB"
         return {
             "key": key,
             "time_s": time_s,
             "jammers": [],
             "readings": readings,
+            "depths": depths(word, self._spec.accept.notch_db, achieved_db),
             "picture": self._picture[1],
         }
 
@@ -145,7 +164,7 @@ class Monitor:
             {
                 "label": "Latency (ms)",
                 "log": True,
-                "lines": [*map(latency, ("table", "cache", "optimised"))],
+                "lines": [*map(latency, SOURCES)],
             },
         ]
 

@@ -8,8 +8,12 @@ import numpy as np
 
 from dtp.base.arrays import Floats
 from dtp.base.writing import replacing
+from dtp.programmer.messages import SOURCES
 from sim.outcome.analysis import Analysis, Columns
+from sim.outcome.baselines import CONTENDERS
+from sim.outcome.summary import contenders
 from sim.views import frames
+from sim.views.setting import in_words
 
 _PICTURE_BYTES = 3_500_000
 _MOST_FRAMES = 400
@@ -26,11 +30,10 @@ def _points(time_s: Floats, values: Floats, worst: Any) -> dict[str, list[float]
 
 
 def _charts(series: Columns, triggers: Columns) -> list[dict[str, Any]]:
-    names = {"filled_": "filled array", "fixed_": "fixed thinned set", "": "dynamic thinning"}
     lines = [
         {"label": label, "role": prefix or "main"}
         | _points(series["time_s"], series[f"{prefix}sinr_db"], np.minimum)
-        for prefix, label in names.items()
+        for prefix, label, _ in reversed(CONTENDERS)
     ]
     dots = [
         {"label": source, "role": source, "dots": True}
@@ -39,10 +42,10 @@ def _charts(series: Columns, triggers: Columns) -> list[dict[str, Any]]:
             np.where(triggers["outcome"] == source, triggers["latency_ms"], np.nan),
             np.maximum,
         )
-        for source in ("table", "cache", "optimised")
+        for source in SOURCES
     ]
     return [
-        {"label": "SINR (dB)", "lines": lines},
+        {"label": "SINR (dB)", "lines": lines, "choice": True},
         {"label": "Latency (ms)", "lines": dots, "log": True},
     ]
 
@@ -77,6 +80,9 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
                 "jammers": [
                     [round(az[k], 3), round(el[k], 3), bool(on[k])] for (az, el), on in jammers
                 ],
+                "depths": [
+                    [round(level or 0.0, 1) for level in each] for each in analysis.depths[state]
+                ],
                 "readings": {
                     "SINR": f"{series['sinr_db'][k]:.1f} dB",
                     "Sidelobes": f"{series['psll_db'][k]:.1f} dB",
@@ -88,6 +94,22 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
     return {"pictures": pictures, "frames": moments}
 
 
+def _typical_depths(analysis: Analysis) -> list[list[float]]:
+    """For each place in a word's notches: medians as asked, promised and achieved; the worst."""
+    final = [
+        found
+        for (word, _), found in analysis.depths.items()
+        if analysis.trace.switchings[word].word.final
+    ]
+    rows = []
+    for place in range(max(map(len, final), default=0)):
+        levels_db = np.array([found[place] for found in final if len(found) > place], float)
+        rows.append(
+            [*np.median(levels_db, axis=0).round(1).tolist(), round(levels_db[:, 2].max(), 1)]
+        )
+    return rows
+
+
 def write_report(
     path: Path, headline: dict[str, Any], analysis: Analysis, series: Columns, triggers: Columns
 ) -> None:
@@ -95,6 +117,9 @@ def write_report(
     data |= {
         "array": frames.describe_array(analysis.manifold.antenna),
         "charts": _charts(series, triggers),
+        "setting": in_words(analysis),
+        "contenders": contenders(series),
+        "depths": _typical_depths(analysis),
     }
     with replacing(path) as draft:
         draft.write_text(frames.page("report.js", json.dumps(data, separators=(",", ":"))), "utf-8")

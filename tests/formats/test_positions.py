@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import dtp
-from dtp.antenna.transform import LatticeTransform
-from dtp.formats.positions.reader import read_positions
+from dtp.formats.positions.reader import read_layout
 
 ROWS = [(0.0, 0.0), (42.5, 0.0), (-42.5, 21.25), (1085.0, -7.0)]
 MILLIMETRE_HZ = 299_792_458e3  # at which a millimetre is a wavelength
@@ -16,7 +15,7 @@ def lines(form, header="", comma=False):
 
 def read(tmp_path, text, unit=None, encoding="utf-8", **options):
     (tmp_path / "layout.csv").write_bytes(text.encode(encoding))
-    return read_positions(tmp_path / "layout.csv", MILLIMETRE_HZ, unit, **options)
+    return read_layout(tmp_path / "layout.csv", MILLIMETRE_HZ, unit, **options).positions
 
 
 @pytest.mark.parametrize(
@@ -105,7 +104,7 @@ def test_refusals_name_the_cause(tmp_path, text, unit, words):
     assert words in str(refusal.value)
 
 
-def test_a_rounded_shuffled_triangular_layout_gets_the_fft(tmp_path):
+def test_a_rounded_shuffled_triangular_layout_measures_as_the_ideal_one(tmp_path):
     ideal = dtp.load_spec(
         {"array": {"shape": [12, 12], "lattice": "triangular", "aperture": "circle"}}
     )
@@ -113,7 +112,6 @@ def test_a_rounded_shuffled_triangular_layout_gets_the_fft(tmp_path):
     np.savetxt(tmp_path / "a.txt", shuffled[:, :2] + 3.3, "%.4f")
     spec = dtp.load_spec({"array": {"positions": "a.txt", "unit": "wavelength"}}, tmp_path)
     on = np.ones(len(shuffled))
-    assert isinstance(spec.antenna.transform, LatticeTransform)
     assert dtp.measure(spec, on).psll_db == pytest.approx(dtp.measure(ideal, on).psll_db, abs=0.01)
 
 

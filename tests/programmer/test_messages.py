@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtp
-from dtp.programmer import asyncapi
 from dtp.programmer.messages import Topics, id_of, parse_trigger
+from dtp.service import asyncapi
 
 GOOD = {
     "id": "t17",

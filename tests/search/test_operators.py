@@ -3,14 +3,19 @@
 import numpy as np
 import pytest
 
-from dtp.search.evolution import binomial_crossover, distinct_others, keep_better
+from dtp.search.evolution import (
+    binomial_crossover,
+    distinct_others,
+    keep_better,
+    one_point_crossover,
+)
 from dtp.search.methods import Biwo, De, Ibiwo, Ide
 from dtp.search.offline.evaluator import mask_cost
 from dtp.search.offline.methods.bde import boolean_mutant
 from dtp.search.offline.methods.binary_de import quantise
 from dtp.search.offline.methods.biwo import flip_probability, seed_counts
 from dtp.search.offline.methods.oga import main_effects, orthogonal_array, orthogonal_crossover
-from dtp.search.offline.methods.sga import one_point_crossover, rank_weights
+from dtp.search.offline.methods.sga import rank_weights
 from dtp.search.weighting.fitness import fitness
 from dtp.studies import experiments
 

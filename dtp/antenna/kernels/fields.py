@@ -10,7 +10,7 @@ import numpy as np
 
 from dtp.antenna.element import COSINE, EMBEDDED, ISOTROPIC, Element
 from dtp.base.arrays import Complexes, Floats, Ints
-from dtp.base.compilation import inline_kernel, kernel, leaf_kernel
+from dtp.base.compilation import inline_kernel, inner_kernel, kernel, leaf_kernel
 
 f32 = np.float32
 
@@ -31,19 +31,25 @@ class Sources(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Sources, with their array factor on a grid where they are flat and alike."""
+    """Sources, with their array factor on a grid where they are alike."""
 
     sources: Sources
-    gridded: bool
+    layers: int
+    """Of the grid: 1 if the array is flat, and 0 if it has no grid."""
     grid: Complexes
-    """Centred on u = v = 0. It has one column for a line."""
+    """Along the array's own axes, centred on u = v = 0. A line has one sample along v."""
     step_u: float
     step_v: float
+    axis: tuple[float, float]
+    """The cosine and sine of the turn from x to the array's own first axis."""
+    reach: float
+    """The highest w, times the frequency scale, that the layers hold."""
+    curved: bool
     terms: Floats
     """Work space, float32: a row for each of four components."""
 
 
-@leaf_kernel
+@inner_kernel
 def _turn(cycles: float) -> tuple[np.float32, np.float32]:
     """Cosine and sine from a series in the half angle; unlike libm's, it vectorises."""
     x = f32(cycles - np.rint(cycles)) * f32(math.pi)
@@ -55,7 +61,7 @@ def _turn(cycles: float) -> tuple[np.float32, np.float32]:
     return c * c - s * s, f32(2) * s * c
 
 
-@leaf_kernel
+@inner_kernel
 def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
     """The entries either side of a value, and how far it is from the first to the second."""
     low, high = 0, len(axis) - 1
@@ -70,7 +76,7 @@ def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
     return low, high, min(max((value - axis[low]) / (axis[high] - axis[low]), 0.0), 1.0)
 
 
-@leaf_kernel
+@inner_kernel
 def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple:
     phi = math.atan2(v, u)
     phi -= 2 * math.pi * math.floor((phi - element.phi_rad[0]) / (2 * math.pi))
@@ -81,7 +87,7 @@ def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple
     )
 
 
-@leaf_kernel
+@inner_kernel
 def _look_up(table: Complexes, cell: tuple, polarisation: int, index: int) -> complex:
     total = 0j
     for corner in range(8 if cell[0][2] else 4):
@@ -92,17 +98,26 @@ def _look_up(table: Complexes, cell: tuple, polarisation: int, index: int) -> co
     return total
 
 
-@leaf_kernel
+@inner_kernel
+def _cosine_power(base: float, exponent: float) -> float:
+    """The usual exponents are spared `pow`, which takes as long as an interpolation."""
+    base = max(base, 0.0)
+    if exponent == 1:
+        return base
+    return base * math.sqrt(base) if exponent == 1.5 else base**exponent
+
+
+@inner_kernel
 def common_gain(element: Element, u: float, v: float, w: float, scale: float) -> float:
     """The factor of the field that all elements share."""
     if element.kind == ISOTROPIC or element.kind == EMBEDDED:
         return 1.0
     if element.kind == COSINE:
-        return w**element.cosine if w >= 0 else 0.0
+        return _cosine_power(w, element.cosine) if w >= 0 else 0.0
     return _look_up(element.table, _cell(element, u, v, w, scale), 0, 0).real
 
 
-@leaf_kernel
+@inner_kernel
 def element_terms(
     sources: Sources, u: float, v: float, w: float, scale: float, terms: Floats
 ) -> int:
@@ -128,7 +143,7 @@ def element_terms(
     return 2 * polarisations
 
 
-@leaf_kernel
+@inner_kernel
 def _row_sum(row: Floats) -> float:
     total = 0.0
     for k in range(len(row)):
@@ -136,7 +151,7 @@ def _row_sum(row: Floats) -> float:
     return total
 
 
-@leaf_kernel
+@inner_kernel
 def height(u: float, v: float) -> float:
     return math.sqrt(max(1 - u * u - v * v, 0.0))
 
@@ -168,7 +183,7 @@ def _taps(position: float, size: int) -> tuple[np.uint64, tuple]:
     )
 
 
-@leaf_kernel
+@inner_kernel
 def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float, float]:
     """Unsigned indices spare numba its test for negative ones."""
     rows, columns = grid.shape
@@ -192,21 +207,84 @@ def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float
     return re, im
 
 
-@leaf_kernel
+@inner_kernel
+def _interpolate_layers(
+    field: Field, cells_u: float, cells_v: float, t: float
+) -> tuple[float, float]:
+    """With the layers summed as a Chebyshev series in `t`."""
+    grid, layers, shares = field.grid, field.layers, field.terms[0]
+    rows, columns = grid.shape[0], grid.shape[1] // layers
+    i0, along_u = _taps(cells_u + rows // 2, rows)
+    j0, along_v, across = np.uint64(0), (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 1
+    if columns > 1:
+        (j0, along_v), across = _taps(cells_v + columns // 2, columns), TAPS
+    before, term = t, 1.0
+    for m in range(layers):
+        for j in range(TAPS):
+            shares[np.uint64(j * layers + m)] = along_v[j] * term
+        before, term = term, 2 * t * term - before
+    first, re, im = j0 * np.uint64(layers), f32(0), f32(0)
+    for q in range(across * layers):
+        column_re = column_im = f32(0)
+        for i in range(TAPS):
+            value = grid[i0 + np.uint64(i), first + np.uint64(q)]
+            column_re += f32(along_u[i]) * value.real
+            column_im += f32(along_u[i]) * value.imag
+        re += shares[q] * column_re
+        im += shares[q] * column_im
+    return float(re), float(im)
+
+
+@inline_kernel
+def to_own(field: Field, u: float, v: float) -> tuple[float, float]:
+    return u * field.axis[0] + v * field.axis[1], v * field.axis[0] - u * field.axis[1]
+
+
+@inline_kernel
+def from_own(field: Field, u: float, v: float) -> tuple[float, float]:
+    return u * field.axis[0] - v * field.axis[1], v * field.axis[0] + u * field.axis[1]
+
+
+@inline_kernel
+def _array_factor(field: Field, u: float, v: float, w: float, scale: float) -> tuple[float, float]:
+    along, across = to_own(field, scale * u, scale * v)
+    cells_u, cells_v = along / field.step_u, across / field.step_v
+    if field.layers == 1:
+        return _interpolate(field.grid, cells_u, cells_v)
+    return _interpolate_layers(field, cells_u, cells_v, 2 * scale * w / field.reach - 1)
+
+
+@inner_kernel
 def power_towards(field: Field, u: float, v: float, w: float, scale: float) -> float:
-    if not field.gridded:
+    if not field.layers or (field.curved and w < 0):
         return summed_power(field, u, v, w, scale)
-    re, im = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
+    re, im = _array_factor(field, u, v, w, scale)
     return (re * re + im * im) * common_gain(field.sources.element, u, v, w, scale) ** 2
 
 
 @inline_kernel
 def power(field: Field, u: float, v: float, scale: float) -> float:
     """Power in front of the array."""
-    if field.gridded and field.sources.element.kind == ISOTROPIC:
-        re, im = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
-        return re * re + im * im
+    element = field.sources.element
+    if field.layers == 1 and element.kind <= COSINE:
+        along, across = to_own(field, scale * u, scale * v)
+        re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
+        level = re * re + im * im
+        return level * _cosine_power(1 - u * u - v * v, element.cosine) if element.kind else level
     return power_towards(field, u, v, height(u, v), scale)
+
+
+@inner_kernel
+def noise_gain(field: Field, u: float, v: float, scale: float, weight_power: float) -> float:
+    """The summed power of the elements' fields, given that of their weights."""
+    sources, w = field.sources, height(u, v)
+    if sources.element.kind != EMBEDDED:
+        return weight_power * common_gain(sources.element, u, v, w, scale) ** 2
+    total = 0.0
+    for row in range(element_terms(sources, u, v, w, scale, field.terms)):
+        for term in field.terms[row]:
+            total += term * term
+    return total
 
 
 @kernel
@@ -235,8 +313,8 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
     out = np.empty((count, len(directions)), np.float32)
     for i in range(len(directions)):
         u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
-        if field.gridded:
-            parts = _interpolate(field.grid, scale * u / field.step_u, scale * v / field.step_v)
+        if field.layers:
+            parts = _array_factor(field, u, v, w, scale)
             gain = common_gain(field.sources.element, u, v, w, scale)
             for row in range(count):
                 out[row, i] = gain * parts[row]

@@ -2,16 +2,20 @@
 
 The main lobe ends at the first minimum along each ray from the beam. The highest point beyond
 is a local maximum, a point on the rim, or a shoulder on the main lobe's flank.
-A peak is (power, u, v); `lobes` is the width of a sidelobe along u and v.
+A peak is (power, u, v); `lobes` is the width of a sidelobe along the array's own axes.
 """
 
 import math
 
 import numpy as np
 
-from dtp.antenna.kernels.fields import Field, height, power, summed_power
+from dtp.antenna.kernels.fields import Field, from_own, height, power, summed_power, to_own
 from dtp.base.arrays import Floats
-from dtp.base.compilation import kernel, leaf_kernel
+from dtp.base.compilation import (
+    allocating_inner_kernel,
+    inline_kernel,
+    inner_kernel,
+)
 
 Pair = tuple[float, float]
 Peak = tuple[float, float, float]
@@ -25,16 +29,17 @@ _RAYS_A_SCREEN = 10
 _SAFE_SLOPE = 0.07  # of the beam's amplitude a lobe: a steeper flank hides no shoulder
 
 
-@leaf_kernel
+@inner_kernel
 def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
-    """The local maximum above (u, v) in visible space. A step of 0 holds v."""
+    """The local maximum above (u, v) in visible space. Steps are along the own axes."""
     best = power(field, u, v, scale)
     size = 1.0
     for _ in range(200):
         moved = False
         for way in range(4 if step[1] else 2):
             sign = size if way & 1 else -size
-            tu, tv = (u + sign * step[0], v) if way < 2 else (u, v + sign * step[1])
+            du, dv = from_own(field, sign * step[0] * (way < 2), sign * step[1] * (way >= 2))
+            tu, tv = u + du, v + dv
             radius = math.hypot(tu, tv)
             if radius > 1:
                 if not step[1]:
@@ -50,7 +55,7 @@ def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
     return best, u, v
 
 
-@leaf_kernel
+@inner_kernel
 def beam_peak(field: Field, beam: Pair, scale: float, lobes: Pair, linear: bool) -> Pair:
     """The top of the beam: `beam` itself, unless something pulls the top away."""
     step = (lobes[0] / 32, 0.0 if linear else lobes[1] / 32)
@@ -58,29 +63,30 @@ def beam_peak(field: Field, beam: Pair, scale: float, lobes: Pair, linear: bool)
     return (u, v) if top > power(field, beam[0], beam[1], scale) * (1 + 1e-5) else beam
 
 
-@leaf_kernel
+@inner_kernel
 def _higher(one: Peak, other: Peak) -> Peak:
     return one if one[0] >= other[0] else other
 
 
-@leaf_kernel
+@inner_kernel
 def _to_rim(beam: Pair, c: float, s: float) -> float:
     along = beam[0] * c + beam[1] * s
     return math.sqrt(along**2 + max(1 - beam[0] ** 2 - beam[1] ** 2, 0.0)) - along
 
 
-@leaf_kernel
-def _lobe_along(lobes: Pair, c: float, s: float) -> float:
-    return 1 / math.hypot(c / lobes[0], s / lobes[1])
+@inner_kernel
+def _lobe_along(field: Field, lobes: Pair, c: float, s: float) -> float:
+    along, across = to_own(field, c, s)
+    return 1 / math.hypot(along / lobes[0], across / lobes[1])
 
 
-@leaf_kernel
+@inner_kernel
 def first_minimum(
     field: Field, beam: Pair, c: float, s: float, scale: float, lobes: Pair, floor: float
 ) -> float:
     """Distance along a ray to its first minimum; -1 if it meets the rim or `floor` first."""
     end = _to_rim(beam, c, s)
-    step = _lobe_along(lobes, c, s) / _FINE_STEPS
+    step = _lobe_along(field, lobes, c, s) / _FINE_STEPS
     top = before = power(field, beam[0], beam[1], scale)
     r = 0.0
     while r < end and before >= floor:
@@ -92,7 +98,7 @@ def first_minimum(
     return -1.0
 
 
-@leaf_kernel
+@inner_kernel
 def _refine_on_ray(
     field: Field, beam: Pair, c: float, s: float, scale: float, low: float, high: float
 ) -> Peak:
@@ -112,24 +118,33 @@ def _refine_on_ray(
     return at_a, beam[0] + a * c, beam[1] + a * s
 
 
-@leaf_kernel
+@inner_kernel
 def _ray_peak(
-    field: Field, beam: Pair, c: float, s: float, scale: float, lobes: Pair, best: Peak, near: bool
+    field: Field,
+    beam: Pair,
+    c: float,
+    s: float,
+    scale: float,
+    lobes: Pair,
+    best: Peak,
+    near: np.bool_,
 ) -> Peak:
     """The higher of `best` and this ray's sidelobes; if `near`, only its first."""
     start = first_minimum(field, beam, c, s, scale, lobes, best[0] * 0.8 if near else 0.0)
     if start < 0:
         return best
-    end, lobe = _to_rim(beam, c, s), _lobe_along(lobes, c, s)
+    end, lobe = _to_rim(beam, c, s), _lobe_along(field, lobes, c, s)
     behind = r = start
     before = level = power(field, beam[0] + r * c, beam[1] + r * s, scale)
     step = lobe / _FINE_STEPS
     while r < end:
-        ahead = min(r + step, end)
+        # Towards the rim w changes ever faster, and with it the phases that heights add.
+        w = height(beam[0] + r * c, beam[1] + r * s) if field.curved else 1.0
+        ahead = min(r + step * min(max(2 * w, 0.05), 1.0), end)
         after = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
         if before <= level > after:
             even = abs(ahead + behind - 2 * r) < 1e-9
-            top = (math.sqrt(level) + _vertex_gain(before, level, after)) ** 2
+            top = (math.sqrt(level) + vertex_gain(before, level, after)) ** 2
             if (top if even else 1.15 * level) > 0.975 * best[0]:
                 best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, ahead))
             if near:
@@ -141,28 +156,28 @@ def _ray_peak(
     return _higher(best, (level, beam[0] + end * c, beam[1] + end * s))
 
 
-@leaf_kernel
+@inner_kernel
 def _exact(field: Field, peak: Peak, scale: float) -> Peak:
     _, u, v = peak
     return (summed_power(field, u, v, height(u, v), scale), u, v) if peak[0] > 0 else peak
 
 
-@leaf_kernel
+@inner_kernel
 def cut_peak(field: Field, beam: Pair, phi_rad: float, scale: float, lobes: Pair) -> Peak:
     """The highest sidelobe on the line through the beam at `phi_rad` from the u axis."""
     c, s = math.cos(phi_rad), math.sin(phi_rad)
     best = (0.0, beam[0], beam[1])
     for sign in (1.0, -1.0):
-        best = _ray_peak(field, beam, sign * c, sign * s, scale, lobes, best, False)
+        best = _ray_peak(field, beam, sign * c, sign * s, scale, lobes, best, np.bool_(False))
     return _exact(field, best, scale)
 
 
-@leaf_kernel
+@inner_kernel
 def _flank_is_steep(
     field: Field, beam: Pair, angle: float, scale: float, lobes: Pair, floor: float
 ) -> bool:
     c, s = math.cos(angle), math.sin(angle)
-    end, step = _to_rim(beam, c, s), _lobe_along(lobes, c, s) / 8
+    end, step = _to_rim(beam, c, s), _lobe_along(field, lobes, c, s) / 8
     top = before = math.sqrt(power(field, beam[0], beam[1], scale))
     r = 0.0
     while r < end and before**2 >= floor:
@@ -174,7 +189,7 @@ def _flank_is_steep(
     return True
 
 
-@leaf_kernel
+@inner_kernel
 def _shoulder_peak(field: Field, beam: Pair, scale: float, lobes: Pair, best: Peak) -> Peak:
     """Screen the main lobe's flank coarsely, and walk every ray where it flattens."""
     turn = 2 * math.pi / _RAYS
@@ -186,13 +201,13 @@ def _shoulder_peak(field: Field, beam: Pair, scale: float, lobes: Pair, best: Pe
         if not (steep and steep_before):
             for ray in range(first, first + stride):
                 c, s = math.cos(ray * turn), math.sin(ray * turn)
-                best = _ray_peak(field, beam, c, s, scale, lobes, best, True)
+                best = _ray_peak(field, beam, c, s, scale, lobes, best, np.bool_(True))
         steep_before = steep
     return best
 
 
-@leaf_kernel
-def _vertex_gain(before: float, level: float, after: float) -> float:
+@inner_kernel
+def vertex_gain(before: float, level: float, after: float) -> float:
     """How far a parabola through three amplitudes rises above the middle one."""
     if before < 0 or after < 0:
         return 0.1 * math.sqrt(level)
@@ -200,34 +215,56 @@ def _vertex_gain(before: float, level: float, after: float) -> float:
     return (c - a) ** 2 / (8 * (2 * b - a - c)) if 2 * b > a + c else 0.0
 
 
-@kernel
-def _grid_power(field: Field, gains: Floats, scale: float) -> Floats:
+@inner_kernel
+def _grid_power(field: Field, gains: Floats, scale: float, out: Floats) -> None:
     """Power on the antenna's grid; -1 outside visible space."""
     rows, columns = gains.shape
-    out = np.empty((rows, columns), np.float32)
     for i in range(rows):
-        gain, target = gains[i], out[i]
-        if field.gridded:
+        gain, target, along = gains[i], out[i], (i - rows // 2) * field.step_u
+        if field.layers == 1:
             values = field.grid[i]
             for j in range(columns):
                 level = (values[j].real ** 2 + values[j].imag ** 2) * gain[j]
                 target[j] = level if gain[j] >= 0 else np.float32(-1)
-        else:
-            u = (i - rows // 2) * field.step_u / scale
-            for j in range(columns):
-                v = (j - columns // 2) * field.step_v / scale
-                target[j] = power(field, u, v, scale) if gain[j] >= 0 else -1.0
-    return out
+            continue
+        for j in range(columns):
+            across = (j - columns // 2) * field.step_v
+            if gain[j] < 0:
+                target[j] = -1
+            elif field.layers:
+                t = 2 * math.sqrt(max(scale**2 - along**2 - across**2, 0.0)) / field.reach - 1
+                before, term, re, im = t, 1.0, 0.0, 0.0
+                for m in range(field.layers):
+                    value = field.grid[i, np.uint64(j * field.layers + m)]
+                    re, im = re + term * value.real, im + term * value.imag
+                    before, term = term, 2 * t * term - before
+                target[j] = (re * re + im * im) * gain[j]
+            else:
+                u, v = from_own(field, along / scale, across / scale)
+                target[j] = power(field, u, v, scale)
 
 
-@kernel
+@inline_kernel
+def _may_reach(field: Field, u: float, v: float, scale: float, level: float) -> bool:
+    """False if a flat array's factor is far below `level` at the nearest sample of the grid."""
+    if field.layers != 1:
+        return True
+    (rows, columns), (along, across) = field.grid.shape, to_own(field, scale * u, scale * v)
+    i, j = along / field.step_u + rows // 2, across / field.step_v + columns // 2
+    value = field.grid[np.uint64(i + 0.5), np.uint64(j + 0.5)]
+    return value.real**2 + value.imag**2 > 0.15 * level
+
+
+@allocating_inner_kernel
 def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor: float) -> Floats:
     """Rows of estimated power, u and v: maxima of the grid, and along rings near the rim.
 
-    Those below `floor` are left out, unless they could be the highest sidelobe.
+    Those below `floor` are left out, unless they could be the highest sidelobe. A ring is its
+    radius, and the element's highest power on it.
     """
-    grid = _grid_power(field, gains, scale)
-    rows, columns = grid.shape
+    rows, columns = gains.shape
+    grid = np.empty((rows, columns), np.float32)
+    _grid_power(field, gains, scale, grid)
     step_u, step_v = field.step_u / scale, field.step_v / scale
     around = int(2.5 * math.pi / min(step_u, step_v))
     found = np.empty((rows * columns // 4 + len(rings) * around, 3))
@@ -253,36 +290,39 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
     for cell in cells[:peaks]:
         if levels[cell] >= least:
             i, j, level = cell // columns, cell % columns, levels[cell]
-            square = _vertex_gain(grid[i - 1, j], level, grid[i + 1, j])
-            square += _vertex_gain(grid[i, j - 1], level, grid[i, j + 1])
-            slanted = _vertex_gain(grid[i - 1, j - 1], level, grid[i + 1, j + 1])
-            slanted += _vertex_gain(grid[i - 1, j + 1], level, grid[i + 1, j - 1])
+            square = vertex_gain(grid[i - 1, j], level, grid[i + 1, j])
+            square += vertex_gain(grid[i, j - 1], level, grid[i, j + 1])
+            slanted = vertex_gain(grid[i - 1, j - 1], level, grid[i + 1, j + 1])
+            slanted += vertex_gain(grid[i - 1, j + 1], level, grid[i + 1, j - 1])
             found[count, 0] = (math.sqrt(level) + max(square, slanted)) ** 2
-            found[count, 1] = (i - rows // 2) * step_u
-            found[count, 2] = (j - columns // 2) * step_v
+            u, v = from_own(field, (i - rows // 2) * step_u, (j - columns // 2) * step_v)
+            found[count, 1], found[count, 2] = u, v
             count += 1
-    turn = 2 * math.pi / around
-    for radius in rings:
+    turn_c, turn_s = math.cos(2 * math.pi / around), math.sin(2 * math.pi / around)
+    for ring in range(len(rings)):
         before = here = 0.0
+        u, v = last_u, last_v = rings[ring, 0] * turn_c, -rings[ring, 0] * turn_s
         for k in range(-1, around + 1):
-            after = power(field, radius * math.cos(k * turn), radius * math.sin(k * turn), scale)
+            after = 0.0
+            if _may_reach(field, u, v, scale, least / rings[ring, 1]):
+                after = power(field, u, v, scale)
             if k > 0 and before < here >= max(after, least):
-                found[count, 0] = 1.1 * (math.sqrt(here) + _vertex_gain(before, here, after)) ** 2
-                found[count, 1] = radius * math.cos((k - 1) * turn)
-                found[count, 2] = radius * math.sin((k - 1) * turn)
+                found[count, 0] = 1.1 * (math.sqrt(here) + vertex_gain(before, here, after)) ** 2
+                found[count, 1], found[count, 2] = last_u, last_v
                 count += 1
-            before, here = here, after
+            before, here, last_u, last_v = here, after, u, v
+            u, v = u * turn_c - v * turn_s, u * turn_s + v * turn_c
     return found[:count]
 
 
-@leaf_kernel
-def _in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pair) -> bool:
+@inner_kernel
+def in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pair) -> bool:
     level, u, v = peak
     distance = math.hypot(u - beam[0], v - beam[1])
     if distance == 0:
         return True
     c, s = (u - beam[0]) / distance, (v - beam[1]) / distance
-    steps = int(distance / _lobe_along(lobes, c, s) * 16) + 1
+    steps = int(distance / _lobe_along(field, lobes, c, s) * 16) + 1
     for k in range(steps - 1, 0, -1):
         r = distance * k / steps
         if power(field, beam[0] + r * c, beam[1] + r * s, scale) < level * (1 - 1e-4):
@@ -290,7 +330,7 @@ def _in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pai
     return True
 
 
-@leaf_kernel
+@inner_kernel
 def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats) -> Peak:
     """The highest sidelobe in visible space, from its local maxima, which it uses up."""
     best = (0.0, beam[0], beam[1])
@@ -299,7 +339,7 @@ def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floa
     def consider(k: int, best: Peak) -> Peak:
         peak = climb(field, maxima[k, 1], maxima[k, 2], scale, step)
         maxima[k, 0] = -1
-        higher = peak[0] > best[0] and not _in_main_lobe(field, beam, peak, scale, lobes)
+        higher = peak[0] > best[0] and not in_main_lobe(field, beam, peak, scale, lobes)
         return peak if higher else best
 
     while len(maxima) and best[0] == 0:  # the highest first, so that most others need no look
@@ -315,7 +355,7 @@ def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floa
     return _exact(field, _shoulder_peak(field, beam, scale, lobes, best), scale)
 
 
-@leaf_kernel
+@inner_kernel
 def _half_power_offset(
     field: Field, az: float, el: float, way: Pair, lobe: float, reference: float, shift: Pair
 ) -> float:
@@ -342,13 +382,13 @@ def _half_power_offset(
     return end
 
 
-@leaf_kernel
+@inner_kernel
 def half_power_offsets(
     field: Field, az: float, el: float, lobes: Pair, linear: bool, shift: Pair
 ) -> tuple[Pair, Pair]:
     """Degrees to the half-power points either side, in azimuth and (0 on a line) elevation.
 
-    The pattern is moved by `shift` in (u, v).
+    The pattern is moved by `shift` in (u, v). Here `lobes` are along u and v.
     """
     reference = max(
         power(field, math.cos(el) * math.sin(az) - shift[0], math.sin(el) - shift[1], 1.0), 1e-30

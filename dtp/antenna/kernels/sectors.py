@@ -10,24 +10,27 @@ import numpy as np
 
 from dtp.antenna.kernels.fields import Field, height, power, summed_power
 from dtp.base.arrays import Floats
-from dtp.base.compilation import kernel, leaf_kernel
+from dtp.base.compilation import allocating_inner_kernel, inner_kernel, leaf_kernel
 
 HIGHEST, LOWEST, HIGHEST_SIDELOBE = range(3)
 Frame = tuple[float, float, float, float, float]
 """The scan's u and v, the width of a lobe along each, and the power towards the scan."""
+Resolution = tuple[float, float, float]
+"""The width of a lobe along u and along v, and the array's height."""
 SECTOR_SIZE = 8
-_SAMPLES_PER_LOBE = 8.0
+# Lobes in a deep notch are narrow. A vast one cannot be deep, and must not take long.
+_SAMPLES_PER_LOBE, _FEWEST_PER_LOBE, _MANY_SAMPLES = 8.0, 3.5, 20_000
 _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
 
 
-@leaf_kernel
+@inner_kernel
 def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
     """Phase shifters are set for the centre frequency, so at any other the beam squints."""
     shrink = max(scale, math.hypot(scan_uv[0], scan_uv[1]))
     return scan_uv[0] / shrink, scan_uv[1] / shrink
 
 
-@leaf_kernel
+@inner_kernel
 def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
     """Relative power, negated if the lowest is wanted."""
     u, v, scale = math.cos(point[1]) * math.sin(point[0]), math.sin(point[1]), point[2]
@@ -46,7 +49,7 @@ def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
     return (-level if wanted == LOWEST else level) / max(reference, 1e-30)
 
 
-@leaf_kernel
+@inner_kernel
 def _ascend(
     field: Field, point: Floats, sector: Floats, steps: Floats, wanted: int, frame: Frame
 ) -> float:
@@ -73,15 +76,13 @@ def _ascend(
 
 
 @leaf_kernel
-def sector_counts(
-    sector: Floats, lobes: tuple[float, float], per_lobe: float
-) -> tuple[int, int, int]:
+def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[int, int, int]:
     """How many samples azimuth, elevation and scale each need."""
     lean, tilt = math.sin(max(-sector[0], sector[1])), math.sin(max(-sector[2], sector[3]))
     density = sector[5] * per_lobe
     az = density * (sector[1] - sector[0]) / lobes[0]
     el = density * (sector[3] - sector[2]) * (1 / lobes[1] + lean * tilt / lobes[0])
-    scale = density * (sector[5] - sector[4]) * (lean / lobes[0] + tilt / lobes[1] + 1)
+    scale = density * (sector[5] - sector[4]) * (lean / lobes[0] + tilt / lobes[1] + 1 + lobes[2])
     return (
         math.ceil(az) + 1 + (az > 0),
         math.ceil(el) + 1 + (el > 0),
@@ -89,31 +90,49 @@ def sector_counts(
     )
 
 
-@kernel
+@inner_kernel
+def measuring_counts(sector: Floats, lobes: Resolution) -> tuple[int, int, int]:
+    per_lobe, counts = _SAMPLES_PER_LOBE, sector_counts(sector, lobes, _SAMPLES_PER_LOBE)
+    while counts[0] * counts[1] * counts[2] > _MANY_SAMPLES and per_lobe > _FEWEST_PER_LOBE:
+        per_lobe -= 0.5
+        counts = sector_counts(sector, lobes, per_lobe)
+    return counts
+
+
+@allocating_inner_kernel
 def sector_extreme(
-    field: Field, sector: Floats, scan_uv: tuple[float, float], lobes: tuple[float, float]
+    field: Field, sector: Floats, scan_uv: tuple[float, float], lobes: Resolution
 ) -> tuple[float, float, float, float]:
     """Relative power, u, v and scale."""
-    wanted, counts = int(sector[6]), sector_counts(sector, lobes, _SAMPLES_PER_LOBE)
-    frame = (*scan_uv, *lobes, power(field, scan_uv[0], scan_uv[1], 1.0))
-    steps, point, found = np.empty(3), np.empty(3), np.zeros(3)
+    wanted, counts = int(sector[6]), measuring_counts(sector, lobes)
+    frame = (*scan_uv, lobes[0], lobes[1], power(field, scan_uv[0], scan_uv[1], 1.0))
+    steps, point, found = np.empty(3), np.empty(3), np.empty(3)
     for axis in range(3):
         steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
-    merits = np.empty(counts)
-    top = -np.inf
-    for i, j, k in np.ndindex(counts):
-        point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
-        point[2] = sector[4] + k * steps[2]
-        merits[i, j, k] = _merit(field, point, wanted, frame)
-        top = max(top, float(merits[i, j, k]))
+    merits, top = np.empty((counts[2], counts[1], counts[0])), -np.inf
+    for k in range(counts[2]):
+        point[2] = scale = sector[4] + k * steps[2]
+        beam_u, beam_v = beam_at(scan_uv, scale)
+        inverse = 1 / max(power(field, beam_u, beam_v, scale), 1e-30)
+        for j in range(counts[1]):
+            point[1] = sector[2] + j * steps[1]
+            flat, v = math.cos(point[1]), math.sin(point[1])
+            for i in range(counts[0]):
+                point[0] = sector[0] + i * steps[0]
+                if wanted == HIGHEST:
+                    merit = power(field, flat * math.sin(point[0]), v, scale) * inverse
+                else:
+                    merit = _merit(field, point, wanted, frame)
+                merits[k, j, i], top = merit, max(top, merit)
     best = -np.inf
-    for i, j, k in np.ndindex(counts):
-        merit = float(merits[i, j, k])
+    for cell in range(merits.size):
+        k, j, i = cell // (counts[0] * counts[1]), cell // counts[0] % counts[1], cell % counts[0]
+        merit = float(merits[k, j, i])
         if (
             (wanted != LOWEST and (merit < 0.6 * top or (merit == 0 and best == 0)))
-            or merit < max(merits[max(i - 1, 0), j, k], merits[min(i + 1, counts[0] - 1), j, k])
-            or merit < max(merits[i, max(j - 1, 0), k], merits[i, min(j + 1, counts[1] - 1), k])
-            or merit < max(merits[i, j, max(k - 1, 0)], merits[i, j, min(k + 1, counts[2] - 1)])
+            or merit < max(merits[max(k - 1, 0), j, i], merits[min(k + 1, counts[2] - 1), j, i])
+            or merit < max(merits[k, max(j - 1, 0), i], merits[k, min(j + 1, counts[1] - 1), i])
+            or merit < max(merits[k, j, max(i - 1, 0)], merits[k, j, min(i + 1, counts[0] - 1)])
         ):
             continue
         point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]

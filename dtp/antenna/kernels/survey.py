@@ -7,24 +7,29 @@ import numpy as np
 
 from dtp.antenna.kernels import peaks as peak_kernels
 from dtp.antenna.kernels.fields import Field, height, summed_power
-from dtp.antenna.kernels.sectors import beam_at, sector_extreme
+from dtp.antenna.kernels.sectors import Resolution, beam_at, sector_extreme
 from dtp.base.arrays import Floats
-from dtp.base.compilation import kernel
+from dtp.base.compilation import kernel, leaf_kernel
 
+Pair = tuple[float, float]
 EVERYWHERE = -1000.0
 """In place of a cut's angle: all visible space."""
+NOWHERE = -2000.0
+"""In place of a cut's angle: only the sectors are wanted."""
 
 
 class Coverage(NamedTuple):
     """How an antenna's pattern is searched."""
 
     lobes: tuple[float, float]
+    """Along the array's own axes."""
+    resolution: Resolution
     linear: bool
     scales: Floats
     gains: Floats
     """By scale: the element's mean power on the grid; -1 outside visible space."""
     rings: Floats
-    """Radii to search besides the grid: near the rim, heights and elements change too fast."""
+    """To search besides the grid: near the rim, heights and elements change too fast for it."""
 
 
 @kernel
@@ -35,11 +40,13 @@ def survey(
     scan_rad: tuple[float, float],
     cut_rad: float,
     sectors: Floats,
+    plane: bool | None,
 ) -> Floats:
     """Rows of four: the widths, the highest sidelobe, and then each sector's extreme.
 
     The widths are degrees, in azimuth and elevation, of `field` and then of `filled`. The rest
     are relative power, u, v and scale. A `filled` with a grid is taken to point at boresight.
+    `plane` is None for a line, which then need not wait for the code of a plane to compile.
     """
     az, el = scan_rad
     scan_uv, lobes, linear = (
@@ -48,23 +55,32 @@ def survey(
         coverage.linear,
     )
     found = np.zeros((2 + len(sectors), 4))
-    own = peak_kernels.half_power_offsets(field, az, el, lobes, linear, (0.0, 0.0))
-    shift = scan_uv if filled.gridded else (0.0, 0.0)
-    whole = peak_kernels.half_power_offsets(filled, az, el, lobes, linear, shift)
+    for k in range(len(sectors)):
+        extreme = sector_extreme(field, sectors[k], scan_uv, coverage.resolution)
+        for column in range(4):
+            found[2 + k, column] = extreme[column]
+    if cut_rad == NOWHERE:
+        return found
+    upright = coverage.resolution[0], coverage.resolution[1]
+    own = peak_kernels.half_power_offsets(field, az, el, upright, linear, (0.0, 0.0))
+    shift = scan_uv if filled.layers else (0.0, 0.0)
+    whole = peak_kernels.half_power_offsets(filled, az, el, upright, linear, shift)
     for axis in range(2):
         found[0, axis], found[0, 2 + axis] = (
             own[axis][0] + own[axis][1],
             whole[axis][0] + whole[axis][1],
         )
-    for index, scale in enumerate(coverage.scales):
+    for index in range(len(coverage.scales)):
+        scale = coverage.scales[index]
         u, v = beam_at(scan_uv, scale)
         reference = max(summed_power(field, u, v, height(u, v), scale), 1e-30)
         beam = peak_kernels.beam_peak(field, (u, v), scale, lobes, linear)
+        peak = (0.0, u, v)
         if linear or cut_rad != EVERYWHERE:
             peak = peak_kernels.cut_peak(
                 field, beam, 0.0 if cut_rad == EVERYWHERE else cut_rad, scale, lobes
             )
-        else:
+        elif plane is not None:
             maxima = peak_kernels.local_maxima(
                 field, coverage.gains[index], scale, coverage.rings, math.inf
             )
@@ -76,8 +92,26 @@ def survey(
                 peak[2],
                 scale,
             )
-    for k in range(len(sectors)):
-        extreme = sector_extreme(field, sectors[k], scan_uv, lobes)
-        for column in range(4):
-            found[2 + k, column] = extreme[column]
     return found
+
+
+@leaf_kernel
+def half_power_offsets(
+    field: Field, lobes: Pair, linear: bool, az: float, el: float
+) -> tuple[Pair, Pair]:
+    return peak_kernels.half_power_offsets(field, az, el, lobes, linear, (0.0, 0.0))
+
+
+@leaf_kernel
+def beam_and_null(
+    field: Field, lobes: Pair, linear: bool, scan_uv: Pair, phi_rad: float
+) -> tuple[Pair, float]:
+    """The top of the beam, and the distance from it to the first minimum along a ray."""
+    beam = peak_kernels.beam_peak(field, scan_uv, 1.0, lobes, linear)
+    c, s = math.cos(phi_rad), math.sin(phi_rad)
+    return beam, peak_kernels.first_minimum(field, beam, c, s, 1.0, lobes, 0.0)
+
+
+@kernel
+def maxima_above(field: Field, gains: Floats, scale: float, rings: Floats, floor: float) -> Floats:
+    return peak_kernels.local_maxima(field, gains, scale, rings, floor)

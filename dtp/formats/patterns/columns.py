@@ -1,52 +1,91 @@
 """Element patterns as columns: HFSS CSV, CST text, and plain theta, phi, gain."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from dtp.antenna.element import Basis
 from dtp.base.arrays import Complexes, Floats
 from dtp.base.errors import InputError
-from dtp.formats.patterns.grid import PatternRows
-from dtp.formats.sheet import Column, Sheet, read_sheet
+from dtp.base.validation import shorten
+from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
+from dtp.formats.sheets.reader import Column, Sheet, read_sheet
 
 Values = Literal["db", "power", "field"]
-MOST_ROWS = 2_000_000
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _UNIT = r"(?:[\W_]*(?:in\W+)?(?:deg(?:rees?)?|rad(?:ians?)?|°|[kmg]?hz))?[\W_]*"
-_AXES = {"theta": r"theta|θ|th", "phi": r"phi|φ|ϕ|ph", "frequency": r"freq(?:uency)?|f"}
-_SWEEP = re.compile(r"(theta|phi|freq)\s*=\s*'?\s*([-+.,\de]+)\s*([a-z]*)")
-_POLARISATIONS = (r"theta|θ|cross|left|lhcp", r"phi|φ|copol|right|rhcp")
-_PARTS = {
-    "real": r"(?<![a-z])re(?:al)?(?=\s*[(_]|\W*$|\s+e)",
-    "imaginary": r"(?<![a-z])im(?:ag)?(?![a-z])",
-    "phase": r"phase|(?<![a-z])(?:c?ang|arg)",
+_AXES = {
+    "theta": r"theta|θ|th",
+    "phi": r"phi|φ|ϕ|ph",
+    "frequency": r"freq(?:uency)?|f",
+    "az": r"az|azim|azimuth(?:[ _]angle)?",
+    "el": r"el|elev|elevation(?:[ _]angle)?",
+    "angle": r"angle",
 }
-_TOTAL = r"gain|dir|total|db|mag|amp|field|power|level|value|pattern|abs|rlzd|^[egd]\b"
+_SWEEP = re.compile(r"(theta|phi|freq)\s*=\s*'?\s*([-+.,\de]+)\s*([a-z]*)")
+_POLARISATIONS: dict[str, tuple[Basis, str, str]] = {
+    "": ("spherical", r"theta|θ", r"phi|φ"),
+    "co": (
+        "ludwig",
+        r"cross|horiz|l3x|(?<![a-z])(?:e_?)?(?:cx|xp(?:ol)?)(?![a-z])",
+        r"co-?pol|verti|l3y|(?<![a-z])(?:e_?)?co(?![a-z])",
+    ),
+    "circular": ("other", r"left|lhcp", r"right|rhcp"),
+}
+_PARTS = {
+    "real": r"(?<![a-z])re(?:al)?(?=\s*[(_]|\W*$|\s+[ec])",
+    "imaginary": r"(?<![a-z])im(?:ag)?(?![a-z])",
+    "phase": r"(?<![a-z])(?:phase(?![ _]?(?:shift|step|cent|off))"
+    r"|c?ang(?:_deg|_rad)?(?=\W*\()|arg(?![a-z]))",
+}
+_SIZE = (
+    r"gain|(?<![a-z])dir(?:ectivity|total)?(?![a-z])|rlzd|attenuation|^[egd](?![a-z_\d])|^e[_ ]"
+    r"|(?<![a-z])(?:r?e?total|mag(?:nitude)?|amp(?:l|litude)?|e?-?field|power|level|value"
+    r"|pattern|abs)(?![a-z])|^\W*db[a-z]?\W*$"
+)
+# A solver lists its design variables beside the results, and they may have any name.
+_NO_RESULT = re.compile(
+    r"^\$|[(\[]\s*(?:[mcun]?m|mils?|in|meter|[kmg]?hz|[pn]?[fhs]|ohm)\s*[)\]]"
+    r"|ax\W*ratio|axial|loss|(?<![a-z])s\(?\d|vswr|scan|steer"
+)
 
 
 def _role(heading: str) -> str | None:
-    """Such as "theta", "total size" or "1 phase"; a swept value follows an "@"."""
+    """Such as "theta", "total size" or "co1 phase"; a swept value follows an "@"."""
     name, sweep = heading.lower().strip(), ""
     if first := _SWEEP.search(name):
         name, sweep = name[: first.start()], "@" + name[first.start() :]
     for axis, words in _AXES.items():
         if re.fullmatch(rf"(?:{words}){_UNIT}", name):
             return axis
-    if re.search(r"ax\W*ratio|axial", name) or len(name) > 60:
+    if _NO_RESULT.search(name) or len(name) > 60:
         return None
     part = next((part for part, words in _PARTS.items() if re.search(words, name)), "size")
-    for index, words in enumerate(_POLARISATIONS):
-        if re.search(words, name) and not re.match(r"(theta|phi)\W+(theta|phi)", name):
-            return f"{index} {part}{sweep}"
-    return f"total {part}{sweep}" if part != "size" or re.search(_TOTAL, name) else None
+    if part == "size" and re.search(r"(?<![a-z])(deg|rad)(?![a-z])|°", name):
+        return None
+    for family, (_, *pair) in _POLARISATIONS.items():
+        for index, words in enumerate(pair):
+            if re.search(words, name) and not re.match(r"(theta|phi)\W+(theta|phi)", name):
+                return f"{family}{index} {part}{sweep}"
+    return f"total {part}{sweep}" if part != "size" or re.search(_SIZE, name) else None
+
+
+def _recognise(headings: list[str]) -> list[str | None] | None:
+    names = [_role(heading) for heading in headings]
+    angles = {"theta", "az", "el", "angle"} & set(names)
+    swept = "phi" in names and any("@" in (name or "") for name in names)
+    if "theta" in angles:  # other angles are then the solver's variables
+        names = [None if name in ("az", "el", "angle") else name for name in names]
+    return names if angles or swept else None
 
 
 def _degrees(column: Column) -> Floats:
-    radians = re.search(r"(?<![a-z])rad", column.heading.lower())
-    return np.degrees(column.values) if radians else column.values
+    radians = re.search(r"(?<![a-z])(m?)rad", column.heading.lower())
+    return np.degrees(column.values) * (1e-3 if radians[1] else 1) if radians else column.values
 
 
 def _hertz(path: Path, values: Floats, words: str) -> Floats:
@@ -64,7 +103,7 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
         raise InputError(f"{path}: says its values are dB, but the spec says {given}")
     if given or says_db:
         return given or "db"
-    if values.min() < 0:
+    if values.min() < 0 and not re.search(r"lin|volt|v/m", heading):
         return "db"
     if re.search(
         r"field|amp|volt|v/m|[(\[]m?v[)\]]|\bre(theta|phi|total)|^e(theta|phi|\b|_)", heading
@@ -83,13 +122,21 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
 
 def _field(
     path: Path, columns: dict[str, Column], preamble: str, given: Values | None
-) -> Complexes:
+) -> tuple[Complexes, Basis, list[str]]:
+    """And the headings that it came from."""
+
     def one(name: str) -> Complexes | None:
         if f"{name} real" in columns and f"{name} imaginary" in columns:
             real, imaginary = (columns[f"{name} {part}"] for part in ("real", "imaginary"))
-            return _volts(real) + 1j * _volts(imaginary)
+            return (_volts(real) + 1j * _volts(imaginary)).astype(np.complex64)
         if (size := columns.get(f"{name} size")) is None:
             return None
+        if "attenuation" in size.heading.lower():
+            if size.values.min() < 0 or "db" not in size.heading.lower():
+                raise InputError(
+                    f"{path}: attenuation should be in dB, and not below 0; or give the gain"
+                )
+            size = size._replace(values=-size.values)
         kind = _kind(path, size, preamble, given)
         if (size.values.max() > 300) if kind == "db" else (size.values.min() < 0):
             raise InputError(f"{path}: the values are out of range for {kind}")
@@ -97,14 +144,30 @@ def _field(
         amplitude = _volts(size) if kind == "field" else amplitude
         phase = columns.get(f"{name} phase")
         turn: Complexes = np.exp(1j * np.radians(_degrees(phase) if phase else 0))
-        return turn * amplitude
+        return (turn * amplitude).astype(np.complex64)
 
-    parts = [part for part in (one("0"), one("1")) if part is not None]
-    if len(parts) < 2 and (total := one("total")) is not None:
-        parts = [total]
-    if not parts:
-        raise InputError(f"{path}: has no column of gain or field beside theta and phi")
-    return np.column_stack(parts)
+    def given_for(name: str) -> bool:
+        return f"{name} size" in columns or {f"{name} real", f"{name} imaginary"} <= columns.keys()
+
+    options = [
+        (basis, [f"{family}0", f"{family}1"]) for family, (basis, _, _) in _POLARISATIONS.items()
+    ]
+    options += [
+        ("spherical", ["total"]),
+        *((basis, [name]) for basis, pair in options for name in pair),
+    ]
+    for basis, names in options:
+        if all(map(given_for, names)):
+            used = [column.heading for role, column in columns.items() if role.split()[0] in names]
+            return (
+                np.column_stack([part for name in names if (part := one(name)) is not None]),
+                basis,
+                used,
+            )
+    raise InputError(
+        f"{path}: has no column of gain or field beside the angles. Call it 'gain (dBi)' or the "
+        "like, or name the columns in array.element.columns"
+    )
 
 
 def _volts(column: Column) -> Floats:
@@ -112,22 +175,68 @@ def _volts(column: Column) -> Floats:
     return column.values * ({"m": 1e-3, "u": 1e-6}[prefix[1]] if prefix else 1)
 
 
-def _named_columns(path: Path, sheet: Sheet) -> dict[str, Column]:
+def _named_columns(path: Path, sheet: Sheet, order: Sequence[str]) -> dict[str, Column]:
     if sheet.named:
         return sheet.columns
-    if len(sheet.columns) != 3:
-        raise InputError(
-            f"{path}: is not HFSS, CST or NEC2 output, and has {len(sheet.columns)} columns with "
-            "no header that names theta, phi and gain"
+    if not order and len(sheet.columns) == 3 and not sheet.unknown_header:
+        order = "theta", "phi", "gain"
+    if len(order) != len(sheet.columns) or not {"theta", "az", "el", "angle"} & set(order):
+        found = (
+            f"its header {shorten(sheet.unknown_header)} is not understood"
+            if sheet.unknown_header
+            else "it has no header"
         )
-    return dict(zip(("theta", "phi", "total size"), sheet.columns.values(), strict=True))
+        raise InputError(
+            f"{path}: is no solver's file, and {found}. Name its {len(sheet.columns)} columns in a "
+            'header, or in array.element.columns, such as ["theta", "phi", "gain"]'
+        )
+    roles = {"gain": "total size", "phase": "total phase"}
+    pairs = zip(order, sheet.columns.values(), strict=True)
+    return {roles.get(name, name): column for name, column in pairs if name != "skip"}
 
 
-def read_pattern_table(path: Path, text: str, values: Values | None) -> PatternRows:
+def _angles(path: Path, columns: dict[str, Column]) -> tuple[Floats, Floats, list[str]]:
+    """Theta and phi, or elevation and azimuth; and their names. One angle alone is a cut."""
+    names = [name for name in _AXES if name in columns and name != "frequency"]
+    if names == ["az", "el"] and np.ptp(columns["az"].values) and np.ptp(columns["el"].values):
+        return _degrees(columns["el"]), _degrees(columns["az"]), names
+    if names == ["az", "el"]:
+        names = [name for name in names if columns[name].values.any()]
+    if names == ["theta", "phi"]:
+        return _degrees(columns["theta"]), _degrees(columns["phi"]), names
+    if len(names) != 1 or names == ["phi"]:
+        raise InputError(
+            f"{path}: its angles should be theta and phi, az and el, or one cut through boresight"
+        )
+    swept = _degrees(columns[names[0]])
+    return swept, np.full(len(swept), 90.0 * (names == ["el"])), names
+
+
+def _stated_hertz(preamble: str) -> float:
+    """From a title, if it names just one frequency."""
+    found = re.findall(r"(?<![\w.,])(\d+(?:\.\d+)?) ?([kmg]hz)\b", preamble.lower())
+    stated = {float(digits) * _HERTZ[unit] for digits, unit in found}
+    return stated.pop() if len(stated) == 1 else 0.0
+
+
+def _check_variables(path: Path, sheet: Sheet, rows: PatternRows) -> None:
+    varied = [
+        heading for heading, values in sheet.others.items() if 1 < len(np.unique(values)) < 50
+    ]
+    if varied:
+        places = np.column_stack(rows[:3])
+        if len(np.unique(places, axis=0)) < 0.75 * len(places):
+            raise InputError(
+                f"{path}: has a pattern for each value of {shorten(varied[0])}; export just one"
+            )
+
+
+def read_pattern_table(
+    path: Path, text: str, values: Values | None, order: Sequence[str] = ()
+) -> PatternRows:
     """HFSS may spread one angle and the frequency across columns, naming them in each heading."""
-    swept_theta = re.search(r"theta\s*=\s*'", text[:5000], re.IGNORECASE)
-    sheet = read_sheet(path, text, _role, ["phi" if swept_theta else "theta"], MOST_ROWS)
-    columns, count = _named_columns(path, sheet), len(sheet.line_numbers)
+    sheet = read_sheet(path, text, (lambda headings: None) if order else _recognise, MOST_ROWS)
+    columns, count = _named_columns(path, sheet, order), len(sheet.line_numbers)
     sweeps = sorted({name.partition("@")[2] for name in columns if name not in _AXES}) or [""]
     blocks = []
     for sweep in sweeps:
@@ -137,15 +246,20 @@ def read_pattern_table(path: Path, text: str, values: Values | None) -> PatternR
         for name, digits, unit in _SWEEP.findall(sweep):
             axis = "frequency" if name == "freq" else name
             own[axis] = Column(unit, np.full(count, float(digits.replace(",", "."))))
-        frequency = own.get("frequency", Column("", np.zeros(count)))
+        frequency = own.get("frequency") or Column(
+            "hz", np.full(count, _stated_hertz(sheet.preamble))
+        )
+        first, second, names = _angles(path, own)
+        field, basis, used = _field(path, own, sheet.preamble, values)
+        what = ", ".join(repr(heading.strip()) for heading in used if heading) or "gain"
+        kind = f"{what} by {' and '.join(names)}" + ", as a cut turned about boresight" * (
+            len(names) == 1
+        )
+        hertz = _hertz(path, frequency.values, frequency.heading)
         blocks.append(
-            PatternRows(
-                _hertz(path, frequency.values, frequency.heading),
-                _degrees(own["theta"]),
-                _degrees(own.get("phi", Column("", np.zeros(count)))),
-                _field(path, own, sheet.preamble, values),
-            )
+            PatternRows(hertz, first, second, field, basis, kind, az_el=names == ["az", "el"])
         )
     if len({block.field.shape[1] for block in blocks}) > 1:
         raise InputError(f"{path}: its columns do not all give the same polarisations")
-    return PatternRows(*(np.concatenate(part) for part in zip(*blocks, strict=True)))
+    _check_variables(path, sheet, blocks[0])
+    return joined(blocks)

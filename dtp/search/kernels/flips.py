@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.base.arrays import Bools, Floats, Ints
-from dtp.base.compilation import kernel, leaf_kernel
+from dtp.base.compilation import inner_kernel, kernel
 
 f32 = np.float32
 MINIMISED, MINIMISED_V, CEILING, FLOOR = range(4)
@@ -55,12 +55,12 @@ class Tuning(NamedTuple):
     stop_when_met: bool
 
 
-@leaf_kernel
+@inner_kernel
 def _next_random(state: int) -> int:
     return (state * 48271) % 2147483647
 
 
-@leaf_kernel
+@inner_kernel
 def _add_real(cost: Floats, a: Floats, sign: Floats, norm: Floats, at: tuple) -> None:
     re, _, slope, start = at
     for g in range(len(cost)):
@@ -70,7 +70,7 @@ def _add_real(cost: Floats, a: Floats, sign: Floats, norm: Floats, at: tuple) ->
         cost[g] += over * over
 
 
-@leaf_kernel
+@inner_kernel
 def _add_complex(cost: Floats, a: Floats, b: Floats, sign: Floats, norm: Floats, at: tuple) -> None:
     re, im, slope, start = at
     for g in range(len(cost)):
@@ -80,7 +80,7 @@ def _add_complex(cost: Floats, a: Floats, b: Floats, sign: Floats, norm: Floats,
         cost[g] += over * over
 
 
-@leaf_kernel
+@inner_kernel
 def _add_polarised(
     cost: Floats, a: Floats, field: Floats, sign: Floats, norm: Floats, at: tuple
 ) -> None:
@@ -94,7 +94,7 @@ def _add_polarised(
         cost[g] += over * over
 
 
-@leaf_kernel
+@inner_kernel
 def _sample_powers(field: Floats, power: Floats) -> None:
     first = field[0]
     for s in range(len(power)):
@@ -105,7 +105,7 @@ def _sample_powers(field: Floats, power: Floats) -> None:
             power[s] += part[s] * part[s]
 
 
-@leaf_kernel
+@inner_kernel
 def _flip_costs(
     window: Window, state: State, hot: Ints, scale: Floats, sign: Floats, norm: Floats, cost: Floats
 ) -> None:
@@ -125,7 +125,7 @@ def _flip_costs(
             _add_polarised(cost, stored[s], field[:, s], sign, norm, at)
 
 
-@leaf_kernel
+@inner_kernel
 def _best_flip(window: Window, state: State, cost: Floats, step: int, need: int) -> int:
     """`need` is 1 if a gene must go on, -1 if one must go off. Tabu genes are a last resort."""
     last_of_edge = 0
@@ -141,7 +141,7 @@ def _best_flip(window: Window, state: State, cost: Floats, step: int, need: int)
     return best
 
 
-@leaf_kernel
+@inner_kernel
 def _remember(kept: Bools, scores: Floats, bits: Bools, score: float) -> None:
     """Keep the best few sets, lowest score first. Equal scores are taken for the same set."""
     place = 0

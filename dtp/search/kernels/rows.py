@@ -8,25 +8,31 @@ import math
 import numpy as np
 
 from dtp.antenna.kernels.fields import height
-from dtp.antenna.kernels.sectors import sector_counts
+from dtp.antenna.kernels.sectors import Resolution, sector_counts
 from dtp.base.arrays import Floats
-from dtp.base.compilation import kernel, leaf_kernel
+from dtp.base.compilation import inner_kernel, kernel
+
+_MOST_ROWS = 60_000  # a vast sector is sampled more coarsely, so that time and memory stay bounded
 
 
-@leaf_kernel
+@inner_kernel
 def _set(row: Floats, u: float, v: float, scale: float) -> None:
     row[0], row[1], row[2], row[3] = u, v, height(u, v), scale
 
 
-@leaf_kernel
+@inner_kernel
 def _between(ends: Floats, index: int, count: int) -> float:
     return ends[0] + (ends[1] - ends[0]) * index / max(count - 1, 1)
 
 
 @kernel
-def sector_rows(sector: Floats, lobes: tuple[float, float], per_lobe: float) -> Floats:
+def sector_rows(sector: Floats, lobes: Resolution, per_lobe: float) -> Floats:
     """Evenly through a sector and the band, edges included."""
     across, up, scales = sector_counts(sector, lobes, per_lobe)
+    while across * up * scales > _MOST_ROWS and per_lobe > 1:
+        per_lobe *= 0.9
+        across, up, scales = sector_counts(sector, lobes, per_lobe)
+    scales -= scales > 2  # the spare one costs a search more than it finds
     rows = np.empty((across * up * scales, 4))
     for k in range(len(rows)):
         az, el = _between(sector, k % across, across), _between(sector[2:], k // across % up, up)

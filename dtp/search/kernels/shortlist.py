@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtp.antenna.kernels.fields import Sources, element_terms, height
-from dtp.antenna.kernels.sectors import beam_at, sector_counts
+from dtp.antenna.kernels.sectors import Resolution, beam_at, sector_counts
 from dtp.base.arrays import Bools, Floats, Ints
-from dtp.base.compilation import kernel, leaf_kernel
+from dtp.base.compilation import allocating_inner_kernel, inner_kernel, kernel
 
 KEY_SIZE = 5
-_NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 16, 4
-_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64
+_NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 16, 4  # more seldom adds a hit, and slows all
+_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64  # a screen only: what passes is measured in full
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -33,7 +33,7 @@ class Store(NamedTuple):
     scan_weight: float
     """How much a difference of scan counts beside one of notch offset."""
     linear: bool
-    lobes: tuple[float, float]
+    lobes: Resolution
 
 
 @kernel
@@ -50,7 +50,7 @@ def demand_key(
     return key
 
 
-@leaf_kernel
+@inner_kernel
 def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
     """Fill `rows` with the nearest, going out along the sorted part until none can be nearer."""
     keys, found = index.keys, 0
@@ -78,7 +78,7 @@ def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
     return found
 
 
-@kernel
+@allocating_inner_kernel
 def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_force: bool) -> Ints:
     """The nearest scan's entry comes first."""
     each = max(_NEAR_NOTCHES // max(len(sectors), 1), 2)
@@ -97,22 +97,23 @@ def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_f
     return rows[: count + in_force]
 
 
-@leaf_kernel
-def _power(terms: Floats, components: int, on: Bools) -> float:
+@inner_kernel
+def _power(terms: Floats, components: int, on: Bools, leakage: float) -> float:
     power = 0.0
     for component in range(components):
         term, total = terms[component], np.float32(0)
         for k in range(len(on)):
-            total += term[k] * np.float32(on[k])
+            total += term[k] * (np.float32(1) if on[k] else np.float32(leakage))
         power += float(total * total)
     return power
 
 
-@kernel
+@allocating_inner_kernel
 def _add_excess(
     sources: Sources,
     scan_uv: tuple[float, float],
-    lobes: tuple[float, float],
+    lobes: Resolution,
+    leakage: float,
     sector: Floats,
     sets: Bools,
     excess: Floats,
@@ -127,7 +128,7 @@ def _add_excess(
     u, v = beam_at(scan_uv, scale)
     components = element_terms(sources, u, v, height(u, v), scale, terms)
     for k in range(len(sets)):
-        beams[k] = max(_power(terms, components, sets[k]), 1e-30)
+        beams[k] = max(_power(terms, components, sets[k], leakage), 1e-30)
     for sample in range(min(counts[0] * counts[1], _MOST_SAMPLES)):
         along = float(sample) if sample < 2 else (sample * _GOLDEN) % 1
         az = sector[0] + (sector[1] - sector[0]) * along
@@ -137,7 +138,7 @@ def _add_excess(
         alive = sample + 1 < _FEWEST_SAMPLES
         for k in range(len(sets)):
             if sample < _FEWEST_SAMPLES or over[k] + excess[k] == 0:
-                level = math.sqrt(_power(terms, components, sets[k]) / beams[k])
+                level = math.sqrt(_power(terms, components, sets[k], leakage) / beams[k])
                 over[k] += max(level - sector[7], 0.0)
                 seen[k] += 1
                 alive |= over[k] + excess[k] == 0
@@ -153,23 +154,26 @@ def shortlist(
     sources: Sources,
     scan_uv: tuple[float, float],
     sectors: Floats,
-    working: Bools,
+    leakage: float,
+    free: Bools,
+    stuck: Bools,
     in_force: Bools,
 ) -> tuple[Ints, Bools, Floats, Floats]:
-    """Near rows; their sets without failed elements; their toggles; their excess in the notches.
+    """Near rows; their sets as the hardware has them; their toggles; their excess in notches.
 
     `in_force` is empty before the first word.
     """
     rows = _near_rows(store, scan_uv, sectors, len(in_force) > 0)
-    sets = np.empty((len(rows), len(working)), np.bool_)
+    sets = np.empty((len(rows), len(free)), np.bool_)
     toggles, excess = np.zeros(len(rows)), np.zeros(len(rows))
     for k in range(len(rows)):
         mask, on, count = store.masks[rows[k]], sets[k], 0
-        for element in range(len(working)):
-            on[element] = (mask[element >> 3] >> (7 - (element & 7)) & 1) & working[element]
+        for element in range(len(free)):
+            stored = mask[element >> 3] >> (7 - (element & 7)) & 1
+            on[element] = stored & free[element] | stuck[element]
         for element in range(len(in_force)):
             count += on[element] != in_force[element]
         toggles[k] = count
     for k in range(len(sectors)):
-        _add_excess(sources, scan_uv, store.lobes, sectors[k], sets, excess)
+        _add_excess(sources, scan_uv, store.lobes, leakage, sectors[k], sets, excess)
     return rows, sets, toggles, excess

@@ -21,7 +21,7 @@ class Evaluator:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         goal, genes = problem.goal, problem.genes
-        per_lobe = 12 if goal.antenna.linear else 6
+        per_lobe = 12 if goal.antenna.collinear else 6
         far = watched.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
         rays, self._counted = self._rays()
         self._samples = watched.join([*rays, *far, *watched.fixed_groups(goal, 8)])
@@ -31,13 +31,13 @@ class Evaluator:
         if values <= _MOST_STORED_VALUES:
             stored = problem.source.stored(self._samples.towards)
             self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
-            self._filled = self._by_gene.sum(axis=0)
+            self._filled = self._by_gene.sum(axis=0) + problem.source.base(self._samples.towards)
 
     def _rays(self) -> tuple[list[Group], Bools]:
         """Samples along rays from the beam, and which of them count if they are sidelobe."""
         goal, thinning = self._problem.goal, self._problem.spec.thinning
-        around = 2 if goal.antenna.linear else _RAYS
-        mirrored = goal.antenna.shifts_with_scan and goal.scan.uv == (0, 0)
+        around = 2 if goal.antenna.collinear else _RAYS
+        mirrored = goal.antenna.mirrored and goal.scan.uv == (0, 0)
         turns = (
             np.arange(around // 2 if mirrored and not thinning.sidelobe_region else around) / around
         )
@@ -50,7 +50,9 @@ class Evaluator:
             plan += [(turn, watched.OBJECTIVE, 0.0) for turn in turns]
         plain = thinning.objective == "psll" and not thinning.sidelobe_region
         if goal.psll_limit_db is not None and not plain:
-            plan += [(turn, watched.SIDELOBE, goal.psll_limit_db) for turn in turns]
+            plan += [
+                (turn, watched.SIDELOBE, goal.psll_limit_db - goal.psll_margin_db) for turn in turns
+            ]
         parts, counted = [], [np.empty(0, bool)]
         for turn, role, limit_db in plan:
             towards = watched.ray_directions(goal, turn, _RAY_LOBES)
@@ -67,7 +69,7 @@ class Evaluator:
         problem, genes = self._problem, self._problem.genes
         if self._by_gene is None:
             return np.array([problem.assess(bits).score for bits in population])
-        beam = np.maximum(population @ problem.source.beam_shares, 1e-6)
+        beam = problem.source.beam(population)
         levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
         watched.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
         levels[:, : self._on_rays] *= self._counted

@@ -12,10 +12,9 @@ from dtp.search.problem import Candidate, Problem
 from dtp.search.tabu import Walk, padded
 from dtp.search.watched import Samples
 
-_MOST_STORED_VALUES = 1 << 24
-_WINDOW_GENES = 256
-_WINDOW_VALUES = 1 << 22
-_RANKING_SAMPLES = 256
+_MOST_STORED_VALUES = 1 << 24  # 64 MB
+_WINDOW_GENES, _WINDOW_VALUES = 256, 1 << 22  # what stays in a processor's cache
+_RANKING_SAMPLES = 256  # the highest peaks, which choose a window's genes
 _VALUES_A_CHUNK = 1 << 29  # about 10 ms of work between looks at the clock
 
 
@@ -36,9 +35,9 @@ class LocalSearch:
         self.problem, goal, genes = problem, problem.goal, problem.genes
         lobes_in_view = 2 / goal.antenna.lobes
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
-        per_lobe = (8 if genes.few else 5) if goal.antenna.linear else 6 if small else 4
+        per_lobe = (8 if genes.few else 5) if goal.antenna.collinear else 6 if small else 4
         groups = watched.objective_groups(goal, genes.symmetry, per_lobe)
-        groups += watched.fixed_groups(goal, 10 if small or goal.antenna.linear else 6)
+        groups += watched.fixed_groups(goal, 10 if small or goal.antenna.collinear else 6)
         self._samples = watched.join(groups)
         self._offsets = watched.lobes_from_beam(goal, self._samples.towards)
         self._knee = 0.68 if genes.few else 0.87
@@ -49,6 +48,7 @@ class LocalSearch:
         values = len(self._samples.role) * problem.source.components * genes.count
         if values <= _MOST_STORED_VALUES or genes.count <= _WINDOW_GENES // 4:
             self._stored = problem.source.stored(self._samples.towards, padded(self._everything))
+            self._base = problem.source.base(self._samples.towards)
 
     def _shaped(self, shape: Shape) -> Samples:
         role, limit = self._samples.role, self._samples.limit.copy()
@@ -70,10 +70,11 @@ class LocalSearch:
         if self._stored is not None:
             chosen, stored = self._everything, self._stored
             field = np.einsum("scg,g->cs", stored[:, :, : len(bits)], bits.astype(np.float32))
+            field += self._base
         else:
             pattern = problem.goal.pattern(problem.genes.expand(bits))
             field = problem.source.total(pattern.field, samples.towards)
-        amplitudes = np.linalg.norm(field, axis=0) / max(problem.source.beam_shares @ bits, 1e-3)
+        amplitudes = np.linalg.norm(field, axis=0) / problem.source.beam(bits)
         sidelobes = (samples.role <= watched.SIDELOBE) & (samples.limit < np.inf)
         level = float(np.clip(0.8 * amplitudes[sidelobes].max(initial=0), 0.003, 0.15))
         if self._stored is None:

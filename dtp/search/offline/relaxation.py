@@ -8,99 +8,101 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dtp.base.arrays import Bools, Complexes, Floats, Ints
-from dtp.base.compilation import leaf_kernel
+from dtp.antenna.transform import Transform
+from dtp.base.arrays import Bools, Floats
 from dtp.search import watched
+from dtp.search.kernels.descent import Descent, Landscape, descend, weigh
 from dtp.search.offline.spectrum import Spectrum
 from dtp.search.offline.zoning import zone_fills
 from dtp.search.problem import Problem
 
-_STEP, _MOMENTUM = 0.03, 0.85
-_FINAL_PUSH = 12.0
-_MOST_BOUND_VALUES = 1 << 21
-
-
-@leaf_kernel
-def _weigh(grid: Complexes, gains: Floats) -> float:
-    """Turn fields, in place, into the gradient of a high norm. Returns about the peak amplitude."""
-    peak = np.float32(1e-20)
-    for k in range(len(grid)):
-        level = (grid[k].real ** 2 + grid[k].imag ** 2) * gains[k]
-        peak = level if level > peak else peak
-    total, inverse = np.float32(1e-20), np.float32(1) / peak
-    for k in range(len(grid)):
-        level = (grid[k].real ** 2 + grid[k].imag ** 2) * gains[k] * inverse
-        share = level * level if level > np.float32(0.05) else np.float32(0)
-        share *= share
-        share *= share
-        total += share * level
-        grid[k] *= share * gains[k]
-    for k in range(len(grid)):
-        grid[k] *= np.float32(1 / (total * np.sqrt(peak)))
-    return np.sqrt(peak)
-
-
-@leaf_kernel
-def _project(amplitudes: Floats, sizes: Ints, fewest: int, most: int) -> None:
-    """Shift and clip, in place, to the nearest amplitudes in [0, 1] with an allowed sum."""
-    shift, low, high, wanted = 0.0, -4.0, 4.0, 0.0
-    for attempt in range(22):
-        total = 0.0
-        for g in range(len(sizes)):
-            total += sizes[g] * min(max(amplitudes[g] + shift, 0.0), 1.0)
-        wanted = min(max(total, fewest), most) if attempt == 0 else wanted
-        if abs(total - wanted) < 0.1:
-            break
-        low, high = (shift, high) if total < wanted else (low, shift)
-        shift = (low + high) / 2
-    for g in range(len(sizes)):
-        amplitudes[g] = min(max(amplitudes[g] + shift, 0.0), 1.0)
+# These were tuned together, by an evolution strategy, on runs of 100 to 1,500 steps on a line of
+# 1,000, a disc of 2,000 and 64×64. A noisy start matters most: it makes short runs good.
+_STEP, _MOMENTUM, _NOISE = 0.023, 0.9, 0.2
+_FINAL_PUSH, _PUSH_POWER, _HEAD_START = 4.6, 1.6, 0.12
+_SHARPENINGS = (0.6, 0.85)  # of the run: where the norm's order doubles; the last in long runs
+_LONG_RUN_STEPS = 1000
+_MOST_BOUND_VALUES = 1 << 21  # more would cost a step as much as its transforms
 
 
 class Relaxation:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._spectrum = problem, Spectrum(problem)
+    def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
+        self._problem, self._spectrum = problem, Spectrum(problem, transform)
         genes, bounds = problem.genes, watched.join(watched.fixed_groups(problem.goal, 3))
         if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:
             bounds = watched.join(
                 [watched.beam_edges(problem.goal)]
             )  # the local search digs the rest
-        self._bounds = bounds
-        self._stored = problem.source.stored(bounds.towards)
+        fixed = genes.spread(np.zeros(genes.count)).astype(np.float32)
+        self._land = Landscape(
+            genes.members,
+            genes.sizes.astype(np.float32),
+            (float(genes.fewest), float(genes.most)),
+            self._spectrum.steering / np.float32(np.abs(self._spectrum.steering).mean()),
+            fixed,
+            float(fixed.sum()),
+            problem.source.stored(bounds.towards),
+            problem.source.base(bounds.towards),
+            np.where(bounds.role == watched.LOWER, -1, 1) * bounds.limit,
+        )
 
     def anneal(
         self, radius: float, rng: np.random.Generator, progress: Callable[[int], float]
     ) -> tuple[Bools, int]:
         """A set and the steps taken. `progress` says how much of the time so many steps used."""
-        genes, spectrum, bounds = self._problem.genes, self._spectrum, self._bounds
-        gains = spectrum.sidelobe_gains(radius).ravel()
-        fill = (2 * genes.fewest + genes.most) / 3 / genes.sizes.sum()
-        x = 0.7 * zone_fills(genes, self._problem.spec.thinning.zones, fill) + 0.3 * fill
-        x += rng.normal(0, 0.02, genes.count)
-        _project(x, genes.sizes, genes.fewest, genes.most)
-        velocity, prices = np.zeros(genes.count), np.zeros(len(bounds.role))
-        sign = np.where(bounds.role == watched.LOWER, -1, 1)
-        urgency = np.where(bounds.limit > 0.3, 30, 1)
-        steps, size = 0, 0.0
+        genes, transform, land = self._problem.genes, self._spectrum.transform, self._land
+        gains = self._spectrum.sidelobe_gains(radius).ravel()
+        x = (
+            (density(self._problem) + rng.normal(0, _NOISE, genes.count))
+            .clip(0, 1)
+            .astype(np.float32)
+        )
+        weights = (land.steering * genes.spread(x)).astype(np.complex64)
+        state = Descent(x, np.zeros_like(x), np.zeros_like(x), np.zeros(len(land.limits)), weights)
+        steps, size, peak = 0, 0.0, 0.0
         while (done := progress(steps)) < 1:
-            beam = genes.sizes @ x
-            grid = spectrum.forward(x)
-            level = _weigh(grid.reshape(-1), gains) / beam
-            slope = spectrum.adjoint(grid) - level
-            fields = np.einsum("scg,g->sc", self._stored, x.astype(np.float32))
-            amplitudes = np.linalg.norm(fields, axis=1) + 1e-9
-            excess = sign * (amplitudes / beam / bounds.limit - 1) + 0.1 / urgency
-            prices += 0.05 / max(len(prices), 1) * np.clip(urgency * excess, -1, 1)
-            np.clip(prices, 0, 5, out=prices)
-            pull = ((sign * prices / amplitudes)[:, None] * fields).astype(np.float32)
-            slope += np.einsum("scg,sc->g", self._stored, pull) / genes.sizes
-            slope -= (sign * prices) @ amplitudes / beam
-            free = (x > 0) & (x < 1)
-            spread = slope[free].std() if free.sum() > 8 else slope.std()
-            size = spread if not steps else 0.9 * size + 0.1 * spread
-            push = _FINAL_PUSH * done**2.3
-            velocity = _MOMENTUM * velocity - slope / (size + 1e-20) + push * (x - 0.5)
-            x += _STEP * velocity
-            _project(x, genes.sizes, genes.fewest, genes.most)
-            steps += 1
-        return genes.select(x, round(genes.sizes @ x)), steps
+            grid = transform.forward(weights).reshape(-1)
+            peak = peak or float(((grid.real**2 + grid.imag**2) * gains).max()) + 1e-9
+            squarings = (
+                3 + (done > _SHARPENINGS[0]) + (done > _SHARPENINGS[1] and steps > _LONG_RUN_STEPS)
+            )
+            norm = weigh(grid, gains, peak, squarings)
+            rates = (
+                _STEP,
+                _MOMENTUM,
+                _FINAL_PUSH * (_HEAD_START + (1 - _HEAD_START) * done) ** _PUSH_POWER,
+            )
+            gradient = transform.adjoint(grid.reshape(len(transform.u), -1))
+            size, peak, steps = (
+                descend(land, state, gradient, norm, rates, size),
+                norm[0],
+                steps + 1,
+            )
+        return genes.select(x, round(float(genes.sizes @ x))), steps
+
+
+def density(problem: Problem) -> Floats:
+    """For each gene, about how likely it is to be on in a good set."""
+    genes = problem.genes
+    fill = (2 * genes.fewest + genes.most) / 3 / genes.sizes.sum()
+    return 0.7 * zone_fills(genes, problem.spec.thinning.zones, fill) + 0.3 * fill
+
+
+def evenly_thinned(problem: Problem, rng: np.random.Generator) -> Bools:
+    """A good set at no cost: from the centre outwards, the count keeps step with a smooth taper."""
+    genes = problem.genes
+    radii = np.hypot(*genes.offsets.T)
+    order, total = (
+        np.argsort(radii + 1e-6 * rng.random(genes.count)),
+        (2 * genes.fewest + genes.most) / 3,
+    )
+    bell, low, high = 0.25 + 0.75 * np.cos(np.pi / 2 * np.minimum(radii / 1.1, 1)) ** 2, 0.0, 4.0
+    for _ in range(12):
+        height = (low + high) / 2
+        low, high = (
+            (height, high) if np.minimum(height * bell, 1) @ genes.sizes < total else (low, height)
+        )
+    counted, merit = np.cumsum(np.minimum(height * bell, 1)[order]), np.empty(genes.count)
+    # Jitter within each step keeps a lattice from forming a period, and so a grating lobe.
+    merit[order] = np.diff(np.floor(counted + 0.9 * rng.random(genes.count)), prepend=0)
+    return genes.select(merit + rng.random(genes.count) * bell / 2, round(total))

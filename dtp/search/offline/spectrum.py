@@ -1,8 +1,9 @@
-"""A large array's sidelobes on the transform's grid, for methods that work by transform."""
+"""A large array's sidelobes on a transform's grid, for methods that work by transform."""
 
 import numpy as np
 
 from dtp.antenna.directions import directions
+from dtp.antenna.transform import Transform
 from dtp.base.arrays import Complexes, Floats
 from dtp.search import watched
 from dtp.search.problem import Problem
@@ -11,43 +12,46 @@ from dtp.search.problem import Problem
 class Spectrum:
     """Takes the array as flat and its elements as alike: good enough for a starting point."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
         goal, antenna = problem.goal, problem.goal.antenna
-        self._genes, self._transform = problem.genes, antenna.transform
-        self._steering = np.exp(-2j * np.pi * (antenna.centred[:, :2] @ goal.scan.uv))
-        if antenna.flat:
-            self._steering = goal.steering
-        u0, v0 = goal.scan.uv
-        if antenna.linear and antenna.flat:
-            v0 = 0.0
-        self.u, self.v = np.meshgrid(self._transform.u, self._transform.v, indexing="ij")
-        self._lobes_u = (self.u - u0) / antenna.lobes[0]
-        self._lobes_v = (self.v - v0) / antenna.lobes[1] * (not antenna.linear)
-        scale = antenna.scales[-1]
-        towards_beam = max(antenna.element_power(directions(*goal.scan.uv))[0], 1e-12)
-        gains = antenna.element_power(directions(self.u / scale, self.v / scale, scale))
-        # One more cell than is visible, so that the rim itself is held down.
-        counted = np.hypot(self.u, self.v) <= scale + self._transform.step_u / 2
-        thinning = problem.spec.thinning
+        self._genes = problem.genes
+        self.transform = transform = transform or antenna.transform
+        w0 = directions(*goal.scan_uv)[0, 2]
+        self.steering = (goal.steering * np.exp(2j * np.pi * antenna.centred[:, 2] * w0)).astype(
+            np.complex64
+        )
+        u0, v0 = antenna.to_own(goal.scan_uv)
+        u, v = transform.u[:, None], transform.v[None, :]
+        self._lobes_u = ((u - u0) / antenna.lobes[0]).astype(np.float32)
+        self._lobes_v = ((v - v0) / antenna.lobes[1] * (not antenna.collinear)).astype(np.float32)
+        towards_beam = max(antenna.element_power(directions(*goal.scan_uv))[0], 1e-12)
+        # Half a cell more than is visible, so that the rim itself is held down.
+        gains = antenna.grid_gains(transform, antenna.scales[-1], transform.step_u / 2)
+        counted, thinning = gains >= 0, problem.spec.thinning
         if thinning.objective.startswith("planes") and goal.psll_limit_db is None:
             counted &= np.minimum(np.abs(self._lobes_u), np.abs(self._lobes_v)) < 0.15
         elif thinning.sidelobe_region:
-            sector = thinning.sidelobe_region.about(goal.scan)
-            counted &= watched.in_sector(goal, sector, self.u, self.v, 0.25)
-        self._gains = (gains.reshape(self.u.shape) / towards_beam * counted).astype(np.float32)
-        cells = 1 / self._transform.step_u * antenna.lobes[0]
+            sector, towards = (
+                thinning.sidelobe_region.about(goal.scan),
+                antenna.from_own(directions(u, v)),
+            )
+            counted &= watched.in_sector(goal, sector, towards[:, 0], towards[:, 1], 0.25).reshape(
+                gains.shape
+            )
+        self._gains = gains * counted / np.float32(towards_beam)
+        cells = 1 / transform.step_u * antenna.lobes[0]
         if not antenna.linear:
-            cells *= antenna.lobes[1] / self._transform.step_v
+            cells *= antenna.lobes[1] / transform.step_v
         self.cells_a_period = float(cells * antenna.size)
 
     def sidelobe_gains(self, radius: float) -> Floats:
         """The element's relative power in each cell that counts as sidelobe, and 0 elsewhere."""
-        return self._gains * (np.hypot(self._lobes_u, self._lobes_v) >= radius)
+        return self._gains * (self._lobes_u**2 + self._lobes_v**2 >= np.float32(radius**2))
 
     def forward(self, amplitudes: Floats) -> Complexes:
-        return self._transform.forward(self._steering * self._genes.spread(amplitudes))
+        return self.transform.forward(self.steering * self._genes.spread(amplitudes))
 
     def adjoint(self, grid: Complexes) -> Floats:
         """For each gene, the mean over its elements."""
-        per_element = (self._transform.adjoint(grid) * self._steering.conj()).real
+        per_element = (self.transform.adjoint(grid) * self.steering.conj()).real
         return self._genes.gather(per_element) / self._genes.sizes

@@ -21,6 +21,7 @@ def zone_fills(genes: Genes, zones: Zones | None, fill: float) -> Floats:
         count = len(zones.fills)
         edges = zones.edges or np.arange(1, count) / count
         return np.array(zones.fills)[np.searchsorted(edges, distances(genes, zones.shape))]
-    taper = 0.7 * _TAPER[np.searchsorted([0.45, 0.75], distances(genes, "rings"))]
-    options = np.clip(taper + np.linspace(-0.7, 1, 86)[:, None], 0, 1)
-    return options[np.argmin(np.abs(options @ genes.sizes / genes.sizes.sum() - fill))]
+    zone = np.searchsorted([0.45, 0.75], distances(genes, "rings"))
+    options = np.clip(0.7 * _TAPER + np.linspace(-0.7, 1, 86)[:, None], 0, 1)
+    means = options @ np.bincount(zone, genes.sizes, len(_TAPER)) / genes.sizes.sum()
+    return options[np.argmin(np.abs(means - fill))][zone]

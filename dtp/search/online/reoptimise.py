@@ -4,111 +4,104 @@ import time
 
 import numpy as np
 
-from dtp.antenna.directions import directions
-from dtp.base.arrays import Floats
-from dtp.model.goal import Verdict
-from dtp.search import watched
+from dtp.model import proofs
+from dtp.model.goal import Goal
+from dtp.model.verdict import Verdict
 from dtp.search.kernels.flips import Tuning
 from dtp.search.online.allowance import Allowance
+from dtp.search.online.watch import Watch
 from dtp.search.problem import Problem
 from dtp.search.tabu import Walk, padded
-from dtp.search.watched import Group, Samples
 
 _TUNING = Tuning(6, 0.01, 0.2, summed_cuts=False, stop_when_met=True)
-_KNEE = 0.76
-_MARGIN_DB = 0.22  # watched directions miss the very tops of peaks
-_MOST_GRID_VALUES = 1 << 18
-_MOST_VALUES = 1 << 22
-_MOST_PEAKS = 384
+_KNEE = 0.76  # sidelobes cost from 2.4 dB below their limit, so that a flip sees them coming
+_MOST_VALUES = 1 << 22  # storing so many takes some milliseconds
 _VALUES_A_CHUNK = 1 << 23  # under a millisecond between looks at the clock
+_ALL_NOTCHES, _THE_OTHERS = 0.6, 0.85  # shares of the allowance at which those stages end
 
 
-def mend(problem: Problem, start: Verdict, allowance: Allowance, seed: int) -> tuple[Verdict, int]:
-    """The first acceptable set near `start`, or else the best; and the evaluations made."""
-    goal, genes = problem.goal, problem.genes
-    began = time.perf_counter()
-    best = latest = start
-    bits = genes.contract(start.on)
-    watch = _Watch(problem, start)
-    evaluations, check_seconds, setup_seconds = 0, 0.0, 0.0
+def reoptimise(
+    problem: Problem, start: Verdict, allowance: Allowance, seed: int, found: list[proofs.Proof]
+) -> tuple[Verdict, int]:
+    """The first acceptable set near `start`, or else the best; and the evaluations made.
 
-    def may_go_on() -> bool:
+    Limits that the proofs rule out are set aside, and so for a while is a notch that holds out.
+    """
+    whole, goal = problem.goal, proofs.within_reach(problem.goal, found)
+    if goal is None or not problem.genes.count:
+        return start, 0
+    search = _Search(problem, allowance, seed, checks_to_come=1 + (goal is not whole))
+    several = len(goal.notches) > 1
+    best = search.mend(
+        goal, start if goal is whole else goal.check(start.on), _ALL_NOTCHES if several else 1
+    )
+    names = {bound.name for bound in goal.notches}
+    if several and not best.acceptable:
+        unmet = [fault for fault in best.faults if fault.subject in names]
+        if unmet and len(best.faults) > 1 and search.may_go_on(_THE_OTHERS):
+            others = goal.eased({max(unmet, key=lambda fault: fault.excess_db).subject: None})
+            partial = goal.check(search.mend(others, others.check(start.on), _THE_OTHERS).on)
+            best = min(best, partial, key=_fewest_faults)
+        best = min(best, search.mend(goal, best, 1), key=_fewest_faults)
+    if goal is not whole:
+        best = start if np.array_equal(best.on, start.on) else whole.check(best.on)
+    return best, search.evaluations
+
+
+def _fewest_faults(verdict: Verdict) -> tuple[int, float]:
+    return len(verdict.faults), verdict.shortfall_db
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, allowance: Allowance, seed: int, checks_to_come: int
+    ) -> None:
+        self._problem, self._allowance, self._seed = problem, allowance, seed
+        self._checks_to_come, self._check_seconds = checks_to_come, 0.0
+        self.evaluations = 0
+
+    def may_go_on(self, share: float) -> bool:
         """Leaves time to measure what was found."""
-        reserve = 1.5 * (check_seconds or min(setup_seconds, 0.25 * (allowance.deadline - began)))
-        return allowance.spent(evaluations, reserve) < 1
+        reserve_s = (self._checks_to_come + 0.5) * self._check_seconds
+        return self._allowance.spent(self.evaluations, reserve_s) < share
 
-    while not best.acceptable and may_go_on():
-        samples = watch.samples(latest)
-        width = max(_MOST_VALUES // max(len(samples.role) * problem.source.components, 1), 64)
-        chosen = np.arange(genes.count)
-        if genes.count > width:
-            chosen = np.random.default_rng(seed + evaluations).choice(
-                genes.count, width, replace=False
-            )
-        stored = problem.source.stored(samples.towards, padded(chosen))
-        fields = problem.source.total(latest.pattern.field, samples.towards)
-        walk = Walk(problem, bits, chosen, samples, stored, fields, _KNEE, watch.level, _TUNING)
-        setup_seconds = setup_seconds or time.perf_counter() - began
-        chunk = max(_VALUES_A_CHUNK // max(stored.size, 1 << 14), 4)
-        while may_go_on() and (walk.steps < 4 * width or genes.count <= width):
-            chunk = max(int(min(chunk, (allowance.evaluations - evaluations) / len(chosen))), 1)
-            taken = walk.advance(chunk, seed + evaluations)
-            evaluations += max(taken, 1) * len(chosen)
-            if taken < chunk:
+    def mend(self, goal: Goal, start: Verdict, share: float) -> Verdict:
+        """Search until a set is acceptable, or `share` of the allowance is spent."""
+        if start.acceptable or not self.may_go_on(share):
+            return start
+        began, genes, allowance = time.perf_counter(), self._problem.genes, self._allowance
+        problem = self._problem if goal is self._problem.goal else self._problem.towards(goal)
+        best = latest = start
+        bits = genes.with_edges(genes.contract(start.on))
+        watch, met_its_aims = Watch(problem, start), False
+        while not best.acceptable and self.may_go_on(share):
+            samples, source = watch.samples(latest, met_its_aims), problem.source
+            values_a_gene = max(len(samples.role), 1) * source.components
+            width, chosen = max(_MOST_VALUES // values_a_gene, 64), np.arange(genes.count)
+            if genes.count > width:
+                rng = np.random.default_rng(self._seed + self.evaluations)
+                chosen = rng.choice(genes.count, width, replace=False)
+            stored = source.stored(samples.towards, padded(chosen))
+            on, pattern = genes.expand(bits), latest.pattern
+            if goal.spec.thinning.keep_aperture and not np.array_equal(on, latest.on):
+                pattern = goal.pattern(on)
+            fields = source.total(pattern.field, samples.towards)
+            walk = Walk(problem, bits, chosen, samples, stored, fields, _KNEE, watch.level, _TUNING)
+            if not self._check_seconds:  # until one is timed, the set-up stands for it
+                self._check_seconds = min(time.perf_counter() - began, allowance.seconds_left / 4)
+            chunk, met_its_aims = max(_VALUES_A_CHUNK // max(stored.size, 1 << 14), 4), False
+            while self.may_go_on(share) and (walk.steps < 4 * width or genes.count <= width):
+                left = min(allowance.evaluations, allowance.cut_after) - self.evaluations
+                chunk = max(int(min(chunk, left / len(chosen))), 1)
+                taken = walk.advance(chunk, self._seed + self.evaluations)
+                self.evaluations += max(taken, 1) * len(chosen)
+                if met_its_aims := taken < chunk:
+                    break
+            passed = next(walk.best_sets(), None)
+            if passed is None:
                 break
-        passed = next(walk.best_sets(), None)
-        if passed is None or allowance.cancelled.is_set():
-            break
-        bits, checking = passed[1], time.perf_counter()
-        latest = goal.check(genes.expand(bits))
-        check_seconds = time.perf_counter() - checking
-        best = latest if latest.shortfall_db < best.shortfall_db else best
-    return best, evaluations
-
-
-class _Watch:
-    """The directions that a mend watches. Each fault that a check finds is added to them."""
-
-    def __init__(self, problem: Problem, start: Verdict) -> None:
-        self._goal = goal = problem.goal
-        self._start, self._limit_db, antenna = start, goal.psll_limit_db, goal.antenna
-        self.level = min(10 ** ((self._limit_db or start.psll_db) / 20), 0.15)
-        self._groups = watched.bound_groups(goal, 10 if antenna.linear else 4)
-        self._edges = watched.beam_edges(goal)
-        self._by_peaks = False
-        if self._limit_db is None:
-            return
-        widest = problem.spec.thinning.max_beam_growth * 1.5
-        self._radii = [
-            min((start.pattern.first_null_offset(90 * axis) or lobe) / lobe, widest)
-            for axis, lobe in enumerate(antenna.lobe_pair[: 2 - antenna.linear])
-        ]
-        if antenna.linear:
-            cut = watched.cut_directions(goal, 0, 4, self._radii[0], distinct=True)
-            self._groups.append(Group(cut, watched.SIDELOBE, self._limit_db))
-        elif (8 / antenna.lobes).prod() * problem.genes.count <= _MOST_GRID_VALUES:
-            grid, symmetry = watched.visible_directions(goal, 4), problem.genes.symmetry
-            self._add_sidelobes(watched.sidelobe_directions(goal, grid, symmetry, 0.0))
-        else:
-            self._by_peaks = True
-
-    def _add_sidelobes(self, towards: Floats) -> None:
-        outside = np.hypot(*(watched.lobes_from_beam(self._goal, towards) / self._radii).T) >= 1
-        self._groups.append(Group(towards[outside], watched.SIDELOBE, self._limit_db or 0.0))
-
-    def samples(self, latest: Verdict) -> Samples:
-        first = latest is self._start
-        if self._by_peaks and self._limit_db:
-            peaks = latest.pattern.maxima(self._limit_db - (3.0 if first else 0.9))[:_MOST_PEAKS]
-            self._add_sidelobes(directions(*peaks[:, 1:].T))
-        for fault in latest.faults if self._by_peaks or not first else ():
-            if fault.where:
-                role = watched.LOWER if fault.lower else watched.UPPER
-                self._groups.append(Group(directions(*fault.where[1:]), role, fault.limit_db))
-            elif not first:
-                self._edges = self._edges._replace(limit_db=self._edges.limit_db - 0.05)
-        tightened = [
-            Group(towards, role, limit_db + (0.04 if role == watched.LOWER else -_MARGIN_DB))
-            for towards, role, limit_db in self._groups
-        ]
-        return watched.join([*tightened, self._edges])
+            bits, checking = passed[1], time.perf_counter()
+            latest = goal.check(genes.expand(bits))
+            self._check_seconds = time.perf_counter() - checking
+            best = latest if latest.shortfall_db < best.shortfall_db else best
+        return best

@@ -1,15 +1,18 @@
 """The problem of amplitude and phase synthesis, with the fitness of Li et al."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from dtp.antenna import geometry
 from dtp.antenna.directions import directions
 from dtp.antenna.kernels import fields as field_kernels
+from dtp.antenna.pattern import power_db
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.model.goal import Goal
+from dtp.model.verdict import SIDELOBES, Verdict, level_faults
 from dtp.search import watched
 
 _MOST_STORED_VALUES = 1 << 26
@@ -31,9 +34,46 @@ def off_beam_deg(goal: Goal, towards: Floats) -> Floats:
 
 
 def sidelobe_grid(goal: Goal) -> Floats:
-    if goal.antenna.linear or goal.spec.weights.cut_only:
+    if goal.antenna.collinear or goal.spec.weights.cut_only:
         return watched.cut_directions(goal, 0, max(20, 500 * goal.antenna.lobes[0]))
     return watched.visible_directions(goal, 8)
+
+
+def beam_edge(goal: Goal, count: int) -> Floats:
+    """Directions at half of `main_beam_deg` from the beam: 2 in its cut, or so many around it."""
+    half, beam = (
+        math.radians(goal.spec.weights.main_beam_deg or 0) / 2,
+        directions(*goal.scan_uv)[0, :3],
+    )
+    turn = goal.antenna.turn_rad if count == 2 else 0.0
+    along = np.array([math.cos(turn), math.sin(turn), 0])
+    along = along - beam * (along @ beam)
+    along /= np.linalg.norm(along) + 1e-30
+    turns = np.arange(count)[:, None] * 2 * math.pi / count
+    rows = math.cos(half) * beam + math.sin(half) * (
+        np.cos(turns) * along + np.sin(turns) * np.cross(beam, along)
+    )
+    return directions(*rows[rows[:, 2] >= 0, :2].T)
+
+
+def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
+    """`[weights]` may confine sidelobes to a cut, and count a beam's wide skirt among them."""
+    settings, verdict = goal.spec.weights, goal.check(on, taper)
+    if not (settings.cut_only or settings.main_beam_deg):
+        return verdict
+    pattern = verdict.pattern
+    highest = pattern.highest_sidelobe(0 if settings.cut_only else None)
+    if settings.main_beam_deg:
+        towards, in_a_cut = sidelobe_grid(goal), goal.antenna.collinear or settings.cut_only
+        outside = towards[off_beam_deg(goal, towards) >= settings.main_beam_deg / 2]
+        powers = pattern.powers(np.vstack([outside, beam_edge(goal, 2 if in_a_cut else 360)]))
+        highest = highest._replace(
+            level_db=max(highest.level_db, power_db(powers.max(initial=0) / pattern.beam_power))
+        )
+    faults = [fault for fault in verdict.faults if fault.subject != SIDELOBES]
+    if goal.psll_limit_db is not None:
+        faults += level_faults(SIDELOBES, highest, goal.psll_limit_db, False)
+    return replace(verdict, psll_db=highest.level_db, faults=tuple(faults))
 
 
 class TaperProblem:
@@ -74,7 +114,7 @@ class TaperProblem:
     def _watched(self) -> watched.Samples:
         """Rays through the main lobe first, then plain sidelobes, notches and the beam's edges."""
         goal, width_deg = self._goal, self._settings.main_beam_deg
-        in_a_cut = goal.antenna.linear or self._settings.cut_only
+        in_a_cut = goal.antenna.collinear or self._settings.cut_only
         turns = np.arange(2 if in_a_cut else 48) / (2 if in_a_cut else 48)
         rays = np.vstack([watched.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
         self._on_rays = len(rays)

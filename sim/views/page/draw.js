@@ -1,8 +1,11 @@
 // Drawing on canvases. The colours are Okabe and Ito's, and shapes differ as well as colours.
 const BLUE = "#0072b2", ORANGE = "#e69f00", GREEN = "#009e73", RED = "#d55e00", GREY = "#999999";
+const PURPLE = "#cc79a7", SKY = "#56b4e9";
+const hiddenRoles = new Set();
 const ROLES = {
   main: [BLUE, "━"], filled_: [GREY, "━"], fixed_: [ORANGE, "━"],
-  table: [BLUE, "●"], cache: [GREEN, "+"], optimised: [RED, "×"],
+  taylor_: [GREEN, "━"], phase_only_: [PURPLE, "━"], mvdr_: [SKY, "━"], no_jammer_: ["#000", "┄"],
+  table: [BLUE, "●"], cache: [GREEN, "+"], optimised: [RED, "×"], adapted: [PURPLE, "◆"],
 };
 const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
 
@@ -153,14 +156,17 @@ function drawMap(canvas, array, picture, jammers) {
 
 function drawChart(canvas, chart, span, cursor) {
   const value = (v) => chart.log ? Math.log10(Math.max(v, 1e-3)) : v;
-  const all = chart.lines.flatMap((line) => line.y.map(value));
+  const lines = chart.lines.filter((line) => !hiddenRoles.has(line.role));
+  const all = lines.flatMap((line) => line.y.map(value));
   const [low, high] = all.length ? extent(all) : [0, 1], margin = 0.05 * (high - low) + 0.5;
   const y = chart.log ? [Math.floor(low - 0.05), Math.ceil(high + 0.05)] : [low - margin, high + margin];
   const { pen, px, py, box } = axes(canvas, { x: span, y, xLabel: "Time (s)", yLabel: chart.label, log: chart.log });
-  for (const line of chart.lines) {
+  for (const line of lines) {
     const [colour, symbol] = ROLES[line.role], points = line.x.map((t, k) => [px(t), py(value(line.y[k]))]);
+    pen.setLineDash(symbol === "┄" ? [4, 3] : []);
     if (line.dots) points.forEach(([x, top]) => mark(pen, symbol, x, top, colour, symbol === "●" ? 6 : 12));
     else stroke(pen, points, colour, line.role === "main" ? 1.5 : 1);
   }
+  pen.setLineDash([]);
   if (cursor >= span[0]) stroke(pen, [[px(cursor), box.top], [px(cursor), box.top + box.height]], "#000", 1.5);
 }

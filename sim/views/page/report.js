@@ -11,28 +11,45 @@ function verdict() {
   const outcome = failed.length
     ? `Failed: ${failed.map((check) => `${check.figure} is ${number(check.value)} (${bound(check)})`).join("; ")}. `
     : run.requirements.length ? "Passed: every requirement is met. " : "";
-  return `${outcome}Dynamic thinning's mean SINR is ${compared(figures.sinr_over_filled_db)} the filled array's, `
-    + `and ${compared(figures.sinr_over_fixed_db)} a fixed thinned set's.`;
+  const against = (role) => compared(figures.mean_sinr_db - run.contenders.find((each) => each.role === role).mean_db);
+  return `${outcome}Dynamic thinning's mean SINR is ${against("filled_")} the filled array's, ${against("taylor_")} a Taylor taper's, `
+    + `${against("phase_only_")} phase-only nulling's and ${against("mvdr_")} MVDR's.`;
 }
 
-function table(title, headings, rows) {
-  const line = (tag, cells) => node("tr", ...cells.map((cell) => node(tag, cell)));
-  byId("details").append(node("h2", title), node("table", line("th", headings), ...rows.map((row) => line("td", row))));
+function section(parent, title, headings, rows, kind = "") {
+  const made = Object.assign(table(headings, rows), { className: kind });
+  byId(parent).append(node("div", node("h2", title), made));
 }
 
+const percent = (share) => `${share.toFixed(0)}%`;
+byId("setting").replaceChildren(...run.setting.map((line) => node("p", line)));
+section("comparison", "SINR on the same hardware errors", ["", "mean", "5th percentile", "what it needs"],
+  run.contenders.map((each) => [each.label, decibels(each.mean_db), decibels(each.p5_db), each.needs]), "worded");
+section("comparison", "What thinning costs and saves", ["beside the filled array", ""], [
+  ["gain lost", decibels(figures.gain_loss_db)],
+  ["transmit power saved", percent(figures.power_saved_percent)],
+  ["detection range, unjammed", percent(figures.clear_range_percent)],
+  ["detection range, under these jammers", percent(figures.jammed_range_percent)],
+  ["switch toggles a second", figures.toggles_per_s.toFixed(0)],
+]);
+if (run.depths.length) {
+  section("details", `Notches: ${percent(figures.notches_held_percent)} of those promised held`, ["medians", "asked", "promised", "achieved", "worst"],
+    run.depths.map((levels, k) => [`notch ${k}`, ...levels.map(decibels)]));
+}
+for (const role of ["fixed_", "phase_only_", "mvdr_"]) hiddenRoles.add(role);  // all at once are hard to read
 showHeader(run.name, verdict(), run.passed, [
   ["mean SINR", `${figures.mean_sinr_db.toFixed(1)} dB`],
+  ["5th percentile", decibels(figures.p5_sinr_db)],
   ["median sidelobe level", `${figures.median_psll_db.toFixed(1)} dB`],
-  ["element power saved", `${figures.power_saved_percent.toFixed(0)}%`],
   ["words acceptable", `${figures.acceptable_percent.toFixed(1)}%`],
   [`median latency, ${run.clock} time`, `${figures.median_latency_ms.toFixed(2)} ms`],
   [`missed deadlines in ${figures.triggers} triggers`, String(figures.missed_deadlines)],
 ]);
 if (run.requirements.length) {
-  table("Requirements", ["figure", "required", run.runs > 1 ? "worst run" : "measured", ""],
+  section("details", "Requirements", ["figure", "required", run.runs > 1 ? "worst run" : "measured", ""],
     run.requirements.map((check) => [check.figure, bound(check), number(check.value), check.met ? "met" : "FAILED"]));
 }
-table("All figures", ["figure", `seed ${run.seed}`, ...(run.percentiles ? ["p5", "p50", "p95"].map((p) => `${p} of ${run.runs} runs`) : [])],
+section("details", "All figures", ["figure", `seed ${run.seed}`, ...(run.percentiles ? ["p5", "p50", "p95"].map((p) => `${p} of ${run.runs} runs`) : [])],
   Object.entries(figures).map(([name, value]) => [name, ...[value, ...Object.values(run.percentiles?.[name] || {})].map(number)]));
 
 let timer = null;

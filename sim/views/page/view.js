@@ -15,6 +15,35 @@ function key(entries) {
   });
 }
 
+function table(headings, rows) {
+  const line = (tag, cells) => node("tr", ...cells.map((cell) => node(tag, cell)));
+  return node("table", line("th", headings), ...rows.map((row) => line("td", row)));
+}
+
+const decibels = (level) => level === null ? "–" : `${level.toFixed(1)} dB`;
+
+function notchTable(frame) {
+  const rows = (frame?.depths || []).map((levels, k) => {
+    const { az_deg: az, el_deg: el } = frame.picture.notches[k], range = (ends) => `${ends[0].toFixed(1)} to ${ends[1].toFixed(1)}°`;
+    return [`az ${range(az)}${el ? `, el ${range(el)}` : ""}`, ...levels.map(decibels)];
+  });
+  return rows.length ? [table(["Notch", "asked", "promised", "achieved"], rows)] : [];
+}
+
+function curveChoice(line, redraw) {
+  const box = Object.assign(node("input"), { type: "checkbox", checked: !hiddenRoles.has(line.role) });
+  box.onchange = () => {
+    hiddenRoles[box.checked ? "delete" : "add"](line.role);
+    redraw();
+  };
+  return node("label", box, ...key([[...ROLES[line.role], line.label]])[0].childNodes);
+}
+
+function bearings(jammers) {
+  const place = (at) => `az ${at.az_deg.toFixed(1)}°${at.el_deg ? `, el ${at.el_deg.toFixed(1)}°` : ""}`;
+  return (jammers || []).map((found) => `Jammer found at ${place(found)}${found.mirror ? ` or its image at ${place(found.mirror)}` : ""}`);
+}
+
 function showHeader(name, verdict, good, figures) {
   document.title = byId("name").textContent = name;
   byId("verdict").textContent = verdict;
@@ -29,7 +58,8 @@ function readings(frame) {
   return [
     `Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`,
     ...Object.entries(frame.readings).map(([label, text]) => `${label} ${text}`),
-    `Word ${picture.seq} (${picture.source}${trigger}), ${picture.toggles} toggles`,
+    `Word ${picture.seq} (${picture.probe ? "probe" : picture.source}${trigger}), ${picture.toggles} toggles`,
+    ...bearings(picture.jammers),
     picture.acceptable ? "acceptable" : !picture.final ? "the search is still running" : `NOT acceptable: ${picture.reason}`,
   ].join(" · ");
 }
@@ -42,6 +72,7 @@ function show(model) {
   byId("pictures").className = array.linear ? "linear" : "";
   byId("clock").textContent = frame ? `${frame.time_s.toFixed(2)} s` : "";
   byId("readings").textContent = readings(frame);
+  byId("notches").replaceChildren(...notchTable(frame));
   byId("aperture-key").replaceChildren(...key([[BLUE, "■", "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"]]));
   const jammerKeys = frame?.jammers.length ? [[RED, "▼", "jammer"], [RED, "▽", "silent jammer"]] : [];
   byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], [ORANGE, array.linear ? "■" : "□", "notch"], ...jammerKeys]));
@@ -50,7 +81,7 @@ function show(model) {
   const charts = byId("charts");
   model.charts.forEach((chart) => {
     if (charts.children.length < model.charts.length) {
-      const keys = key(chart.lines.map((line) => [...ROLES[line.role], line.label]));
+      const keys = chart.lines.map((line) => chart.choice ? curveChoice(line, () => show(model)) : key([[...ROLES[line.role], line.label]])[0]);
       charts.append(node("figure", node("figcaption", chart.label.split(" (")[0], node("span", ...keys)), node("canvas")));
     }
   });

@@ -5,16 +5,11 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.arrays import Floats, Ints
 from dtp.base.validation import Count, Fraction, Model
+from dtp.search.evolution import one_point_crossover
 from dtp.search.offline.budget import Run
 from dtp.search.offline.zoning import zone_fills
-
-
-def one_point_crossover(mothers: Bools, fathers: Bools, cuts: Ints) -> Bools:
-    """Two children a pair: each has one parent's genes before the cut and the other's after."""
-    before = np.arange(mothers.shape[1]) < cuts[:, None]
-    return np.vstack([np.where(before, mothers, fathers), np.where(before, fathers, mothers)])
 
 
 def rank_weights(survivors: int) -> Floats:

@@ -9,11 +9,12 @@ Splitter = Callable[[str], list[str]]
 _NUMBER = re.compile(
     r"([+-]?(?:\d{1,3}(?:[,.' ]\d{3})+(?=[.,]\d|$)(?:[.,]\d+)?|\d+(?:\.\d*|,\d+)?|[.,]\d+)"
     r"(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?)"
-    r"\s*(mm|cm|m|in|deg|°|dbi?|[kmg]?hz|ms|s)?",
+    r"\s*(mm|cm|m|in|deg|°|m?rad|dbi?|[kmg]?hz|ms|s)?",
     re.IGNORECASE | re.ASCII,
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
+_ONE_HEADING = re.compile(r'"?(x|switch|on)(_\w+|\s*[(\[]\w+[)\]])?"?', re.IGNORECASE)
 _LONGEST_NUMBER = 64
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": ""}
@@ -58,9 +59,29 @@ def split_number(cell: str) -> tuple[str, str] | None:
     return (match[1], (match[2] or "").lower()) if match else None
 
 
-def choose_splitter(lines: Sequence[str]) -> Splitter:
-    """The one that makes the most lines into rows of numbers, with the fewest left in pieces."""
+def numbers_in(row: Sequence[str]) -> int:
+    return sum(split_number(cell) is not None for cell in row)
+
+
+def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
+    """The splitter, and how many numbers make a line a row: 2, or 1 in a single column."""
     sample = [*lines[:60], *lines[60:][-60:]]
+    alone = [split_number(line.strip(' "\t')) is not None for line in sample]
+    above = sample[max(alone.index(True) - 1, 0)] if any(alone) else ""
+    # Under a heading with no comma, a comma is a decimal one.
+    if sum(alone) > len(sample) / 2 and _ONE_HEADING.fullmatch(above):
+        return _SPLITTERS[0], 1
+    split = _best_splitter(sample)
+    counts = [numbers_in(split(line)) for line in sample]
+    if 4 * sum(count >= 2 for count in counts) < counts.count(1):
+        return max(
+            _SPLITTERS, key=lambda each: sum(numbers_in(each(line)) == 1 for line in sample)
+        ), 1
+    return split, 2
+
+
+def _best_splitter(sample: Sequence[str]) -> Splitter:
+    """The one that makes the most lines into rows of numbers, with the fewest left in pieces."""
 
     def merit(split: Splitter) -> tuple[int, int]:
         rows = broken = 0

@@ -1,0 +1,103 @@
+"""How an array as built differs from the ideal: what is known of it, and what is not."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Annotated, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from dtp.base.arrays import Complexes, Ints
+from dtp.base.errors import InputError
+from dtp.base.validation import Level, Model, Number
+
+AmplitudeError = Annotated[Number, Field(ge=0, le=20)]
+PhaseError = Annotated[Number, Field(ge=0, le=180)]
+MOST_GAIN_DB = 200
+
+
+class Tolerances(Model):
+    leakage_db: Level | None = None
+    """What passes an off switch, in phase."""
+    amplitude_error_db: Annotated[AmplitudeError, Field(le=3)] = 0.0
+    phase_error_deg: Annotated[PhaseError, Field(le=45)] = 0.0
+    """Both are RMS, normal and independent: what calibration leaves unknown."""
+    confidence: Annotated[Number, Field(ge=0.01, le=0.999999)] = 0.95
+
+    @property
+    def leakage(self) -> float:
+        return 0.0 if self.leakage_db is None else 10 ** (self.leakage_db / 20)
+
+    @property
+    def variance(self) -> float:
+        """Of an element's factor, over the square of its mean."""
+        nepers = self.amplitude_error_db * math.log(10) / 20
+        return math.expm1(nepers**2 + math.radians(self.phase_error_deg) ** 2)
+
+
+class Calibration(Model):
+    """Each element's measured response. It replaces the one before."""
+
+    gain_db: tuple[Annotated[Number, Field(ge=-MOST_GAIN_DB, le=MOST_GAIN_DB)], ...]
+    phase_deg: tuple[Annotated[Number, Field(ge=-1e6, le=1e6)], ...]
+
+    @model_validator(mode="after")
+    def _pairs_up(self) -> Self:
+        if len(self.gain_db) != len(self.phase_deg):
+            raise ValueError(
+                f"gain_db has {len(self.gain_db)} values, and phase_deg {len(self.phase_deg)}"
+            )
+        return self
+
+    @property
+    def responses(self) -> Complexes:
+        return responses(self.gain_db, self.phase_deg)
+
+    @classmethod
+    def of(cls, measured: Complexes) -> "Calibration":
+        gain_db = np.maximum(20 * np.log10(np.abs(measured) + 1e-300), -MOST_GAIN_DB)
+        return cls(
+            gain_db=tuple(gain_db.round(5)), phase_deg=tuple(np.angle(measured, deg=True).round(4))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Hardware:
+    tolerances: Tolerances = field(default_factory=Tolerances)
+    calibration: Complexes | None = None
+    """Each element's measured response."""
+    switches: Ints | None = None
+    """Each element's switch."""
+
+    @property
+    def ideal(self) -> bool:
+        known = self.calibration is not None or self.switches is not None
+        return not (known or self.tolerances.leakage or self.tolerances.variance)
+
+    def check(self, elements: int) -> None:
+        for name, values in (("calibration", self.calibration), ("switches", self.switches)):
+            if values is not None and values.shape != (elements,):
+                raise InputError(f"{name}: has {values.size} values for {elements} elements")
+        if self.calibration is not None:
+            strongest_db = 20 * math.log10(float(np.abs(self.calibration).max()) + 1e-300)
+            if not abs(strongest_db) <= MOST_GAIN_DB / 2:
+                raise InputError(
+                    f"calibration: its highest gain should be within ±{MOST_GAIN_DB // 2} dB"
+                )
+        if (
+            self.switches is not None
+            and not 0 <= self.switches.min() <= self.switches.max() < 1 << 20
+        ):
+            raise InputError("switches: should be numbered from 0, and below 1,048,576")
+
+
+def responses(gain_db: ArrayLike, phase_deg: ArrayLike) -> Complexes:
+    return 10 ** (np.asarray(gain_db, float) / 20) * np.exp(1j * np.radians(phase_deg))
+
+
+def drawn_errors(
+    rng: np.random.Generator, count: int, amplitude_db: float, phase_deg: float
+) -> Complexes:
+    gains_db, phases_deg = rng.normal(0, [[amplitude_db], [phase_deg]], (2, count))
+    return responses(gains_db, phases_deg)

@@ -1,0 +1,160 @@
+"""Compiled chance that independent errors of the elements lift a level over its limit.
+
+The errors add a circular normal field, so each direction's amplitude is Rician. A risk is the
+expected number of separate patches that pass the limit. It is counted on a grid of samples, as
+those that pass while the one before them on each axis does not, after Rice's rate of crossings.
+`a` and `b` are the amplitude and its limit, over the spread of one component of the added field.
+"""
+
+import math
+
+import numpy as np
+
+from dtp.antenna.kernels.fields import Field, height, noise_gain, power
+from dtp.antenna.kernels.sectors import Resolution, beam_at, measuring_counts
+from dtp.base.arrays import Floats
+from dtp.base.compilation import inner_kernel, kernel, leaf_kernel
+
+SAFE_SPREADS = 5.5
+"""A level so far below its limit passes it once in fifty million."""
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+_PEAK_CURVATURE = 1.5  # of a sidelobe, over that of the added field: 1 to 3, and low is cautious
+
+
+@inner_kernel
+def _rice_factor(r: float, a: float) -> float:
+    """r I0(ar) exp(-ar), by the approximation of Olivares, Martin and Valero (2018)."""
+    z = a * r
+    ratio = (1 + 0.24273 * z * z) / (1 + 0.43023 * z * z) / math.sqrt(math.sqrt(1 + z * z / 4))
+    return r * ratio * (1 + math.exp(-2 * z)) / 2
+
+
+@leaf_kernel
+def passing(a: float, b: float) -> tuple[float, float]:
+    """The chance that the amplitude is over `b` (Marcum's Q), and its density there over that."""
+    x = min(max(b - a, -8.0), 30.0)
+    tail, density = math.erfc(x / math.sqrt(2)) / 2, math.exp(-x * x / 2) / _ROOT_TWO_PI
+    # The slow factor of Rice's density is taken at the tail's mean, which is exact for a = 0.
+    mean_factor = _rice_factor(a + density / tail, a)
+    chance = min(mean_factor * tail * _ROOT_TWO_PI, 1.0) if x > -3 else 1.0
+    return chance, _rice_factor(b, a) * density / (mean_factor * tail)
+
+
+@inner_kernel
+def _new_share(here: Floats, before: Floats, spread: Floats) -> float:
+    """Of the units that pass here, those that do not at the sample before."""
+    squared = 0.0
+    for m in range(3):
+        for n in range(3):
+            squared += (here[m] - before[m]) * spread[m, n] * (here[n] - before[n])
+    rise, noise = math.log(here[3] / before[3]), max(here[4] * math.sqrt(max(squared, 0.0)), 1e-9)
+    z = rise / noise
+    upward = rise * math.erfc(-z / math.sqrt(2)) / 2 + noise * math.exp(-z * z / 2) / _ROOT_TWO_PI
+    steady = min(max(rise, 0.0), upward)
+    # A rise of the chance itself saturates; crossings by the added field go on adding up.
+    return 1 - math.exp(-steady) * (1 - min(upward - steady, 1.0))
+
+
+@kernel
+def weight_spread(field: Field) -> tuple[float, Floats]:
+    """The weights' summed power, and the covariance of the phase slopes that it gives."""
+    points, weights = field.sources.points, field.sources.weights
+    total, means, spread = 1e-30, np.empty(3), np.empty((3, 3))
+    for k in range(len(weights)):
+        total += weights[k].real ** 2 + weights[k].imag ** 2
+    for m in range(3):
+        for n in range(m + 1):
+            first = second = 0.0
+            for k in range(len(weights)):
+                moment = (weights[k].real ** 2 + weights[k].imag ** 2) * points[m, k]
+                first, second = first + moment, second + moment * points[n, k]
+            means[m] = first / total
+            spread[m, n] = spread[n, m] = 4 * math.pi**2 * (second / total - means[m] * means[n])
+    return total, spread
+
+
+@kernel
+def sector_risk(
+    field: Field,
+    sector: Floats,
+    limit: float,
+    scan_uv: tuple[float, float],
+    lobes: Resolution,
+    error_power: float,
+    spread: Floats,
+    variance: float,
+) -> float:
+    """`error_power` is the weights' summed power; `variance` is that of a relative error.
+
+    Another frequency mostly sees the same patches at other angles. So only the sector's outer
+    edges, which sweep on into new ones, count again.
+    """
+    across, up, scales = measuring_counts(sector, lobes)
+    samples, risk = np.empty((2, up, across, 5)), 0.0  # the wave vector, the chance, the hazard
+    for k in range(scales):
+        scale = sector[4] + (sector[5] - sector[4]) * k / max(scales - 1, 1)
+        beam_u, beam_v = beam_at(scan_uv, scale)
+        beam = math.sqrt(power(field, beam_u, beam_v, scale))
+        now, earlier = samples[k % 2], samples[1 - k % 2]
+        for j in range(up):
+            el = sector[2] + (sector[3] - sector[2]) * j / max(up - 1, 1)
+            top = up > 1 and ((j == 0 and el < 0) or (j == up - 1 and el > 0))
+            for i in range(across):
+                az = sector[0] + (sector[1] - sector[0]) * i / max(across - 1, 1)
+                side = (i == 0 and az < 0) or (i == across - 1 and az > 0)
+                if k and not (side or top):
+                    continue
+                u, v, here = math.cos(el) * math.sin(az), math.sin(el), now[j, i]
+                unit = math.sqrt(variance * noise_gain(field, u, v, scale, error_power) / 2) + 1e-15
+                here[0], here[1], here[2] = scale * u, scale * v, scale * height(u, v)
+                here[3], here[4] = passing(
+                    math.sqrt(power(field, u, v, scale)) / unit, limit * beam / unit
+                )
+                if here[3] < 1e-9:
+                    continue
+                along = _new_share(here, now[j, i - 1], spread) if i and (top or not k) else 1.0
+                rising = _new_share(here, now[j - 1, i], spread) if j and (side or not k) else 1.0
+                onward = _new_share(here, earlier[j, i], spread) if k else 1.0
+                risk += here[3] * along * rising * onward
+    return risk
+
+
+@leaf_kernel
+def peak_risk(
+    field: Field,
+    peaks: Floats,
+    limit: float,
+    scale: float,
+    error_power: float,
+    variance: float,
+    axes: int,
+) -> float:
+    """For rows of relative power, u and v. `variance` is over the beam's power."""
+    risk = 0.0
+    for k in range(len(peaks)):
+        unit = math.sqrt(
+            variance * noise_gain(field, peaks[k, 1], peaks[k, 2], scale, error_power) / 2
+        )
+        a = math.sqrt(peaks[k, 0]) / (unit + 1e-15)
+        chance, hazard = passing(a, limit / (unit + 1e-15))
+        risk += chance * (1 + hazard / (_PEAK_CURVATURE * max(a, 0.3))) ** (axes / 2)
+    return risk
+
+
+@leaf_kernel
+def level_risk(a: float, b: float, length: float, breadth: float) -> float:
+    """For one level throughout a patch. Its sides are in radians of the added field's phase."""
+    chance, hazard = passing(a, b)
+    return chance * (1 + length * hazard / _ROOT_TWO_PI) * (1 + breadth * hazard / _ROOT_TWO_PI)
+
+
+@leaf_kernel
+def highest_amplitude(b: float, length: float, breadth: float, risk: float) -> float:
+    """The `a` at which a patch has this risk."""
+    low, high = max(b - 8, 0.0), b
+    for _ in range(12):
+        middle = (low + high) / 2
+        low, high = (
+            (low, middle) if level_risk(middle, b, length, breadth) > risk else (middle, high)
+        )
+    return low

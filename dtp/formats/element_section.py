@@ -1,0 +1,191 @@
+"""A spec's `element`, and the pattern that it describes."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from dtp.antenna import element
+from dtp.antenna.element import FarField
+from dtp.base.arrays import Floats
+from dtp.base.errors import InputError
+from dtp.base.validation import Model, Number, Positive, described_as
+from dtp.formats.positions.placing import FRAMES, Facing
+from dtp.formats.text import beside
+
+log = logging.getLogger(__name__)
+_MOST_EMBEDDED_VALUES = 1 << 26
+_FACING_AWAY_DB = 6.0  # a tilted or coupled element is weaker at boresight by less than this
+_SMOOTHER = 0.5  # how much less the phase must vary for the other reference to be suspected
+
+
+class Patch(Model):
+    """In wavelengths."""
+
+    length: Positive = 0.33
+    width: Positive = 0.33
+
+
+class ElementSection(Model):
+    cosine: Annotated[Number, Field(ge=0, le=100)] | None = None
+    patch: Patch | None = None
+    file: str | None = None
+    files: Annotated[
+        str | tuple[str, ...] | None, described_as('a list of files, or a pattern like "e_*.ffd"')
+    ] = None
+    values: Literal["db", "power", "field"] | None = None
+    columns: tuple[
+        Literal["theta", "phi", "az", "el", "angle", "gain", "phase", "frequency", "skip"], ...
+    ] = ()
+    facing: Facing | None = None
+    """The axis along which the element points in its file."""
+    rotation_deg: Annotated[
+        Literal["radial"] | Number | tuple[Number, ...] | None,
+        described_as('"radial", an angle, or an angle for each element'),
+    ] = None
+    phase_reference: Literal["element", "origin"] = "element"
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (
+            sum(given is not None for given in (self.cosine, self.patch, self.file, self.files))
+            != 1
+        ):
+            raise ValueError("give exactly one of cosine, patch, file and files")
+        return self
+
+
+def _element_files(files: str | tuple[str, ...], folder: Path) -> list[Path]:
+    if not isinstance(files, str):
+        return [beside(folder, name) for name in files]
+
+    def by_number(path: Path) -> list[str]:
+        return [
+            part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)
+        ]
+
+    pattern = beside(folder, files)
+    return sorted(pattern.parent.glob(pattern.name or "*"), key=by_number)
+
+
+def build_element(
+    given: ElementSection | None,
+    folder: Path,
+    positions: Floats,
+    frequency_hz: float | None,
+    band: tuple[float, float],
+) -> tuple[element.Element, str]:
+    """And what was read, in words."""
+    if given is None or given.cosine is not None:
+        return element.cosine(given.cosine or 0) if given else element.isotropic(), ""
+    count, paths = len(positions), [beside(folder, given.file)] if given.file is not None else []
+    if given.files is not None:
+        paths = _element_files(given.files, folder)
+        if len(paths) != count:
+            raise InputError(f"array.element.files: gives {len(paths)} files for {count} elements")
+    turns, frame, notes = _turns(given, positions), FRAMES[given.facing or "+z"], []
+    alike = given.files is None and not isinstance(turns, tuple)
+
+    def far_field(index: int) -> FarField:
+        if given.patch:
+            return element.patch(given.patch.length, given.patch.width)
+        from dtp.formats.patterns.reader import read_pattern
+
+        read = read_pattern(paths[index], given.values, given.columns)
+        notes.append(read.kind)
+        own = read.across(frequency_hz, band)
+        return own.size() if alike else own
+
+    def facing(own: FarField) -> FarField:
+        return own if given.facing in (None, "+z") else own.in_frame(frame)
+
+    first = far_field(0)
+    note = (
+        f"{paths[0].name}{f' and {count - 1} more' * bool(given.files)}: {notes[0]}"
+        if notes
+        else ""
+    )
+    if paths and not given.facing:
+        _check_facing(paths[0], first)
+    if alike:
+        return element.shared(
+            facing(first).rotated(turns)
+            if turns and not isinstance(turns, tuple)
+            else facing(first)
+        ), note
+    if facing(first).field.size * count > _MOST_EMBEDDED_VALUES:
+        raise InputError(
+            f"array.element: {count} patterns of {first.field.size:,} values are over the limit "
+            f"of {_MOST_EMBEDDED_VALUES:,}; export them on a coarser grid"
+        )
+    unturnable = (
+        first.basis != "spherical"
+        if given.facing not in (None, "+z")
+        else first.basis == "other" and turns
+    )
+    if unturnable and first.field.shape[-1] == 2:
+        raise InputError(
+            f"{paths[0]}: its polarisations cannot be turned; export E-theta and E-phi"
+        )
+    roughness = np.zeros(2)
+
+    def placed(index: int) -> FarField:
+        own = far_field(index) if index and given.files else first
+        if (own.field.shape[::3], own.basis) != (first.field.shape[::3], first.basis):
+            raise InputError(f"{paths[index]}: differs from {paths[0]} in frequencies or columns")
+        if given.files:
+            moved = own.referred_to(positions[index] @ frame)
+            roughness[:] += _roughness(own), _roughness(moved)
+            own = moved if given.phase_reference == "origin" else own
+        turn = turns[index] if isinstance(turns, tuple) else turns
+        return facing(own).rotated(turn) if turn else facing(own)
+
+    built = element.embedded(map(placed, range(count)), count)
+    used = int(given.phase_reference == "origin")
+    if roughness[1 - used] < _SMOOTHER * roughness[used]:
+        other = ("origin", "element")[used]
+        log.warning(
+            "%s: the phases look referenced to the %s; if so, "
+            'set array.element.phase_reference = "%s"',
+            paths[0],
+            other,
+            other,
+        )
+    return built, note
+
+
+def _turns(given: ElementSection, positions: Floats) -> float | tuple[float, ...] | None:
+    turns = given.rotation_deg
+    if turns == "radial":
+        x, y, _ = (positions - positions.mean(axis=0)).T
+        return tuple(np.degrees(np.arctan2(y, x)))
+    if isinstance(turns, tuple) and len(turns) != len(positions):
+        raise InputError(
+            f"array.element.rotation_deg: has {len(turns)} angles for {len(positions)} elements"
+        )
+    return turns
+
+
+def _roughness(own: FarField) -> float:
+    """How much the field changes from one theta to the next."""
+    return float((np.abs(np.diff(own.field[0], axis=0)) ** 2).sum())
+
+
+def _check_facing(path: Path, own: FarField) -> None:
+    power = (np.abs(own.field) ** 2).sum(axis=(0, 3))
+    row, column = np.unravel_index(np.argmax(power), power.shape)
+    theta, phi = own.theta_rad[row], own.phi_rad[column]
+    if theta > np.pi / 4 and power[0].max() < power.max() * 10 ** (-_FACING_AWAY_DB / 10):
+        peak = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+        axis = max(FRAMES, key=lambda name: float(FRAMES[name][2] @ peak))
+        log.warning(
+            "%s: the element points away from boresight, to theta %.0f°, phi %.0f°; set "
+            'array.element.facing = "%s" to turn it, or "+z" to keep it',
+            path,
+            np.degrees(theta),
+            np.degrees(phi),
+            axis,
+        )

@@ -1,0 +1,37 @@
+"""Formats that are known and not read. Taken for columns of numbers, they would give nonsense."""
+
+import re
+from pathlib import Path
+
+from dtp.base.errors import InputError
+
+# Its name; its suffixes; a sign in its head; what to do.
+_KNOWN = (
+    (
+        "an MSI (Planet) pattern",
+        r"\.(msi|pln)",
+        r"^\s*horizontal\s+\d+\s*$",
+        "it has two cuts of attenuation; export a grid of gain",
+    ),
+    (
+        "a Touchstone file",
+        r"\.(s\d+p|ts)",
+        r"^\s*#\s*[kmg]?hz\s+[syzgh]\b",
+        "it has network parameters; export the columns that you need",
+    ),
+    ("a GRASP grid", r"\.grd", r"^\+\+\+\+\s*\n\s*1\s*$", "export spherical cuts (.cut)"),
+    ("a FEKO near field", r"\.[eh]fe", r"^##file type:.*near field", "export the far field (.ffe)"),
+    (
+        "a NEC2 input deck",
+        r"\.nec",
+        r"^gw[\s,]+\d+[\s,]+\d+[\s,]",
+        "run NEC2 on it, and give its output",
+    ),
+    ("an NSMA pattern", r"\.(adf|nsma)", r"^revnum:,", "export a grid of theta, phi and gain"),
+)
+
+
+def refuse_foreign(path: Path, text: str) -> None:
+    for name, suffix, sign, remedy in _KNOWN:
+        if re.fullmatch(suffix, path.suffix, re.I) or re.search(sign, text[:4000], re.I | re.M):
+            raise InputError(f"{path}: is {name}, which dtp does not read: {remedy}")

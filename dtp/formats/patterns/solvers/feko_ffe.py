@@ -1,0 +1,76 @@
+"""FEKO `.ffe`: a block for each frequency, with `#Key: value` lines and a line of column names."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dtp.base.errors import InputError
+from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
+from dtp.formats.sheets.bulk import Blocks, numbers
+
+_HEADER = re.compile(r"(?:\n[ \t]*#.*|\n[ \t]*(?:\*\*.*)?(?=\n))+")
+_WANTED = ("theta", "phi", "re(etheta)", "im(etheta)", "re(ephi)", "im(ephi)")
+
+
+def recognises(_path: Path, text: str) -> bool:
+    return bool(re.search(r"^##\s*file type:\s*far field", text[:2000], re.I | re.M))
+
+
+def read(path: Path, text: str) -> PatternRows:
+    blocks, parts, requests, end = Blocks(path, text, MOST_ROWS), [], set(), 0
+    while (start := text.find("\n#", end)) >= 0 and (header := _HEADER.match(text, start)):
+        lines, place = header[0].lower(), f"{path}, line {blocks.line_at(start) + 1}"
+        keys = {
+            key.strip(): value.strip()
+            for key, value in re.findall(r"\n[ \t]*#([^#:\n]+):(.*)", lines)
+        }
+        names = [
+            name.strip("'")
+            for name in re.findall(r'"([^"]*)"', lines[lines.find('"') :].partition("\n")[0])
+        ]
+        end = text.find("\n#", header.end())
+        end = len(text) if end < 0 else end
+        if keys.get("coordinate system", "spherical") != "spherical" or not set(_WANTED) <= set(
+            names
+        ):
+            raise InputError(f"{place}: should have spherical coordinates, with E-theta and E-phi")
+        if keys.get("result type") == "rcs" or "frequency" not in keys:
+            raise InputError(f"{place}: should be an antenna's far field, with its frequency")
+        requests.add((keys.get("configuration name"), keys.get("request name")))
+        if len(requests) > 1:
+            raise InputError(f"{place}: starts another configuration or request; export just one")
+        frequency_hz = numbers(path, blocks.line_at(start) + 1, keys["frequency"], 1)[0]
+        counts = (
+            numbers(path, blocks.line_at(start) + 1, keys.get(f"no. of {axis} samples", ""), 1)[0]
+            for axis in _WANTED[:2]
+        )
+        expected, table = math.prod(counts), blocks.rows(header.end(), end, len(names), np.float32)
+        if len(table) != expected:
+            raise InputError(
+                f"{place}: the block has {len(table)} rows; its header says {expected:g}"
+            )
+        theta, phi = table[:, [names.index(name) for name in _WANTED[:2]]].T.astype(float)
+        field = np.ascontiguousarray(table[:, [names.index(name) for name in _WANTED[2:]]]).view(
+            np.complex64
+        )
+        to_gain_db = 0.0
+        if re.fullmatch(r"(directivity|(realised )?gain)\(total\)", names[-1]):
+            to_gain_db = float(
+                table[:, -1].max() - 20 * np.log10(np.linalg.norm(field, axis=1).max() + 1e-30)
+            )
+        parts.append(
+            PatternRows(
+                np.full(len(table), frequency_hz),
+                theta,
+                phi,
+                field,
+                "spherical",
+                "FEKO far field (.ffe)",
+                to_gain_db,
+            )
+        )
+    if not parts:
+        raise InputError(f"{path}: the FEKO file has no block of fields")
+    return joined(parts)

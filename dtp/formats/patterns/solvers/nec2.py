@@ -1,0 +1,57 @@
+"""NEC2 output: theta, phi, three gains, two figures of polarisation, then E-theta and E-phi."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dtp.base.errors import InputError
+from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
+from dtp.formats.sheets.bulk import Blocks, numbers
+
+_TITLE = "RADIATION PATTERNS"
+_FREQUENCY = re.compile(r"FREQUENCY\s*[:=]\s*([-+.\dE]+)\s*MHZ", re.IGNORECASE)
+_ROW = re.compile(r"\n[ \t]*-?\d*\.\d")
+_NOT_A_ROW = re.compile(r"\n(?![ \t]*(?:-?\d*\.\d|\n))")
+
+
+def recognises(_path: Path, text: str) -> bool:
+    place = text.find(_TITLE)
+    head = text[:100_000] if place < 0 else text[max(place - 20, 0) : place + 40]
+    return bool(re.search(rf"- *{_TITLE} *-", head, re.IGNORECASE))
+
+
+def read(path: Path, text: str) -> PatternRows:
+    """The fields stay as they are: scaled to their gains, embedded ones would lose their ratios."""
+    blocks, parts, frequency_hz, end = Blocks(path, text, MOST_ROWS), [], 0.0, 0
+    title = re.compile(_TITLE, re.IGNORECASE)
+    while (found := title.search(text, end)) and (first := _ROW.search(text, found.end())):
+        for stated in _FREQUENCY.finditer(text, end, found.start()):
+            frequency_hz = numbers(path, blocks.line_at(stated.start()), stated[1], 1)[0] * 1e6
+        after = _NOT_A_ROW.search(text, first.end())
+        end = after.start() if after else len(text)
+        table = blocks.rows(first.start() + 1, end, 11, np.float32, _tidied)
+        field = (table[:, [7, 9]] * np.exp(1j * np.radians(table[:, [8, 10]]))).astype(np.complex64)
+        theta, phi = table[:, :2].T.astype(float)
+        top = int(np.argmax(table[:, 4]))
+        to_gain_db = float(table[top, 4] - 20 * np.log10(np.linalg.norm(field[top]) + 1e-30))
+        parts.append(
+            PatternRows(
+                np.full(len(table), frequency_hz),
+                theta,
+                phi,
+                field,
+                "spherical",
+                "NEC2 output",
+                to_gain_db,
+            )
+        )
+    if not parts:
+        raise InputError(f"{path}: the NEC2 output has no rows under RADIATION PATTERNS")
+    return joined(parts)
+
+
+def _tidied(text: str) -> str:
+    """Without the sense of polarisation. Wide numbers can run together."""
+    text = text.upper().replace("LINEAR", " ").replace("RIGHT", " ").replace("LEFT", " ")
+    return text.replace("-", " -").replace("E -", "E-")

@@ -1,0 +1,107 @@
+"""Compiled tabu search for the flips that lower a quadratic cost, within the watched limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.compilation import inner_kernel, kernel
+
+f32 = np.float32
+
+
+class Flips(NamedTuple):
+    """What flipping each gene does, from the start. Reals are float32."""
+
+    costs: Floats
+    """Flipping some genes costs the sum of this over all their pairs, each with itself too."""
+    fields: Floats
+    """By gene, component and watched direction."""
+    beams: Floats
+    counts: Ints
+    keys: Ints
+    """Random. A set is known by the exclusive or of those that are flipped."""
+
+
+class Limits(NamedTuple):
+    powers: Floats
+    """Relative to the beam; negative for a lower limit."""
+    fewest: int
+    most: int
+
+
+@inner_kernel
+def _allowed(
+    flips: Flips, limits: Limits, field: Floats, beam: float, a: int, b: int, signs: Floats
+) -> bool:
+    """With `a` flipped, and `b` too unless it is the same."""
+    one, other = signs[a], signs[b] * f32(a != b)
+    beam_power = f32((beam + one * flips.beams[a] + other * flips.beams[b]) ** 2)
+    for s in range(len(limits.powers)):
+        level = f32(0)
+        for c in range(len(field)):
+            level += (
+                field[c, s] + one * flips.fields[a, c, s] + other * flips.fields[b, c, s]
+            ) ** 2
+        limit = limits.powers[s] * beam_power
+        if level > limit > 0 or level < -limit:
+            return False
+    return True
+
+
+@kernel
+def lowest_cost(
+    flips: Flips,
+    limits: Limits,
+    field: Floats,
+    start: tuple[float, int],
+    tried: Ints,
+    tenures: Ints,
+    best: Bools,
+) -> float:
+    """Fill `best` with the genes to flip, and return their cost. No set in `tried` is chosen.
+
+    `start` is the beam and the count. It takes a step for each of `tenures`, and at each one
+    looks at all pairs of flips as well.
+    """
+    genes, (beam, count), key, cost, lowest = len(best), start, 0, 0.0, np.inf
+    signs, gains, free_at = np.empty(genes, f32), np.empty(genes, f32), np.empty(genes, np.int64)
+    for g in range(genes):
+        signs[g], gains[g], free_at[g] = 1, flips.costs[g, g], 0
+    for step in range(len(tenures)):
+        for a in range(genes):
+            row, twice, room, hits = flips.costs[a], 2 * signs[a], f32(lowest - cost) - gains[a], 0
+            for b in range(a + 1, genes):
+                hits += gains[np.uint64(b)] + twice * signs[np.uint64(b)] * row[np.uint64(b)] < room
+            for b in range(a, genes if hits else a + 1):
+                there = cost + gains[a] + (gains[b] + twice * signs[b] * row[b]) * (a != b)
+                on = count + signs[a] * flips.counts[a] + signs[b] * flips.counts[b] * (a != b)
+                if there < lowest and limits.fewest <= on <= limits.most:
+                    new = True
+                    for each in tried:
+                        new &= each != key ^ flips.keys[a] ^ (flips.keys[b] * (a != b))
+                    if new and _allowed(flips, limits, field, beam, a, b, signs):
+                        lowest = there
+                        for g in range(genes):
+                            best[g] = (signs[g] < 0) != ((g == a) | (g == b))
+        flip = -1
+        while flip < 0:
+            least = f32(np.inf)
+            for g in range(genes):
+                on = count + signs[g] * flips.counts[g]
+                if gains[g] < least and free_at[g] <= step and limits.fewest <= on <= limits.most:
+                    flip, least = g, gains[g]
+            if flip < 0:
+                return lowest
+            if not _allowed(flips, limits, field, beam, flip, flip, signs):
+                free_at[flip], flip = step + 1, -1
+        way, change = signs[flip], gains[flip]
+        for g in range(genes):
+            gains[g] += 2 * way * signs[g] * flips.costs[flip, g]
+        for c in range(len(field)):
+            for s in range(field.shape[1]):
+                field[c, s] += way * flips.fields[flip, c, s]
+        beam, count = beam + way * flips.beams[flip], count + int(way) * flips.counts[flip]
+        cost, key = cost + change, key ^ flips.keys[flip]
+        gains[flip], signs[flip], free_at[flip] = -change, -way, step + 1 + tenures[step]
+    return lowest

@@ -1,0 +1,99 @@
+"""How low any on/off set could go: the optimum with amplitudes anywhere from 0 to 1."""
+
+import math
+import time
+
+import numpy as np
+from scipy import sparse
+
+from dtp.antenna.directions import directions
+from dtp.antenna.kernels.fields import stored_fields
+from dtp.antenna.pattern import Pattern
+from dtp.base.arrays import Floats, Ints
+from dtp.model.goal import Goal
+from dtp.model.verdict import Verdict
+from dtp.search import watched
+from dtp.search.weighting import cone
+
+_MOST_ROUNDS, _MOST_SECONDS = 20, 60.0  # each round's level is a bound; later ones are tighter
+_CLOSE_ENOUGH = 1.012  # 0.1 dB
+_RAYS = 72
+
+
+def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
+    """In lobes: the set's usual first null, or further if its beam's skirt is still high there."""
+    lobes_out, count = np.arange(0.5, 6, 0.01), 2 if goal.antenna.collinear else _RAYS
+    nulls, skirts = [], []
+    for turn in np.arange(count) / count:
+        levels = (
+            verdict.pattern.powers(watched.ray_directions(goal, turn, lobes_out))
+            / verdict.pattern.beam_power
+        )
+        rises = np.flatnonzero(np.diff(levels) >= 0)
+        nulls.append(lobes_out[rises[0]] if len(rises) else lobes_out[-1])
+        skirts.append(lobes_out[np.argmax(levels <= 10 ** (verdict.psll_db / 10))])
+    return float(max(np.median(nulls), *skirts))
+
+
+def _groups(goal: Goal) -> tuple[Ints, bool]:
+    """Elements that may share an amplitude at no cost, and whether that is by quadrants."""
+    antenna = goal.antenna
+    if antenna.hardware.switches is not None:
+        return np.unique(antenna.hardware.switches, return_inverse=True)[1], False
+    if antenna.mirrored and goal.scan_uv == (0, 0) and not goal.bounds:
+        quadrants = cone.symmetric_groups(goal, antenna.ids, "quadrant")
+        if quadrants is not None:
+            return quadrants, True
+    pairs = cone.symmetric_groups(goal, antenna.ids, "mirror") if cone.reversible(goal) else None
+    return antenna.ids if pairs is None else pairs, False
+
+
+def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
+    """A level in dB and a radius in lobes: beyond it, no set that meets the notches is lower.
+
+    The level is None if no set can meet them.
+    """
+    antenna, (groups, quadrants) = goal.antenna, _groups(goal)
+    mixing = sparse.csr_array(
+        (np.full(antenna.size, 1 - antenna.leakage + 0j), (antenna.ids, groups))
+    )
+    fewest, most = ((1 - antenna.leakage) * end for end in goal.spec.active_range)
+    unknowns = cone.Unknowns(mixing, np.full(antenna.size, antenna.leakage), True, (fewest, most))
+    # No beam is stronger than its elements in phase, so levels against that are never too high.
+    terms = stored_fields(goal.sources, antenna.size, directions(*goal.scan_uv), antenna.components)
+    programme = cone.Programme(goal, unknowns, np.linalg.norm(terms[0], axis=0))
+    radius = main_lobe_radius(goal, verdict)
+
+    def distinct(towards: Floats) -> Floats:
+        return watched.sidelobe_directions(
+            goal, towards, "quadrant" if quadrants else "none", radius - 1e-9
+        )
+
+    near = watched.visible_directions(goal, 3 if antenna.collinear else 2)
+    near = near[
+        np.hypot(*watched.lobes_from_beam(goal, near).T) < (np.inf if antenna.size < 500 else 8)
+    ]
+    programme.add(
+        distinct(np.vstack([near, cone.ring(goal, np.full(2, radius), 48)])), cone.SIDELOBE
+    )
+    for _, sector, limit_db, lower, _ in goal.bounds:
+        if not lower:
+            programme.add(
+                watched.sector_directions(goal, sector, 8 if antenna.collinear else 3),
+                10 ** (limit_db / 20),
+            )
+    began, level, highest = time.perf_counter(), 10 ** (verdict.psll_db / 20), 0.0
+    for _ in range(_MOST_ROUNDS):
+        if (solution := programme.solve(max(level, 1e-4))) is None:
+            return None, radius
+        level, highest = solution.level, max(highest, solution.level)
+        factors = solution.factors + antenna.leakage
+        pattern = Pattern(antenna, goal.steering * factors, goal.scan)
+        tops = distinct(
+            np.vstack([cone.peaks_above(pattern, level), cone.ring(goal, np.full(2, radius), 360)])
+        )
+        excess = np.sqrt(pattern.powers(tops) / pattern.beam_power) / level
+        if excess.max(initial=0) < _CLOSE_ENOUGH or time.perf_counter() - began > _MOST_SECONDS:
+            break
+        programme.add(cone.highest_apart(goal, tops, excess), cone.SIDELOBE)
+    return 20 * math.log10(max(highest, 1e-15)), radius

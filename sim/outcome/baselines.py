@@ -1,0 +1,96 @@
+"""Other ways to run the same array, for comparison: on the same errors, and with no delay."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.antenna import Antenna, code_weights
+from dtp.antenna.kernels.fields import stored_fields
+from dtp.base.arrays import Complexes, Floats
+from dtp.model.demand import Notch
+from dtp.search.kernels.rows import sector_rows
+
+
+class Contender(NamedTuple):
+    prefix: str
+    """Of its columns."""
+    label: str
+    needs: str
+
+
+CONTENDERS = (
+    Contender("", "dynamic thinning", "a switch for each element or tile"),
+    Contender("fixed_", "fixed thinned set", "fewer elements, and no switches"),
+    Contender("filled_", "filled array", "every element on"),
+    Contender("taylor_", "Taylor taper", "a fixed attenuator for each element (30 dB, n̄ = 4)"),
+    Contender(
+        "phase_only_", "phase-only nulling", "fine phase shifters, and each jammer's bearing"
+    ),
+    Contender("mvdr_", "MVDR", "a receiver for each element"),
+    Contender("no_jammer_", "no jammer", "nothing can do better: the filled array, unjammed"),
+)
+_NULLING_STEPS, _MOST_NULLS = 8, 96
+_NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only cost gain
+
+
+def taylor_taper(antenna: Antenna) -> Floats:
+    """Along each of the array's own axes."""
+    from scipy.signal.windows import taylor
+
+    window, taper = taylor(1001, nbar=4, sll=30), np.ones(antenna.size)
+    for values in antenna.own.T[: 2 - antenna.collinear]:
+        taper *= np.interp(
+            values / (np.ptp(values) + 0.5), np.linspace(-0.5, 0.5, len(window)), window
+        )
+    return taper / taper.max()
+
+
+def responses(antenna: Antenna, weights: Complexes, towards: Floats) -> Complexes:
+    """By direction, polarisation and element."""
+    parts = stored_fields(antenna.sources(weights), antenna.size, towards, antenna.components)
+    return parts[:, 0::2] + 1j * parts[:, 1::2]
+
+
+def phase_only(
+    antenna: Antenna, steering: Complexes, notches: Sequence[Notch], failed: Collection[int]
+) -> Complexes:
+    """The steering, with the least change of phase that nulls the notches as far as is known."""
+    if not notches:
+        return steering
+    rows = np.vstack(
+        [sector_rows(np.array(antenna.sector_row(n)), antenna.resolution, 2.0) for n in notches]
+    )
+    known = antenna.calibrated(steering).copy()
+    known[list(failed)] = 0
+    terms = responses(antenna, known, rows[:: -(-len(rows) // _MOST_NULLS)]).reshape(
+        -1, antenna.size
+    )
+    shifts = np.zeros(antenna.size)
+    for _ in range(_NULLING_STEPS):
+        turned = terms * np.exp(1j * shifts)
+        fields, slopes = turned.sum(axis=1), np.vstack([-turned.imag, turned.real])
+        gram = slopes @ slopes.T
+        gram += np.eye(len(gram)) * (_NULL_FLOOR * gram.diagonal().mean() + 1e-30)
+        wanted = slopes @ shifts - np.concatenate([fields.real, fields.imag])
+        shifts += np.clip(np.linalg.solve(gram, wanted) @ slopes - shifts, -0.5, 0.5)
+    weights = steering * np.exp(1j * shifts)
+    if bits := antenna.phase_bits:
+        return code_weights(bits)[
+            np.rint(np.angle(weights) / (2 * np.pi) * 2**bits).astype(int) % 2**bits
+        ]
+    return weights
+
+
+def mvdr_sinr(antenna: Antenna, filled: Complexes, towards: Floats, strengths: Floats) -> float:
+    """For a target's power of 1, with the true covariance. `towards` has the target first."""
+    target, *jammers = responses(antenna, np.abs(filled) > 0.1 * np.abs(filled).mean(), towards)
+    rows = np.reshape(
+        [np.sqrt(each) * jammer for each, jammer in zip(strengths, jammers, strict=True)],
+        (-1, antenna.size),
+    )
+    weights = filled - rows.conj().T @ np.linalg.solve(
+        np.eye(len(rows)) + rows @ rows.conj().T, rows @ filled
+    )
+    received = (np.abs(weights) ** 2).sum() + (np.abs(rows @ weights) ** 2).sum()
+    return float((np.abs(target @ weights) ** 2).sum() / (received + 1e-30))

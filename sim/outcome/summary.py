@@ -1,0 +1,79 @@
+"""A run in a few figures."""
+
+from typing import Any
+
+import numpy as np
+
+from sim.outcome.analysis import Analysis, Columns
+from sim.outcome.baselines import CONTENDERS
+
+
+def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> dict[str, float]:
+    """The figures of `SUMMARY_FIGURES`. Means of SINR and gain are of their dB values."""
+    sinr_db, filled_db, fixed_db = (series[f"{p}sinr_db"].mean() for p in ("", "filled_", "fixed_"))
+    worded = ~np.isnan(triggers["latency_ms"])
+    latency_ms, outcome = triggers["latency_ms"][worded], triggers["outcome"]
+    toggles = triggers["toggles"][worded][1:]  # the first counts from all off
+    gain_db = (series["gain_db"] - series["filled_gain_db"]).mean()
+    # A radar's range goes as the fourth root of what it radiates at the target and then receives.
+    radiated_db = (
+        gain_db
+        + 10
+        * np.log10(
+            np.maximum(series["active"], 1e-9) / np.maximum(series["filled_active"], 1)
+        ).mean()
+    )
+    promised = [
+        n for depths in analysis.depths.values() for n in depths if n.promised_db <= n.asked_db
+    ]
+    figures = {
+        "mean_sinr_db": sinr_db,
+        "p5_sinr_db": np.percentile(series["sinr_db"], 5),
+        "filled_mean_sinr_db": filled_db,
+        "fixed_mean_sinr_db": fixed_db,
+        "sinr_over_filled_db": sinr_db - filled_db,
+        "sinr_over_fixed_db": sinr_db - fixed_db,
+        "median_psll_db": np.median(series["psll_db"]),
+        "worst_psll_db": series["psll_db"].max(),
+        "mean_gain_db": series["gain_db"].mean(),
+        "mean_active": series["active"].mean(),
+        "mean_power_w": series["power_w"].mean(),
+        "power_saved_percent": 100
+        * (1 - series["active"].sum() / max(series["filled_active"].sum(), 1)),
+        "mean_toggles": toggles.mean() if len(toggles) else 0.0,
+        "median_latency_ms": np.median(latency_ms),
+        "p99_latency_ms": np.percentile(latency_ms, 99),
+        "triggers": len(outcome),
+        "acceptable_percent": 100 * triggers["acceptable"][worded].mean(),
+        "table_percent": 100 * (outcome[worded] == "table").mean(),
+        "superseded": (outcome == "superseded").sum(),
+        "unanswered": (outcome == "unanswered").sum(),
+        "missed_deadlines": triggers["missed_deadline"].sum(),
+        **{
+            f"{p}mean_sinr_db": series[f"{p}sinr_db"].mean()
+            for p in ("taylor_", "phase_only_", "mvdr_", "no_jammer_")
+        },
+        "gain_loss_db": -gain_db,
+        "clear_range_percent": 100 * 10 ** ((radiated_db + gain_db) / 40),
+        "jammed_range_percent": 100 * 10 ** ((radiated_db + sinr_db - filled_db) / 40),
+        "toggles_per_s": sum(each.word.toggles for each in analysis.trace.switchings[1:])
+        / analysis.timeline.duration_s,
+        "notches_held_percent": 100
+        * np.mean([(n.achieved_db or 0) <= n.asked_db for n in promised] or [True]),
+        "readings": np.nansum(triggers["readings"]),
+    }
+    return {name: np.asarray(value).item() for name, value in figures.items()}
+
+
+def contenders(series: Columns) -> list[dict[str, Any]]:
+    """Each way of running the array, with its SINR."""
+    return [
+        {
+            "role": prefix or "main",
+            "label": label,
+            "needs": needs,
+            "mean_db": float(series[f"{prefix}sinr_db"].mean()),
+            "p5_db": float(np.percentile(series[f"{prefix}sinr_db"], 5)),
+        }
+        for prefix, label, needs in CONTENDERS
+    ]
