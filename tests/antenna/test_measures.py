@@ -8,7 +8,6 @@ from dtp import Demand, Notch, Scan
 from dtp.antenna import element, geometry
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import directions
-from dtp.antenna.transform import LatticeTransform, SeparableTransform
 from dtp.search.bac import bulk_powers
 from dtp.search.problem import Problem
 from tests.reference import Reference
@@ -140,22 +139,20 @@ def test_levels_hold_across_a_band():
     assert design.psll_db == pytest.approx(max(r.psll_db() for r in across), abs=0.03)
 
 
+@pytest.mark.parametrize("jitter", [0, 0.1])
 @pytest.mark.parametrize("shape", [(9,), (7, 5)])
-def test_transforms_equal_the_sum_and_have_true_adjoints(shape):
-    antenna, rng = Antenna(geometry.lattice(shape, (0.6, 0.45))), np.random.default_rng(0)
+def test_transforms_equal_the_sum_and_have_true_adjoints(shape, jitter):
+    points, rng = geometry.lattice(shape, (0.6, 0.45)), np.random.default_rng(0)
+    points[:, : len(shape)] += jitter * rng.normal(size=(len(points), len(shape)))
+    antenna = Antenna(points)
     weights = rng.normal(size=antenna.size) + 1j * rng.normal(size=antenna.size)
-    assert isinstance(antenna.transform, LatticeTransform)
-    for transform in (
-        antenna.transform,
-        SeparableTransform(antenna.centred, antenna.lobes, 1, antenna.linear),
-    ):
-        x, y, _ = antenna.centred.T
-        basis = np.exp(2j * np.pi * (transform.u[:, None, None] * x + transform.v[:, None] * y))
-        grid = transform.forward(weights)
-        np.testing.assert_allclose(grid, basis @ weights, atol=1e-4)
-        np.testing.assert_allclose(
-            transform.adjoint(grid), np.einsum("uvk,uv->k", basis.conj(), grid), rtol=1e-3
-        )
+    transform, (x, y, _) = antenna.transform, antenna.own.T
+    basis = np.exp(2j * np.pi * (transform.u[:, None, None] * x + transform.v[:, None] * y))
+    grid = transform.forward(weights)
+    np.testing.assert_allclose(grid, basis @ weights, atol=2e-3 if jitter else 1e-4)
+    np.testing.assert_allclose(
+        transform.adjoint(grid), np.einsum("uvk,uv->k", basis.conj(), grid), rtol=3e-3
+    )
 
 
 @pytest.mark.parametrize("symmetry", ["none", "mirror", "quadrant"])

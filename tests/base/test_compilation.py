@@ -1,6 +1,8 @@
 """The kernel cache, on a copy of dtp's base with two small kernels of its own."""
 
+import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -53,3 +55,27 @@ def test_with_nowhere_to_write_it_compiles_and_says_so(run, tmp_path):
     blocked.touch()  # even root can make no folder here
     printed = run(HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert printed.count("set NUMBA_CACHE_DIR") == 1 and printed.endswith("1 0")
+
+
+def test_only_kernels_call_inner_kernels():
+    """They have no entry from Python, and such a call would crash the process."""
+    sources = {path: path.read_text() for path in Path(dtp.__file__).parent.rglob("*.py")}
+    functions = [
+        (path, node, " ".join(map(ast.unparse, node.decorator_list)))
+        for path, source in sources.items()
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.FunctionDef)
+    ]
+    inner = {
+        node.name: path for path, node, marks in functions if re.search("inner_|inline_", marks)
+    }
+    assert len(inner) > 20
+    for path, function, marks in functions:
+        calls = [
+            ast.unparse(node.func) for node in ast.walk(function) if isinstance(node, ast.Call)
+        ]
+        for call in [] if "kernel" in marks else calls:
+            owner, _, name = call.rpartition(".")
+            if home := inner.get(name):
+                imported = f"kernels.{home.stem} import" in sources[path] or path == home
+                assert not (home.stem[:5] in owner if owner else imported), (path, call)

@@ -274,7 +274,7 @@ def power(field: Field, u: float, v: float, scale: float) -> float:
     return power_towards(field, u, v, height(u, v), scale)
 
 
-@inner_kernel
+@leaf_kernel
 def noise_gain(field: Field, u: float, v: float, scale: float, weight_power: float) -> float:
     """The summed power of the elements' fields, given that of their weights."""
     sources, w = field.sources, height(u, v)

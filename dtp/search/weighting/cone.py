@@ -5,7 +5,7 @@ and those that rise are added, until none does.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -26,6 +26,7 @@ MOST_VARIABLES = 2100
 SIDELOBE = -1.0
 """In place of a direction's limit: it is held to the level that is minimised."""
 _LOWEST_LEVEL = 1e-5  # below -100 dB, single precision shows
+_CELL_LOBES = 0.4  # less than any sidelobe is wide
 _WELL_CLEAR = 0.9  # of its limit: such a direction is let go, and comes back if it must
 
 
@@ -134,7 +135,7 @@ class Programme:
             sparse.eye_array(count, count + 2),
             sparse.csr_array(np.eye(1, count + 2, count).repeat(count, 0)),
         )
-        signs = [one - top, -one if unknowns.amplitudes else -one - top]
+        signs: list[Any] = [one - top, -one if unknowns.amplitudes else -one - top]
         if not (unknowns.counts or unknowns.fixed.any()):  # then nothing depends on `top`
             signs = [-one] * unknowns.amplitudes + [top[:1], -top[:1]]
         if unknowns.counts:
@@ -177,17 +178,26 @@ class Programme:
         factors = unknowns.mixing @ (x[:count].clip(0) if unknowns.amplitudes else x[:count])
         largest = x[count] if unknowns.fixed.any() else np.abs(factors).max()
         level = x[-1] if ridge else min(found.obj_val_dual, x[-1])
-        return Solution(factors / max(largest, 1e-30), float(level * usual_level))
+        return Solution(
+            factors / max(largest, 1e-30), max(float(level * usual_level), _LOWEST_LEVEL)
+        )
 
 
-def highest_apart(goal: Goal, towards: Floats, excess: Floats, apart_lobes: float = 0.4) -> Floats:
-    """Of the directions whose `excess` is over 1, the highest in each small cell."""
+def highest_apart(goal: Goal, towards: Floats, excess: Floats, amplitudes: bool = True) -> Floats:
+    """Of the directions whose `excess` is over 1, the highest in each small cell.
+
+    With real `amplitudes`, cells on opposite sides of the beam may be as one.
+    """
     order = np.flatnonzero(excess > 1)
     order = order[np.argsort(-excess[order])]
-    cells = np.rint(watched.lobes_from_beam(goal, towards[order]) / apart_lobes).astype(np.int64)
+    cells = np.rint(watched.lobes_from_beam(goal, towards[order]) / _CELL_LOBES).astype(np.int64)
     keys = cells[:, 0] * (1 << 24) + cells[:, 1]
     return towards[
-        order[np.unique(np.abs(keys) if goal.antenna.mirrored else keys, return_index=True)[1]]
+        order[
+            np.unique(
+                np.abs(keys) if amplitudes and goal.antenna.mirrored else keys, return_index=True
+            )[1]
+        ]
     ]
 
 
@@ -208,7 +218,8 @@ def ring(goal: Goal, radii: Floats, count: int) -> Floats:
 def peaks_above(pattern: Pattern, level: float) -> Floats:
     """The sidelobes' tops, at each of the antenna's scales."""
     parts = [
-        directions(*pattern.high_sidelobes(20 * math.log10(level), index)[:, 1:].T, scale)
+        directions(tops[:, 1], tops[:, 2], scale)
         for index, scale in enumerate(pattern.antenna.scales)
+        for tops in [pattern.high_sidelobes(20 * math.log10(level), index)]
     ]
     return np.vstack(parts)

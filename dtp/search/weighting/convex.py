@@ -90,9 +90,10 @@ class _Search:
             if self.in_a_cut
             else watched.visible_directions(goal, 1.3)
         )
-        self.programme.add(
-            self.outside(watched.sidelobe_directions(goal, coarse, "none", 0)), cone.SIDELOBE
-        )
+        self.amplitudes = self.settings.vary == "amplitude"
+        if self.amplitudes:
+            coarse = watched.sidelobe_directions(goal, coarse, "none", 0)
+        self.programme.add(self.outside(coarse), cone.SIDELOBE)
         self.programme.add(self.edge(24), cone.SIDELOBE)
         for bound, limit in zip(goal.bounds, self.limits, strict=True):
             self.programme.add(
@@ -135,9 +136,9 @@ class _Search:
     def add_violations(self, verdict: Verdict, level: float) -> None:
         goal, pattern, programme = self.goal, verdict.pattern, self.programme
 
-        def over(towards: Floats, limit: float, apart_lobes: float = 0.4) -> Floats:
+        def over(towards: Floats, limit: float) -> Floats:
             excess = np.sqrt(pattern.powers(towards) / pattern.beam_power) / (1.002 * limit)
-            return cone.highest_apart(goal, towards, excess, apart_lobes)
+            return cone.highest_apart(goal, towards, excess, self.amplitudes)
 
         highest = pattern.highest_sidelobe(0 if self.settings.cut_only else None)
         peaks = np.empty((0, 4)) if self.in_a_cut else cone.peaks_above(pattern, level)
