@@ -3,7 +3,7 @@
 import argparse
 import platform
 
-from benchmarks import design, mqtt, reoptimise, scale
+from benchmarks import adapting, budgets, design, exact, hardware, kinds, mqtt, reoptimise, scale
 from benchmarks.common import OUT
 from dtp.base.workers import core_count
 from dtp.search.warmup import one_blas_thread, warm_up
@@ -11,9 +11,20 @@ from dtp.search.warmup import one_blas_thread, warm_up
 PARTS = {
     "quality": design.quality,
     "peers": design.peers,
+    "anytime": budgets.anytime,
+    "start": budgets.start,
+    "weights": exact.weights,
+    "bounds": exact.bounds,
+    "release": kinds.no_slower,
+    "kinds": kinds.new_notches,
+    "transform": kinds.transform,
+    "hardware": hardware.as_built,
+    "adapt": adapting.losses,
+    "adapt-chart": adapting.chart,
     "reoptimise": reoptimise.speed,
     "limits": reoptimise.limits,
     "arrays": scale.arrays,
+    "pattern": scale.pattern_file,
     "tables": scale.tables,
     "mqtt": mqtt.round_trips,
     "soak": mqtt.soak,

@@ -23,23 +23,43 @@ def spec_of(shape: list[int], **thinning: Any) -> dtp.Spec:
     return dtp.load_spec({"array": {"shape": shape}, "thinning": thinning})
 
 
-def scan_table(
+def scan_spec(
     shape: list[int], active: list[int], psll_db: float, notch_db: float, **more: Any
-) -> dtp.Table:
-    """A table of scans alone, so that every notch is new."""
+) -> dict[str, Any]:
+    """For a table of scans alone, so that every notch is new."""
     grid = {"scan_az_deg": {"start": -45, "stop": 45, "step": 5}}
     if len(shape) == 2:
         grid = {
             f"scan_{axis}_deg": {"start": -25, "stop": 25, "step": 12.5} for axis in ("az", "el")
         }
-    document = {
+    return {
         "array": {"shape": shape},
         "thinning": {"active": active},
         "accept": {"psll_db": psll_db, "notch_db": notch_db},
         "table": grid,
-    }
+    } | more
+
+
+def scan_table(shape: list[int], *limits: Any, **more: Any) -> dtp.Table:
     name = "-".join([*map(str, shape), *more])
-    return build_table(dtp.load_spec(document | more), OUT / f"scans-{name}.dtp")
+    return build_table(dtp.load_spec(scan_spec(shape, *limits, **more)), OUT / f"scans-{name}.dtp")
+
+
+def sunflower(count: int) -> np.ndarray:
+    """As dense as a half-wavelength lattice."""
+    rank = np.arange(count) + 0.5
+    points = np.sqrt(rank / 4 / np.pi) * np.exp(1j * np.pi * (3 - 5**0.5) * rank)
+    return np.column_stack([points.real, points.imag])
+
+
+def built_errors(rng: np.random.Generator, shape: Any, gain_db: float, phase_deg: float) -> Any:
+    gains = 10 ** (rng.normal(0, gain_db, shape) / 20)
+    return gains * np.exp(1j * np.radians(rng.normal(0, phase_deg, shape)))
+
+
+def unit_vectors(az_deg: Any, el_deg: Any = 0.0) -> np.ndarray:
+    az, el = np.broadcast_arrays(np.radians(az_deg), np.radians(el_deg))
+    return np.stack([np.cos(el) * np.sin(az), np.sin(el), np.cos(el) * np.cos(az)], axis=-1)
 
 
 def line_table() -> Path:

@@ -40,6 +40,16 @@ def arrays() -> None:
     print(f"dtp --help: {np.median(times):.2f} s. dtp demo: {demo_s:.1f} s.")
 
 
+def pattern_file() -> None:
+    theta, phi = np.meshgrid(np.linspace(0, 180, 1001), np.linspace(0, 360, 1998))
+    columns = [theta, phi, 6 - (theta / 30) ** 2, np.sin(np.radians(theta + phi))]
+    rows = np.reshape(columns, (4, -1)).T
+    np.savetxt(OUT / "large.csv", rows, "%.6f", ",", header="theta,phi,gain_db,phase", comments="")
+    spec = write_spec("large", '[array]\nshape = [8]\nelement = { file = "large.csv" }\n')
+    _, seconds, megabytes = run_measured("check", spec)
+    print(f"\ndtp check, a pattern of {len(rows):,} rows: {seconds:.1f} s, {megabytes:.0f} MB")
+
+
 def tables() -> None:
     plane = (files("lookup_tables") / "examples" / "plane64x64.toml").read_text("utf-8")
     rows = []

@@ -107,7 +107,8 @@ class Watcher:
     def __init__(self, port, prefix="dtp"):
         self.prefix, self.seen, subscribed = prefix, {}, threading.Event()
         topics = [
-            (f"{prefix}/{name}", 1) for name in ("control", "event", "status", "manifold", "fault")
+            (f"{prefix}/{name}", 1)
+            for name in ("control", "event", "status", "manifold", "fault", "calibration")
         ]
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe(topics)

@@ -45,6 +45,7 @@ class Rig(RuleBasedStateMachine):
         self.controller = Controller(table)
         self.inbox = Inbox(self.controller, TOPICS)
         self.now, self.seq, self.failed, self.retained = 0.0, 0, [], None
+        self.stuck_on = []
         self.sent, self.jobs, self.stopped, self.endings = [], [], set(), Counter()
 
     def do(self, actions):
@@ -59,7 +60,8 @@ class Rig(RuleBasedStateMachine):
     def check(self, action):
         message = action.message
         if action.topic == "control":
-            assert not message.on[self.failed].any()
+            assert not message.on[self.failed].any() and message.on[self.stuck_on].all()
+            assert message.acceptable or not message.probe
             assert message.seq <= self.seq if action.repeat else message.seq == self.seq + 1
             self.seq = max(self.seq, message.seq)
         if message.id is not None and getattr(message, "final", True) and not action.repeat:
@@ -73,10 +75,11 @@ class Rig(RuleBasedStateMachine):
         notches=st.sampled_from(NOTCHES),
         deadline_ms=st.sampled_from([1, 50, 1000]),
         hold=st.booleans(),
+        adapt=st.sampled_from([None, None, {"readings": 4}]),
     )
-    def trigger(self, az_deg, notches, deadline_ms, hold):
+    def trigger(self, az_deg, notches, deadline_ms, hold, adapt=None):
         fields = {"scan": {"az_deg": az_deg}, "notches": notches, "deadline_ms": deadline_ms}
-        self.sent.append(json.dumps(fields | {"id": len(self.sent)}).encode())
+        self.sent.append(json.dumps(fields | {"id": len(self.sent), "adapt": adapt}).encode())
         self.receive(TOPICS.trigger, self.sent[-1], hold=hold)
 
     @precondition(lambda self: self.sent)
@@ -85,11 +88,30 @@ class Rig(RuleBasedStateMachine):
         if b"200" not in (payload := self.sent[-back % len(self.sent)]):
             self.receive(TOPICS.trigger, payload)
 
-    @rule(failed=st.lists(st.integers(17, 22), max_size=2), retain=st.booleans())
-    def fault(self, failed, retain):
-        self.failed, payload = failed, json.dumps({"failed": failed}).encode()
+    @rule(
+        failed=st.lists(st.integers(17, 22), max_size=2),
+        stuck_on=st.lists(st.integers(0, 3), max_size=1),
+        retain=st.booleans(),
+    )
+    def fault(self, failed, stuck_on, retain):
+        self.failed, self.stuck_on = failed, stuck_on
+        payload = json.dumps({"failed": failed, "stuck_on": stuck_on}).encode()
         self.retained = payload if retain else self.retained
         self.receive(TOPICS.fault, payload)
+
+    @rule(back=st.sampled_from([0, 0, 0, 1]), power_db=st.sampled_from([15, 30, 45]))
+    def reading(self, back, power_db):
+        fields = {
+            "boot": self.controller.dcc.boot,
+            "seq": max(self.seq - back, 0),
+            "power_db": power_db,
+        }
+        self.receive(TOPICS.reading, json.dumps(fields).encode())
+
+    @rule(gain_db=st.sampled_from([0, 1]))
+    def calibration(self, gain_db):
+        fields = {"gain_db": [gain_db, 0] * 20, "phase_deg": [0] * 40}
+        self.receive(TOPICS.calibration, json.dumps(fields).encode())
 
     @rule()
     def reconnect(self):

@@ -77,3 +77,44 @@ def test_a_ring_of_rotated_patches():
         reference.sector_db((-35, -35)), abs=0.02
     )
     assert dtp.plot_weights(found).axes
+
+
+def test_convex_weights_reach_the_dolph_chebyshev_level():
+    width_deg = 8
+    spec = dtp.load_spec({"array": {"shape": [40]}, "weights": {"main_beam_deg": width_deg}})
+    x0 = 1 / np.cos(np.pi / 2 * np.sin(np.radians(width_deg / 2)))
+    found = dtp.synthesise(spec)
+    assert found.algorithm == "convex"
+    assert found.verdict.psll_db == pytest.approx(
+        -20 * np.log10(np.cosh(39 * np.arccosh(x0))), abs=0.1
+    )
+
+
+@pytest.mark.parametrize("vary", ["amplitude", "amplitude-phase"])
+def test_convex_weights_dig_a_deep_notch_in_a_plane(vary):
+    notch = {"az_deg": [40, 44], "el_deg": [0, 4], "depth_db": -55}
+    demand = {"scan": {"az_deg": 5}, "notches": [notch]}
+    found = dtp.synthesise(
+        dtp.load_spec({"array": {"shape": [10, 8]}, "demand": demand, "weights": {"vary": vary}})
+    )
+    true = Reference(found.goal.antenna.positions, 1, (5, 0), weights=found.values)
+    assert found.verdict.acceptable and true.sector_db((40, 44), (0, 4)) <= -55
+    assert true.psll_db() == pytest.approx(found.fitness[-1], abs=0.1)
+
+
+@pytest.mark.parametrize("demand", [{"notches": [{"az_deg": [-1, 1]}]}, {"psll_db": -60}])
+def test_weights_that_cannot_be_had_say_so(demand):
+    found = dtp.synthesise(dtp.load_spec({"array": {"shape": [30]}, "demand": demand}))
+    assert found.figures()["reason"].startswith("impossible")
+
+
+def test_no_set_beats_the_bound():
+    spec = dtp.load_spec({"array": {"shape": [14]}, "thinning": {"active": 11}})
+    design = dtp.thin(spec, evaluations=10**5, bound=True)
+    sets = (np.arange(1 << 14)[:, None] >> np.arange(14)) & 1
+    u = np.linspace(design.bound_lobes * spec.antenna.lobes[0], 1, 500)
+    levels = (
+        np.abs(sets[sets.sum(axis=1) == 11] @ np.exp(1j * np.pi * np.outer(np.arange(14), u))) / 11
+    )
+    best_db = 20 * np.log10(levels.max(axis=1).min())
+    assert best_db - 10 < design.bound_db <= best_db <= design.psll_db + 0.01

@@ -195,7 +195,7 @@ def test_bad_scenarios(play, content, words):
     [
         ('{"time": 2, "kind": "triger", "message": {}}', "line 2: the kind 'triger'"),
         ('{"time": 2, "kind": "trigger", "message": {}}', "line 2: scan: is required"),
-        ('{"time": 2, "kind": "start", "message": {"version": 2}}', "newer format 2"),
+        ('{"time": 2, "kind": "start", "message": {"version": 3}}', "newer format 3"),
     ],
 )
 def test_a_damaged_record_is_refused(tmp_path, line_table, line, words):

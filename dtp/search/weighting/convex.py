@@ -20,7 +20,8 @@ _MOST_ROUNDS, _MOST_WIDENINGS = 40, 8
 _CLOSE_ENOUGH_DB = 0.05  # between the pattern's true sidelobes and the programme's bound on them
 _NOTCH_MARGIN_DB = 0.03  # so that the tops between the directions that are held stay within
 _MANY_DIRECTIONS = 600  # with fewer, a round is so quick that none need be let go
-_RIDGE = 1e-3  # of the level: it keeps the weights calm, and costs under 0.01 dB
+_RIDGE = 0.05  # of the level: without it, far sidelobes spring up wherever none is held
+_RIDGE_COST_DB = 0.1  # at most; it is usually 0.01
 _FIRST_RADIUS, _RADII = 1.5, (0.7, 3.5)  # lobes; a line's radius is 1.55 at a growth of 1.3
 
 
@@ -210,6 +211,7 @@ def optimum(goal: Goal, on: Bools) -> Optimum:
         if unmet == {CONFIDENCE}:
             search.add_margin()
     verdict, taper = found[-1] if cause else min(found, key=lambda each: _rank(each[0]))
-    if not cause and goal.psll_limit_db is not None and levels_db[-1] > goal.psll_limit_db:
-        cause = f"with this main lobe, no weights have sidelobes below {levels_db[-1]:.2f} dB"
+    floor_db = levels_db[-1] - _RIDGE_COST_DB
+    if not cause and goal.psll_limit_db is not None and floor_db > goal.psll_limit_db:
+        cause = f"with this main lobe, no weights have sidelobes below {floor_db:.1f} dB"
     return Optimum(taper, verdict, levels_db, None if verdict.acceptable else cause)

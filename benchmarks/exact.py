@@ -1,0 +1,37 @@
+"""Convex weights beside differential evolution, and how far designs lie from their bound."""
+
+import dtp
+from benchmarks.common import report, spec_of
+from benchmarks.design import CASES
+
+
+def weights() -> None:
+    line = {"scan": {"az_deg": 10}, "notches": [{"az_deg": [40, 43], "depth_db": -50}]}
+    notch = {"az_deg": [40, 44], "el_deg": [0, 4], "depth_db": -55}
+    plane = {"scan": {"az_deg": 10, "el_deg": 5}, "notches": [notch]}
+    rows = []
+    for shape, demand, algorithm in (
+        ([100], line, "ide"),
+        ([100], line, "convex"),
+        ([32, 32], plane, "convex"),
+    ):
+        found = dtp.synthesise(
+            dtp.load_spec({"array": {"shape": shape}, "demand": demand}), algorithm=algorithm
+        )
+        verdict = found.verdict
+        gap_db = verdict.psll_db - found.fitness[-1] if algorithm == "convex" else None
+        rows.append(
+            [str(shape), algorithm, verdict.psll_db, verdict.notch_db[0], gap_db, found.seconds]
+        )
+    report("Weights", ["", "", "sidelobes dB", "notch dB", "over the optimum", "s"], rows)
+
+
+def bounds() -> None:
+    rows = []
+    for shape, thinning, seconds in CASES:
+        if "objective" not in thinning:
+            design = dtp.thin(spec_of(shape, **thinning), seconds=seconds, bound=True)
+            label = " ".join(["×".join(map(str, shape)), *map(str, thinning.values())])
+            gap_db = None if design.bound_db is None else design.psll_db - design.bound_db
+            rows.append([label, design.psll_db, design.bound_db, gap_db, design.bound_lobes])
+    report("Bounds", ["", "dB", "bound dB", "gap", "beyond lobes"], rows)

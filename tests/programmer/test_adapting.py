@@ -1,0 +1,91 @@
+"""Nulling from readings alone, on hardware with errors that the programmer is not told."""
+
+import math
+
+import numpy as np
+import pytest
+
+import dtp
+from tests.reference import unit
+
+PLENTY = 10**6
+
+
+class Receiver:
+    def __init__(self, table, *jammers_deg, noise_db=0.0):
+        self.positions, self.rng = table.spec.antenna.positions, np.random.default_rng(5)
+        self.errors = 10 ** (self.rng.normal(0, 0.5, 100) / 20) * np.exp(
+            1j * np.radians(self.rng.normal(0, 5, 100))
+        )
+        self.jammers_deg, self.noise_db, self.probes = jammers_deg, noise_db, []
+
+    def loss_db(self, word):
+        offsets = unit(np.array(self.jammers_deg)) - unit(word.scan.az_deg)
+        fields = np.exp(2j * np.pi * offsets @ self.positions.T) @ (word.on * self.errors)
+        return 10 * np.log10(1 + 1000 * np.sum(np.abs(fields) ** 2) / self.noise(word))
+
+    def noise(self, word):
+        return np.abs(self.errors) ** 2 @ word.on
+
+    def __call__(self, word):
+        self.probes.append(word)
+        return (
+            self.noise_db
+            + 10 * np.log10(self.noise(word))
+            + self.loss_db(word)
+            + self.rng.normal(0, 0.2)
+        )
+
+
+def adapt(programmer, read, az_deg=5, readings=48, noise_db=0, **more):
+    trigger = {"scan": {"az_deg": az_deg}, "adapt": {"readings": readings, "noise_db": noise_db}}
+    return programmer.adapt(trigger | {"deadline_ms": 60_000} | more, read, evaluations=PLENTY)
+
+
+def test_a_jammer_is_nulled_and_located_with_acceptable_probes(line_table):
+    rig = Receiver(line_table, 27.3, noise_db=-90)
+    word = adapt(dtp.Programmer(line_table), rig, noise_db=-90, notches=[{"az_deg": [-50, -48]}])
+    assert rig.loss_db(rig.probes[0]) > 15 and rig.loss_db(word) < 2
+    assert word.interference_db == pytest.approx(rig.loss_db(word), abs=1)
+    assert (word.source, word.final, word.readings) == ("adapted", True, len(rig.probes))
+    assert all(
+        p.probe and not p.final and p.acceptable and p.notch_db[0] <= -35 for p in rig.probes
+    )
+    (found,) = word.jammers
+    assert min(abs(each.az_deg - 27.3) for each in (found, found.mirror or found)) < 0.2
+
+
+def test_with_no_jammer_it_stops_after_a_few(line_table):
+    word = adapt(dtp.Programmer(line_table), Receiver(line_table))
+    assert word.readings <= 4 and not word.jammers and word.interference_db < 0.5
+
+
+def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
+    programmer, rig = dtp.Programmer(line_table), Receiver(line_table, -31.0)
+    first, second = adapt(programmer, rig), adapt(programmer, rig, az_deg=-9)
+    assert rig.loss_db(second) < 1.5 and second.readings < first.readings
+    rig.jammers_deg = (44.0,)
+    assert rig.loss_db(adapt(programmer, rig, az_deg=-9, readings=64)) < 1.5
+
+
+@pytest.mark.parametrize(
+    "wild", [lambda db: db + 20, lambda db: db - 20, lambda db: math.nan, lambda db: None]
+)
+def test_one_bad_reading_in_twenty_does_not_spoil_it(line_table, wild):
+    rig = Receiver(line_table, 27.3)
+
+    def read(word):
+        return wild(rig(word)) if len(rig.probes) % 20 == 4 else rig(word)
+
+    assert rig.loss_db(adapt(dtp.Programmer(line_table), read, readings=56)) < 1.5
+
+
+def test_with_no_readings_the_first_probe_stays(line_table):
+    probes = []
+    word = adapt(dtp.Programmer(line_table), probes.append, readings=5)
+    assert word.acceptable and word.readings == 0 and {p.mask for p in probes} == {word.mask}
+
+
+def test_readings_have_a_limit(line_table):
+    with pytest.raises(dtp.InputError, match=r"readings.*512"):
+        adapt(dtp.Programmer(line_table), Receiver(line_table), readings=513)
