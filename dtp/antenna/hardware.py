@@ -35,6 +35,13 @@ class Tolerances(Model):
         nepers = self.amplitude_error_db * math.log(10) / 20
         return math.expm1(nepers**2 + math.radians(self.phase_error_deg) ** 2)
 
+    @property
+    def imbalance(self) -> float:
+        """0 if errors of amplitude and of phase add alike, and 1 if there is only one kind."""
+        radial = (self.amplitude_error_db * math.log(10) / 20) ** 2
+        across = math.radians(self.phase_error_deg) ** 2
+        return abs(radial - across) / (radial + across + 1e-30)
+
 
 class Calibration(Model):
     """Each element's measured response. It replaces the one before."""

@@ -22,6 +22,7 @@ _NARROWEST_APERTURE = 0.7  # the RMS width of a thinned set, over the filled arr
 _SIDELOBES_SHARE = 0.15  # of the risk: a little margin there buys a lot
 _SIDELOBES_AT_THE_LIMIT = 4  # how many a search usually leaves there
 _AT_THE_AIM = 0.5  # the share of a notch's sides that a search usually leaves at its aim
+_MISSED = 1.1  # on each axis, patches between the samples go uncounted; from sampled errors
 _LOWEST_AIM = 0.6  # in spreads: digging further gains almost nothing
 
 
@@ -115,25 +116,27 @@ def judge(goal: "Goal", verdict: Verdict, sidelobe: Extreme | None, notches: lis
     antenna, pattern = goal.antenna, verdict.pattern
     weight_power, spread = risk.weight_spread(pattern.field)
     variance = antenna.variance / pattern.beam_power
+    imbalance = antenna.hardware.tolerances.imbalance
 
     def at_the_highest(found: Extreme, limit_db: float) -> tuple[float, float]:
         """The chance that the highest point passes, and the spread there."""
-        gain = fields.noise_gain(pattern.field, found.u, found.v, found.scale, weight_power)
+        gain = fields.noise_gain(pattern.field, found.u, found.v, found.scale, imbalance)
         unit = math.sqrt(variance * gain / 2) + 1e-15
-        return risk.passing(10 ** (found.level_db / 20) / unit, 10 ** (limit_db / 20) / unit)[
-            0
-        ], unit
+        level, limit = 10 ** (found.level_db / 20), 10 ** (limit_db / 20)
+        return risk.passing(level / unit, limit / unit)[0], unit
 
-    def add(name: str, highest: float, patches: float) -> None:
-        # One patch alone would pass with its own chance; the others come as if at random.
-        verdict.risks[name] = -math.log(max(1 - highest, 1e-9)) + max(patches - highest, 0.0)
+    def add(name: str, exclusive: float, patches: float) -> None:
+        """Of the expected `patches`, so many exclude each other. The rest come as if at random."""
+        verdict.risks[name] = -math.log(max(1 - exclusive, 1e-9)) + max(patches - exclusive, 0.0)
 
     for bound, row, found in zip(goal.notches, goal.sectors, notches, strict=False):
         limit, lobes = 10 ** (bound.limit_db / 20), antenna.resolution
         patches = risk.sector_risk(
-            pattern.field, row, limit, goal.scan_uv, lobes, weight_power, spread, antenna.variance
+            pattern.field, row, limit, goal.scan_uv, lobes, imbalance, spread, antenna.variance
         )
-        add(bound.name, at_the_highest(found, bound.limit_db)[0], patches)
+        highest = at_the_highest(found, bound.limit_db)[0]
+        patches = highest + _MISSED ** (2 - antenna.collinear) * max(patches - highest, 0.0)
+        add(bound.name, max(highest, min(patches, 0.5)), patches)  # as on either side of a null
     if goal.psll_limit_db is not None and sidelobe:
         highest, unit = at_the_highest(sidelobe, goal.psll_limit_db)
         widest = max(unit, math.sqrt(variance * weight_power / 2))  # where the element is strongest
@@ -144,9 +147,7 @@ def judge(goal: "Goal", verdict: Verdict, sidelobe: Extreme | None, notches: lis
                 peaks = pattern.high_sidelobes(20 * math.log10(floor), index)
                 beam = float(pattern.powers(directions(*goal.scan.squinted(scale), scale))[0])
                 relative, axes = antenna.variance / max(beam, 1e-30), 2 - antenna.collinear
-                here = risk.peak_risk(
-                    pattern.field, peaks, limit, scale, weight_power, relative, axes
-                )
+                here = risk.peak_risk(pattern.field, peaks, limit, scale, imbalance, relative, axes)
                 # On a flat array, every frequency sees the same sidelobes.
                 patches = max(patches, here) if antenna.flat else patches + here / 2
         add(SIDELOBES, highest, patches)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 IMPOSSIBLE = "impossible: "
 """How a reason starts if it holds a proof. Tables store it so."""
 _FULL_LOBE_POWER = 0.06  # above any ordinary sidelobe of a filled array, where no proof is tried
+_LOWEST_PROVEN_DB = -20.0  # where one set is lower, no proof is tried
 _NULL_POWER = 1e-6
 _PLACES_ON_THE_WAY = (np.arange(1, 65) * (math.sqrt(5) - 1) / 2) % 1  # uneven, so none aliases
 _WITHIN_REACH_DB = 3.0  # a notch this far above the errors' floor can usually be had
@@ -52,7 +53,7 @@ def find(goal: "Goal", verdict: Verdict) -> list[Proof]:
         return [Proof(cause)]
     proofs = {}
     for fault in verdict.faults:
-        if fault.where and not fault.lower:
+        if fault.where and not fault.lower and fault.where.level_db > _LOWEST_PROVEN_DB:
             sidelobe = fault.subject == SIDELOBES
             if _every_set_passes(goal, fault.where, fault.limit_db, sidelobe):
                 proofs[fault.subject] = Proof(

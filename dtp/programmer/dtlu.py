@@ -16,7 +16,7 @@ from dtp.model.table import Table
 from dtp.model.verdict import Verdict
 from dtp.programmer.index import make_store, with_key
 from dtp.programmer.messages import Source
-from dtp.search.kernels.shortlist import demand_key, shortlist
+from dtp.search.kernels.shortlist import best_start, demand_key, shortlist
 from dtp.search.online.allowance import Allowance
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
@@ -24,7 +24,6 @@ from dtp.search.problem import Problem
 CACHE_SETS = 1024
 _MOST_CHECKS = 6  # by then a search is quicker than more tries
 _LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
-_FLIPS_AN_ELEMENT_OF_EXCESS = 3  # about what it takes to lower a notch by one element's field
 
 
 class Selection(NamedTuple):
@@ -106,13 +105,7 @@ class Dtlu:
                 if len(seen) >= _MOST_CHECKS or allowance.spent(0) > _LOOK_UP_SHARE:
                     break
         if best is None:
-            # Counting the way back to the table keeps a long run from drifting off its low lobes.
-            stored = rows < self._entries
-            drift = np.zeros(len(rows))
-            drift[~stored] = (sets[~stored, None] != sets[stored]).sum(axis=2).min(axis=1)
-            k = int(
-                np.argmin(_FLIPS_AN_ELEMENT_OF_EXCESS * excess * len(sets[0]) + toggles + drift)
-            )
+            k = best_start(rows, sets, toggles, excess, self._entries)
             best = Selection(problem, goal.check(sets[k]), self._source_of(int(rows[k])))
         proven = proofs.find(goal, best.verdict)
         dropped = {proof.limit for proof in proven if proof.instead_db is None}

@@ -31,6 +31,8 @@ class FieldSource:
         ):
             self.components = 1  # opposite elements cancel each other's imaginary part
         self._unit, self._switched = 1.0, np.float32(1 - antenna.leakage)
+        self._weights = np.zeros(antenna.size + 1, np.complex64)  # a member of -1 takes the last
+        np.multiply(goal.steering, self._switched, out=self._weights[:-1])
         self._fixed = (
             genes.spread(np.zeros(max(genes.count, 1)))
             if antenna.leakage or genes.stuck.any()
@@ -84,11 +86,9 @@ class FieldSource:
 
     def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
-        members = self.genes.members if chosen is None else self.genes.members[:, chosen]
-        ids = members.ravel()  # -1 takes the last element, with no weight
-        sources = self.goal.antenna.sources(
-            self.goal.steering[ids] * (self._switched * (ids >= 0)), ids
-        )
+        members = self.genes.members if chosen is None else self.genes.members.take(chosen, 1)
+        ids = members.ravel()
+        sources = self.goal.antenna.sources(self._weights.take(ids), ids)
         table = field_kernels.stored_fields(sources, members.shape[1], towards, self.components)
         if not self.goal.antenna.mirrored:
             table *= self._gains(towards)[:, None, None]

@@ -114,12 +114,19 @@ def _risk() -> None:
 
 
 def _shortlist() -> None:
-    from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key, shortlist
+    from dtp.search.kernels.shortlist import (
+        KEY_SIZE,
+        Index,
+        Store,
+        best_start,
+        demand_key,
+        shortlist,
+    )
 
     goal, on = _problem().goal, np.ones(16, bool)
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
     store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.antenna.resolution)
-    shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on)
+    best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on), 1)
     demand_key((0.0, 0.0), goal.sectors, 1.0, False)
 
 

@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AsyncExitStack, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import aiomqtt
 
@@ -38,6 +38,12 @@ class Outgoing(NamedTuple):
     topic: str
     payload: str
     retain: bool = False
+
+
+def _excuse_closed_sockets(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt asks to write one turn of the loop late, when the broker may have hung up."""
+    if not (isinstance(context.get("exception"), OSError) and "add_writer" in context["message"]):
+        loop.default_exception_handler(context)
 
 
 class Link:
@@ -144,8 +150,10 @@ class Link:
     async def run(self, patient: bool = True) -> None:
         """Keep connected until cancelled. If not `patient`, the first attempt must succeed."""
         pause, last_problem = _BACKOFF_SECONDS[0], ""
+        if (loop := asyncio.get_running_loop()).get_exception_handler() is None:
+            loop.set_exception_handler(_excuse_closed_sockets)
         while True:
-            before, began = self.connections, asyncio.get_running_loop().time()
+            before, began = self.connections, loop.time()
             try:
                 await self._session()
             except (aiomqtt.MqttError, OSError) as error:
@@ -154,7 +162,7 @@ class Link:
                     raise BrokerError(problem) from None
                 if self.connections > before:
                     problem = f"lost the broker at {self.broker}"
-                    if asyncio.get_running_loop().time() - began > 1:
+                    if loop.time() - began > 1:
                         pause = _BACKOFF_SECONDS[0]
                 if problem != last_problem:
                     log.warning("%s; trying again", problem)

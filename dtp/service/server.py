@@ -197,7 +197,7 @@ class Service:
             elif isinstance(action, Note):
                 self._note(action)
             elif allowance := self._allowances.get(action.job):
-                allowance.cancelled.set()
+                allowance.cancelled = True
         if self._timer:
             self._timer.cancel()
         self._busy_until = time.perf_counter()

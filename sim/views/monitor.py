@@ -55,6 +55,7 @@ class Monitor:
             broker,
             [topics.status, topics.control, topics.manifold, topics.event, topics.calibration],
             self._on_message,
+            self._forget_the_status,
             optional=[topics.calibration],
         )
         self._name, self._started, self._run = (
@@ -97,6 +98,10 @@ class Monitor:
         if not (last and last.boot == word.boot and word.seq <= last.seq):
             self._ideal.accept(word)
             self._words.append((self._now_s(), word))
+
+    def _forget_the_status(self, _connected: bool) -> None:
+        """The programmer may be slower to come back."""
+        self._status = None
 
     def _health(self) -> tuple[bool, str]:
         if not self._link.connected.is_set():

@@ -118,7 +118,7 @@ def test_the_aperture_is_part_of_the_verdict(kept):
     on = kept.on(0).copy()
     assert dtp.measure(kept.spec, on).acceptable
     on[0] = False
-    assert "aperture" in dtp.measure(kept.spec, on).reason
+    assert "outermost" in dtp.measure(kept.spec, on).reason
 
 
 def nec2(folder, name, places, volts):

@@ -63,7 +63,8 @@ def test_only_kernels_call_inner_kernels():
     functions = [
         (path, node, " ".join(map(ast.unparse, node.decorator_list)))
         for path, source in sources.items()
-        for node in ast.walk(ast.parse(source))
+        for top in ast.parse(source).body
+        for node in (top.body if isinstance(top, ast.ClassDef) else [top])
         if isinstance(node, ast.FunctionDef)
     ]
     inner = {

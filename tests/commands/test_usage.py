@@ -41,7 +41,7 @@ def test_check_says_what_was_read_beside_a_script_named_sim(folder):
     (folder / "sim.py").write_text("raise SystemExit('the wrong sim')")
     done = run_dtp("check", "spec.toml", "--plot", "array.png", cwd=folder)
     assert done.returncode == 0 and (folder / "array.png").stat().st_size > 5000
-    assert all(words in done.stdout for words in ("30", "mm", "9.5 GHz", "0.501"))
+    assert all(words in done.stdout for words in ("30", "mm", "9.5 GHz", "0.5007"))
 
 
 def test_measure_judges_a_set_from_elsewhere(folder):

@@ -243,7 +243,7 @@ def calibration(folder, text):
         ),
         rows(
             [(k + 1, GAINS_DB[k], np.radians(PHASES_DEG[k])) for k in SHUFFLED],
-            "#,S21 dB,phase_rad",
+            "No.,S21 dB,phase_rad",
         ),
     ],
     ids=range(4),

@@ -275,16 +275,20 @@ def power(field: Field, u: float, v: float, scale: float) -> float:
 
 
 @leaf_kernel
-def noise_gain(field: Field, u: float, v: float, scale: float, weight_power: float) -> float:
-    """The summed power of the elements' fields, given that of their weights."""
-    sources, w = field.sources, height(u, v)
-    if sources.element.kind != EMBEDDED:
-        return weight_power * common_gain(sources.element, u, v, w, scale) ** 2
-    total = 0.0
-    for row in range(element_terms(sources, u, v, w, scale, field.terms)):
-        for term in field.terms[row]:
-            total += term * term
-    return total
+def noise_gain(field: Field, u: float, v: float, scale: float, imbalance: float) -> float:
+    """The power that errors of unit variance add, as if they were at their worst phase throughout.
+
+    Errors of amplitude and of phase are not equal (`imbalance`). So where the terms line up, as
+    beside the beam and half way to a grating lobe, the added field is not circular.
+    """
+    terms, total, aligned_re, aligned_im = field.terms, f32(0), f32(0), f32(0)
+    for row in range(0, element_terms(field.sources, u, v, height(u, v), scale, terms), 2):
+        for k in range(len(field.sources.weights)):
+            re, im = terms[row, k], terms[row + 1, k]
+            total += re * re + im * im
+            aligned_re += re * re - im * im
+            aligned_im += re * im
+    return total + imbalance * math.sqrt(aligned_re**2 + 4 * aligned_im**2)
 
 
 @kernel
@@ -325,21 +329,29 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
     return out
 
 
-@kernel
-def stored_fields(sources: Sources, groups: int, directions: Floats, count: int) -> Floats:
-    """BAC's table by direction, component and group. Source k belongs to group k % groups."""
-    total = sources.points.shape[1]
-    out = np.zeros((len(directions), count, groups), np.float32)
-    terms = np.empty((4, total), np.float32)
+@inner_kernel
+def _store(sources: Sources, directions: Floats, terms: Floats, out: Floats) -> None:
+    total, (_, count, groups) = sources.points.shape[1], out.shape
+    embedded = sources.element.kind == EMBEDDED
+    in_place = total == groups and count == (2 * sources.element.table.shape[3] if embedded else 2)
     for i in range(len(directions)):
         u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
-        element_terms(sources, u, v, w, scale, terms)
-        for row in range(count):
+        element_terms(sources, u, v, w, scale, out[i] if in_place else terms)
+        for row in range(0 if in_place else count):
             target = out[i, row]
+            for g in range(groups):
+                target[g] = 0
             for first in range(0, total, groups):
                 member = terms[row, first : first + groups]
                 for g in range(groups):
                     target[g] += member[g]
+
+
+@kernel
+def stored_fields(sources: Sources, groups: int, directions: Floats, count: int) -> Floats:
+    """BAC's table by direction, component and group. Source k belongs to group k % groups."""
+    out = np.empty((len(directions), count, groups), np.float32)
+    _store(sources, directions, np.empty((4, sources.points.shape[1]), np.float32), out)
     return out
 
 

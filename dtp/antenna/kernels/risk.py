@@ -80,11 +80,11 @@ def sector_risk(
     limit: float,
     scan_uv: tuple[float, float],
     lobes: Resolution,
-    error_power: float,
+    imbalance: float,
     spread: Floats,
     variance: float,
 ) -> float:
-    """`error_power` is the weights' summed power; `variance` is that of a relative error.
+    """`variance` is that of a relative error.
 
     Another frequency mostly sees the same patches at other angles. So only the sector's outer
     edges, which sweep on into new ones, count again.
@@ -105,7 +105,7 @@ def sector_risk(
                 if k and not (side or top):
                     continue
                 u, v, here = math.cos(el) * math.sin(az), math.sin(el), now[j, i]
-                unit = math.sqrt(variance * noise_gain(field, u, v, scale, error_power) / 2) + 1e-15
+                unit = math.sqrt(variance * noise_gain(field, u, v, scale, imbalance) / 2) + 1e-15
                 here[0], here[1], here[2] = scale * u, scale * v, scale * height(u, v)
                 here[3], here[4] = passing(
                     math.sqrt(power(field, u, v, scale)) / unit, limit * beam / unit
@@ -125,7 +125,7 @@ def peak_risk(
     peaks: Floats,
     limit: float,
     scale: float,
-    error_power: float,
+    imbalance: float,
     variance: float,
     axes: int,
 ) -> float:
@@ -133,7 +133,7 @@ def peak_risk(
     risk = 0.0
     for k in range(len(peaks)):
         unit = math.sqrt(
-            variance * noise_gain(field, peaks[k, 1], peaks[k, 2], scale, error_power) / 2
+            variance * noise_gain(field, peaks[k, 1], peaks[k, 2], scale, imbalance) / 2
         )
         a = math.sqrt(peaks[k, 0]) / (unit + 1e-15)
         chance, hazard = passing(a, limit / (unit + 1e-15))

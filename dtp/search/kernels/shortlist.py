@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from dtp.antenna.kernels.fields import Sources, element_terms, height
 from dtp.antenna.kernels.sectors import Resolution, beam_at, sector_counts
 from dtp.base.arrays import Bools, Floats, Ints
-from dtp.base.compilation import allocating_inner_kernel, inner_kernel, kernel
+from dtp.base.compilation import allocating_inner_kernel, inner_kernel, kernel, leaf_kernel
 
+_FLIPS_AN_ELEMENT_OF_EXCESS = 3  # about what it takes to lower a notch by one element's field
 KEY_SIZE = 5
 _NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 16, 4  # more seldom adds a hit, and slows all
 _FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64  # a screen only: what passes is measured in full
@@ -177,3 +178,24 @@ def shortlist(
     for k in range(len(sectors)):
         _add_excess(sources, scan_uv, store.lobes, leakage, sectors[k], sets, excess)
     return rows, sets, toggles, excess
+
+
+@leaf_kernel
+def best_start(rows: Ints, sets: Bools, toggles: Floats, excess: Floats, entries: int) -> int:
+    """Of a shortlist, the set that should take the fewest flips. Rows from `entries` are solved.
+
+    Counting the way back to the table keeps a long run from drifting off its low sidelobes.
+    """
+    best, lowest, size = 0, np.inf, sets.shape[1]
+    for k in range(len(rows)):
+        drift = size if rows[k] >= entries else 0
+        for stored in range(len(rows)):
+            if drift and rows[stored] < entries:
+                count = 0
+                for element in range(size):
+                    count += sets[k, element] != sets[stored, element]
+                drift = min(drift, count)
+        flips = _FLIPS_AN_ELEMENT_OF_EXCESS * excess[k] * size + toggles[k] + drift
+        if flips < lowest:
+            best, lowest = k, flips
+    return best
