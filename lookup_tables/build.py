@@ -57,7 +57,7 @@ def build_table(
     if (table := _already_built(path, header)) and settings:
         log.info("%s is already built from this spec and seed.", path)
         return table
-    log.info("%s entries, about %s.", f"{solver.plan.entries:,}", _size(solver.plan.bytes))
+    log.info("Entries: %s, in about %s.", f"{solver.plan.entries:,}", _size(solver.plan.bytes))
     pool: AbstractContextManager[Workers] = LocalWorkers(solver, workers)
     if scheduler:
         from lookup_tables.cluster import ClusterWorkers

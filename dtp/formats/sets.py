@@ -11,7 +11,7 @@ from dtp.base.arrays import Bools, unpack_mask
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
 from dtp.formats.hardware import element_order
-from dtp.formats.sheets.binary import sheet_text
+from dtp.formats.sheets.binary import text_as_laid_out
 from dtp.formats.sheets.reader import by_heading, read_sheet
 from dtp.formats.text import read_text
 from dtp.model.demand import Demand
@@ -38,7 +38,7 @@ def read_set(spec: Spec, path: Path) -> Bools:
 
 def read_any_set(spec: Spec, path: Path) -> tuple[Bools, Demand | None]:
     """From a design, a word, or a file of 0 and 1; with the demand, if the file has one."""
-    text = sheet_text(path, 64)
+    text = text_as_laid_out(path, 64)
     if not text.lstrip().startswith("{"):
         return _from_digits(spec, path, text), None
     try:

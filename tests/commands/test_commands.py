@@ -139,7 +139,11 @@ def test_the_python_in_the_docs_runs(tmp_path):
 
 
 def test_the_toml_in_the_docs_loads(tmp_path):
-    for page, load in (("specs.md", dtp.load_spec), ("scenarios.md", sim.load_scenario)):
+    for page, load in (
+        ("specs.md", dtp.load_spec),
+        ("hardware.md", dtp.load_spec),
+        ("scenarios.md", sim.load_scenario),
+    ):
         block = re.search(
             r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL
         )

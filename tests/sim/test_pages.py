@@ -41,6 +41,13 @@ def test_the_report(page, tmp_path, shape):
     assert len(before) == 4 and all(a != b for a, b in zip(before, pictures(page), strict=True))
     page.click("#play")
     page.wait_for_function("document.getElementById('time').value > 222")
+    page.click("#play")
+    before = pictures(page)[2]
+    page.get_by_label("MVDR").check()
+    assert pictures(page)[2] != before
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("document.documentElement.scrollWidth <= 390")
+    assert "achieved" in page.inner_text("#notches")
     assert page.errors == [] and len(requests) == 1
 
 

@@ -24,10 +24,10 @@ _CELL_NAME = re.compile(rb"""<(?:\w+:)?(?:c|row)\s[^>]*?\br=["']([A-Za-z]{0,3})(
 
 def sheet_text(path: Path, most_megabytes: int) -> str:
     """The file as text with a row for each element. The content tells the format."""
-    return _upright(_text(path, most_megabytes))
+    return _upright(text_as_laid_out(path, most_megabytes))
 
 
-def _text(path: Path, most_megabytes: int) -> str:
+def text_as_laid_out(path: Path, most_megabytes: int) -> str:
     data = read_bytes(path, most_megabytes)
     readers = (
         (b"PK\x03\x04", "an .xlsx workbook", _workbook),
@@ -175,8 +175,7 @@ def _columns_text(path: Path, arrays: dict[str, np.ndarray]) -> str:
         f"{name} {'×'.join(map(str, a.shape))}".strip() for name, a in arrays.items()
     )
     if len(arrays) == 1 and first.ndim == 2 and first.dtype.kind in "biuf":
-        rows = first.T if len(first) <= _WIDEST_TABLE and len(first) < first.shape[1] > 3 else first
-        return "\n".join("\t".join(map(str, row)) for row in (rows + 0).tolist())
+        return "\n".join("\t".join(map(str, row)) for row in (first + 0).tolist())
     if any(
         a.ndim != 1 or a.shape != first.shape or a.dtype.kind not in "biufc"
         for a in arrays.values()
