@@ -75,7 +75,8 @@ if TYPE_CHECKING:  # which knows pydantic's own metaclass only
 else:
 
     class _Base(BaseModel, metaclass=_RaisesInputError):
-        model_config = ConfigDict(defer_build=True)  # a command builds only what it uses
+        # A command builds only what it uses. Public models opt out, to show their signatures.
+        model_config = ConfigDict(defer_build=True)
 
 
 class Model(_Base):

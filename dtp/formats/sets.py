@@ -76,7 +76,7 @@ def _from_digits(spec: Spec, path: Path, text: str) -> Bools:
         lines = ((n, re.split(r"[#%]", line)[0]) for n, line in enumerate(text.split("\n"), 1))
         numbered = [(n, re.findall(r'[^\s,;|"\[\]]+', line)) for n, line in lines]
         numbered = [(n, words) for n, words in numbered if words]
-        while numbered and re.search(r"[^\W\d_]{2}|=", " ".join(numbered[0][1])):  # a title
+        while numbered and _is_title(numbered[0][1]):
             numbered.pop(0)
     grid = [
         [bit for word in words for bit in _bits(path, number, word)] for number, words in numbered
@@ -93,9 +93,14 @@ def _from_digits(spec: Spec, path: Path, text: str) -> Bools:
     return np.array([bit for row in grid for bit in row], bool)
 
 
+def _is_title(words: list[str]) -> bool:
+    mostly_bits = 2 * sum(word in ("0", "1") for word in words) > len(words)
+    return not mostly_bits and bool(re.search(r"[^\W\d_]{2}|=", " ".join(words)))
+
+
 def _bits(path: Path, line_number: int, word: str) -> list[bool]:
     if re.fullmatch("[01]+", word):
         return [digit == "1" for digit in word]
-    if re.fullmatch(r"[01]\.0*(e[-+]?0+)?", word, re.IGNORECASE):
+    if re.fullmatch(r"[01](\.0*)?(e[-+]?0+)?", word, re.IGNORECASE):
         return [word[0] == "1"]
     raise InputError(f"{path}, line {line_number}: {shorten(word)} is neither 0 nor 1")

@@ -39,14 +39,14 @@ AnyScan = Annotated[
 ]
 
 
-class Notch(Sector):
+class Notch(Sector, defer_build=False):
     """A sector in which the pattern must stay low."""
 
     depth_db: Level | None = None
     """The highest level allowed, relative to the beam. Left out, the spec's limit holds."""
 
 
-class Demand(Model):
+class Demand(Model, defer_build=False):
     """Where the beam points, and how low the pattern must be elsewhere."""
 
     scan: AnyScan = Scan()

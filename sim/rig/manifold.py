@@ -19,7 +19,7 @@ from dtp.programmer.messages import Applied, ControlWord, Faults
 _RETIRED_BOOTS = 64
 
 
-class Imperfections(Model):
+class Imperfections(Model, defer_build=False):
     """Errors are drawn once for each element, from the seed, on top of the spec's calibration.
 
     Leakage and errors that are not given here are those of the spec's `[hardware]`.

@@ -179,7 +179,7 @@ class Requirement(Model):
         return self
 
 
-class Scenario(Model):
+class Scenario(Model, defer_build=False):
     """Get one from `load_scenario`."""
 
     name: Name = "Scenario"

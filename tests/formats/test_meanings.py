@@ -284,3 +284,14 @@ def test_a_wide_grid_and_a_design_are_read_as_they_lie(tmp_path):
     np.savetxt(tmp_path / "d.txt", design.on.reshape(3, 12), "%d")
     for suffix in ("json", "csv", "npy", "txt"):
         assert (read_any_set(spec, tmp_path / f"d.{suffix}")[0] == design.on).all()
+
+
+@pytest.mark.parametrize("end", [",", ",checked", ";"])
+def test_a_single_column_with_a_tail(tmp_path, end):
+    text = f"x{end}\n" + "".join(f"{x}{end}\n" for x in (0, 1, 3, 4))
+    assert layout(tmp_path, text)[:, 0].tolist() == [0, 1, 3, 4]
+
+
+def test_a_spreadsheets_error_does_not_hide_a_row(tmp_path):
+    with pytest.raises(dtp.InputError, match="DIV"):
+        layout(tmp_path, rows(POINTS.T).replace("0.0", "#DIV/0!", 1))

@@ -58,7 +58,7 @@ def _upright(text: str) -> str:
         if text.count("\n") < 40
         else []
     )
-    lines = [line for line in lines if not line.lstrip().startswith(("#", "%", "!", "//"))]
+    lines = [line for line in lines if not cells.COMMENT.match(line.lstrip())]
     split = cells.choose_splitter(
         [
             line[:_SAMPLE].rpartition(" ")[0] or line[:_SAMPLE] if len(line) > _SAMPLE else line
@@ -72,7 +72,7 @@ def _upright(text: str) -> str:
     title = lines[: rows.index(long[0])]
     if title and len(rows[len(title) - 1]) == len(long[0]):  # a header over a few elements
         return text
-    remarks = [line for line in text.split("\n") if line.lstrip().startswith(("#", "%", "!", "//"))]
+    remarks = [line for line in text.split("\n") if cells.COMMENT.match(line.lstrip())]
     return "\n".join(
         [*remarks, *(f"# {line}" for line in title), *map("\t".join, zip(*long, strict=True))]
     )

@@ -14,6 +14,8 @@ _NUMBER = re.compile(
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
+COMMENT = re.compile(r'"?(#+(?!\d|[A-Z/0]+[!?]|N/A)|%+|!+|//+|\*+ )')
+"""Starts a line. A spreadsheet's #DIV/0! or #N/A does not."""
 _ONE_HEADING = re.compile(r'"?(x|switch|on)(_\w+|\s*[(\[]\w+[)\]])?"?', re.IGNORECASE)
 _LONGEST_NUMBER = 64
 _TYPOGRAPHY = str.maketrans(
@@ -72,12 +74,14 @@ def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
     if sum(alone) > len(sample) / 2 and _ONE_HEADING.fullmatch(above):
         return _SPLITTERS[0], 1
     split = _best_splitter(sample)
-    counts = [numbers_in(split(line)) for line in sample]
-    if 4 * sum(count >= 2 for count in counts) < counts.count(1):
-        return max(
-            _SPLITTERS, key=lambda each: sum(numbers_in(each(line)) == 1 for line in sample)
-        ), 1
-    return split, 2
+    several = sum(numbers_in(split(line)) >= 2 for line in sample)
+
+    def single_rows(each: Splitter) -> tuple[int, int]:
+        rows = [line for line in sample if numbers_in(each(line)) == 1]
+        return len(rows), -sum(cell.endswith(",") for line in rows for cell in each(line))
+
+    single = max(_SPLITTERS, key=single_rows)
+    return (single, 1) if 4 * several < single_rows(single)[0] else (split, 2)
 
 
 def _best_splitter(sample: Sequence[str]) -> Splitter:

@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 Recognise = Callable[[list[str]], list[str | None] | None]
 """From a line's headings to the name under which each is wanted; None if it is no header."""
 
-_COMMENT = re.compile(r'"?(#+(?!\d|[A-Z/0]+[!?]|N/A)|%+|!+|//+|\*+ )')
 _TRAILING_COMMENT = re.compile(
     r"(?<=[\d.,;])(\s+(#\s|#[a-z]|%\s|!\s|//)|(?<=\d)#|\s+#(?![A-Z/0]+[!?]|N/A)\w).*"
 )
@@ -210,7 +209,7 @@ def _lines(path: Path, text: str, first_number: int = 1) -> list[_Line]:
             raise InputError(f"{path}, line {number}: is over {_LONGEST_LINE:,} characters long")
         if _RULE.fullmatch(raw) or re.fullmatch(r'"?sep=.?"?', raw.strip(" "), re.I):
             continue
-        if mark := _COMMENT.match(raw.strip()):
+        if mark := cells.COMMENT.match(raw.strip()):
             lines.append(_Line(number, raw.strip()[mark.end() :].strip(" "), True))
         else:
             lines.append(_Line(number, _TRAILING_COMMENT.sub("", raw).strip(" "), False))
