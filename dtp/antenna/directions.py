@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from dtp.base.arrays import Floats
 from dtp.base.validation import Angle, AngleRange, Model
@@ -42,8 +43,10 @@ class Sector(Model):
     """A range of azimuth and elevation, edges included."""
 
     az_deg: AngleRange
-    el_deg: AngleRange | None = None
-    """Left out, the sector lies in the azimuth cut, at an elevation of 0."""
+    el_deg: AngleRange | None = Field(
+        default=None,
+        description="Left out, the sector lies in the azimuth cut, at an elevation of 0.",
+    )
 
     @property
     def elevations_deg(self) -> tuple[float, float]:

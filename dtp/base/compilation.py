@@ -58,6 +58,12 @@ def _warn_of_no_cache() -> None:
     )
 
 
+def _reduced(compiled: Any) -> tuple[Any, ...]:
+    """Without its helpers' empty environments: loading them would import much of the compiler."""
+    *parts, environments = compiled._reduce()
+    return *parts, tuple(each for each in environments if each.consts)
+
+
 class _DiskCache(NullCache):
     """Numba's cache, which by itself looks at a kernel's own file only, and fails if damaged."""
 
@@ -71,6 +77,8 @@ class _DiskCache(NullCache):
         except RuntimeError:
             return _warn_of_no_cache()
         files._cache_file._source_stamp = _source_digest(Path(self._function.__code__.co_filename))
+        if numba.version_info.short <= _NEWEST_NUMBA_TESTED:
+            files._impl.reduce = _reduced
         return files
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -82,7 +82,7 @@ else:
 class Model(_Base):
     """Immutable, and intolerant of unknown keys: a misspelt one must never pass as absent."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, extra="forbid")
 
     @classmethod
     def fold_choices(cls, data: Any) -> Any:

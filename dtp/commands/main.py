@@ -1,5 +1,6 @@
 """The `dtp` command. Each package's commands join it through the `dtp.commands` entry points."""
 
+import gc
 import logging
 import signal
 import sys
@@ -15,6 +16,7 @@ from dtp.base.errors import DtpError
 from dtp.base.writing import guarding_inputs
 
 BAD_INPUT = 2
+_OBJECTS_OF_A_START = 300_000
 
 
 def _print_version(wanted: bool) -> None:
@@ -70,6 +72,18 @@ class _ToStderr(logging.Handler):
         print(level + self.format(record), file=sys.stderr, flush=True)
 
 
+def _collect_late() -> None:
+    """Importing makes many objects and little garbage; looking for it is a tenth of a start."""
+    usual = gc.get_threshold()
+
+    def back_to_usual(_phase: str, _info: dict[str, int]) -> None:
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(back_to_usual)
+
+    gc.set_threshold(_OBJECTS_OF_A_START)
+    gc.callbacks.append(back_to_usual)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -78,9 +92,12 @@ def main() -> None:
         logging.getLogger(package).setLevel(logging.INFO)
         logging.getLogger(package).handlers = [_ToStderr()]
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as cleanly as on Ctrl-C
+    _collect_late()
     try:
         with guarding_inputs():
             build_app()(prog_name="dtp")
     except DtpError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)
+    finally:
+        gc.freeze()  # or Python would go through every object once more as it exits

@@ -56,6 +56,7 @@ def serve(
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
             service = Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder)
+            gc.collect(0)
             gc.freeze()  # a full collection of numba's objects would stall a trigger for 100 ms
             await service.run()
 

@@ -42,8 +42,10 @@ AnyScan = Annotated[
 class Notch(Sector, defer_build=False):
     """A sector in which the pattern must stay low."""
 
-    depth_db: Level | None = None
-    """The highest level allowed, relative to the beam. Left out, the spec's limit holds."""
+    depth_db: Level | None = Field(
+        default=None,
+        description="The highest level allowed, relative to the beam. Default: the spec's.",
+    )
 
 
 class Demand(Model, defer_build=False):
@@ -51,5 +53,6 @@ class Demand(Model, defer_build=False):
 
     scan: AnyScan = Scan()
     notches: Annotated[tuple[Notch, ...], Field(max_length=MAX_NOTCHES)] = ()
-    psll_db: Level | None = None
-    """The highest sidelobe allowed. Left out, the spec's limit holds."""
+    psll_db: Level | None = Field(
+        default=None, description="The highest sidelobe allowed. Default: the spec's."
+    )

@@ -34,7 +34,7 @@ Source = Literal["table", "cache", "optimised", "adapted"]
 SOURCES = get_args(Source)
 
 
-class Adapt(Model):
+class Adapt(Model, use_attribute_docstrings=True):
     """Find jammers from readings of the received power, and null them."""
 
     readings: Annotated[Count, Field(le=MAX_READINGS)] = 48
@@ -43,7 +43,7 @@ class Adapt(Model):
     """One element's noise, in the unit of the readings."""
 
 
-class Trigger(Demand):
+class Trigger(Demand, use_attribute_docstrings=True):
     """The whole demand: it replaces the one before."""
 
     scan: AnyScan = Field()

@@ -288,7 +288,7 @@ def noise_gain(field: Field, u: float, v: float, scale: float, imbalance: float)
             total += re * re + im * im
             aligned_re += re * re - im * im
             aligned_im += re * im
-    return total + imbalance * math.sqrt(aligned_re**2 + 4 * aligned_im**2)
+    return float(total) + imbalance * math.sqrt(aligned_re**2 + 4 * aligned_im**2)
 
 
 @kernel

@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-from scipy.special import expit
 
 from dtp.base.arrays import Floats, Ints
 from dtp.base.validation import Count, Model, Positive, Whole
@@ -12,6 +11,8 @@ from dtp.search.offline.budget import Run
 
 def flip_probability(distance: Floats) -> Floats:
     """Two sigmoids: a seed that lands more than about 6 away, either side, flips the bit."""
+    from scipy.special import expit  # slow to import, and every search loads this module
+
     return expit(distance - 6) + expit(-distance - 6)
 
 
