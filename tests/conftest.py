@@ -13,9 +13,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compiled():
-    """Once, here, so that the processes that tests start find the kernels on disk."""
+def pytest_sessionstart():
+    """First, so that the workers and the tests' processes find the kernels on disk."""
     logging.getLogger("dtp").setLevel(logging.INFO)
     warm_up()
 

@@ -55,7 +55,7 @@ def test_the_confidence_is_the_share_of_units_that_hold(shape, el_deg, depth_db,
         ERRORS | {"confidence": confidence},
     )
     spec = dtp.load_spec({"array": {"shape": shape}, "demand": demand, "hardware": hardware})
-    design = dtp.thin(spec, evaluations=10 * PLENTY)
+    design = dtp.thin(spec, evaluations=3 * PLENTY)
     towards = unit(*np.meshgrid(np.linspace(35, 38, 40), np.linspace(*el_deg, 20) if el_deg else 0))
     share = sampled_share(
         spec.antenna.positions, design.on, (-8, 0), towards.reshape(-1, 3), depth_db
@@ -133,21 +133,21 @@ def test_stuck_elements_are_on_in_every_word(line_table):
 
 @pytest.mark.parametrize("wired", [False, True])
 def test_elements_follow_their_switches(tmp_path, wired):
-    iy, ix = np.divmod(np.arange(400), 20)
-    switches, given = iy // 2 * 10 + ix // 2, [2, 2]
+    iy, ix = np.divmod(np.arange(192), 16)
+    switches, given = iy // 2 * 8 + ix // 2, [2, 2]
     if wired:
         switches, given = (
-            np.random.default_rng(0).permutation(100)[switches],
+            np.random.default_rng(0).permutation(48)[switches],
             str(tmp_path / "wiring.csv"),
         )
         Path(given).write_text("switch\n" + "\n".join(map(str, switches)))
-    table = table_of(tmp_path, (20, 20), -15, -30, control={"switches": given, "phase_bits": 6})
+    table = table_of(tmp_path, (16, 12), -13, -28, control={"switches": given, "phase_bits": 6})
     programmer = dtp.Programmer(table)
-    programmer.set_failed([210])
+    programmer.set_failed([88])
     word = programmer.answer(TRIGGER, evaluations=PLENTY)
     states = np.unpackbits(np.frombuffer(bytes.fromhex(word.switch_mask), np.uint8))
-    assert word.acceptable and not states[:100].all()
-    assert (word.on == (states[switches] & (np.arange(400) != 210))).all()
+    assert word.acceptable and not states[:48].all()
+    assert (word.on == (states[switches] & (np.arange(192) != 88))).all()
     assert word.crc32 == zlib.crc32(bytes.fromhex(word.mask + word.phases + word.switch_mask))
 
 

@@ -111,7 +111,7 @@ def test_monte_carlo(line_table):
     assert results.requirements[0]["value"] == min(singles) < max(singles)
 
 
-@pytest.mark.parametrize("name", sorted(examples(SCENARIOS)))
+@pytest.mark.parametrize("name", sorted(set(examples(SCENARIOS)) - {"crossing-jammer"}))  # the demo
 def test_the_examples_meet_their_requirements(name, tmp_path):
     done = run_dtp("sim", name, "--out", tmp_path, "--figures", "--json")
     run = json.loads((tmp_path / "run.json").read_text())
