@@ -14,7 +14,6 @@ PARTS = {
     "anytime": budgets.anytime,
     "start": budgets.start,
     "weights": exact.weights,
-    "bounds": exact.bounds,
     "release": kinds.no_slower,
     "kinds": kinds.new_notches,
     "transform": kinds.transform,

@@ -10,7 +10,7 @@ import dtp
 from benchmarks.common import OUT, report, spec_of
 from dtp.base.writing import write_json
 
-SEEDS = range(5)
+SEEDS = range(3)
 _WIDE = {"symmetry": "quadrant", "max_beam_growth": 1.5}
 _CUTS = _WIDE | {"keep_aperture": True}
 CASES: list[tuple[list[int], dict[str, Any], float]] = [
@@ -33,15 +33,29 @@ def quality() -> None:
     """Each design is kept in the output folder, for measuring by other means."""
     rows = []
     for index, (shape, thinning, seconds) in enumerate(CASES):
-        designs = [dtp.thin(spec_of(shape, **thinning), seconds=seconds, seed=k) for k in SEEDS]
+        spec, plain = spec_of(shape, **thinning), "objective" not in thinning
+        designs = [dtp.thin(spec, seconds=seconds, seed=k, bound=plain and k == 0) for k in SEEDS]
         for design in designs:
             write_json(OUT / f"design-{index}-{design.seed}.json", design.to_dict())
-        levels = [design.objective_db for design in designs]
+        levels, first = [design.objective_db for design in designs], designs[0]
         label = " ".join(["×".join(map(str, shape)), *map(str, thinning.values())])
-        rows.append(
-            [label, seconds, np.median(levels), max(levels), all(d.acceptable for d in designs)]
+        bound = (
+            [first.bound_db, first.psll_db - first.bound_db, first.bound_lobes]
+            if first.bound_db
+            else [None] * 3
         )
-    report("Design quality, 5 seeds", ["", "s", "median dB", "worst dB", "acceptable"], rows)
+        rows.append(
+            [
+                label,
+                seconds,
+                np.median(levels),
+                max(levels),
+                all(d.acceptable for d in designs),
+                *bound,
+            ]
+        )
+    headings = ["", "s", "median dB", "worst dB", "acceptable", "bound dB", "gap", "beyond lobes"]
+    report(f"Design quality, {len(SEEDS)} seeds", headings, rows)
 
 
 class PeerObjective:
@@ -146,7 +160,7 @@ def peers() -> None:
         _, match_s = _medians(spec, partial(_auto, spec, target_db=their_db))
         rows.append([label, their_db, their_s, our_db, 1e3 * match_s, their_s / match_s])
     headings = [
-        "medians of 5",
+        f"medians of {len(SEEDS)}",
         "peer dB",
         "peer s",
         "auto dB, same time",

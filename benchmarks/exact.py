@@ -1,8 +1,7 @@
-"""Convex weights beside differential evolution, and how far designs lie from their bound."""
+"""Convex weights beside differential evolution."""
 
 import dtp
-from benchmarks.common import report, spec_of
-from benchmarks.design import CASES
+from benchmarks.common import report
 
 
 def weights() -> None:
@@ -24,14 +23,3 @@ def weights() -> None:
             [str(shape), algorithm, verdict.psll_db, verdict.notch_db[0], gap_db, found.seconds]
         )
     report("Weights", ["", "", "sidelobes dB", "notch dB", "over the optimum", "s"], rows)
-
-
-def bounds() -> None:
-    rows = []
-    for shape, thinning, seconds in CASES:
-        if "objective" not in thinning:
-            design = dtp.thin(spec_of(shape, **thinning), seconds=seconds, bound=True)
-            label = " ".join(["×".join(map(str, shape)), *map(str, thinning.values())])
-            gap_db = None if design.bound_db is None else design.psll_db - design.bound_db
-            rows.append([label, design.psll_db, design.bound_db, gap_db, design.bound_lobes])
-    report("Bounds", ["", "dB", "bound dB", "gap", "beyond lobes"], rows)
