@@ -23,6 +23,7 @@ _SIDELOBES_SHARE = 0.15  # of the risk: a little margin there buys a lot
 _SIDELOBES_AT_THE_LIMIT = 4  # how many a search usually leaves there
 _AT_THE_AIM = 0.5  # the share of a notch's sides that a search usually leaves at its aim
 _MISSED = 1.1  # on each axis, patches between the samples go uncounted; from sampled errors
+_SURE_TO_PASS = 0.999  # the rest of such a notch need not be counted
 _LOWEST_AIM = 0.6  # in spreads: digging further gains almost nothing
 
 
@@ -130,11 +131,13 @@ def judge(goal: "Goal", verdict: Verdict, sidelobe: Extreme | None, notches: lis
         verdict.risks[name] = -math.log(max(1 - exclusive, 1e-9)) + max(patches - exclusive, 0.0)
 
     for bound, row, found in zip(goal.notches, goal.sectors, notches, strict=False):
+        if (highest := at_the_highest(found, bound.limit_db)[0]) > _SURE_TO_PASS:
+            add(bound.name, highest, highest)
+            continue
         limit, lobes = 10 ** (bound.limit_db / 20), antenna.resolution
         patches = risk.sector_risk(
             pattern.field, row, limit, goal.scan_uv, lobes, imbalance, spread, antenna.variance
         )
-        highest = at_the_highest(found, bound.limit_db)[0]
         patches = highest + _MISSED ** (2 - antenna.collinear) * max(patches - highest, 0.0)
         add(bound.name, max(highest, min(patches, 0.5)), patches)  # as on either side of a null
     if goal.psll_limit_db is not None and sidelobe:

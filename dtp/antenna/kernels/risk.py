@@ -18,6 +18,7 @@ from dtp.base.compilation import inner_kernel, kernel, leaf_kernel
 SAFE_SPREADS = 5.5
 """A level so far below its limit passes it once in fifty million."""
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
+_SAMPLES_A_GAIN = 3  # the added power changes slowly, and takes a direct sum
 _PEAK_CURVATURE = 1.5  # of a sidelobe, over that of the added field: 1 to 3, and low is cautious
 
 
@@ -91,6 +92,7 @@ def sector_risk(
     """
     across, up, scales = measuring_counts(sector, lobes)
     samples, risk = np.empty((2, up, across, 5)), 0.0  # the wave vector, the chance, the hazard
+    unit = 1.0
     for k in range(scales):
         scale = sector[4] + (sector[5] - sector[4]) * k / max(scales - 1, 1)
         beam_u, beam_v = beam_at(scan_uv, scale)
@@ -105,7 +107,10 @@ def sector_risk(
                 if k and not (side or top):
                     continue
                 u, v, here = math.cos(el) * math.sin(az), math.sin(el), now[j, i]
-                unit = math.sqrt(variance * noise_gain(field, u, v, scale, imbalance) / 2) + 1e-15
+                if k or i % _SAMPLES_A_GAIN == 0:
+                    unit = (
+                        math.sqrt(variance * noise_gain(field, u, v, scale, imbalance) / 2) + 1e-15
+                    )
                 here[0], here[1], here[2] = scale * u, scale * v, scale * height(u, v)
                 here[3], here[4] = passing(
                     math.sqrt(power(field, u, v, scale)) / unit, limit * beam / unit
