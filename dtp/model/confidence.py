@@ -22,7 +22,7 @@ _NARROWEST_APERTURE = 0.7  # the RMS width of a thinned set, over the filled arr
 _SIDELOBES_SHARE = 0.15  # of the risk: a little margin there buys a lot
 _SIDELOBES_AT_THE_LIMIT = 4  # how many a search usually leaves there
 _AT_THE_AIM = 0.5  # the share of a notch's sides that a search usually leaves at its aim
-_MISSED = 1.1  # on each axis, patches between the samples go uncounted; from sampled errors
+_MISSED = (1.5, 1.1)  # on a plane and a line, patches that go uncounted; from sampled errors
 _SURE_TO_PASS = 0.999  # the rest of such a notch need not be counted
 _LOWEST_AIM = 0.6  # in spreads: digging further gains almost nothing
 
@@ -138,7 +138,7 @@ def judge(goal: "Goal", verdict: Verdict, sidelobe: Extreme | None, notches: lis
         patches = risk.sector_risk(
             pattern.field, row, limit, goal.scan_uv, lobes, imbalance, spread, antenna.variance
         )
-        patches = highest + _MISSED ** (2 - antenna.collinear) * max(patches - highest, 0.0)
+        patches = highest + _MISSED[antenna.collinear] * max(patches - highest, 0.0)
         add(bound.name, max(highest, min(patches, 0.5)), patches)  # as on either side of a null
     if goal.psll_limit_db is not None and sidelobe:
         highest, unit = at_the_highest(sidelobe, goal.psll_limit_db)
