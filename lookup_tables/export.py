@@ -16,6 +16,7 @@ from dtp.base.validation import check_kind
 from dtp.base.writing import replacing, spreadsheet_text
 from dtp.model.design import format_of, hardware_of
 from dtp.model.table import FIGURES, Entry, Table
+from dtp.programmer.dcc import rig_bytes
 
 log = logging.getLogger(__name__)
 
@@ -43,14 +44,8 @@ def export_table(table: Table, path: str | Path) -> None:
 
 
 def _rig_bytes(table: Table, entry: Entry) -> dict[str, bytes]:
-    """What a word has beside its mask, in the order of its CRC."""
-    antenna, parts = table.spec.antenna, {}
-    if antenna.phase_bits:
-        scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
-        parts["phases"] = antenna.phase_codes(scan).astype(np.uint8).tobytes()
-    if antenna.hardware.switches is not None:
-        parts["switch_mask"] = np.packbits(antenna.switch_states(table.on(entry.number))).tobytes()
-    return parts
+    scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
+    return rig_bytes(table.spec.antenna, scan, table.on(entry.number))
 
 
 def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:

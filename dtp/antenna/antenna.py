@@ -255,6 +255,14 @@ class Antenna:
             return field_kernels.Sources(self.points, drive, self.ids, self.element)
         return field_kernels.Sources(self.points.take(ids, axis=1), drive, ids, self.element)
 
+    def element_fields(
+        self, weights: Complexes, towards: Floats, ids: Ints | None = None
+    ) -> Complexes:
+        """By direction, polarisation and element: for all elements, or only for `ids`."""
+        sources = self.sources(weights, ids)
+        parts = field_kernels.stored_fields(sources, len(sources.ids), towards, self.components)
+        return parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
+
     def field(self, weights: Complexes, gridded: bool = True) -> field_kernels.Field:
         """`gridded` pays for a transform so that each later direction is cheap."""
         gridded = gridded and self.transform.layers > 0 and self.element.kind != elements.EMBEDDED

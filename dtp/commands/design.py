@@ -29,7 +29,8 @@ def loaded_spec(source: str) -> "dtp.Spec":
 def check_outputs(out: Path | None, plot: Path | None = None, *suffixes: str) -> None:
     """Before the work starts, so that a bad path loses nothing."""
     if out:
-        check_suffix(out, *suffixes or [out.suffix.lower()])
+        if suffixes:
+            check_suffix(out, *suffixes)
         check_writable(out)
     if plot:
         from dtp.plots.patterns import check_plot_path

@@ -3,6 +3,7 @@
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +14,14 @@ from dtp.base.validation import checked, shorten
 from dtp.formats.hardware import element_order
 from dtp.formats.sheets.binary import text_as_laid_out
 from dtp.formats.sheets.reader import by_heading, read_sheet
-from dtp.formats.text import read_text
 from dtp.model.demand import Demand
 from dtp.model.design import NEWEST_FORMAT, checked_set
 from dtp.model.spec import Spec
 
 
-def read_set(spec: Spec, path: Path) -> Bools:
+def _from_design(spec: Spec, path: Path, document: dict[str, Any]) -> Bools:
     """The elements that are on in a file that `dtp thin` wrote for this array."""
-    text = read_text(path, 64)
     try:
-        document = json.loads(text)
         if document.get("version", 1) > NEWEST_FORMAT:
             raise ValueError("its format is newer; upgrade dtp")
         on, positions = checked_set(spec, document["on"]), np.array(document["positions"], float)
@@ -48,7 +46,7 @@ def read_any_set(spec: Spec, path: Path) -> tuple[Bools, Demand | None]:
         raise InputError(f"{path}: is not valid JSON: {error}") from None
     demand = checked(Demand, asked, str(path)) if asked else None
     if "mask" not in document:
-        return read_set(spec, path), demand
+        return _from_design(spec, path, document), demand
     size, mask = spec.antenna.size, document["mask"]
     if document.get("elements", size) != size or not re.fullmatch(
         f"[0-9a-fA-F]{{{(size + 7) // 8 * 2}}}", str(mask)

@@ -2,14 +2,34 @@
 
 import secrets
 import zlib
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan
+from dtp.base.arrays import Bools
 from dtp.programmer.dtlu import Selection
 from dtp.programmer.messages import WORD_VERSION, ControlWord
 
 _DECIMALS = 3
+
+
+def rig_bytes(
+    antenna: Antenna,
+    scan: Scan,
+    on: Bools,
+    failed: Collection[int] = (),
+    stuck_on: Collection[int] = (),
+) -> dict[str, bytes]:
+    """What a word has beside its mask, by field and in the order of its CRC."""
+    parts = {}
+    if antenna.phase_bits:
+        parts["phases"] = antenna.phase_codes(scan).astype(np.uint8).tobytes()
+    if antenna.hardware.switches is not None:
+        parts["switch_mask"] = np.packbits(antenna.switch_states(on, failed, stuck_on)).tobytes()
+    return parts
 
 
 class Dcc:
@@ -35,14 +55,12 @@ class Dcc:
         """The next word. `more` are its fields that tell of adapting."""
         goal, verdict = selection.problem.goal, selection.verdict
         antenna, demand = goal.antenna, goal.demand
-        mask, phases, switches = np.packbits(verdict.on).tobytes(), b"", b""
-        if antenna.phase_bits:
-            phases = antenna.phase_codes(demand.scan).astype(np.uint8).tobytes()
-        if antenna.hardware.switches is not None:
-            switches = np.packbits(
-                antenna.switch_states(verdict.on, goal.failed, goal.stuck_on)
-            ).tobytes()
-            more |= {"version": WORD_VERSION, "switch_mask": switches.hex()}
+        mask = np.packbits(verdict.on).tobytes()
+        parts = rig_bytes(antenna, demand.scan, verdict.on, goal.failed, goal.stuck_on)
+        for name, part in parts.items():
+            more[name] = part.hex()
+        if "switch_mask" in parts:
+            more["version"] = WORD_VERSION
         if verdict.confidence is not None:
             more["confidence"] = round(verdict.confidence, 6)
         bits = int.from_bytes(mask)
@@ -58,8 +76,7 @@ class Dcc:
             elements=antenna.size,
             mask=mask.hex(),
             phase_bits=antenna.phase_bits,
-            phases=phases.hex() or None,
-            crc32=zlib.crc32(mask + phases + switches),
+            crc32=zlib.crc32(b"".join([mask, *parts.values()])),
             acceptable=verdict.acceptable,
             reason=selection.reason,
             impossible=bool(selection.proofs) or None,

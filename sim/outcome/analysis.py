@@ -61,7 +61,9 @@ class Analysis:
             measured = timeline.calibrations[0][1]
             self._known = table.spec.calibrated(measured.gain_db, measured.phase_deg).antenna
         time_s = timeline.time_s
-        self.cue_at = _latest([cue.time_s for cue in timeline.cues], time_s)
+        cued_s = [cue.time_s for cue in timeline.cues]
+        self.cue_at = _latest(cued_s, time_s)
+        self._report_at_cue = _latest([each.time_s for each in timeline.reports], np.array(cued_s))
         self.word_at = _latest([switching.time_s for switching in trace.switchings], time_s)
         self.failure_at = _latest([change.time_s for change in timeline.failures], time_s)
         self.jammer_bearings = [track.at(time_s) for track in timeline.jammers]
@@ -138,7 +140,7 @@ class Analysis:
         filled = pattern(every, steering)
         columns = _joined("filled_", [self._measured(filled, every, span)])
         columns |= _joined("fixed_", [self._measured(pattern(fixed, steering), fixed, span)])
-        told = [report for report in self.timeline.reports if report.time_s <= cue.time_s][-1]
+        told = self.timeline.reports[self._report_at_cue[self.cue_at[span.start]]]
         nulling = baselines.phase_only(self._known, steering, cue.trigger.notches, told.failed)
         for prefix, drive in (("taylor_", steering * taper), ("phase_only_", nulling)):
             received = self._received(pattern(every, drive, gridded=False), span)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.antenna.antenna import Antenna, code_weights
-from dtp.antenna.kernels.fields import stored_fields
 from dtp.base.arrays import Complexes, Floats
 from dtp.model.demand import Notch
 from dtp.search.kernels.rows import sector_rows
@@ -46,12 +45,6 @@ def taylor_taper(antenna: Antenna) -> Floats:
     return taper / taper.max()
 
 
-def responses(antenna: Antenna, weights: Complexes, towards: Floats) -> Complexes:
-    """By direction, polarisation and element."""
-    parts = stored_fields(antenna.sources(weights), antenna.size, towards, antenna.components)
-    return parts[:, 0::2] + 1j * parts[:, 1::2]
-
-
 def phase_only(
     antenna: Antenna, steering: Complexes, notches: Sequence[Notch], failed: Collection[int]
 ) -> Complexes:
@@ -63,7 +56,7 @@ def phase_only(
     )
     known = antenna.calibrated(steering).copy()
     known[list(failed)] = 0
-    terms = responses(antenna, known, rows[:: -(-len(rows) // _MOST_NULLS)]).reshape(
+    terms = antenna.element_fields(known, rows[:: -(-len(rows) // _MOST_NULLS)]).reshape(
         -1, antenna.size
     )
     shifts = np.zeros(antenna.size)
@@ -84,7 +77,7 @@ def phase_only(
 
 def mvdr_sinr(antenna: Antenna, filled: Complexes, towards: Floats, strengths: Floats) -> float:
     """For a target's power of 1, with the true covariance. `towards` has the target first."""
-    target, *jammers = responses(antenna, np.abs(filled) > 0.1 * np.abs(filled).mean(), towards)
+    target, *jammers = antenna.element_fields(np.abs(filled) > 0.1 * np.abs(filled).mean(), towards)
     rows = np.reshape(
         [np.sqrt(each) * jammer for each, jammer in zip(strengths, jammers, strict=True)],
         (-1, antenna.size),

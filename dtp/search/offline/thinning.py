@@ -101,7 +101,7 @@ def _within_reach(problem: Problem) -> Problem:
         return problem
     found = proofs.find(goal, goal.check(np.ones(goal.antenna.size, bool)))
     eased = proofs.within_reach(goal, [proof for proof in found if proof.limit != SIDELOBES])
-    return problem if eased in (None, goal) else problem.towards(eased or goal)
+    return problem if eased is None or eased is goal else problem.towards(eased)
 
 
 def _demand_for(spec: Spec, demand: Demand | None) -> Demand:

@@ -24,7 +24,7 @@ from dtp.search.online.jammers import (
     Spreads,
     cost_with_no_model,
     fit,
-    plane_waves,
+    responses_to,
     with_image,
 )
 from dtp.search.online.pursuit import Pursuit, search_grid
@@ -320,9 +320,7 @@ def _without_weakest(jammers: Jammers) -> Jammers:
 
 def _over_the_noise_db(antenna: Antenna, jammers: Jammers, verdict: Verdict) -> float:
     weights = verdict.pattern.weights
-    fields = (
-        plane_waves(antenna, jammers.uv) + (0 if jammers.errors is None else jammers.errors)
-    ) @ weights
+    fields = responses_to(antenna, jammers) @ weights
     return 10 * math.log10(
         1 + jammers.strengths @ (np.abs(fields) ** 2).sum(axis=1) / (np.abs(weights) ** 2).sum()
     )

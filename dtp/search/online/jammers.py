@@ -12,7 +12,6 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import directions
-from dtp.antenna.kernels.fields import stored_fields
 from dtp.base.arrays import Bools, Complexes, Floats
 
 _NUDGE_LOBES = 0.005  # for slopes by differences
@@ -86,14 +85,17 @@ class Fit(NamedTuple):
 def plane_waves(antenna: Antenna, uv: Floats) -> Complexes:
     """By direction, polarisation and element, with a mean power of 1 an element."""
     towards = antenna.from_own(directions(uv[:, 0], uv[:, 1]))
-    sources = antenna.sources(np.ones(antenna.size, np.complex64))
-    parts = stored_fields(sources, antenna.size, towards, antenna.components)
-    waves = parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
+    waves = antenna.element_fields(np.ones(antenna.size, np.complex64), towards)
     if not antenna.element.kind:
         return waves
-    return waves / np.sqrt(
-        (parts**2).sum(axis=(1, 2), keepdims=True) / antenna.size + np.float32(1e-20)
-    )
+    powers = (np.abs(waves) ** 2).sum(axis=(1, 2), keepdims=True)
+    return waves / np.sqrt(powers / antenna.size + np.float32(1e-20))
+
+
+def responses_to(antenna: Antenna, jammers: Jammers) -> Complexes:
+    """Their plane waves, with what is known of the elements' errors."""
+    waves = plane_waves(antenna, jammers.uv)
+    return waves if jammers.errors is None else waves + jammers.errors
 
 
 def cost_with_no_model(readings: Readings) -> float:

@@ -9,7 +9,7 @@ from dtp.base.arrays import Bools, Complexes
 from dtp.model.verdict import Verdict
 from dtp.search import watched
 from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
-from dtp.search.online.jammers import Fit, Readings, plane_waves
+from dtp.search.online.jammers import Fit, Readings, responses_to
 from dtp.search.online.watch import Watch
 from dtp.search.problem import Problem
 
@@ -57,9 +57,7 @@ def quietest(
         return rows @ start.pattern.weights, (rows[..., members] * steps).sum(axis=-2)
 
     jammers, variance = model.jammers, model.spreads.element
-    responses = plane_waves(goal.antenna, jammers.uv) + (
-        0 if jammers.errors is None else jammers.errors
-    )
+    responses = responses_to(goal.antenna, jammers)
     amplitudes = np.sqrt(jammers.strengths)[:, None, None]
     now, added = by_flip((amplitudes * responses).reshape(-1, goal.antenna.size))
     costs, linear = (added.conj().T @ added).real, 2 * (now.conj() @ added).real

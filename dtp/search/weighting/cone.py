@@ -14,7 +14,6 @@ from scipy import sparse
 from dtp.antenna import geometry
 from dtp.antenna.directions import directions
 from dtp.antenna.element import EMBEDDED
-from dtp.antenna.kernels.fields import stored_fields
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import DtpError, InputError
@@ -75,7 +74,7 @@ class Programme:
             )
         self.towards, self.limits = np.empty((0, 4)), np.empty(0)
         self._rows: Floats = np.empty((0, goal.antenna.components, count + 1))
-        terms = self._terms(directions(*goal.scan_uv))[0]
+        terms = goal.antenna.element_fields(goal.steering, directions(*goal.scan_uv))[0]
         self._unit = float(np.linalg.norm(np.abs(terms), axis=0).mean()) + 1e-30
         total = (
             terms.sum(axis=1)
@@ -85,18 +84,13 @@ class Programme:
         along = total.conj() @ terms / np.linalg.norm(total) if beam is None else beam
         self._beam = self._by_unknown(along[None])[0].real / self._unit
 
-    def _terms(self, towards: Floats) -> Complexes:
-        """By direction, polarisation and element."""
-        antenna = self._goal.antenna
-        parts = stored_fields(self._goal.sources, antenna.size, towards, antenna.components)
-        return parts[:, 0::2] + 1j * parts[:, 1::2]
-
     def _by_unknown(self, terms: Complexes | Floats) -> Complexes:
         return np.column_stack([terms @ self._unknowns.mixing, terms @ self._unknowns.fixed])
 
     def add(self, towards: Floats, limits: Floats | float) -> None:
         goal, antenna = self._goal, self._goal.antenna
-        rows = self._by_unknown(self._terms(towards).reshape(-1, antenna.size)) / self._unit
+        terms = antenna.element_fields(goal.steering, towards)
+        rows = self._by_unknown(terms.reshape(-1, antenna.size)) / self._unit
         parts = np.stack([rows.real, rows.imag], axis=1).reshape(
             len(towards), *self._rows.shape[1:]
         )

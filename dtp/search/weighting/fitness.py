@@ -7,7 +7,6 @@ import numpy as np
 
 from dtp.antenna import geometry
 from dtp.antenna.directions import directions
-from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.pattern import power_db
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
@@ -95,9 +94,8 @@ class TaperProblem:
                 f"limit of {_MOST_STORED_VALUES:,} stored values; set weights.cut_only = true"
             )
         towards = np.vstack([towards, directions(*goal.scan.uv)])
-        sources = antenna.sources(goal.steering[self._ids], self._ids)
-        parts = field_kernels.stored_fields(sources, len(self._ids), towards, antenna.components)
-        self._fields = (parts[:, 0::2] + 1j * parts[:, 1::2]).transpose(1, 2, 0).copy()
+        fields = antenna.element_fields(goal.steering[self._ids], towards, self._ids)
+        self._fields = fields.transpose(1, 2, 0).copy()
 
     def _amplitude_groups(self) -> Ints:
         wanted = self._settings.symmetric
