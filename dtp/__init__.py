@@ -7,6 +7,7 @@ from dtp.base.lazy import lazy_names
 if TYPE_CHECKING:
     from dtp.antenna.directions import Scan
     from dtp.base.errors import BrokerError, DtpError, InputError
+    from dtp.estimation.calibration import Calibration, CalibrationError
     from dtp.formats.spec_file import load_spec
     from dtp.formats.table_file import load_table
     from dtp.model.demand import Demand, Notch
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BrokerError",
+    "Calibration",
+    "CalibrationError",
     "ControlWord",
     "Demand",
     "Design",
@@ -54,6 +57,7 @@ __getattr__ = lazy_names(
     {
         "antenna.directions": "Scan",
         "base.errors": "BrokerError DtpError InputError",
+        "estimation.calibration": "Calibration CalibrationError",
         "formats.spec_file": "load_spec",
         "formats.table_file": "load_table",
         "model.demand": "Demand Notch",

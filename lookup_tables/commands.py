@@ -1,11 +1,12 @@
-"""`dtp table build`, `info`, `verify` and `export`."""
+"""`dtp table build`, `info`, `verify` and `export`; and `dtp schedule`."""
 
 import logging
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import dtp
 import lookup_tables
@@ -110,3 +111,52 @@ def export(
     check_outputs(out)
     lookup_tables.export_table(loaded, out)
     print_figures({"entries": len(loaded), "out": str(out)}, as_json)
+
+
+@app.command()
+def schedule(
+    table: options.TableFile,
+    dwells: Annotated[Path, Argument(help="A sheet with a row for each dwell, or JSON.")],
+    out: Annotated[Path, Option(help="A .json, .csv, .mat, .h or .mem file.")],
+    slots: Annotated[
+        int | None, Option(min=1, help="Share equal words among at most so many slots.")
+    ] = None,
+    deadline_ms: Annotated[float, Option(help="For each dwell's search.")] = 250.0,
+    as_json: options.AsJson = False,
+) -> None:
+    """Solve a list of dwells ahead, and write a word for each."""
+    from dtp.formats.dwells import read_dwells
+    from dtp.programmer.messages import MAX_DWELLS
+    from lookup_tables.schedule_export import Loading, check_format, export_schedule, slots_for
+
+    loaded = dtp.load_table(table)
+    say_what_was_read(loaded.spec)
+    listed, lines = read_dwells(dwells, MAX_DWELLS)
+    check_format(out)
+    check_outputs(out)
+    try:
+        words = dtp.Programmer(loaded, deadline_ms=deadline_ms).schedule(listed)
+    except InputError as error:
+        place = re.match(r"dwells\[(\d+)\]", str(error))
+        line = f", line {lines[int(place[1])]}" if place and lines else ""
+        raise InputError(f"{dwells}{line}: {error}") from None
+    shared = slots_for(words) if slots else None
+    unmet = [k for k, word in enumerate(words) if not word.acceptable]
+    figures = {
+        "dwells": len(words),
+        "acceptable": len(words) - len(unmet),
+        "first_unacceptable": f"dwell {unmet[0]}: {words[unmet[0]].reason}" if unmet else None,
+        "mean_toggles": sum(word.toggles for word in words[1:]) / (len(words) - 1)
+        if words[1:]
+        else None,
+        "slots": shared and max(shared) + 1,
+    }
+    if shared and slots and max(shared) >= slots:
+        log.error(
+            "the dwells need %d slots, and there are %d; nothing is written", max(shared) + 1, slots
+        )
+        print_figures(figures, as_json)
+        raise typer.Exit(1)
+    export_schedule(Loading(loaded, words, shared), out)
+    print_figures(figures | {"out": str(out)}, as_json)
+    raise typer.Exit(1 if unmet else 0)

@@ -4,7 +4,7 @@ import csv
 import json
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from dtp.base.errors import InputError
 from dtp.base.validation import check_kind
 from dtp.base.writing import replacing, spreadsheet_text
 from dtp.model.design import format_of, hardware_of
+from dtp.model.goal import Goal
 from dtp.model.table import FIGURES, Entry, Table
+from dtp.model.verdict import Difference
 from dtp.programmer.dcc import rig_bytes
 
 log = logging.getLogger(__name__)
@@ -44,11 +46,65 @@ def export_table(table: Table, path: str | Path) -> None:
 
 
 def _rig_bytes(table: Table, entry: Entry) -> dict[str, bytes]:
-    scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
-    return rig_bytes(table.spec.antenna, scan, table.on(entry.number))
+    """What an entry has beside its mask."""
+    antenna, codes = table.spec.antenna, None
+    if antenna.phase_bits:
+        scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
+        codes = antenna.phase_codes(scan, table.trim(entry.number))
+    parts = rig_bytes(antenna, table.on(entry.number), codes, *table.spec.broken_elements((), ()))
+    del parts["mask"]
+    return parts
+
+
+def _differences(table: Table, entry: Entry) -> tuple[Difference, ...]:
+    """They are not stored, so they are measured again."""
+    if not table.spec.antenna.monopulse:
+        return ()
+    goal = Goal(table.spec, entry.demand)
+    return goal.check(table.on(entry.number), trim=table.trim(entry.number)).difference
+
+
+def _more_figures(table: Table, entry: Entry) -> dict[str, float]:
+    """The confidence and the difference channels' levels, where the table has them."""
+    figures = {} if entry.confidence is None else {"confidence": entry.confidence}
+    return figures | difference_columns(_differences(table, entry))
+
+
+def difference_columns(channels: Iterable[Any]) -> dict[str, float]:
+    """With no notch, the highest notch's level is 0."""
+    return {
+        f"difference_{channel.axis}_{name}": level_db
+        for channel in channels
+        for name, level_db in (
+            ("psll_db", channel.psll_db),
+            ("null_db", channel.null_db),
+            ("notch_db", max(channel.notch_db, default=0.0)),
+        )
+    }
+
+
+def c_name(stem: str) -> str:
+    name = re.sub(r"\W", "_", stem, flags=re.ASCII).lower()
+    return name if name[:1].isalpha() else f"dtp_{name}"
+
+
+def c_bytes(part: bytes) -> str:
+    return "{" + ",".join(f"0x{byte:02x}" for byte in part) + "}"
+
+
+def save_mat(path: Path, variables: dict[str, Any]) -> None:
+    """Numbers are doubles: in MATLAB, a sum with an integer is rounded to that integer's type."""
+    from scipy.io import savemat
+
+    arrays = {name: np.asarray(value) for name, value in variables.items()}
+    arrays = {name: a.astype(float) if a.dtype.kind in "iuf" else a for name, a in arrays.items()}
+    if any(array.nbytes > _MOST_MAT_BYTES for array in arrays.values()):
+        raise InputError("it is over the 2 GB that a .mat variable holds; export CSV")
+    savemat(str(path), arrays, appendmat=False, do_compression=True, oned_as="column")
 
 
 def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
+    channels = [each._asdict() for each in _differences(table, entry)]
     demand, depth = entry.demand, {"depth_db": table.spec.accept.notch_db}
     return {
         "scan": demand.scan.model_dump(),
@@ -61,6 +117,7 @@ def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
         "acceptable": entry.acceptable,
         "reason": entry.reason,
         **({} if entry.confidence is None else {"confidence": entry.confidence}),
+        **({"difference": channels} if channels else {}),
         **{name: part.hex() for name, part in _rig_bytes(table, entry).items()},
     }
 
@@ -87,21 +144,19 @@ def _write_csv(table: Table, path: Path, _: str) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         more = [f"{name}_hex" for name in _rig_bytes(table, table[0])]
-        more += ["confidence"] * (table.confidences is not None)
-        writer.writerow([*Entry._fields[:-2], "mask_hex_element_0_is_top_bit", *more])
+        more += _more_figures(table, table[0])
+        writer.writerow(["number", *FIGURES, "reason", "mask_hex_element_0_is_top_bit", *more])
         for entry in table:
             # Without 0x, a spreadsheet would round a mask of digits to a number.
             parts = (entry.mask, *_rig_bytes(table, entry).values())
             text = [spreadsheet_text(entry.reason or ""), *("0x" + part.hex() for part in parts)]
-            confidence = [] if entry.confidence is None else [entry.confidence]
-            writer.writerow([*entry[:-4], int(entry.acceptable), *text, *confidence])
+            figures, last = entry[: len(FIGURES)], _more_figures(table, entry).values()
+            writer.writerow([*figures, int(entry.acceptable), *text, *last])
 
 
 def _write_mat(table: Table, path: Path, _: str) -> None:
-    from scipy.io import savemat
-
     antenna = table.spec.antenna
-    if len(table) * antenna.size > _MOST_MAT_BYTES:
+    if len(table) * antenna.size * (8 if antenna.phase_bits else 1) > _MOST_MAT_BYTES:
         raise InputError("the table is over the 2 GB that a .mat variable holds; export CSV")
     variables: dict[str, Any] = {name: table.column(name) for name in FIGURES}
     variables |= {
@@ -115,23 +170,24 @@ def _write_mat(table: Table, path: Path, _: str) -> None:
         variables["phase_bits"] = antenna.phase_bits
         variables["phases"] = np.frombuffer(codes, np.uint8).reshape(len(table), -1)
     if antenna.hardware.switches is not None:
+        broken = table.spec.broken_elements((), ())
         variables["switch_mask"] = np.array(
-            [antenna.switch_states(table.on(k)) for k in range(len(table))]
+            [antenna.switch_states(table.on(k), *broken) for k in range(len(table))]
         )
-    if table.confidences is not None:
-        variables["confidence"] = table.confidences
-    savemat(str(path), variables, appendmat=False, do_compression=True, oned_as="column")
+    if names := list(_more_figures(table, table[0])):
+        rows = [list(_more_figures(table, entry).values()) for entry in table]
+        variables |= dict(zip(names, np.transpose(rows), strict=True))
+    save_mat(path, variables)
 
 
 def _write_header(table: Table, path: Path, stem: str) -> None:
-    name = re.sub(r"\W", "_", stem, flags=re.ASCII).lower()
-    name = name if name[:1].isalpha() else f"dtp_{name}"
+    name = c_name(stem)
     upper, bits = name.upper(), table.spec.antenna.phase_bits
     more = "".join(
         f"    uint8_t {field}[{len(part)}];\n"
         for field, part in _rig_bytes(table, table[0]).items()
     )
-    more += "    float confidence;\n" * (table.confidences is not None)
+    more += "".join(f"    float {figure};\n" for figure in _more_figures(table, table[0]))
     phases = f"#define {upper}_PHASE_BITS {bits} /* phases: {PHASE_CODES} */\n" if bits else ""
     with path.open("w", encoding="ascii") as file:
         file.write(
@@ -152,8 +208,8 @@ def _write_header(table: Table, path: Path, stem: str) -> None:
             reals = (getattr(entry, field) or 0.0 for field in (*_ANGLES, "psll_db", "notch_db"))
             flags = f"{entry.notch_db is not None:d}, {entry.acceptable:d}"
             parts = (entry.mask, *_rig_bytes(table, entry).values())
-            rest = ["{" + ",".join(f"0x{byte:02x}" for byte in part) + "}" for part in parts]
-            rest += [] if entry.confidence is None else [f"{entry.confidence:.6f}f"]
+            rest = [*map(c_bytes, parts)]
+            rest += [f"{figure:.6f}f" for figure in _more_figures(table, entry).values()]
             numbers = ", ".join(f"{x:.4f}f" for x in reals)
             file.write(f"    {{{numbers}, {flags}, {', '.join(rest)}}},\n")
         file.write(

@@ -16,7 +16,7 @@ _TOLERANCE = 0.02  # dB or degrees: another processor rounds float32 differently
 _ENTRIES_A_JOB = 200
 
 
-def _spread(values: Floats) -> dict[str, float] | None:
+def _range_of(values: Floats) -> dict[str, float] | None:
     values = values[~np.isnan(values)]
     if not len(values):
         return None
@@ -45,14 +45,15 @@ def table_info(table: Table) -> dict[str, Any]:
         "accept": table.spec.accept.model_dump(),
         "grid": table.spec.table.model_dump(exclude_none=True) if table.spec.table else {},
     } | {
-        name: _spread(table.column(name)[acceptable]) for name in ("active", "psll_db", "notch_db")
+        name: _range_of(table.column(name)[acceptable])
+        for name in ("active", "psll_db", "notch_db")
     }
     if table.confidences is None:
         return figures
     # The notch in the middle of the grid stands for all.
     typical = table[int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0]
     return figures | {
-        "confidence": _spread(table.confidences[acceptable]),
+        "confidence": _range_of(table.confidences[acceptable]),
         "deepest_notch_db": deepest_db(Goal(table.spec, typical.demand)),
     }
 
@@ -63,7 +64,9 @@ def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
     with one_blas_thread():
         for number in numbers:
             stored = table[number]
-            verdict = Goal(table.spec, stored.demand).check(table.on(number))
+            verdict = Goal(table.spec, stored.demand).check(
+                table.on(number), trim=table.trim(number)
+            )
             again = stored.measured(number, stored.demand, verdict, None)
             for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence"):
                 was, now = getattr(stored, name) or 0, getattr(again, name) or 0

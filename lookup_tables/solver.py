@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, unpack_mask
 from dtp.model import proofs
 from dtp.model.genes import Genes
@@ -16,7 +17,6 @@ from dtp.model.table import Entry
 from dtp.model.verdict import Verdict
 from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import Auto, polish
-from dtp.search.online.allowance import Allowance
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
@@ -24,7 +24,8 @@ from lookup_tables.plan import Plan
 
 _POLISH_STEPS = 1600  # longer moves a scan's set far from the root for little gain
 _WORSE_THAN_ROOT_DB = 0.25  # within this, sharing the root's set is worth more: no toggles
-_MEND_STEPS_SMALL, _MEND_STEPS_LARGE = 3000, 800  # most notches take under a tenth of these
+_REPAIR_STEPS_SMALL, _REPAIR_STEPS_LARGE = 3000, 800  # most notches take under a tenth of these
+_MORE_WITH_TRIM = 8  # there are three times the moves, and they are smaller
 _ATTEMPTS, _NEAR_MISS_DB = 4, 4.0  # further off than this, more tries hardly ever succeed
 
 
@@ -82,13 +83,13 @@ class Solver:
             return start.verdict
         run = Run(problem, Budget(), seed)
         polish(run, start, _POLISH_STEPS)
-        return self._mended(problem, run.outcome().verdict, seed)
+        return self._repaired(problem, run.outcome().verdict, seed)
 
     def _notch(self, problem: Problem, start: Verdict, seed: int) -> Verdict:
         if start.acceptable or proofs.find(problem.goal, start):
             return start
         if isinstance(self.method, Auto):
-            return self._mended(problem, start, seed)
+            return self._repaired(problem, start, seed)
         return self._by_the_method(problem, Budget(stop_when_acceptable=True), seed)
 
     def _by_the_method(self, problem: Problem, budget: Budget, seed: int) -> Verdict:
@@ -96,14 +97,15 @@ class Solver:
         self.method(run)
         return run.outcome().verdict
 
-    def _mended(self, problem: Problem, verdict: Verdict, seed: int) -> Verdict:
+    def _repaired(self, problem: Problem, verdict: Verdict, seed: int) -> Verdict:
         """A near miss gets more tries."""
         genes = self._genes.count
-        steps = _MEND_STEPS_SMALL if self._genes.few else _MEND_STEPS_LARGE
+        steps = _REPAIR_STEPS_SMALL if self._genes.few else _REPAIR_STEPS_LARGE
+        steps *= _MORE_WITH_TRIM if self.spec.antenna.trim_steps else 1
         for attempt in range(_ATTEMPTS):
             if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
                 break
             verdict, _ = reoptimise(
-                problem, verdict, Allowance(evaluations=steps * genes), seed + attempt, []
+                problem, verdict, Allowance(evaluations=steps * genes), seed + attempt
             )
         return verdict

@@ -3,8 +3,10 @@
 import copy
 import math
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +28,14 @@ MAX_ELEMENTS = 65_536
 MAX_PLANE_WAVELENGTHS = 256
 MAX_LINE_WAVELENGTHS = 8192
 MAX_HEIGHT_WAVELENGTHS = 32
+SUM = 0
+"""The number of the sum channel. Difference channels follow it."""
+DIFFERENCE_BEAM_LOBES = 2.5
+"""From so far out, a difference pattern counts as sidelobe."""
+Monopulse = Literal["az", "el", "both"]
+
+_DELAY_SAMPLES_A_TURN = 48  # across the band: a level between two is within about 0.02 dB
+_MOST_DELAY_SAMPLES = 65
 _FLAT_WAVELENGTHS = 1e-9
 _SAME_PLACE_WAVELENGTHS = 1e-6
 _FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 5, 33  # from which sidelobes are climbed across a band
@@ -39,7 +49,11 @@ def check_element_count(count: int) -> None:
 
 
 class Antenna:
-    """Positions in wavelengths at the centre frequency; `band` is its edges over that."""
+    """An array: its geometry, its elements, and the hardware that drives them.
+
+    `positions` are rows of x, y and z in wavelengths at the centre frequency, and `band` is the
+    band's edges over that frequency. A phase code may lie `phase_trim_deg` from the steering code.
+    """
 
     def __init__(
         self,
@@ -48,15 +62,36 @@ class Antenna:
         band: tuple[float, float] = (1.0, 1.0),
         phase_bits: int | None = None,
         hardware: Hardware | None = None,
+        phase_trim_deg: float = 0.0,
+        monopulse: Monopulse | None = None,
     ) -> None:
-        self.positions = _checked_positions(positions)
+        positions = _checked_positions(positions)
+        self.size = len(positions)
+        self.ids = np.arange(self.size)
         self.element = elements.isotropic() if element is None else element
+        _check_element(self.element, self.size)
+        self.components = 2 * self.element.table.shape[3]
+        """Real numbers in a field: two for each polarisation."""
         self.band = (float(band[0]), float(band[1]))
         self.phase_bits = phase_bits
-        self.size = len(self.positions)
-        _check_element(self.element, self.size)
+        self.phase_trim_deg = phase_trim_deg
+        self.trim_steps = _trim_steps(phase_trim_deg, phase_bits)
+        """How many codes a phase shifter may lie from its steering code."""
         self._fit(hardware or Hardware())
-        self.extent = np.ptp(self.positions, axis=0)
+        self.turn_rad = geometry.own_turn_rad(positions)
+        self._place(positions)
+        self.monopulse = monopulse
+        self.difference_axes = (
+            ("az", "el") if monopulse == "both" else (monopulse,) * bool(monopulse)
+        )
+        self.channels = tuple(range(1 + len(self.difference_axes)))
+        if self.collinear and "el" in self.difference_axes:
+            raise InputError('array.monopulse: a line has one axis, so use "az"')
+
+    def _place(self, positions: Floats) -> None:
+        """Work out all that follows from the positions and the band."""
+        self.positions = positions
+        self.extent = np.ptp(positions, axis=0)
         self.linear = bool(self.extent[1] <= _FLAT_WAVELENGTHS)
         self.flat = bool(self.extent[2] <= _FLAT_WAVELENGTHS)
         widest = MAX_LINE_WAVELENGTHS if self.linear else MAX_PLANE_WAVELENGTHS
@@ -66,10 +101,11 @@ class Antenna:
                 f"wavelengths; dtp takes up to {widest} across and {MAX_HEIGHT_WAVELENGTHS} high. "
                 "Check the unit and the frequency"
             )
-        self.turn_rad = geometry.own_turn_rad(self.positions)
-        self.own = geometry.centred(geometry.turned(self.positions, -self.turn_rad))
+
+        self.own = geometry.centred(geometry.turned(positions, -self.turn_rad))
         """The positions about the array's centre, along its own axes."""
         self.centred = geometry.turned(self.own, self.turn_rad)
+        self.points = np.ascontiguousarray(self.centred.T)
         own_extent = np.ptp(self.own, axis=0)
         self.collinear = bool(own_extent[1] <= geometry.COLLINEAR_WAVELENGTHS)
         """A line, whichever way it lies. A `linear` one lies exactly along x."""
@@ -78,9 +114,7 @@ class Antenna:
         self.lobe_pair = (float(self.lobes[0]), float(self.lobes[1]))
         lobe_u, lobe_v = (1 / (self.extent[:2] + self.extent[2] + 0.5)).tolist()
         self.resolution = (lobe_u, lobe_v, float(self.extent[2]))
-        self.points = np.ascontiguousarray(self.centred.T)
-        self.ids = np.arange(self.size)
-        self.components = 2 * self.element.table.shape[3]
+
         simple = self.flat and self.element.kind in (elements.ISOTROPIC, elements.COSINE)
         self.worst_within_band = self.band[0] < self.band[1] and not simple
         """If not, each sidelobe is at its highest at one of the band's ends."""
@@ -96,14 +130,72 @@ class Antenna:
     def _fit(self, hardware: Hardware) -> None:
         hardware.check(self.size)
         self.hardware = hardware
+        known = hardware.calibration
+        self._calibration_cycles = None if known is None else np.angle(known) / (2 * np.pi)
         self.leakage, self.variance = hardware.tolerances.leakage, hardware.tolerances.variance
 
     def built_as(self, hardware: Hardware) -> "Antenna":
         """The same array with other hardware. It shares the tables that are already worked out."""
-        other = copy.copy(self)
+        other = self._copy_without("filled_at_boresight", "single_frequencies")
         other._fit(hardware)
-        vars(other).pop("filled_at_boresight", None)
         return other
+
+    def _copy_without(self, *cached: str) -> "Antenna":
+        other = copy.copy(self)
+        for name in cached:
+            vars(other).pop(name, None)
+        return other
+
+    def tuned(self, scale: float) -> "Antenna":
+        """The array at the single frequency `scale` times the centre, and steered for that one."""
+        other = self._copy_without(*_CACHED)
+        other.band = (1.0, 1.0)
+        other.element = self.element._replace(scales=self.element.scales / scale)
+        hardware = self.hardware
+        if hardware.delays is not None:
+            response = self.calibrated(self.view_factors(SUM, scale))
+            other._fit(replace(hardware, calibration=response, delays=hardware.delays * scale))
+        other._place(self.positions * scale)
+        return other
+
+    @property
+    def dispersive(self) -> bool:
+        """Whether the elements' responses differ across the band."""
+        return self.hardware.delays is not None and self.band[0] < self.band[1]
+
+    @cached_property
+    def single_frequencies(self) -> list["Antenna"]:
+        """A dispersive array at frequencies across its band, with its phase shifters unchanged."""
+        assert self.hardware.delays is not None
+        low, high = self.band
+        turns = (high - low) * (np.linalg.norm(self.extent) / 4 + np.std(self.hardware.delays))
+        count = min(math.ceil(_DELAY_SAMPLES_A_TURN * turns) + 3, _MOST_DELAY_SAMPLES)
+        parts = [self._copy_without("scales", "coverage") for _ in range(count)]
+        for part, scale in zip(parts, np.linspace(low, high, count).tolist(), strict=True):
+            part.band, part.worst_within_band = (scale, scale), False
+        return parts
+
+    def view_factors(self, channel: int, scale: float = 1.0) -> Complexes:
+        """The factor on each weight in a channel, at a frequency scale. See `dtp.antenna.views`."""
+        factors = np.ones(self.size, np.complex64)
+        if channel != SUM:
+            along = self.own[:, ("az", "el").index(str(self.difference_axes[channel - 1]))]
+            factors *= np.sign(along) * (np.abs(along) > _SAME_PLACE_WAVELENGTHS)
+        if self.hardware.delays is not None and scale != 1:
+            factors *= np.exp(-2j * np.pi * self.hardware.delays * (scale - 1))
+        return factors
+
+    @cached_property
+    def difference_beam_uv(self) -> tuple[float, float]:
+        """The radii, along the own axes, within which a difference pattern has its twin beams.
+
+        A lobe is one over the extent plus one spacing.
+        """
+        spacing = np.full(2, np.median(geometry.nearest(self.own, self.own, 2)[0]))
+        if (axes := self.lattice) and 2 * self.size > axes[0].sites * axes[1].sites + 1:
+            spacing = np.array([axis.pitch for axis in axes])
+        radius_u, radius_v = DIFFERENCE_BEAM_LOBES / (np.ptp(self.own[:, :2], axis=0) + spacing)
+        return float(radius_u), 1e9 if self.collinear else float(radius_v)
 
     @property
     def mirrored(self) -> bool:
@@ -216,13 +308,28 @@ class Antenna:
         boresight, scanned = np.maximum(self.element_power(directions([0, u], [0, v])), 1e-30)
         return float(10 * np.log10(boresight / scanned))
 
-    def phase_codes(self, scan: Scan) -> Ints:
-        """The nearest code to each steering phase, less the calibration's: 2π code / 2^bits."""
+    def phase_codes(self, scan: Scan, trim: Ints | None = None) -> Ints:
+        """Each phase shifter's code; its phase is 2π code / 2^bits.
+
+        It is the nearest to the steering phase less the calibration's, moved by `trim` codes.
+        """
         levels = 1 << (self.phase_bits or 8)
-        cycles = -self.positions @ _unit_vector(scan)
-        if self.hardware.calibration is not None:
-            cycles -= np.angle(self.hardware.calibration) / (2 * np.pi)
-        return np.rint(cycles * levels).astype(np.int64) % levels
+        cycles = self.positions @ -_unit_vector(scan)
+        if self._calibration_cycles is not None:
+            cycles -= self._calibration_cycles
+        codes = np.rint(cycles * levels).astype(np.int64)
+        return (codes if trim is None else codes + trim) & (levels - 1)
+
+    def trim_factors(self, trim: Ints) -> Complexes:
+        """What moving each code by so many steps does to its weight."""
+        weights = code_weights(self.phase_bits or 8)
+        return weights[trim.astype(np.int64) & (len(weights) - 1)]
+
+    def trim_of(self, scan: Scan, codes: Ints) -> Ints | None:
+        """How far some codes lie from the steering codes; None if they are those."""
+        half = 1 << ((self.phase_bits or 8) - 1)
+        trim = (codes - self.phase_codes(scan) + half) % (2 * half) - half
+        return trim if trim.any() else None
 
     def steering(self, scan: Scan) -> Complexes:
         """What each phase shifter does: quantised if the antenna has `phase_bits`."""
@@ -285,6 +392,20 @@ class Antenna:
             not self.flat,
             np.empty((4, len(sources.ids)), np.float32),
         )
+
+
+_CACHED = [name for name, member in vars(Antenna).items() if isinstance(member, cached_property)]
+
+
+def _trim_steps(trim_deg: float, phase_bits: int | None) -> int:
+    if not trim_deg:
+        return 0
+    if not phase_bits:
+        raise InputError("control.phase_trim_deg: needs control.phase_bits")
+    step_deg = 360 / 2**phase_bits
+    if trim_deg < step_deg:
+        raise InputError(f"control.phase_trim_deg: is less than one code, which is {step_deg:g}°")
+    return int(trim_deg / step_deg + 1e-9)
 
 
 @cache

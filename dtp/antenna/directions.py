@@ -10,6 +10,8 @@ from pydantic import Field
 from dtp.base.arrays import Floats
 from dtp.base.validation import Angle, AngleRange, Model
 
+LIGHT_M_PER_S = 299_792_458.0
+
 
 class Scan(Model):
     """A direction in degrees from boresight: u = cos(el) sin(az), v = sin(el)."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from dtp.base.arrays import Complexes, Ints
+from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import Level, Model, Number
 
@@ -61,6 +61,9 @@ class Calibration(Model):
     def responses(self) -> Complexes:
         return responses(self.gain_db, self.phase_deg)
 
+    def to_json(self) -> str:
+        return self.model_dump_json()
+
     @classmethod
     def of(cls, measured: Complexes) -> "Calibration":
         gain_db = np.maximum(20 * np.log10(np.abs(measured) + 1e-300), -MOST_GAIN_DB)
@@ -76,6 +79,11 @@ class Hardware:
     """Each element's measured response."""
     switches: Ints | None = None
     """Each element's switch."""
+    delays: Floats | None = None
+    """Each element's delay, in periods of the centre frequency. `calibration` is at that one."""
+    failed: tuple[int, ...] = ()
+    stuck_on: tuple[int, ...] = ()
+    """The elements that the calibration file marks as broken."""
 
     @property
     def ideal(self) -> bool:
@@ -83,7 +91,8 @@ class Hardware:
         return not (known or self.tolerances.leakage or self.tolerances.variance)
 
     def check(self, elements: int) -> None:
-        for name, values in (("calibration", self.calibration), ("switches", self.switches)):
+        lists = {"calibration": self.calibration, "switches": self.switches, "delays": self.delays}
+        for name, values in lists.items():
             if values is not None and values.shape != (elements,):
                 raise InputError(f"{name}: has {values.size} values for {elements} elements")
         if self.calibration is not None:

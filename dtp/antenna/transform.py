@@ -83,10 +83,12 @@ def _plan(
     def half_of(step: float) -> int:
         return math.ceil(reach / step) + TAPS // 2
 
-    length, spread = 32, 7
-    while True:  # the shortest transform that resolves the lobes and leaves room to spread
+    length, kernel_width = 32, 7
+    while True:  # the shortest transform that resolves the lobes and leaves room for the kernel
         places = length // per_lobe
-        step = min(_COARSEST_STEP, (places - spread - 1) / length / (float(np.ptp(values)) + 1e-9))
+        step = min(
+            _COARSEST_STEP, (places - kernel_width - 1) / length / (float(np.ptp(values)) + 1e-9)
+        )
         if step > 0 and (oversampling := length / (2 * half_of(step))) >= _LEAST_OVERSAMPLING:
             break
         length *= 2
@@ -97,19 +99,24 @@ def _plan(
             step = 1 / (lattice.pitch * length)
             plan = _axis(lattice.index, whole, lattice.sites, per_lobe, length, half_of(step))
             return plan, np.arange(-half_of(step), half_of(step) + 1) * step, step
-    spread -= oversampling >= 1.7
+    kernel_width -= oversampling >= 1.7
     # The "exponential of a semicircle" of Barnett, Magland and af Klinteberg (2019).
-    sharpness = 0.97 * math.pi * spread * (1 - 0.5 / oversampling)
+    sharpness = 0.97 * math.pi * kernel_width * (1 - 0.5 / oversampling)
 
     def bump(offsets: Floats) -> Floats:
-        return np.exp(sharpness * (np.sqrt(np.maximum(1 - (2 * offsets / spread) ** 2, 0)) - 1))
+        return np.exp(
+            sharpness * (np.sqrt(np.maximum(1 - (2 * offsets / kernel_width) ** 2, 0)) - 1)
+        )
 
     at = values * length * step + (places - 1) / 2
-    first = np.ceil(at - spread / 2).astype(np.int64)
-    shares = bump(first[:, None] + np.arange(spread) - at[:, None])
+    first = np.ceil(at - kernel_width / 2).astype(np.int64)
+    shares = bump(first[:, None] + np.arange(kernel_width) - at[:, None])
     plan = _axis(first, shares, places, per_lobe, length, half_of(step))
-    bins, nodes = np.arange(-half_of(step), half_of(step) + 1), (np.arange(32) + 0.5) * spread / 64
-    blur = np.cos(2 * np.pi * np.outer(bins / length, nodes)) @ bump(nodes) * spread / 32
+    bins, nodes = (
+        np.arange(-half_of(step), half_of(step) + 1),
+        (np.arange(32) + 0.5) * kernel_width / 64,
+    )
+    blur = np.cos(2 * np.pi * np.outer(bins / length, nodes)) @ bump(nodes) * kernel_width / 32
     return plan._replace(centring=(plan.centring / blur).astype(np.complex64)), bins * step, step
 
 

@@ -18,6 +18,8 @@ from typing import Any, Protocol, Self, TypeVar
 from dtp.base.errors import DtpError, InputError
 
 MAX_WORKERS = 256
+_BACKGROUND_NICENESS = 10
+
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 _shared: Any = None
@@ -52,9 +54,22 @@ class Workers(Protocol):
         """Yield `work(shared, job)` for each job, as each ends."""
 
 
-def _start_worker(shared: Any, stop: Any) -> None:
+def _let_go_of_sockets() -> None:
+    """A forked worker would keep its parent's connections open after the parent closed them."""
+    with suppress(OSError), Path(os.devnull).open() as nothing:
+        for entry in Path("/proc/self/fd").iterdir():
+            with suppress(OSError):
+                if int(entry.name) > 2 and entry.is_socket():
+                    os.dup2(nothing.fileno(), int(entry.name))
+
+
+def _start_worker(shared: Any, stop: Any, in_background: bool) -> None:
     global _shared
     _shared = shared
+    if in_background and sys.platform == "linux":
+        signal.set_wakeup_fd(-1)
+        _let_go_of_sockets()
+        os.nice(_BACKGROUND_NICENESS)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C for all
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     parent = multiprocessing.parent_process()
@@ -72,10 +87,15 @@ def _call(work: Callable[[Any, Job], Result], job: Job) -> Result:
 
 
 class LocalWorkers:
-    """Processes that each hold `shared`. One worker means this process."""
+    """Processes that each hold `shared`. One worker means this process.
 
-    def __init__(self, shared: Any, count: int | None = None) -> None:
-        self._shared, self.count = shared, core_count() if count is None else count
+    Workers `in_background` serve a service, and give way to it.
+    """
+
+    def __init__(self, shared: Any, count: int | None = None, in_background: bool = False) -> None:
+        self._shared = shared
+        self._in_background = in_background
+        self.count = core_count() if count is None else count
         if not 1 <= self.count <= MAX_WORKERS:
             raise InputError(f"workers: should be from 1 to {MAX_WORKERS}, not {count}")
         self._pool: ProcessPoolExecutor | None = None
@@ -87,17 +107,22 @@ class LocalWorkers:
                 "fork" if sys.platform == "linux" else "spawn"
             )
             self._stopped, self._stop = context.Pipe(duplex=False)
-            arguments = (self._shared, self._stopped)
+            arguments = (self._shared, self._stopped, self._in_background)
             self._pool = ProcessPoolExecutor(self.count, context, _start_worker, arguments)
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._pool:
-            if error:
+            if error or self._in_background:
                 self._stop.send_bytes(b"stop")
             self._pool.shutdown(cancel_futures=True)
             self._stop.close()
             self._stopped.close()
+
+    def submit(self, work: Callable[[Any, Job], Result], job: Job) -> Future[Result]:
+        """Start `work(shared, job)`. There must be two workers or more."""
+        assert self._pool
+        return self._pool.submit(_call, work, job)
 
     def run(self, work: Callable[[Any, Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
         if self._pool is None:

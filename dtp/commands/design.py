@@ -1,20 +1,25 @@
 """`dtp init`, `check`, `thin`, `measure` and `weights`."""
 
+import logging
 import re
 import shutil
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 from typer import Argument, Option
 
 import dtp
-from dtp.base.errors import InputError
+from dtp.base.errors import InputError, Interrupted
 from dtp.base.writing import check_suffix, check_writable, replacing
 from dtp.commands import options
 from dtp.commands.output import print_figures, say_what_was_read
 
+log = logging.getLogger(__name__)
 app = typer.Typer()
+_Result = TypeVar("_Result")
 
 
 DesignOut = Annotated[Path | None, Option(help="Write the design to this .json or .csv file.")]
@@ -24,6 +29,15 @@ def loaded_spec(source: str) -> "dtp.Spec":
     spec = dtp.load_spec(source)
     say_what_was_read(spec)
     return spec
+
+
+def best_so_far(work: Callable[[], _Result]) -> _Result:
+    """What the work gives or, after Ctrl-C or SIGTERM, what it had by then."""
+    try:
+        return work()
+    except Interrupted as stopped:
+        log.warning("interrupted; this is the best that was found so far")
+        return stopped.result
 
 
 def check_outputs(out: Path | None, plot: Path | None = None, *suffixes: str) -> None:
@@ -103,15 +117,18 @@ def thin(
     """Find the set of elements with the lowest sidelobes."""
     loaded = loaded_spec(spec)
     check_outputs(out, plot, ".json", ".csv")
-    design = dtp.thin(
-        loaded,
-        algorithm=algorithm,
-        seconds=seconds,
-        evaluations=evaluations,
-        target_db=target_db,
-        stop_when_acceptable=stop_when_acceptable,
-        seed=seed,
-        bound=bound,
+    design = best_so_far(
+        partial(
+            dtp.thin,
+            loaded,
+            algorithm=algorithm,
+            seconds=seconds,
+            evaluations=evaluations,
+            target_db=target_db,
+            stop_when_acceptable=stop_when_acceptable,
+            seed=seed,
+            bound=bound,
+        )
     )
     _finish(design, out, plot, as_json)
 
@@ -129,24 +146,35 @@ def measure(
     from dtp.search.offline.thinning import as_design
 
     loaded = loaded_spec(spec)
-    bits, demand = read_any_set(loaded, on)
+    given = read_any_set(loaded, on)
     check_outputs(out, plot, ".json", ".csv")
+    demand, whose = loaded.demand, "the spec's [demand]"
+    if not demand.model_fields_set:
+        demand = given.demand or demand
+        whose = f"the demand in {on.name}" if given.demand else "the default demand"
+    elif given.demand and given.demand.scan != demand.scan:
+        log.warning("%s has another demand; to use that, take [demand] out of the spec", on.name)
+    design = as_design(given.spec, given.on, demand, given.trim_for(demand.scan))
+    scan = f"az {demand.scan.az_deg:g}°, el {demand.scan.el_deg:g}°"
     _finish(
-        as_design(loaded, bits, None if loaded.demand.model_fields_set else demand),
+        design,
         out,
         plot,
         as_json,
+        judged_for=f"{whose}: a scan to {scan}; notches: {len(demand.notches)}",
     )
 
 
-def _finish(design: "dtp.Design", out: Path | None, plot: Path | None, as_json: bool) -> None:
+def _finish(
+    design: "dtp.Design", out: Path | None, plot: Path | None, as_json: bool, **first: str
+) -> None:
     if out:
         design.save(out)
     if plot:
         from dtp.plots.patterns import plot_design, save_figure
 
         save_figure(plot_design(design), plot)
-    print_figures(design.figures(), as_json)
+    print_figures(first | design.figures(), as_json)
     raise typer.Exit(0 if design.acceptable else 1)
 
 
@@ -165,9 +193,13 @@ def weights(
     from dtp.formats.sets import read_any_set
 
     loaded = loaded_spec(spec)
-    on = read_any_set(loaded, design)[0] if design else None
+    on = read_any_set(loaded, design).on if design else None
     check_outputs(out, plot, ".json", ".csv")
-    found = dtp.synthesise(loaded, algorithm=algorithm, on=on, seed=seed, iterations=iterations)
+    found = best_so_far(
+        partial(
+            dtp.synthesise, loaded, algorithm=algorithm, on=on, seed=seed, iterations=iterations
+        )
+    )
     if out:
         found.save(out)
     if plot:

@@ -9,10 +9,11 @@ import typer
 from typer import Option
 
 from dtp.base.errors import InputError
-from dtp.commands import options
+from dtp.commands import calibrating, options
 from dtp.commands.output import print_figures, say_what_was_read
 
 app = typer.Typer()
+app.add_typer(calibrating.app)
 _PATIENCE_SECONDS = 5.0
 
 
@@ -91,7 +92,11 @@ def send(
     adapt: Annotated[
         int | None, Option(help="Null unlocated jammers with so many readings.")
     ] = None,
-    noise_db: Annotated[float, Option(help="With --adapt: one element's noise.")] = 0.0,
+    track: Annotated[bool, Option("--track", help="Null the jammers that are tracked.")] = False,
+    noise_db: Annotated[
+        float | None, Option(help="One element's noise, in the readings' unit.")
+    ] = None,
+    frequency_hz: Annotated[float | None, Option(help="Steer and judge at this frequency.")] = None,
     prefix: options.Prefix = "dtp",
     as_json: options.AsJson = False,
     ca_file: options.CaFile = None,
@@ -108,13 +113,16 @@ def send(
     from dtp.service.broker import Broker
     from dtp.service.running import run_async
 
+    noise = {} if noise_db is None else {"noise_db": noise_db}
     fields = {
         "id": f"send-{secrets.token_hex(4)}",
         "scan": {"az_deg": az, "el_deg": el},
         "notches": [_notch(text) for text in notch or ()],
         "psll_db": psll_db,
         "deadline_ms": deadline_ms,
-        "adapt": None if adapt is None else {"readings": adapt, "noise_db": noise_db},
+        "adapt": None if adapt is None else {"readings": adapt} | noise,
+        "track": noise if track else None,
+        "frequency_hz": frequency_hz,
     }
     trigger = checked(Trigger, fields)
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)

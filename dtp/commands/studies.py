@@ -1,5 +1,6 @@
 """`dtp compare` and `dtp reproduce`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from dtp.commands import options
-from dtp.commands.design import check_outputs, loaded_spec
+from dtp.commands.design import best_so_far, check_outputs, loaded_spec
 from dtp.commands.output import as_text, print_json, print_table, progress
 
 app = typer.Typer()
@@ -36,7 +37,8 @@ def compare(
     check_outputs(None, plot)
     names = [name.strip() for given in algorithms or all_methods() for name in given.split(",")]
     with progress("Runs") as on_progress:
-        comparison = dtp.compare(
+        run = partial(
+            dtp.compare,
             loaded,
             names,
             seeds=seeds,
@@ -45,6 +47,7 @@ def compare(
             workers=workers,
             on_progress=on_progress,
         )
+        comparison = best_so_far(run)
     save_figure(comparison.plot(), plot)
     rows = comparison.rows()
     if as_json:

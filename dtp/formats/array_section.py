@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dtp.antenna import geometry
-from dtp.antenna.antenna import Antenna, check_element_count
+from dtp.antenna.antenna import Antenna, Monopulse, check_element_count
 from dtp.base.arrays import Floats
 from dtp.base.validation import Count, Flag, Model, Number, Positive, described_as, ordered, shorten
 from dtp.formats.element_section import ElementSection, build_element
@@ -64,7 +64,7 @@ class ArraySection(Model):
         str | list[tuple[Number, Number]] | list[tuple[Number, Number, Number]] | None,
         described_as("a file name, or a list of [x, y] or of [x, y, z]"),
     ] = None
-    columns: tuple[Literal["x", "y", "z", "skip"], ...] | None = None
+    columns: tuple[Literal["x", "y", "z", "element", "skip"], ...] | None = None
     unit: Unit | None = None
     frequency_hz: Frequency | None = None
     band_hz: Annotated[tuple[Frequency, Frequency], AfterValidator(ordered)] | None = None
@@ -72,6 +72,9 @@ class ArraySection(Model):
     check_spacing: Flag = True
     facing: Literal["auto", Facing] | None = None
     """The axis along which the panel faces in its file."""
+    monopulse: Monopulse | None = None
+    sheet: str | None = None
+    """Of a workbook of positions."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -80,7 +83,7 @@ class ArraySection(Model):
         if not self.shape and (idle := {"spacing", "lattice", "aperture"} & self.model_fields_set):
             raise ValueError(f"{min(idle)} goes with shape only")
         named = [name for name in self.columns or () if name != "skip"]
-        if self.columns and (len(set(named)) != len(named) or not set(named) - {"z"}):
+        if self.columns and (len(set(named)) != len(named) or not set(named) - {"z", "element"}):
             raise ValueError("columns should name x and y, or x alone for a line, each once")
         if self.band_hz:
             if not self.band_hz[0] <= (self.frequency_hz or 0) <= self.band_hz[1]:
@@ -97,14 +100,18 @@ class ArraySection(Model):
 
 
 def build_antenna(
-    array: ArraySection, folder: Path, phase_bits: int | None
+    array: ArraySection, folder: Path, phase_bits: int | None, phase_trim_deg: float = 0.0
 ) -> tuple[Antenna, Origin]:
     place: object = "array"
+    keys = Origin()
     if isinstance(array.positions, str):
         from dtp.formats.positions.reader import read_layout  # as most specs name no file
 
         place = path = beside(folder, array.positions)
-        positions, unit, note = read_layout(path, array.frequency_hz, array.unit, array.columns)
+        positions, unit, note, keys = read_layout(
+            path, array.frequency_hz, array.unit, array.columns, array.sheet
+        )
+        keys = keys._replace(as_filed=positions)
     else:
         unit, note = array.unit or "wavelength", ""
         positions = _layout(array) * wavelengths_per(unit, array.frequency_hz, place)
@@ -120,10 +127,14 @@ def build_antenna(
     wavelength_m = LIGHT_M_PER_S / array.frequency_hz if array.frequency_hz else None
     positions = facing_boresight(positions, array.facing, wavelength_m, place)
     element, element_note = build_element(
-        array.element, folder, positions, array.frequency_hz, array.band
+        array.element, folder, positions, array.frequency_hz, array.band, keys.labels
     )
-    origin = Origin(unit, per_unit, array.frequency_hz, tuple(filter(None, (note, element_note))))
-    return Antenna(positions, element, array.band, phase_bits), origin
+    notes = tuple(filter(None, (note, element_note)))
+    origin = keys._replace(
+        unit=unit, wavelengths_a_unit=per_unit, frequency_hz=array.frequency_hz, notes=notes
+    )
+    control = phase_bits, None, phase_trim_deg, array.monopulse
+    return Antenna(positions, element, array.band, *control), origin
 
 
 def _layout(array: ArraySection) -> Floats:

@@ -8,6 +8,7 @@ from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import angle_directions
 from dtp.base.arrays import Floats
+from dtp.formats.joining import runs_in_order
 from dtp.formats.positions.placing import typical_spacing
 from dtp.model.spec import Origin, Spec
 
@@ -70,10 +71,18 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
     hardware, found = antenna.hardware, {}
     given = hardware.tolerances
     if hardware.calibration is not None:
-        gain_db = 20 * np.log10(np.abs(hardware.calibration) + 1e-10)
-        phase_deg = np.angle(hardware.calibration * hardware.calibration.mean().conj(), deg=True)
+        working = np.delete(hardware.calibration, hardware.failed)
+        gain_db = 20 * np.log10(np.abs(working) + 1e-10)
+        phase_deg = np.angle(working * working.mean().conj(), deg=True)
         gains = f"gains from {gain_db.min():.2f} to {gain_db.max():.2f} dB"
         found["calibration"] = f"{gains}; phases spread by {phase_deg.std():.1f}° RMS"
+    for name, broken in (("dead elements", hardware.failed), ("stuck on", hardware.stuck_on)):
+        if broken:
+            found[name] = ", ".join(map(str, broken))
+    if given.variance or given.leakage or hardware.calibration is not None:
+        found["off elements"] = (
+            "taken as matched loads; reflective switches cost some dB of notch depth"
+        )
     if hardware.switches is not None:
         sizes = np.unique(hardware.switches, return_counts=True)[1]
         found["switches"] = f"{len(sizes)}, with {sizes.min()} to {sizes.max()} elements each"
@@ -100,5 +109,8 @@ def description(spec: Spec) -> dict[str, Any]:
         "frequency": hertz and f"{hertz / 1e9:.6g} GHz{edges}",
         **_element_figures(antenna),
         "phase bits": antenna.phase_bits,
+        "phase trim": f"±{antenna.trim_steps} codes" if antenna.trim_steps else None,
+        "monopulse": antenna.monopulse,
         **_hardware_figures(antenna),
+        "element map": None if runs_in_order(origin.labels) else dict(enumerate(origin.labels)),
     }

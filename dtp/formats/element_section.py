@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -12,7 +13,8 @@ from dtp.antenna import element
 from dtp.antenna.element import FarField
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
-from dtp.base.validation import Model, Number, Positive, described_as
+from dtp.base.validation import Count, Model, Number, Positive, described_as
+from dtp.formats.joining import numbers_of
 from dtp.formats.positions.placing import FRAMES, Facing
 from dtp.formats.text import beside
 
@@ -47,6 +49,8 @@ class ElementSection(Model):
         described_as('"radial", an angle, or an angle for each element'),
     ] = None
     phase_reference: Literal["element", "origin"] = "element"
+    cut_set: Count | None = None
+    """Which set of cuts to read from a GRASP file that has several, counted from 1."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -77,8 +81,9 @@ def build_element(
     positions: Floats,
     frequency_hz: float | None,
     band: tuple[float, float],
+    labels: Sequence[str] = (),
 ) -> tuple[element.Element, str]:
-    """And what was read, in words."""
+    """And what was read, in words. Numbered files follow the numbers of the elements' `labels`."""
     if given is None or given.cosine is not None:
         return element.cosine(given.cosine or 0) if given else element.isotropic(), ""
     count, paths = len(positions), [beside(folder, given.file)] if given.file is not None else []
@@ -86,6 +91,8 @@ def build_element(
         paths = _element_files(given.files, folder)
         if len(paths) != count:
             raise InputError(f"array.element.files: gives {len(paths)} files for {count} elements")
+        if isinstance(given.files, str) and (numbers := numbers_of(labels)):
+            paths = [paths[rank] for rank in np.argsort(np.argsort(numbers))]
     turns, frame, notes = _turns(given, positions), FRAMES[given.facing or "+z"], []
     alike = given.files is None and not isinstance(turns, tuple)
 
@@ -94,9 +101,13 @@ def build_element(
             return element.patch(given.patch.length, given.patch.width)
         from dtp.formats.patterns.reader import read_pattern
 
-        read = read_pattern(paths[index], given.values, given.columns)
+        read = read_pattern(paths[index], given.values, given.columns, given.cut_set)
         notes.append(read.kind)
-        own = read.across(frequency_hz, band)
+        # A trigger may ask for any frequency of the file, so all are kept if they fit.
+        fits = alike or read.field.size * count <= _MOST_EMBEDDED_VALUES // 4
+        own = read.across(
+            frequency_hz, (0.0, np.inf) if fits else (0.999 * band[0], 1.001 * band[1])
+        )
         return own.size() if alike else own
 
     def facing(own: FarField) -> FarField:

@@ -9,6 +9,7 @@ from dtp.base.validation import checked
 from dtp.formats.array_section import ArraySection, build_antenna
 from dtp.formats.examples import file_or_example
 from dtp.formats.hardware import Control, HardwareSection, build_hardware
+from dtp.formats.joining import Roster
 from dtp.formats.toml_file import read_toml
 from dtp.model.genes import Genes
 from dtp.model.spec import Sections, Spec
@@ -37,10 +38,14 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
         raise InputError(f"{place}: is a scenario, and not a spec; play it with `dtp sim`")
     document = checked(SpecDocument, SpecDocument.fold_choices(content), place)
     try:
-        antenna, origin = build_antenna(document.array, folder, document.control.phase_bits)
-        antenna = antenna.built_as(
-            build_hardware(document.hardware, document.control, antenna, folder)
+        control = document.control
+        antenna, origin = build_antenna(
+            document.array, folder, control.phase_bits, control.phase_trim_deg
         )
+        roster = Roster(antenna.positions, origin)
+        hardware, note = build_hardware(document.hardware, control, antenna, roster, folder)
+        antenna = antenna.built_as(hardware)
+        origin = origin._replace(notes=(*origin.notes, note)) if note else origin
         spec = Spec(
             antenna,
             **{name: getattr(document, name) for name in Sections.model_fields},

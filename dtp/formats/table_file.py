@@ -18,11 +18,16 @@ from dtp.antenna.hardware import Hardware, Tolerances
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.base.writing import followed, note_input
-from dtp.model.spec import Sections, Spec
+from dtp.model.design import format_version
+from dtp.model.spec import Origin, Sections, Spec
 from dtp.model.table import FIGURES, Entry, Table
 
-FORMAT_VERSION = 2
-"""Version 2 adds the hardware and each entry's confidence. A table with neither is version 1."""
+FORMAT_VERSION = 3
+"""Version 2 adds the hardware and each entry's confidence, and 3 adds `extras` and its trim.
+
+A table gets the oldest version that holds it.
+"""
+_ADDED_COLUMNS = (", confidence REAL", ", trim BLOB")
 APPLICATION_ID = int.from_bytes(b"dtpT")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _ELEMENT_ARRAYS = Element._fields[2:]
@@ -48,16 +53,16 @@ class AlteredTableError(InputError):
 
 
 def version_of(header: Header) -> int:
-    return 2 if "hardware" in header else 1
+    return 3 if "extras" in header else 2 if "hardware" in header else 1
 
 
 def schema(header: Header) -> str:
-    more = ", confidence REAL" if version_of(header) > 1 else ""
+    more = "".join(_ADDED_COLUMNS[: version_of(header) - 1])
     return _SCHEMA.format(application=APPLICATION_ID, version=version_of(header), more=more)
 
 
 def entry_columns(header: Header) -> tuple[str, ...]:
-    return Entry._fields if version_of(header) > 1 else Entry._fields[:-1]
+    return Entry._fields[: Entry._fields.index("mask") + version_of(header)]
 
 
 def _entries(database: sqlite3.Connection, header: Header) -> Iterator[Entry]:
@@ -77,11 +82,23 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
         "settings": settings,
         "seed": seed,
     }
+    if spec.origin.frequency_hz:  # an older reader has no use for it, and passes it over
+        description["frequency_hz"] = spec.origin.frequency_hz
+    if spec.origin.labels:
+        description["labels"] = spec.origin.labels
     header = {"description": json.dumps(description, sort_keys=True).encode()}
+    if format_version(antenna) > 2:
+        extras = {
+            "phase_trim_deg": antenna.phase_trim_deg,
+            "monopulse": antenna.monopulse,
+            "failed": antenna.hardware.failed,
+            "stuck_on": antenna.hardware.stuck_on,
+        }
+        header["extras"] = json.dumps(extras).encode()
     arrays = {f"element_{name}": getattr(antenna.element, name) for name in _ELEMENT_ARRAYS}
     if not (hardware := antenna.hardware).ideal:
         header["hardware"] = hardware.tolerances.model_dump_json().encode()
-        known = {"calibration": hardware.calibration, "switches": hardware.switches}
+        known = {name: getattr(hardware, name) for name in ("calibration", "switches", "delays")}
         arrays |= {name: array for name, array in known.items() if array is not None}
     for name, array in (arrays | {"positions": antenna.positions}).items():
         buffer = io.BytesIO()
@@ -104,9 +121,9 @@ def read_header(database: sqlite3.Connection) -> Header:
 def checksum(database: sqlite3.Connection) -> str:
     header = read_header(database)
     digest = hashlib.sha256(fingerprint(header).encode())
-    for *values, mask, confidence in _entries(database, header):
+    for *values, mask, confidence, trim in _entries(database, header):
         more = [] if confidence is None else [confidence]
-        digest.update(json.dumps(values + more).encode() + mask)
+        digest.update(json.dumps(values + more).encode() + mask + (trim or b""))
     return digest.hexdigest()
 
 
@@ -172,8 +189,12 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
         figures = np.empty((count, len(FIGURES)))
         masks = np.empty((count, (spec.antenna.size + 7) // 8), np.uint8)
         reasons, confidences = [], np.empty(count)
+        trims = np.zeros((count, spec.antenna.size), np.int8) if spec.antenna.trim_steps else None
         for row, entry in enumerate(_entries(database, header)):
-            figures[row], masks[row] = entry[1:-3], np.frombuffer(entry.mask, np.uint8)
+            figures[row] = entry[1 : 1 + len(FIGURES)]
+            masks[row] = np.frombuffer(entry.mask, np.uint8)
+            if trims is not None and entry.trim:
+                trims[row] = np.frombuffer(entry.trim, np.int8)
             confidences[row] = entry.confidence or 0.0
             reasons.append(entry.reason)
         return Table(
@@ -184,6 +205,7 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
             masks,
             reasons,
             confidences if spec.antenna.variance else None,
+            trims,
         )
 
 
@@ -196,13 +218,27 @@ def _spec(header: Header, description: dict) -> Spec:
         float(description["element"]["cosine"]),
         *(array(f"element_{name}") for name in _ELEMENT_ARRAYS),
     )
+    extras = json.loads(header.get("extras", b"{}"))
     hardware = Hardware(
         Tolerances.model_validate_json(header.get("hardware", b"{}")),
         array("calibration").astype(complex) if "calibration" in header else None,
         array("switches").astype(np.int64) if "switches" in header else None,
+        array("delays").astype(float) if "delays" in header else None,
+        tuple(extras.get("failed", ())),
+        tuple(extras.get("stuck_on", ())),
     )
     antenna = Antenna(
-        array("positions"), element, description["band"], description["phase_bits"], hardware
+        array("positions"),
+        element,
+        description["band"],
+        description["phase_bits"],
+        hardware,
+        extras.get("phase_trim_deg", 0.0),
+        extras.get("monopulse"),
+    )
+    antenna.check_elements("its broken elements", hardware.failed + hardware.stuck_on)
+    origin = Origin(
+        frequency_hz=description.get("frequency_hz"), labels=tuple(description.get("labels", ()))
     )
     sections = Sections.model_validate(description["sections"])
-    return Spec(antenna, sections.thinning, sections.accept, table=sections.table)
+    return Spec(antenna, sections.thinning, sections.accept, table=sections.table, origin=origin)

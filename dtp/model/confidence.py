@@ -4,18 +4,17 @@
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import Sector, angle_directions, directions
 from dtp.antenna.kernels import fields, risk
 from dtp.antenna.pattern import Extreme, power_db
+from dtp.antenna.views import Levels, View
 from dtp.base.arrays import Floats
-from dtp.model.verdict import CONFIDENCE, SIDELOBES, Bound, Fault, Verdict
-
-if TYPE_CHECKING:
-    from dtp.model.goal import Goal
+from dtp.model.limits import Limits
+from dtp.model.verdict import CONFIDENCE, NULL, SIDELOBES, Bound, Verdict, Violation, limit_key
 
 _RADIANS_A_LOBE = 2 * math.pi / math.sqrt(12)  # the RMS phase slope of a uniform aperture
 _NARROWEST_APERTURE = 0.7  # the RMS width of a thinned set, over the filled array's
@@ -24,14 +23,15 @@ _SIDELOBES_AT_THE_LIMIT = 4  # how many a search usually leaves there
 _AT_THE_AIM = 0.5  # the share of a notch's sides that a search usually leaves at its aim
 _MISSED = (1.5, 1.1)  # on a plane and a line, patches that go uncounted; from sampled errors
 _SURE_TO_PASS = 0.999  # the rest of such a notch need not be counted
-_LOWEST_AIM = 0.6  # in spreads: digging further gains almost nothing
+_HEAVY_TAILS = 4.0  # see `_effective_variance`; more is more cautious where errors are large
+_LOWEST_AIM = 0.6  # in standard deviations: digging further gains almost nothing
 
 
-def _allowed_risk(goal: "Goal") -> float:
+def _allowed_risk(goal: Limits) -> float:
     return -math.log(goal.antenna.hardware.tolerances.confidence)
 
 
-def _sides_rad(goal: "Goal", sector: Sector) -> tuple[float, float]:
+def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
     """Across the band too."""
     (left, right), (low, high) = map(np.radians, (sector.az_deg, sector.elevations_deg))
     antenna, (bottom, top) = goal.antenna, goal.antenna.band
@@ -49,7 +49,7 @@ def _sides_rad(goal: "Goal", sector: Sector) -> tuple[float, float]:
     )
 
 
-def _gain_over_the_beam(goal: "Goal", sector: Sector) -> Floats:
+def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
     """The element's power at a sector's corners and middle."""
     if not goal.antenna.element.kind:
         return np.ones(1)
@@ -60,7 +60,7 @@ def _gain_over_the_beam(goal: "Goal", sector: Sector) -> Floats:
     return gains[1:] / max(gains[0], 1e-30)
 
 
-def deepest_notch_db(goal: "Goal", sector: Sector | None = None) -> float:
+def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
     """What the errors alone leave, with a perfect null and the most elements on.
 
     With no sector, it is for a single direction in which the element is as strong as at the scan.
@@ -79,85 +79,143 @@ def deepest_notch_db(goal: "Goal", sector: Sector | None = None) -> float:
     return power_db(b * b * antenna.variance * gain / 2 / (most + 2 * leaking))
 
 
-def deepest_db(goal: "Goal") -> float:
+def deepest_db(goal: Limits) -> float:
     """For the hardest of the demand's notches or, if it has none, for a single direction."""
     depths_db = [deepest_notch_db(goal, bound.sector) for bound in goal.notches]
     return max(depths_db or [deepest_notch_db(goal, None)])
 
 
-def with_margins(goal: "Goal") -> tuple[float, list[Bound]]:
+def _effective_variance(goal: Limits) -> float:
+    """The variance of an element's relative error, raised where the normal model is too kind.
+
+    Large errors make the beam itself vary, have heavy tails, and dent the main lobe's flank so
+    that it counts as sidelobe. Each of these grows with σ² / √N for N elements.
+    """
+    variance = goal.antenna.variance
+    return variance * (1 + _HEAVY_TAILS * math.sqrt(variance / goal.spec.active_range[0]))
+
+
+def with_margins(goal: Limits) -> tuple[float, list[Bound]]:
     """The margin for sidelobes, and the notches with theirs: a first guess for a search."""
-    antenna, (fewest, most) = goal.antenna, goal.spec.active_range
-    spread = math.sqrt(antenna.variance / 2 / (0.6 * fewest + 0.4 * most))
-    allowed, psll_margin_db = _allowed_risk(goal), 0.0
+    fewest, most = goal.spec.active_range
+    deviation = math.sqrt(_effective_variance(goal) / 2 / (0.6 * fewest + 0.4 * most))
+    allowed = _allowed_risk(goal) / len(goal.antenna.channels)
 
     def margin_db(limit_db: float, unit: float, sides: tuple[float, ...], share: float) -> float:
         b = 10 ** (limit_db / 20) / max(unit, 1e-12)
         a = risk.highest_amplitude(b, sides[0], sides[1], share * allowed)
         return 20 * math.log10(b / max(a, min(_LOWEST_AIM, b)))
 
-    share = 1.0
+    psll_margin_db, notches_share = 0.0, 1.0
     if goal.psll_limit_db is not None:
         each = (_SIDELOBES_SHARE if goal.notches else 1) / _SIDELOBES_AT_THE_LIMIT
-        psll_margin_db, share = (
-            margin_db(goal.psll_limit_db, spread, (0.0, 0.0), each),
-            1 - _SIDELOBES_SHARE,
-        )
+        psll_margin_db = margin_db(goal.psll_limit_db, deviation, (0.0, 0.0), each)
+        notches_share -= _SIDELOBES_SHARE
     notches = []
     for bound in goal.notches:
-        unit = spread * math.sqrt(_gain_over_the_beam(goal, bound.sector).mean())
+        unit = deviation * math.sqrt(_gain_over_the_beam(goal, bound.sector).mean())
         sides = tuple(_AT_THE_AIM * side for side in _sides_rad(goal, bound.sector))
-        margin = margin_db(bound.limit_db, unit, sides, share / len(goal.notches))
+        margin = margin_db(bound.limit_db, unit, sides, notches_share / len(goal.notches))
         notches.append(bound._replace(margin_db=margin))
     return psll_margin_db, notches
 
 
-def judge(goal: "Goal", verdict: Verdict, sidelobe: Extreme | None, notches: list[Extreme]) -> None:
-    """Add the confidence to a verdict with these levels, and a fault if it is too low."""
-    antenna, pattern = goal.antenna, verdict.pattern
-    weight_power, spread = risk.weight_spread(pattern.field)
-    variance = antenna.variance / pattern.beam_power
-    imbalance = antenna.hardware.tolerances.imbalance
+class _Risks:
+    """The risk of each limit in one view. A risk r means a chance exp(-r) that the limit holds."""
 
-    def at_the_highest(found: Extreme, limit_db: float) -> tuple[float, float]:
-        """The chance that the highest point passes, and the spread there."""
-        gain = fields.noise_gain(pattern.field, found.u, found.v, found.scale, imbalance)
-        unit = math.sqrt(variance * gain / 2) + 1e-15
+    def __init__(self, goal: Limits, view: View) -> None:
+        self._goal, self._view = goal, view
+        self._field = view.pattern.field
+        self._variance = _effective_variance(goal)
+        self._imbalance = goal.antenna.hardware.tolerances.imbalance
+        self._weight_power, self._slope_covariance = risk.weight_moments(self._field)
+
+    def _at(self, found: Extreme, limit_db: float) -> tuple[float, float]:
+        """The chance that one point passes its limit, and the standard deviation there."""
+        gain = fields.noise_gain(self._field, found.u, found.v, found.scale, self._imbalance)
+        unit = math.sqrt(self._variance / self._beam_power(found.scale) * gain / 2) + 1e-15
         level, limit = 10 ** (found.level_db / 20), 10 ** (limit_db / 20)
         return risk.passing(level / unit, limit / unit)[0], unit
 
-    def add(name: str, exclusive: float, patches: float) -> None:
-        """Of the expected `patches`, so many exclude each other. The rest come as if at random."""
-        verdict.risks[name] = -math.log(max(1 - exclusive, 1e-9)) + max(patches - exclusive, 0.0)
+    def _beam_power(self, scale: float) -> float:
+        beam = self._view.beam
+        if scale == 1:
+            return beam.beam_power
+        return max(float(beam.powers(directions(*beam.scan.squinted(scale), scale))[0]), 1e-30)
 
-    for bound, row, found in zip(goal.notches, goal.sectors, notches, strict=False):
-        if (highest := at_the_highest(found, bound.limit_db)[0]) > _SURE_TO_PASS:
-            add(bound.name, highest, highest)
-            continue
-        limit, lobes = 10 ** (bound.limit_db / 20), antenna.resolution
+    def point(self, found: Extreme, limit_db: float) -> float:
+        chance = self._at(found, limit_db)[0]
+        return _combined(chance, chance)
+
+    def notch(self, row: Floats, found: Extreme, limit_db: float) -> float:
+        antenna, highest = self._goal.antenna, self._at(found, limit_db)[0]
+        if highest > _SURE_TO_PASS:
+            return _combined(highest, highest)
         patches = risk.sector_risk(
-            pattern.field, row, limit, goal.scan_uv, lobes, imbalance, spread, antenna.variance
+            self._field,
+            self._view.beam.field,
+            row,
+            10 ** (limit_db / 20),
+            self._goal.scan_uv,
+            antenna.resolution,
+            self._imbalance,
+            self._slope_covariance,
+            self._variance,
         )
         patches = highest + _MISSED[antenna.collinear] * max(patches - highest, 0.0)
-        add(bound.name, max(highest, min(patches, 0.5)), patches)  # as on either side of a null
-    if goal.psll_limit_db is not None and sidelobe:
-        highest, unit = at_the_highest(sidelobe, goal.psll_limit_db)
-        widest = max(unit, math.sqrt(variance * weight_power / 2))  # where the element is strongest
-        limit, patches = 10 ** (goal.psll_limit_db / 20), 0.0
-        floor = max(limit - risk.SAFE_SPREADS * widest, 0.2 * limit)
-        if 10 ** (sidelobe.level_db / 20) > floor:
-            for index, scale in enumerate(antenna.scales):
-                peaks = pattern.high_sidelobes(20 * math.log10(floor), index)
-                beam = float(pattern.powers(directions(*goal.scan.squinted(scale), scale))[0])
-                relative, axes = antenna.variance / max(beam, 1e-30), 2 - antenna.collinear
-                here = risk.peak_risk(pattern.field, peaks, limit, scale, imbalance, relative, axes)
-                # On a flat array, every frequency sees the same sidelobes.
-                patches = max(patches, here) if antenna.flat else patches + here / 2
-        add(SIDELOBES, highest, patches)
+        return _combined(max(highest, min(patches, 0.5)), patches)  # as on either side of a null
+
+    def sidelobes(self, found: Extreme, limit_db: float) -> float:
+        antenna = self._view.pattern.antenna
+        highest, unit = self._at(found, limit_db)
+        # The deviation is largest where the element is strongest.
+        widest = math.sqrt(self._variance * self._weight_power / self._beam_power(found.scale) / 2)
+        limit, patches = 10 ** (limit_db / 20), 0.0
+        floor = max(limit - risk.SAFE_DEVIATIONS * max(unit, widest), 0.2 * limit)
+        for index, scale in enumerate(
+            antenna.scales if 10 ** (found.level_db / 20) > floor else ()
+        ):
+            peaks = self._view.high_sidelobes(20 * math.log10(floor), index)
+            relative, axes = self._variance / self._beam_power(scale), 2 - antenna.collinear
+            here = risk.peak_risk(self._field, peaks, limit, scale, self._imbalance, relative, axes)
+            # On a flat array, every frequency sees the same sidelobes.
+            patches = max(patches, here) if antenna.flat else patches + here / 2
+        return _combined(highest, patches)
+
+
+def _combined(exclusive: float, patches: float) -> float:
+    """Of the expected `patches`, so many exclude each other. The rest come as if at random."""
+    return -math.log(max(1 - exclusive, 1e-9)) + max(patches - exclusive, 0.0)
+
+
+def _risks_in(goal: Limits, view: View, levels: Levels) -> dict[str, float]:
+    risks, accept = _Risks(goal, view), goal.spec.accept
+    rows = view.own_sectors(goal.sectors) if goal.antenna.dispersive else goal.sectors
+    found = {
+        bound.name: risks.notch(row, extreme, bound.limit_db)
+        for bound, row, extreme in zip(goal.notches, rows, levels.sectors, strict=False)
+    }
+    psll_limit_db = goal.psll_limit_db if view.channel == SUM else accept.difference_psll_db
+    if psll_limit_db is not None:
+        found[SIDELOBES] = risks.sidelobes(levels.sidelobe, psll_limit_db)
+    if levels.null and accept.difference_null_db is not None:
+        found[NULL] = risks.point(levels.null, accept.difference_null_db)
+    return found
+
+
+def judge(goal: Limits, verdict: Verdict, measured: list[tuple[View, Levels]]) -> None:
+    """Add the confidence to a verdict with these levels, and a violation if it is too low.
+
+    The views' risks are added, which is cautious, since the same errors act in all of them.
+    """
+    for view, levels in measured:
+        for name, value in _risks_in(goal, view, levels).items():
+            key = limit_key(name, view.channel)
+            verdict.risks[key] = verdict.risks.get(key, 0.0) + value
     total, allowed = sum(verdict.risks.values()), _allowed_risk(goal)
     verdict.confidence = math.exp(-total)
     if total > allowed:
-        wanted = antenna.hardware.tolerances.confidence
+        wanted = goal.antenna.hardware.tolerances.confidence
         problem = f"is {math.floor(verdict.confidence * 1e4) / 1e4:g}, below {wanted:g}"
         # Near the limit, each dB of margin divides the risk by about e.
-        verdict.faults += (Fault(CONFIDENCE, problem, math.log(total / allowed) + 0.01),)
+        verdict.faults += (Violation(CONFIDENCE, problem, math.log(total / allowed) + 0.01),)

@@ -20,12 +20,24 @@ from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
+
+
+def format_version(antenna: Antenna) -> int:
+    """The oldest format whose readers cannot misread a file about this array.
+
+    Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
+    calibration with delays or broken elements.
+    """
+    hardware = antenna.hardware
+    marked = hardware.delays is not None or hardware.failed or hardware.stuck_on
+    if antenna.trim_steps or antenna.monopulse or marked:
+        return 3
+    return 1 if hardware.ideal else 2
 
 
 def format_of(name: str, antenna: Antenna) -> dict[str, Any]:
-    """Version 2 is for hardware that is not ideal, whose levels the positions alone do not give."""
-    return {"format": name, "version": 1 if antenna.hardware.ideal else NEWEST_FORMAT}
+    return {"format": name, "version": format_version(antenna)}
 
 
 def hardware_of(antenna: Antenna) -> dict[str, Any]:
@@ -36,13 +48,34 @@ def hardware_of(antenna: Antenna) -> dict[str, Any]:
         known["calibration"] = Calibration.of(hardware.calibration).model_dump()
     if hardware.switches is not None:
         known["switches"] = hardware.switches.tolist()
+    if hardware.delays is not None:
+        known["delay_periods"] = hardware.delays.tolist()
+    if hardware.failed or hardware.stuck_on:
+        known |= {"failed": hardware.failed, "stuck_on": hardware.stuck_on}
     return {} if hardware.ideal else {"hardware": known}
 
 
-def tolerance_figures(goal: Goal, verdict: Verdict) -> dict[str, float]:
-    if verdict.confidence is None:
-        return {}
-    return {"confidence": verdict.confidence, "deepest_notch_db": deepest_db(goal)}
+def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
+    """The figures that only errors, phase trim and monopulse give, as JSON values."""
+    figures: dict[str, Any] = {}
+    if verdict.confidence is not None:
+        figures |= {"confidence": verdict.confidence, "deepest_notch_db": deepest_db(goal)}
+    if goal.antenna.trim_steps:
+        figures["trim_loss_db"] = trim_loss_db(goal, verdict)
+    if verdict.difference:
+        figures["difference"] = [
+            each._asdict() | {"notch_db": list(each.notch_db)} for each in verdict.difference
+        ]
+    return figures
+
+
+def trim_loss_db(goal: Goal, verdict: Verdict) -> float:
+    """The gain that phase trim costs: the same set's beam without it, over the beam with it."""
+    if verdict.trim is None:
+        return 0.0
+    untrimmed = verdict.pattern.weights * goal.antenna.trim_factors(-verdict.trim)
+    beam_power = Pattern(goal.antenna, untrimmed, goal.scan, gridded=False).beam_power
+    return 10 * math.log10(beam_power / verdict.pattern.beam_power)
 
 
 class Progress(NamedTuple):
@@ -51,6 +84,8 @@ class Progress(NamedTuple):
     evaluations: int
     seconds: float
     objective_db: float
+    acceptable: bool = True
+    """The best set is the one that meets the demand, so the objective may rise when one does."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +103,8 @@ class Design:
     bound_db: float | None = None
     bound_lobes: float | None = None
     """If asked for: no set with its main lobe within this radius has sidelobes below `bound_db`."""
+    interrupted: bool = False
+    """Whether Ctrl-C or SIGTERM ended the search early."""
 
     def __repr__(self) -> str:
         state = "acceptable" if self.acceptable else "not acceptable"
@@ -119,7 +156,7 @@ class Design:
                 else {}
             ),
             "notch_db": list(verdict.notch_db),
-            **tolerance_figures(self.goal, verdict),
+            **optional_figures(self.goal, verdict),
             "hpbw_deg": verdict.hpbw_deg,
             "hpbw_el_deg": pattern.hpbw_deg()[1] if planar else None,
             "null_width_deg": pattern.null_width_deg(),
@@ -133,6 +170,7 @@ class Design:
             "seed": self.seed,
             "seconds": self.seconds,
             "evaluations": self.evaluations,
+            **({"interrupted": True} if self.interrupted else {}),
         }
 
     def save(self, path: str | Path) -> None:
@@ -143,7 +181,7 @@ class Design:
             return write_json(path, self.to_dict())
         columns = position_columns(antenna) | {"on": self.on.tolist()}
         if antenna.phase_bits:
-            columns["phase_code"] = antenna.phase_codes(self.goal.scan).tolist()
+            columns["phase_code"] = antenna.phase_codes(self.goal.scan, self.verdict.trim).tolist()
         if antenna.hardware.switches is not None:
             columns["switch"] = antenna.hardware.switches.tolist()
         write_csv(path, columns)
@@ -154,11 +192,15 @@ class Design:
         document = format_of("dtp-design", antenna) | self.figures()
         document |= self.goal.demand_as_asked()
         if antenna.hardware.switches is not None:
-            document["switch_mask"] = np.packbits(antenna.switch_states(self.on)).tobytes().hex()
+            document["switch_mask"] = (
+                np.packbits(antenna.switch_states(self.on, self.goal.failed, self.goal.stuck_on))
+                .tobytes()
+                .hex()
+            )
         document |= hardware_of(antenna)
         if antenna.phase_bits:
             document["phase_bits"] = antenna.phase_bits
-            document["phase_codes"] = antenna.phase_codes(scan).tolist()
+            document["phase_codes"] = antenna.phase_codes(scan, self.verdict.trim).tolist()
         return document | {
             "on": self.on.astype(int).tolist(),
             "positions": antenna.positions.tolist(),

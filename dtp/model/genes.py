@@ -27,16 +27,20 @@ class Genes:
         failed: Collection[int] = (),
         stuck_on: Collection[int] = (),
     ) -> None:
-        self.antenna, self.symmetry = spec.antenna, symmetry
-        self.stuck, self.free = np.zeros(self.antenna.size, bool), np.ones(self.antenna.size, bool)
-        self.stuck[list(stuck_on)], self.free[[*failed, *stuck_on]] = True, False
+        self.antenna = spec.antenna
+        self.symmetry = symmetry
+        failed, stuck_on = spec.broken_elements(failed, stuck_on)
+        self.stuck = np.zeros(self.antenna.size, bool)
+        self.stuck[stuck_on] = True
+        self.free = ~self.stuck
+        self.free[failed] = False
         free = np.flatnonzero(self.free)
         _, gene, self.sizes = np.unique(
             self._groups()[free], return_inverse=True, return_counts=True
         )
         self.count = len(self.sizes)
-        self._gene_of = np.zeros(self.antenna.size, np.int64)
-        self._gene_of[free] = gene
+        self.gene_of = np.zeros(self.antenna.size, np.int64)
+        self.gene_of[free] = gene
         order = np.argsort(gene, kind="stable")
         rank = np.arange(len(free)) - np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
         self.members: Ints = np.full((self.sizes.max(initial=1), self.count), -1)
@@ -48,9 +52,10 @@ class Genes:
         if self._keeps_aperture:
             unkept = self.antenna.edges & ~np.bitwise_or.reduce(self.antenna.edges[self.stuck])
             np.bitwise_or.at(self.edges, gene, unkept[free])
-        self.fewest, self.most = (
-            min(max(end - len(stuck_on), 0), len(free)) for end in spec.active_range
-        )
+        fewest, most = (end - len(stuck_on) for end in spec.active_range)
+        if fewest > len(free) or most < 0:  # no count is allowed, so the other limits decide
+            fewest, most = len(free) // 2, len(free)
+        self.fewest, self.most = max(fewest, 0), min(most, len(free))
         self._totals = self._reachable_totals(refuse=len(free) == self.antenna.size)
 
     def _groups(self) -> Ints:
@@ -98,12 +103,18 @@ class Genes:
 
     def expand(self, bits: Bools) -> Bools:
         """From genes to elements."""
-        return bits[self._gene_of] & self.free | self.stuck if self.count else self.stuck.copy()
+        return bits[self.gene_of] & self.free | self.stuck if self.count else self.stuck.copy()
 
-    def spread(self, values: Floats) -> Floats:
+    def amplitudes(self, values: Floats) -> Floats:
         """Each element's amplitude, given its gene's: from the leakage at 0 up to 1."""
-        amplitudes, leakage = values[self._gene_of] * self.free + self.stuck, self.antenna.leakage
+        amplitudes, leakage = values[self.gene_of] * self.free + self.stuck, self.antenna.leakage
         return leakage + (1 - leakage) * amplitudes if leakage else amplitudes
+
+    def switchable(self, on: Bools) -> Bools:
+        """The set as the switches would give it: a shared one is closed if most of its own are."""
+        if len(self.members) == 1:
+            return on & self.free | self.stuck
+        return self.expand(2 * self.gather(on.astype(float)) >= self.sizes)
 
     def contract(self, on: Bools) -> Bools:
         """From elements to genes."""

@@ -3,22 +3,37 @@
 import copy
 import math
 from collections.abc import Collection, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dtp.antenna import views
+from dtp.antenna.antenna import SUM, Antenna
 from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, sector_counts
 from dtp.antenna.pattern import Pattern
-from dtp.base.arrays import Bools, Complexes
+from dtp.antenna.views import Levels, View
+from dtp.base.arrays import Bools, Complexes, Ints
 from dtp.base.errors import InputError
 from dtp.model import confidence, proofs
 from dtp.model.demand import Demand
+from dtp.model.limits import Limits
 from dtp.model.spec import Spec
-from dtp.model.verdict import BEAM, SIDELOBES, Bound, Fault, Verdict, level_faults
+from dtp.model.verdict import (
+    APERTURE,
+    BEAM,
+    COUNT,
+    NULL,
+    SIDELOBES,
+    Bound,
+    Difference,
+    Verdict,
+    Violation,
+    level_violations,
+)
 
 MAX_SECTOR_LOBES = 30_000
 """Measuring so many takes about a tenth of a second."""
+
 _ALWAYS_WITHIN_LIMIT = 1 / 40  # with lobes this wide, a quick table hit is spared the count
 _GROWTH_GUARD = 1e-4
 _DB_PER_GROWTH = 50.0  # ranks a beam 2% too wide with a level 1 dB too high
@@ -26,8 +41,8 @@ _BROKEN_RULE_DB = 1000.0  # ranks a set that the hardware cannot have below ever
 _EDGE_OFF_DB = 10.0
 
 
-class Goal:
-    """A demand, with the spec's limits filled in where it names none."""
+class Goal(Limits):
+    """Judges sets against a demand, with these elements `failed` and `stuck_on`."""
 
     def __init__(
         self,
@@ -36,41 +51,26 @@ class Goal:
         failed: Collection[int] = (),
         stuck_on: Collection[int] = (),
     ) -> None:
-        self.spec, self.demand, self.antenna = spec, demand, spec.antenna
-        self.scan, self.scan_uv = demand.scan, demand.scan.uv
-        self.failed, self.stuck_on = list(failed), list(stuck_on)
-        self.steering: Complexes = self.antenna.calibrated(self.antenna.steering(self.scan))
-        """Each element's weight when it is on, with its calibration."""
-        self.sources = self.antenna.sources(self.steering)
-        notches = [
-            Bound(f"notch {index}", notch, notch.depth_db or spec.accept.notch_db)
-            for index, notch in enumerate(demand.notches)
-        ]
-        masks = [
-            Bound(f"mask {index}", mask.about(self.scan), limit_db, lower)
-            for index, mask in enumerate(spec.thinning.masks)
-            for lower, limit_db in ((False, mask.upper_db), (True, mask.lower_db))
-            if limit_db is not None
-        ]
-        self._set_limits(
-            spec.accept.psll_db if demand.psll_db is None else demand.psll_db, notches, masks
-        )
+        super().__init__(spec, demand, failed, stuck_on)
+        self._prepare()
 
-    def _set_limits(self, psll_db: float | None, notches: list[Bound], masks: list[Bound]) -> None:
-        self.psll_limit_db, self.psll_margin_db, self.notches = psll_db, 0.0, notches
-        if self.antenna.variance:
+    def _prepare(self) -> None:
+        antenna = self.antenna
+        if antenna.variance:
             self.psll_margin_db, self.notches = confidence.with_margins(self)
-        self.bounds = self.notches + masks
         rows = [
-            self.antenna.sector_row(sector, LOWEST if lower else HIGHEST, limit_db - margin_db / 2)
+            antenna.sector_row(sector, LOWEST if lower else HIGHEST, limit_db - margin_db / 2)
             for _, sector, limit_db, lower, margin_db in self.bounds
         ]
         self.sectors = np.array(rows) if rows else np.empty((0, SECTOR_SIZE))
-        """The bounds as the kernels take them, notches first. Their limits only screen sets."""
-        antenna = self.antenna
-        lobe_area = antenna.resolution[0] * antenna.resolution[1]
-        if lobe_area < _ALWAYS_WITHIN_LIMIT or len(antenna.scales) > 1:
+        if self.counts_lobes(antenna):
             self._check_extent()
+
+    @staticmethod
+    def counts_lobes(antenna: Antenna) -> bool:
+        """Whether a demand's notches could cover too many sidelobes on this array."""
+        lobe_area = antenna.resolution[0] * antenna.resolution[1]
+        return lobe_area < _ALWAYS_WITHIN_LIMIT or len(antenna.scales) > 1
 
     def _check_extent(self) -> None:
         cells = sum(
@@ -89,82 +89,140 @@ class Goal:
             pairs = ((bound, limits_db.get(bound.name, bound.limit_db)) for bound in bounds)
             return [bound._replace(limit_db=limit) for bound, limit in pairs if limit is not None]
 
-        other, masks = copy.copy(self), self.bounds[len(self.notches) :]
-        other._set_limits(
-            limits_db.get(SIDELOBES, self.psll_limit_db), changed(self.notches), changed(masks)
-        )
+        other = copy.copy(self)
+        other.psll_limit_db = limits_db.get(SIDELOBES, self.psll_limit_db)
+        other.notches, other.masks = changed(self.notches), changed(self.masks)
+        if APERTURE in limits_db:
+            other.kept_edges &= self.working_edges()
+        if COUNT in limits_db:
+            other.allow_any_count()
+        other._prepare()
         return other
 
-    @cached_property
-    def filled(self) -> Pattern:
-        """The pattern with every element on. It has no grid, so ask it for few levels."""
-        return Pattern(self.antenna, self.steering, self.scan, gridded=False)
+    def within_reach(self, found: list[proofs.Proof], substitutes: bool = True) -> "Goal | None":
+        """What is left to search for, given these proofs; None if no search can help.
 
-    def demand_as_asked(self) -> dict[str, Any]:
-        """The scan and the notches as JSON values, each notch with the depth that it must have."""
-        notches = [
-            bound.sector.model_dump(mode="json", exclude_none=True) | {"depth_db": bound.limit_db}
-            for bound in self.notches
-        ]
-        return {"scan": self.scan.model_dump(), "notches": notches}
+        With `substitutes`, a notch that is too deep is replaced by the deepest that may be had.
+        """
+        if any(proof.limit is None for proof in found):
+            return None
+        limits_db = {str(p.limit): p.instead_db if substitutes else None for p in found}
+        return self.eased(limits_db) if found else self
 
-    def pattern(self, on: Bools, taper: Complexes | None = None) -> Pattern:
+    def pattern(
+        self, on: Bools, taper: Complexes | None = None, trim: Ints | None = None
+    ) -> Pattern:
+        """The sum pattern, with the weights s · c · exp(jφ) times any taper."""
         drive: Any = on if taper is None else on * taper
         if leakage := self.antenna.leakage:
             drive = drive + np.float32(leakage) * ~on
+        if trim is not None:
+            drive = drive * self.antenna.trim_factors(trim)
         return Pattern(self.antenna, self.steering * drive, self.scan)
 
-    def check(self, on: Bools, taper: Complexes | None = None) -> Verdict:
-        """Measure a set in full. It is acceptable if the verdict has no fault.
+    def check(self, on: Bools, taper: Complexes | None = None, trim: Ints | None = None) -> Verdict:
+        """Measure a set in full. It is acceptable if the verdict has no violation.
 
-        A `taper` weights the elements; which of them are on is then not judged.
+        A `taper` weights the elements; which of them are on is then not judged. `trim` moves each
+        phase shifter by so many codes.
         """
-        pattern = self.pattern(on, taper)
-        faults = self._element_faults(on) if taper is None else []
-        filled = self.antenna.filled_at_boresight or self.filled.field
+        antenna, pattern = self.antenna, self.pattern(on, taper, trim)
+        filled = antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(filled, self.sectors)
-        if self.psll_limit_db is not None:
-            faults += level_faults(SIDELOBES, sidelobe, self.psll_limit_db, False)
-        for bound, extreme in zip(self.bounds, extremes, strict=True):
-            faults += level_faults(bound.name, extreme, bound.limit_db, bound.lower)
-        growth = max(widths_deg[0] / widths_deg[2], widths_deg[1] / (widths_deg[3] or 1))
-        allowed = self.spec.thinning.max_beam_growth
-        if growth > allowed - _GROWTH_GUARD and not growth - 1e-5 < 1 <= allowed:
-            problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
-            excess_db = (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH
-            faults.append(Fault(BEAM, problem, excess_db))
-        notch_db = tuple(extreme.level_db for extreme in extremes[: len(self.notches)])
-        verdict = Verdict(on, sidelobe.level_db, notch_db, widths_deg[0], tuple(faults), pattern)
-        if self.antenna.variance:
-            confidence.judge(self, verdict, sidelobe, extremes)
+        measured = [(View(SUM, pattern, pattern), Levels(sidelobe, extremes))]
+        by_channel = [measured[0][1]]
+        if antenna.monopulse or antenna.dispersive:
+            measured = self._in_every_view(pattern, by_channel[0])
+            lower = [bound.lower for bound in self.bounds]
+            by_channel = [
+                views.worst_of([each for view, each in measured if view.channel == channel], lower)
+                for channel in antenna.channels
+            ]
+
+        violations = self._element_violations(on) if taper is None else []
+        for channel, levels in enumerate(by_channel):
+            violations += self._level_violations(channel, levels)
+        violations += self._beam_violations(widths_deg)
+        levels = by_channel[SUM]
+        notch_db = tuple(extreme.level_db for extreme in levels.sectors[: len(self.notches)])
+        verdict = Verdict(
+            on, levels.sidelobe.level_db, notch_db, widths_deg[0], tuple(violations), pattern
+        )
+        verdict.trim = trim
+        if antenna.monopulse:
+            verdict.difference = tuple(map(_difference, antenna.difference_axes, by_channel[1:]))
+        if antenna.variance:
+            confidence.judge(self, verdict, measured)
         return verdict
 
-    def _element_faults(self, on: Bools) -> list[Fault]:
-        faults = []
-        active, (fewest, most) = int(np.count_nonzero(on)), self.spec.active_range
+    def _in_every_view(self, pattern: Pattern, known: Levels) -> list[tuple[View, Levels]]:
+        """`known` is of the sum pattern. Masks bind only the sum channel."""
+        notches = self.sectors[: len(self.notches)]
+        return [
+            (view, known)
+            if view.pattern is pattern
+            else (view, views.levels_in(view, self.sectors if view.channel == SUM else notches))
+            for view in views.views_of(pattern)
+        ]
+
+    def _level_violations(self, channel: int, levels: Levels) -> list[Violation]:
+        violations, place, psll_limit_db = [], "", self.psll_limit_db
+        if levels.null:
+            accept = self.spec.accept
+            place = f"of {views.channel_name(self.antenna, channel)} "
+            psll_limit_db = accept.difference_psll_db
+            if accept.difference_null_db is not None:
+                violations += level_violations(
+                    NULL, levels.null, accept.difference_null_db, False, channel, place
+                )
+        if psll_limit_db is not None:
+            violations += level_violations(
+                SIDELOBES, levels.sidelobe, psll_limit_db, False, channel, place
+            )
+        for bound, found in zip(self.bounds, levels.sectors, strict=False):
+            violations += level_violations(
+                bound.name, found, bound.limit_db, bound.lower, channel, place
+            )
+        return violations
+
+    def _beam_violations(self, widths_deg: list[float]) -> list[Violation]:
+        az_deg, el_deg, filled_az_deg, filled_el_deg = widths_deg
+        growth = max(az_deg / filled_az_deg, el_deg / (filled_el_deg or 1))
+        allowed = self.spec.thinning.max_beam_growth
+        if growth <= allowed - _GROWTH_GUARD or growth - 1e-5 < 1 <= allowed:
+            return []
+        problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
+        return [Violation(BEAM, problem, (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH)]
+
+    def _element_violations(self, on: Bools) -> list[Violation]:
+        violations = []
+        active = int(np.count_nonzero(on))
+        fewest, most = self.active_range
         if not fewest <= active <= most:
             problem = f"is {active}, outside {fewest} to {most}"
-            faults.append(
-                Fault("the number of elements on", problem, max(fewest - active, active - most))
-            )
+            violations.append(Violation(COUNT, problem, max(fewest - active, active - most)))
         if self.failed and on[self.failed].any():
-            faults.append(Fault("a failed element", "is on", _BROKEN_RULE_DB))
+            violations.append(Violation("a failed element", "is on", _BROKEN_RULE_DB))
         if self.stuck_on and not on[self.stuck_on].all():
-            faults.append(Fault("an element that is stuck on", "is off", _BROKEN_RULE_DB))
-        if self.spec.thinning.keep_aperture and not self.keeps_aperture(on):
-            faults.append(Fault("an outermost row or column", "has no element on", _EDGE_OFF_DB))
+            violations.append(Violation("an element that is stuck on", "is off", _BROKEN_RULE_DB))
+        if self.kept_edges and self.kept_edges & ~self.edges_of(on):
+            violations.append(Violation(APERTURE, "has no element on", _EDGE_OFF_DB))
         if (switches := self.antenna.hardware.switches) is not None:
             split = self.antenna.switch_states(on, self.failed, self.stuck_on)[switches] & ~on
             split[self.failed] = False
             if split.any():
                 subject = f"switch {switches[split.argmax()]}"
-                faults.append(Fault(subject, "has elements both on and off", _BROKEN_RULE_DB))
-        return faults
-
-    def keeps_aperture(self, on: Bools) -> bool:
-        edges = self.antenna.edges
-        return bool(np.bitwise_or.reduce(edges[on]) == np.bitwise_or.reduce(edges))
+                violations.append(
+                    Violation(subject, "has elements both on and off", _BROKEN_RULE_DB)
+                )
+        return violations
 
     def explain(self, verdict: Verdict) -> str | None:
         """Why a set falls short, and first whether every set must."""
         return proofs.reason(proofs.find(self, verdict), verdict)
+
+
+def _difference(axis: str | None, levels: Levels) -> Difference:
+    assert axis and levels.null
+    notch_db = tuple(extreme.level_db for extreme in levels.sectors)
+    return Difference(axis, levels.sidelobe.level_db, levels.null.level_db, notch_db)

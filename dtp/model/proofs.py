@@ -1,19 +1,18 @@
 """Proofs that no set at all can meet a demand. The lack of one says nothing."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import directions
 from dtp.antenna.kernels import fields
 from dtp.antenna.pattern import Extreme
 from dtp.base.arrays import Floats
 from dtp.model.confidence import deepest_notch_db
-from dtp.model.verdict import SIDELOBES, Verdict
-
-if TYPE_CHECKING:
-    from dtp.model.goal import Goal
+from dtp.model.limits import Limits
+from dtp.model.verdict import APERTURE, COUNT, SIDELOBES, Verdict
 
 IMPOSSIBLE = "impossible: "
 """How a reason starts if it holds a proof. Tables store it so."""
@@ -38,28 +37,28 @@ def reason(proofs: list[Proof], verdict: Verdict) -> str | None:
     return f"{IMPOSSIBLE}{'; '.join(proof.cause for proof in proofs)}; {verdict.reason}"
 
 
-def within_reach(goal: "Goal", proofs: list[Proof]) -> "Goal | None":
-    """What is left to search for; None if no search can help."""
-    if any(proof.limit is None for proof in proofs):
-        return None
-    return goal.eased({str(p.limit): p.instead_db for p in proofs}) if proofs else goal
-
-
-def find(goal: "Goal", verdict: Verdict) -> list[Proof]:
-    """The verdict on any one set shows where to look."""
-    if not verdict.faults:
+def find(goal: Limits, verdict: Verdict) -> list[Proof]:
+    """The limits that no set can meet. The verdict on any one set shows where to look."""
+    if not verdict.violations:
         return []
-    if cause := _unfit_array(goal):
-        return [Proof(cause)]
-    proofs = {}
-    for fault in verdict.faults:
-        if fault.where and not fault.lower and fault.where.level_db > _LOWEST_PROVEN_DB:
-            sidelobe = fault.subject == SIDELOBES
-            if _every_set_passes(goal, fault.where, fault.limit_db, sidelobe):
-                proofs[fault.subject] = Proof(
-                    f"{fault.subject} {_place(goal, fault.where)}", fault.subject
-                )
-    for name, sector, limit_db, *_ in goal.notches if goal.antenna.variance else ():
+    antenna = goal.antenna
+    if antenna.element.kind and antenna.element_power(directions(*goal.scan_uv))[0] < _NULL_POWER:
+        return [Proof("the element pattern has a null towards the scan")]
+    if len(goal.failed) == antenna.size:
+        return [Proof("every element has failed")]
+    proofs = {proof.limit: proof for proof in _broken_array(goal)}
+    # The other proofs count on the allowed number of elements being on.
+    for violation in () if COUNT in proofs or antenna.dispersive else verdict.violations:
+        name, where = violation.subject, violation.where
+        is_high = where and not violation.lower and where.level_db > _LOWEST_PROVEN_DB
+        if (
+            where
+            and is_high
+            and violation.channel == SUM
+            and _every_set_passes(goal, where, violation.limit_db, name == SIDELOBES)
+        ):
+            proofs[name] = Proof(f"{name} {_place(goal, where)}", name)
+    for name, sector, limit_db, *_ in goal.notches if antenna.variance else ():
         if name not in proofs and limit_db < (floor_db := deepest_notch_db(goal, sector)):
             cause = (
                 f"{name} is below the floor of the errors, which allow {floor_db:.1f} dB at best"
@@ -68,23 +67,22 @@ def find(goal: "Goal", verdict: Verdict) -> list[Proof]:
     return list(proofs.values())
 
 
-def _unfit_array(goal: "Goal") -> str | None:
-    (fewest, most), antenna = goal.spec.active_range, goal.antenna
-    if (working := antenna.size - len(goal.failed)) < fewest:
-        return f"only {working} elements work, and at least {fewest} must be on"
+def _broken_array(goal: Limits) -> list[Proof]:
+    proofs = []
+    fewest, most = goal.active_range
+    if (working := goal.antenna.size - len(goal.failed)) < fewest:
+        proofs.append(
+            Proof(f"only {working} elements work, and at least {fewest} must be on", COUNT)
+        )
     if len(goal.stuck_on) > most:
-        return f"{len(goal.stuck_on)} elements are stuck on, and at most {most} may be on"
-    if goal.failed and goal.spec.thinning.keep_aperture:
-        sound = np.ones(antenna.size, bool)
-        sound[goal.failed] = False
-        if not goal.keeps_aperture(sound):
-            return "every element of an outermost row or column has failed"
-    if antenna.element.kind and antenna.element_power(directions(*goal.scan_uv))[0] < _NULL_POWER:
-        return "the element pattern has a null towards the scan"
-    return None
+        cause = f"{len(goal.stuck_on)} elements are stuck on, and at most {most} may be on"
+        proofs.append(Proof(cause, COUNT))
+    if goal.failed and goal.kept_edges & ~goal.working_edges():
+        proofs.append(Proof("every element of an outermost row or column has failed", APERTURE))
+    return proofs
 
 
-def _place(goal: "Goal", where: Extreme) -> str:
+def _place(goal: Limits, where: Extreme) -> str:
     beam_u, beam_v = goal.scan.squinted(where.scale)
     along, across = goal.antenna.to_own((where.u - beam_u, where.v - beam_v)) / goal.antenna.lobes
     if math.hypot(along, 0 if goal.antenna.collinear else across) < 1.5:
@@ -92,7 +90,7 @@ def _place(goal: "Goal", where: Extreme) -> str:
     return "lies on a grating lobe, which no thinning removes"
 
 
-def _fields(goal: "Goal", u: Floats, v: Floats, scale: float) -> Floats:
+def _fields(goal: Limits, u: Floats, v: Floats, scale: float) -> Floats:
     """By direction, component and element."""
     antenna = goal.antenna
     return fields.stored_fields(
@@ -100,15 +98,23 @@ def _fields(goal: "Goal", u: Floats, v: Floats, scale: float) -> Floats:
     )
 
 
-def _least_mean(goal: "Goal", terms: Floats) -> float:
-    """An amplitude for each element on that no set gets below: even the least helpful ones add."""
+def _least_mean(goal: Limits, terms: Floats) -> float:
+    """An amplitude for each element on that no set gets below. `terms` is (component, element).
+
+    |Σ t_k| ≥ Σ t_k·n for any unit vector n, and the least helpful elements give the least sum.
+    Phase trim can turn each term away from n by its angle.
+    """
     total = terms.sum(axis=1)
     along = total @ terms / max(np.linalg.norm(total), 1e-30)
+    if trim_rad := math.radians(goal.antenna.phase_trim_deg):
+        size = np.linalg.norm(terms, axis=0) + 1e-30
+        along = size * np.cos(np.minimum(np.arccos(np.clip(along / size, -1, 1)) + trim_rad, np.pi))
     fewest, leakage = goal.spec.active_range[0], goal.antenna.leakage
     return float(np.sort(along)[:fewest].mean() + leakage * np.minimum(along, 0).sum() / fewest)
 
 
-def _every_set_passes(goal: "Goal", where: Extreme, limit_db: float, as_sidelobe: bool) -> bool:
+def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe: bool) -> bool:
+    """Whether every allowed set's level at `where` is above the limit."""
     _, u, v, scale = where
     w = math.sqrt(max(1 - u * u - v * v, 0.0))
     if (
@@ -132,5 +138,6 @@ def _every_set_passes(goal: "Goal", where: Extreme, limit_db: float, as_sidelobe
         goal, beam_u + way * (u - beam_u), beam_v + way * (v - beam_v), scale
     ).reshape(-1, size)
     weight_power = fewest + leakage**2 * (size - fewest)
+    weight_power *= 2 if goal.antenna.trim_steps else 1  # the bound for complex weights
     mean_power = np.linalg.eigvalsh(between @ between.T)[-1] * weight_power / len(way)
     return bool(math.sqrt(mean_power) < fewest * min(least, _least_mean(goal, beam)))

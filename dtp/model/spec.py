@@ -1,6 +1,7 @@
 """A spec: the array, the rules of thinning, the limits, and what to solve or tabulate."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -11,6 +12,7 @@ from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector
 from dtp.antenna.geometry import Symmetry
 from dtp.antenna.hardware import Calibration, Tolerances
+from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import (
     Angle,
@@ -26,6 +28,8 @@ from dtp.base.validation import (
     described_as,
 )
 from dtp.model.demand import Demand
+
+_WIDEST_HOP = 3.0  # as for a band; further off, a frequency is likelier to be in a wrong unit
 
 Objective = Literal["psll", "planes-sum", "planes-max", "mask"]
 
@@ -74,10 +78,13 @@ class Zones(Model):
         return self
 
 
+Active = Annotated[
+    Count | tuple[Count, Count] | None, described_as("a count above 0, or [min, max]")
+]
+
+
 class Thinning(Model):
-    active: Annotated[
-        Count | tuple[Count, Count] | None, described_as("a count above 0, or [min, max]")
-    ] = None
+    active: Active = None
     symmetry: Symmetry = "none"
     objective: Objective = "psll"
     max_beam_growth: Annotated[Number, Field(ge=0.5, le=100)] = 1.3
@@ -96,6 +103,9 @@ class Thinning(Model):
 class Accept(Model):
     psll_db: Level | None = None
     notch_db: Level = -35.0
+    difference_psll_db: Level | None = Field(default=None, exclude_if=lambda limit: limit is None)
+    difference_null_db: Level | None = Field(default=None, exclude_if=lambda limit: limit is None)
+    """For each difference channel. Unset, they are not written, so older readers take the file."""
 
 
 class Steps(Model):
@@ -171,6 +181,14 @@ class Origin(NamedTuple):
     frequency_hz: float | None = None
     notes: tuple[str, ...] = ()
     """What was read from each file."""
+    labels: tuple[str, ...] = ()
+    """The position file's own number or name for each element, if it has them."""
+    names: tuple[str, ...] = ()
+    """Its names, if it has both."""
+    grid: tuple[tuple[int, int], ...] = ()
+    """Its row and column for each element."""
+    as_filed: Floats | None = None
+    """The positions in wavelengths, before they were turned to face boresight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +212,46 @@ class Spec:
             )
         if self.antenna.linear and self.thinning.objective.startswith("planes"):
             raise InputError('thinning.objective: a line has one cut only; use "psll"')
+        limits = self.accept.difference_psll_db, self.accept.difference_null_db
+        if any(limits) and not self.antenna.monopulse:
+            raise InputError("accept: limits on a difference channel need array.monopulse")
+
+    def broken_elements(
+        self, failed: Collection[int], stuck_on: Collection[int]
+    ) -> tuple[list[int], list[int]]:
+        """The failed and the stuck-on elements: these, and those that the calibration marks."""
+        hardware = self.antenna.hardware
+        if not (hardware.failed or hardware.stuck_on):
+            return list(failed), list(stuck_on)
+        dead = {*failed, *(set(hardware.failed) - set(stuck_on))}
+        return sorted(dead), sorted({*stuck_on, *hardware.stuck_on} - dead)
+
+    def frequency_scale(self, frequency_hz: float) -> float:
+        """A frequency over the array's own, if the array can be judged there."""
+        centre_hz, patterns = self.origin.frequency_hz, self.antenna.element.scales
+        if centre_hz is None:
+            raise InputError(
+                "frequency_hz: the array's own frequency is not known; give array.frequency_hz "
+                "in the spec, and build the table again"
+            )
+        scale = frequency_hz / centre_hz
+        low, high = 1 / _WIDEST_HOP, _WIDEST_HOP
+        if len(patterns) > 1:  # the element's pattern is not known beyond its file's frequencies
+            low, high = max(low, 0.98 * patterns[0]), min(high, 1.02 * patterns[-1])
+        if not low <= scale <= high:
+            raise InputError(
+                f"frequency_hz: should be from {low * centre_hz:.6g} to {high * centre_hz:.6g} "
+                f"for this array and element, not {frequency_hz:.6g}"
+            )
+        return scale
+
+    def at_frequency(self, frequency_hz: float) -> "Spec":
+        """A copy for one other frequency, with the phase shifters set for that one."""
+        scale = self.frequency_scale(frequency_hz)
+        origin = self.origin._replace(
+            frequency_hz=frequency_hz, wavelengths_a_unit=self.origin.wavelengths_a_unit * scale
+        )
+        return replace(self, antenna=self.antenna.tuned(scale), origin=origin)
 
     @property
     def active_range(self) -> tuple[int, int]:
@@ -214,6 +272,13 @@ class Spec:
             antenna = antenna.built_as(replace(antenna.hardware, tolerances=tolerances))
         given = checked(Sections, sections)
         return replace(self, antenna=antenna, **{name: getattr(given, name) for name in sections})
+
+    def with_active(self, active: int | tuple[int, int]) -> "Spec":
+        """A copy with another count, or range, of elements on."""
+        try:
+            return replace(self, thinning=self.thinning.model_copy(update={"active": active}))
+        except InputError as error:
+            raise InputError(str(error).removeprefix("thinning.")) from None
 
     def calibrated(self, gain_db: ArrayLike, phase_deg: ArrayLike) -> "Spec":
         """A copy with another calibration: a gain and a phase for each element."""

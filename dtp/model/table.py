@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtp.antenna.directions import Scan
-from dtp.base.arrays import Bools, Floats, unpack_mask
+from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
 from dtp.model.demand import Demand, Notch
 from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.spec import Spec
@@ -35,6 +35,8 @@ class Entry(NamedTuple):
     """Element 0 is the top bit of the first byte."""
     confidence: float | None = None
     """With errors in the hardware: the chance that a unit meets the limits."""
+    trim: bytes | None = None
+    """With phase trim: a signed byte for each element, its code less its steering code."""
 
     @classmethod
     def measured(cls, number: int, demand: Demand, verdict: Verdict, reason: str | None) -> "Entry":
@@ -57,6 +59,7 @@ class Entry(NamedTuple):
             reason,
             np.packbits(verdict.on).tobytes(),
             verdict.confidence,
+            None if verdict.trim is None else verdict.trim.astype(np.int8).tobytes(),
         )
 
     @property
@@ -70,7 +73,7 @@ class Entry(NamedTuple):
         return Demand(scan=scan, notches=(notch,))
 
 
-FIGURES = Entry._fields[1:-3]
+FIGURES = Entry._fields[1 : Entry._fields.index("reason")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,8 @@ class Table:
     masks: NDArray[np.uint8]
     reasons: list[str | None]
     confidences: Floats | None = None
+    trims: NDArray[np.int8] | None = None
+    """With phase trim: by entry and element, the code less the steering code."""
 
     def __repr__(self) -> str:
         acceptable = int(self.column("acceptable").sum())
@@ -105,6 +110,8 @@ class Table:
         values |= {"active": int(values["active"]), "acceptable": bool(values["acceptable"])}
         if self.confidences is not None:
             values["confidence"] = float(self.confidences[number])
+        if self.trims is not None:
+            values["trim"] = self.trims[number].tobytes()
         return Entry(
             number, reason=self.reasons[number], mask=self.masks[number].tobytes(), **values
         )
@@ -127,3 +134,7 @@ class Table:
     def on(self, number: int) -> Bools:
         """Which elements an entry has on."""
         return unpack_mask(self.masks[number], self.spec.antenna.size)
+
+    def trim(self, number: int) -> Ints | None:
+        """How many codes each of an entry's phase shifters lies from its steering code."""
+        return None if self.trims is None else self.trims[number]

@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import Sector
 from dtp.antenna.pattern import Extreme, Pattern
-from dtp.base.arrays import Bools
+from dtp.base.arrays import Bools, Ints
 
 GUARD_DB = 0.003
 """A level must clear its limit by this, which covers the error of finding its peak."""
+
 SIDELOBES, BEAM, CONFIDENCE = "the highest sidelobe", "the beam", "the confidence"
+NULL, COUNT, APERTURE = "the null", "the number of elements on", "an outermost row or column"
 
 
 class Bound(NamedTuple):
@@ -23,8 +26,8 @@ class Bound(NamedTuple):
     """How far within the limit a search aims, so that the limit holds despite the errors."""
 
 
-class Fault(NamedTuple):
-    """One way in which a set falls short."""
+class Violation(NamedTuple):
+    """One limit that a set misses."""
 
     subject: str
     problem: str
@@ -32,22 +35,44 @@ class Fault(NamedTuple):
     where: Extreme | None = None
     limit_db: float = 0.0
     lower: bool = False
+    channel: int = SUM
+
+    @property
+    def is_sum_sidelobe(self) -> bool:
+        return self.subject == SIDELOBES and self.channel == SUM
+
+
+class Difference(NamedTuple):
+    """The levels of one difference channel, in dB relative to the sum beam."""
+
+    axis: str
+    psll_db: float
+    null_db: float
+    notch_db: tuple[float, ...]
 
 
 @dataclass(slots=True)
 class Verdict:
-    """A set of elements, measured against a demand."""
+    """A set of elements, measured against a demand. Levels are dB relative to the beam."""
 
     on: Bools = field(repr=False)
     psll_db: float
     notch_db: tuple[float, ...]
     hpbw_deg: float
-    faults: tuple[Fault, ...] = field(repr=False)
+    faults: tuple[Violation, ...] = field(repr=False)
+    """The public name of `violations`. It has nothing to do with broken hardware."""
     pattern: Pattern = field(repr=False)
     confidence: float | None = None
     """With errors: the chance that a unit meets the notches and the sidelobe limit."""
-    risks: dict[str, float] = field(default_factory=dict, repr=False)
-    """For each of those limits, about the chance that it is missed."""
+    risks: dict[tuple[str, int] | str, float] = field(default_factory=dict, repr=False)
+    """For each of those limits, about the chance that it is missed; see `limit_key`."""
+    trim: Ints | None = field(default=None, repr=False)
+    """With phase trim: how many codes each phase shifter lies from its steering code."""
+    difference: tuple[Difference, ...] = ()
+
+    @property
+    def violations(self) -> tuple[Violation, ...]:
+        return self.faults
 
     @property
     def acceptable(self) -> bool:
@@ -55,17 +80,25 @@ class Verdict:
 
     @property
     def reason(self) -> str | None:
-        return "; ".join(f"{fault.subject} {fault.problem}" for fault in self.faults) or None
+        return "; ".join(f"{each.subject} {each.problem}" for each in self.faults) or None
 
     @property
     def shortfall_db(self) -> float:
-        return sum(fault.excess_db for fault in self.faults)
+        return sum(each.excess_db for each in self.faults)
 
 
-def level_faults(name: str, found: Extreme, limit_db: float, lower: bool) -> list[Fault]:
+def limit_key(name: str, channel: int) -> tuple[str, int] | str:
+    """A limit is known by its name in the sum channel, and with its channel in any other."""
+    return name if channel == SUM else (name, channel)
+
+
+def level_violations(
+    name: str, found: Extreme, limit_db: float, lower: bool, channel: int = SUM, place: str = ""
+) -> list[Violation]:
+    """One violation if the level misses its limit, and else none. `place` names the channel."""
     excess_db = (limit_db - found.level_db if lower else found.level_db - limit_db) + GUARD_DB
     if excess_db <= 0:
         return []
     side = "below" if lower else "above"
-    problem = f"is at {found.level_db:.2f} dB, {side} its limit of {limit_db:g} dB"
-    return [Fault(name, problem, excess_db, found, limit_db, lower)]
+    problem = f"{place}is at {found.level_db:.2f} dB, {side} its limit of {limit_db:g} dB"
+    return [Violation(name, problem, excess_db, found, limit_db, lower, channel)]

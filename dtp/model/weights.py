@@ -8,7 +8,7 @@ import numpy as np
 
 from dtp.base.arrays import Complexes
 from dtp.base.writing import write_csv, write_json
-from dtp.model.design import format_of, hardware_of, position_columns, tolerance_figures
+from dtp.model.design import format_of, hardware_of, optional_figures, position_columns
 from dtp.model.goal import Goal
 from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.verdict import Verdict
@@ -26,6 +26,8 @@ class Weights:
     taper: Complexes | None = field(default=None, repr=False)
     cause: str | None = None
     """Why no weights can meet the demand, if that is proven."""
+    interrupted: bool = False
+    """Whether Ctrl-C or SIGTERM ended the search early."""
 
     def __repr__(self) -> str:
         state = "acceptable" if self.verdict.acceptable else "not acceptable"
@@ -38,6 +40,16 @@ class Weights:
             return self.verdict.pattern.weights
         return self.taper * self.verdict.on * self.goal.antenna.steering(self.goal.scan)
 
+    def _gain_losses_db(self) -> dict[str, float]:
+        """Beside the filled, uniform array: on receiving, and of the power radiated at the beam."""
+        pattern, filled = self.verdict.pattern, self.goal.filled
+        beam_db = 10 * np.log10(filled.beam_power / pattern.beam_power)
+        noise, filled_noise = ((np.abs(each.weights) ** 2).sum() for each in (pattern, filled))
+        return {
+            "gain_loss_db": float(beam_db + 10 * np.log10(noise / filled_noise)),
+            "eirp_loss_db": float(beam_db),
+        }
+
     def figures(self) -> dict[str, Any]:
         verdict = self.verdict
         return {
@@ -48,10 +60,12 @@ class Weights:
             "psll_db": verdict.psll_db,
             "cut_only": self.goal.spec.weights.cut_only,
             "notch_db": list(verdict.notch_db),
-            **tolerance_figures(self.goal, verdict),
+            **optional_figures(self.goal, verdict),
             "hpbw_deg": verdict.hpbw_deg,
             "null_width_deg": verdict.pattern.null_width_deg(),
             "directivity_dbi": verdict.pattern.directivity_dbi(),
+            **self._gain_losses_db(),
+            **({"interrupted": True} if self.interrupted else {}),
             "algorithm": self.algorithm,
             "seed": self.seed,
             "seconds": self.seconds,

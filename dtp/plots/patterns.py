@@ -1,5 +1,6 @@
 """Matplotlib figures of designs and weights. Each part can also draw on axes that you give it."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -10,16 +11,20 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 
+from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector, angle_directions, directions
 from dtp.antenna.pattern import Pattern
+from dtp.antenna.views import channel_name
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
 from dtp.base.writing import check_writable, replacing
 from dtp.formats.describe import CUT_DEG, element_cuts_db
+from dtp.formats.joining import runs_in_order
 from dtp.formats.positions.placing import typical_spacing
 from dtp.model.design import Design
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec
+from dtp.model.verdict import Verdict
 from dtp.model.weights import Weights
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -33,6 +38,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
 )
 GREY = "#999999"
 COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, "#000000", GREY)
+_MOST_LABELS = 256
 _LEVEL_LABEL = "Level relative to the beam (dB)"
 
 
@@ -55,6 +61,12 @@ def in_users_unit(spec: Spec) -> tuple[Floats, Floats, str]:
     return x, y, spec.origin.unit.replace("wavelength", "wavelengths")
 
 
+def marker_area(antenna: Antenna) -> float:
+    """In square points, so that neighbouring elements nearly touch."""
+    side = 170 * typical_spacing(antenna.positions) / (max(antenna.extent[:2]) + 0.5)
+    return float(np.clip(side**2, 0.5, 60))
+
+
 def plot_aperture(axes: Axes, spec: Spec, on: Bools) -> None:
     antenna, (x, y, unit) = spec.antenna, in_users_unit(spec)
     if antenna.linear:
@@ -63,11 +75,7 @@ def plot_aperture(axes: Axes, spec: Spec, on: Bools) -> None:
         axes.vlines(x[~on], 0, 0.25, colors=GREY, linewidth=width, label="off")
         axes.set(yticks=[], ylim=(0, 1.05))
     else:
-        area = np.clip(
-            (170 * typical_spacing(antenna.positions) / (max(antenna.extent[:2]) + 0.5)) ** 2,
-            0.5,
-            60,
-        )
+        area = marker_area(antenna)
         axes.scatter(x[on], y[on], area, BLUE, marker="s", linewidths=0, label="on")
         axes.scatter(x[~on], y[~on], area, "#dddddd", marker="s", linewidths=0, label="off")
         axes.set(ylabel=f"y ({unit})", aspect="equal")
@@ -81,12 +89,19 @@ def plot_cut(
     colour: str = BLUE,
     elevation: bool = False,
     through: Scan | None = None,
+    beam: Pattern | None = None,
 ) -> None:
-    """The cut in azimuth, or in elevation, through the beam or another direction."""
+    """The cut in azimuth, or in elevation, through the beam or another direction.
+
+    A difference pattern's levels count against the sum `beam`.
+    """
     through = through or pattern.scan
     angles = np.linspace(-90, 90, int(np.clip(40 / pattern.antenna.lobes.min(), 721, 40001)))
     az, el = (through.az_deg, angles) if elevation else (angles, through.el_deg)
-    axes.plot(angles, pattern.level_db(az, el), color=colour, linewidth=0.9, label=label)
+    powers = pattern.powers(angle_directions(az, el)) / (beam or pattern).beam_power
+    axes.plot(
+        angles, 10 * np.log10(np.maximum(powers, 1e-12)), color=colour, linewidth=0.9, label=label
+    )
     name = "Elevation" if elevation else "Azimuth"
     axes.set(xlabel=f"{name} (°)", ylabel=_LEVEL_LABEL, xlim=(-90, 90), ylim=(-60, 3))
     axes.set_xticks(range(-90, 91, 30))
@@ -133,36 +148,62 @@ def _mark_limits(axes: Axes, goal: Goal, elevation: bool, through: Scan) -> None
             label = ""
 
 
-def _layout(goal: Goal, pattern: Pattern, label: str, reference: str) -> tuple[Figure, Axes]:
+def _cuts(goal: Goal) -> list[tuple[str, bool, Scan]]:
+    """Each cut's title, whether it is in elevation, and a direction on it. None comes twice."""
+    if goal.antenna.linear:
+        return [("", False, goal.scan)]
+    middles = {"the beam": goal.scan} | {
+        name: Scan(az_deg=sum(sector.az_deg) / 2, el_deg=sum(sector.elevations_deg) / 2)
+        for name, sector, *_ in goal.notches
+    }
+    cuts: dict[tuple[bool, float], tuple[list[str], Scan]] = {}
+    for name, middle in middles.items():
+        for key in ((False, round(middle.el_deg, 2)), (True, round(middle.az_deg, 2))):
+            cuts.setdefault(key, ([], middle))[0].append(name)
+    return [
+        (
+            f"Through {' and '.join(names)}, at {'az' if elevation else 'el'} {at:g}°",
+            elevation,
+            middle,
+        )
+        for (elevation, at), (names, middle) in cuts.items()
+    ]
+
+
+def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[Figure, Axes]:
     """The pattern beside the filled array's, and empty axes for the aperture."""
-    antenna = goal.antenna
-    views = [("", False, goal.scan)]
-    if not antenna.linear:
-        views = [("Through the beam", elevation, goal.scan) for elevation in (False, True)]
-        for name, sector, *_ in goal.notches:
-            middle = Scan(az_deg=sum(sector.az_deg) / 2, el_deg=sum(sector.elevations_deg) / 2)
-            views.append((f"Through {name}, at el {middle.el_deg:g}°", False, middle))
-            views.append((f"Through {name}, at az {middle.az_deg:g}°", True, middle))
-    rows = len(views) // 2
-    figure = Figure(figsize=(10, 6 if antenna.linear else 4.8 + 3 * rows), layout="constrained")
+    antenna, pattern, cuts = goal.antenna, verdict.pattern, _cuts(goal)
+    rows = (len(cuts) + 1) // 2
+    figure = Figure(figsize=(10, 6.3 if antenna.linear else 5 + 3 * rows), layout="constrained")
     if antenna.linear:
-        aperture, *cuts = figure.subplots(2, height_ratios=[1, 4])
+        aperture, *panels = figure.subplots(2, height_ratios=[1, 4])
     else:
-        aperture, field_map, *cuts = figure.subplots(
-            1 + rows, 2, height_ratios=[4] + [2.6] * rows
-        ).ravel()
+        grid = figure.subplots(1 + rows, 2, height_ratios=[4] + [2.6] * rows)
+        aperture, field_map, *panels = grid.ravel()
         plot_map(field_map, pattern, goal.demand.notches)
+    for unused in panels[len(cuts) :]:
+        unused.remove()
     filled = Pattern(antenna, goal.steering, goal.scan)
     filled_label, keys = f"{reference}: {filled.psll_db():.2f} dB", dict[str, Artist]()
-    for axes, (title, elevation, through) in zip(cuts, views, strict=True):
+    for axes, (title, elevation, through) in zip(panels, cuts, strict=False):
         plot_cut(axes, filled, filled_label, GREY, elevation, through)
+        for channel, levels in enumerate(verdict.difference, 1):
+            seen = Pattern(antenna, pattern.weights * antenna.view_factors(channel), goal.scan)
+            name = f"{channel_name(antenna, channel).removeprefix('the ')}: {levels.psll_db:.2f} dB"
+            plot_cut(axes, seen, name, (PURPLE, SKY)[channel - 1], elevation, through, pattern)
         plot_cut(axes, pattern, label, BLUE, elevation, through)
         _mark_limits(axes, goal, elevation, through)
         axes.set_title(title, fontsize=10)
-        keys |= {
-            name: handle for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
-        }
-    figure.legend(list(keys.values()), list(keys), loc="outside lower center", ncols=4)
+        handles, names = axes.get_legend_handles_labels()
+        keys |= dict(zip(names, handles, strict=True))
+    figure.legend(
+        list(keys.values()), list(keys), loc="outside lower center", ncols=min(len(keys), 4)
+    )
+    said = "Acceptable" if verdict.acceptable else f"Not acceptable: {verdict.reason}"
+    if verdict.acceptable and verdict.confidence is not None:
+        said += f", with a confidence of {verdict.confidence:.3f}"
+    colour = "black" if verdict.acceptable else VERMILION
+    figure.suptitle(textwrap.fill(textwrap.shorten(said, 300), 110), color=colour, fontsize=11)
     return figure, aperture
 
 
@@ -177,7 +218,19 @@ def plot_spec(spec: Spec) -> Figure:
         title=f"{len(x):,} elements, seen from boresight",
     )
     layout.set_aspect("equal", "datalim")
-    figure.colorbar(dots, ax=layout, label="Element number")
+    figure.colorbar(dots, ax=layout, label="Element number, as in a word")
+    if not runs_in_order(spec.origin.labels):
+        layout.set_title(f"{layout.get_title()}, with their file's labels")
+        for k in range(0, len(x), -(-len(x) // _MOST_LABELS)):
+            layout.annotate(
+                spec.origin.labels[k][:12],
+                (x[k], y[k]),
+                (0, 4),
+                textcoords="offset points",
+                ha="center",
+                fontsize=6,
+                parse_math=False,
+            )
     for levels_db, name, style in zip(
         element_cuts_db(spec.antenna), ("azimuth", "elevation"), ("-", "--"), strict=True
     ):
@@ -196,16 +249,18 @@ def plot_spec(spec: Spec) -> Figure:
 
 
 def plot_design(design: Design) -> Figure:
+    """A design's aperture and pattern beside the filled array's, under its verdict."""
     label = f"thinned: {design.psll_db:.2f} dB"
-    figure, aperture = _layout(design.goal, design.verdict.pattern, label, "filled")
+    figure, aperture = _layout(design.goal, design.verdict, label, "filled")
     plot_aperture(aperture, design.goal.spec, design.on)
     return figure
 
 
 def plot_weights(weights: Weights) -> Figure:
+    """The amplitudes and their pattern beside the uniform array's, under their verdict."""
     goal, label = weights.goal, f"weighted: {weights.verdict.psll_db:.2f} dB"
     label += " in azimuth" if goal.spec.weights.cut_only else ""
-    figure, axes = _layout(goal, weights.verdict.pattern, label, "uniform")
+    figure, axes = _layout(goal, weights.verdict, label, "uniform")
     (x, y, unit), amplitude = in_users_unit(goal.spec), np.abs(weights.values)
     if goal.antenna.linear:
         axes.vlines(x, 0, amplitude, colors=BLUE, linewidth=float(np.clip(300 / len(x), 0.3, 5)))
@@ -219,20 +274,37 @@ def plot_weights(weights: Weights) -> Figure:
     return figure
 
 
-Curve = tuple[Sequence[float], Sequence[float]]
+Curve = tuple[Sequence[float], Sequence[float], Sequence[bool]]
+"""Where along the run, the best value there, and whether that set met the demand, if known."""
 
 
 def plot_convergence(axes: Axes, runs: Mapping[str, Sequence[Curve]], along: str, of: str) -> None:
-    """For each label, the mean of its runs' best values so far."""
+    """For each label, the mean of its runs' best values so far.
+
+    Meeting the demand comes before the objective, so a curve may rise until it does.
+    """
+    any_missed = False
     for index, (label, curves) in enumerate(runs.items()):
-        first = max(max(x[0] for x, _ in curves), 1e-4)
-        grid = np.geomspace(first, max(max(x[-1] for x, _ in curves), first * 1.05), 300)
-        values = [
-            np.take(y, np.maximum(np.searchsorted(x, grid, "right") - 1, 0)) for x, y in curves
-        ]
-        style = "-" if index < len(COLOURS) else "--"
+        first = max(max(curve[0][0] for curve in curves), 1e-4)
+        grid = np.geomspace(first, max(max(curve[0][-1] for curve in curves), first * 1.05), 300)
+        values, is_met = np.zeros(len(grid)), np.ones(len(grid), bool)
+        for steps, best, met in curves:
+            latest = np.maximum(np.searchsorted(steps, grid * (1 + 1e-9), "right") - 1, 0)
+            values += np.take(best, latest) / len(curves)
+            is_met &= np.take(met, latest) if len(met) else True
+        colour, style = COLOURS[index % len(COLOURS)], "-" if index < len(COLOURS) else "--"
+        axes.plot(grid, values, ":", color=colour, linewidth=1.2)
         axes.plot(
-            grid, np.mean(values, axis=0), style, color=COLOURS[index % len(COLOURS)], label=label
+            grid, np.where(is_met, values, np.nan), style, color=colour, linewidth=2, label=label
+        )
+        any_missed |= not is_met.all()
+    if any_missed:
+        axes.plot(
+            [],
+            [],
+            ":",
+            color=GREY,
+            label="demand not yet met in every run: the level may rise to meet it",
         )
     axes.set(xscale="log", xlabel=along, ylabel=of)
     axes.tick_params(axis="x", which="minor", labelbottom=False)

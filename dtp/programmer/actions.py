@@ -1,5 +1,8 @@
-"""What the controller asks of its driver."""
+"""What the controller asks of its driver, and the part that every driver shares."""
 
+import json
+import logging
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,13 +10,35 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
-from dtp.programmer.messages import ControlWord, Event
-from dtp.search.online.allowance import Allowance
+from dtp.antenna.hardware import Calibration
+from dtp.base.allowance import Abandoned, Allowance
+from dtp.base.errors import DtpError
+from dtp.programmer.messages import ControlWord, Event, Faults
+
+log = logging.getLogger(__name__)
+
+
+class Part(NamedTuple):
+    """A `Sequence` as JSON. Its words are joined as text, as models would take far longer."""
+
+    text: str
+
+    def to_json(self) -> str:
+        return self.text
+
+
+_TOPICS = {
+    ControlWord: "control",
+    Event: "event",
+    Part: "sequence",
+    Faults: "fault",
+    Calibration: "calibration",
+}
 
 
 @dataclass
 class Publish:
-    message: ControlWord | Event
+    message: ControlWord | Event | Part | Faults | Calibration
     ends: object = None
     """The tag of the trigger that this ends, if the driver gave it one."""
     repeat: bool = False
@@ -22,7 +47,7 @@ class Publish:
 
     @property
     def topic(self) -> str:
-        return "event" if isinstance(self.message, Event) else "control"
+        return _TOPICS[type(self.message)]
 
     @cached_property
     def payload(self) -> str:
@@ -33,13 +58,26 @@ class Publish:
 class Job:
     """Work to start. Its result, or its error, goes to `Controller.finished`.
 
-    A look-up reads what the controller changes, so it runs on the controller's thread.
+    A `lookup` or a `null` is short, and reads what the controller changes, so it runs on the
+    controller's thread. Each other kind may have a thread of its own, and so waits for no other.
     """
 
-    kind: Literal["lookup", "search", "adapt"]
+    kind: Literal["lookup", "null", "search", "estimate", "track", "schedule"]
     work: Callable[[Allowance], Any]
     deadline: float
     """On the driver's clock."""
+    task: Any = None
+    """If it is long: the same work as plain data, for a `DwellSolver` in another process."""
+
+    def outcome(self, allowance: Allowance) -> Any:
+        """The result or the error. Either ends the job, and a service goes on."""
+        try:
+            return self.work(allowance)
+        except (DtpError, Abandoned) as error:
+            return error
+        except Exception as error:
+            log.exception("a job (%s) failed", self.kind)
+            return error
 
 
 class Stop(NamedTuple):
@@ -53,12 +91,46 @@ class Note(NamedTuple):
     """An input, for the record."""
 
     kind: str
-    message: BaseModel | str
-    """Text is JSON already. A model is turned into it only if there is a record."""
+    message: BaseModel | str | bytes
+    """Text is JSON already. A model, or an unread payload, is turned into it only for a record."""
 
     def to_json(self) -> str:
         message = self.message
+        if isinstance(message, bytes):
+            return json.dumps(message.decode("utf-8-sig", errors="replace"))
         return message if isinstance(message, str) else message.model_dump_json(exclude_none=True)
 
 
 Action = Publish | Job | Stop | Note
+
+
+class Driver(ABC):
+    """Gives a controller a clock, a place to run jobs, and somewhere to publish."""
+
+    def _carry_out(self, actions: list[Action]) -> None:
+        """In order, and then whatever they lead to at once."""
+        while actions:
+            following: list[Action] = []
+            for action in actions:
+                if isinstance(action, Publish):
+                    following += self._publish(action)
+                elif isinstance(action, Job):
+                    following += self._start(action)
+                elif isinstance(action, Stop):
+                    self._stop(action)
+                else:
+                    self._note(action)
+            actions = following
+
+    @abstractmethod
+    def _publish(self, action: Publish) -> list[Action]: ...
+
+    @abstractmethod
+    def _start(self, job: Job) -> list[Action]:
+        """If the job ends in place, this returns what the controller then asks."""
+
+    def _stop(self, action: Stop) -> None:  # noqa: B027
+        """A driver that runs every job in place has none to stop."""
+
+    def _note(self, action: Note) -> None:  # noqa: B027
+        """Only a service keeps a record."""

@@ -5,37 +5,52 @@ from collections import OrderedDict, deque
 import numpy as np
 
 from dtp.programmer.actions import Publish
-from dtp.programmer.messages import ControlWord
+from dtp.programmer.messages import ControlWord, Event
 
 MOST_ANSWERS = 16_384
 _MOST_ANSWER_CHARACTERS = 16 << 20
 _LATENCIES = 2048  # enough for a 99th percentile
 
-ENDINGS = ("answered", "superseded", "invalid", "stale", "duplicate", "shutdown", "error")
+ENDINGS = (
+    "answered",
+    "superseded",
+    "invalid",
+    "stale",
+    "duplicate",
+    "shutdown",
+    "error",
+    "refused",
+)
 """Every trigger that is received is counted under just one of these."""
 
 
 class Answers:
-    """The first answer to each recent trigger that had an id, as its topic and payload."""
+    """The first answer to each recent trigger that had an id. It is kept as text, which is small."""
 
     def __init__(self) -> None:
-        self._answers: OrderedDict[int, tuple[str, str, int]] = OrderedDict()
-        self._characters = self._era = 0
+        self._answers: OrderedDict[int, tuple[str, str]] = OrderedDict()
+        self._characters = 0
 
-    def get(self, key: int | None) -> tuple[str, str, bool] | None:
-        """And whether it was given since the last `outdate`."""
-        found = self._answers.get(key) if key else None
-        return (found[0], found[1], found[2] == self._era) if found else None
-
-    def outdate(self) -> None:
-        self._era += 1
+    def get(self, key: int | None) -> ControlWord | Event | None:
+        if key not in self._answers:
+            return None
+        topic, payload = self._answers[key]
+        return (ControlWord if topic == "control" else Event).model_validate_json(payload)
 
     def put(self, key: int | None, answer: Publish) -> None:
         if key and key not in self._answers:
-            self._answers[key] = answer.topic, answer.payload, self._era
+            self._answers[key] = answer.topic, answer.payload
             self._characters += len(answer.payload)
             while len(self._answers) > MOST_ANSWERS or self._characters > _MOST_ANSWER_CHARACTERS:
                 self._characters -= len(self._answers.popitem(last=False)[1][1])
+
+    def replace(self, payload: str, answer: Publish) -> None:
+        """The answer with this payload was never delivered."""
+        for key in reversed(self._answers):
+            if self._answers[key][1] == payload:
+                self._answers[key] = answer.topic, answer.payload
+                self._characters += len(answer.payload) - len(payload)
+                return
 
 
 class RetainedCopy:

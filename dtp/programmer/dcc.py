@@ -8,34 +8,118 @@ from typing import Any
 import numpy as np
 
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import Scan
-from dtp.base.arrays import Bools
+from dtp.base.arrays import Bools, Ints
+from dtp.model.design import trim_loss_db
 from dtp.programmer.dtlu import Selection
-from dtp.programmer.messages import WORD_VERSION, ControlWord
+from dtp.programmer.messages import Bearing, Channel, ControlWord, Trigger
+from dtp.search.online.adaptation import Conclusion
+from dtp.search.online.beacon import BeaconRun, Probe
 
 _DECIMALS = 3
 
 
 def rig_bytes(
     antenna: Antenna,
-    scan: Scan,
     on: Bools,
+    codes: Ints | None,
     failed: Collection[int] = (),
     stuck_on: Collection[int] = (),
 ) -> dict[str, bytes]:
-    """What a word has beside its mask, by field and in the order of its CRC."""
-    parts = {}
-    if antenna.phase_bits:
-        parts["phases"] = antenna.phase_codes(scan).astype(np.uint8).tobytes()
+    """What the rig applies, by a word's field and in the order of its CRC."""
+    parts = {"mask": np.packbits(on).tobytes()}
+    if codes is not None:
+        parts["phases"] = codes.astype(np.uint8).tobytes()
     if antenna.hardware.switches is not None:
         parts["switch_mask"] = np.packbits(antenna.switch_states(on, failed, stuck_on)).tobytes()
     return parts
 
 
+def _hardware_fields(antenna: Antenna, parts: dict[str, bytes]) -> dict[str, Any]:
+    fields: dict[str, Any] = {name: part.hex() for name, part in parts.items()}
+    fields["crc32"] = zlib.crc32(b"".join(parts.values()))
+    fields["elements"] = antenna.size
+    fields["phase_bits"] = antenna.phase_bits
+    fields["version"] = 2 if "switch_mask" in parts else 1
+    return fields
+
+
+def word_fields(selection: Selection, trigger: Trigger | None = None) -> dict[str, Any]:
+    """All of a word that does not depend on when it is sent."""
+    goal, verdict = selection.problem.goal, selection.verdict
+    antenna, demand = goal.antenna, goal.demand
+    codes = antenna.phase_codes(demand.scan, verdict.trim) if antenna.phase_bits else None
+    parts = rig_bytes(antenna, verdict.on, codes, goal.failed, goal.stuck_on)
+    fields = _hardware_fields(antenna, parts) | {
+        "source": selection.source,
+        "scan": demand.scan,
+        "notches": demand.notches,
+        "psll_limit_db": demand.psll_db,
+        "acceptable": verdict.acceptable,
+        "reason": selection.reason,
+        "impossible": bool(selection.proofs) or None,
+        "psll_db": round(verdict.psll_db, _DECIMALS),
+        "notch_db": _rounded(verdict.notch_db),
+    }
+    if verdict.confidence is not None:
+        fields["confidence"] = round(verdict.confidence, 6)
+    if trigger:
+        fields["frequency_hz"] = trigger.frequency_hz
+        fields["active"] = trigger.active
+        fields["time_s"] = trigger.time_s
+    if antenna.trim_steps or antenna.monopulse or fields.get("frequency_hz"):
+        fields["version"] = 3
+    if antenna.trim_steps:
+        fields["trim_loss_db"] = round(trim_loss_db(goal, verdict), _DECIMALS)
+    if verdict.difference:
+        fields["difference"] = [
+            Channel(
+                axis=each.axis,
+                psll_db=round(each.psll_db, _DECIMALS),
+                null_db=round(each.null_db, _DECIMALS),
+                notch_db=_rounded(each.notch_db),
+            )
+            for each in verdict.difference
+        ]
+    return fields
+
+
+def _rounded(levels_db: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(round(level_db, _DECIMALS) for level_db in levels_db)
+
+
+def nulled(start: Selection, found: Conclusion) -> tuple[Selection, dict[str, Any]]:
+    """A selection with an estimator's set, and the fields of its word that tell of jammers."""
+    reason = "; ".join(filter(None, (start.reason, found.remark))) or None
+    source = start.source if found.verdict is start.verdict else "adapted"
+    jammers = [
+        Bearing(az_deg=at.az_deg, el_deg=at.el_deg, jnr_db=jnr_db, mirror=mirror, **motion or {})
+        for at, jnr_db, mirror, motion in found.sightings
+    ]
+    level_db = None if found.interference_db is None else round(float(found.interference_db), 2)
+    selection = start._replace(verdict=found.verdict, source=source, reason=reason)
+    return selection, {"jammers": jammers, "interference_db": level_db}
+
+
+def probe_fields(run: BeaconRun, probe: Probe) -> dict[str, Any]:
+    """A calibration's probe forms no beam, so it is not measured."""
+    parts = rig_bytes(run.antenna, probe.on, probe.codes, run.failed, run.stuck_on)
+    return _hardware_fields(run.antenna, parts) | {
+        "source": "adapted",
+        "scan": probe.scan,
+        "reason": "it is a probe for calibrating, and its levels are not measured",
+        "final": False,
+        "probe": True,
+    }
+
+
 class Dcc:
+    """Numbers the words, and counts their toggles."""
+
     def __init__(self) -> None:
         self.boot = secrets.token_hex(6)
         self.latest: ControlWord | None = None
+        self.seq = 0
+        """The latest that was given out, to a word in force or to a schedule's."""
         self._bits = 0
 
     def renew_boot(self) -> None:
@@ -52,38 +136,25 @@ class Dcc:
         final: bool = True,
         **more: Any,
     ) -> ControlWord:
-        """The next word. `more` are its fields that tell of adapting."""
-        goal, verdict = selection.problem.goal, selection.verdict
-        antenna, demand = goal.antenna, goal.demand
-        mask = np.packbits(verdict.on).tobytes()
-        parts = rig_bytes(antenna, demand.scan, verdict.on, goal.failed, goal.stuck_on)
-        for name, part in parts.items():
-            more[name] = part.hex()
-        if "switch_mask" in parts:
-            more["version"] = WORD_VERSION
-        if verdict.confidence is not None:
-            more["confidence"] = round(verdict.confidence, 6)
-        bits = int.from_bytes(mask)
-        toggles, self._bits = (bits ^ self._bits).bit_count(), bits
+        """The next word, for a selection. `more` are further fields."""
+        return self.next_word(
+            word_fields(selection) | more | {"final": final}, trigger_id, elapsed_s
+        )
+
+    def next_word(
+        self, fields: dict[str, Any], trigger_id: str | int | None, elapsed_s: float
+    ) -> ControlWord:
+        bits = int(fields["mask"], 16)
+        toggles = (bits ^ self._bits).bit_count()
+        self._bits = bits
+        self.seq += 1
+        elapsed_ms = round(elapsed_s * 1e3, _DECIMALS)
         self.latest = ControlWord(
             boot=self.boot,
-            seq=self.latest.seq + 1 if self.latest else 1,
+            seq=self.seq,
             id=trigger_id,
-            final=final,
-            source=selection.source,
-            scan=demand.scan,
-            notches=demand.notches,
-            elements=antenna.size,
-            mask=mask.hex(),
-            phase_bits=antenna.phase_bits,
-            crc32=zlib.crc32(b"".join([mask, *parts.values()])),
-            acceptable=verdict.acceptable,
-            reason=selection.reason,
-            impossible=bool(selection.proofs) or None,
-            psll_db=round(verdict.psll_db, _DECIMALS),
-            notch_db=tuple(round(level_db, _DECIMALS) for level_db in verdict.notch_db),
             toggles=toggles,
-            elapsed_ms=round(elapsed_s * 1e3, _DECIMALS),
-            **more,
+            elapsed_ms=elapsed_ms,
+            **fields,
         )
         return self.latest

@@ -1,54 +1,71 @@
 """The programmer for scripts: it drives the controller in the caller's thread."""
 
 import math
+import sys
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dtp.base.errors import InputError
+from dtp.base.allowance import Allowance
+from dtp.base.errors import DtpError, InputError
 from dtp.base.validation import check_kind, checked, shorten
+from dtp.base.workers import LocalWorkers, core_count
+from dtp.estimation.calibration import Calibration, CalibrationError
 from dtp.model.demand import Demand
 from dtp.model.table import Table
-from dtp.programmer.actions import Action, Job, Publish
+from dtp.programmer.actions import Action, Driver, Job, Part, Publish
 from dtp.programmer.controller import Controller
 from dtp.programmer.dtlu import Selection
+from dtp.programmer.dwells import DwellSolver
 from dtp.programmer.messages import (
     DEFAULT_DEADLINE_MS,
     Adapt,
+    Calibrate,
     ControlWord,
+    Event,
+    Sequence,
     Trigger,
 )
-from dtp.search.online.allowance import Allowance
+from dtp.search.warmup import one_blas_thread
 
 Read = Callable[[ControlWord], float | None]
+AnyDemand = Demand | Mapping[str, Any]
 
 
 class Programmer:
-    """Answers triggers from a table, one at a time. It needs no broker."""
+    """Answers triggers from a table, one at a time. It needs no broker.
+
+    `deadline_ms` is for triggers that name none. Wherever `evaluations` is given, a search gets so
+    many in place of a deadline, and then repeats exactly.
+    """
 
     def __init__(self, table: Table, *, deadline_ms: float = DEFAULT_DEADLINE_MS) -> None:
         check_kind("table", table, Table)
-        self._controller = Controller(table, deadline_ms)
+        # Elsewhere, worker processes would need a `__main__` guard in the user's script.
+        lanes = core_count() + 1 if sys.platform == "linux" and core_count() > 1 else 0
+        self._table = table
+        self._controller = Controller(table, deadline_ms, lanes=lanes)
         self.dtlu, self.dcc = self._controller.dtlu, self._controller.dcc
         self.evaluations = 0
-        """Flips that the latest answer's search evaluated."""
+        """Moves that the latest answer's search evaluated."""
 
-    def answer(
-        self, trigger: Demand | Mapping[str, Any], *, evaluations: int | None = None
-    ) -> ControlWord:
-        """The word for a trigger. With `evaluations` for a deadline, it repeats exactly."""
+    def answer(self, trigger: AnyDemand, *, evaluations: int | None = None) -> ControlWord:
+        """The word for a trigger, which may ask to `track`."""
         arrived = time.perf_counter()
         trigger = _as_trigger(trigger)
-        if trigger.adapt:
-            raise InputError("adapt: needs readings; call adapt(trigger, read) in place of answer")
-        word = self._drive(self._controller.trigger(trigger, arrived), evaluations)
-        assert word
-        return word
+        for name in ("adapt", "calibrate"):
+            if getattr(trigger, name):
+                raise InputError(
+                    f"{name}: needs readings; call {name}(trigger, read) in place of answer"
+                )
+        return self._call(self._controller.trigger(trigger, arrived), evaluations).final_word()
 
     def adapt(
-        self, trigger: Demand | Mapping[str, Any], read: Read, *, evaluations: int | None = None
+        self, trigger: AnyDemand, read: Read, *, evaluations: int | None = None
     ) -> ControlWord:
         """Null jammers that no one has located, and return the final word.
 
@@ -56,12 +73,59 @@ class Programmer:
         The time that it takes counts against the deadline.
         """
         arrived, trigger = time.perf_counter(), _as_trigger(trigger)
-        if not callable(read):
-            raise InputError(f"read: should be a function of a word, not {shorten(read)}")
         trigger = trigger.replace(adapt=trigger.adapt or Adapt())
-        word = self._drive(self._controller.trigger(trigger, arrived), evaluations, read)
-        assert word
-        return word
+        _check_reader(read)
+        return self._call(
+            self._controller.trigger(trigger, arrived), evaluations, read
+        ).final_word()
+
+    def calibrate(self, trigger: AnyDemand, read: Read) -> Calibration:
+        """Measure the elements with a beacon at the trigger's scan, and put the result in force.
+
+        `read` is as for `adapt`. If the readings do not determine the responses, nothing changes,
+        and it raises `CalibrationError`.
+        """
+        arrived, trigger = time.perf_counter(), _as_trigger(trigger)
+        trigger = trigger.replace(calibrate=trigger.calibrate or Calibrate())
+        _check_reader(read)
+        actions = self._controller.trigger(trigger, arrived)
+        request = self._controller.request
+        call = self._call(actions, None, read)
+        if request is None or request.calibration is None:
+            raise CalibrationError(call.events[0].message)
+        return request.calibration
+
+    def reading(self, word: ControlWord, power_db: float | None) -> None:
+        """Tell the tracker the power, in dB, that was received with one of the last 256 words."""
+        if not isinstance(word, ControlWord):
+            raise InputError(f"word: should be a ControlWord, not {shorten(word)}")
+        power_db, now = _as_reading(power_db, "power_db: should be"), time.perf_counter()
+        if actions := self._controller.reading(word.boot, word.seq, power_db, now):
+            _Call(self._controller, self._table, None, None).run(actions)
+
+    def schedule(
+        self, dwells: Iterable[AnyDemand], *, evaluations: int | None = None
+    ) -> list[ControlWord]:
+        """A word for each dwell, in order. The word in force does not change.
+
+        A dwell is a trigger without `adapt` or `calibrate`. A bad one refuses them all.
+        """
+        if isinstance(dwells, Mapping | str) or not isinstance(dwells, Iterable):
+            raise InputError(f"dwells: should be a list of triggers, not {shorten(dwells)}")
+        listed = [dict(each) if isinstance(each, Demand | Mapping) else each for each in dwells]
+        if not listed:
+            return []
+        schedules = self._controller.schedules
+        try:
+            call = self._call(
+                schedules.receive({"id": 0, "dwells": listed}, time.perf_counter()), evaluations
+            )
+        finally:
+            schedules.stop()  # a script's schedule does not stand
+        if call.events:
+            error = InputError if call.events[0].code == "invalid" else DtpError
+            raise error(call.events[0].message)
+        return call.scheduled
 
     def set_failed(
         self,
@@ -71,47 +135,23 @@ class Programmer:
         evaluations: int | None = None,
     ) -> ControlWord | None:
         """Replace the elements that are stuck off and on. A change solves the demand again."""
-        return self._drive(
-            self._controller.faults(failed, stuck_on, time.perf_counter()), evaluations
-        )
+        actions = self._controller.faults(failed, stuck_on, time.perf_counter())
+        return self._call(actions, evaluations).word
 
     def set_calibration(
         self, gain_db: ArrayLike, phase_deg: ArrayLike, *, evaluations: int | None = None
     ) -> ControlWord | None:
         """Replace each element's measured response. A change solves the demand again."""
-        return self._drive(
-            self._controller.calibration(gain_db, phase_deg, time.perf_counter()), evaluations
-        )
+        actions = self._controller.calibration(gain_db, phase_deg, time.perf_counter())
+        return self._call(actions, evaluations).word
 
-    def _drive(
+    def _call(
         self, actions: list[Action], evaluations: int | None, read: Read | None = None
-    ) -> ControlWord | None:
-        """Run jobs until the controller is idle. Returns the last word."""
-        word, self.evaluations = None, 0
-        try:
-            while actions:
-                action = actions.pop(0)
-                if isinstance(action, Job):
-                    actions += self._run(action, evaluations)
-                elif isinstance(action, Publish) and isinstance(action.message, ControlWord):
-                    word = action.message
-                    if word.probe and read:
-                        power_db = _as_reading(read(word))
-                        actions += self._controller.reading(
-                            word.boot, word.seq, power_db, time.perf_counter()
-                        )
-        except BaseException:
-            self._controller.stop()  # the next trigger must not wait behind this one
-            raise
-        return word
-
-    def _run(self, job: Job, evaluations: int | None) -> list[Action]:
-        timed = evaluations is None
-        found = job.work(
-            Allowance(job.deadline) if timed else Allowance(math.inf, evaluations or 0)
-        )
-        self.evaluations += found.evaluations
-        return self._controller.finished(job, found, time.perf_counter())
+    ) -> "_Call":
+        call = _Call(self._controller, self._table, evaluations, read)
+        call.run(actions)
+        self.evaluations = call.evaluations
+        return call
 
     # For scripts that call `dtlu` themselves.
 
@@ -130,22 +170,102 @@ class Programmer:
         return self._controller.cannot_wait(trigger)
 
     def uses_failed(self, word: ControlWord) -> bool:
-        return self._controller.is_outdated(word)
+        """Whether a word has a failed element on, or one off that is stuck on."""
+        return self.dtlu.breaks_the_hardware(word)
 
     def standing(self) -> Trigger | None:
         """The demand in force, with no id."""
         return self._controller.standing()
 
 
-def _as_reading(given: Any) -> float | None:
+class _Call(Driver):
+    """One call of a `Programmer`: it runs jobs in place until the controller has nothing to do."""
+
+    def __init__(
+        self, controller: Controller, table: Table, budget: int | None, read: Read | None
+    ) -> None:
+        self._controller = controller
+        self._table = table
+        self._budget = budget
+        self._read = read
+        self._running: deque[tuple[Job, Any]] = deque()
+        self._workers: LocalWorkers | None = None
+        self.word: ControlWord | None = None
+        self.events: list[Event] = []
+        self.scheduled: list[ControlWord] = []
+        self.evaluations = 0
+
+    def run(self, actions: list[Action]) -> None:
+        controller = self._controller
+        try:
+            with ExitStack() as self._resources:
+                self._carry_out(actions)
+                while not controller.schedules.idle:
+                    self._carry_out(self._next_of_a_schedule())
+        except BaseException:
+            controller.abandon("error", "the call failed")  # the next must not wait behind it
+            raise
+
+    def final_word(self) -> ControlWord:
+        assert self.word
+        return self.word
+
+    def _next_of_a_schedule(self) -> list[Action]:
+        schedules = self._controller.schedules
+        if schedules.wake_at < math.inf:
+            return schedules.advance(time.perf_counter())
+        job, future = self._running.popleft()
+        return self._controller.finished(job, future.result(), time.perf_counter())
+
+    def _publish(self, action: Publish) -> list[Action]:
+        message = action.message
+        if isinstance(message, Event):
+            self.events.append(message)
+        elif isinstance(message, Part):
+            self.scheduled += Sequence.model_validate_json(message.text).words
+        elif isinstance(message, ControlWord):
+            self.word = message
+            if message.probe and self._read:
+                power_db = _as_reading(self._read(message), "read: should return")
+                return self._controller.reading(
+                    message.boot, message.seq, power_db, time.perf_counter()
+                )
+        return []
+
+    def _start(self, job: Job) -> list[Action]:
+        if job.task is not None and self._budget is None:
+            if self._workers is None:
+                self._resources.enter_context(one_blas_thread())
+                self._workers = self._resources.enter_context(
+                    LocalWorkers(DwellSolver(self._table))
+                )
+            self._running.append((job, self._workers.submit(DwellSolver.run, job.task)))
+            return []
+        allowance = (
+            Allowance(job.deadline) if self._budget is None else Allowance(math.inf, self._budget)
+        )
+        try:
+            found = job.work(allowance)
+        except CalibrationError as error:
+            found = error
+        self.evaluations += getattr(found, "evaluations", 0)
+        return self._controller.finished(job, found, time.perf_counter())
+
+
+def _check_reader(read: Read) -> None:
+    if not callable(read):
+        raise InputError(f"read: should be a function of a word, not {shorten(read)}")
+
+
+def _as_reading(given: Any, complaint: str) -> float | None:
     try:
         power_db = math.nan if given is None else float(given)
     except (TypeError, ValueError):
-        raise InputError(f"read: should return a power in dB, not {shorten(given)}") from None
+        raise InputError(f"{complaint} a power in dB, not {shorten(given)}") from None
     return power_db if math.isfinite(power_db) else None
 
 
-def _as_trigger(given: Demand | Mapping[str, Any]) -> Trigger:
+def _as_trigger(given: AnyDemand) -> Trigger:
     if isinstance(given, Trigger):
         return given
     if not isinstance(given, Demand | Mapping):

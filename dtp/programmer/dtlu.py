@@ -2,28 +2,35 @@
 
 import math
 from collections.abc import Collection
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Ints
 from dtp.base.errors import InputError
 from dtp.model import proofs
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
+from dtp.model.goal import Goal
 from dtp.model.proofs import Proof
+from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.model.verdict import Verdict
-from dtp.programmer.index import make_store, with_key
-from dtp.programmer.messages import Source
-from dtp.search.kernels.shortlist import best_start, demand_key, shortlist
-from dtp.search.online.allowance import Allowance
+from dtp.programmer.index import StoredSets
+from dtp.programmer.messages import ControlWord, Source, Trigger
+from dtp.search.kernels.shortlist import best_start, shortlist
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 
-CACHE_SETS = 1024
 _MOST_CHECKS = 6  # by then a search is quicker than more tries
+_MOST_TRIMMED_CHECKS = 3
 _LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
+_FREQUENCIES_KEPT, _COUNTS_KEPT = 128, 32  # each takes about a millisecond to set up
+_SAME_LEVEL_DB = 0.05
+_NOTHING = np.zeros(0, bool)
 
 
 class Selection(NamedTuple):
@@ -38,21 +45,30 @@ class Selection(NamedTuple):
     evaluations: int = 0
     proofs: tuple[Proof, ...] = ()
     """That no set can meet the demand."""
+    scale: float = 1.0
+    """The demand's frequency over the table's."""
 
 
 class Dtlu:
     """`optimise` may run on another thread; the other methods belong to one."""
 
     def __init__(self, table: Table) -> None:
-        self.spec, self._entries = table.spec, len(table)
+        self.spec = table.spec
         """With the calibration in force."""
-        self._store = make_store(table, CACHE_SETS)
-        self._solved = 0
-        self._in_force = np.zeros(0, bool)
-        self._source: Source = "table"
         self.failed: tuple[int, ...] = ()
         self.stuck_on: tuple[int, ...] = ()
-        self._genes = Genes(self.spec, "none")
+        self.stored = StoredSets(table)
+        self._set_up()
+
+    def _set_up(self) -> None:
+        """Forget all that was worked out for other hardware."""
+        self._at_frequency = lru_cache(_FREQUENCIES_KEPT)(self.spec.at_frequency)
+        self._genes_for = lru_cache(_COUNTS_KEPT)(self._new_genes)
+        self._genes_for(None)
+
+    def _new_genes(self, active: int | tuple[int, int] | None) -> Genes:
+        spec = self.spec if active is None else self.spec.with_active(active)
+        return Genes(spec, "none", self.failed, self.stuck_on)
 
     def set_failed(self, failed: Collection[int], stuck_on: Collection[int] = ()) -> bool:
         """Replace the elements that are stuck off and on. Returns whether that changed anything."""
@@ -63,81 +79,141 @@ class Dtlu:
         changed = now != (self.failed, self.stuck_on)
         if changed:
             self.failed, self.stuck_on = now
-            self._genes = Genes(self.spec, "none", *now)
+            self._genes_for.cache_clear()
         return changed
 
     def set_calibration(self, gain_db: ArrayLike, phase_deg: ArrayLike) -> bool:
         """Replace the calibration. Returns whether that changed anything."""
-        spec, before = self.spec.calibrated(gain_db, phase_deg), self.spec.antenna.hardware
-        if before.calibration is not None and np.all(
-            before.calibration == spec.antenna.hardware.calibration
+        return self.set_spec(self.spec.calibrated(gain_db, phase_deg))
+
+    def set_spec(self, spec: Spec) -> bool:
+        """The same array with another calibration."""
+        before, now = self.spec.antenna.hardware.calibration, spec.antenna.hardware.calibration
+        if before is now or (
+            before is not None and now is not None and np.array_equal(before, now)
         ):
             return False
         self.spec = spec
+        self._set_up()
         return True
 
-    def retrieve(self, demand: Demand, deadline: float = math.inf) -> Selection:
-        """The acceptable stored set with the fewest toggles, or else the best one to start from."""
-        problem = Problem(self.spec, demand, self.failed, self._genes, self.stuck_on)
-        goal, genes, allowance = problem.goal, self._genes, Allowance(deadline)
-        notches = goal.sectors[: len(goal.notches)]
+    def check(self, trigger: Trigger) -> None:
+        """Raises `InputError` if this array cannot take the trigger. It is quicker than a look-up."""
+        if trigger.frequency_hz:
+            self.spec.frequency_scale(trigger.frequency_hz)
+        self._genes_for(trigger.active)
+        if trigger.notches and Goal.counts_lobes(self.spec.antenna):
+            Goal(self.spec, trigger)
+
+    def _problem(self, demand: Demand) -> tuple[Problem, float]:
+        """And the demand's frequency over the table's."""
+        spec, scale, active = self.spec, 1.0, None
+        if isinstance(demand, Trigger):
+            if demand.frequency_hz:
+                scale = spec.frequency_scale(demand.frequency_hz)
+                spec = self._at_frequency(demand.frequency_hz)
+            if (active := demand.active) is not None:
+                spec = spec.with_active(active)
+        return Problem(spec, demand, self.failed, self._genes_for(active), self.stuck_on), scale
+
+    def retrieve(
+        self, demand: Demand, deadline: float = math.inf, fresh: bool = False
+    ) -> Selection:
+        """The acceptable stored set with the fewest toggles, or else the best one to start from.
+
+        A set that will be moved anyway should be `fresh`: one with room under its limits, and not
+        the one in force.
+        """
+        problem, scale = self._problem(demand)
+        goal, genes, stored = problem.goal, problem.genes, self.stored
+        allowance = Allowance(deadline)
         rows, sets, toggles, excess = shortlist(
-            self._store,
+            stored.at_scale(scale),
             goal.sources,
             goal.scan_uv,
-            notches,
+            goal.sectors[: len(goal.notches)],
             goal.antenna.leakage,
             genes.free,
             genes.stuck,
-            self._in_force,
-        )
-        best: Selection | None = None
-        seen: set[bytes] = set()
-        passing = [k for k, missed in enumerate(excess.tolist()) if not missed]
-        for k in sorted(passing, key=toggles.tolist().__getitem__):
-            if (key := sets[k].tobytes()) not in seen:
-                seen.add(key)
-                found = Selection(problem, goal.check(sets[k]), self._source_of(int(rows[k])))
-                if found.verdict.acceptable:
-                    return found
-                if best is None or found.verdict.shortfall_db < best.verdict.shortfall_db:
-                    best = found
-                if len(seen) >= _MOST_CHECKS or allowance.spent(0) > _LOOK_UP_SHARE:
-                    break
-        if best is None:
-            k = best_start(rows, sets, toggles, excess, self._entries)
-            best = Selection(problem, goal.check(sets[k]), self._source_of(int(rows[k])))
-        proven = proofs.find(goal, best.verdict)
-        dropped = {proof.limit for proof in proven if proof.instead_db is None}
-        settled = None in dropped or all(fault.subject in dropped for fault in best.verdict.faults)
-        return best._replace(
-            reason=proofs.reason(proven, best.verdict), settled=settled, proofs=tuple(proven)
+            _NOTHING if fresh else stored.in_force,
         )
 
-    def _source_of(self, row: int) -> Source:
-        if row == len(self._store.masks) - 1:
-            return self._source
-        return "table" if row < self._entries else "cache"
+        def measured(k: int, trim: Ints | None = None) -> Selection:
+            on = sets[k] if len(genes.members) == 1 else genes.switchable(sets[k])
+            source = stored.source_of(int(rows[k]))
+            return Selection(problem, goal.check(on, trim=trim), source, scale=scale)
+
+        passing = [k for k, missed in enumerate(excess.tolist()) if not missed]
+        tries: dict[object, tuple[int, Ints | None]] = {}
+        for k in sorted(passing, key=toggles.tolist().__getitem__):
+            tries.setdefault(sets[k].tobytes(), (k, None))
+        in_turn = list(tries.values())[:_MOST_CHECKS]
+        if goal.antenna.trim_steps and goal.notches:
+            in_turn += stored.trimmed_among(rows, demand)[:_MOST_TRIMMED_CHECKS]
+        best: Selection | None = None
+        for k, trim in in_turn:
+            found = measured(k, trim)
+            if found.verdict.acceptable:
+                return found
+            if best is None or found.verdict.shortfall_db < best.verdict.shortfall_db:
+                best = found
+            if allowance.spent(0) > _LOOK_UP_SHARE:
+                break
+        if best is None:
+            best = measured(best_start(rows, sets, toggles, excess, stored.entries))
+        return _with_proofs(best)
 
     @staticmethod
     def optimise(start: Selection, allowance: Allowance, seed: int = 0) -> Selection:
         """Search from `start` until a set is acceptable or the allowance ends."""
         proven = list(start.proofs)
         verdict, evaluations = reoptimise(start.problem, start.verdict, allowance, seed, proven)
-        source = start.source if verdict is start.verdict else "optimised"
         proven = [] if verdict.acceptable else proven  # the errors' floor is an estimate
-        reason = proofs.reason(proven, verdict)
-        return Selection(start.problem, verdict, source, reason, True, evaluations, tuple(proven))
+        return start._replace(
+            verdict=verdict,
+            source=start.source if verdict is start.verdict else "optimised",
+            reason=proofs.reason(proven, verdict),
+            settled=True,
+            evaluations=evaluations,
+            proofs=tuple(proven),
+        )
+
+    def remember(self, selection: Selection) -> None:
+        """Cache a set that a search has found."""
+        if selection.source == "optimised" and selection.verdict.acceptable:
+            self.stored.add(selection.problem.goal, selection.verdict, selection.scale)
 
     def adopt(self, selection: Selection) -> None:
-        """Note the set that is now in force. In a full cache, it takes the oldest one's place."""
-        store, goal = self._store, selection.problem.goal
-        self._in_force = selection.verdict.on
-        self._source = "table" if selection.source == "table" else "cache"
-        store.masks[-1] = np.packbits(self._in_force)
-        if selection.source == "optimised" and selection.verdict.acceptable:
-            row, self._solved = self._entries + self._solved % CACHE_SETS, self._solved + 1
-            store.masks[row] = store.masks[-1]
-            notches = goal.sectors[: len(goal.notches)]
-            key = demand_key(goal.scan_uv, notches, store.scan_weight, store.linear)
-            self._store = store._replace(solved=with_key(store.solved, key, row))
+        """Note the set that is now in force."""
+        self.remember(selection)
+        self.stored.put_in_force(selection.verdict.on, selection.source == "table")
+
+    def breaks_the_hardware(self, word: ControlWord) -> bool:
+        """Whether a word's mask is not what the hardware, as it is now known, would do with it."""
+        genes, on = self._genes_for(None), word.on
+        return not np.array_equal(on, genes.switchable(on))
+
+    def still_holds(self, word: ControlWord) -> bool:
+        """Whether a word from an earlier boot gives, on this hardware, the levels that it says."""
+        if not word.final or self.breaks_the_hardware(word):
+            return False
+        goal = self._problem(word.demand())[0].goal
+        on, codes = word.decoded(goal.antenna.size)
+        trim = None if codes is None else goal.antenna.trim_of(goal.scan, codes)
+        is_steered = trim is None or np.abs(trim).max() <= goal.antenna.trim_steps
+        if word.phase_bits != goal.antenna.phase_bits or not is_steered:
+            return False
+        verdict = goal.check(on, trim=trim)
+        stated, found = (word.psll_db, *word.notch_db), (verdict.psll_db, *verdict.notch_db)
+        is_as_stated = len(stated) == len(found) and np.allclose(stated, found, 0, _SAME_LEVEL_DB)
+        return bool(is_as_stated) and verdict.acceptable == word.acceptable
+
+
+def _with_proofs(best: Selection) -> Selection:
+    """It is settled if all that it misses is impossible."""
+    proven = proofs.find(best.problem.goal, best.verdict)
+    dropped = {proof.limit for proof in proven if proof.instead_db is None}
+    settled = None in dropped or all(each.subject in dropped for each in best.verdict.violations)
+    return best._replace(
+        reason=proofs.reason(proven, best.verdict), settled=settled, proofs=tuple(proven)
+    )

@@ -24,6 +24,8 @@ class Inbox:
     ) -> list[Action]:
         if topic == self._topics.trigger:
             return self._trigger(payload, retained, now, hold)
+        if topic == self._topics.schedule and payload:
+            return self._schedule(payload, retained, now)
         # An empty payload only clears the broker's copy.
         news = (
             self.retained[topic].is_news(payload, retained)
@@ -46,6 +48,12 @@ class Inbox:
             return [Note("calibration", calibration), *actions]
         except InputError as error:
             return [Publish(Event(code="invalid", message=f"{topic}: {error}"))]
+
+    def _schedule(self, payload: bytes, retained: bool, now: float) -> list[Action]:
+        if retained:
+            why = "the schedule was retained, so it may be old; it is not acted on"
+            return [Publish(Event(id=messages.id_of(payload), code="stale", message=why))]
+        return [Note("schedule", payload), *self._controller.schedules.receive(payload, now)]
 
     def disconnected(self) -> None:
         for copy in self.retained.values():

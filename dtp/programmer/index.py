@@ -8,10 +8,16 @@ import numpy as np
 
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import angle_directions
-from dtp.base.arrays import Floats, Ints
+from dtp.antenna.directions import Scan, angle_directions
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.model.demand import Demand
+from dtp.model.goal import Goal
 from dtp.model.table import Table
-from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store
+from dtp.model.verdict import Verdict
+from dtp.programmer.messages import Source
+from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key
+
+CACHE_SETS = 1024
 
 
 def _scan_weight(antenna: Antenna) -> float:
@@ -57,3 +63,56 @@ def with_key(index: Index, key: Floats, row: int) -> Index:
         np.concatenate([keys[:place], key[None], keys[place:]]),
         np.concatenate([rows[:place], [row], rows[place:]]),
     )
+
+
+class StoredSets:
+    """Rows of sets: the table's, then a cache of those solved since, and last the one in force."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._store = make_store(table, CACHE_SETS)
+        self._solved = 0
+        self._cached_trims: dict[int, tuple[Scan, Ints]] = {}
+        self._source_in_force: Source = "table"
+        self.entries = len(table)
+        self.in_force: Bools = np.zeros(0, bool)
+
+    def at_scale(self, scale: float) -> Store:
+        """For a demand at `scale` times the table's frequency."""
+        return self._store if scale == 1 else self._store._replace(scale=scale)
+
+    def source_of(self, row: int) -> Source:
+        if row == len(self._store.masks) - 1:
+            return self._source_in_force
+        return "table" if row < self.entries else "cache"
+
+    def put_in_force(self, on: Bools, is_from_the_table: bool) -> None:
+        self.in_force = on
+        self._source_in_force = "table" if is_from_the_table else "cache"
+        self._store.masks[-1] = np.packbits(on)
+
+    def add(self, goal: Goal, verdict: Verdict, scale: float) -> None:
+        """In a full cache, it takes the oldest one's place."""
+        row = self.entries + self._solved % CACHE_SETS
+        self._solved += 1
+        self._store.masks[row] = np.packbits(verdict.on)
+        self._cached_trims.pop(row, None)
+        if verdict.trim is not None:
+            self._cached_trims[row] = goal.scan, verdict.trim
+        key = demand_key(self.at_scale(scale), goal.scan_uv, goal.sectors[: len(goal.notches)])
+        self._store = self._store._replace(solved=with_key(self._store.solved, key, row))
+
+    def trimmed_among(self, rows: Ints, demand: Demand) -> list[tuple[int, Ints | None]]:
+        """Places in `rows` whose codes were trimmed for this very scan, each with its trim.
+
+        At another scan the codes round differently, which spoils a deep notch.
+        """
+        found: list[tuple[int, Ints | None]] = []
+        for k, row in enumerate(rows.tolist()):
+            scan, trim = self._cached_trims.get(row, (None, None))
+            if row < self.entries and (trim := self._table.trim(row)) is not None:
+                scan = self._table[row].demand.scan
+            if scan and scan.uv == demand.scan.uv and trim is not None and trim.any():
+                found.append((k, trim))
+        cached = [each for each in found if rows[each[0]] >= self.entries]
+        return cached[:1] + found[: len(found) - len(cached)]

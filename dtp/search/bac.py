@@ -1,15 +1,19 @@
-"""Bulk array computation: each gene's field in each watched direction, stored once."""
+"""Bulk array computation: each gene's field in each sampled direction, stored once."""
+
+from functools import cached_property
 
 import numpy as np
 
 from dtp.antenna.directions import directions
 from dtp.antenna.element import EMBEDDED
 from dtp.antenna.kernels import fields as field_kernels
-from dtp.base.arrays import Bools, Floats, Ints
+from dtp.antenna.views import by_view
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.compilation import kernel
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 
+_WORTH_A_GRID = 200  # directions: for fewer, direct sums are quicker than a transform
 _WEAK_BEAM = 0.1  # of the power that the elements would give in phase
 
 
@@ -17,6 +21,7 @@ class FieldSource:
     """Gives fields in units of one element's share of the filled array's beam.
 
     A set's field is `base`, from what leaks or is stuck on, plus the stored fields of its genes.
+    A direction is a row of u, v, w, the frequency scale and, with monopulse, the channel.
     """
 
     def __init__(self, goal: Goal, genes: Genes) -> None:
@@ -27,6 +32,7 @@ class FieldSource:
             alike
             and antenna.phase_bits is None
             and antenna.hardware.calibration is None
+            and not antenna.monopulse
             and genes.balanced
         ):
             self.components = 1  # opposite elements cancel each other's imaginary part
@@ -34,7 +40,7 @@ class FieldSource:
         self._weights = np.zeros(antenna.size + 1, np.complex64)  # a member of -1 takes the last
         np.multiply(goal.steering, self._switched, out=self._weights[:-1])
         self._fixed = (
-            genes.spread(np.zeros(max(genes.count, 1)))
+            genes.amplitudes(np.zeros(max(genes.count, 1)))
             if antenna.leakage or genes.stuck.any()
             else None
         )
@@ -43,9 +49,16 @@ class FieldSource:
             genes.sizes if shares is None else genes.gather(shares)
         ).astype(np.float32)
         """What each gene adds to the beam."""
+        self._shares = shares
         self._beam_base = 0.0
         if self._fixed is not None:
             self._beam_base = float(self._fixed.sum() if shares is None else self._fixed @ shares)
+
+    @cached_property
+    def element_shares(self) -> Floats:
+        """What each element adds to the beam."""
+        shares = np.ones(self.goal.antenna.size) if self._shares is None else self._shares
+        return (self._switched * shares).astype(np.float32)
 
     def _along_the_beam(self) -> Floats:
         """Each element's part of the beam. This sets the unit."""
@@ -87,17 +100,40 @@ class FieldSource:
     def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
         members = self.genes.members if chosen is None else self.genes.members.take(chosen, 1)
-        ids = members.ravel()
-        sources = self.goal.antenna.sources(self._weights.take(ids), ids)
-        table = field_kernels.stored_fields(sources, members.shape[1], towards, self.components)
-        if not self.goal.antenna.mirrored:
-            table *= self._gains(towards)[:, None, None]
+        return self.grouped(towards, members)
+
+    def grouped(self, towards: Floats, members: Ints, factors: Complexes | None = None) -> Floats:
+        """The same for any groups of elements, given by rank and group, with a factor on each."""
+        antenna, ids, groups = self.goal.antenna, members.ravel(), members.shape[1]
+        weights = self._weights.take(ids) * (1 if factors is None else factors.ravel())
+
+        def fields(rows: Floats, seen: Complexes) -> Floats:
+            sources = antenna.sources(seen, ids)
+            return field_kernels.stored_fields(sources, groups, rows, self.components)
+
+        if antenna.monopulse or antenna.dispersive:
+            table = np.empty((len(towards), self.components, groups), np.float32)
+            for rows, view in by_view(antenna, towards):
+                table[rows] = fields(towards[rows], weights * view[ids])
+        else:
+            table = fields(towards, weights)
+        if not antenna.mirrored:
+            gains = self._gains(towards)
+            if np.abs(gains - 1).max(initial=0) > 1e-6:
+                table *= gains[:, None, None]
         return table
 
     def total(self, field: field_kernels.Field, towards: Floats) -> Floats:
-        """A whole array's field by component and direction, in the same units."""
-        total = field_kernels.components(field, towards, self.components)
-        return total if self.goal.antenna.mirrored else total * self._gains(towards)
+        """A whole array's field by component and direction, from its sum pattern's `field`."""
+        antenna = self.goal.antenna
+        if antenna.monopulse or antenna.dispersive:
+            total = np.empty((self.components, len(towards)), np.float32)
+            for rows, view in by_view(antenna, towards):
+                seen = antenna.field(field.sources.weights * view, len(rows) > _WORTH_A_GRID)
+                total[:, rows] = field_kernels.components(seen, towards[rows], self.components)
+        else:
+            total = field_kernels.components(field, towards, self.components)
+        return total if antenna.mirrored else total * self._gains(towards)
 
 
 @kernel

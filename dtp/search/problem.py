@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 from dtp.antenna.kernels import sectors as sector_kernels
-from dtp.base.arrays import Bools
+from dtp.base.arrays import Bools, Ints
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec
-from dtp.model.verdict import CONFIDENCE, SIDELOBES, Verdict
+from dtp.model.verdict import CONFIDENCE, Verdict
 from dtp.search.bac import FieldSource
 from dtp.search.kernels.flips import EXCESS_WEIGHT
 
@@ -29,7 +29,8 @@ class Candidate(NamedTuple):
     def rank(self) -> tuple[bool, bool, float]:
         """Notches and the beam come before the sidelobe limit, and that before the objective."""
         breaks_a_bound = any(
-            fault.subject not in (SIDELOBES, CONFIDENCE) for fault in self.verdict.faults
+            not (each.is_sum_sidelobe or each.subject == CONFIDENCE)
+            for each in self.verdict.violations
         )
         return breaks_a_bound, not self.verdict.acceptable, self.score
 
@@ -71,11 +72,12 @@ class Problem:
             return pattern.sector_extreme(sector, sector_kernels.HIGHEST_SIDELOBE).level_db
         return verdict.psll_db
 
-    def assess(self, bits: Bools) -> Candidate:
-        verdict, thinning = self.goal.check(self.genes.expand(bits)), self.spec.thinning
+    def assess(self, bits: Bools, trim: Ints | None = None) -> Candidate:
+        verdict = self.goal.check(self.genes.expand(bits), trim=trim)
+        thinning = self.spec.thinning
         plain = thinning.objective == "psll" and not thinning.sidelobe_region
         excess_db = sum(
-            f.excess_db for f in verdict.faults if not (plain and f.subject == SIDELOBES)
+            each.excess_db for each in verdict.violations if not (plain and each.is_sum_sidelobe)
         )
         objective_db = self.objective_db(verdict)
         return Candidate(

@@ -29,7 +29,7 @@ from dtp.base.compilation import is_on_disk
 from dtp.base.workers import core_count
 from dtp.model.demand import Demand, Notch
 from dtp.model.spec import Spec
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -60,22 +60,28 @@ def _fields() -> None:
     assert goal.filled.beam_power
 
 
-def _tabu() -> None:
+def _tabu(trimming: bool = False) -> None:
     from dtp.search.kernels.flips import Tuning
-    from dtp.search.tabu import Walk
+    from dtp.search.tabu import Hinge, Trimmed, Walk
 
     problem, on, chosen = _problem(), np.ones(16, bool), np.arange(16)
-    groups = watched.objective_groups(problem.goal, "none", 2) + watched.bound_groups(
-        problem.goal, 2
-    )
-    samples, source = watched.join(groups), problem.source
-    stored, field = (
-        source.stored(samples.towards),
-        source.total(problem.goal.filled.field, samples.towards),
-    )
-    Walk(
-        problem, on, chosen, samples, stored, field, 0.7, 0.1, Tuning(5, 0.01, 0.2, False, False)
-    ).advance(1, 0)
+    goal = problem.goal
+    groups = sampling.objective_groups(goal, "none", 2) + sampling.bound_groups(goal, 2)
+    samples = sampling.join(groups)
+    field = problem.source.total(goal.filled.field, samples.towards)
+    tuning = Tuning(5, 0.01, 0.2, False, False)
+    trimmed = Trimmed(np.zeros(16, np.int8), chosen) if trimming else None
+    Walk(problem, on, chosen, samples, field, Hinge(0.7, 0.1), tuning, None, trimmed).advance(1, 0)
+
+
+def _trim() -> None:
+    _tabu(trimming=True)
+
+
+def _difference() -> None:
+    problem = _problem()
+    spec = Spec(Antenna(geometry.lattice((16,)), monopulse="az"))
+    Problem(spec, problem.goal.demand).goal.check(np.ones(16, bool))
 
 
 def _relaxation() -> None:
@@ -105,10 +111,9 @@ def _band() -> None:
 
 def _risk() -> None:
     goal = _problem().goal
-    field, (power, spread) = goal.filled.field, risk.weight_spread(goal.filled.field)
-    risk.sector_risk(
-        field, goal.sectors[0], 0.1, (0.0, 0.0), goal.antenna.resolution, power, spread, 0.01
-    )
+    field, lobes = goal.filled.field, goal.antenna.resolution
+    power, covariance = risk.weight_moments(field)
+    risk.sector_risk(field, field, goal.sectors[0], 0.1, (0.0, 0.0), lobes, power, covariance, 0.01)
     risk.peak_risk(field, np.zeros((0, 3)), 0.1, 1.0, power, 0.01, 1)
     risk.passing(noise_gain(field, 0.0, 0.0, 1.0, 1.0), risk.highest_amplitude(5.0, 1.0, 1.0, 0.05))
 
@@ -127,7 +132,7 @@ def _shortlist() -> None:
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
     store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.antenna.resolution)
     best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on), 1)
-    demand_key((0.0, 0.0), goal.sectors, 1.0, False)
+    demand_key(store, (0.0, 0.0), goal.sectors)
 
 
 def _nulling() -> None:
@@ -135,9 +140,31 @@ def _nulling() -> None:
 
     reals, whole = np.zeros(1, np.float32), np.zeros(1, np.int64)
     flips = Flips(reals[None].copy(), reals[None, None].copy(), reals, whole, whole)
-    lowest_cost(
-        flips, Limits(reals, 0, 1), reals[None].copy(), (1.0, 1), whole, whole, np.zeros(1, bool)
+    limits, field = Limits(reals, reals, 0, 1), reals[None].copy()
+    lowest_cost(flips, limits, field, (1.0, 1), whole, whole, 0.0, np.zeros(1, bool))
+
+
+def _tracking() -> None:
+    from dtp.estimation import kernels
+
+    one, reals = np.ones((1, 1)), np.ones((1, 1), np.float32)
+    kernels.posterior_moments(
+        np.zeros(4), np.eye(4), np.ones((1, 4)), 0.1, np.ones(2), (1.0, 1.0, 1.0)
     )
+    waves = np.ones((1, 1, 1), np.complex64)
+    kernels.field_jacobian(waves, waves[0, 0], np.ones((1, 2, 1)), np.zeros(2), np.ones((1, 2)))
+    kernels.changed_covariance(one, one, one[0], one[0])
+    kernels.best_correlations(reals, reals[0], np.zeros((1, 1), np.int64))
+    kernels.moved_fields(waves, one.repeat(2, 0), one.repeat(2, 1))
+
+
+def _calibrating() -> None:
+    from dtp.estimation import kernels
+
+    phasors, on = np.zeros((1, 2, 1), np.int8), np.zeros((1, 1), np.uint8)
+    responses, fields = np.zeros((4, 1), np.float32), np.zeros((1, 2), np.float32)
+    kernels.probe_fields(phasors, on, responses, fields)
+    kernels.probe_adjoint(phasors, on, fields, responses)
 
 
 _PARTS: dict[str, Callable[[], None]] = {
@@ -147,6 +174,8 @@ _PARTS: dict[str, Callable[[], None]] = {
         _plane,
         _fields,
         _tabu,
+        _trim,
+        _difference,
         _relaxation,
         _population,
         _peaks,
@@ -155,10 +184,12 @@ _PARTS: dict[str, Callable[[], None]] = {
         _risk,
         _shortlist,
         _nulling,
+        _tracking,
+        _calibrating,
     )
 }
 OFFLINE = ("tabu", "relaxation", "population", "peaks")
-ONLINE = ("tabu", "peaks", "shortlist", "nulling")
+ONLINE = ("tabu", "peaks", "shortlist", "nulling", "tracking", "calibrating")
 
 
 def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
@@ -166,6 +197,8 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
     wanted = list(_PARTS) if antenna is None else [*_for_measuring(antenna), *parts]
     if antenna is not None and antenna.collinear and "peaks" in wanted:
         wanted.remove("peaks")
+    if antenna is not None and antenna.trim_steps and "tabu" in wanted:
+        wanted.append("trim")
     wanted = [name for name in dict.fromkeys(wanted) if name not in _ready]
     if not wanted:
         return
@@ -191,6 +224,7 @@ def _for_measuring(antenna: Antenna) -> list[str]:
         "fields",
         *["sidelobes"] * lists_sidelobes,
         *["band"] * antenna.worst_within_band,
+        *["difference"] * bool(antenna.monopulse),
         *["risk"] * (antenna.variance > 0),
     ]
 

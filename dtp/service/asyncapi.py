@@ -13,6 +13,8 @@ from dtp.programmer.messages import (
     Event,
     Faults,
     Reading,
+    Schedule,
+    Sequence,
     Status,
     Topics,
     Trigger,
@@ -28,6 +30,8 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str | None, bool]] = {
     "manifold": (Applied, None, True),
     "calibration": (Calibration, "receive", True),
     "reading": (Reading, "receive", False),
+    "schedule": (Schedule, "receive", False),
+    "sequence": (Sequence, "send", False),
 }
 
 

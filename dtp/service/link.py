@@ -1,7 +1,6 @@
 """An MQTT connection that comes back, and whose publishing never blocks its owner."""
 
 import asyncio
-import itertools
 import logging
 import math
 import random
@@ -28,6 +27,8 @@ _KEEPALIVE_SECONDS = 5  # a silent link is noticed in twice this
 _HANG_UPS, _HANG_UP_SECONDS = 3, 1.0  # so many, each so soon after sending, are no accident
 _TRY_AGAIN_SECONDS = 60.0  # the broker's limit may have been raised
 _CONNECT_SECONDS = 5.0
+_TRIAL_SECONDS = 1.0
+_QOS_1 = "QoS 1 (max_qos in Mosquitto)"
 _LEAVE_SECONDS = 0.5
 _BACKOFF_SECONDS = (0.05, 2.0)
 _IN_FLIGHT = 20  # Mosquitto's own default
@@ -38,6 +39,8 @@ class Outgoing(NamedTuple):
     topic: str
     payload: str
     retain: bool = False
+    is_ending: bool = False
+    """Whether it is a trigger's final word, going out for the first time."""
 
 
 def _excuse_closed_sockets(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -50,7 +53,8 @@ class Link:
     """Calls `on_message(topic, payload, retained)` straight from the socket's reader.
 
     Messages go out in order, at QoS 1. Those not acknowledged are sent again after a reconnect.
-    The broker may deny reading the `optional` topics.
+    The broker may deny reading the `optional` topics. Of the topics in `once`, only the retained
+    message is read, at each connection.
     """
 
     def __init__(
@@ -62,13 +66,22 @@ class Link:
         will: Outgoing | None = None,
         *,
         on_too_large: Callable[[Outgoing, str], None] = lambda message, why: None,
+        on_acknowledged: Callable[[Outgoing], None] = lambda message: None,
         optional: Collection[str] = (),
+        once: Sequence[str] = (),
     ) -> None:
-        self._on_too_large, self._optional = on_too_large, optional
-        self._strikes, self._largest_sent, self._sent_at = 0, 0, 0.0
-        self._too_large, self._too_large_until = math.inf, 0.0
-        self.broker, self._topics, self._will = broker, topics, will
-        self._on_message, self._on_change = on_message, on_change
+        self.broker = broker
+        self._topics = topics
+        self._optional = optional
+        self._once = once
+        self._will = will
+        self._on_message = on_message
+        self._on_change = on_change
+        self._on_too_large = on_too_large
+        self._on_acknowledged = on_acknowledged
+        self._strikes = self._largest_sent = 0
+        self._sent_at = self._too_large_until = 0.0
+        self._too_large = math.inf
         self._identifier = f"dtp-{secrets.token_hex(8)}"
         self._waiting: deque[Outgoing] = deque()
         self._in_flight: dict[asyncio.Task[None], Outgoing] = {}
@@ -76,16 +89,23 @@ class Link:
         self.connected = asyncio.Event()
         self.connections = self.dropped = 0
 
-    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
+    def publish(
+        self, topic: str, payload: str, retain: bool = False, is_ending: bool = False
+    ) -> None:
         if len(self._waiting) >= MAX_WAITING:
             self._waiting.popleft()
             self.dropped += 1
-        self._waiting.append(Outgoing(topic, payload, retain))
+        self._waiting.append(Outgoing(topic, payload, retain, is_ending))
         self._send()
 
-    def withdraw(self, unwanted: Callable[[Outgoing], bool]) -> None:
-        """Take back messages that are not yet sent."""
-        self._waiting = deque(itertools.filterfalse(unwanted, self._waiting))
+    def withdraw(self, unwanted: Callable[[Outgoing], bool]) -> list[Outgoing]:
+        """Take back messages that are not yet sent, and return them."""
+        withdrawn: list[Outgoing] = []
+        kept: deque[Outgoing] = deque()
+        for message in self._waiting:
+            (withdrawn if unwanted(message) else kept).append(message)
+        self._waiting = kept
+        return withdrawn
 
     async def flush(self, seconds: float) -> None:
         """Wait, for so long at most, until the broker has all that was published."""
@@ -105,7 +125,9 @@ class Link:
                     if read_again:
                         await client.subscribe(read_again, 1, timeout=math.inf)
                     # They may follow the subscription's acknowledgement, but not a later one.
-                    await client.unsubscribe(f"{self._topics[0]}/none", timeout=math.inf)
+                    is_once = read_again is not None and read_again in self._once
+                    left = str(read_again) if is_once else f"{self._topics[0]}/none"
+                    await client.unsubscribe(left, timeout=math.inf)
                     return True
         return False
 
@@ -145,6 +167,8 @@ class Link:
         if not task.cancelled() and task.exception() is None:
             if (sent := self._in_flight.pop(task, None)) and len(sent.payload) > self._largest_sent:
                 self._largest_sent = len(sent.payload)
+            if sent:
+                self._on_acknowledged(sent)
             self._send()
 
     async def run(self, patient: bool = True) -> None:
@@ -184,6 +208,10 @@ class Link:
                 f"{self.broker} has no trusted certificate ({cause.verify_message}); {advice}",
                 True,
             )
+        if not isinstance(cause, ConnectionRefusedError) and (
+            feature := await self._missing_feature()
+        ):
+            return self._lacks(feature), True
         detail = str(error) or "it did not answer"
         if not isinstance(cause, ConnectionRefusedError) and self.broker.tls:
             if alert := await asyncio.to_thread(self.broker.certificate_alert, _LEAVE_SECONDS):
@@ -194,8 +222,34 @@ class Link:
             detail += "; it may not speak TLS on this port"
         return f"cannot reach the broker at {self.broker}: {detail}", False
 
-    def _new_client(self) -> aiomqtt.Client:
-        on_message, topics = self._on_message, self._topics
+    def _lacks(self, feature: str) -> str:
+        return f"the broker at {self.broker} does not allow {feature}, which dtp needs"
+
+    async def _missing_feature(self) -> str | None:
+        """MQTT 3.1.1 has no way to refuse a will's options, so a broker hangs up on them."""
+        if self._will is None or self.connections or not await self._is_let_in(None):
+            return None
+        topic, payload = self._will[:2]
+        features = (
+            (
+                aiomqtt.Will(topic, payload, 0, True),
+                "retained messages (retain_available in Mosquitto)",
+            ),
+            (aiomqtt.Will(topic, payload, 1, False), _QOS_1),
+        )
+        for will, feature in features:
+            if not await self._is_let_in(will):
+                return feature if await self._is_let_in(None) else None
+        return None
+
+    async def _is_let_in(self, will: aiomqtt.Will | None) -> bool:
+        with suppress(aiomqtt.MqttError, OSError):
+            async with asyncio.timeout(_TRIAL_SECONDS), self._new_client(will):
+                return True
+        return False
+
+    def _new_client(self, will: aiomqtt.Will | None) -> aiomqtt.Client:
+        on_message, topics = self._on_message, {*self._topics, *self._once}
 
         class Dispatcher(asyncio.Queue[aiomqtt.Message]):
             """Stands in for aiomqtt's queue, which is unbounded or drops the newest message."""
@@ -207,7 +261,7 @@ class Link:
                     except Exception:
                         log.exception("a message on %s was not handled", message.topic.value)
 
-        broker, will = self.broker, self._will
+        broker = self.broker
         client = aiomqtt.Client(
             broker.host,
             broker.port,
@@ -219,7 +273,7 @@ class Link:
             clean_session=True,
             keepalive=_KEEPALIVE_SECONDS,
             timeout=math.inf,
-            will=aiomqtt.Will(will.topic, will.payload, 1, will.retain) if will else None,
+            will=will,
             queue_type=Dispatcher,
             logger=_client_log,
             max_inflight_messages=_IN_FLIGHT,
@@ -229,16 +283,18 @@ class Link:
         return client
 
     async def _session(self) -> None:
-        client, leaving = self._new_client(), AsyncExitStack()
+        will = self._will and aiomqtt.Will(*self._will[:2], 1, self._will.retain)
+        client, leaving = self._new_client(will), AsyncExitStack()
         try:
             async with asyncio.timeout(_CONNECT_SECONDS):
                 await leaving.enter_async_context(client)
-                for topic in self._topics:  # in turn, so retained messages arrive in this order
-                    if (await client.subscribe(topic, 1, timeout=math.inf))[0] == 0x80:
-                        denial = f"the broker at {self.broker} denies reading {topic}"
-                        if topic not in self._optional:
-                            raise BrokerError(denial)
-                        log.warning("%s", denial)
+                for topic in (
+                    *self._once,
+                    *self._topics,
+                ):  # in turn, so retained ones keep this order
+                    await self._subscribe(client, topic)
+                for topic in self._once:
+                    await client.unsubscribe(topic, timeout=math.inf)
             self.connections += 1
             self.connected.set()
             self._on_change(True)
@@ -251,6 +307,16 @@ class Link:
             with suppress(aiomqtt.MqttError, TimeoutError):
                 async with asyncio.timeout(_LEAVE_SECONDS):
                     await leaving.aclose()
+
+    async def _subscribe(self, client: aiomqtt.Client, topic: str) -> None:
+        granted = (await client.subscribe(topic, 1, timeout=math.inf))[0]
+        if granted == 0:
+            raise BrokerError(self._lacks(_QOS_1))
+        if granted == 0x80:
+            denial = f"the broker at {self.broker} denies reading {topic}"
+            if topic not in self._optional:
+                raise BrokerError(denial)
+            log.warning("%s", denial)
 
     def _disconnected(self) -> None:
         if self._client:

@@ -9,9 +9,18 @@ from dtp.base.errors import InputError
 from dtp.base.writing import check_writable
 
 log = logging.getLogger(__name__)
-RECORD_VERSION = 2
-"""A record says version 2 from its first line that needs it, so older readers take the rest."""
+RECORD_VERSION = 3
+"""A record says a newer version from its first line that needs it, so older readers take the rest."""
+_NEEDS_VERSION_3 = ('"track":', '"calibrate":', '"frequency_hz":', '"active":', '"time_s":')
 _NEEDS_VERSION_2 = {"calibration": "", "reading": "", "fault": '"stuck_on"', "trigger": '"adapt":'}
+
+
+def _version_for(kind: str, message_json: str) -> int:
+    if kind == "schedule" or (
+        kind == "trigger" and any(key in message_json for key in _NEEDS_VERSION_3)
+    ):
+        return 3
+    return 2 if kind in _NEEDS_VERSION_2 and _NEEDS_VERSION_2[kind] in message_json else 1
 
 
 class Recorder:
@@ -36,10 +45,12 @@ class Recorder:
         self.write("start", json.dumps({"version": 1, "table": str(table_path.resolve())}))
 
     def write(self, kind: str, message_json: str) -> None:
-        sign = _NEEDS_VERSION_2.get(kind)
-        if sign is not None and self._version < RECORD_VERSION and sign in message_json:
-            self._version = RECORD_VERSION
-            self.write("start", json.dumps({"version": RECORD_VERSION, "continues": True}))
+        if (
+            self._version < RECORD_VERSION
+            and (version := _version_for(kind, message_json)) > self._version
+        ):
+            self._version = version
+            self.write("start", json.dumps({"version": version, "continues": True}))
         line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'
         try:
             if not self._file.closed:

@@ -61,14 +61,22 @@ def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
         return runner.run(work)
 
 
-def run_until_signalled(work: Coroutine[Any, Any, None]) -> None:
-    """Run a service. Ctrl-C and SIGTERM cancel it, and it then ends without an error."""
+def run_interruptibly(work: Coroutine[Any, Any, _Result]) -> _Result:
+    """Ctrl-C and SIGTERM cancel the work, so that it can tidy up; then `KeyboardInterrupt` follows."""
 
-    async def main() -> None:
+    async def main() -> _Result:
         task = asyncio.create_task(work)
         for number in (signal.SIGINT, signal.SIGTERM) if sys.platform != "win32" else ():
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
+        return await task
 
-    run_async(main())
+    try:
+        return run_async(main())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
+
+
+def run_until_signalled(work: Coroutine[Any, Any, None]) -> None:
+    """Run a service. Ctrl-C and SIGTERM end it without an error."""
+    with suppress(KeyboardInterrupt):
+        run_interruptibly(work)

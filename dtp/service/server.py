@@ -1,21 +1,24 @@
-"""The programmer as an MQTT service: it drives the controller from a link, a thread and a timer."""
+"""The programmer as an MQTT service: it drives the controller from a link, threads and a timer."""
 
 import asyncio
+import json
 import logging
 import math
 import time
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
+from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
 from dtp.model.table import Table
-from dtp.programmer.actions import Action, Job, Note, Publish, Stop
+from dtp.programmer.actions import Action, Driver, Job, Note, Publish, Stop
 from dtp.programmer.controller import Controller
 from dtp.programmer.inbox import Inbox
-from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Event, Status, Topics
-from dtp.search.online.allowance import Allowance
+from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Status, Topics, parse
 from dtp.search.warmup import one_blas_thread
 from dtp.service.broker import Broker
+from dtp.service.delivery import DeliveryCheck
+from dtp.service.lanes import Lanes, process_count
 from dtp.service.link import Link, Outgoing
 from dtp.service.recorder import Recorder
 from dtp.service.rivals import HEARTBEAT_SECONDS, find_programmer, status_in, yielding_to
@@ -30,9 +33,10 @@ _TURNS_BETWEEN_TRIGGERS = 30  # in a backlog, acknowledgements come between them
 # about a millisecond in place first.
 _SMALL_ARRAY, _HEAD_START_EVALUATIONS = 256, 10_000
 _GOODBYE_SECONDS = 0.5  # a stop should feel prompt even if the broker is gone
+_RECORDED_KINDS = {"control": "word", "event": "event"}
 
 
-class Service:
+class Service(Driver):
     def __init__(
         self,
         table: Table,
@@ -42,32 +46,48 @@ class Service:
         deadline_ms: float = DEFAULT_DEADLINE_MS,
         recorder: Recorder | None = None,
     ) -> None:
-        self._table, self._recorder = table, recorder
+        self._table = table
+        self._recorder = recorder
         self._topics = topics = Topics.under(prefix)
-        self._controller = Controller(table, deadline_ms)
+        lanes = process_count() and process_count() + 1  # one more waits, so that none is idle
+        self._controller = Controller(table, deadline_ms, lanes=lanes)
         self._inbox = Inbox(self._controller, topics)
-        self._boots, self._rival = {self._controller.dcc.boot}, ""
+        self._lanes = Lanes(table, self._on_finished)
+        self._delivery = DeliveryCheck(self._send_trial, self._on_dropped)
         offline = Status(state="offline", boot=self._controller.dcc.boot)
+        # The hardware binds every word, so its topics come first.
+        read = [
+            *self._inbox.retained,
+            topics.status,
+            topics.reading,
+            topics.schedule,
+            topics.trigger,
+        ]
         self._link = Link(
             broker,
-            [
-                *self._inbox.retained,
-                topics.status,
-                topics.reading,
-                topics.trigger,
-            ],  # the hardware binds every word
+            read,
             self._on_message,
             self._on_link,
             Outgoing(topics.status, offline.model_dump_json(exclude_none=True), True),
             on_too_large=self._on_too_large,
+            on_acknowledged=self._on_acknowledged,
             optional=set(topics) - {topics.fault, topics.trigger},
+            once=[topics.control],
         )
         self.online = self._link.connected
-        self._allowances: dict[Job, Allowance] = {}
+        self._boots = {self._controller.dcc.boot}
+        self._rival = ""
+        self._retained_word: ControlWord | None = None
+        self._has_read_back = False
+        """Whether it has been checked, on this connection, that the broker keeps a word."""
         self._timer: asyncio.TimerHandle | None = None
-        self._backlog, self._unconfirmed = asyncio.Event(), asyncio.Event()
-        self._heartbeat = self._refused_seq = 0
-        self._busy_until, self._leaving = 0.0, False
+        self._backlog = asyncio.Event()
+        self._unconfirmed = asyncio.Event()
+        self._first_word_sent = asyncio.Event()
+        self._heartbeat = 0
+        self._dropped_revision: tuple[object, object] | None = None
+        self._busy_until = 0.0
+        self._leaving = False
 
     async def run(self) -> None:
         """Serve until cancelled, then say goodbye."""
@@ -77,13 +97,13 @@ class Service:
         self._loop = asyncio.get_running_loop()
         self._started, self._started_unix = time.monotonic(), time.time()
         self._elder: asyncio.Future[Status] = self._loop.create_future()
-        with one_blas_thread(), ThreadPoolExecutor(1, "search") as self._searcher:
-            self._searcher.submit(int).result()  # start its thread before the first trigger
+        with one_blas_thread(), self._lanes:
             async with in_background(self._link.run()) as link:
                 try:
                     async with (
                         in_background(self._skip_backlogs()),
                         in_background(self._confirm_retained()),
+                        in_background(self._read_back()),
                         in_background(self._beat()),
                     ):
                         ends: list[asyncio.Future[Any]] = [link, self._elder]
@@ -111,9 +131,14 @@ class Service:
             return
         if topic == self._topics.status:
             return None if retained else self._on_status(payload)
+        if topic == self._topics.control:
+            with suppress(InputError):
+                self._retained_word = parse(ControlWord, payload)
+            return
         backlog = self._backlog.is_set() or now - self._busy_until < _IDLE_SECONDS
         hold = topic == self._topics.trigger and (backlog or not self.online.is_set())
-        self._do(self._inbox.receive(topic, payload, retained, now, hold))
+        actions = self._inbox.receive(topic, payload, retained, now, hold)
+        self._do(actions, is_aside=topic == self._topics.reading)
         if hold:
             self._backlog.set()
         elif topic in self._inbox.retained and not retained:
@@ -127,7 +152,9 @@ class Service:
                 self._boots.add(dcc.boot)
                 self._do(self._controller.reconnected())
             self._publish_status("online")
-        elif status and status.boot not in self._boots:
+        elif status and status.boot in self._boots:
+            self._delivery.heard_status(payload)
+        elif status:
             self._rival = status.boot or ""
             if (status.started or 0, self._rival) < (self._started_unix, dcc.boot):
                 self._elder.set_result(status)
@@ -136,26 +163,66 @@ class Service:
                 self._publish_status("online")
 
     def _on_link(self, connected: bool) -> None:
+        controller, retained = self._controller, self._retained_word
+        self._retained_word = None
+        self._delivery.reset()
         if not connected:
+            self._has_read_back = False
             return self._inbox.disconnected()
         log.info("Online at %s; triggers go to %s.", self._link.broker, self._topics.trigger)
-        self._link.withdraw(self._is_outdated)
-        self._do(self._controller.reconnected())
+        actions = self._withdraw_outdated(retained)
+        if retained and retained.boot not in self._boots:
+            actions += controller.inherit(retained, time.perf_counter())
+        if retained is None or controller.dcc.latest:
+            actions += controller.reconnected()
+        self._do(actions)
         self._publish_status("online")
         self._unconfirmed.set()
 
-    def _is_outdated(self, message: Outgoing) -> bool:
-        if message.topic != self._topics.control:
-            return message.topic == self._topics.status
-        return self._controller.is_outdated(ControlWord.model_validate_json(message.payload))
+    def _withdraw_outdated(self, retained: ControlWord | None) -> list[Action]:
+        """Words that waited out an outage. One up to the `retained` word had got through."""
+        controller, topics = self._controller, self._topics
+
+        def is_outdated(message: Outgoing) -> bool:
+            if message.topic != topics.control:
+                return message.topic == topics.status
+            return controller.is_outdated(ControlWord.model_validate_json(message.payload))
+
+        actions = []
+        why = "a fault or a calibration changed the array while its word waited for the broker"
+        for message in self._link.withdraw(is_outdated):
+            if message.is_ending:
+                word = ControlWord.model_validate_json(message.payload)
+                if not (retained and retained.boot == word.boot and retained.seq >= word.seq):
+                    actions += controller.undelivered(word, "stale", why)
+        return actions
+
+    def _on_acknowledged(self, message: Outgoing) -> None:
+        if message.topic in (self._topics.control, self._topics.sequence, self._topics.calibration):
+            self._delivery.acknowledged(message)
+        if message.topic == self._topics.control and not self._has_read_back:
+            self._has_read_back = True
+            self._first_word_sent.set()
+
+    def _on_dropped(self, message: Outgoing) -> None:
+        why = (
+            f"a message of {len(message.payload):,} bytes on {message.topic} is too large for the "
+            f"broker at {self._link.broker}, which drops it in silence; raise its limit on payload "
+            "size (message_size_limit in Mosquitto)"
+        )
+        log.error("%s", why)
+        self._on_too_large(message, why)
 
     def _on_too_large(self, message: Outgoing, why: str) -> None:
-        """The rig never gets such a word, so its trigger ends in an event."""
-        if message.topic == self._topics.control:
+        """The rig never gets it, so what it was to end gets an event."""
+        if message.is_ending:
             word = ControlWord.model_validate_json(message.payload)
-            if word.final and word.seq > self._refused_seq:
-                self._refused_seq = word.seq
-                self._do([Publish(Event(id=word.id, code="error", message=why))])
+            self._do(self._controller.undelivered(word, "error", why))
+        elif message.topic == self._topics.sequence:
+            head = json.loads(message.payload.partition(',"words":[')[0] + "}")
+            if (revision := (head["id"], head["revision"])) != self._dropped_revision:
+                self._dropped_revision = revision
+                self._do(self._controller.schedules.undelivered(*revision, why))
 
     async def _skip_backlogs(self) -> None:
         """Each turn of the loop reads one packet, so wait until the triggers stop coming."""
@@ -181,57 +248,69 @@ class Service:
                 if await self._link.settle(read_again=topic):
                     copy.read_again(count)
 
+    async def _read_back(self) -> None:
+        """An access list drops what it denies in silence, so check once that a word was kept."""
+        while await self._first_word_sent.wait():
+            self._first_word_sent.clear()
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            is_settled = await self._link.settle(read_again=self._topics.control)
+            word, self._retained_word = self._retained_word, None
+            if is_settled and (word is None or word.boot not in self._boots):
+                log.warning(
+                    "the word on %s cannot be read back: the broker drops it, or does not retain "
+                    "it, or denies reading it. Check its access list and its limits on size",
+                    self._topics.control,
+                )
+
     # For the controller
 
-    def _do(self, actions: list[Action]) -> None:
-        for action in actions:  # which grows as jobs end in place
-            if isinstance(action, Publish):
-                self._link.publish(
-                    getattr(self._topics, action.topic), action.payload, action.retain
-                )
-                if self._recorder and not action.repeat:
-                    kind = "word" if action.topic == "control" else "event"
-                    self._recorder.write(kind, action.payload)
-            elif isinstance(action, Job):
-                actions += self._start(action)
-            elif isinstance(action, Note):
-                self._note(action)
-            elif allowance := self._allowances.get(action.job):
-                allowance.cancelled = True
+    def _do(self, actions: list[Action], is_aside: bool = False) -> None:
+        """A trigger that comes just after work that `is_aside` is no sign of a backlog."""
+        self._carry_out(actions)
         if self._timer:
             self._timer.cancel()
-        self._busy_until = time.perf_counter()
-        delay_s = self._controller.wake_at - self._busy_until
+        now = time.perf_counter()
+        self._busy_until = self._busy_until if is_aside else now
+        delay_s = self._controller.wake_at - now
         self._timer = self._loop.call_later(delay_s, self._wake) if delay_s < math.inf else None
 
     def _wake(self) -> None:
-        self._do(self._controller.wake(time.perf_counter()))
+        if not self._leaving:
+            self._do(self._controller.wake(time.perf_counter()))
 
-    def _start(self, job: Job) -> list[Action]:
-        small = self._table.spec.antenna.size <= _SMALL_ARRAY
-        if job.kind == "lookup" or (job.kind == "search" and small):
-            found = _outcome(job, Allowance(job.deadline, cut_after=_HEAD_START_EVALUATIONS))
-            if job.kind == "lookup" or isinstance(found, Exception) or found.verdict.acceptable:
-                return self._controller.finished(job, found, time.perf_counter())
-
-        def finished(future: asyncio.Future[Any]) -> None:
-            del self._allowances[job]
-            self._do(self._controller.finished(job, future.result(), time.perf_counter()))
-
-        self._allowances[job] = allowance = Allowance(job.deadline)
-        self._loop.run_in_executor(self._searcher, _outcome, job, allowance).add_done_callback(
-            finished
-        )
+    def _publish(self, action: Publish) -> list[Action]:
+        message = action.message
+        is_ending = isinstance(message, ControlWord) and message.final and not action.repeat
+        topic = getattr(self._topics, action.topic)
+        self._link.publish(topic, action.payload, action.retain, is_ending)
+        if self._recorder and not action.repeat and action.topic in _RECORDED_KINDS:
+            self._recorder.write(_RECORDED_KINDS[action.topic], action.payload)
         return []
 
-    def _note(self, note: Note) -> None:
+    def _start(self, job: Job) -> list[Action]:
+        is_short = job.kind in ("lookup", "null")
+        if is_short or (job.kind == "search" and self._table.spec.antenna.size <= _SMALL_ARRAY):
+            found = job.outcome(Allowance(job.deadline, cut_after=_HEAD_START_EVALUATIONS))
+            if is_short or isinstance(found, Exception) or found.verdict.acceptable:
+                return self._controller.finished(job, found, time.perf_counter())
+        self._lanes.start(job)
+        return []
+
+    def _stop(self, action: Stop) -> None:
+        self._lanes.stop(action.job)
+
+    def _on_finished(self, job: Job, outcome: Any) -> None:
+        actions = self._controller.finished(job, outcome, time.perf_counter())
+        self._do(actions, is_aside=job.kind in ("track", "schedule"))
+
+    def _note(self, action: Note) -> None:
         dtlu = self._controller.dtlu
-        if note.kind == "fault":
+        if action.kind == "fault":
             log.info("Failed elements: %d. Stuck on: %d.", len(dtlu.failed), len(dtlu.stuck_on))
-        elif note.kind == "calibration":
+        elif action.kind == "calibration":
             log.info("A calibration is in force.")
         if self._recorder:
-            self._recorder.write(note.kind, note.to_json())
+            self._recorder.write(action.kind, action.to_json())
 
     # The status
 
@@ -242,9 +321,23 @@ class Service:
             if self.online.is_set():
                 self._publish_status("online")
 
+    def _send_trial(self, size: int) -> None:
+        if size:
+            self._link.publish(self._topics.status, self._status("online").ljust(size - 1) + " ")
+        else:
+            self._publish_status("online")
+
     def _publish_status(self, state: str) -> None:
+        self._delivery.sent_plain_status()
+        self._link.publish(self._topics.status, self._status(state), True)
+
+    def _status(self, state: str) -> str:
         spec, link, controller = self._table.spec, self._link, self._controller
-        links = {"reconnects": max(link.connections - 1, 0), "dropped": link.dropped}
+        more = {
+            "reconnects": max(link.connections - 1, 0),
+            "dropped": link.dropped,
+            "schedules": controller.schedules.standing,
+        }
         status = {
             "state": state,
             "boot": controller.dcc.boot,
@@ -262,18 +355,7 @@ class Service:
             "failed": controller.dtlu.failed,
             "stuck_on": controller.dtlu.stuck_on,
             "calibrations": controller.calibrations,
-            "counters": controller.statistics.counters | links,
+            "counters": controller.statistics.counters | more,
             "latency_ms": controller.statistics.latency_ms(),
         }
-        link.publish(self._topics.status, Status.model_validate(status).model_dump_json(), True)
-
-
-def _outcome(job: Job, allowance: Allowance) -> Any:
-    """The job's result or its error: either ends the trigger, and the service goes on."""
-    try:
-        return job.work(allowance)
-    except InputError as error:
-        return error
-    except Exception as error:
-        log.exception("a trigger could not be solved")
-        return error
+        return Status.model_validate(status).model_dump_json()

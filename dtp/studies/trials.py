@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
     seconds: Sequence[float] = ()
     values: Sequence[float] = ()
     weights: Complexes | None = None
+    met: Sequence[bool] = ()
+    """At each point of the curve, whether the best set met the demand."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,9 @@ class Thinning:
             method = method.replace(threads=1)
         budget: dict[str, Any] = {"seconds": self.seconds, "evaluations": self.evaluations}
         design = thin(self.spec, algorithm=method, seed=seed, **budget)
-        steps, seconds, values = zip(*design.convergence, strict=True)
+        steps, seconds, values, met = zip(*design.convergence, strict=True)
         weights = design.verdict.pattern.weights
-        return Outcome(design.objective_db, design.acceptable, steps, seconds, values, weights)
+        return Outcome(design.objective_db, design.acceptable, steps, seconds, values, weights, met)
 
 
 @dataclass
@@ -87,10 +89,13 @@ def run_trials(
     jobs = [(index, seed) for index, trials in enumerate(all_trials) for seed in trials.seeds]
     jobs.sort(key=lambda job: job[1])  # mixing the cases steadies the estimate of time left
     outcomes = {}
-    with LocalWorkers([trials.run for trials in all_trials], workers) as pool:
-        for job, outcome in pool.run(_run_one, jobs):
-            outcomes[job] = outcome
-            if on_progress:
-                on_progress(len(outcomes), len(jobs))
-    for index, trials in enumerate(all_trials):
-        trials.outcomes = [outcomes[index, seed] for seed in trials.seeds]
+    try:
+        with LocalWorkers([trials.run for trials in all_trials], workers) as pool:
+            for job, outcome in pool.run(_run_one, jobs):
+                outcomes[job] = outcome
+                if on_progress:
+                    on_progress(len(outcomes), len(jobs))
+    finally:  # an interrupted study keeps the runs that ended
+        for index, trials in enumerate(all_trials):
+            ended = (outcomes.get((index, seed)) for seed in trials.seeds)
+            trials.outcomes = [outcome for outcome in ended if outcome]

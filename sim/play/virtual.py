@@ -11,11 +11,11 @@ from functools import partial
 
 import numpy as np
 
+from dtp.base.allowance import Allowance
 from dtp.model.table import Table
 from dtp.programmer.actions import Action, Job, Publish, Stop
 from dtp.programmer.controller import Controller
 from dtp.programmer.messages import ControlWord
-from dtp.search.online.allowance import Allowance
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
 from sim.scenario.timeline import Timeline, listen

@@ -1,6 +1,5 @@
 """Where a target or a jammer is over time, from a scenario's numbers or from a CSV file."""
 
-import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
-from dtp.base.validation import shorten
-from dtp.formats.sheets.reader import Column, by_heading, heading_words, read_sheet
+from dtp.formats.sheets.reader import by_heading, heading_words, read_sheet
+from dtp.formats.sheets.units import DEGREES, SECONDS, in_unit
 from dtp.formats.text import read_text
 from sim.scenario.schema import Mover
 
@@ -22,24 +21,6 @@ _NAMES = {
     "az": r"az|azimuth|bearing",
     "el": r"el|elev|elevation",
 }
-_SECONDS = {
-    r"s|secs?|seconds?": 1.0,
-    r"ms|msec|milliseconds?": 1e-3,
-    r"[uµμ]s|usec|microseconds?": 1e-6,
-    r"ns|nanoseconds?": 1e-9,
-    r"min|minutes?": 60.0,
-    r"h|hr|hours?": 3600.0,
-}
-_DEGREES = {
-    r"deg|degrees?|°": 1.0,
-    r"rad|radians?": math.degrees(1),
-    r"mrad|milliradians?": math.degrees(1e-3),
-    r"[uµμ]rad|microradians?": math.degrees(1e-6),
-    r"mdeg": 1e-3,
-}
-_OTHER_UNITS = re.compile(
-    r"mils?|gon|grads?|arc(min|sec)|[ck]?m|ft|days?|frames?|samples?|ticks?|rev|turns?"
-)
 
 
 class Track(NamedTuple):
@@ -66,21 +47,6 @@ def _column_named(heading: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def _in_unit(path: Path, column: Column, units: dict[str, float]) -> Floats:
-    """With no unit named, it is the first of `units`."""
-    words = heading_words(column.heading)
-    factors = {
-        factor for names, factor in units.items() for word in words if re.fullmatch(names, word)
-    }
-    unknown = re.search(r"[(\[]\s*\w", column.heading) and not factors
-    if len(factors) > 1 or unknown or any(map(_OTHER_UNITS.fullmatch, words)):
-        known = "s, ms, us, ns, min or h" if units is _SECONDS else "deg, rad or mrad"
-        raise InputError(
-            f"{path}: the unit of the column {shorten(column.heading)} is unclear; use {known}"
-        )
-    return column.values * (factors.pop() if factors else 1.0)
-
-
 def read_track(path: Path) -> Track:
     recognise = by_heading(_column_named, "time", "az")
     sheet = read_sheet(path, read_text(path, _MOST_MEGABYTES), recognise, MOST_ROWS)
@@ -91,9 +57,9 @@ def read_track(path: Path) -> Track:
                 f"{path}: needs a header that names time_s, az_deg and, if wanted, el_deg"
             )
         columns = dict(zip(_NAMES, columns.values(), strict=False))
-    time_s = _in_unit(path, columns["time"], _SECONDS)
+    time_s = in_unit(path, columns["time"], SECONDS)
     az_deg, el_deg = (
-        (_in_unit(path, columns[name], _DEGREES) + 180) % 360 - 180
+        (in_unit(path, columns[name], DEGREES) + 180) % 360 - 180
         if name in columns
         else np.zeros(len(time_s))
         for name in ("az", "el")

@@ -16,12 +16,12 @@ from hypothesis.stateful import (
 )
 
 import dtp
+from dtp.base.allowance import Allowance
 from dtp.programmer.actions import Job, Publish, Stop
 from dtp.programmer.bookkeeping import ENDINGS, RetainedCopy
 from dtp.programmer.controller import Controller
 from dtp.programmer.inbox import Inbox
 from dtp.programmer.messages import Topics
-from dtp.search.online.allowance import Allowance
 from lookup_tables import build_table
 
 TOPICS = Topics.under("dtp")

@@ -15,7 +15,7 @@ Pair = tuple[float, float]
 
 
 @allocating_inner_kernel
-def _cut_maxima(field: Field, v: float, scale: float, lobe: float) -> Floats:
+def cut_maxima(field: Field, v: float, scale: float, lobe: float) -> Floats:
     """Rows of power, u and v. Even steps of angle serve heights too."""
     count, rim = int(8 * math.pi * scale / lobe) + 2, height(0.0, v)
     found, kept = np.empty((count, 3)), 0
@@ -41,7 +41,7 @@ def high_sidelobes(
     beam = peaks.beam_peak(field, (u, v), scale, lobes, coverage.linear)
     least = 0.85 * floor * reference  # the first estimates can be this low
     if coverage.linear:
-        found, step = _cut_maxima(field, v, scale, lobes[0]), (lobes[0] / 16, 0.0)
+        found, step = cut_maxima(field, v, scale, lobes[0]), (lobes[0] / 16, 0.0)
     else:
         found = peaks.local_maxima(field, coverage.gains[index], scale, coverage.rings, least)
         step = field.step_u / 2, field.step_v / 2

@@ -50,7 +50,7 @@ class Field(NamedTuple):
 
 
 @inner_kernel
-def _turn(cycles: float) -> tuple[np.float32, np.float32]:
+def turn(cycles: float) -> tuple[np.float32, np.float32]:
     """Cosine and sine from a series in the half angle; unlike libm's, it vectorises."""
     x = f32(cycles - np.rint(cycles)) * f32(math.pi)
     q = x * x
@@ -128,7 +128,7 @@ def element_terms(
     out_re, out_im = terms[0], terms[1]
     su, sv, sw = scale * u, scale * v, scale * w
     for k in range(len(x)):
-        c, s = _turn(x[k] * su + y[k] * sv + z[k] * sw)
+        c, s = turn(x[k] * su + y[k] * sv + z[k] * sw)
         out_re[k] = gain * (weights[k].real * c - weights[k].imag * s)
         out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
     if element.kind != EMBEDDED:
@@ -296,7 +296,7 @@ def steering_weights(points: Floats, u: float, v: float) -> Complexes:
     x, y, z, w = points[0], points[1], points[2], height(u, v)
     weights = np.empty(len(x), np.complex64)
     for k in range(len(x)):
-        c, s = _turn(-(x[k] * u + y[k] * v + z[k] * w))
+        c, s = turn(-(x[k] * u + y[k] * v + z[k] * w))
         weights[k] = complex(c, s)
     return weights
 

@@ -3,7 +3,8 @@
 The errors add a circular normal field, so each direction's amplitude is Rician. A risk is the
 expected number of separate patches that pass the limit. It is counted on a grid of samples, as
 those that pass while the one before them on each axis does not, after Rice's rate of crossings.
-`a` and `b` are the amplitude and its limit, over the spread of one component of the added field.
+`a` and `b` are the amplitude and its limit, over the standard deviation of one component of
+the added field.
 """
 
 import math
@@ -11,14 +12,25 @@ import math
 import numpy as np
 
 from dtp.antenna.kernels.fields import Field, height, noise_gain, power
-from dtp.antenna.kernels.sectors import Resolution, beam_at, measuring_counts
+from dtp.antenna.kernels.sectors import (
+    AZ_HIGH,
+    AZ_LOW,
+    EL_HIGH,
+    EL_LOW,
+    SCALE_HIGH,
+    SCALE_LOW,
+    Resolution,
+    beam_at,
+    measuring_counts,
+)
 from dtp.base.arrays import Floats
 from dtp.base.compilation import inner_kernel, kernel, leaf_kernel
 
-SAFE_SPREADS = 5.5
+SAFE_DEVIATIONS = 5.5
 """A level so far below its limit passes it once in fifty million."""
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _SAMPLES_A_GAIN = 3  # the added power changes slowly, and takes a direct sum
+_CHANCE, _HAZARD = 3, 4  # the fields of a sample, after the three of its wave vector
 _PEAK_CURVATURE = 1.5  # of a sidelobe, over that of the added field: 1 to 3, and low is cautious
 
 
@@ -42,13 +54,16 @@ def passing(a: float, b: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def _new_share(here: Floats, before: Floats, spread: Floats) -> float:
+def _new_share(here: Floats, before: Floats, slope_covariance: Floats) -> float:
     """Of the units that pass here, those that do not at the sample before."""
     squared = 0.0
     for m in range(3):
         for n in range(3):
-            squared += (here[m] - before[m]) * spread[m, n] * (here[n] - before[n])
-    rise, noise = math.log(here[3] / before[3]), max(here[4] * math.sqrt(max(squared, 0.0)), 1e-9)
+            squared += (here[m] - before[m]) * slope_covariance[m, n] * (here[n] - before[n])
+    rise, noise = (
+        math.log(here[_CHANCE] / before[_CHANCE]),
+        max(here[_HAZARD] * math.sqrt(max(squared, 0.0)), 1e-9),
+    )
     z = rise / noise
     upward = rise * math.erfc(-z / math.sqrt(2)) / 2 + noise * math.exp(-z * z / 2) / _ROOT_TWO_PI
     steady = min(max(rise, 0.0), upward)
@@ -57,10 +72,10 @@ def _new_share(here: Floats, before: Floats, spread: Floats) -> float:
 
 
 @kernel
-def weight_spread(field: Field) -> tuple[float, Floats]:
+def weight_moments(field: Field) -> tuple[float, Floats]:
     """The weights' summed power, and the covariance of the phase slopes that it gives."""
     points, weights = field.sources.points, field.sources.weights
-    total, means, spread = 1e-30, np.empty(3), np.empty((3, 3))
+    total, means, slope_covariance = 1e-30, np.empty(3), np.empty((3, 3))
     for k in range(len(weights)):
         total += weights[k].real ** 2 + weights[k].imag ** 2
     for m in range(3):
@@ -70,39 +85,44 @@ def weight_spread(field: Field) -> tuple[float, Floats]:
                 moment = (weights[k].real ** 2 + weights[k].imag ** 2) * points[m, k]
                 first, second = first + moment, second + moment * points[n, k]
             means[m] = first / total
-            spread[m, n] = spread[n, m] = 4 * math.pi**2 * (second / total - means[m] * means[n])
-    return total, spread
+            slope_covariance[m, n] = slope_covariance[n, m] = (
+                4 * math.pi**2 * (second / total - means[m] * means[n])
+            )
+    return total, slope_covariance
 
 
 @kernel
 def sector_risk(
     field: Field,
+    sum_field: Field,
     sector: Floats,
     limit: float,
     scan_uv: tuple[float, float],
     lobes: Resolution,
     imbalance: float,
-    spread: Floats,
+    slope_covariance: Floats,
     variance: float,
 ) -> float:
-    """`variance` is that of a relative error.
+    """The expected number of patches of a sector that pass `limit`, an amplitude over the sum beam.
 
-    Another frequency mostly sees the same patches at other angles. So only the sector's outer
-    edges, which sweep on into new ones, count again.
+    `variance` is that of an element's relative error. Another frequency mostly sees the same
+    patches at other angles, so only the sector's outer edges, which sweep on, count again.
     """
     across, up, scales = measuring_counts(sector, lobes)
     samples, risk = np.empty((2, up, across, 5)), 0.0  # the wave vector, the chance, the hazard
     unit = 1.0
     for k in range(scales):
-        scale = sector[4] + (sector[5] - sector[4]) * k / max(scales - 1, 1)
+        scale = sector[SCALE_LOW] + (sector[SCALE_HIGH] - sector[SCALE_LOW]) * k / max(
+            scales - 1, 1
+        )
         beam_u, beam_v = beam_at(scan_uv, scale)
-        beam = math.sqrt(power(field, beam_u, beam_v, scale))
+        beam = math.sqrt(power(sum_field, beam_u, beam_v, scale))
         now, earlier = samples[k % 2], samples[1 - k % 2]
         for j in range(up):
-            el = sector[2] + (sector[3] - sector[2]) * j / max(up - 1, 1)
+            el = sector[EL_LOW] + (sector[EL_HIGH] - sector[EL_LOW]) * j / max(up - 1, 1)
             top = up > 1 and ((j == 0 and el < 0) or (j == up - 1 and el > 0))
             for i in range(across):
-                az = sector[0] + (sector[1] - sector[0]) * i / max(across - 1, 1)
+                az = sector[AZ_LOW] + (sector[AZ_HIGH] - sector[AZ_LOW]) * i / max(across - 1, 1)
                 side = (i == 0 and az < 0) or (i == across - 1 and az > 0)
                 if k and not (side or top):
                     continue
@@ -112,15 +132,23 @@ def sector_risk(
                         math.sqrt(variance * noise_gain(field, u, v, scale, imbalance) / 2) + 1e-15
                     )
                 here[0], here[1], here[2] = scale * u, scale * v, scale * height(u, v)
-                here[3], here[4] = passing(
+                here[_CHANCE], here[_HAZARD] = passing(
                     math.sqrt(power(field, u, v, scale)) / unit, limit * beam / unit
                 )
-                if here[3] < 1e-9:
+                if here[_CHANCE] < 1e-9:
                     continue
-                along = _new_share(here, now[j, i - 1], spread) if i and (top or not k) else 1.0
-                rising = _new_share(here, now[j - 1, i], spread) if j and (side or not k) else 1.0
-                onward = _new_share(here, earlier[j, i], spread) if k else 1.0
-                risk += here[3] * along * rising * onward
+                along = (
+                    _new_share(here, now[j, i - 1], slope_covariance)
+                    if i and (top or not k)
+                    else 1.0
+                )
+                rising = (
+                    _new_share(here, now[j - 1, i], slope_covariance)
+                    if j and (side or not k)
+                    else 1.0
+                )
+                onward = _new_share(here, earlier[j, i], slope_covariance) if k else 1.0
+                risk += here[_CHANCE] * along * rising * onward
     return risk
 
 

@@ -1,7 +1,7 @@
 """Compiled search for the highest or lowest level in a sector, across the band.
 
-A sector is a row: the two ends of azimuth and of elevation (radians) and of the frequency scale,
-then what is wanted, then the limit on amplitude.
+A sector is a row of floats, whose fields are named below. A level is |F(d)|² / |B(beam)|², where
+F is the `field` that is searched and B is the sum `beam`. In the sum channel they are the same.
 """
 
 import math
@@ -18,6 +18,8 @@ Frame = tuple[float, float, float, float, float]
 Resolution = tuple[float, float, float]
 """The width of a lobe along u and along v, and the array's height."""
 SECTOR_SIZE = 8
+AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, SCALE_LOW, SCALE_HIGH, WANTED, LIMIT = range(SECTOR_SIZE)
+"""Angles are radians, scales are over the centre frequency, and the limit is an amplitude."""
 # Lobes in a deep notch are narrow. A vast one cannot be deep, and must not take long.
 _SAMPLES_PER_LOBE, _FEWEST_PER_LOBE, _MANY_SAMPLES = 8.0, 3.5, 20_000
 _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
@@ -31,7 +33,7 @@ def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
+def _merit(field: Field, beam: Field, point: Floats, wanted: int, frame: Frame) -> float:
     """Relative power, negated if the lowest is wanted."""
     u, v, scale = math.cos(point[1]) * math.sin(point[0]), math.sin(point[1]), point[2]
     level = power(field, u, v, scale)
@@ -45,16 +47,22 @@ def _merit(field: Field, point: Floats, wanted: int, frame: Frame) -> float:
         falling = power(field, u - inward * du, v - inward * dv, scale) > level
         if falling and lobes_out < _MAIN_LOBE_REACH:
             return 0.0
-    reference = frame[4] if scale == 1 else power(field, beam_u, beam_v, scale)
+    reference = frame[4] if scale == 1 else power(beam, beam_u, beam_v, scale)
     return (-level if wanted == LOWEST else level) / max(reference, 1e-30)
 
 
 @inner_kernel
 def _ascend(
-    field: Field, point: Floats, sector: Floats, steps: Floats, wanted: int, frame: Frame
+    field: Field,
+    beam: Field,
+    point: Floats,
+    sector: Floats,
+    steps: Floats,
+    wanted: int,
+    frame: Frame,
 ) -> float:
     """Move `point` to the best place near it, within the sector."""
-    best = _merit(field, point, wanted, frame)
+    best = _merit(field, beam, point, wanted, frame)
     size = 0.5
     for _ in range(200):
         moved = False
@@ -63,7 +71,7 @@ def _ascend(
             was = point[axis]
             shifted = was + (size if way & 1 else -size) * steps[axis]
             point[axis] = min(max(shifted, sector[2 * axis]), sector[2 * axis + 1])
-            merit = best if point[axis] == was else _merit(field, point, wanted, frame)
+            merit = best if point[axis] == was else _merit(field, beam, point, wanted, frame)
             if merit > best:
                 best, moved = merit, True
             else:
@@ -78,11 +86,18 @@ def _ascend(
 @leaf_kernel
 def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[int, int, int]:
     """How many samples azimuth, elevation and scale each need."""
-    lean, tilt = math.sin(max(-sector[0], sector[1])), math.sin(max(-sector[2], sector[3]))
-    density = sector[5] * per_lobe
-    az = density * (sector[1] - sector[0]) / lobes[0]
-    el = density * (sector[3] - sector[2]) * (1 / lobes[1] + lean * tilt / lobes[0])
-    scale = density * (sector[5] - sector[4]) * (lean / lobes[0] + tilt / lobes[1] + 1 + lobes[2])
+    lean, tilt = (
+        math.sin(max(-sector[AZ_LOW], sector[AZ_HIGH])),
+        math.sin(max(-sector[EL_LOW], sector[EL_HIGH])),
+    )
+    density = sector[SCALE_HIGH] * per_lobe
+    az = density * (sector[AZ_HIGH] - sector[AZ_LOW]) / lobes[0]
+    el = density * (sector[EL_HIGH] - sector[EL_LOW]) * (1 / lobes[1] + lean * tilt / lobes[0])
+    scale = (
+        density
+        * (sector[SCALE_HIGH] - sector[SCALE_LOW])
+        * (lean / lobes[0] + tilt / lobes[1] + 1 + lobes[2])
+    )
     return (
         math.ceil(az) + 1 + (az > 0),
         math.ceil(el) + 1 + (el > 0),
@@ -101,28 +116,32 @@ def measuring_counts(sector: Floats, lobes: Resolution) -> tuple[int, int, int]:
 
 @allocating_inner_kernel
 def sector_extreme(
-    field: Field, sector: Floats, scan_uv: tuple[float, float], lobes: Resolution
+    field: Field, beam: Field, sector: Floats, scan_uv: tuple[float, float], lobes: Resolution
 ) -> tuple[float, float, float, float]:
-    """Relative power, u, v and scale."""
-    wanted, counts = int(sector[6]), measuring_counts(sector, lobes)
-    frame = (*scan_uv, lobes[0], lobes[1], power(field, scan_uv[0], scan_uv[1], 1.0))
+    """The extreme level in a sector, as relative power, u, v and scale.
+
+    The sector is sampled on a grid of azimuth, elevation and scale. Each local extreme near the
+    top is climbed, and the best one is evaluated by direct summation.
+    """
+    wanted, counts = int(sector[WANTED]), measuring_counts(sector, lobes)
+    frame = (*scan_uv, lobes[0], lobes[1], power(beam, scan_uv[0], scan_uv[1], 1.0))
     steps, point, found = np.empty(3), np.empty(3), np.empty(3)
     for axis in range(3):
         steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
     merits, top = np.empty((counts[2], counts[1], counts[0])), -np.inf
     for k in range(counts[2]):
-        point[2] = scale = sector[4] + k * steps[2]
+        point[2] = scale = sector[SCALE_LOW] + k * steps[2]
         beam_u, beam_v = beam_at(scan_uv, scale)
-        inverse = 1 / max(power(field, beam_u, beam_v, scale), 1e-30)
+        inverse = 1 / max(power(beam, beam_u, beam_v, scale), 1e-30)
         for j in range(counts[1]):
-            point[1] = sector[2] + j * steps[1]
+            point[1] = sector[EL_LOW] + j * steps[1]
             flat, v = math.cos(point[1]), math.sin(point[1])
             for i in range(counts[0]):
-                point[0] = sector[0] + i * steps[0]
+                point[0] = sector[AZ_LOW] + i * steps[0]
                 if wanted == HIGHEST:
                     merit = power(field, flat * math.sin(point[0]), v, scale) * inverse
                 else:
-                    merit = _merit(field, point, wanted, frame)
+                    merit = _merit(field, beam, point, wanted, frame)
                 merits[k, j, i], top = merit, max(top, merit)
     best = -np.inf
     for cell in range(merits.size):
@@ -135,9 +154,9 @@ def sector_extreme(
             or merit < max(merits[k, j, max(i - 1, 0)], merits[k, j, min(i + 1, counts[0] - 1)])
         ):
             continue
-        point[0], point[1] = sector[0] + i * steps[0], sector[2] + j * steps[1]
-        point[2] = sector[4] + k * steps[2]
-        merit = _ascend(field, point, sector, steps, wanted, frame)
+        point[0], point[1] = sector[AZ_LOW] + i * steps[0], sector[EL_LOW] + j * steps[1]
+        point[2] = sector[SCALE_LOW] + k * steps[2]
+        merit = _ascend(field, beam, point, sector, steps, wanted, frame)
         if merit > best:
             best = merit
             found[0], found[1], found[2] = point[0], point[1], point[2]
@@ -145,5 +164,5 @@ def sector_extreme(
     if best == 0:
         return 0.0, u, v, scale
     beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
-    reference = summed_power(field, beam_u, beam_v, height(beam_u, beam_v), scale)
+    reference = summed_power(beam, beam_u, beam_v, height(beam_u, beam_v), scale)
     return summed_power(field, u, v, height(u, v), scale) / max(reference, 1e-30), u, v, scale

@@ -56,7 +56,7 @@ def survey(
     )
     found = np.zeros((2 + len(sectors), 4))
     for k in range(len(sectors)):
-        extreme = sector_extreme(field, sectors[k], scan_uv, coverage.resolution)
+        extreme = sector_extreme(field, field, sectors[k], scan_uv, coverage.resolution)
         for column in range(4):
             found[2 + k, column] = extreme[column]
     if cut_rad == NOWHERE:

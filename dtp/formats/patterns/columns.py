@@ -96,8 +96,13 @@ def _hertz(path: Path, values: Floats, words: str) -> Floats:
     return values * (values.min() >= 1e5)
 
 
+def _unpadded(heading: str) -> str:
+    """CST pads its units, as in Abs(V   )[V     ]."""
+    return re.sub(r"(?<=[(\[])\s+|\s+(?=[)\]])", "", heading.lower())
+
+
 def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Values:
-    heading, values = column.heading.lower(), column.values
+    heading, values = _unpadded(column.heading), column.values
     says_db = "db" in heading or (not heading and re.search(r"\bdb[a-z]?\b", preamble.lower()))
     if says_db and given not in (None, "db"):
         raise InputError(f"{path}: says its values are dB, but the spec says {given}")
@@ -106,7 +111,8 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
     if values.min() < 0 and not re.search(r"lin|volt|v/m", heading):
         return "db"
     if re.search(
-        r"field|amp|volt|v/m|[(\[]m?v[)\]]|\bre(theta|phi|total)|^e(theta|phi|\b|_)", heading
+        r"field|amp|volt|[va]/m|[(\[][mu]?[va][)\]]|\bre(theta|phi|total)|^e(theta|phi|\b|_)",
+        heading,
     ):
         return "field"
     falls_to_nothing = values.min() < 0.02 * values.max()  # dB would go on below zero
@@ -171,7 +177,7 @@ def _field(
 
 
 def _volts(column: Column) -> Floats:
-    prefix = re.search(r"[(\[]([mu])v", column.heading.lower())
+    prefix = re.search(r"[(\[]([mu])v", _unpadded(column.heading))
     return column.values * ({"m": 1e-3, "u": 1e-6}[prefix[1]] if prefix else 1)
 
 

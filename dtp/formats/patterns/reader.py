@@ -5,10 +5,12 @@ from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
 
+from dtp.base.errors import InputError
 from dtp.formats.foreign import refuse_foreign
 from dtp.formats.patterns import solvers
 from dtp.formats.patterns.columns import Values, read_pattern_table
 from dtp.formats.patterns.grid import PatternFile, PatternRows, to_grid
+from dtp.formats.patterns.solvers import grasp_cut
 from dtp.formats.sheets.cells import plain
 from dtp.formats.text import read_text
 
@@ -16,14 +18,24 @@ _MOST_MEGABYTES = 320  # two million rows as CST writes them
 
 
 def read_pattern(
-    path: Path, values: Values | None = None, columns: Sequence[str] = ()
+    path: Path,
+    values: Values | None = None,
+    columns: Sequence[str] = (),
+    cut_set: int | None = None,
 ) -> PatternFile:
-    return to_grid(path, _rows(path, values, columns))
+    """`values` and `columns` are for plain columns, and `cut_set` is for GRASP's cuts."""
+    return to_grid(path, _rows(path, values, columns, cut_set))
 
 
-def _rows(path: Path, values: Values | None, columns: Sequence[str]) -> PatternRows:
+def _rows(
+    path: Path, values: Values | None, columns: Sequence[str], cut_set: int | None
+) -> PatternRows:
     """On its own, so that the text is freed before the grid is made."""
     text = plain(read_text(path, _MOST_MEGABYTES))
+    if cut_set is not None:
+        if not grasp_cut.recognises(path, text):
+            raise InputError(f"{path}: is no GRASP .cut file, so give no cut_set")
+        return grasp_cut.read(path, text, cut_set)
     for module in iter_modules(solvers.__path__):
         solver = import_module(f"{solvers.__name__}.{module.name}")
         if solver.recognises(path, text):

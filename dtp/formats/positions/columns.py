@@ -33,7 +33,7 @@ _OTHER_COORDINATES = re.compile(r"\b(lat(itude)?\W+lon\w*|(r|rho|radius)\b.*\b(p
 _HOW = 'Name them x, y and z in a header, or in array.columns, such as ["skip", "x", "y"]'
 
 
-def _axis_named(heading: str) -> str | None:
+def axis_named(heading: str) -> str | None:
     words = heading_words(heading)
     axes = {axis for axis, names in _AXES.items() for word in words if re.fullmatch(names, word)}
     if len(axes) != 1 or len(words) > 5 or any(map(_NOT_A_POSITION.fullmatch, words)):
@@ -43,7 +43,7 @@ def _axis_named(heading: str) -> str | None:
 
 def recognise(headings: list[str]) -> list[str | None] | None:
     """Single letters mean east, north and up only if both E and N are there."""
-    names = [_axis_named(heading) for heading in headings]
+    names = [axis_named(heading) for heading in headings]
     if "x" in names or {"y", "z"} <= set(names):
         return names
     words = [heading_words(heading) for heading in headings]
@@ -91,13 +91,15 @@ def _counts(column: Column) -> bool:
 
 
 def unnamed_axes(path: Path, sheet: Sheet, order: Sequence[str] | None) -> dict[str, Column]:
+    """The axes, and as "element" any column that numbers the rows."""
+    index: dict[str, Column] = {}
     columns = list(sheet.columns.values())
     if order:
         if len(order) != len(columns):
             raise InputError(
                 f"{path}: has {len(columns)} columns of numbers; array.columns names {len(order)}"
             )
-        return {name: c for name, c in zip(order, columns, strict=True) if name in _AXES}
+        return {name: c for name, c in zip(order, columns, strict=True) if name != "skip"}
     if _OTHER_COORDINATES.search(sheet.preamble.lower().rpartition("\n")[2]):
         raise InputError(f"{path}: holds polar or geographic coordinates; give x, y and z")
     if sheet.unknown_header:
@@ -121,7 +123,7 @@ def unnamed_axes(path: Path, sheet: Sheet, order: Sequence[str] | None) -> dict[
                 raise InputError(
                     f"{path}: its {which} column could be an index or a coordinate. {_HOW}"
                 )
-            columns = rest
+            index, columns = {"element": columns[place]} | index, rest
     while len(columns) > 3 and not columns[-1].values.any():  # OSKAR's columns of errors
         columns.pop()
     if len(columns) > 3:
@@ -129,4 +131,4 @@ def unnamed_axes(path: Path, sheet: Sheet, order: Sequence[str] | None) -> dict[
             f"{path}: has {len(columns)} columns of numbers and no header that names x and y. "
             f"{_HOW}. With decimal commas, separate the values by semicolons or tabs"
         )
-    return dict(zip("xyz", columns, strict=False))
+    return dict(zip("xyz", columns, strict=False)) | index

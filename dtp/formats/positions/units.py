@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
+from dtp.antenna.directions import LIGHT_M_PER_S
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.sheets.reader import heading_words
 
-LIGHT_M_PER_S = 299_792_458.0
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "mil": 2.54e-5, "ft": 0.3048}
 UNIT_WORDS = {
     "m": r"m|met(?:er|re)s?",

@@ -3,43 +3,67 @@
 import io
 import math
 import re
-import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dtp.base.errors import InputError
+from dtp.base.validation import shorten, suggestion
 from dtp.formats.foreign import refuse_foreign
 from dtp.formats.sheets import cells
+from dtp.formats.sheets.workbooks import MOST_UNPACKED_MEGABYTES, check_size, workbook_text
 from dtp.formats.text import decoded, read_bytes
 
-MOST_UNPACKED_MEGABYTES = 128
-_MOST_CELLS = 1 << 22
 _WIDEST_TABLE = 8  # an array with so few rows, and more columns, holds an element in each column
 _SAMPLE = 4000  # characters of a long row, which show its separator
-_CELL_NAME = re.compile(rb"""<(?:\w+:)?(?:c|row)\s[^>]*?\br=["']([A-Za-z]{0,3})(\d{1,9})""")
 
 
-def sheet_text(path: Path, most_megabytes: int) -> str:
-    """The file as text with a row for each element. The content tells the format."""
-    return _upright(text_as_laid_out(path, most_megabytes))
+@contextmanager
+def upright_text(path: Path, most_megabytes: int, chosen: str | None = None) -> Iterator[str]:
+    """The file as text with a row for each element.
+
+    If it lies the other way, errors in the block are made to name its real line and column.
+    """
+    text = text_as_laid_out(path, most_megabytes, chosen)
+    above, long_rows = _long_rows(text)
+    if not long_rows:
+        yield text
+        return
+
+    def real_place(place: re.Match[str]) -> str:
+        column = f"column {int(place[1]) - len(above)}"
+        if not place[2]:
+            return column
+        labels = {shorten(row[0]): number for number, row in long_rows.items()}
+        lines = {str(k): number for k, number in enumerate(long_rows, 1)} | labels
+        return f"line {lines[place[2]]}, {column}" if place[2] in lines else column
+
+    try:
+        yield "\n".join([*above, *map("\t".join, zip(*long_rows.values(), strict=True))])
+    except InputError as error:
+        raise InputError(
+            re.sub(r"\bline (\d+)(?:, column ([^:]+))?", real_place, str(error))
+        ) from None
 
 
-def text_as_laid_out(path: Path, most_megabytes: int) -> str:
+def text_as_laid_out(path: Path, most_megabytes: int, chosen: str | None = None) -> str:
+    """The content tells the format. `chosen` names a workbook's sheet, or a `.mat` variable."""
     data = read_bytes(path, most_megabytes)
     readers = (
-        (b"PK\x03\x04", "an .xlsx workbook", _workbook),
+        (b"PK\x03\x04", "a workbook", workbook_text),
         (b"\x93NUMPY", "a .npy array", _numpy),
         (b"MATLAB 5", "a .mat file", _matlab),
     )
     if data.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path}: is a MATLAB 7.3 (HDF5) file; save it with the option -v7")
     for mark, kind, reader in readers:
-        if data.startswith(mark):
+        if data.startswith(mark) or (reader is _matlab and _is_matlab_4(data)):
             try:
-                return reader(path, data)
+                return reader(path, data, chosen)
             except InputError:
                 raise
             except Exception as error:  # on a damaged file, these libraries raise many kinds
@@ -51,77 +75,46 @@ def text_as_laid_out(path: Path, most_megabytes: int) -> str:
     return text
 
 
-def _upright(text: str) -> str:
-    """A few long rows become columns, as MATLAB keeps positions as 3×N."""
-    lines = (
-        [line for line in cells.plain(text).split("\n", 40) if line.strip(" \t,;")]
-        if text.count("\n") < 40
-        else []
-    )
-    lines = [line for line in lines if not cells.COMMENT.match(line.lstrip())]
-    split = cells.choose_splitter(
-        [
-            line[:_SAMPLE].rpartition(" ")[0] or line[:_SAMPLE] if len(line) > _SAMPLE else line
-            for line in lines
-        ]
-    )[0]
-    rows = [split(line) for line in lines]
-    long = [row for row in rows if cells.numbers_in(row[: 2 * _WIDEST_TABLE]) > _WIDEST_TABLE]
-    if not 1 <= len(long) <= 4 or len(set(map(len, long))) > 1:
-        return text
-    title = lines[: rows.index(long[0])]
-    if title and len(rows[len(title) - 1]) == len(long[0]):  # a header over a few elements
-        return text
-    remarks = [line for line in text.split("\n") if cells.COMMENT.match(line.lstrip())]
-    return "\n".join(
-        [*remarks, *(f"# {line}" for line in title), *map("\t".join, zip(*long, strict=True))]
-    )
+def _is_matlab_4(data: bytes) -> bool:
+    """It has no mark, but starts with five whole numbers: a type, two sizes, a flag, a length."""
+    for order in "<>" if len(data) > 20 else "":
+        kind, _, _, imaginary, name_length = np.frombuffer(data, f"{order}u4", 5).tolist()
+        is_named = 1 < name_length < 70 and data[19 + name_length :][:1] == b"\0"
+        if kind < 5000 and imaginary <= 1 and is_named and data[20:21].isalpha():
+            return True
+    return False
 
 
-def _check_size(path: Path, unpacked_bytes: int = 0, count: int = 0) -> None:
-    if unpacked_bytes > MOST_UNPACKED_MEGABYTES << 20:
-        raise InputError(f"{path}: unpacks to more than the limit of {MOST_UNPACKED_MEGABYTES} MB")
-    if count > _MOST_CELLS:
-        raise InputError(f"{path}: spans more than the limit of {_MOST_CELLS:,} cells")
-
-
-def _workbook(path: Path, data: bytes) -> str:
-    from python_calamine import CalamineWorkbook
-
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if not any(name.startswith("xl/workbook.xml") for name in archive.namelist()):
-            raise InputError(f"{path}: is an archive, but no .xlsx workbook; save it as CSV")
-        _check_size(path, sum(member.file_size for member in archive.infolist()))
-        for member in archive.infolist():
-            # Reading proves the stated size. One far cell would make the sheet's table vast.
-            names = _CELL_NAME.findall(archive.read(member)) or [(b"", b"0")]
-            columns = 26 ** max(len(letters) for letters, _ in names)
-            _check_size(path, count=max(int(row) for _, row in names) * columns)
-    workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    sheets = {
-        name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        for name in workbook.sheet_names
+def _long_rows(text: str) -> tuple[list[str], dict[int, list[str]]]:
+    """If a few long rows hold an element in each column, as MATLAB's 3×N positions do: the title
+    and comments, and those rows by their line numbers."""
+    if text.count("\n") >= 40:
+        return [], {}
+    filled = {
+        n: line for n, line in enumerate(cells.plain(text).split("\n"), 1) if line.strip(" \t,;")
     }
-    texts = {
-        name: "\n".join("\t".join(map(_cell, row)) for row in rows) for name, rows in sheets.items()
-    }
-    tables = [
-        name
-        for name, text in texts.items()
-        if len(re.findall(r"(?m)(?:^|\t)[-+]?\d[^\n]*", text)) > 1
+    remarks = [line for line in filled.values() if cells.COMMENT.match(line.lstrip())]
+    lines = {n: line for n, line in filled.items() if line not in remarks}
+    heads = [
+        line[:_SAMPLE].rpartition(" ")[0] or line[:_SAMPLE] if len(line) > _SAMPLE else line
+        for line in lines.values()
     ]
-    if len(tables) > 1:
-        raise InputError(
-            f"{path}: the sheets {tables[0]!r} and {tables[1]!r} both hold numbers; keep one"
-        )
-    return texts[tables[0]] if tables else ""
+    split = cells.choose_splitter(heads)[0]
+    rows = {n: split(line) for n, line in lines.items()}
+    long = {
+        n: row
+        for n, row in rows.items()
+        if cells.numbers_in(row[: 2 * _WIDEST_TABLE]) > _WIDEST_TABLE
+    }
+    if not 1 <= len(long) <= 4 or len(set(map(len, long.values()))) > 1:
+        return [], {}
+    title = [n for n in lines if n < min(long)]
+    if title and len(rows[title[-1]]) == len(long[min(long)]):  # a header over a few elements
+        return [], {}
+    return [*remarks, *(f"# {lines[n]}" for n in title)], long
 
 
-def _cell(value: Any) -> str:
-    return re.sub(r"\s+", " ", str(value))
-
-
-def _numpy(path: Path, data: bytes) -> str:
+def _numpy(path: Path, data: bytes, _chosen: str | None) -> str:
     file = io.BytesIO(data)
     old = np.lib.format.read_magic(file) == (1, 0)
     shape, _, dtype = (
@@ -131,22 +124,26 @@ def _numpy(path: Path, data: bytes) -> str:
         raise InputError(
             f"{path}: holds pickled objects, which are never loaded; save plain numbers"
         )
-    _check_size(path, math.prod(shape) * dtype.itemsize, math.prod(shape))
+    check_size(path, math.prod(shape) * dtype.itemsize, math.prod(shape))
     array = np.load(io.BytesIO(data), allow_pickle=False)
     names = array.dtype.names
     return _columns_text(path, {name: array[name] for name in names} if names else {"": array})
 
 
-def _matlab(path: Path, data: bytes) -> str:
+def _matlab(path: Path, data: bytes, chosen: str | None) -> str:
     from scipy.io import loadmat, whosmat
 
-    _check_compressed_parts(path, data)
+    if not _is_matlab_4(data):
+        _check_compressed_parts(path, data)
     file: Any = io.BytesIO(data)
     listed = whosmat(file)
     numeric = re.compile(r"double|single|u?int\d+|logical")
     sizes = {name: math.prod(shape) for name, shape, kind in listed if numeric.fullmatch(kind)}
-    _check_size(path, count=sum(sizes.values()))
+    check_size(path, count=sum(sizes.values()))
     wanted = [name for name, size in sizes.items() if size > 1]
+    if chosen is not None and chosen not in wanted:
+        raise InputError(f"{path}: has no variable {shorten(chosen)}; {suggestion(chosen, wanted)}")
+    wanted = wanted if chosen is None else [chosen]
     if not wanted:
         raise InputError(f"{path}: has no matrix of numbers; save one, and not a struct or a table")
     variables = loadmat(file, variable_names=wanted)
@@ -163,7 +160,7 @@ def _check_compressed_parts(path: Path, data: bytes) -> None:
         if kind == 15:
             part = data[place + 8 : place + 8 + length]
             total += len(zlib.decompressobj().decompress(part, (MOST_UNPACKED_MEGABYTES << 20) + 1))
-            _check_size(path, total)
+            check_size(path, total)
         place += 8 + length
 
 
@@ -183,11 +180,15 @@ def _columns_text(path: Path, arrays: dict[str, np.ndarray]) -> str:
         raise InputError(
             f"{path}: should hold one real matrix, or vectors of one length; it has {shapes}"
         )
+    if len(likely := [name for name, array in arrays.items() if array.dtype.kind == "c"]) > 1:
+        raise InputError(
+            f"{path}: {likely[0]!r} and {likely[1]!r} are both complex vectors; keep one, or name "
+            "it in hardware.calibration_sheet"
+        )
     columns: dict[str, Any] = {}
     for name, array in arrays.items():
         if array.dtype.kind == "c":
-            prefix = f"{name} " if "re" in columns else ""
-            columns |= {f"{prefix}re": array.real, f"{prefix}im": array.imag}
+            columns |= {"re": array.real, "im": array.imag}
         else:
             columns[name] = array + 0
     rows_text = [

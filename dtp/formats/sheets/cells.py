@@ -17,6 +17,14 @@ _WORDS = re.compile(r'"([^"]*)"|(\S+)')
 COMMENT = re.compile(r'"?(#+(?!\d|[A-Z/0]+[!?]|N/A)|%+|!+|//+|\*+ )')
 """Starts a line. A spreadsheet's #DIV/0! or #N/A does not."""
 _ONE_HEADING = re.compile(r'"?(x|switch|on)(_\w+|\s*[(\[]\w+[)\]])?"?', re.IGNORECASE)
+_REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[+-]?\d+)?"
+_COMPLEX = re.compile(
+    rf"\(?([+-]?{_REAL})?\s*(?:([+-])\s*)?(?:({_REAL})\s*\*?[ij]|[ij]\*?({_REAL}))\)?", re.I
+)
+_TRUTHS = {"true": True, "false": False}
+_BLANK = re.compile(r"[+-]?(nan(\+nani|\+nanj|\+0[ij])?)?|n/?a", re.IGNORECASE)
+_QUOTED = re.compile(r'(?:^|(?<=[,;\t|])) *"(?:[^"]|""){0,2000}"(?= *(?:[,;\t|]|$))', re.MULTILINE)
+_PIECES = re.compile(r"[-+.,;\s\deE]+|[^,]*,[-+.\d]+,.*")
 _LONGEST_NUMBER = 64
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": ""}
@@ -61,13 +69,61 @@ def split_number(cell: str) -> tuple[str, str] | None:
     return (match[1], (match[2] or "").lower()) if match else None
 
 
+def to_complex(cell: str) -> complex | None:
+    """From text such as 0.9+0.1i or (0.9-0.1j), if it has an imaginary part."""
+    found = _COMPLEX.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
+    if not found or (found[1] and not found[2]):
+        return None
+    real, imaginary = (
+        float((part or "0").replace(",", ".")) for part in (found[1], found[3] or found[4])
+    )
+    return complex(real, -imaginary if found[2] == "-" else imaginary)
+
+
+def to_truth(cell: str) -> bool | None:
+    return _TRUTHS.get(cell.lower())
+
+
+def is_blank(cell: str) -> bool:
+    """Empty, or NaN."""
+    return _BLANK.fullmatch(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    """A real or complex number, or True or False."""
+    return (
+        split_number(cell) is not None or to_truth(cell) is not None or to_complex(cell) is not None
+    )
+
+
 def numbers_in(row: Sequence[str]) -> int:
-    return sum(split_number(cell) is not None for cell in row)
+    return sum(map(is_value, row))
+
+
+def with_whole_rows(text: str) -> str:
+    """Without the line breaks within quoted cells. Empty lines keep the later lines' numbers."""
+    if '"' not in text:
+        return text
+    marked = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), text)
+    if "\0" not in marked:
+        return text
+    return "\n".join(
+        line.replace("\0", " ") + "\n" * line.count("\0") for line in marked.split("\n")
+    )
+
+
+def _without_remarks(line: str) -> str:
+    """What a quoted remark holds says nothing of how the row is separated."""
+    return _QUOTED.sub(lambda cell: cell[0] if is_value(cell[0].strip(' "')) else '"remark"', line)
 
 
 def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
     """The splitter, and how many numbers make a line a row: 2, or 1 in a single column."""
     sample = [*lines[:60], *lines[60:][-60:]]
+    if any(re.search(r'[,;\t|] *"|" *[,;\t|]', line) for line in sample):
+        sample = [
+            line if _ONE_HEADING.fullmatch(line) else _without_remarks(line) for line in sample
+        ]
     alone = [split_number(line.strip(' "\t')) is not None for line in sample]
     above = sample[max(alone.index(True) - 1, 0)] if any(alone) else ""
     # Under a heading with no comma, a comma is a decimal one.
@@ -91,11 +147,11 @@ def _best_splitter(sample: Sequence[str]) -> Splitter:
         rows = broken = 0
         for line in sample:
             cells = split(line)
-            numbers = [split_number(cell) is not None for cell in cells]
+            numbers = [*map(is_value, cells)]
             if sum(numbers) >= 2:
                 rows += 1
                 others = (cell for cell, number in zip(cells, numbers, strict=True) if not number)
-                broken += sum(bool(re.fullmatch(r"[-+.,;\s\deE]+", cell)) for cell in others)
+                broken += sum(bool(_PIECES.fullmatch(cell)) for cell in others)
         return rows, -broken
 
     merits = [merit(split) for split in _SPLITTERS]

@@ -2,14 +2,14 @@
 
 import logging
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dtp.base.arrays import Floats, Ints
+from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.sheets import bulk, cells
@@ -26,7 +26,7 @@ _TRAILING_COMMENT = re.compile(
 _RULE = re.compile(r"[-=_+|,;\"\s]*")
 _HEADING = re.compile(r'"[^"]*"|[^\s(\[]*(?:\s*[(\[][^)\]]*[)\]]+)+|\S+')
 _UNIT_WORD = re.compile(
-    r"[(\[]?(/|in|mm|cm|m|deg|m?rad|dbi?|wavelengths?|λ|s|[kmg]?hz)[)\]]?", re.I
+    r"[(\[]?(/|in|mm|cm|m|deg|m?rad|dbi?|wavelengths?|λ|[munp]?s|[kmg]?hz)[)\]]?", re.I
 )
 _LOST_NUMBER = re.compile(r"\d|^(nan|n/?a|null|none|#.*|\W*)$", re.IGNORECASE)
 _LONGEST_LINE = 2_000_000  # 65,536 elements in one row
@@ -60,6 +60,52 @@ class Sheet:
     """By heading, the columns of numbers that were not wanted, as far as the head shows them."""
     unknown_header: str | None = None
     """What looks like a header, and was not understood."""
+    texts: dict[str, list[str]] = field(default_factory=dict)
+    """By recognised name, the cells of the columns that were wanted as text."""
+    spare: dict[str, list[str]] = field(default_factory=dict)
+    """If text was wanted: by heading, the cells of every column that was not read."""
+    headings: dict[str, str] = field(default_factory=dict)
+    """By recognised name."""
+
+
+class Wishes(NamedTuple):
+    """How a reader wants some columns, by their recognised names."""
+
+    as_text: Collection[str] = ()
+    """With "*" among them, a file of complex numbers with no header is all text."""
+    may_be_blank: Collection[str] = ()
+    """An empty cell or NaN there is read as NaN."""
+    ragged: bool = False
+    """Whether rows of two and of three numbers may mix if there is no header."""
+
+
+_PLAIN = Wishes()
+
+
+def in_order(names: Sequence[str]) -> Recognise:
+    """For columns that the spec names: any line of so many headings is the header."""
+
+    def recognise(headings: list[str]) -> list[str | None] | None:
+        fits = len(headings) == len(names) and not numbers_in(headings)
+        return [None if name == "skip" else name for name in names] if fits else None
+
+    return recognise
+
+
+def refuse_rows(path: Path, sheet: Sheet, wrong: Bools, why: str) -> None:
+    if wrong.any():
+        raise InputError(f"{path}, line {sheet.line_numbers[wrong.argmax()]}: {why}")
+
+
+def namer(patterns: dict[str, str]) -> Callable[[str], str | None]:
+    """From a heading to the first name whose pattern its words match."""
+
+    def name_of(heading: str) -> str | None:
+        words = " ".join(heading_words(heading.replace("dB", "db").replace("Hz", "hz")))
+        words = words or ("n" if heading.strip() == "#" else "?")
+        return next((name for name, each in patterns.items() if re.fullmatch(each, words)), None)
+
+    return name_of
 
 
 def by_heading(name_of: Callable[[str], str | None], *required: str) -> Recognise:
@@ -73,16 +119,16 @@ def by_heading(name_of: Callable[[str], str | None], *required: str) -> Recognis
 
 
 def read_sheet(
-    path: Path, text: str, recognise: Recognise, most_rows: int, ragged: bool = False
+    path: Path, text: str, recognise: Recognise, most_rows: int, wishes: Wishes = _PLAIN
 ) -> Sheet:
-    """With `ragged`, rows of two and of three numbers may mix if there is no header."""
+    """The columns that `recognise` names or, with no header, every column of numbers."""
     line_count = text.count("\n")
     if line_count > 4 * most_rows + _MOST_TITLE_LINES:
         raise InputError(f"{path}: has more than the limit of {most_rows:,} rows")
     sheet = None
-    if line_count > 100 * _HEAD_LINES:
+    if line_count > 100 * _HEAD_LINES and not (wishes.as_text or wishes.may_be_blank):
         sheet = _long_sheet(path, text, recognise, line_count)
-    sheet = sheet or _sheet(path, _lines(path, text), recognise, ragged)[0]
+    sheet = sheet or _sheet(path, _lines(path, cells.with_whole_rows(text)), recognise, wishes)[0]
     if len(sheet.line_numbers) > most_rows:
         raise InputError(
             f"{path}: has {len(sheet.line_numbers):,} rows; the limit is {most_rows:,}"
@@ -107,7 +153,7 @@ def _long_sheet(path: Path, text: str, recognise: Recognise, line_count: int) ->
     for _ in range(_TAIL_LINES):
         end = text.rindex("\n", 0, end)
     ends = _lines(path, text[:start]) + _lines(path, text[end + 1 :], line_count - _TAIL_LINES + 2)
-    sheet, style = _sheet(path, ends, recognise, False)
+    sheet, style = _sheet(path, ends, recognise, _PLAIN)
     in_head, places = (
         sheet.line_numbers <= _HEAD_LINES,
         [place for place, _ in style.places.values()],
@@ -140,7 +186,7 @@ def _long_sheet(path: Path, text: str, recognise: Recognise, line_count: int) ->
                 + _lines(path, part, first_line)
                 + ends[-_TAIL_LINES:],
                 recognise,
-                False,
+                _PLAIN,
             )
             last_line = first_line + part.rstrip("\n").count("\n")
             within = (other.line_numbers >= first_line) & (other.line_numbers <= last_line)
@@ -160,7 +206,7 @@ def _long_sheet(path: Path, text: str, recognise: Recognise, line_count: int) ->
 
 
 def _sheet(
-    path: Path, lines: list[_Line], recognise: Recognise, ragged: bool
+    path: Path, lines: list[_Line], recognise: Recognise, wishes: Wishes
 ) -> tuple[Sheet, _Style]:
     split, least = cells.choose_splitter([line.text for line in lines if not line.comment])
     header = _find_header(lines, split, least, recognise)
@@ -172,7 +218,7 @@ def _sheet(
         rows = [row for row in rows if row[1] != repeated]
     while rows and _is_footer(rows[-1][1]):
         rows.pop()
-    if header and rows and not any(map(cells.split_number, rows[0][1])):
+    if header and rows and not numbers_in(rows[0][1]):
         units = rows[0][1]
         if len(units) <= len(header[1]) and any(map(_UNIT_WORD.fullmatch, units)):
             padding = [""] * (len(header[1]) - len(units))
@@ -182,7 +228,8 @@ def _sheet(
             rows.pop(0)
     if not rows:
         raise InputError(f"{path}: has no rows of numbers")
-    width, unknown, others = len(rows[len(rows) // 2][1]), None, {}
+    width = len(rows[len(rows) // 2][1])
+    unknown, others = None, {}
     if header:
         wanted, rows, headings = _named_places(path, header[1], rows, split, recognise)
         for name, (place, _) in list(wanted.items()):  # an empty column that it can do without
@@ -190,11 +237,28 @@ def _sheet(
             if not any(any(row[place:][:1]) for _, row in rows) and recognise(rest):
                 del wanted[name]
         others = _other_columns(headings, wanted, rows)
+        spare_headings = headings
     else:
         unknown = _unknown_header(lines[start - 1], split, width) if start else None
-        wanted, rows = _numbered_places(path, rows, split, ragged)
-    columns, mark = _columns(path, wanted, rows)
-    sheet = Sheet(columns, bool(header), preamble, np.array([n for n, _ in rows]), others, unknown)
+        wanted, rows = _numbered_places(path, rows, split, wishes.ragged)
+        spare_headings = [f"column {place + 1}" for place in range(len(rows[len(rows) // 2][1]))]
+
+    def cells_at(place: int) -> list[str]:
+        return [row[place] if place < len(row) else "" for _, row in rows]
+
+    texts = {name: cells_at(place) for name, (place, _) in wanted.items() if name in wishes.as_text}
+    numeric = {name: place for name, place in wanted.items() if name not in texts}
+    if (
+        not header
+        and "*" in wishes.as_text
+        and any(map(cells.to_complex, rows[0][1] + rows[-1][1]))
+    ):
+        texts, numeric = {name: cells_at(place) for name, (place, _) in wanted.items()}, {}
+    unread = set(range(len(spare_headings))) - {place for place, _ in wanted.values()}
+    spare = {spare_headings[place]: cells_at(place) for place in sorted(unread) if wishes.as_text}
+    columns, mark = _columns(path, numeric, rows, wishes.may_be_blank)
+    numbers, named = np.array([n for n, _ in rows]), {name: at[1] for name, at in wanted.items()}
+    sheet = Sheet(columns, bool(header), preamble, numbers, others, unknown, texts, spare, named)
     return sheet, _Style(split, wanted, width, mark)
 
 
@@ -222,7 +286,7 @@ def _is_footer(row: list[str]) -> bool:
     remark = re.match(r"(end|count|notes?|source|generated|exported)\b", words)
     if re.match(r"totals?\b", words) or (remark and numbers_in(row) < 2):
         return True
-    return len(row) == 1 and not re.search(r"\d", words)
+    return len(row) == 1 and not (re.search(r"\d", words) or numbers_in(row) or words == "nan")
 
 
 def _headings(text: str, split: cells.Splitter, width: int) -> list[list[str]]:
@@ -235,7 +299,8 @@ def _headings(text: str, split: cells.Splitter, width: int) -> list[list[str]]:
             spaced.append(word.strip('"'))
     loose = [part.strip() for part in re.split(r"[,;\t]", text)]
     if split is not cells.on_spaces:
-        return [split(text), loose, spaced]
+        is_like_the_rows = len(split(text)) >= max(width, 2)
+        return [split(text)] if is_like_the_rows else [split(text), loose, spaced]
     wide = re.split(r"\s{2,}(?![^(\[]*[)\]]|\s|[(\[])", text.strip())
     return [wide, spaced, loose] if len(wide) == width else [spaced, wide, loose]
 
@@ -245,7 +310,8 @@ def _find_header(
 ) -> tuple[int, list[str]] | None:
     """The last header before the numbers. A title that speaks of "x, y" gives way to it."""
     found, rows_above = None, 0
-    width = len(split(lines[len(lines) // 2].text)) if lines else 0
+    middle = lines[len(lines) // 2 :][:9]  # a row may lack its last cells
+    width = max((len(split(line.text)) for line in middle if not line.comment), default=0)
     for place, line in enumerate(lines[:_MOST_TITLE_LINES]):
         row = split(line.text)
         if found and not line.comment and numbers_in(row) >= least:
@@ -370,12 +436,21 @@ def _numbered_places(
     return {str(name): (place, "") for name, place in enumerate(numeric)}, rows
 
 
-def _columns(path: Path, places: Places, rows: Rows) -> tuple[dict[str, Column], str]:
+def _columns(
+    path: Path, places: Places, rows: Rows, may_be_blank: Collection[str]
+) -> tuple[dict[str, Column], str]:
     parts: dict[str, list[tuple[str, str]]] = {name: [] for name in places}
     for number, row in rows:
         for name, (place, heading) in places.items():
             cell = row[place] if place < len(row) else ""
-            if (found := cells.split_number(cell)) is None:
+            found = cells.split_number(cell)
+            if (
+                found is None
+                and (name in may_be_blank or "*" in may_be_blank)
+                and cells.is_blank(cell)
+            ):
+                found = "nan", ""
+            if found is None:
                 where = shorten(heading) if heading else place + 1
                 fault = f"{shorten(cell)} is not a number" if cell else "has no value"
                 raise InputError(f"{path}, line {number}, column {where}: {fault}")
@@ -386,7 +461,9 @@ def _columns(path: Path, places: Places, rows: Rows) -> tuple[dict[str, Column],
     columns = {}
     for name, column in parts.items():
         values = np.array([cells.to_float(digits, mark) for digits, _ in column])
-        units = {unit for (_, unit), value in zip(column, values, strict=True) if unit or value}
+        units = {
+            unit for (_, unit), value in zip(column, values, strict=True) if unit or abs(value) > 0
+        }
         if len(units) > 1:
             raise InputError(f"{path}: column {places[name][0] + 1} mixes units; use one")
         unit = units.pop() if units else ""

@@ -150,8 +150,8 @@ def descend(
             first + share * slope[g],
             second + share * slope[g] ** 2,
         )
-    spread = math.sqrt(max(np.float64(second / count - (first / count) ** 2), 1e-30))
-    size = 0.9 * size + 0.1 * spread if size else spread
+    deviation = math.sqrt(max(np.float64(second / count - (first / count) ** 2), 1e-30))
+    size = 0.9 * size + 0.1 * deviation if size else deviation
     length, momentum, push, inverse = f32(rates[0]), f32(rates[1]), f32(rates[2]), f32(1 / size)
     for g in range(len(x)):
         state.velocity[g] = (

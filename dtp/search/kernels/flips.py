@@ -1,8 +1,13 @@
-"""Compiled tabu search over single flips, on stored fields.
+"""Compiled tabu search (Glover, 1989) over single moves, on stored fields.
 
-The cost is a weighted squared hinge that starts a little below each limit. Directions that no
-flip can bring to the hinge cost nothing and are skipped. The weight of a direction that stays
-over its limit grows, which pushes the search out of the minimum that it is in.
+A move m flips a gene or, with phase trim, steps one phase code. Either adds one stored column to
+the field F in every sampled direction s. The search takes the move with the lowest
+
+    cost(m) = Σ_s weight_s · max(|F_s ± stored_sm|² / (beam² limit_s²) - knee_s, 0)²,
+
+a squared hinge that starts a little below each limit. Directions that no move can bring to the
+hinge cost nothing and are skipped. The weight of a direction that stays over its limit grows,
+which pushes the search out of the minimum that it is in. Fields are in units of one element's.
 """
 
 import math
@@ -18,11 +23,14 @@ MINIMISED, MINIMISED_V, CEILING, FLOOR = range(4)
 EXCESS_WEIGHT = 3.0  # dB of score for each dB by which a fixed limit is missed
 
 
+_SAME_SCORE = 1e-4
+
+
 class Window(NamedTuple):
     """The genes that may flip and the directions that are watched. Reals are float32."""
 
     stored: Floats
-    """Field by direction, component and gene."""
+    """Field by direction, component and move. The flips come first."""
     beam_shares: Floats
     sizes: Ints
     edges: Ints
@@ -44,13 +52,47 @@ class State(NamedTuple):
     weights: Floats
     edge_counts: Ints
     free_at: Ints
-    """The step from which each gene may flip again."""
+    """The step from which each move may be taken again."""
+
+
+class Codes(NamedTuple):
+    """The phase codes that may move. Each has a step up, and later in the window a step down."""
+
+    trim: Ints
+    """Each one's distance from its steering code. The search changes this in place."""
+    genes: Ints
+    """The place of each one's gene in the window; -1 if that is not there, and stays on."""
+    beam_shares: Floats
+    """What each adds to the beam with no trim."""
+    most_steps: int
+    step_rad: float
+    loss_allowed: float
+    """Of the beam's amplitude, by these codes together."""
+
+
+class Scratch(NamedTuple):
+    """Work space: first by direction, and then by move."""
+
+    power: Floats
+    scale: Floats
+    """What turns relative power into a share of the limit."""
+    wake: Floats
+    """The power from which a direction may reach its hinge in one move."""
+    hot: Ints
+    """The directions that are awake."""
+    sign: Floats
+    norm: Floats
+    """1 over the beam's power after the move."""
+    cost: Floats
 
 
 class Tuning(NamedTuple):
     tenure: int
+    """A move is not undone for up to so many steps. Longer wanders more, and refines less."""
     weight_growth: float
+    """Of a violated direction's weight at each step, as a share of its rest weight."""
     weight_decay: float
+    """Of the way back to the rest weights, every 16 steps."""
     summed_cuts: bool
     stop_when_met: bool
 
@@ -62,6 +104,7 @@ def _next_random(state: int) -> int:
 
 @inner_kernel
 def _add_real(cost: Floats, a: Floats, sign: Floats, norm: Floats, at: tuple) -> None:
+    """Add one direction's hinge to each move's cost. `at` is its field, slope and knee."""
     re, _, slope, start = at
     for g in range(len(cost)):
         x = re + sign[g] * a[g]
@@ -106,17 +149,20 @@ def _sample_powers(field: Floats, power: Floats) -> None:
 
 
 @inner_kernel
-def _flip_costs(
-    window: Window, state: State, hot: Ints, scale: Floats, sign: Floats, norm: Floats, cost: Floats
-) -> None:
+def _move_costs(window: Window, state: State, work: Scratch, awake: int, beam: float) -> None:
+    """Fill `work.cost`, by the module's equation."""
     stored, field = window.stored, state.field
+    sign, norm, cost = work.sign, work.norm, work.cost
     components = stored.shape[1]
-    for g in range(len(cost)):
-        cost[g] = 0
-    for s in hot:
+    for m in range(len(cost)):
+        after = f32(beam) + sign[m] * window.beam_shares[m]
+        norm[m] = f32(1) / (after * after + f32(1e-6))
+        cost[m] = 0
+    for s in work.hot[:awake]:
         root = f32(math.sqrt(state.weights[s]))
         root = -root if window.kind[s] == FLOOR else root
-        at = (field[0, s], field[min(components - 1, 1), s], root * scale[s], root * window.knee[s])
+        slope, start = root * work.scale[s], root * window.knee[s]
+        at = (field[0, s], field[min(components - 1, 1), s], slope, start)
         if components == 1:
             _add_real(cost, stored[s, 0], sign, norm, at)
         elif components == 2:
@@ -145,11 +191,11 @@ def _best_flip(window: Window, state: State, cost: Floats, step: int, need: int)
 def _remember(kept: Bools, scores: Floats, bits: Bools, score: float) -> None:
     """Keep the best few sets, lowest score first. Equal scores are taken for the same set."""
     place = 0
-    while scores[place] < score - 1e-4:
+    while scores[place] < score - _SAME_SCORE:
         place += 1
         if place == len(scores):
             return
-    if scores[place] < score + 1e-4:
+    if scores[place] < score + _SAME_SCORE:
         return
     for k in range(len(scores) - 1, place - 1, -1):
         scores[k] = score if k == place else scores[k - 1]
@@ -157,101 +203,200 @@ def _remember(kept: Bools, scores: Floats, bits: Bools, score: float) -> None:
             kept[k, g] = bits[g] if k == place else kept[k - 1, g]
 
 
+@inner_kernel
+def _raise_objective_peaks(window: Window, power: Floats, beam: float, peaks: Floats) -> None:
+    """Over all directions, asleep or not."""
+    for s in range(len(power)):
+        kind = window.kind[s]
+        if kind <= MINIMISED_V:
+            peaks[kind] = max(peaks[kind], power[s] * window.inverse_limit[s] / beam**2)
+
+
+@inner_kernel
+def _set_hinges(window: Window, work: Scratch, beam: float, target: float) -> None:
+    """`target` is the relative power that stands as the limit where the level is minimised."""
+    for s in range(len(work.scale)):
+        kind = window.kind[s]
+        work.scale[s] = window.inverse_limit[s] / (target if kind <= MINIMISED_V else 1.0)
+        gap = max(beam * math.sqrt(window.knee[s] / work.scale[s]) - window.reach, 0.0)
+        work.wake[s] = -1.0 if kind == FLOOR else gap * gap
+
+
+@inner_kernel
+def _weigh_violations(
+    window: Window, weights: Floats, work: Scratch, beam: float, aim: tuple, peaks: Floats
+) -> int:
+    """List the directions that are awake, and return their number. Those over the limit gain
+    weight, and `peaks` gets the highest power over the limit for each kind."""
+    target, growth = aim
+    power, hot, awake = work.power, work.hot, 0
+    for s in range(len(power)):
+        hot[awake] = s
+        awake += power[s] >= work.wake[s]
+    for kind in range(len(peaks)):
+        peaks[kind] = 1e-12
+    for s in hot[:awake]:
+        kind = window.kind[s]
+        level = power[s] * window.inverse_limit[s] / beam**2
+        level = 1 / max(level, 1e-12) if kind == FLOOR else level
+        peaks[kind] = max(peaks[kind], level)
+        over = level > (target if kind <= MINIMISED_V else 1.0)
+        weights[s] += window.rest_weights[s] * growth * over
+    return awake
+
+
+@inner_kernel
+def _best_step(state: State, codes: Codes, window: Window, cost: Floats, step: int) -> int:
+    """The cheapest step of a code that is on, within its range and the loss allowed; or -1."""
+    count, first, lost = len(codes.trim), len(state.bits), 0.0
+    for e in range(count):
+        if codes.genes[e] < 0 or state.bits[codes.genes[e]]:
+            lost += codes.beam_shares[e] * (codes.trim[e] * codes.step_rad) ** 2 / 2
+    best, lowest = -1, np.inf
+    for k in range(2 * count):
+        move, e = first + k, k if k < count else k - count
+        if cost[move] < lowest and state.free_at[move] <= step:
+            in_range = abs(codes.trim[e] + (1 if k < count else -1)) <= codes.most_steps
+            affordable = -window.beam_shares[move] <= max(codes.loss_allowed - lost, 0.0)
+            if in_range and affordable and (codes.genes[e] < 0 or state.bits[codes.genes[e]]):
+                best, lowest = move, cost[move]
+    return best
+
+
+@inner_kernel
+def _step_code(window: Window, state: State, codes: Codes, move: int) -> int:
+    """Take a code's step, and turn its columns to match. Returns the move that would undo it."""
+    count, first, stored = len(codes.trim), len(state.bits), window.stored
+    e = (move - first) % count
+    up, down, gene = first + e, first + count + e, codes.genes[e]
+    way = 1 if move == up else -1
+    cos, sin = f32(math.cos(codes.step_rad)), f32(way * math.sin(codes.step_rad))
+    for s in range(stored.shape[0]):
+        for c in range(stored.shape[1]):
+            state.field[c, s] += stored[s, c, move]
+            if gene >= 0:
+                stored[s, c, gene] += stored[s, c, move]
+        for c in range(0, stored.shape[1], 2):
+            for column in (up, down):
+                re, im = stored[s, c, column], stored[s, c + 1, column]
+                stored[s, c, column], stored[s, c + 1, column] = (
+                    re * cos - im * sin,
+                    re * sin + im * cos,
+                )
+    if gene >= 0:
+        window.beam_shares[gene] += window.beam_shares[move]
+    codes.trim[e] += way
+    angle, share = codes.trim[e] * codes.step_rad, codes.beam_shares[e]
+    window.beam_shares[up] = share * (math.cos(angle + codes.step_rad) - math.cos(angle))
+    window.beam_shares[down] = share * (math.cos(angle - codes.step_rad) - math.cos(angle))
+    return down if move == up else up
+
+
+@inner_kernel
+def _flip_gene(
+    window: Window, state: State, gene: int, way: float, columns: Floats, is_copied: bool
+) -> None:
+    """`columns` holds the gene's stored fields in one run of memory, once it `is_copied`."""
+    for c in range(len(columns)):
+        column, part = columns[c], state.field[c]
+        if not is_copied:
+            for s in range(len(column)):
+                column[s] = window.stored[s, c, gene]
+        for s in range(len(column)):
+            part[s] += way * column[s]
+    state.bits[gene] = way > 0
+    for edge in range(len(state.edge_counts)):
+        state.edge_counts[edge] += int(way) * (window.edges[gene] >> edge & 1)
+
+
 @kernel
 def tabu_search(
     window: Window,
     state: State,
+    codes: Codes | None,
     beam: float,
     counts: tuple[int, int, int],
     tuning: Tuning,
     steps: tuple[int, int],
     seed: int,
-    kept: Bools,
-    scores: Floats,
-) -> int:
-    """Flip a gene at each of a range of steps; fill `kept` and `scores`. Returns the last step.
+    kept: tuple[Bools, Floats, Ints],
+) -> tuple[int, float]:
+    """Take a move at each of a range of steps. Returns the last step, and the beam's amplitude.
 
-    `counts` is the elements on, and the fewest and most allowed. `scores` starts as infinities.
+    `counts` is the elements on, and the fewest and most allowed. `kept` gets the best few sets,
+    their scores (which start as infinities), and the codes of the very best.
     """
     samples, components, width = window.stored.shape
-    bits, field, weights, kind = state.bits, state.field, state.weights, window.kind
     active, fewest, most = counts
-    by_gene = np.empty((len(bits), components, samples), f32)  # copied out as genes first flip
-    copied = np.zeros(len(bits), np.bool_)
-    power, scale, rest = np.empty(samples, f32), np.empty(samples, f32), window.rest_weights
-    wake, hot = np.empty(samples, f32), np.empty(samples + 1, np.int64)
-    sign, norm, cost = np.empty(width, f32), np.empty(width, f32), np.empty(width, f32)
-    for g in range(width):
-        sign[g] = -1 if g < len(bits) and bits[g] else 1
+    kept_bits, scores, kept_trim = kept
+    genes = len(state.bits)
+    by_gene, copied = np.empty((genes, components, samples), f32), np.zeros(genes, np.bool_)
+    by_direction, by_move = np.empty((3, samples), f32), np.empty((3, width), f32)
+    hot = np.empty(samples + 1, np.int64)
+    work = Scratch(
+        by_direction[0], by_direction[1], by_direction[2], hot, by_move[0], by_move[1], by_move[2]
+    )
+    for m in range(width):
+        work.sign[m] = -1 if m < genes and state.bits[m] else 1
     peaks = np.zeros(4)
-    target, best_level, woken_for = 0.0, np.inf, -1.0
+    target = 0.0
+    best_level = np.inf
+    hinges_for = -1.0
+
     for step in range(steps[0], steps[1] + 1):
-        _sample_powers(field, power)
+        _sample_powers(state.field, work.power)
         if target == 0:
-            for s in range(samples):
-                if kind[s] <= MINIMISED_V:
-                    target = max(target, power[s] * window.inverse_limit[s] / beam**2)
-            target = max(target, 1e-12)
-        if abs(woken_for - beam * math.sqrt(target)) > 0.002 * woken_for:
-            woken_for = beam * math.sqrt(target)
-            for s in range(samples):
-                scale[s] = window.inverse_limit[s] / (target if kind[s] <= MINIMISED_V else 1.0)
-                gap = max(beam * math.sqrt(window.knee[s] / scale[s]) - window.reach, 0.0)
-                wake[s] = -1.0 if kind[s] == FLOOR else gap * gap
-        count = 0
-        for s in range(samples):
-            hot[count] = s
-            count += power[s] >= wake[s]
-        peaks[0], peaks[1], peaks[2], peaks[3] = 1e-12, 1e-12, 1e-12, 1e-12
-        for s in hot[:count]:
-            level = power[s] * window.inverse_limit[s] / beam**2
-            level = 1 / max(level, 1e-12) if kind[s] == FLOOR else level
-            peaks[kind[s]] = max(peaks[kind[s]], level)
-            over = level > (target if kind[s] <= MINIMISED_V else 1.0)
-            weights[s] += rest[s] * tuning.weight_growth * over
+            _raise_objective_peaks(window, work.power, beam, peaks)
+            target = max(peaks[MINIMISED], peaks[MINIMISED_V], 1e-12)
+        if abs(hinges_for - beam * math.sqrt(target)) > 0.002 * hinges_for:
+            hinges_for = beam * math.sqrt(target)
+            _set_hinges(window, work, beam, target)
+        aim = (target, tuning.weight_growth)
+        awake = _weigh_violations(window, state.weights, work, beam, aim, peaks)
         if step % 16 == 15:
             for s in range(samples):
-                weights[s] += (rest[s] - weights[s]) * f32(tuning.weight_decay)
+                state.weights[s] += (window.rest_weights[s] - state.weights[s]) * f32(
+                    tuning.weight_decay
+                )
+
         if fewest <= active <= most:
             if tuning.summed_cuts or max(peaks[MINIMISED], peaks[MINIMISED_V]) < target:
-                for s in range(samples):  # the highest may now be one that was skipped
-                    if kind[s] <= MINIMISED_V:
-                        level = power[s] * window.inverse_limit[s] / beam**2
-                        peaks[kind[s]] = max(peaks[kind[s]], level)
+                _raise_objective_peaks(window, work.power, beam, peaks)
             level = max(peaks[MINIMISED], peaks[MINIMISED_V])
             missed = max(peaks[CEILING], peaks[FLOOR], 1.0)
             objective = peaks[MINIMISED] * peaks[MINIMISED_V] if tuning.summed_cuts else level
             score = 10 * (math.log10(objective) + EXCESS_WEIGHT * math.log10(missed))
+            if codes is not None and score <= scores[0] - _SAME_SCORE:
+                for e in range(len(kept_trim)):
+                    kept_trim[e] = codes.trim[e]
             if score < scores[-1]:
-                _remember(kept, scores, bits, score)
-            if missed == 1:
-                if tuning.stop_when_met:
-                    return step
-                if level < best_level:
-                    best_level = target = level
+                _remember(kept_bits, scores, state.bits, score)
+            if missed == 1 and tuning.stop_when_met:
+                return step, beam
+            if missed == 1 and level < best_level:
+                best_level = target = level
         if step == steps[1]:
             break
-        for g in range(width):
-            after = f32(beam) + sign[g] * window.beam_shares[g]
-            norm[g] = f32(1) / (after * after + f32(1e-6))
-        _flip_costs(window, state, hot[:count], scale, sign, norm, cost)
+
+        _move_costs(window, state, work, awake, beam)
         need = 1 if active < fewest or active <= 1 else -1 if active > most else 0
-        flip = _best_flip(window, state, cost, step, need)
-        if flip < 0:
-            return step
-        way = sign[flip]
-        for c in range(components):
-            column, part = by_gene[flip, c], field[c]
-            if not copied[flip]:
-                for s in range(samples):
-                    column[s] = window.stored[s, c, flip]
-            for s in range(samples):
-                part[s] += way * column[s]
-        copied[flip], bits[flip], sign[flip] = True, way > 0, -way
-        beam = max(beam + way * window.beam_shares[flip], 1e-3)
-        active += int(way) * window.sizes[flip]
-        for edge in range(len(state.edge_counts)):
-            state.edge_counts[edge] += int(way) * (window.edges[flip] >> edge & 1)
+        move = _best_flip(window, state, work.cost, step, need)
+        if codes is not None and need == 0:
+            other = _best_step(state, codes, window, work.cost, step)
+            if other >= 0 and (move < 0 or work.cost[other] < work.cost[move]):
+                move = other
+        if move < 0:
+            return step, beam
+
+        way, undo = work.sign[move], move
+        beam = max(beam + way * window.beam_shares[move], 1e-3)
+        if move < genes:
+            _flip_gene(window, state, move, way, by_gene[move], copied[move])
+            copied[move] = codes is None  # a code's step changes its gene's column
+            work.sign[move] = -way
+            active += int(way) * window.sizes[move]
+        elif codes is not None:
+            undo = _step_code(window, state, codes, move)
         seed = _next_random(seed)
-        state.free_at[flip] = step + 2 + seed % tuning.tenure
-    return steps[1]
+        state.free_at[undo] = step + 2 + seed % tuning.tenure
+    return steps[1], beam

@@ -1,4 +1,8 @@
-"""Compiled tabu search for the flips that lower a quadratic cost, within the watched limits."""
+"""Compiled tabu search for the moves that lower a quadratic cost, within limits on the pattern.
+
+With x the 0 or 1 of each move, the cost is xᵀ · costs · x. So the gain of every move, and of every
+pair of moves, follows from one row of that matrix (Glover, Kochenberger and Alidaee, 1998).
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +20,7 @@ class Flips(NamedTuple):
     costs: Floats
     """Flipping some genes costs the sum of this over all their pairs, each with itself too."""
     fields: Floats
-    """By gene, component and watched direction."""
+    """By gene, component and sampled direction."""
     beams: Floats
     counts: Ints
     keys: Ints
@@ -26,24 +30,26 @@ class Flips(NamedTuple):
 class Limits(NamedTuple):
     powers: Floats
     """Relative to the beam; negative for a lower limit."""
+    passing_powers: Floats
+    """Looser ones, for the sets that the walk only passes through."""
     fewest: int
     most: int
 
 
 @inner_kernel
 def _allowed(
-    flips: Flips, limits: Limits, field: Floats, beam: float, a: int, b: int, signs: Floats
+    flips: Flips, powers: Floats, field: Floats, beam: float, a: int, b: int, signs: Floats
 ) -> bool:
     """With `a` flipped, and `b` too unless it is the same."""
     one, other = signs[a], signs[b] * f32(a != b)
     beam_power = f32((beam + one * flips.beams[a] + other * flips.beams[b]) ** 2)
-    for s in range(len(limits.powers)):
+    for s in range(len(powers)):
         level = f32(0)
         for c in range(len(field)):
             level += (
                 field[c, s] + one * flips.fields[a, c, s] + other * flips.fields[b, c, s]
             ) ** 2
-        limit = limits.powers[s] * beam_power
+        limit = powers[s] * beam_power
         if level > limit > 0 or level < -limit:
             return False
     return True
@@ -57,14 +63,18 @@ def lowest_cost(
     start: tuple[float, int],
     tried: Ints,
     tenures: Ints,
+    enough: float,
     best: Bools,
 ) -> float:
     """Fill `best` with the genes to flip, and return their cost. No set in `tried` is chosen.
 
     `start` is the beam and the count. It takes a step for each of `tenures`, and at each one
-    looks at all pairs of flips as well.
+    looks at all pairs of flips as well. It stops once the cost is below `enough`.
     """
-    genes, (beam, count), key, cost, lowest = len(best), start, 0, 0.0, np.inf
+    genes = len(best)
+    beam, count = start
+    key, cost = 0, 0.0  # of the set at which the walk stands
+    lowest = np.inf
     signs, gains, free_at = np.empty(genes, f32), np.empty(genes, f32), np.empty(genes, np.int64)
     for g in range(genes):
         signs[g], gains[g], free_at[g] = 1, flips.costs[g, g], 0
@@ -80,10 +90,12 @@ def lowest_cost(
                     new = True
                     for each in tried:
                         new &= each != key ^ flips.keys[a] ^ (flips.keys[b] * (a != b))
-                    if new and _allowed(flips, limits, field, beam, a, b, signs):
+                    if new and _allowed(flips, limits.powers, field, beam, a, b, signs):
                         lowest = there
                         for g in range(genes):
                             best[g] = (signs[g] < 0) != ((g == a) | (g == b))
+        if lowest < enough:
+            break
         flip = -1
         while flip < 0:
             least = f32(np.inf)
@@ -93,7 +105,7 @@ def lowest_cost(
                     flip, least = g, gains[g]
             if flip < 0:
                 return lowest
-            if not _allowed(flips, limits, field, beam, flip, flip, signs):
+            if not _allowed(flips, limits.passing_powers, field, beam, flip, flip, signs):
                 free_at[flip], flip = step + 1, -1
         way, change = signs[flip], gains[flip]
         for g in range(genes):

@@ -1,4 +1,4 @@
-"""Compiled builders of watched directions: in numpy they took longer than a line's search.
+"""Compiled builders of sampled directions: in numpy they took longer than a line's search.
 
 A direction is a row of u, v, w and frequency scale.
 """
@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dtp.antenna.kernels.fields import height
-from dtp.antenna.kernels.sectors import Resolution, sector_counts
+from dtp.antenna.kernels.sectors import EL_LOW, SCALE_LOW, Resolution, sector_counts
 from dtp.base.arrays import Floats
 from dtp.base.compilation import inner_kernel, kernel
 
@@ -35,8 +35,11 @@ def sector_rows(sector: Floats, lobes: Resolution, per_lobe: float) -> Floats:
     scales -= scales > 2  # the spare one costs a search more than it finds
     rows = np.empty((across * up * scales, 4))
     for k in range(len(rows)):
-        az, el = _between(sector, k % across, across), _between(sector[2:], k // across % up, up)
-        scale = _between(sector[4:], k // (across * up), scales)
+        az, el = (
+            _between(sector, k % across, across),
+            _between(sector[EL_LOW:], k // across % up, up),
+        )
+        scale = _between(sector[SCALE_LOW:], k // (across * up), scales)
         _set(rows[k], math.cos(el) * math.sin(az), math.sin(el), scale)
     return rows
 

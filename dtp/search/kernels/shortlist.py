@@ -7,7 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtp.antenna.kernels.fields import Sources, element_terms, height
-from dtp.antenna.kernels.sectors import Resolution, beam_at, sector_counts
+from dtp.antenna.kernels.sectors import (
+    AZ_HIGH,
+    AZ_LOW,
+    EL_HIGH,
+    EL_LOW,
+    LIMIT,
+    SCALE_HIGH,
+    SCALE_LOW,
+    Resolution,
+    beam_at,
+    sector_counts,
+)
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.compilation import allocating_inner_kernel, inner_kernel, kernel, leaf_kernel
 
@@ -35,19 +46,20 @@ class Store(NamedTuple):
     """How much a difference of scan counts beside one of notch offset."""
     linear: bool
     lobes: Resolution
+    scale: float = 1.0
+    """The demand's frequency over the table's. A pattern narrows in (u, v) by this factor."""
 
 
 @kernel
-def demand_key(
-    scan_uv: tuple[float, float], sectors: Floats, scan_weight: float, linear: bool
-) -> Floats:
+def demand_key(store: Store, scan_uv: tuple[float, float], sectors: Floats) -> Floats:
     """The notches' summed offset from the beam, the weighted scan, and the number of notches."""
     key = np.zeros(KEY_SIZE)
     for sector in sectors:
-        az, el = (sector[0] + sector[1]) / 2, (sector[2] + sector[3]) / 2
-        key[0] += math.cos(el) * math.sin(az) - scan_uv[0]
-        key[1] += 0.0 if linear else math.sin(el) - scan_uv[1]
-    key[2], key[3], key[4] = scan_weight * scan_uv[0], scan_weight * scan_uv[1], len(sectors)
+        az, el = (sector[AZ_LOW] + sector[AZ_HIGH]) / 2, (sector[EL_LOW] + sector[EL_HIGH]) / 2
+        key[0] += store.scale * (math.cos(el) * math.sin(az) - scan_uv[0])
+        key[1] += 0.0 if store.linear else store.scale * (math.sin(el) - scan_uv[1])
+    key[2], key[3] = store.scan_weight * scan_uv[0], store.scan_weight * scan_uv[1]
+    key[4] = len(sectors)
     return key
 
 
@@ -90,9 +102,9 @@ def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_f
     scans = 1 if len(sectors) and len(store.notches.rows) else _NEAR_SCANS
     count = _nearest(store.scans, key, rows[:scans], distances)
     for k in range(len(sectors)):
-        key = demand_key(scan_uv, sectors[k : k + 1], store.scan_weight, store.linear)
+        key = demand_key(store, scan_uv, sectors[k : k + 1])
         count += _nearest(store.notches, key, rows[count : count + each], distances)
-    key = demand_key(scan_uv, sectors, store.scan_weight, store.linear)
+    key = demand_key(store, scan_uv, sectors)
     count += _nearest(store.solved, key, rows[count : count + _NEAR_SOLVED], distances)
     rows[count] = len(store.masks) - 1
     return rows[: count + in_force]
@@ -125,22 +137,22 @@ def _add_excess(
     """
     terms = np.empty((4, sets.shape[1]), np.float32)
     beams, over, seen = np.empty(len(sets)), np.zeros(len(sets)), np.zeros(len(sets))
-    scale, counts = (sector[4] + sector[5]) / 2, sector_counts(sector, lobes, 6.0)
+    scale, counts = (sector[SCALE_LOW] + sector[SCALE_HIGH]) / 2, sector_counts(sector, lobes, 6.0)
     u, v = beam_at(scan_uv, scale)
     components = element_terms(sources, u, v, height(u, v), scale, terms)
     for k in range(len(sets)):
         beams[k] = max(_power(terms, components, sets[k], leakage), 1e-30)
     for sample in range(min(counts[0] * counts[1], _MOST_SAMPLES)):
         along = float(sample) if sample < 2 else (sample * _GOLDEN) % 1
-        az = sector[0] + (sector[1] - sector[0]) * along
-        el = sector[2] + (sector[3] - sector[2]) * (sample * math.sqrt(2) % 1)
+        az = sector[AZ_LOW] + (sector[AZ_HIGH] - sector[AZ_LOW]) * along
+        el = sector[EL_LOW] + (sector[EL_HIGH] - sector[EL_LOW]) * (sample * math.sqrt(2) % 1)
         u, v = math.cos(el) * math.sin(az), math.sin(el)
         element_terms(sources, u, v, height(u, v), scale, terms)
         alive = sample + 1 < _FEWEST_SAMPLES
         for k in range(len(sets)):
             if sample < _FEWEST_SAMPLES or over[k] + excess[k] == 0:
                 level = math.sqrt(_power(terms, components, sets[k], leakage) / beams[k])
-                over[k] += max(level - sector[7], 0.0)
+                over[k] += max(level - sector[LIMIT], 0.0)
                 seen[k] += 1
                 alive |= over[k] + excess[k] == 0
         if not alive:

@@ -25,6 +25,10 @@ class Budget(Model):
     target_db: Number | None = None
     stop_when_acceptable: Flag = False
 
+    def share(self, part: float) -> "Budget":
+        evaluations = self.evaluations and max(int(part * self.evaluations), 1)
+        return self.replace(seconds=self.seconds and part * self.seconds, evaluations=evaluations)
+
 
 class Run:
     """What a method works with. A method is any callable that takes one and evaluates sets.
@@ -119,7 +123,8 @@ class Run:
     def offer(self, candidate: Candidate) -> None:
         if self.best is None or candidate.rank < self.best.rank:
             self.best = candidate
-            self.history.append(Progress(self.evaluations, self.seconds, candidate.objective_db))
+            figures = candidate.objective_db, candidate.verdict.acceptable
+            self.history.append(Progress(self.evaluations, self.seconds, *figures))
 
 
 Method = Callable[[Run], None]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dtp.base.arrays import Bools, Floats
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.bac import bulk_powers
 from dtp.search.kernels.flips import EXCESS_WEIGHT
 from dtp.search.problem import Problem
-from dtp.search.watched import Group
+from dtp.search.sampling import Group
 
 _MOST_STORED_VALUES = 1 << 23
 _RAY_LOBES = np.arange(0.5, 3.01, 0.1)  # the main lobe ends somewhere along these
@@ -22,9 +22,9 @@ class Evaluator:
         self._problem = problem
         goal, genes = problem.goal, problem.genes
         per_lobe = 12 if goal.antenna.collinear else 6
-        far = watched.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
+        far = sampling.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
         rays, self._counted = self._rays()
-        self._samples = watched.join([*rays, *far, *watched.fixed_groups(goal, 8)])
+        self._samples = sampling.join([*rays, *far, *sampling.fixed_groups(goal, 8)])
         self._on_rays = len(self._counted)
         self._by_gene: Floats | None = None
         values = len(self._samples.role) * genes.count * problem.source.components
@@ -44,23 +44,24 @@ class Evaluator:
         plan = []
         if thinning.objective.startswith("planes"):
             plan += [
-                (turn, watched.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)
+                (turn, sampling.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)
             ]
         elif thinning.objective == "psll":
-            plan += [(turn, watched.OBJECTIVE, 0.0) for turn in turns]
+            plan += [(turn, sampling.OBJECTIVE, 0.0) for turn in turns]
         plain = thinning.objective == "psll" and not thinning.sidelobe_region
         if goal.psll_limit_db is not None and not plain:
             plan += [
-                (turn, watched.SIDELOBE, goal.psll_limit_db - goal.psll_margin_db) for turn in turns
+                (turn, sampling.SIDELOBE, goal.psll_limit_db - goal.psll_margin_db)
+                for turn in turns
             ]
         parts, counted = [], [np.empty(0, bool)]
         for turn, role, limit_db in plan:
-            towards = watched.ray_directions(goal, turn, _RAY_LOBES)
+            towards = sampling.ray_directions(goal, turn, _RAY_LOBES)
             parts.append(Group(towards, role, limit_db))
             inside = np.ones(len(towards), bool)
-            if thinning.sidelobe_region and role == watched.OBJECTIVE:
+            if thinning.sidelobe_region and role == sampling.OBJECTIVE:
                 sector = thinning.sidelobe_region.about(goal.scan)
-                inside = watched.in_sector(goal, sector, towards[:, 0], towards[:, 1])
+                inside = sampling.in_sector(goal, sector, towards[:, 0], towards[:, 1])
             counted.append(inside)
         return parts, np.concatenate(counted)
 
@@ -71,26 +72,26 @@ class Evaluator:
             return np.array([problem.assess(bits).score for bits in population])
         beam = problem.source.beam(population)
         levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
-        watched.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
+        sampling.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
         levels[:, : self._on_rays] *= self._counted
         role, limit = self._samples.role, self._samples.limit
         active = population @ genes.sizes
         miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)
         if problem.spec.thinning.objective == "mask":
-            return mask_cost(levels, limit, role == watched.LOWER) + miscount
+            return mask_cost(levels, limit, role == sampling.LOWER) + miscount
 
         def highest_db(chosen: Bools, values: Floats) -> Floats:
             return 20 * np.log10(values[:, chosen].max(axis=1, initial=_FLOOR))
 
-        costs = highest_db(role == watched.OBJECTIVE, levels)
+        costs = highest_db(role == sampling.OBJECTIVE, levels)
         if problem.spec.thinning.objective != "psll":
-            other = highest_db(role == watched.OBJECTIVE_V, levels)
+            other = highest_db(role == sampling.OBJECTIVE_V, levels)
             summed = problem.spec.thinning.objective == "planes-sum"
             costs = costs + other if summed else np.maximum(costs, other)
-        fixed = role > watched.OBJECTIVE_V
+        fixed = role > sampling.OBJECTIVE_V
         ratio = np.maximum(levels[:, fixed], 1e-15) / limit[fixed]
-        ratio = np.where(role[fixed] == watched.LOWER, 1 / ratio, ratio)
-        edge = role[fixed] == watched.BEAM_EDGE
+        ratio = np.where(role[fixed] == sampling.LOWER, 1 / ratio, ratio)
+        edge = role[fixed] == sampling.BEAM_EDGE
         excess_db = np.maximum(highest_db(~edge, ratio), 0)
         excess_db += 10 * np.maximum(highest_db(edge, ratio), 0)
         return costs + EXCESS_WEIGHT * (excess_db + miscount)

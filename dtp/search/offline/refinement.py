@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.base.arrays import Bools, Floats, Ints
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.kernels.flips import Tuning
 from dtp.search.problem import Candidate, Problem
-from dtp.search.tabu import Walk, padded
-from dtp.search.watched import Samples
+from dtp.search.sampling import Samples
+from dtp.search.tabu import Hinge, Walk, padded
 
 _MOST_STORED_VALUES = 1 << 24  # 64 MB
 _WINDOW_GENES, _WINDOW_VALUES = 256, 1 << 22  # what stays in a processor's cache
@@ -36,10 +36,10 @@ class LocalSearch:
         lobes_in_view = 2 / goal.antenna.lobes
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
         per_lobe = (8 if genes.few else 5) if goal.antenna.collinear else 6 if small else 4
-        groups = watched.objective_groups(goal, genes.symmetry, per_lobe)
-        groups += watched.fixed_groups(goal, 10 if small or goal.antenna.collinear else 6)
-        self._samples = watched.join(groups)
-        self._offsets = watched.lobes_from_beam(goal, self._samples.towards)
+        groups = sampling.objective_groups(goal, genes.symmetry, per_lobe)
+        groups += sampling.fixed_groups(goal, 10 if small or goal.antenna.collinear else 6)
+        self._samples = sampling.join(groups)
+        self._offsets = sampling.lobes_from_beam(goal, self._samples.towards)
         self._knee = 0.68 if genes.few else 0.87
         objective = problem.spec.thinning.objective
         self._tuning = Tuning(5, 0.01, 0.2, objective == "planes-sum", objective == "mask")
@@ -52,9 +52,9 @@ class LocalSearch:
 
     def _shaped(self, shape: Shape) -> Samples:
         role, limit = self._samples.role, self._samples.limit.copy()
-        limit[role == watched.OBJECTIVE_V] = 10 ** (shape.tilt_db / 20)
+        limit[role == sampling.OBJECTIVE_V] = 10 ** (shape.tilt_db / 20)
         main_lobe = np.hypot(*(self._offsets / shape[:2]).T) < 1
-        limit[main_lobe & (role <= watched.SIDELOBE)] = np.inf
+        limit[main_lobe & (role <= sampling.SIDELOBE)] = np.inf
         return self._samples._replace(limit=limit)
 
     def refine(
@@ -75,17 +75,21 @@ class LocalSearch:
             pattern = problem.goal.pattern(problem.genes.expand(bits))
             field = problem.source.total(pattern.field, samples.towards)
         amplitudes = np.linalg.norm(field, axis=0) / problem.source.beam(bits)
-        sidelobes = (samples.role <= watched.SIDELOBE) & (samples.limit < np.inf)
+        sidelobes = (samples.role <= sampling.SIDELOBE) & (samples.limit < np.inf)
         level = float(np.clip(0.8 * amplitudes[sidelobes].max(initial=0), 0.003, 0.15))
         if self._stored is None:
             heat = (
-                amplitudes / samples.limit / np.where(samples.role <= watched.OBJECTIVE_V, level, 1)
+                amplitudes
+                / samples.limit
+                / np.where(samples.role <= sampling.OBJECTIVE_V, level, 1)
             )
-            heat[samples.role > watched.SIDELOBE] += 0.5
+            heat[samples.role > sampling.SIDELOBE] += 0.5
             chosen, hottest = self._window(bits, field, heat, rng)
             samples, field = samples.take(hottest), field[:, hottest]
             stored = problem.source.stored(samples.towards, padded(chosen))
-        walk = Walk(problem, bits, chosen, samples, stored, field, self._knee, level, self._tuning)
+        walk = Walk(
+            problem, bits, chosen, samples, field, Hinge(self._knee, level), self._tuning, stored
+        )
         chunk = max(_VALUES_A_CHUNK // stored.size, 16)
         while walk.steps < steps and not (walk.steps and out_of_time()):
             wanted = min(chunk, steps - walk.steps)
@@ -94,7 +98,7 @@ class LocalSearch:
         return self._best_measured(walk, bits), max(walk.steps, 1) * len(chosen)
 
     def _best_measured(self, walk: Walk, start: Bools) -> Candidate:
-        """Watched directions miss the tops of peaks, so the runners-up may really be better."""
+        """Sampled directions miss the tops of peaks, so the runners-up may really be better."""
         best = None
         for score, bits in [*walk.best_sets()] or [(0.0, start)]:
             if best is None or score < best.score or not best.verdict.acceptable:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dtp.antenna.transform import Transform
 from dtp.base.arrays import Bools, Floats
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.kernels.descent import Descent, Landscape, descend, weigh
 from dtp.search.offline.spectrum import Spectrum
 from dtp.search.offline.zoning import zone_fills
@@ -28,12 +28,12 @@ _MOST_BOUND_VALUES = 1 << 21  # more would cost a step as much as its transforms
 class Relaxation:
     def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
         self._problem, self._spectrum = problem, Spectrum(problem, transform)
-        genes, bounds = problem.genes, watched.join(watched.fixed_groups(problem.goal, 3))
+        genes, bounds = problem.genes, sampling.join(sampling.fixed_groups(problem.goal, 3))
         if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:
-            bounds = watched.join(
-                [watched.beam_edges(problem.goal)]
+            bounds = sampling.join(
+                [sampling.beam_edges(problem.goal)]
             )  # the local search digs the rest
-        fixed = genes.spread(np.zeros(genes.count)).astype(np.float32)
+        fixed = genes.amplitudes(np.zeros(genes.count)).astype(np.float32)
         self._land = Landscape(
             genes.members,
             genes.sizes.astype(np.float32),
@@ -43,7 +43,7 @@ class Relaxation:
             float(fixed.sum()),
             problem.source.stored(bounds.towards),
             problem.source.base(bounds.towards),
-            np.where(bounds.role == watched.LOWER, -1, 1) * bounds.limit,
+            np.where(bounds.role == sampling.LOWER, -1, 1) * bounds.limit,
         )
 
     def anneal(
@@ -57,7 +57,7 @@ class Relaxation:
             .clip(0, 1)
             .astype(np.float32)
         )
-        weights = (land.steering * genes.spread(x)).astype(np.complex64)
+        weights = (land.steering * genes.amplitudes(x)).astype(np.complex64)
         state = Descent(x, np.zeros_like(x), np.zeros_like(x), np.zeros(len(land.limits)), weights)
         steps, size, peak = 0, 0.0, 0.0
         while (done := progress(steps)) < 1:

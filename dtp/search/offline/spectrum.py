@@ -5,7 +5,7 @@ import numpy as np
 from dtp.antenna.directions import directions
 from dtp.antenna.transform import Transform
 from dtp.base.arrays import Complexes, Floats
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.problem import Problem
 
 
@@ -35,7 +35,7 @@ class Spectrum:
                 thinning.sidelobe_region.about(goal.scan),
                 antenna.from_own(directions(u, v)),
             )
-            counted &= watched.in_sector(goal, sector, towards[:, 0], towards[:, 1], 0.25).reshape(
+            counted &= sampling.in_sector(goal, sector, towards[:, 0], towards[:, 1], 0.25).reshape(
                 gains.shape
             )
         self._gains = gains * counted / np.float32(towards_beam)
@@ -49,7 +49,7 @@ class Spectrum:
         return self._gains * (self._lobes_u**2 + self._lobes_v**2 >= np.float32(radius**2))
 
     def forward(self, amplitudes: Floats) -> Complexes:
-        return self.transform.forward(self.steering * self._genes.spread(amplitudes))
+        return self.transform.forward(self.steering * self._genes.amplitudes(amplitudes))
 
     def adjoint(self, grid: Complexes) -> Floats:
         """For each gene, the mean over its elements."""

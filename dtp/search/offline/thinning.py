@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtp.base.arrays import Bools
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Bools, Ints
+from dtp.base.errors import Interrupted
 from dtp.base.validation import check_kind, check_seed, checked
 from dtp.model import proofs
 from dtp.model.demand import Demand
@@ -19,8 +21,11 @@ from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods import resolve
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto
 from dtp.search.offline.methods.ift import Ift
+from dtp.search.online.reoptimise import rechecked, reoptimise
 from dtp.search.problem import Problem
 from dtp.search.warmup import one_blas_thread, warm_up
+
+_DEEPENING_STEPS = 3000
 
 
 def thin(
@@ -37,7 +42,12 @@ def thin(
 ) -> Design:
     """Find the lowest sidelobes that meet a demand (by default, the spec's).
 
-    Without `seconds`, the same seed gives the same design. With `bound`, it also has `bound_db`.
+    `algorithm` is a method's name, its settings, or a function of a `Run`. The search stops after
+    `seconds` or `evaluations`, once its objective is at `target_db`, or with
+    `stop_when_acceptable` at the first acceptable set. Without `seconds`, the same `seed` gives
+    the same design. With `bound`, the design also has `bound_db`.
+
+    On Ctrl-C it raises a `KeyboardInterrupt` whose `result` is the best design so far.
 
     >>> from dtp import load_spec
     >>> spec = load_spec({"array": {"shape": [40]}, "thinning": {"active": 32}})
@@ -52,35 +62,43 @@ def thin(
     genes = Genes(spec, spec.thinning.symmetry)
     warm_up(spec.antenna, *_kernels_for(method, genes))
     whole = Problem(spec, demand, genes=genes)
+    proven = _proven_impossible(whole.goal)
+
+    def design_from(run: Run) -> Design:
+        elapsed_s, found = run.seconds, run.outcome()
+        if run.problem is not whole:
+            found = whole.assess(found.bits, found.verdict.trim)
+        last = Progress(run.evaluations, elapsed_s, found.objective_db, found.verdict.acceptable)
+        figures = found.objective_db, name, seed, elapsed_s, run.evaluations
+        return Design(whole.goal, found.verdict, *figures, (*run.history, last))
+
     with one_blas_thread():
-        run = Run(_within_reach(whole), budget, seed)
-        method(run)
-    elapsed, found = run.seconds, run.outcome()
-    if run.problem is not whole:
-        found = whole.assess(found.bits)
-    history = (*run.history, Progress(run.evaluations, elapsed, found.objective_db))
-    design = Design(
-        whole.goal,
-        found.verdict,
-        found.objective_db,
-        name,
-        seed,
-        elapsed,
-        run.evaluations,
-        history,
-    )
-    if not bound:
-        return design
+        rest = whole.goal.within_reach(proven, substitutes=False) or whole.goal
+        run = Run(whole if rest is whole.goal else whole.towards(rest), budget, seed)
+        try:
+            method(run)
+            _deepen_impossible_notches(run, whole, proven)
+            design = design_from(run)
+            return _with_bound(design, run.problem.goal) if bound else design
+        except KeyboardInterrupt:
+            if run.best is None:
+                raise
+            raise Interrupted(replace(design_from(run), interrupted=True)) from None
+
+
+def _with_bound(design: Design, goal: Goal) -> Design:
     from dtp.search.weighting.bound import lower_bound  # the solver is slow to import
 
-    warm_up(spec.antenna, "sidelobes")
-    bound_db, bound_lobes = lower_bound(run.problem.goal, found.verdict)
+    warm_up(goal.antenna, "sidelobes")
+    bound_db, bound_lobes = lower_bound(goal, design.verdict)
     return replace(design, bound_db=bound_db, bound_lobes=bound_lobes)
 
 
-def as_design(spec: Spec, on: Bools, demand: Demand | None) -> Design:
+def as_design(spec: Spec, on: Bools, demand: Demand | None, trim: Ints | None = None) -> Design:
     """A set from elsewhere, with all the figures of one that `thin` found."""
-    verdict, problem = measure(spec, on, demand), Problem(spec, _demand_for(spec, demand))
+    warm_up(spec.antenna)
+    problem = Problem(spec, _demand_for(spec, demand))
+    verdict = problem.goal.check(on, trim=trim)
     return Design(problem.goal, verdict, problem.objective_db(verdict), "given", 0, 0.0, 0, ())
 
 
@@ -90,18 +108,28 @@ def _kernels_for(method: Method, genes: Genes) -> list[str]:
     return [
         "tabu",
         *["relaxation"] * (genes.count > MOST_GENES_TO_BREED),
-        *["peaks"] * (genes.antenna.variance > 0),
+        "peaks",
     ]
 
 
-def _within_reach(problem: Problem) -> Problem:
-    """Without the notches that are proven impossible, which would draw the search off the rest."""
-    goal = problem.goal
-    if not goal.bounds:
-        return problem
+def _proven_impossible(goal: Goal) -> list[proofs.Proof]:
+    """The limits that would only draw the search off the rest. Sidelobes are minimised anyway."""
+    if not (goal.bounds or goal.failed or goal.stuck_on):
+        return []
     found = proofs.find(goal, goal.check(np.ones(goal.antenna.size, bool)))
-    eased = proofs.within_reach(goal, [proof for proof in found if proof.limit != SIDELOBES])
-    return problem if eased is None or eased is goal else problem.towards(eased)
+    return [proof for proof in found if proof.limit != SIDELOBES]
+
+
+def _deepen_impossible_notches(run: Run, whole: Problem, proven: list[proofs.Proof]) -> None:
+    """Dig a notch that is below the errors' floor as far as the rest of the demand allows."""
+    if any(proof.instead_db for proof in proven):
+        allowance = Allowance(evaluations=_DEEPENING_STEPS * run.genes)
+        verdict, _ = reoptimise(
+            whole, rechecked(whole.goal, run.outcome().verdict), allowance, 0, proven
+        )
+        deeper = run.problem.assess(whole.genes.contract(verdict.on), verdict.trim)
+        if deeper.verdict.acceptable:
+            run.best = deeper
 
 
 def _demand_for(spec: Spec, demand: Demand | None) -> Demand:
@@ -117,7 +145,11 @@ def measure(
     *,
     stuck_on: Collection[int] = (),
 ) -> Verdict:
-    """Measure any set against a demand (by default, the spec's), as the programmer would."""
+    """Measure any set against a demand (by default, the spec's), as the programmer would.
+
+    `on` has a 0 or a 1 for each element. `failed` and `stuck_on` list the elements that must be
+    off and on.
+    """
     demand, antenna = _demand_for(spec, demand), spec.antenna
     failed, stuck_on = (
         antenna.check_elements("failed", failed),

@@ -1,7 +1,8 @@
-"""Null jammers that no one has located, from readings of the received power alone.
+"""Null jammers that no one has located, by probing and reading the received power.
 
 Probes that differ widely locate the jammers. Once a model explains the readings, each probe is the
 set that it expects to be quietest, and each reading teaches it more of the elements' errors.
+
 Nothing here changes once it is made, so a step that is abandoned on its thread spoils nothing.
 """
 
@@ -11,56 +12,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import Scan, directions
-from dtp.base.arrays import Bools, Floats
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Floats
+from dtp.estimation import model
+from dtp.estimation.knowledge import FEWEST_TO_LOCATE, Knowledge
+from dtp.estimation.model import BELOW_THE_NOISE_DB, Sighting
+from dtp.estimation.pursuit import search_grid
+from dtp.estimation.still_fit import Readings
 from dtp.model.verdict import Verdict
-from dtp.search.online import probes
-from dtp.search.online.allowance import Allowance
-from dtp.search.online.jammers import (
-    Fit,
-    Jammers,
-    Readings,
-    Spreads,
-    cost_with_no_model,
-    fit,
-    responses_to,
-    with_image,
-)
-from dtp.search.online.pursuit import Pursuit, search_grid
-from dtp.search.online.reoptimise import reoptimise
+from dtp.search.online import quiet
 from dtp.search.problem import Problem
 
-_MOST_KEPT = 128  # readings; a step's time grows with their cube
-_FEWEST_TO_LOCATE = 7  # with fewer, some direction always fits
-_CONVINCING = 4.0  # the log of how much likelier the model must be than none
-_AT_THE_NOISE_DB, _AGREE_DB = 0.3, 1.5  # for the mean of two readings of a set, and their gap
-_MENDING_STEPS = 150  # a probe that takes more is given up for a less bold one
-_AS_GOOD = 3.0  # a mirror image whose cost is within this cannot be ruled out
+_AT_THE_NOISE_DB = 0.3  # for the mean of two readings of a set
+_AGREE_DB = 1.5  # between two readings of a set, or a reading and the model
+_FEWEST_QUIET_SETS = 3  # one set may null a jammer by chance, or hide it under too high a noise
+_MOST_OUTLIERS = 0.2  # a larger share says that the model is wrong
+_STILL_TRUE = 4  # readings: an older one may be of a jammer that has drifted since
 _HOPEFUL = 0.5  # the weight of what is unknown, until the last few readings need it in full
-_SECOND_THOUGHTS = 4  # a convincing model is challenged at every so many readings
+_QUIET_STEPS = 300
+_NOISE_KNOWN_NEPERS = 0.25  # about 1 dB
 
 
-class Knowledge(NamedTuple):
-    """What the readings have shown. It outlasts a trigger."""
-
-    grid: Floats
-    readings: Readings
-    model: Fit | None = None
-    spreads: Spreads = Spreads()
-    beam_uv: Floats | None = None
-    """The scan of the oldest readings, about which the jammers have mirror images."""
-
-    @property
-    def convincing(self) -> bool:
-        model = self.model
-        return model is not None and model.cost < cost_with_no_model(self.readings) - _CONVINCING
-
-
-class Found(NamedTuple):
-    bearing: Scan
-    jnr_db: float
-    mirror: Scan | None
+class Conclusion(NamedTuple):
+    verdict: Verdict
+    interference_db: float | None
+    """None if the readings do not bear out a figure."""
+    remark: str | None
+    sightings: tuple[Sighting, ...]
 
 
 @dataclass(frozen=True)
@@ -69,258 +47,237 @@ class Adaptation:
     start: Verdict
     """An acceptable set."""
     knowledge: Knowledge
+    given_noise_db: float | None
     seed: int
     probe: Verdict | None = None
     """The set to read next; None if there is no more to gain."""
     read: tuple[Verdict, ...] = ()
-    levels_db: tuple[float, ...] = ()
-    """For each set that was read for this demand, its reading over the noise."""
-    found: tuple[Found, ...] = ()
-    boldness: float = 1.0
+    """The sets that were read for this demand."""
+    powers_db: tuple[float, ...] = ()
+    """Their readings over Σ|w|², in the rig's unit."""
+    sightings: tuple[Sighting, ...] = ()
+    is_late: bool = False
+    """Whether the readings fit better if each belongs to the probe before."""
+    perturbation: float = 1.0
     evaluations: int = 0
-    """Of flips, in making the present probe acceptable."""
+    """Of moves, in making the present probe acceptable."""
 
     @classmethod
     def begin(
-        cls, problem: Problem, start: Verdict, known: Knowledge | None, seed: int
+        cls,
+        problem: Problem,
+        start: Verdict,
+        known: Knowledge | None,
+        noise_db: float | None,
+        seed: int,
+        allowance: Allowance,
+        aimed: Verdict | None = None,
     ) -> "Adaptation":
-        antenna = problem.goal.antenna
-        beam_uv = antenna.to_own(problem.goal.scan_uv)
-        grid = search_grid(antenna, beam_uv)
-        if known is None or not known.convincing or not np.array_equal(grid, known.grid):
-            nothing = np.empty((0, 0), np.complex64)
-            readings = Readings(
-                nothing.reshape(0, antenna.size),
-                np.empty(0),
-                nothing,
-                np.empty((0, len(grid)), np.float32),
-            )
-            return cls(
-                problem,
-                start,
-                Knowledge(grid, readings, beam_uv=beam_uv),
-                seed,
-                start,
-            )
-        return cls(problem, start, known, seed, start)
+        """With something known, the first probe is already aimed, unless `start` is quiet.
 
-    def first_step(self, allowance: Allowance) -> "Adaptation":
-        """With something known, the first probe is already aimed, unless `start` is quiet."""
-        model, antenna = self.knowledge.model, self.problem.goal.antenna
-        if (
-            model is None
-            or _over_the_noise_db(antenna, model.jammers, self.start) < _AT_THE_NOISE_DB
-        ):
-            return self
-        return self._with_next_probe(allowance, 2)
+        `aimed` is the set that a tracker expects to be quiet.
+        """
+        antenna = problem.goal.antenna
+        known = carried_over(known, problem, allowance)
+        if known and noise_db is not None and not known.learns_noise and known.noise_db != noise_db:
+            known = None
+        if known is None:
+            beam_uv = antenna.to_own(problem.goal.scan_uv)
+            grid = search_grid(antenna, beam_uv)
+            none = Readings.none(antenna.size, len(grid))
+            known = Knowledge(antenna, grid, none, beam_uv, noise_db or 0.0)
+        first = cls(problem, start, known, noise_db, seed, aimed or start)
+        if aimed or known.model is None or known.level_db(start.pattern.weights) < _AT_THE_NOISE_DB:
+            return first
+        return first._with_next_probe(allowance, 2)
+
+    @property
+    def levels_db(self) -> Floats:
+        """Each reading of this demand, over noise alone."""
+        return np.array(self.powers_db) - self.knowledge.noise_db
 
     def after(self, power_db: float, left: int, allowance: Allowance) -> "Adaptation":
-        """Take the probe's reading, over one element's noise. `left` more may be asked for."""
+        """Take the probe's reading, in the rig's unit. `left` more may be asked for."""
         assert self.probe
-        pattern, known, antenna = self.probe.pattern, self.knowledge, self.problem.goal.antenna
-        towards = antenna.from_own(directions(*known.grid.T))
-        powers = pattern.powers(towards) / np.maximum(antenna.element_power(towards), 1e-6)
-        power = 10 ** (
-            min(max(power_db, -100), 150) / 10
-        )  # beyond this, the sums lose all precision
-        weights = pattern.weights.astype(np.complex64)
-        readings = known.readings.latest(_MOST_KEPT - 1).with_one_more(
-            weights, power, powers.astype(np.float32)
+        pattern = self.probe.pattern
+        noise_power = float((np.abs(pattern.weights) ** 2).sum())
+        now = replace(
+            self,
+            knowledge=self.knowledge.after(pattern, power_db, len(self.read) + 1, allowance),
+            read=(*self.read, self.probe),
+            powers_db=(*self.powers_db, power_db - 10 * math.log10(noise_power + 1e-30)),
+            evaluations=0,
         )
-        levels_db = (*self.levels_db, 10 * math.log10(power / readings.noise[-1]))
-        now = replace(self, read=(*self.read, self.probe), levels_db=levels_db, evaluations=0)
-        now = replace(now, knowledge=now._learned(known._replace(readings=readings)))
-        if not left or now._at_the_noise():
-            return replace(now, probe=None, found=now._bearings(doubting=True))
-        now = replace(now, found=now._bearings(doubting=False))
-        return now._with_next_probe(allowance, left)
+        known = now.knowledge
+        if left and now._steady_db() is None and not now._is_nulled():
+            return replace(now, sightings=known.sightings())._with_next_probe(allowance, left)
+        is_late = now._steady_db() is None and not now._model_holds()
+        is_late = is_late and known.fits_better_if_late(allowance)
+        return replace(now, probe=None, sightings=known.sightings(allowance), is_late=is_late)
 
-    def best(self) -> tuple[Verdict, float | None]:
-        """The set that is expected to be quietest of those read, and its reading over the noise."""
-        if not self.read:
-            return self.probe or self.start, None
-        known, keys = self.knowledge, [each.on.tobytes() for each in self.read]
-        own: dict[bytes, list[float]] = {}
-        for key, level_db in zip(keys, self.levels_db, strict=True):
-            own.setdefault(key, []).append(level_db)
-        if self._at_the_noise():
-            return self.read[-1], max(float(np.mean(self.levels_db[-2:])), 0.0)
-        expected_db = np.array([_settled_db(own[key]) for key in keys])
-        if known.model and known.convincing:
-            count = min(len(keys), len(known.readings.powers))
-            modelled_db = 10 * np.log10(known.model.expected / known.readings.noise)[-count:]
-            doubted_db = np.maximum(modelled_db, self.levels_db[-count:])
-            expected_db[-count:] = np.where(known.model.wild[-count:], doubted_db, modelled_db)
-        index = int(np.argmin(expected_db))
-        return self.read[index], max(min(float(expected_db[index]), max(self.levels_db)), 0.0)
+    # What the readings show
 
-    def _at_the_noise(self) -> bool:
-        """Only a second reading of the same set tells a quiet one from a wild reading."""
-        if len(self.read) < 2 or self.read[-1] is not self.read[-2]:
+    def _steady_db(self) -> float | None:
+        """The level over the noise, if no change of set moves it: then no sidelobe is jammed."""
+        levels_db, sets = self.levels_db, len({id(each) for each in self.read})
+        if sets < _FEWEST_QUIET_SETS or self.knowledge.is_significant:
+            return None
+        level_db = float(np.median(levels_db))
+        if np.abs(levels_db).max() < 2.5 * _AT_THE_NOISE_DB and abs(levels_db.mean()) < 0.4:
+            return level_db
+        return level_db if sets > FEWEST_TO_LOCATE and model.is_steady(levels_db) else None
+
+    def _model_holds(self) -> bool:
+        known = self.knowledge
+        if known.model is None or not known.is_significant:
+            return False
+        fresh = known.model.outliers[-len(self.read) :]
+        return bool(fresh.sum() <= _MOST_OUTLIERS * len(fresh) and not fresh[-3:].all())
+
+    def _knows_the_noise(self) -> bool:
+        known = self.knowledge
+        return not known.learns_noise or (
+            known.model is not None and known.model.noise_deviation < _NOISE_KNOWN_NEPERS
+        )
+
+    def _is_nulled(self) -> bool:
+        """Two readings of one set are at the noise, and the model says why: it is not a pause."""
+        if len(self.read) < 2 or self.read[-1] is not self.read[-2] or not self._model_holds():
             return False
         one, other = self.levels_db[-2:]
-        return (one + other) / 2 <= _AT_THE_NOISE_DB and abs(one - other) < _AGREE_DB
+        expected_db = self.knowledge.level_db(self.read[-1].pattern.weights)
+        agree = abs(one - other) < _AGREE_DB and expected_db < _AGREE_DB
+        return abs(one + other) / 2 <= _AT_THE_NOISE_DB and agree and self._knows_the_noise()
 
-    def _learned(self, known: Knowledge) -> Knowledge:
-        antenna, readings, old = self.problem.goal.antenna, known.readings, known.model
-        count, fresh = len(readings.powers), len(self.read)
-        if old is None and count < _FEWEST_TO_LOCATE:
-            return known
-        wild, fits = np.zeros(count, bool), []
-        if old is not None:
-            wild[:-1] = old.wild[len(old.wild) - count + 1 :]
-            fits = [fit(antenna, readings, old.jammers, known.spreads, 2, wild)]
-        surprised = not fits or fits[0].wild[-1]
-        if fits and count > fresh and (fresh <= 3 or surprised):  # another scan tells images apart
-            fits += [
-                fit(antenna, readings, each, known.spreads, 3, wild)
-                for each in self._images(fits[0].jammers)
-            ]
-        model = min(fits, key=lambda each: each.cost, default=None)
-        if model and count > fresh and np.count_nonzero(model.wild[-min(fresh, 3) :]) >= 2:
-            # The jammers have changed. Their old bearings remain as a guess.
-            readings, beam_uv = readings.latest(fresh), antenna.to_own(self.problem.goal.scan_uv)
-            hint = fit(antenna, readings, model.jammers._replace(errors=None), known.spreads, 4)
-            return Knowledge(known.grid, readings, hint, known.spreads, beam_uv)
-        if count >= _FEWEST_TO_LOCATE and (
-            surprised or not self.knowledge.convincing or count % _SECOND_THOUGHTS == 0
-        ):
-            trusted = wild if self.knowledge.convincing else np.zeros(count, bool)
-            for guess in Pursuit(readings, known.grid, antenna.lobes, trusted).guesses(
-                model and model.jammers
-            ):
-                if not any(self._alike(guess, each.jammers) for each in fits):
-                    fits.append(fit(antenna, readings, guess, known.spreads, 4, trusted))
-            if model and len(model.jammers.uv) > 1:
-                fits.append(
-                    fit(antenna, readings, _without_weakest(model.jammers), known.spreads, 2, wild)
-                )
-            model = min(fits, key=lambda each: each.cost, default=None)
-        if model is None:
-            return known
-        known = known._replace(model=model)
-        return known._replace(
-            spreads=model.spreads if known.convincing else Spreads(reading=model.spreads.reading)
-        )
+    def _expected_db(self) -> Floats:
+        """For each reading, what its set should give if it were read again."""
+        known, levels_db = self.knowledge, self.levels_db
+        keys = np.array([hash(each.pattern.weights.tobytes()) for each in self.read])
+        expected_db = np.array([_settled_db(levels_db[keys == key]) for key in keys])
+        if known.model and known.is_significant:
+            count = min(len(keys), len(known.readings.powers))
+            modelled_db = 10 * np.log10(known.model.expected / known.readings.noise)[-count:]
+            doubted_db = np.maximum(modelled_db, levels_db[-count:])
+            expected_db[-count:] = np.where(known.model.outliers[-count:], doubted_db, modelled_db)
+        return expected_db
 
-    def _images(self, jammers: Jammers) -> list[Jammers]:
-        """With each one mirrored, and with all."""
-        antenna, beam_uv = self.problem.goal.antenna, self.knowledge.beam_uv
-        assert beam_uv is not None
-        singles = [with_image(antenna, jammers, k, beam_uv) for k in range(len(jammers.uv))]
-        every = jammers
-        for k in range(len(jammers.uv)):
-            every = with_image(antenna, every, k, beam_uv) or every
-        found = [each for each in singles if each]
-        return found + [every] * (len(found) > 1)
+    def _quietest_read(self) -> Verdict:
+        return self.read[int(np.argmin(self._expected_db()))] if self.read else self.start
 
-    def _alike(self, one: Jammers, other: Jammers) -> bool:
-        if len(one.uv) != len(other.uv):
-            return False
-        antenna, beam_uv = self.problem.goal.antenna, self.knowledge.beam_uv
-        assert beam_uv is not None
-        places = np.vstack([other.uv, 2 * beam_uv - other.uv])
-        gaps = np.abs(one.uv[:, None] - places)
-        if antenna.lattice:
-            periods = np.array([1 / axis.pitch for axis in antenna.lattice])
-            gaps = np.abs(gaps - np.rint(gaps / periods) * periods)
-        return bool(
-            (
-                (gaps / antenna.lobes)[..., : 2 - antenna.collinear].sum(axis=2).min(axis=1) < 0.25
-            ).all()
-        )
-
-    def _bearings(self, doubting: bool) -> tuple[Found, ...]:
-        """With `doubting`, each mirror image is fitted; if not, all that are in sight are given."""
-        known, antenna = self.knowledge, self.problem.goal.antenna
-        if known.model is None or known.beam_uv is None or not known.convincing:
-            return ()
-        jammers, found = known.model.jammers, []
-
-        def cost(start: Jammers) -> float:
-            return fit(
-                antenna, known.readings, start, known.spreads, 2, known.model and known.model.wild
-            ).cost
-
-        bar = cost(jammers) + _AS_GOOD if doubting else math.inf
-        for k in np.argsort(-jammers.strengths).tolist():
-            image = with_image(antenna, jammers, k, known.beam_uv)
-            mirror = (
-                _bearing(antenna, image.uv[k])
-                if image and (not doubting or cost(image) < bar)
-                else None
+    def conclusion(self) -> Conclusion:
+        """The set to leave in force, and what can truly be said of it."""
+        known = self.knowledge
+        if not self.read:
+            return Conclusion(self.probe or self.start, None, "no reading came", ())
+        if (steady_db := self._steady_db()) is not None:
+            return self._without_a_jammer(steady_db)
+        remark = model.noise_remark(self.given_noise_db, known.noise_db)
+        if not self._model_holds():
+            why = "; ".join(filter(None, (self._why_no_model_fits(), remark)))
+            return Conclusion(
+                self._quietest_read(), None, why, () if self.is_late else self.sightings
             )
-            jnr_db = round(10 * math.log10(jammers.strengths[k]), 1)
-            found.append(Found(_bearing(antenna, jammers.uv[k]), jnr_db, mirror))
-        return tuple(found)
+        assert known.model
+        expected_db = self._expected_db()
+        recent = np.arange(len(self.read))[-_STILL_TRUE:]
+        index = len(self.read) - 1 if self._is_nulled() else recent[expected_db[recent].argmin()]
+        verdict, level_db = self.read[index], float(self.levels_db[index])
+        if expected_db[index] > expected_db.min() + _AGREE_DB:
+            why = "the quietest set was read too long ago, and a jammer may have moved since"
+            return Conclusion(self._quietest_read(), None, why, self.sightings)
+        if not self._knows_the_noise():
+            why = "the noise is not known: no reading was quiet enough to show it; give noise_db"
+            return Conclusion(verdict, None, why, self.sightings)
+        if self._is_nulled():
+            return Conclusion(verdict, max(self.levels_db[-2:].mean(), 0.0), remark, self.sightings)
+        level_db = max(float(expected_db[index]), level_db - _AGREE_DB / 2, 0.0)
+        return Conclusion(verdict, level_db, remark, self.sightings)
+
+    def _without_a_jammer(self, level_db: float) -> Conclusion:
+        steady_db, given_db = self.knowledge.noise_db + level_db, self.given_noise_db
+        if steady_db > (given_db or 0.0) + BELOW_THE_NOISE_DB:
+            why = model.steady_above_the_noise(steady_db - (given_db or 0.0))
+            return Conclusion(self.read[0], None, why, ())
+        interference_db = max(steady_db - (given_db or 0.0), 0.0)
+        return Conclusion(
+            self.read[0], interference_db, model.noise_remark(given_db, steady_db), ()
+        )
+
+    def _why_no_model_fits(self) -> str:
+        levels_db = self.levels_db
+        is_silent = np.abs(levels_db) < 2 * _AT_THE_NOISE_DB
+        if self.is_late:
+            cause = "each seems to belong to the probe before, as from a receiver's queued buffers"
+        elif len(levels_db) <= FEWEST_TO_LOCATE:
+            cause = "they are too few"
+        elif is_silent.sum() > 2 and not self.knowledge.learns_noise:
+            cause = "a jammer seems to pause or blink, which `track` follows"
+        else:
+            cause = "a jammer may move or blink, there may be too many, or noise_db may be wrong"
+        return f"no model of still jammers fits the readings: {cause}"
+
+    # What to read next
 
     def _with_next_probe(self, allowance: Allowance, left: int) -> "Adaptation":
         known, problem, read = self.knowledge, self.problem, self.read
-        repeated = len(read) > 1 and read[-1] is read[-2]
-        if read and self.levels_db[-1] <= _AT_THE_NOISE_DB + 0.1 and not repeated:
+        was_repeated = len(read) > 1 and read[-1] is read[-2]
+        is_quiet = bool(read) and abs(self.levels_db[-1]) <= _AT_THE_NOISE_DB + 0.1
+        if is_quiet and known.is_significant and not was_repeated:
             return replace(self, probe=read[-1])
-        best, convinced = self.best()[0], known.convincing
-        if (
-            left == 1 and not convinced
-        ) or not problem.genes.count:  # it may have been a wild reading
+        best = self._quietest_read()
+        if left == 1 or not problem.genes.count:  # the last reading confirms the best set
             return replace(self, probe=best)
-        rng, now = np.random.default_rng([self.seed, len(read)]), self
-        if known.model and convinced:
-            caution = 1.0 if left <= 3 else _HOPEFUL
-            on = probes.quietest(
-                problem, best, known.readings, known.model, [each.on for each in read], caution, rng
+        rng = np.random.default_rng([self.seed, len(read)])
+        evaluations = 0
+        if known.is_significant:
+            search = quiet.QuietSearch(
+                problem, best, known.cost(1.0 if left <= 3 else _HOPEFUL), rng
             )
-            now = now if on is None else now._mended(on, allowance, rng)
-            if now is not self and now.probe:
-                return now
+            allowance.checkpoint()
+            if near := search.nearest(_QUIET_STEPS, [each.on for each in read]):
+                probe, evaluations = quiet.repaired(problem, near, allowance, self.seed + len(read))
+                if probe:
+                    return replace(self, probe=probe, evaluations=evaluations)
+        size = self.perturbation
         for _ in range(3):
-            now = now._mended(
-                probes.scattered(problem, self.start, now.boldness, rng), allowance, rng
-            )
-            if now.probe:
-                return now
-            now = replace(now, boldness=now.boldness / 2)
-        return replace(now, probe=best)
-
-    def _mended(self, on: Bools, allowance: Allowance, rng: np.random.Generator) -> "Adaptation":
-        """With the acceptable set nearest to `on` as its probe, if one is found quickly."""
-        limited = replace(
-            allowance, evaluations=_MENDING_STEPS * self.problem.genes.count, cut_after=math.inf
-        )
-        verdict, evaluations = reoptimise(
-            self.problem, self.problem.goal.check(on), limited, int(rng.integers(1 << 30)), []
-        )
-        return replace(
-            self,
-            probe=verdict if verdict.acceptable else None,
-            evaluations=self.evaluations + evaluations,
-        )
+            allowance.checkpoint()
+            probe, more = quiet.perturbed(problem, self.start, size, rng, allowance)
+            evaluations += more
+            if probe:
+                return replace(self, probe=probe, perturbation=size, evaluations=evaluations)
+            size /= 2
+        return replace(self, probe=best, perturbation=size, evaluations=evaluations)
 
 
-def _bearing(antenna: Antenna, own_uv: Floats) -> Scan:
-    u, v = antenna.from_own(own_uv)
-    return Scan.from_uv(u, v, decimals=2)
+def carried_over(
+    known: Knowledge | None, problem: Problem, allowance: Allowance
+) -> Knowledge | None:
+    """What is known, if it holds a model and serves this array at this frequency."""
+    antenna = problem.goal.antenna
+    if known is None or not known.is_significant:
+        return None
+    if not np.array_equal(search_grid(antenna, antenna.to_own(problem.goal.scan_uv)), known.grid):
+        return None
+    if not np.array_equal(antenna.positions, known.antenna.positions):
+        return None
+    is_same = antenna.hardware.calibration is known.antenna.hardware.calibration
+    return known if is_same else known.recalibrated(antenna, allowance)
 
 
-def _settled_db(levels_db: list[float]) -> float:
-    """From one set's readings alone. One far below the noise is wild, unless another agrees."""
+def nulled_again(
+    problem: Problem, start: Verdict, known: Knowledge, seed: int, allowance: Allowance
+) -> Conclusion:
+    """The quietest set by what is already known, with no new readings."""
+    carried = carried_over(known, problem, allowance)
+    if carried is None:
+        return Conclusion(start, None, "what was learned does not serve this demand", ())
+    search = quiet.QuietSearch(problem, start, carried.cost(1.0), np.random.default_rng(seed))
+    why = "the hardware has changed, and this word has not been read"
+    return Conclusion(search.acceptable(_QUIET_STEPS, allowance), None, why, carried.sightings())
+
+
+def _settled_db(levels_db: Floats) -> float:
+    """From one set's readings alone. One far below the noise is an outlier, unless it is repeated."""
     if len(levels_db) == 1:
         return levels_db[0] if levels_db[0] > -_AGREE_DB else math.inf
-    return max(levels_db) if len(levels_db) == 2 else float(np.median(levels_db))
-
-
-def _without_weakest(jammers: Jammers) -> Jammers:
-    keep = np.arange(len(jammers.uv)) != np.argmin(jammers.strengths)
-    return Jammers(
-        jammers.uv[keep],
-        jammers.strengths[keep],
-        None if jammers.errors is None else jammers.errors[keep],
-    )
-
-
-def _over_the_noise_db(antenna: Antenna, jammers: Jammers, verdict: Verdict) -> float:
-    weights = verdict.pattern.weights
-    fields = responses_to(antenna, jammers) @ weights
-    return 10 * math.log10(
-        1 + jammers.strengths @ (np.abs(fields) ** 2).sum(axis=1) / (np.abs(weights) ** 2).sum()
-    )
+    return float(levels_db.max() if len(levels_db) == 2 else np.median(levels_db))

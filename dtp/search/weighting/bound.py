@@ -12,7 +12,7 @@ from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Floats, Ints
 from dtp.model.goal import Goal
 from dtp.model.verdict import Verdict
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.weighting import cone
 
 _MOST_ROUNDS, _MOST_SECONDS = 20, 60.0  # each round's level is a bound; later ones are tighter
@@ -26,7 +26,7 @@ def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
     nulls, skirts = [], []
     for turn in np.arange(count) / count:
         levels = (
-            verdict.pattern.powers(watched.ray_directions(goal, turn, lobes_out))
+            verdict.pattern.powers(sampling.ray_directions(goal, turn, lobes_out))
             / verdict.pattern.beam_power
         )
         rises = np.flatnonzero(np.diff(levels) >= 0)
@@ -65,13 +65,13 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     radius = main_lobe_radius(goal, verdict)
 
     def distinct(towards: Floats) -> Floats:
-        return watched.sidelobe_directions(
+        return sampling.sidelobe_directions(
             goal, towards, "quadrant" if quadrants else "none", radius - 1e-9
         )
 
-    near = watched.visible_directions(goal, 3 if antenna.collinear else 2)
+    near = sampling.visible_directions(goal, 3 if antenna.collinear else 2)
     near = near[
-        np.hypot(*watched.lobes_from_beam(goal, near).T) < (np.inf if antenna.size < 500 else 8)
+        np.hypot(*sampling.lobes_from_beam(goal, near).T) < (np.inf if antenna.size < 500 else 8)
     ]
     programme.add(
         distinct(np.vstack([near, cone.ring(goal, np.full(2, radius), 48)])), cone.SIDELOBE
@@ -79,7 +79,7 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     for _, sector, limit_db, lower, _ in goal.bounds:
         if not lower:
             programme.add(
-                watched.sector_directions(goal, sector, 8 if antenna.collinear else 3),
+                sampling.sector_directions(goal, sector, 8 if antenna.collinear else 3),
                 10 ** (limit_db / 20),
             )
     began, level, highest = time.perf_counter(), 10 ** (verdict.psll_db / 20), 0.0

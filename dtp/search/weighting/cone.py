@@ -18,7 +18,7 @@ from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import DtpError, InputError
 from dtp.model.goal import Goal
-from dtp.search import watched
+from dtp.search import sampling
 
 MOST_VARIABLES = 2100
 """The time grows with their cube: so many take minutes."""
@@ -184,7 +184,7 @@ def highest_apart(goal: Goal, towards: Floats, excess: Floats, amplitudes: bool 
     """
     order = np.flatnonzero(excess > 1)
     order = order[np.argsort(-excess[order])]
-    cells = np.rint(watched.lobes_from_beam(goal, towards[order]) / _CELL_LOBES).astype(np.int64)
+    cells = np.rint(sampling.lobes_from_beam(goal, towards[order]) / _CELL_LOBES).astype(np.int64)
     keys = cells[:, 0] * (1 << 24) + cells[:, 1]
     return towards[
         order[

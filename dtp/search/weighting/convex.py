@@ -12,7 +12,7 @@ from dtp.base.arrays import Bools, Complexes, Floats
 from dtp.base.errors import InputError
 from dtp.model.goal import Goal
 from dtp.model.verdict import CONFIDENCE, SIDELOBES, Verdict
-from dtp.search import watched
+from dtp.search import sampling
 from dtp.search.weighting import cone
 from dtp.search.weighting.fitness import beam_edge, judged, off_beam_deg
 
@@ -79,32 +79,32 @@ class _Search:
         self.programme = cone.Programme(goal, _unknowns(goal, on))
         self.radii: Floats = np.full(2, _FIRST_RADIUS)
         self.sectors = [
-            watched.sector_directions(goal, bound.sector, 24 if self.in_a_cut else 12)
+            sampling.sector_directions(goal, bound.sector, 24 if self.in_a_cut else 12)
             for bound in goal.bounds
         ]
         self.limits = [
             10 ** ((b.limit_db - b.margin_db - _NOTCH_MARGIN_DB) / 20) for b in goal.bounds
         ]
-        self.cut = watched.cut_directions(goal, 0, 48) if self.in_a_cut else np.empty((0, 4))
+        self.cut = sampling.cut_directions(goal, 0, 48) if self.in_a_cut else np.empty((0, 4))
         coarse = (
-            watched.cut_directions(goal, 0, 3)
+            sampling.cut_directions(goal, 0, 3)
             if self.in_a_cut
-            else watched.visible_directions(goal, 1.3)
+            else sampling.visible_directions(goal, 1.3)
         )
         self.amplitudes = self.settings.vary == "amplitude"
         if self.amplitudes:
-            coarse = watched.sidelobe_directions(goal, coarse, "none", 0)
+            coarse = sampling.sidelobe_directions(goal, coarse, "none", 0)
         self.programme.add(self.outside(coarse), cone.SIDELOBE)
         self.programme.add(self.edge(24), cone.SIDELOBE)
         for bound, limit in zip(goal.bounds, self.limits, strict=True):
             self.programme.add(
-                watched.sector_directions(goal, bound.sector, 4 if self.in_a_cut else 2), limit
+                sampling.sector_directions(goal, bound.sector, 4 if self.in_a_cut else 2), limit
             )
 
     def is_outside(self, towards: Floats) -> Bools:
         if width_deg := self.settings.main_beam_deg:
             return off_beam_deg(self.goal, towards) >= width_deg / 2 - 1e-9
-        return np.hypot(*(watched.lobes_from_beam(self.goal, towards) / self.radii).T) >= 1 - 1e-9
+        return np.hypot(*(sampling.lobes_from_beam(self.goal, towards) / self.radii).T) >= 1 - 1e-9
 
     def outside(self, towards: Floats) -> Floats:
         return towards[self.is_outside(towards)]
@@ -168,7 +168,7 @@ def _highest(pattern: Pattern, towards: Floats, limit: float) -> Floats:
 
 
 def _rank(verdict: Verdict) -> tuple[float, float]:
-    return sum(f.excess_db for f in verdict.faults if f.subject != SIDELOBES), verdict.psll_db
+    return sum(f.excess_db for f in verdict.violations if f.subject != SIDELOBES), verdict.psll_db
 
 
 def optimum(goal: Goal, on: Bools) -> Optimum:
@@ -191,7 +191,7 @@ def optimum(goal: Goal, on: Bools) -> Optimum:
         levels_db.append(20 * math.log10(level))
         found.append((verdict, solution.factors))
         close = verdict.psll_db < levels_db[-1] + _CLOSE_ENOUGH_DB
-        unmet = {fault.subject for fault in verdict.faults} - {SIDELOBES}
+        unmet = {violation.subject for violation in verdict.violations} - {SIDELOBES}
         if (
             not widenings
             and close
@@ -206,7 +206,7 @@ def optimum(goal: Goal, on: Bools) -> Optimum:
             programme.let_go_of_clear_ones(verdict.pattern, level)
         search.add_violations(verdict, level)
         if widenings and not (widenings := (widenings - 1) * search.widen(verdict.pattern)):
-            edges = watched.beam_edges(goal)
+            edges = sampling.beam_edges(goal)
             programme.add(edges.towards, 10 ** (edges.limit_db / 20))
         if unmet == {CONFIDENCE}:
             search.add_margin()

@@ -11,8 +11,8 @@ from dtp.antenna.pattern import power_db
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.model.goal import Goal
-from dtp.model.verdict import SIDELOBES, Verdict, level_faults
-from dtp.search import watched
+from dtp.model.verdict import SIDELOBES, Verdict, level_violations
+from dtp.search import sampling
 
 _MOST_STORED_VALUES = 1 << 26
 _RAY_LOBES = np.arange(0.2, 4.01, 0.05)
@@ -34,8 +34,8 @@ def off_beam_deg(goal: Goal, towards: Floats) -> Floats:
 
 def sidelobe_grid(goal: Goal) -> Floats:
     if goal.antenna.collinear or goal.spec.weights.cut_only:
-        return watched.cut_directions(goal, 0, max(20, 500 * goal.antenna.lobes[0]))
-    return watched.visible_directions(goal, 8)
+        return sampling.cut_directions(goal, 0, max(20, 500 * goal.antenna.lobes[0]))
+    return sampling.visible_directions(goal, 8)
 
 
 def beam_edge(goal: Goal, count: int) -> Floats:
@@ -69,9 +69,9 @@ def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
         highest = highest._replace(
             level_db=max(highest.level_db, power_db(powers.max(initial=0) / pattern.beam_power))
         )
-    faults = [fault for fault in verdict.faults if fault.subject != SIDELOBES]
+    faults = [violation for violation in verdict.violations if violation.subject != SIDELOBES]
     if goal.psll_limit_db is not None:
-        faults += level_faults(SIDELOBES, highest, goal.psll_limit_db, False)
+        faults += level_violations(SIDELOBES, highest, goal.psll_limit_db, False)
     return replace(verdict, psll_db=highest.level_db, faults=tuple(faults))
 
 
@@ -86,7 +86,7 @@ class TaperProblem:
         phases = len(self._ids) * (self._settings.vary == "amplitude-phase")
         self.low = np.concatenate([np.zeros(self._amplitudes), np.full(phases, -0.5)])
         self.high = self.low + 1
-        self._samples = self._watched()
+        self._samples = self._sampled()
         antenna, towards = goal.antenna, self._samples.towards
         if len(towards) * len(self._ids) * antenna.components > _MOST_STORED_VALUES:
             raise InputError(
@@ -109,21 +109,21 @@ class TaperProblem:
                     ) from None
         return np.arange(len(self._ids))
 
-    def _watched(self) -> watched.Samples:
+    def _sampled(self) -> sampling.Samples:
         """Rays through the main lobe first, then plain sidelobes, notches and the beam's edges."""
         goal, width_deg = self._goal, self._settings.main_beam_deg
         in_a_cut = goal.antenna.collinear or self._settings.cut_only
         turns = np.arange(2 if in_a_cut else 48) / (2 if in_a_cut else 48)
-        rays = np.vstack([watched.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
+        rays = np.vstack([sampling.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
         self._on_rays = len(rays)
         rest = sidelobe_grid(goal)
-        far = np.hypot(*watched.lobes_from_beam(goal, rest).T) > _RAY_LOBES[-1]
+        far = np.hypot(*sampling.lobes_from_beam(goal, rest).T) > _RAY_LOBES[-1]
         if width_deg:
             far |= off_beam_deg(goal, rest) >= width_deg / 2
         limit_db = _NO_LIMIT_DB if goal.psll_limit_db is None else goal.psll_limit_db
-        parts = [watched.Group(np.vstack([rays, rest[far]]), watched.SIDELOBE, limit_db)]
-        parts += watched.bound_groups(goal, 16)
-        return watched.join(parts if width_deg else [*parts, watched.beam_edges(goal)])
+        parts = [sampling.Group(np.vstack([rays, rest[far]]), sampling.SIDELOBE, limit_db)]
+        parts += sampling.bound_groups(goal, 16)
+        return sampling.join(parts if width_deg else [*parts, sampling.beam_edges(goal)])
 
     def _weights(self, points: Floats) -> Complexes:
         amplitudes, turns = points[:, self._groups], points[:, self._amplitudes :]
@@ -141,17 +141,17 @@ class TaperProblem:
     def costs(self, points: Floats) -> Floats:
         levels = np.linalg.norm(self._weights(points).astype(np.complex64) @ self._fields, axis=0)
         levels = levels[:, :-1] / np.maximum(levels[:, -1:], 1e-20)
-        watched.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
+        sampling.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
         role, ratio = self._samples.role, np.maximum(levels, 1e-15) / self._samples.limit
-        ratio[:, role == watched.LOWER] **= -1
+        ratio[:, role == sampling.LOWER] **= -1
 
         def excess_db(*wanted: int) -> Floats:
             return 20 * np.log10(ratio[:, np.isin(role, wanted)].max(axis=1, initial=1e-15))
 
         sidelobes_db, nulls_db = (
-            excess_db(watched.SIDELOBE),
-            excess_db(watched.UPPER, watched.LOWER),
+            excess_db(sampling.SIDELOBE),
+            excess_db(sampling.UPPER, sampling.LOWER),
         )
         alpha, beta = self._settings.alpha, self._settings.beta
         cost = fitness(sidelobes_db + _MARGIN_DB, nulls_db + _MARGIN_DB, alpha, beta)
-        return cost + _BEAM_WEIGHT * np.maximum(excess_db(watched.BEAM_EDGE), 0)
+        return cost + _BEAM_WEIGHT * np.maximum(excess_db(sampling.BEAM_EDGE), 0)

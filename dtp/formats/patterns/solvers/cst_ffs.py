@@ -12,7 +12,9 @@ from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
 from dtp.formats.sheets.bulk import Blocks, numbers
 
 log = logging.getLogger(__name__)
-_COUNTS = re.compile(r"//[^\n]*total #phi samples.*\n\s*(.*)", re.IGNORECASE)
+_COUNTS = re.compile(
+    r"//[^\n]*total (?:#phi samples|number of phi and theta samples).*\n\s*(.*)", re.IGNORECASE
+)
 
 
 def recognises(_path: Path, text: str) -> bool:
@@ -30,12 +32,16 @@ def read(path: Path, text: str) -> PatternRows:
     if stated("data type") not in ([], ["farfield"]) or not starts:
         raise InputError(f"{path}: should hold a sampled far field, and not multipoles")
     powers = stated("stimulated power")  # three of them, and then the frequency
+    if len(powers) == 1:  # version 2 has each under a comment of its own
+        powers = [*powers * 3, *stated(r"frequency(?!.*power)")[:1]]
     if len(powers) != 4 * len(starts):
         raise InputError(
             f"{path}: has {len(starts)} blocks of fields, and lists {len(powers) / 4:g} frequencies"
         )
     axes = [
-        numbers(path, 1, " ".join(stated(name)), 3) for name in ("zaxis", "xaxis") if stated(name)
+        numbers(path, 1, " ".join(stated(name)), 3)
+        for name in ("z-?axis", "x-?axis")
+        if stated(name)
     ]
     if axes and not np.allclose(axes, [(0, 0, 1), (1, 0, 0)][: len(axes)], atol=1e-3):
         log.warning(

@@ -32,8 +32,10 @@ def recognises(path: Path, text: str) -> bool:
     return len(text[first.end() :][:400].strip().partition("\n")[0].split()) in (4, 6)
 
 
-def read(path: Path, text: str) -> PatternRows:
-    blocks, parts, seen, cut = Blocks(path, text, MOST_ROWS), [], set(), _CUT.search(text)
+def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
+    """A cut that repeats an earlier one's angle begins another set, as for another frequency."""
+    blocks, cut = Blocks(path, text, MOST_ROWS), _CUT.search(text)
+    parts, seen, sets = [], set(), 1
     while cut:
         line = blocks.line_at(cut.start(1))
         first, step, count, fixed, components, kind, width = numbers(path, line, cut[1], 7)
@@ -41,10 +43,17 @@ def read(path: Path, text: str) -> PatternRows:
             raise InputError(
                 f"{path}, line {line}: should be a polar or conical cut with ICOMP 1, 2 or 3"
             )
-        if (kind, fixed) in seen:
+        if width == 3:
             raise InputError(
-                f"{path}, line {line}: repeats a cut, as for another frequency; keep one set"
+                f"{path}, line {line}: is a near field (NCOMP 3); export the far field"
             )
+        if (kind, fixed) in seen:
+            if cut_set is None:
+                raise InputError(
+                    f"{path}, line {line}: repeats a cut, as for another frequency; keep one set, "
+                    "or choose one with array.element.cut_set, counted from 1"
+                )
+            seen, sets = set(), sets + 1
         seen.add((kind, fixed))
         following = _CUT.search(text, cut.end())
         end = text.rfind("\n", 0, following.start()) if following else len(text)  # before its title
@@ -63,10 +72,13 @@ def read(path: Path, text: str) -> PatternRows:
         theta, phi = (swept, still) if kind == 1 else (still, swept)
         basis, words = _BASES[int(abs(components))]
         field = np.ascontiguousarray(table[:, :4]).view(np.complex64)
-        parts.append(
-            PatternRows(np.zeros(len(table)), theta, phi, field, basis, f"GRASP cuts, {words}")
-        )
+        if sets == (cut_set or 1):
+            parts.append(
+                PatternRows(np.zeros(len(table)), theta, phi, field, basis, f"GRASP cuts, {words}")
+            )
         cut = following
+    if not parts:
+        raise InputError(f"{path}: has {sets} sets of cuts, so cut_set cannot be {cut_set}")
     if len({part.basis for part in parts}) > 1:
         raise InputError(f"{path}: its cuts do not all give the same polarisations")
     return _whole(path, joined(parts))

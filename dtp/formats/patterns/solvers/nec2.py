@@ -10,22 +10,22 @@ from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
 from dtp.formats.sheets.bulk import Blocks, numbers
 
 _TITLE = "RADIATION PATTERNS"
+# The output echoes the deck's comments, so a section is known by the headings under its title.
+_SECTION = re.compile(rf"{_TITLE} *-(?=[\s\S]{{0,600}}?\n *THETA +PHI +\w)", re.IGNORECASE)
 _FREQUENCY = re.compile(r"FREQUENCY\s*[:=]\s*([-+.\dE]+)\s*MHZ", re.IGNORECASE)
 _ROW = re.compile(r"\n[ \t]*-?\d*\.\d")
 _NOT_A_ROW = re.compile(r"\n(?![ \t]*(?:-?\d*\.\d|\n))")
 
 
 def recognises(_path: Path, text: str) -> bool:
-    place = text.find(_TITLE)
-    head = text[:100_000] if place < 0 else text[max(place - 20, 0) : place + 40]
-    return bool(re.search(rf"- *{_TITLE} *-", head, re.IGNORECASE))
+    place = text.rfind(_TITLE)
+    return bool(_SECTION.search(text[:100_000] if place < 0 else text[place : place + 1000]))
 
 
 def read(path: Path, text: str) -> PatternRows:
     """The fields stay as they are: scaled to their gains, embedded ones would lose their ratios."""
     blocks, parts, frequency_hz, end = Blocks(path, text, MOST_ROWS), [], 0.0, 0
-    title = re.compile(_TITLE, re.IGNORECASE)
-    while (found := title.search(text, end)) and (first := _ROW.search(text, found.end())):
+    while (found := _SECTION.search(text, end)) and (first := _ROW.search(text, found.end())):
         for stated in _FREQUENCY.finditer(text, end, found.start()):
             frequency_hz = numbers(path, blocks.line_at(stated.start()), stated[1], 1)[0] * 1e6
         after = _NOT_A_ROW.search(text, first.end())

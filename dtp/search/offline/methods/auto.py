@@ -10,19 +10,23 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from dtp.antenna.antenna import SUM
+from dtp.base.allowance import Allowance
 from dtp.base.validation import Count, Model
 from dtp.base.workers import core_count
-from dtp.model.verdict import CONFIDENCE
+from dtp.model.goal import Goal
+from dtp.model.verdict import CONFIDENCE, SIDELOBES, Verdict
 from dtp.search.offline.breeding import Breeding
 from dtp.search.offline.budget import Run
 from dtp.search.offline.refinement import LocalSearch, Shape
 from dtp.search.offline.rounds import Rounds
-from dtp.search.online.allowance import Allowance
-from dtp.search.online.reoptimise import reoptimise
+from dtp.search.online.reoptimise import rechecked, reoptimise
 from dtp.search.problem import Candidate
 
 MOST_GENES_TO_BREED = 260  # past this, annealing a relaxation was found to do better
-_MENDING_STEPS = 2000
+_REPAIR_STEPS, _TRIM_STEPS = 2000, 60_000
+_TRIM_SHARE = 0.6  # of the budget
+_FIRST_LOWERING_DB, _LAST_LOWERING_DB = 0.8, 0.09
 
 
 class Auto(Model):
@@ -32,6 +36,10 @@ class Auto(Model):
     """Default: one for each core."""
 
     def __call__(self, run: Run) -> None:
+        problem, budget = run.problem, run.budget
+        trims = bool(problem.goal.antenna.trim_steps and problem.goal.notches)
+        if trims:  # the switches get their share of the budget first
+            run.budget = budget.share(1 - _TRIM_SHARE)
         threads = self.threads or core_count()
         with ThreadPoolExecutor(threads) as pool:
             search = (Breeding if run.genes <= MOST_GENES_TO_BREED else Rounds)(run, pool, threads)
@@ -39,17 +47,44 @@ class Auto(Model):
                 search.run(self.generations)
             finally:
                 search.abandoned = True
-        _mend_a_near_miss(run)
+                run.budget = budget
+        if trims:
+            _lower_with_trim(run)
+        else:
+            _repair_near_miss(run)
 
 
-def _mend_a_near_miss(run: Run) -> None:
-    """The search aims at fixed margins, which may leave the confidence a little short."""
-    best = run.outcome()
-    if any(fault.subject == CONFIDENCE for fault in best.verdict.faults):
-        seconds = 0.1 * (run.budget.seconds or math.inf)
-        allowance = Allowance(time.perf_counter() + seconds, _MENDING_STEPS * run.genes)
-        mended, _ = reoptimise(run.problem, best.verdict, allowance, 0, [])
-        run.offer(run.problem.assess(run.problem.genes.contract(mended.on)))
+def _repaired(run: Run, goal: Goal, seconds: float, steps: int) -> Verdict:
+    """Re-optimise the best set for a goal, and offer what that finds."""
+    problem = run.problem
+    allowance = Allowance(time.perf_counter() + seconds, steps * run.genes)
+    start = rechecked(goal, run.outcome().verdict)
+    found, _ = reoptimise(problem.towards(goal), start, allowance, len(run.history))
+    run.offer(problem.assess(problem.genes.contract(found.on), found.trim))
+    return found
+
+
+def _repair_near_miss(run: Run) -> None:
+    """The search aims at fixed margins, which may leave a confidence or a channel a little short."""
+    violations = run.outcome().verdict.violations
+    if any(each.subject == CONFIDENCE or each.channel != SUM for each in violations):
+        _repaired(run, run.problem.goal, 0.1 * (run.budget.seconds or math.inf), _REPAIR_STEPS)
+
+
+def _lower_with_trim(run: Run) -> None:
+    """Meet the notches with codes and switches together, and then press the sidelobes down."""
+    goal = run.problem.goal
+
+    def seconds_left() -> float:
+        return (run.budget.seconds or math.inf) - run.seconds
+
+    if not _repaired(run, goal, max(seconds_left(), 0.02), _TRIM_STEPS).acceptable:
+        return
+    lowering_db = _FIRST_LOWERING_DB
+    while lowering_db > _LAST_LOWERING_DB and not run.done:
+        lower = goal.eased({SIDELOBES: run.outcome().verdict.psll_db - lowering_db})
+        if not _repaired(run, lower, seconds_left() / 3, _TRIM_STEPS).acceptable:
+            lowering_db /= 2
 
 
 def polish(run: Run, start: Candidate, steps: int) -> None:

@@ -1,14 +1,16 @@
-"""The directions in which a search watches the pattern, each with its role and its limit."""
+"""The directions in which a search samples the pattern, each with its role and its limit."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import Sector, directions
 from dtp.antenna.geometry import Symmetry
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.model.goal import Goal
+from dtp.model.verdict import NULL
 from dtp.search.kernels.rows import cut_rows, sector_rows
 
 # Roles. The first two are minimised; the rest have fixed limits.
@@ -16,12 +18,13 @@ OBJECTIVE, OBJECTIVE_V, SIDELOBE, UPPER, LOWER, BEAM_EDGE = range(6)
 
 NEAREST_SIDELOBE = 0.75
 """In lobes from the beam: nearer than this, every array is still on its main lobe."""
+_BETWEEN_SAMPLES_DB = 0.2  # the most that a peak rises over its nearest sample
 _HALF_POWER_DB = -3.018  # a little past half power
 
 
 class Samples(NamedTuple):
     towards: Floats
-    """Rows of u, v, w and frequency scale."""
+    """Rows of u, v, w, the frequency scale and, if any is in a difference channel, the channel."""
     role: Ints
     limit: Floats
     """Amplitude relative to the beam; 1 where the level is minimised."""
@@ -36,12 +39,16 @@ class Group(NamedTuple):
     towards: Floats
     role: int
     limit_db: float = 0.0
+    channel: int = SUM
 
 
 def join(groups: list[Group]) -> Samples:
     counts = [len(group.towards) for group in groups]
+    towards = np.concatenate([group.towards for group in groups])
+    if any(channels := [group.channel for group in groups]):
+        towards = np.column_stack([towards, np.repeat(channels, counts)])
     return Samples(
-        np.concatenate([group.towards for group in groups]),
+        towards,
         np.array([group.role for group in groups]).repeat(counts),
         np.array([10 ** (group.limit_db / 20) for group in groups]).repeat(counts),
     )
@@ -50,7 +57,7 @@ def join(groups: list[Group]) -> Samples:
 def lobes_from_beam(goal: Goal, towards: Floats) -> Floats:
     """Offsets from the beam along the array's own axes, in lobes."""
     offsets = (
-        goal.antenna.to_own(towards[:, :2] * towards[:, 3:] - goal.scan_uv) / goal.antenna.lobes
+        goal.antenna.to_own(towards[:, :2] * towards[:, 3:4] - goal.scan_uv) / goal.antenna.lobes
     )
     return offsets * (1, not goal.antenna.collinear)
 
@@ -96,13 +103,53 @@ def beam_edges(goal: Goal) -> Group:
 
 
 def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
-    return [*bound_groups(goal, per_lobe), beam_edges(goal)]
+    """All that has a limit of its own: bounds, the beam's edges and the difference channels."""
+    groups = [*bound_groups(goal, per_lobe), beam_edges(goal)]
+    limit_db = goal.spec.accept.difference_psll_db
+    for channel in goal.antenna.channels[1:]:
+        groups += [group for _, group in difference_bounds(goal, channel, per_lobe)]
+        if limit_db is not None:
+            towards = difference_sidelobes(goal, min(per_lobe, 8 if goal.antenna.collinear else 4))
+            aim_db = limit_db - goal.psll_margin_db - _BETWEEN_SAMPLES_DB
+            groups.append(Group(towards, SIDELOBE, aim_db, channel))
+    return groups
+
+
+def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[str, Group]]:
+    """A difference channel's notches and null, each with the name of its limit."""
+    notches = zip(goal.notches, bound_groups(goal, per_lobe), strict=False)
+    named = [(bound.name, group._replace(channel=channel)) for bound, group in notches]
+    if (null_db := goal.spec.accept.difference_null_db) is not None:
+        scales = sorted(set(goal.antenna.band))
+        towards = np.vstack([directions(*goal.scan.squinted(scale), scale) for scale in scales])
+        named.append((NULL, Group(towards, UPPER, null_db, channel)))
+    return named
+
+
+def difference_edge(goal: Goal) -> Floats:
+    """Round the ellipse beyond which a difference pattern is sidelobe."""
+    antenna, parts = goal.antenna, []
+    count = 2 if antenna.collinear else 48
+    turns = 2 * np.pi * np.arange(count) / count
+    offsets = np.column_stack([np.cos(turns), np.sin(turns) * (count > 2)])
+    for scale in _search_scales(goal):
+        u, v = (goal.scan_uv + antenna.from_own(offsets * antenna.difference_beam_uv)).T / scale
+        parts.append(directions(u, v, scale)[np.hypot(u, v) <= 1])
+    return np.vstack(parts)
+
+
+def difference_sidelobes(goal: Goal, per_lobe: float) -> Floats:
+    """A grid over all that counts as sidelobe in a difference channel, and its inner edge."""
+    antenna = goal.antenna
+    towards = sidelobe_directions(goal, visible_directions(goal, per_lobe), "none", 0.0)
+    offsets = lobes_from_beam(goal, towards) * antenna.lobes / antenna.difference_beam_uv
+    return np.vstack([towards[np.hypot(*offsets.T) >= 1], difference_edge(goal)])
 
 
 def _search_scales(goal: Goal) -> list[float]:
     """The top of the band sees all that the rest does, but for the element's own change."""
     antenna = goal.antenna
-    if antenna.flat and len(antenna.element.scales) == 1 and not antenna.element.kind:
+    if antenna.flat and not (antenna.element.kind or antenna.dispersive):
         return antenna.scales[-1:]
     return sorted({antenna.scales[0], antenna.scales[-1]})
 

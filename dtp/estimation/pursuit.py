@@ -3,13 +3,16 @@
 import numpy as np
 
 from dtp.antenna.antenna import Antenna
+from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.errors import InputError
-from dtp.search.online.jammers import Jammers, Readings
+from dtp.estimation.model import MOST_JAMMERS
+from dtp.estimation.still_fit import Jammers, Readings
 
 MOST_DIRECTIONS = 250_000
 """Enough for 128×128 at half a wavelength."""
-MOST_JAMMERS = 4
+
+_VALUES_A_CHECKPOINT = 200_000  # about a millisecond
 _FIRST_CHOICES = 24  # of a pair: with two jammers, the best single direction is often neither
 
 
@@ -30,42 +33,55 @@ def search_grid(antenna: Antenna, beam_uv: Floats) -> Floats:
 
 
 class Pursuit:
-    """Weighted least squares of the readings on the probes' patterns, a direction at a time."""
+    """Orthogonal matching pursuit: least squares of the readings on the probes' patterns.
 
-    def __init__(self, readings: Readings, grid: Floats, lobes: Floats, wild: Bools) -> None:
+    A direction whose column of patterns is c lowers the misfit of y by (c·y)² / (c·c).
+    """
+
+    def __init__(self, readings: Readings, grid: Floats, lobes: Floats, outliers: Bools) -> None:
         self._grid, self._lobes = grid, lobes
         usual = float(np.median(readings.powers))
-        powers = np.minimum(readings.powers, 12 * usual)  # further up, it is likelier to be wild
+        powers = np.minimum(
+            readings.powers, 12 * usual
+        )  # further up, it is likelier to be an outlier
         # Errors add about the same to every amplitude, so a power's variance grows with it.
-        scales = (np.where(wild, 0.3, 1) / np.sqrt(powers + 0.3 * usual)).astype(np.float32)
+        scales = (np.where(outliers, 0.3, 1) / np.sqrt(powers + 0.3 * usual)).astype(np.float32)
         self._wanted = (scales * (powers - readings.noise)).astype(np.float32)
         self._columns = readings.patterns * scales[:, None]
         self._norms = np.einsum("nd,nd->d", self._columns, self._columns) + np.float32(1e-20)
         self._matches = self._wanted @ self._columns
 
-    def guesses(self, known: Jammers | None) -> list[Jammers]:
+    def guesses(self, known: Jammers | None, allowance: Allowance) -> list[Jammers]:
         """The best one, the best pairs, and the known ones with one more or with one moved."""
         alone = np.maximum(self._matches, 0) ** 2 / self._norms
         firsts = self._distinct(alone, _FIRST_CHOICES)
+        batch = max(_VALUES_A_CHECKPOINT // len(alone), 1)
+        partners = []
+        for start in range(0, len(firsts), batch):
+            allowance.checkpoint()
+            partners.append(self._best_partners(firsts[start : start + batch]))
+        seconds, gains = map(np.concatenate, zip(*partners, strict=True))
+        totals = alone[firsts] + gains
+        _, unlike = np.unique(-np.round(totals / (totals.max() + 1e-30), 4), return_index=True)
+        options = [[firsts[0]], *([firsts[k], seconds[k]] for k in unlike[:2])]
+        if known is not None:
+            cells = [int(np.argmin(self._distances(uv))) for uv in known.uv]
+            kept = [cells] * (len(cells) < MOST_JAMMERS)
+            kept += [cells[:k] + cells[k + 1 :] for k in range(len(cells)) if len(cells) > 1]
+            for each in kept:
+                allowance.checkpoint()
+                options.append(self._one_more(each))
+        return [guess for cells in options if (guess := self._jammers(cells))]
+
+    def _best_partners(self, firsts: Ints) -> tuple[Ints, Floats]:
+        """For each first direction, the best second one and what it gains. Both must be positive."""
         overlaps = self._columns[:, firsts].T @ self._columns
         shares = overlaps / self._norms[firsts, None]
         matches = self._matches - shares * self._matches[firsts, None]
-        seconds = matches / (self._norms * np.float32(1.001) - shares * overlaps)
-        first_stays = (self._matches / self._norms)[firsts, None] > shares * seconds
-        gains = seconds * matches * ((seconds > 0) & first_stays)
-        best = gains.argmax(axis=1)
-        totals = alone[firsts] + gains[np.arange(len(firsts)), best]
-        _, unlike = np.unique(-np.round(totals / (totals.max() + 1e-30), 4), return_index=True)
-        options = [[firsts[0]], *([firsts[k], best[k]] for k in unlike[:2])]
-        if known is not None:
-            cells = [int(np.argmin(self._distances(uv))) for uv in known.uv]
-            options += [self._one_more(cells)] * (len(cells) < MOST_JAMMERS)
-            options += [
-                self._one_more(cells[:k] + cells[k + 1 :])
-                for k in range(len(cells))
-                if len(cells) > 1
-            ]
-        return [guess for cells in options if (guess := self._jammers(cells))]
+        strengths = matches / (self._norms * np.float32(1.001) - shares * overlaps)
+        first_stays = (self._matches / self._norms)[firsts, None] > shares * strengths
+        gains = strengths * matches * ((strengths > 0) & first_stays)
+        return gains.argmax(axis=1), gains.max(axis=1)
 
     def _distances(self, uv: Floats, cells: Ints | slice = slice(None)) -> Floats:
         return np.abs((self._grid[cells] - uv) / self._lobes).sum(axis=1)

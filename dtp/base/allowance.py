@@ -1,8 +1,12 @@
-"""How long a search on a trigger's path may run."""
+"""How long a job may run, and how it is told to stop."""
 
 import math
 import time
 from dataclasses import dataclass, field
+
+
+class Abandoned(Exception):
+    """The job was cancelled, and nobody waits for its result."""
 
 
 @dataclass(slots=True)
@@ -16,14 +20,28 @@ class Allowance:
     cancelled: bool = False
     """Another thread may set this."""
     began: float = field(default_factory=time.perf_counter)
+    parent: "Allowance | None" = None
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.perf_counter()
 
+    @property
+    def is_cancelled(self) -> bool:
+        return self.cancelled or (self.parent is not None and self.parent.is_cancelled)
+
     def spent(self, evaluations: int, reserve_s: float = 0.0) -> float:
         """The share that is used, if `reserve_s` are kept back; 1 or more means stop."""
-        if self.cancelled or evaluations >= min(self.cut_after, self.evaluations):
+        if self.is_cancelled or evaluations >= min(self.cut_after, self.evaluations):
             return math.inf
         seconds = time.perf_counter() + reserve_s - self.began
         return max(seconds / max(self.deadline - self.began, 1e-9), evaluations / self.evaluations)
+
+    def checkpoint(self) -> None:
+        """For work that has no partial result to hand in: raises `Abandoned` once cancelled."""
+        if self.is_cancelled:
+            raise Abandoned
+
+    def part(self, evaluations: float) -> "Allowance":
+        """For one search within this job. Cancelling the job cancels it too."""
+        return Allowance(self.deadline, evaluations, parent=self)

@@ -1,0 +1,130 @@
+"""Views of one set: each channel of the array, at each frequency of its band.
+
+The sum channel has the weights w. A monopulse difference channel has ±w. At the frequency scale s,
+an element's delay τ (in periods of the centre frequency) turns its weight by exp(-j2π τ (s - 1)).
+So every view is the same array with a factor on each weight, and a level is the worst of its views.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.antenna import SUM, Antenna
+from dtp.antenna.directions import directions
+from dtp.antenna.kernels import difference
+from dtp.antenna.kernels.sectors import SCALE_HIGH, SCALE_LOW
+from dtp.antenna.pattern import Extreme, Pattern, power_db
+from dtp.base.arrays import Complexes, Floats, Ints
+
+
+class View(NamedTuple):
+    """A channel's pattern over some of the band, and the sum pattern that it counts against."""
+
+    channel: int
+    pattern: Pattern
+    beam: Pattern
+
+    def own_sectors(self, sectors: Floats) -> Floats:
+        """Sector rows, narrowed to this view's part of the band."""
+        rows = sectors.copy()
+        rows[:, [SCALE_LOW, SCALE_HIGH]] = self.pattern.antenna.band
+        return rows
+
+    def high_sidelobes(self, floor_db: float, index: int) -> Floats:
+        """Rows of relative power, u and v, at one of the view's `scales`."""
+        if self.channel == SUM:
+            return self.pattern.high_sidelobes(floor_db, index)
+        antenna = self.pattern.antenna
+        return difference.outer_sidelobes(
+            self.pattern.field,
+            self.beam.field,
+            antenna.coverage,
+            index,
+            self.beam.scan.uv,
+            antenna.difference_beam_uv,
+            10 ** (floor_db / 10),
+        )
+
+
+class Levels(NamedTuple):
+    """What limits apply to in one channel."""
+
+    sidelobe: Extreme
+    sectors: list[Extreme]
+    null: Extreme | None = None
+    """A difference channel's level towards the beam."""
+
+
+def views_of(pattern: Pattern) -> list[View]:
+    """Every view of the weights that gave this sum pattern."""
+    antenna, scan = pattern.antenna, pattern.scan
+    beams = [pattern]
+    if antenna.dispersive:
+        beams = [
+            Pattern(part, pattern.weights * antenna.view_factors(SUM, part.band[0]), scan)
+            for part in antenna.single_frequencies
+        ]
+    return [View(SUM, beam, beam) for beam in beams] + [
+        View(
+            channel, Pattern(beam.antenna, beam.weights * antenna.view_factors(channel), scan), beam
+        )
+        for channel in antenna.channels[1:]
+        for beam in beams
+    ]
+
+
+def levels_in(view: View, sectors: Floats) -> Levels:
+    """The highest sidelobe, each sector's extreme and any null, in one view."""
+    antenna, sectors = view.pattern.antenna, view.own_sectors(sectors)
+    if view.channel == SUM:
+        sidelobe, *extremes = view.pattern.survey(view.pattern.field._replace(layers=0), sectors)[1]
+        return Levels(sidelobe, extremes)
+
+    sidelobes, nulls = [], []
+    for index, scale in enumerate(antenna.scales):
+        level, u, v = max(view.high_sidelobes(0.0, index).tolist())
+        sidelobes.append(Extreme(power_db(level), u, v, scale))
+        u, v = view.beam.scan.squinted(scale)
+        null, beam = (_summed_power(each, u, v, scale) for each in (view.pattern, view.beam))
+        nulls.append(Extreme(power_db(null / max(beam, 1e-30)), u, v, scale))
+    extremes = []
+    for row in sectors:
+        level, *where = difference.sector_level(
+            view.pattern.field, view.beam.field, row, view.beam.scan.uv, antenna.resolution
+        )
+        extremes.append(Extreme(power_db(level), *where))
+    return Levels(max(sidelobes), extremes, max(nulls))
+
+
+def _summed_power(pattern: Pattern, u: float, v: float, scale: float) -> float:
+    fields = pattern.antenna.element_fields(pattern.weights, directions(u, v, scale))
+    return float((np.abs(fields[0].sum(axis=1)) ** 2).sum())
+
+
+def worst_of(levels: list[Levels], lower: list[bool]) -> Levels:
+    """Over the views of one channel. `lower` marks the sectors whose lowest level is limited."""
+    by_sector = zip(*(each.sectors for each in levels), strict=True)
+    return Levels(
+        max(each.sidelobe for each in levels),
+        [min(found) if low else max(found) for found, low in zip(by_sector, lower, strict=False)],
+        max((each.null for each in levels if each.null), default=None),
+    )
+
+
+def channel_name(antenna: Antenna, channel: int) -> str:
+    return f"the {antenna.difference_axes[channel - 1]} difference channel"
+
+
+def by_view(antenna: Antenna, towards: Floats) -> Iterator[tuple[Ints, Complexes]]:
+    """Directions in groups that share a view, each with that view's factors on the weights.
+
+    A row is u, v, w, the frequency scale and perhaps the channel.
+    """
+    channels = towards[:, 4] if towards.shape[1] > 4 else np.zeros(len(towards))
+    scales = towards[:, 3] if antenna.dispersive else np.ones(len(towards))
+    for channel in antenna.channels:
+        in_channel = channels == channel
+        for scale in np.unique(scales[in_channel]).tolist():
+            rows = np.flatnonzero(in_channel & (scales == scale))
+            yield rows, antenna.view_factors(channel, scale)

@@ -1,0 +1,1 @@
+"""What readings of the received power show: jammers, their tracks, noise, and element responses."""

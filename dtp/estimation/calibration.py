@@ -1,0 +1,243 @@
+"""From a beacon's readings to a calibration, or to the reason why they do not give one."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan, directions
+from dtp.antenna.element import EMBEDDED
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Bools, Complexes, Floats
+from dtp.base.errors import DtpError
+from dtp.base.writing import check_suffix, write_csv
+from dtp.estimation.beacon_fit import BeaconFit, Probes
+from dtp.estimation.model import robust_deviation
+
+FEWEST_READINGS_AN_ELEMENT = 3
+DEAD_GAIN_DB = -60.0
+"""The gain that is given for a dead element."""
+
+_DEAD_SHARE = 0.2  # of the median amplitude: -14 dB
+_GOOD_START = 0.12  # a misfit above this may be a false minimum, so another start is tried
+# Readings that seem worse than usual may be a false minimum, from which a new start can escape.
+_USUAL_READING_ERROR_DB, _RESTARTS, _MOST_TO_RESTART = 0.26, 3, 1 << 23
+_UNSEEN = 0.003  # a smaller share is only what conjugate gradients leave
+_WORST_READING_ERROR_DB = 2.0
+_WORST_LEFT = 0.12  # of an element's response: about 1 dB and 7°
+_MOST_OUTLIERS = 0.2
+_NO_BEACON_DB = 1.0  # a beacon scatters the readings by about 5 dB
+_CLIPPED_DB, _MOST_CLIPPED = 0.6, 0.4  # below the top; the share of readings that may be there
+_COMPRESSION_DB = 0.3
+_MARGIN = 1.12  # on the errors that are left, for what the model does not hold
+
+
+class CalibrationError(DtpError):
+    """The readings do not determine the elements' responses. Nothing has changed."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each element's response, relative to the mean of those that work."""
+
+    gain_db: Floats = field(repr=False)
+    phase_deg: Floats = field(repr=False)
+    failed: list[int]
+    stuck_on: list[int]
+    readings: int
+    amplitude_error_db: float
+    phase_error_deg: float
+    """What it leaves unknown, RMS, as `[hardware]` wants them."""
+    labels: tuple[str, ...] = field(default=(), repr=False)
+    """The position file's own number or name for each element, if it has them."""
+
+    def figures(self) -> dict[str, Any]:
+        """All but the responses, as JSON values."""
+        names = ("readings", "amplitude_error_db", "phase_error_deg", "failed", "stuck_on")
+        return {name: getattr(self, name) for name in names}
+
+    def save(self, path: str | Path) -> None:
+        """Write a CSV file for `hardware.calibration`. It marks any broken elements."""
+        check_suffix(Path(path), ".csv", ".txt")
+        numbers = np.arange(len(self.gain_db))
+        elements = np.array(self.labels) if self.labels else numbers
+        columns = {"element": elements, "gain_db": self.gain_db, "phase_deg": self.phase_deg}
+        for name in ("failed", "stuck_on"):
+            if broken := getattr(self, name):
+                columns[name] = np.isin(numbers, broken).astype(int)
+        write_csv(Path(path), {name: values.tolist() for name, values in columns.items()})
+
+
+def beacon_field(antenna: Antenna, scan: Scan, range_wavelengths: float | None) -> Complexes:
+    """What each ideal element receives from a beacon: a plane wave, or a spherical one.
+
+    The range counts from the array's centre. Embedded patterns are taken in their stronger
+    polarisation, which the beacon should match.
+    """
+    towards = directions(*scan.uv)
+    waves = antenna.element_fields(np.ones(antenna.size, np.complex64), towards)[0].astype(complex)
+    wave = np.linalg.eigh(waves @ waves.conj().T)[1][:, -1].conj() @ waves
+    if range_wavelengths is None:
+        return wave
+    rays = range_wavelengths * towards[0, :3] - antenna.centred
+    distances = np.linalg.norm(rays, axis=1)
+    extra_path = distances - range_wavelengths + antenna.centred @ towards[0, :3]
+    wave *= np.exp(-2j * np.pi * extra_path) * range_wavelengths / distances
+    if antenna.element.kind != EMBEDDED:
+        own = antenna.element_power(directions(*(rays / distances[:, None]).T[:2]))
+        wave *= np.sqrt(own / max(antenna.element_power(towards)[0], 1e-30))
+    return wave
+
+
+def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
+    """Raises `CalibrationError` if the readings hardly depend on the probes."""
+    known = np.isfinite(powers_db)
+    counts = np.maximum(probes.on.sum(axis=1, dtype=np.int64), 1)
+    scatter_db = robust_deviation((powers_db - 10 * np.log10(counts))[known])
+    if scatter_db < _NO_BEACON_DB:
+        raise CalibrationError(
+            f"the readings vary by only {scatter_db:.1f} dB from probe to probe, where a beacon "
+            "gives about 5: there is no beacon, or it is too weak, or the detector is saturated"
+        )
+
+
+def _without_clipped(powers_db: Floats) -> Floats:
+    """A beacon's readings thin out towards the top. A heap of them there is a detector's limit."""
+    known = powers_db[np.isfinite(powers_db)]
+    top_db = float(np.percentile(known, 96))
+    at_the_top = np.mean(np.abs(known - top_db) < _CLIPPED_DB)
+    below = np.mean(np.abs(known - top_db + 3 * _CLIPPED_DB) < _CLIPPED_DB)
+    if at_the_top < 1.1 * below + 2 / math.sqrt(len(known)) * math.sqrt(at_the_top):
+        return powers_db
+    if at_the_top > _MOST_CLIPPED:
+        raise CalibrationError(
+            f"{100 * at_the_top:.0f}% of the readings lie at about {top_db:.1f} dB: the detector "
+            "is saturated; weaken the beacon"
+        )
+    return np.where(powers_db > top_db - 2 * _CLIPPED_DB, np.nan, powers_db)
+
+
+def fit_readings(
+    antenna: Antenna,
+    wave: Complexes,
+    probes: Probes,
+    powers_db: Floats,
+    stuck_on: Collection[int],
+    allowance: Allowance,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> BeaconFit:
+    """It starts from the calibration in force, and if that fails from the readings alone."""
+    usable = int(np.isfinite(powers_db).sum())
+    _check_count(usable, antenna.size)
+    check_for_a_beacon(powers_db, probes)
+    powers_db = _without_clipped(powers_db)
+    _check_count(int(np.isfinite(powers_db).sum()), antenna.size, usable)
+    off_shares = np.full(antenna.size, antenna.leakage)
+    off_shares[list(stuck_on)] = 1
+    powers = 10 ** (np.clip(powers_db - np.nanmedian(powers_db), -100, 60) / 10)
+
+    fit = BeaconFit(probes, powers, off_shares, allowance)
+    fit.start_from(antenna.calibrated(wave).astype(complex))
+    if fit.misfit < 2.5 * _GOOD_START:
+        fit.converge()
+    if fit.misfit > _GOOD_START:
+        rival = BeaconFit(probes, powers, off_shares, allowance)
+        rival.spectral_start(np.abs(wave))
+        rival.converge()
+        fit = min(fit, rival, key=lambda each: each.misfit)
+    fit.refine(on_progress)
+    for _ in range(_RESTARTS):
+        if fit.error_db < _USUAL_READING_ERROR_DB or probes.on.size > _MOST_TO_RESTART:
+            break
+        rival = BeaconFit(probes, powers, off_shares, allowance)
+        rival.start_from(np.abs(wave) * np.exp(1j * np.angle(fit.responses)))
+        rival.converge()
+        rival.refine(on_progress)
+        if rival.misfit > 0.95 * fit.misfit:
+            break
+        fit = rival
+    return fit
+
+
+def _check_count(usable: int, elements: int, read: int | None = None) -> None:
+    if usable < (fewest := max(FEWEST_READINGS_AN_ELEMENT * elements, 2 * elements + 8)):
+        cause = "" if read in (None, usable) else "the detector is saturated, so "
+        raise CalibrationError(
+            f"{cause}{usable:,} usable readings are too few for {elements:,} elements: at least "
+            f"{fewest:,} are needed, and six an element are usual"
+        )
+
+
+def _check_fit(fit: BeaconFit) -> None:
+    error_db = fit.error_db
+    outliers = 1 - fit.inliers.sum() / fit.valid.sum()
+    if error_db > _WORST_READING_ERROR_DB or outliers > _MOST_OUTLIERS:
+        raise CalibrationError(
+            f"no responses explain the readings: they are off by {error_db:.1f} dB RMS, and "
+            f"{100 * outliers:.0f}% by far more. They may belong to other probes or lag behind "
+            "them, the detector may compress, or the beacon may be unsteady"
+        )
+    # A detector that compresses reads low at the top, and the fit then reads high further down.
+    errors_db = 10 * np.log10(fit.powers / fit.drift / fit.model)[fit.valid]
+    order = np.argsort(fit.model[fit.valid])
+    top_db = float(np.median(errors_db[order[-max(len(order) // 20, 5) :]]))
+    if top_db < -max(_COMPRESSION_DB, 20 * error_db / math.sqrt(len(order))):
+        raise CalibrationError(
+            f"the strongest readings are {-top_db:.1f} dB too low: the detector is saturated or "
+            "compresses; weaken the beacon"
+        )
+
+
+def calibration_from(
+    fit: BeaconFit, antenna: Antenna, wave: Complexes, failed: Collection[int], readings: int
+) -> Calibration:
+    """`failed` were kept off, so they keep the response that they had."""
+    _check_fit(fit)
+    if np.abs(wave).min() < 1e-3 * np.abs(wave).max():
+        raise CalibrationError(f"element {np.abs(wave).argmin()} has a null towards the beacon")
+    responses = fit.responses / wave
+    unread: Bools = np.isin(antenna.ids, list(failed))
+    typical = np.median(np.abs(responses[~unread]))
+    dead = ~unread & (np.abs(responses) < _DEAD_SHARE * typical)
+    working = ~(dead | unread)
+
+    errors = (fit.simulated_errors() / fit.responses)[:, working]
+    errors -= errors.mean(axis=1, keepdims=True)
+    # What the readings cannot see stays at its start, which may be wrong by as much as they differ.
+    prior = antenna.calibrated(np.ones(antenna.size, complex))[working]
+    moved = responses[working] / np.where(np.abs(prior) > 1e-6, prior, 1)
+    unseen = (
+        max(fit.unseen_share() - _UNSEEN, 0)
+        * float(np.var(moved) / np.mean(np.abs(moved) ** 2))
+        / 2
+    )
+    nepers, radians = (
+        _MARGIN * math.sqrt(np.mean(part**2) + unseen) for part in (errors.real, errors.imag)
+    )
+    if max(nepers, radians) > _WORST_LEFT:
+        raise CalibrationError(
+            f"the readings would leave errors of {20 / math.log(10) * nepers:.1f} dB and "
+            f"{math.degrees(radians):.0f}°; take more of them, or use a stronger beacon"
+        )
+
+    gain_db = 20 * np.log10(np.abs(responses) + 1e-30)
+    gain_db -= gain_db[working].mean()
+    phase_deg = np.angle(responses * responses[working].sum().conj(), deg=True)
+    phase_deg = (phase_deg - phase_deg[working].mean() + 180) % 360 - 180
+    gain_db[dead], phase_deg[dead] = DEAD_GAIN_DB, 0.0
+    before = antenna.calibrated(np.ones(antenna.size, complex))[unread]
+    gain_db[unread] = np.maximum(20 * np.log10(np.abs(before) + 1e-30), DEAD_GAIN_DB)
+    phase_deg[unread] = np.angle(before, deg=True)
+    return Calibration(
+        gain_db.round(4),
+        phase_deg.round(3),
+        np.flatnonzero(dead | unread).tolist(),
+        np.flatnonzero((fit.off_shares == 1) & working).tolist(),
+        readings,
+        round(20 / math.log(10) * nepers, 3),
+        round(math.degrees(radians), 2),
+    )

@@ -1,0 +1,205 @@
+"""Sets near an acceptable one: the quietest by an estimator's cost, or just a different one."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.estimation.model import QuadraticCost
+from dtp.model.verdict import Verdict
+from dtp.search import sampling
+from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
+from dtp.search.online.active_set import ActiveSet
+from dtp.search.online.reoptimise import reoptimise
+from dtp.search.problem import Problem
+from dtp.search.sampling import Samples
+
+_MOST_MOVES = 160  # the search looks at every pair of them
+_ATTEMPTS = 3  # each adds the peaks that the one before let through
+_REPAIR_STEPS = 150  # a set that takes more is given up for a smaller perturbation
+_PASSING_FIELD = 1.5  # in elements: how far a walk may spoil a notch on its way
+_MOST_CODE_STEPS = 2  # in one move: larger ones cost more gain than they save moves
+
+
+class Found(NamedTuple):
+    verdict: Verdict | None
+    """An acceptable set, if there is one."""
+    evaluations: int
+
+
+def repaired(problem: Problem, near: Verdict, allowance: Allowance, seed: int) -> Found:
+    """The acceptable set nearest to this one, if it is found quickly."""
+    limited = allowance.part(_REPAIR_STEPS * problem.genes.count)
+    verdict, evaluations = reoptimise(problem, near, limited, seed)
+    return Found(verdict if verdict.acceptable else None, evaluations)
+
+
+def perturbed(
+    problem: Problem, start: Verdict, size: float, rng: np.random.Generator, allowance: Allowance
+) -> Found:
+    """`start` with `size` times the root of its genes swapped at random, and then repaired."""
+    genes = problem.genes
+    bits = genes.contract(start.on)
+    count = max(round(size * math.sqrt(genes.count)), 1)
+    for side in (np.flatnonzero(bits), np.flatnonzero(~bits)):
+        bits[rng.choice(side, min(count, (len(side) + 1) // 2), replace=False)] ^= True
+    near = problem.goal.check(genes.expand(genes.repair(bits, rng)), trim=start.trim)
+    return repaired(problem, near, allowance, int(rng.integers(1 << 30)))
+
+
+class _Moves(NamedTuple):
+    """Each move multiplies some elements' steering weights by factors, and adds that."""
+
+    members: Ints
+    """By rank and move; -1 where a move has fewer."""
+    factors: Complexes
+    counts: Ints
+    """What each adds to the number of elements on."""
+
+
+class QuietSearch:
+    """Minimises a cost by flips and then, with phase trim, by steps of the codes."""
+
+    def __init__(
+        self, problem: Problem, start: Verdict, cost: QuadraticCost, rng: np.random.Generator
+    ) -> None:
+        self._problem = problem
+        self._start = start
+        self._cost = cost
+        self._rng = rng
+        self._active_set = ActiveSet(problem, start)
+        self.evaluations = 0
+
+    def acceptable(self, steps: int, allowance: Allowance) -> Verdict:
+        """The quietest set that passes a full check. That may be the start."""
+        latest = self._start
+        for _ in range(_ATTEMPTS):
+            if allowance.spent(0) >= 1 or (found := self.nearest(steps, (), latest)) is None:
+                break
+            if found.acceptable:
+                return found
+            latest = found
+        return self._start
+
+    def nearest(
+        self, steps: int, tried: Sequence[Bools], latest: Verdict | None = None
+    ) -> Verdict | None:
+        """The quietest set but the `tried` ones, within the limits as far as samples show."""
+        goal, start = self._problem.goal, self._start
+        samples = self._active_set.samples(latest or start, met_its_aims=True)
+        on = self._flipped(samples, steps, tried)
+        if on is None:
+            return None
+        found = start if on is start.on else goal.check(on, trim=start.trim)
+        if goal.antenna.trim_steps and found.acceptable:
+            trimmed = goal.check(on, trim=self._trimmed(found, samples, steps))
+            return trimmed if trimmed.acceptable else found
+        return found
+
+    def _flipped(self, samples: Samples, steps: int, tried: Sequence[Bools]) -> Bools | None:
+        genes, start, rng = self._problem.genes, self._start, self._rng
+        bits = genes.contract(start.on)
+        moved = (
+            np.array([genes.contract(on) for on in tried], bool).reshape(-1, genes.count) != bits
+        )
+        # Genes that recent probes flipped are the ones whose errors are known.
+        merit = moved[-12:].any(axis=0) * 0.6 + rng.random(genes.count)
+        chosen = np.sort(np.argsort(-merit)[:_MOST_MOVES])
+        signs, members = np.where(bits[chosen], -1, 1), genes.members[:, chosen]
+        factors = np.broadcast_to(signs, members.shape).astype(np.complex64)
+        if start.trim is not None:
+            factors *= self._problem.goal.antenna.trim_factors(start.trim[members])
+        keys = rng.integers(1 << 62, size=genes.count)
+        barred = np.bitwise_xor.reduce(moved * keys, axis=1)
+        moves = _Moves(members, factors, genes.sizes[chosen] * signs)
+        taken, change = self._best(start, moves, samples, steps, keys[chosen], barred)
+        if not tried and change >= 0:
+            return start.on
+        bits[chosen[taken]] ^= True
+        return genes.expand(bits) if change < np.inf else None
+
+    def _trimmed(self, start: Verdict, samples: Samples, steps: int) -> Ints:
+        antenna, rng = self._problem.goal.antenna, self._rng
+        trim = np.zeros(antenna.size, np.int8) if start.trim is None else start.trim.copy()
+        elements = rng.permutation(np.flatnonzero(start.on & self._problem.genes.free))[
+            :_MOST_MOVES
+        ]
+        sizes = rng.integers(1, _MOST_CODE_STEPS + 1, len(elements)) * rng.choice(
+            (-1, 1), len(elements)
+        )
+        after = np.clip(trim[elements] + sizes, -antenna.trim_steps, antenna.trim_steps)
+        factors = antenna.trim_factors(after) - antenna.trim_factors(trim[elements])
+        none = np.zeros(len(elements), np.int64)
+        moves = _Moves(elements[None], factors[None], none)
+        taken, change = self._best(start, moves, samples, steps, none, none[:0])
+        if change < 0:
+            trim[elements[taken]] = after[taken]
+        return trim
+
+    def _best(
+        self, start: Verdict, moves: _Moves, samples: Samples, steps: int, keys: Ints, barred: Ints
+    ) -> tuple[Bools, float]:
+        """The moves to take, and what they add to the cost."""
+        genes, source = self._problem.genes, self._problem.source
+        costs, now = self._pair_costs(start, moves)
+        bits = genes.contract(start.on)
+        field, beam = source.total(start.pattern.field, samples.towards), float(source.beam(bits))
+        if start.trim is not None:
+            turns = self._problem.goal.antenna.trim_factors(start.trim)
+            beam -= float((start.on * source.element_shares) @ (1 - turns.real))
+        order, limits = _limits(samples, field, beam, genes.fewest, genes.most)
+        shares = source.element_shares[moves.members] * moves.factors.real * (moves.members >= 0)
+        flips = Flips(
+            costs,
+            np.ascontiguousarray(source.grouped(samples.towards[order], *moves[:2]).T),
+            shares.sum(axis=0),
+            moves.counts.astype(np.int64),
+            keys,
+        )
+        taken = np.zeros(len(keys), bool)
+        change = lowest_cost(
+            flips,
+            limits,
+            np.ascontiguousarray(field[:, order]),
+            (beam, int(genes.sizes @ bits)),
+            barred,
+            self._rng.integers(2, 8, steps),
+            self._cost.negligible - now if self._cost.negligible else -np.inf,
+            taken,
+        )
+        self.evaluations += steps * len(keys)
+        return taken, change
+
+    def _pair_costs(self, start: Verdict, moves: _Moves) -> tuple[Floats, float]:
+        """The matrix of `nulling.Flips`, and the cost at the start."""
+        goal, cost = self._problem.goal, self._cost
+        changes = goal.steering[moves.members] * moves.factors * (moves.members >= 0)
+        changes *= np.float32(1 - goal.antenna.leakage)
+        added = (cost.rows[:, moves.members] * changes).sum(axis=1)
+        residual = cost.rows @ start.pattern.weights - (0 if cost.targets is None else cost.targets)
+        weighted = added if cost.metric is None else cost.metric @ added
+        pairs = (added.conj().T @ weighted).real
+        alone = 2 * (residual.conj() @ weighted).real
+        alone += cost.power_weight * np.sign(moves.counts) * (np.abs(changes) ** 2).sum(axis=0)
+        return (pairs + np.diag(alone)).astype(np.float32), float((np.abs(residual) ** 2).sum())
+
+
+def _limits(
+    samples: Samples, field: Floats, beam: float, fewest: int, most: int
+) -> tuple[Ints, Limits]:
+    """In an order that puts the tightest first, so that a move that fails is found out early."""
+    levels, lower = (field**2).sum(axis=0) / beam**2, samples.role == sampling.LOWER
+    # The samples have margins, which an acceptable start need not keep.
+    powers = np.where(
+        lower, -np.minimum(samples.limit**2, levels), np.maximum(samples.limit**2, levels)
+    )
+    loose = (np.sqrt(np.abs(powers)) + _PASSING_FIELD / beam) ** 2
+    is_notch = (samples.role == sampling.UPPER) & (samples.limit * beam < 2 * _PASSING_FIELD)
+    passing = np.where(is_notch, loose, powers)
+    order = np.argsort(-levels / np.abs(powers))
+    return order, Limits(
+        *(each[order].astype(np.float32) for each in (powers, passing)), fewest, most
+    )
