@@ -130,7 +130,8 @@ def _write_mat(loading: Loading, path: Path) -> None:
     variables: dict[str, Any] = loading.columns() | {
         "on": np.array([word.on for word in stored]),
         "positions": antenna.positions,
-        "bit_order": f"on({'dwell' if loading.slots is None else 'slot'} + 1, element + 1) is true where it is on",
+        "bit_order": f"on({'dwell' if loading.slots is None else 'slot'} + 1, element + 1) "
+        "is true where it is on",
     }
 
     def part(name: str) -> np.ndarray:

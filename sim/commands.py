@@ -40,6 +40,10 @@ def _tell(results: "Results") -> None:
     figures, series, head = results.summary, results.series, results.headline()
     print(f"{as_text(head['name'])}: {head['duration_s']:g} s in {head['clock']} time")
     from sim.outcome.summary import contenders
+    from sim.views.setting import in_words
+
+    for line in in_words(results._analysis):
+        print(as_text(line))
 
     rows = [[each["label"], each["mean_db"], each["p5_db"]] for each in contenders(series)]
     print_table(["SINR, dB", "mean", "5th percentile"], rows)
@@ -54,6 +58,8 @@ def _tell(results: "Results") -> None:
         f"{figures['missed_deadlines']} missed deadlines. Words: "
         f"{figures['acceptable_percent']:.1f}% acceptable, "
         f"{figures['table_percent']:.0f}% from the table.\n"
+        f"Loss to jamming: median {figures['median_jamming_db']:.1f} dB, "
+        f"95th percentile {figures['p95_jamming_db']:.1f} dB.\n"
         f"Latency: median {figures['median_latency_ms']:.2f} ms, "
         f"p99 {figures['p99_latency_ms']:.2f} ms."
     )
@@ -90,7 +96,7 @@ def demo(
     """Run the whole system, with nothing to set up."""
     from dtp.formats.examples import SCENARIOS, examples
 
-    scenario = sim.load_scenario(examples(SCENARIOS)["crossing-jammer"])
+    scenario = sim.load_scenario(examples(SCENARIOS)["radar-loop"])
     _finish(sim.simulate(scenario, _table(scenario, out), real_time=True), out, figures, as_json)
 
 
@@ -154,7 +160,7 @@ def _elements(option: str, text: str) -> list[int]:
         ) from None
 
 
-def _jammer(text: str) -> tuple[float, float, float]:
+def _source(option: str, text: str) -> tuple[float, float, float]:
     from sim.scenario.schema import Jammer
 
     place, _, jnr_db = text.partition("@")
@@ -163,7 +169,7 @@ def _jammer(text: str) -> tuple[float, float, float]:
         given = Jammer(az_deg=az_deg, el_deg=el_deg, jnr_db=float(jnr_db or 30))
     except ValueError:
         raise InputError(
-            f"--jammer: should be like 35 or 35,-10@30, within ±90°, not {text!r}"
+            f"{option}: should be like 35 or 35,-10@30, within ±90°, not {text!r}"
         ) from None
     return az_deg, el_deg, given.jnr_db
 
@@ -189,6 +195,10 @@ def manifold(
         list[str] | None,
         Option(help="For the receiver: AZ[,EL][@JNR_DB], such as 35@30. Repeatable."),
     ] = None,
+    beacon: Annotated[
+        str | None, Option(help="To calibrate from: AZ[,EL][@SNR_DB], such as 0@30.")
+    ] = None,
+    beacon_range_m: Annotated[float | None, Option(help="If it is not in the far field.")] = None,
     noise_db: Annotated[float, Option(help="One element's, in the readings' unit.")] = 0.0,
     reading_error_db: Annotated[float, Option(help="RMS.")] = 0.2,
     reading_ms: Annotated[float, Option(help="How long a reading takes.")] = 1.0,
@@ -198,12 +208,12 @@ def manifold(
     key_file: options.KeyFile = None,
     credentials_file: options.CredentialsFile = None,
 ) -> None:
-    """Run the simulated RF manifold, with a receiver that answers probes."""
+    """Run the simulated RF manifold, with a receiver that reads probes and tracked words."""
     import numpy as np
 
     from dtp.service.broker import Broker
     from dtp.service.running import run_until_signalled
-    from sim.rig.receiver import Receiver, Source
+    from sim.rig.receiver import Beacon, Receiver, Source, is_a_calibrating_probe
     from sim.rig.service import ManifoldService
 
     given: dict[str, Any] = {
@@ -222,17 +232,30 @@ def manifold(
     }
     imperfections = sim.Imperfections(**{k: v for k, v in given.items() if v is not None})
     receiver = Receiver(noise_db=noise_db, error_db=reading_error_db, reading_ms=reading_ms)
-    sources = [Source(*_jammer(text)) for text in jammer or ()]
+    sources = [Source(*_source("--jammer", text)) for text in jammer or ()]
+    lit = None
+    if beacon is not None:
+        az_deg, el_deg, snr_db = _source("--beacon", beacon)
+        lit = Beacon(az_deg=az_deg, el_deg=el_deg, snr_db=snr_db, range_m=beacon_range_m)
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
-    hardware = sim.Manifold(dtp.load_table(table).spec.antenna, imperfections, seed)
+    spec = dtp.load_table(table).spec
+    frequency_hz = spec.origin.frequency_hz
+    if beacon_range_m and not frequency_hz:
+        raise InputError("--beacon-range-m: needs array.frequency_hz in the table's spec")
+    hardware = sim.Manifold(spec.antenna, imperfections, seed, frequency_hz=frequency_hz)
     rng = np.random.default_rng([seed, 2])
 
     def listen(word: "dtp.ControlWord") -> float:
-        return receiver.power_db(hardware.pattern(word), sources, rng)
+        pattern = hardware.pattern(word, gridded=False)
+        if lit and is_a_calibrating_probe(word):
+            return receiver.with_noise_db(pattern, lit.received(pattern, frequency_hz), rng)
+        return receiver.power_db(pattern, sources, rng)
 
-    run_until_signalled(
-        ManifoldService(hardware, at, prefix, listen=listen, reading_ms=reading_ms).run()
+    # With a beacon, it leaves its broken elements for the calibration to find.
+    service = ManifoldService(
+        hardware, at, prefix, reports_itself=not lit, listen=listen, reading_ms=reading_ms
     )
+    run_until_signalled(service.run())
 
 
 @app.command()

@@ -233,7 +233,8 @@ def _over_mqtt(
     )
     if len(gain_db) != spec.antenna.size:
         raise InputError(
-            f"the programmer's calibration has {len(gain_db)} elements, and not the spec's {spec.antenna.size}"
+            f"the programmer's calibration has {len(gain_db)} elements, "
+            f"and not the spec's {spec.antenna.size}"
         )
     found = {
         name: answer["calibration"][name]

@@ -4,7 +4,7 @@ Reading m is p_m = g_m · (|Σ_k a_mk · s_mk · x_k|² + n · on_m). Here a is 
 or the leakage as the switch says, x is the response times the beacon's own field, n is an element's
 noise, and g is the beacon's slow drift. This is phase retrieval. It is solved by Gauss-Newton on
 the amplitudes, with conjugate gradients for each step, so the matrix stays in single bytes.
-Where the phases are wholly unknown, it starts from a spectral estimate (Luo, Alghamdi and Lu, 2019).
+With wholly unknown phases, it starts from a spectral estimate (Luo, Alghamdi and Lu, 2019).
 
 Shapes: M readings, N elements.
 """
@@ -145,7 +145,7 @@ class BeaconFit:
         def times(x: Complexes) -> Complexes:
             return self._adjoint(shares * self._forward(x.ravel()))
 
-        operator = LinearOperator((size, size), times, dtype=complex)  # type: ignore[call-overload]
+        operator = LinearOperator((size, size), times, dtype=complex)
         start = np.exp(2j * np.pi * np.random.default_rng(0).random(size))
         try:
             leading = eigsh(

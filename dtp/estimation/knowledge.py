@@ -288,7 +288,7 @@ class _Update:
             self._fits.append(rival)
 
     def _alike(self, one: Jammers, other: Jammers) -> bool:
-        """Whether each of one's jammers is within a quarter lobe of the other's, or their images."""
+        """Whether their jammers lie within a quarter lobe of each other, or of their images."""
         if len(one.uv) != len(other.uv):
             return False
         antenna = self._known.antenna

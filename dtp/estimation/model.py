@@ -10,7 +10,7 @@ Adapting holds d still, tracking lets it move, and calibrating knows d and solve
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,7 +52,7 @@ class Sighting(NamedTuple):
     jnr_db: float
     mirror: Scan | None = None
     """Its image through the beam, if the readings cannot tell the two apart."""
-    motion: dict[str, float | bool] | None = None
+    motion: dict[str, Any] | None = None
     """Of a track: the fields of a word's jammer that give its rates and uncertainty."""
 
 

@@ -74,7 +74,7 @@ class Pursuit:
         return [guess for cells in options if (guess := self._jammers(cells))]
 
     def _best_partners(self, firsts: Ints) -> tuple[Ints, Floats]:
-        """For each first direction, the best second one and what it gains. Both must be positive."""
+        """For each first direction, the best second one and its gain. Both must be positive."""
         overlaps = self._columns[:, firsts].T @ self._columns
         shares = overlaps / self._norms[firsts, None]
         matches = self._matches - shares * self._matches[firsts, None]

@@ -54,7 +54,8 @@ _NAMES = {
     "phase": rf"{_OF}(phase|angle|arg){_AS}{_UNIT}",
     "re": rf"{_OF}(re|real( part)?)",
     "im": rf"{_OF}(im|imag|imaginary( part)?)",
-    "complex": rf"{_OF}(complex( (gain|response|weight))?|response|correction|weights?|cal|coefficients?|value)",
+    "complex": rf"{_OF}(complex( (gain|response|weight))?|response|correction|weights?"
+    r"|cal|coefficients?|value)",
     "delay": rf"{_OF}((group|cable|time) )?(delay|tau){_AS}( in)?( \w+)?",
     "failed": r"(is )?(failed|dead|flag|flagged|bad|broken|faulty)",
     "working": r"(is )?(ok|good|working|alive|valid|enabled)",

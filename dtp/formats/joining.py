@@ -222,7 +222,8 @@ class _Joiner:
                 return self._match(given, shown, known, names)
         if numbers is None and not any(isinstance(key, int) for key in given):
             raise InputError(
-                f"{self._path}: names its elements, as in {shorten(cells[0])}, but the array's have "
+                f"{self._path}: names its elements, as in {shorten(cells[0])}, "
+                "but the array's have "
                 "no names; add them to its position file, or number them here"
             )
         keys: Sequence[Hashable] = numbers or given

@@ -21,7 +21,8 @@ _HEX_COLUMNS = ("mask", "phases", "switch_mask")
 _name_of = namer(
     {
         "probe": r"probe( (no|nr|num|number|id|index))?|no|nr|index|idx|k|n|id",
-        "power": r"((received|measured|rx) )?(power|reading|level|rssi)s?( in)?( \w+)?|db[mw]?|dbfs",
+        "power": r"((received|measured|rx) )?(power|reading|level|rssi)s?( in)?( \w+)?"
+        r"|db[mw]?|dbfs",
     }
 )
 
@@ -72,7 +73,7 @@ def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
             raise InputError(
                 f"{place}: is not a probe as `dtp calibrate --plan` wrote it"
             ) from None
-        count += 1
+        count += 1  # noqa: SIM113
         yield place, fields
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from glob import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def _entries(database: sqlite3.Connection, header: Header) -> Iterator[Entry]:
 def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
     """All that decides a table's entries. Arrays are in numpy's `.npy` form."""
     antenna = spec.antenna
-    description = {
+    description: dict[str, Any] = {
         "sections": spec.sections.model_dump(mode="json", include={"thinning", "accept", "table"}),
         "band": antenna.band,
         "phase_bits": antenna.phase_bits,

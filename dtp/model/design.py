@@ -179,7 +179,7 @@ class Design:
         check_suffix(path, ".json", ".csv")
         if path.suffix.lower() != ".csv":
             return write_json(path, self.to_dict())
-        columns = position_columns(antenna) | {"on": self.on.tolist()}
+        columns = position_columns(self.goal.spec) | {"on": self.on.tolist()}
         if antenna.phase_bits:
             columns["phase_code"] = antenna.phase_codes(self.goal.scan, self.verdict.trim).tolist()
         if antenna.hardware.switches is not None:
@@ -208,12 +208,14 @@ class Design:
         }
 
 
-def position_columns(antenna: Antenna) -> dict[str, list[Any]]:
+def position_columns(spec: Spec) -> dict[str, list[Any]]:
+    """Elements bear the position file's own labels, so that a sheet joins to it again."""
+    antenna = spec.antenna
     axes = {
         f"{axis}_wavelengths": values
         for axis, values in zip("xyz", antenna.positions.T.tolist(), strict=True)
     }
-    return {"element": list(range(antenna.size)), **axes}
+    return {"element": list(spec.origin.labels or range(antenna.size)), **axes}
 
 
 def checked_set(spec: Spec, on: ArrayLike) -> Bools:

@@ -77,7 +77,7 @@ class Weights:
         amplitude, phase_deg = np.abs(self.values), np.degrees(np.angle(self.values))
         if path.suffix.lower() == ".csv":
             columns = {"amplitude": amplitude.tolist(), "phase_deg": phase_deg.tolist()}
-            return write_csv(path, position_columns(self.goal.antenna) | columns)
+            return write_csv(path, position_columns(self.goal.spec) | columns)
         document = format_of("dtp-weights", self.goal.antenna) | self.figures()
         document |= self.goal.demand_as_asked() | {
             "amplitude": amplitude.tolist(),

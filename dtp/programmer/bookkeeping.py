@@ -25,14 +25,14 @@ ENDINGS = (
 
 
 class Answers:
-    """The first answer to each recent trigger that had an id. It is kept as text, which is small."""
+    """The first answer to each recent trigger that had an id, kept as text to save memory."""
 
     def __init__(self) -> None:
         self._answers: OrderedDict[int, tuple[str, str]] = OrderedDict()
         self._characters = 0
 
     def get(self, key: int | None) -> ControlWord | Event | None:
-        if key not in self._answers:
+        if key is None or key not in self._answers:
             return None
         topic, payload = self._answers[key]
         return (ControlWord if topic == "control" else Event).model_validate_json(payload)

@@ -306,7 +306,7 @@ class Controller:
             if self._knowledge.antenna is dtlu.spec.antenna and self._knowledge.is_significant:
                 time_s = self.tracking().time_s(trigger.time_s, request.arrived)
                 self.tracking().take_over(self._knowledge, time_s)
-        fresh = is_moved(trigger, self._tracking and self._tracking.forecast)
+        fresh = is_moved(trigger, self._tracking.forecast if self._tracking else None)
 
         def look_up(allowance: Allowance) -> Selection | BeaconRun:
             if trigger.calibrate and request.is_calibrating:
@@ -561,7 +561,9 @@ class Controller:
         """Put it in force, tell the rig, and then look up the final word."""
         dtlu, request.calibration = self.dtlu, found
         self._recalibrate(found.gain_db, found.phase_deg)
-        responses = hardware.Calibration(gain_db=found.gain_db, phase_deg=found.phase_deg)
+        responses = hardware.Calibration(
+            gain_db=tuple(found.gain_db), phase_deg=tuple(found.phase_deg)
+        )
         self._actions.append(Publish(responses, retain=True))
         failed = {*dtlu.failed, *found.failed}
         if dtlu.set_failed(failed, {*dtlu.stuck_on, *found.stuck_on} - failed):

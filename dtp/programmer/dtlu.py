@@ -98,7 +98,7 @@ class Dtlu:
         return True
 
     def check(self, trigger: Trigger) -> None:
-        """Raises `InputError` if this array cannot take the trigger. It is quicker than a look-up."""
+        """Raises `InputError` if this array cannot take the trigger; quicker than a look-up."""
         if trigger.frequency_hz:
             self.spec.frequency_scale(trigger.frequency_hz)
         self._genes_for(trigger.active)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from dtp.antenna.directions import Scan
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
@@ -27,7 +28,7 @@ _BATCH_SECONDS = 0.04  # then a batch hands in what it has, so that parts keep l
 _GIVEN_AT_SENDING = {"boot", "seq", "id", "toggles", "time_s"}
 _NOT_THE_DEMAND = {"id", "time_s"}
 _MOST_BRACKETS = 60 * MAX_DWELLS
-_ANY_DWELL = Trigger(scan={"az_deg": 0})
+_ANY_DWELL = Trigger(scan=Scan())
 
 
 class KnownHardware(NamedTuple):

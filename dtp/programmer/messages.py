@@ -243,7 +243,7 @@ class ControlWord(Report):
     """zlib's, over the bytes of `mask`, `phases` and `switch_mask`, in that order."""
     acceptable: bool = False
     reason: str | None = None
-    """Why it is not acceptable, why it has no `interference_db`, or what the readings contradict."""
+    """Why it is not acceptable or has no `interference_db`, or what the readings contradict."""
     psll_db: float = 0.0
     notch_db: tuple[float, ...] = ()
     toggles: int = 0

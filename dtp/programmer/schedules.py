@@ -252,7 +252,7 @@ class Schedules:
                 KnownHardware.of(self._dtlu),
                 revision.before,
                 self._deadline_ms,
-                tracking and tracking.forecast,
+                tracking.forecast if tracking else None,
                 tracking.time_s(None, now) if tracking else 0.0,
                 self._dcc.seq * plan.has_tracks,
             )

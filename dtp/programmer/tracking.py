@@ -23,7 +23,8 @@ _MOST_WAITING = 256  # readings; if the tracker falls behind, the oldest are dro
 
 def observation(trigger: Trigger, selection: Selection, time_s: float) -> Observation:
     """What a word's reading will be of. Its power is still to come."""
-    goal, noise_db = selection.problem.goal, trigger.track and trigger.track.given_noise_db
+    goal = selection.problem.goal
+    noise_db = trigger.track.given_noise_db if trigger.track else None
     weights = selection.verdict.pattern.field.sources.weights
     return Observation(
         time_s, math.nan, weights, goal.antenna, selection.scale, goal.scan_uv, noise_db

@@ -251,15 +251,20 @@ def _helper(parts: list[str]) -> Iterator[None]:
             process.wait()
 
 
+@cache
+def _say_that_it_compiles() -> None:
+    log.info("Compiling the inner loops. This happens once, and takes about a minute.")
+
+
 @contextmanager
 def _progress_of_compiling() -> Iterator[None]:
     done = threading.Event()
 
     def tell() -> None:
         began = time.monotonic()
-        log.info("Compiling the inner loops. This happens once, and takes up to half a minute.")
+        _say_that_it_compiles()
         while not done.wait(_PROGRESS_SECONDS):
-            log.info("Compiling: %.0f s so far.", time.monotonic() - began)
+            log.info("Still at work: %.0f s so far.", time.monotonic() - began)
 
     teller = threading.Thread(target=tell, daemon=True)
 

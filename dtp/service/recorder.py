@@ -10,7 +10,7 @@ from dtp.base.writing import check_writable
 
 log = logging.getLogger(__name__)
 RECORD_VERSION = 3
-"""A record says a newer version from its first line that needs it, so older readers take the rest."""
+"""A record says a newer version only from the first line that needs it."""
 _NEEDS_VERSION_3 = ('"track":', '"calibrate":', '"frequency_hz":', '"active":', '"time_s":')
 _NEEDS_VERSION_2 = {"calibration": "", "reading": "", "fault": '"stuck_on"', "trigger": '"adapt":'}
 

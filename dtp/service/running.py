@@ -62,7 +62,7 @@ def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
 
 
 def run_interruptibly(work: Coroutine[Any, Any, _Result]) -> _Result:
-    """Ctrl-C and SIGTERM cancel the work, so that it can tidy up; then `KeyboardInterrupt` follows."""
+    """Ctrl-C and SIGTERM cancel the work, which can tidy up; then `KeyboardInterrupt` follows."""
 
     async def main() -> _Result:
         task = asyncio.create_task(work)

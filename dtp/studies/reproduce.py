@@ -100,7 +100,9 @@ def plot_case(case: Case, results: list[Result]) -> Figure:
         with_pattern = group[0].ours.best.weights is not None
         *patterns, progress = panel.subplots(1, 1 + with_pattern, squeeze=False)[0]
         curves = {
-            label: [(outcome.steps, outcome.values) for outcome in result.ours.outcomes]
+            label: [
+                (outcome.steps, outcome.values, outcome.met) for outcome in result.ours.outcomes
+            ]
             for label, result in zip(labels, group, strict=True)
         }
         thinning = isinstance(group[0].row.run, Thinning | Scanned)

@@ -50,15 +50,14 @@ def depths(word: ControlWord, usual_db: float, achieved_db: Sequence[float] | No
 
 
 class Analysis:
-    """The baselines have the same hardware and failures, and steer with no delay."""
+    """The baselines have the same hardware, calibration and failures, and steer with no delay."""
 
     def __init__(self, table: Table, timeline: Timeline, manifold: Manifold, trace: Trace) -> None:
         self.timeline, self.manifold, self.trace, self.table = timeline, manifold, trace, table
         self.depths: dict[tuple[int, int], list[Depth]] = {}
         """By the word and the state of failures, once `series` has run."""
         self._known = manifold.antenna
-        if timeline.calibrations:
-            measured = timeline.calibrations[0][1]
+        if measured := trace.calibration or next((c for _, c in timeline.calibrations), None):
             self._known = table.spec.calibrated(measured.gain_db, measured.phase_deg).antenna
         time_s = timeline.time_s
         cued_s = [cue.time_s for cue in timeline.cues]
@@ -102,6 +101,7 @@ class Analysis:
         columns = {
             "sinr_db": snr_db + _db(signal / (noise + interference)),
             "gain_db": _db(signal / noise),
+            "jamming_db": _db(1 + interference / noise),
         }
         return columns | {
             f"jammer_{k}_db": _db(p / pattern.beam_power) for k, p in enumerate(jammed)
@@ -123,25 +123,39 @@ class Analysis:
         pattern = self.manifold.pattern(word, self.failed_at(span.start))
         achieved_db = [pattern.sector_db(notch) for notch in word.notches]
         self.depths[state] = depths(word, self.table.spec.accept.notch_db, achieved_db)
-        return self._measured(pattern, word.on, span)
+        columns, antenna = (
+            self._measured(pattern, self.manifold.switched(word), span),
+            pattern.antenna,
+        )
+        for channel, axis in enumerate(antenna.difference_axes, 1):
+            weights = pattern.weights * antenna.view_factors(channel)
+            received = self._received(Pattern(antenna, weights, word.scan, False), span)
+            columns[f"{axis}_difference_jamming_db"] = received["jamming_db"]
+        return columns
 
     def _baselines(self, span: slice, fixed: Bools, taper: Floats) -> Columns:
-        antenna, cue = self.manifold.antenna, self.timeline.cues[self.cue_at[span.start]]
-        scan, failed, every = (
-            cue.trigger.scan,
-            self.failed_at(span.start),
-            np.ones(antenna.size, bool),
+        trigger = self.timeline.cues[self.cue_at[span.start]].trigger
+        scan, frequency_hz = trigger.scan, trigger.frequency_hz
+        antenna = self.manifold.antenna_at(frequency_hz)
+        known = (
+            self._known.tuned(self.manifold.scale(frequency_hz)) if frequency_hz else self._known
         )
-        steering, snr_db = self._known.steering(scan), self.timeline.scenario.radar.snr_db
+        failed, every = self.failed_at(span.start), np.ones(antenna.size, bool)
+        steering, snr_db = known.steering(scan), self.timeline.scenario.radar.snr_db
 
         def pattern(on: Bools, drive: Complexes, gridded: bool = True) -> Pattern:
-            return Pattern(antenna, self.manifold.weights(on, drive, failed), scan, gridded)
+            weights = self.manifold.weights(on, drive, failed, frequency_hz)
+            return Pattern(antenna, weights, scan, gridded)
 
         filled = pattern(every, steering)
         columns = _joined("filled_", [self._measured(filled, every, span)])
         columns |= _joined("fixed_", [self._measured(pattern(fixed, steering), fixed, span)])
         told = self.timeline.reports[self._report_at_cue[self.cue_at[span.start]]]
-        nulling = baselines.phase_only(self._known, steering, cue.trigger.notches, told.failed)
+        first_s, last_s = self.timeline.time_s[span][[0, -1]].tolist()
+        notches = [*trigger.notches, *self.timeline.true_notches(scan, first_s, last_s)]
+        nulling = baselines.phase_only(
+            known, steering, notches, self.trace.known_faults(told).failed
+        )
         for prefix, drive in (("taylor_", steering * taper), ("phase_only_", nulling)):
             received = self._received(pattern(every, drive, gridded=False), span)
             columns |= {prefix + name: received[name] for name in ("sinr_db", "gain_db")}
@@ -173,7 +187,7 @@ class Analysis:
         columns |= _joined(
             "", [self._dynamic(span) for span in _spans(self.word_at, self.failure_at)]
         )
-        fixed, taper = self._fixed_set(), baselines.taylor_taper(self.manifold.antenna)
+        fixed, taper = self._fixed_set(), baselines.taylor_taper(self._known)
         spans = _spans(self.cue_at, self.failure_at)
         columns |= _joined("", [self._baselines(span, fixed, taper) for span in spans])
         for k, (az, el) in enumerate(self.jammer_bearings):
@@ -198,7 +212,8 @@ class Analysis:
 
         outcome = np.array([ending.outcome for ending in endings])
         deadline_ms = np.array([cue.trigger.own_deadline_ms or default_ms for cue in cues])
-        gave_up = np.array([bool(w and w.reason and not w.impossible) for w in words])
+        gave_up = np.array([bool(w and not (w.acceptable or w.impossible)) for w in words])
+        is_late = np.array([ending.is_late for ending in endings])
         return {
             "time_s": np.array([cue.time_s for cue in cues]),
             "az_deg": np.array([cue.trigger.scan.az_deg for cue in cues]),
@@ -212,6 +227,7 @@ class Analysis:
             "toggles": of_words("toggles"),
             "psll_db": of_words("psll_db"),
             "missed_deadline": gave_up
+            | is_late
             | (of_words("elapsed_ms") > deadline_ms)
             | (outcome == "unanswered"),
         }

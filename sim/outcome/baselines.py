@@ -24,7 +24,9 @@ CONTENDERS = (
     Contender("filled_", "filled array", "every element on"),
     Contender("taylor_", "Taylor taper", "a fixed attenuator for each element (30 dB, n̄ = 4)"),
     Contender(
-        "phase_only_", "phase-only nulling", "fine phase shifters, and each jammer's bearing"
+        "phase_only_",
+        "phase-only nulling",
+        "fine phase shifters, and every jammer's bearing, which it is told",
     ),
     Contender("mvdr_", "MVDR", "a receiver for each element"),
     Contender("no_jammer_", "no jammer", "nothing can do better: the filled array, unjammed"),
@@ -34,7 +36,7 @@ _NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only
 
 
 def taylor_taper(antenna: Antenna) -> Floats:
-    """Along each of the array's own axes."""
+    """Along each of the array's own axes. The attenuators also even out the known gains."""
     from scipy.signal.windows import taylor
 
     window, taper = taylor(1001, nbar=4, sll=30), np.ones(antenna.size)
@@ -42,6 +44,8 @@ def taylor_taper(antenna: Antenna) -> Floats:
         taper *= np.interp(
             values / (np.ptp(values) + 0.5), np.linspace(-0.5, 0.5, len(window)), window
         )
+    gains = np.abs(antenna.calibrated(np.ones(antenna.size, complex)))
+    taper /= np.where(gains > 0.3 * np.median(gains), gains, 1.0)  # a dead one cannot be evened
     return taper / taper.max()
 
 

@@ -6,9 +6,13 @@ import numpy as np
 
 from sim.outcome.analysis import Analysis, Columns
 from sim.outcome.baselines import CONTENDERS
+from sim.scenario.schema import DIFFERENCE_FIGURES
+
+Summary = dict[str, Any]
+"""A number for each figure, or None for a share of nothing."""
 
 
-def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> dict[str, float]:
+def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary:
     """The figures of `SUMMARY_FIGURES`. Means of SINR and gain are of their dB values."""
     sinr_db, filled_db, fixed_db = (series[f"{p}sinr_db"].mean() for p in ("", "filled_", "fixed_"))
     worded = ~np.isnan(triggers["latency_ms"])
@@ -26,9 +30,11 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> dict[st
     promised = [
         n for depths in analysis.depths.values() for n in depths if n.promised_db <= n.asked_db
     ]
+    held = [n.achieved_db is not None and n.achieved_db <= n.asked_db for n in promised]
+    p5_db, taylor_p5_db = (np.percentile(series[f"{p}sinr_db"], 5) for p in ("", "taylor_"))
     figures = {
         "mean_sinr_db": sinr_db,
-        "p5_sinr_db": np.percentile(series["sinr_db"], 5),
+        "p5_sinr_db": p5_db,
         "filled_mean_sinr_db": filled_db,
         "fixed_mean_sinr_db": fixed_db,
         "sinr_over_filled_db": sinr_db - filled_db,
@@ -40,7 +46,7 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> dict[st
         "mean_power_w": series["power_w"].mean(),
         "power_saved_percent": 100
         * (1 - series["active"].sum() / max(series["filled_active"].sum(), 1)),
-        "mean_toggles": toggles.mean() if len(toggles) else 0.0,
+        "mean_toggles": toggles.mean() if len(toggles) else None,
         "median_latency_ms": np.median(latency_ms),
         "p99_latency_ms": np.percentile(latency_ms, 99),
         "triggers": len(outcome),
@@ -58,9 +64,14 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> dict[st
         "jammed_range_percent": 100 * 10 ** ((radiated_db + sinr_db - filled_db) / 40),
         "toggles_per_s": sum(each.word.toggles for each in analysis.trace.switchings[1:])
         / analysis.timeline.duration_s,
-        "notches_held_percent": 100
-        * np.mean([(n.achieved_db or 0) <= n.asked_db for n in promised] or [True]),
+        "notches_held_percent": 100 * np.mean(held) if held else None,
         "readings": np.nansum(triggers["readings"]),
+        "median_jamming_db": np.median(series["jamming_db"]),
+        "p95_jamming_db": np.percentile(series["jamming_db"], 95),
+        "p5_over_taylor_db": p5_db - taylor_p5_db,
+        "missed_percent": 100 * triggers["missed_deadline"].mean(),
+        "late_words": sum(ending.is_late for ending in analysis.trace.endings.values()),
+        **{name: series[name].mean() for name in DIFFERENCE_FIGURES if name in series},
     }
     return {name: np.asarray(value).item() for name, value in figures.items()}
 

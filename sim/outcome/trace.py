@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dtp.programmer.messages import ControlWord
+from dtp.antenna.hardware import Calibration
+from dtp.programmer.messages import Calibrated, ControlWord, Faults
+from sim.scenario.timeline import Change
 
 
 class Ending(NamedTuple):
@@ -14,6 +16,8 @@ class Ending(NamedTuple):
     word: ControlWord | None = None
     latency_ms: float | None = None
     """From the rig sending it to the rig having the word."""
+    is_late: bool = False
+    """Whether a scheduled word came after its time."""
 
 
 class Switching(NamedTuple):
@@ -28,3 +32,13 @@ class Trace:
     """By the number of the cue."""
     switchings: list[Switching] = field(default_factory=list)
     """When the manifold applied each word. The first is in force from the start."""
+    calibration: Calibration | None = None
+    calibrated: Calibrated | None = None
+    """What the beacon showed before the run."""
+
+    def known_faults(self, report: Change) -> Faults:
+        """Those that are reported, and those that calibrating found."""
+        found = self.calibrated or Faults(failed=())
+        failed = {*report.failed, *found.failed}
+        stuck_on = {*report.stuck_on, *found.stuck_on} - failed
+        return Faults(failed=tuple(sorted(failed)), stuck_on=tuple(sorted(stuck_on)))

@@ -1,7 +1,9 @@
 """Play a timeline in real time over MQTT, on the embedded broker or on a rig's."""
 
 import asyncio
+import json
 import logging
+import math
 import secrets
 import time
 from collections import OrderedDict
@@ -13,8 +15,19 @@ import numpy as np
 
 from dtp.antenna.hardware import Calibration
 from dtp.base.errors import BrokerError, InputError
+from dtp.base.validation import checked
 from dtp.model.table import Table
-from dtp.programmer.messages import ControlWord, Event, Faults, Status, Topics, decode, parse
+from dtp.programmer.messages import (
+    ControlWord,
+    Event,
+    Faults,
+    Sequence,
+    Status,
+    Topics,
+    Trigger,
+    decode,
+    parse,
+)
 from dtp.service.broker import Broker
 from dtp.service.embedded import embedded_broker
 from dtp.service.link import Link
@@ -24,10 +37,12 @@ from dtp.service.server import Service
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
 from sim.rig.service import ManifoldService
+from sim.scenario.cues import Block
 from sim.scenario.timeline import Change, Timeline, listen
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 3.0
+_CANCEL_AFTER_S = 0.25  # a schedule that has been played need not stand
 _WORDS_AWAITING_THE_MANIFOLD = 4096
 
 
@@ -53,6 +68,10 @@ class RealTimePlayer:
         self._faults_before, self._calibration_before = Faults(failed=()), b""
         self._rng = np.random.default_rng([seed, 2])
         self._started: float | None = None
+        self._is_calibrating = False
+        self._refusal = ""
+        self._standing: set[int] = set()
+        self._retained_before: dict[str, str] = {}
 
     async def play(self, broker: Broker | None) -> Trace:
         topics = self._topics
@@ -61,7 +80,9 @@ class RealTimePlayer:
             heard = [topics.status, topics.fault, topics.calibration, topics.control, topics.event]
             self._link = link = Link(
                 broker,
-                heard + [topics.manifold] * self._rig_manifold,
+                heard
+                + [topics.manifold] * self._rig_manifold
+                + [topics.sequence] * bool(self._timeline.blocks),
                 self._on_message,
                 optional=[topics.calibration],
             )
@@ -81,6 +102,7 @@ class RealTimePlayer:
                     False,
                     self._listen,
                     self._timeline.scenario.receiver.reading_ms,
+                    self._now_s,
                 )
                 await running.enter_async_context(in_background(ours.run(), ours.online))
             try:
@@ -106,6 +128,8 @@ class RealTimePlayer:
     async def _send_all(self) -> None:
         timeline = self._timeline
         self._playing = True
+        if timeline.calibrating:
+            await self._calibrate(timeline.calibrating)
         if timeline.reports[0].failed or timeline.reports[0].stuck_on:
             self._report(timeline.reports[0])
         steps: list[tuple[float, int, Callable[[], None]]] = []
@@ -120,10 +144,15 @@ class RealTimePlayer:
         self._send(0)
         if not await _until(lambda: bool(self._trace.switchings), self._patience_s()):
             raise BrokerError("the first trigger led to no applied word; are both ends running?")
-        self._started = time.perf_counter()
-        steps += [
-            (cue.time_s, 1, partial(self._send, k)) for k, cue in enumerate(timeline.cues) if k
-        ]
+        lead_s = -min([0.0, *(block.sent_s for block in timeline.blocks[:1])])
+        self._started = time.perf_counter() + lead_s
+        for number, cue in enumerate(timeline.cues):
+            if number and cue.sent_s is None:
+                steps.append((cue.time_s, 1, partial(self._send, number)))
+        for block in timeline.blocks:
+            steps.append((block.sent_s, 1, partial(self._schedule, block)))
+            if (played_s := block.ends_s + _CANCEL_AFTER_S) < timeline.duration_s:
+                steps.append((played_s, 2, partial(self._cancel, block)))
         steps += [(each.time_s, 0, partial(self._report, each)) for each in timeline.reports[1:]]
         for time_s, _, step in sorted(steps, key=lambda each: each[:2]):
             await asyncio.sleep(max(time_s - self._now_s(), 0))
@@ -131,11 +160,56 @@ class RealTimePlayer:
         await asyncio.sleep(max(timeline.duration_s - self._now_s(), 0))
         await _until(lambda: not self._sent, self._patience_s())
 
+    async def _calibrate(self, trigger: Trigger) -> None:
+        log.info("Calibrating from the beacon.")
+        self._is_calibrating = True
+        named = trigger.replace(id=f"{self._token}-beacon")
+        self._link.publish(self._topics.trigger, named.model_dump_json(exclude_none=True))
+        await _until(lambda: not self._is_calibrating, (trigger.own_deadline_ms or 0) / 1e3)
+        if self._trace.calibrated is None:
+            raise InputError(f"beacon: the array could not be calibrated: {self._refusal}")
+
+    def _name(self, number: int) -> str:
+        return f"{self._token}-{number}"
+
+    def _schedule(self, block: Block) -> None:
+        for number in block.numbers:
+            self._sent[self._name(number)] = number, time.perf_counter()
+        self._standing.add(block.numbers[0])
+        message = block.message(self._timeline.cues, self._name)
+        self._link.publish(self._topics.schedule, json.dumps(message))
+
+    def _cancel(self, block: Block) -> None:
+        if block.numbers[0] in self._standing:
+            self._standing.remove(block.numbers[0])
+            message = {"id": self._name(block.numbers[0]), "cancel": True}
+            self._link.publish(self._topics.schedule, json.dumps(message))
+
+    def _on_part(self, part: Sequence) -> None:
+        for word in part.words:
+            if self._rig_manifold:
+                self._await_the_manifold(word)
+            if sent := self._sent.pop(word.id, None):
+                latency_ms = (time.perf_counter() - sent[1]) * 1e3
+                is_late = self._now_s() > (word.time_s or 0)
+                self._trace.endings[sent[0]] = Ending(word.source, word, latency_ms, is_late)
+
+    def _await_the_manifold(self, word: ControlWord) -> None:
+        self._words[word.boot, str(word.seq)] = word
+        if len(self._words) > _WORDS_AWAITING_THE_MANIFOLD:
+            self._words.popitem(last=False)
+
     def _withdraw(self) -> None:
         """Leave no simulated failure or calibration behind in a rig's programmer."""
-        if any(report.failed or report.stuck_on for report in self._timeline.reports):
-            self._report(Change(0.0, ()))
-        if self._timeline.calibrations:
+        for block in self._timeline.blocks:
+            self._cancel(block)
+        was_calibrated = self._trace.calibration is not None
+        if was_calibrated:  # the programmer has retained what it found
+            for topic in (self._topics.fault, self._topics.calibration):
+                self._link.publish(topic, self._retained_before.get(topic, ""), retain=True)
+        if was_calibrated or any(each.failed or each.stuck_on for each in self._timeline.reports):
+            self._link.publish(self._topics.fault, self._faults_before.to_json())
+        if was_calibrated or self._timeline.calibrations:
             antenna = self._table.spec.antenna
             own = Calibration.of(
                 antenna.calibrated(np.ones(antenna.size, complex))
@@ -158,16 +232,17 @@ class RealTimePlayer:
         return 0.0 if self._started is None else time.perf_counter() - self._started
 
     def _send(self, number: int) -> None:
-        trigger, trigger_id = self._timeline.cues[number].trigger, f"{self._token}-{number}"
+        trigger, trigger_id = self._timeline.cues[number].trigger, self._name(number)
         deadline_ms = trigger.own_deadline_ms or self._timeline.scenario.programmer.deadline_ms
         named = trigger.model_copy(update={"id": trigger_id, "deadline_ms": deadline_ms})
         self._sent[trigger_id] = number, time.perf_counter()
         self._link.publish(self._topics.trigger, named.model_dump_json(exclude_none=True))
 
     def _report(self, change: Change) -> None:
-        failed = {*change.failed, *self._faults_before.failed}
-        stuck_on = {*change.stuck_on, *self._faults_before.stuck_on} - failed
-        faults = Faults(failed=tuple(sorted(failed)), stuck_on=tuple(sorted(stuck_on)))
+        before = self._faults_before
+        faults = self._trace.known_faults(
+            Change(0.0, change.failed + before.failed, change.stuck_on + before.stuck_on)
+        )
         self._link.publish(self._topics.fault, faults.to_json())
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -184,13 +259,21 @@ class RealTimePlayer:
                     )
             elif topic == self._topics.fault and retained:
                 self._faults_before = parse(Faults, payload)
+                self._retained_before[topic] = payload.decode("utf-8-sig")
             elif topic == self._topics.calibration and retained:
                 parse(Calibration, payload)
                 self._calibration_before = payload
+                self._retained_before[topic] = payload.decode("utf-8-sig")
+            elif topic == self._topics.calibration and self._is_calibrating:
+                self._trace.calibration = parse(Calibration, payload)
+            elif topic == self._topics.sequence:
+                self._on_part(checked(Sequence, decode(payload, most_brackets=math.inf)))
             elif topic == self._topics.control:
                 self._on_word(parse(ControlWord, payload))
             elif topic == self._topics.event:
                 event = parse(Event, payload)
+                if event.id == f"{self._token}-beacon":
+                    self._is_calibrating, self._refusal = False, event.message
                 if sent := self._sent.pop(event.id, None):
                     self._trace.endings[sent[0]] = Ending(event.code)
             elif topic == self._topics.manifold:
@@ -201,16 +284,16 @@ class RealTimePlayer:
     def _on_word(self, word: ControlWord) -> None:
         word.decoded(self._table.spec.antenna.size)
         if self._rig_manifold:
-            self._words[word.boot, str(word.seq)] = word
-            if len(self._words) > _WORDS_AWAITING_THE_MANIFOLD:
-                self._words.popitem(last=False)
+            self._await_the_manifold(word)
+        if word.final and word.id == f"{self._token}-beacon":
+            self._is_calibrating, self._trace.calibrated = False, word.calibration
         if word.final and (sent := self._sent.pop(word.id, None)):
             latency_ms = (time.perf_counter() - sent[1]) * 1e3
             self._trace.endings[sent[0]] = Ending(word.source, word, latency_ms)
 
     def _on_apply(self, word: ControlWord) -> None:
         if self._playing and (self._trace.switchings or word.id == f"{self._token}-0"):
-            self._trace.switchings.append(Switching(self._now_s(), word))
+            self._trace.switchings.append(Switching(max(self._now_s(), 0.0), word))
 
 
 async def _until(condition: Callable[[], bool], seconds: float) -> bool:

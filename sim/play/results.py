@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dtp.base.writing import write_csv, write_json
 from sim.outcome.analysis import Analysis, Columns
+from sim.outcome.summary import Summary
 from sim.scenario.schema import Scenario
 from sim.views.report import write_report
 
@@ -30,11 +31,11 @@ class Results:
 
     scenario: Scenario = field(repr=False)
     seed: int
-    summary: dict[str, float]
+    summary: Summary
     series: Columns = field(repr=False)
     triggers: Columns = field(repr=False)
     _analysis: Analysis = field(repr=False)
-    other_summaries: tuple[dict[str, float], ...] = field(default=(), repr=False)
+    other_summaries: tuple[Summary, ...] = field(default=(), repr=False)
     """In a Monte Carlo run, those of the seeds after the first."""
 
     @property
@@ -42,28 +43,35 @@ class Results:
         return 1 + len(self.other_summaries)
 
     def _across_runs(self, name: str) -> list[float]:
-        return [summary[name] for summary in (self.summary, *self.other_summaries)]
+        """Of the runs that have the figure."""
+        values = (summary.get(name) for summary in (self.summary, *self.other_summaries))
+        return [value for value in values if value is not None]
 
     @property
-    def percentiles(self) -> dict[str, dict[str, float]]:
+    def percentiles(self) -> dict[str, Summary]:
         """Of each summary figure over the runs."""
         return {
-            name: {f"p{p}": float(np.percentile(self._across_runs(name), p)) for p in PERCENTILES}
+            name: {
+                f"p{p}": float(np.percentile(values, p)) if values else None for p in PERCENTILES
+            }
             for name in self.summary
+            for values in [self._across_runs(name)]
         }
 
     @property
     def requirements(self) -> list[dict[str, Any]]:
-        """Each bound of `[require]`, with the worst value of any run."""
+        """Each bound of `[require]`, with the worst value of any run. No value meets none."""
         checks = []
         for name, wanted in self.scenario.require.items():
             values = self._across_runs(name)
             for side, limit, worst in (
-                ("min", wanted.min, min(values)),
-                ("max", wanted.max, max(values)),
+                ("min", wanted.min, min(values, default=None)),
+                ("max", wanted.max, max(values, default=None)),
             ):
                 if limit is not None:
-                    met = worst >= limit if side == "min" else worst <= limit
+                    met = worst is not None and (
+                        worst >= limit if side == "min" else worst <= limit
+                    )
                     checks.append(
                         {"figure": name, "bound": side, "limit": limit, "value": worst, "met": met}
                     )

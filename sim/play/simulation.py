@@ -13,12 +13,12 @@ from dtp.formats.spec_file import load_spec
 from dtp.formats.table_file import load_table
 from dtp.model.spec import Spec, TableGrid
 from dtp.model.table import Table
-from dtp.search.warmup import ONLINE, one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, ONLINE, one_blas_thread, warm_up
 from dtp.service.broker import Broker
 from dtp.service.running import run_async
 from lookup_tables.build import build_table
 from sim.outcome.analysis import Analysis
-from sim.outcome.summary import summarise
+from sim.outcome.summary import Summary, summarise
 from sim.play.realtime import RealTimePlayer
 from sim.play.results import Results
 from sim.play.virtual import VirtualPlayer
@@ -47,6 +47,7 @@ def table_for(
     spec: Spec = load_spec(scenario.spec, scenario.folder)
     spec = spec if spec.table else spec.replace(table=TableGrid())
     Timeline(scenario, Manifold(spec.antenna, scenario.manifold), 0)  # refuse it before the build
+    warm_up(spec.antenna, *OFFLINE, *ONLINE)  # at one time, so that it is said once
     log.info("Building the table.")
     with tempfile.TemporaryDirectory() as folder:
         return build_table(spec, keep_as or Path(folder) / "table.dtp", on_progress=on_progress)
@@ -75,7 +76,8 @@ def simulate(
         raise InputError("a rig's manifold needs the rig's broker")
     table = table_for(scenario) if table is None else table
     check_kind("table", table, Table)
-    manifold = Manifold(table.spec.antenna, scenario.manifold, seed)
+    frequency_hz = table.spec.origin.frequency_hz
+    manifold = Manifold(table.spec.antenna, scenario.manifold, seed, frequency_hz=frequency_hz)
     timeline = Timeline(scenario, manifold, seed)
     if scenario.replay and timeline.calibrations and not manifold.calibration:
         measured = timeline.calibrations[0][1]  # the best that is known of the recorded array
@@ -83,6 +85,7 @@ def simulate(
             table.spec.calibrated(measured.gain_db, measured.phase_deg).antenna,
             scenario.manifold,
             seed,
+            frequency_hz=frequency_hz,
         )
     warm_up(table.spec.antenna, *ONLINE)
     with one_blas_thread():
@@ -100,7 +103,7 @@ def simulate(
     )
 
 
-def _summary(shared: tuple[Scenario, Table], seed: int) -> tuple[int, dict[str, float]]:
+def _summary(shared: tuple[Scenario, Table], seed: int) -> tuple[int, Summary]:
     return seed, simulate(*shared, seed=seed).summary
 
 
@@ -118,7 +121,7 @@ def monte_carlo(
         raise InputError(f"runs: should be from 1 to {MAX_RUNS:,}, not {runs}")
     table = table_for(scenario) if table is None else table
     first = simulate(scenario, table, seed=seed)
-    others: dict[int, dict[str, float]] = {}
+    others: dict[int, Summary] = {}
     with LocalWorkers((scenario, table), workers) as pool:
         for own_seed, summary in pool.run(_summary, range(first.seed + 1, first.seed + runs)):
             others[own_seed] = summary

@@ -8,65 +8,115 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from dtp.antenna.hardware import Calibration
 from dtp.base.allowance import Allowance
+from dtp.base.errors import InputError
 from dtp.model.table import Table
-from dtp.programmer.actions import Action, Job, Publish, Stop
+from dtp.programmer.actions import Action, Driver, Job, Part, Publish, Stop
 from dtp.programmer.controller import Controller
-from dtp.programmer.messages import ControlWord
+from dtp.programmer.dwells import Solved
+from dtp.programmer.messages import ControlWord, Event, Sequence, Trigger
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
-from sim.scenario.timeline import Timeline, listen
+from sim.rig.receiver import wants_a_reading
+from sim.rig.sequencer import Sequencer, Slot
+from sim.scenario.cues import Block
+from sim.scenario.timeline import Change, Timeline, listen
 
 Input = Callable[[float], list[Action]]
 """Tells the controller of something, at the time that it is given."""
+_BEFORE_THE_RUN_S = -1e5  # longer ago than any calibration takes
 
 
-class VirtualPlayer:
+class VirtualPlayer(Driver):
     def __init__(self, table: Table, timeline: Timeline, manifold: Manifold, seed: int) -> None:
-        timing = timeline.scenario.programmer
+        timing, size = timeline.scenario.programmer, table.spec.antenna.size
         self._controller = Controller(table, timing.deadline_ms, seed)
         self._controller.dcc.boot = "virtual"
-        self._timeline, self._manifold, self._trace = timeline, manifold, Trace("virtual")
-        default_ms = 0.3 + table.spec.antenna.size / 3000
-        self._lookup_s = (default_ms if timing.lookup_ms is None else timing.lookup_ms) / 1e3
-        default_ms = 4 + table.spec.antenna.size / 250
-        self._probe_s = (default_ms if timing.probe_ms is None else timing.probe_ms) / 1e3
-        self._rng = np.random.default_rng([seed, 2])
+        self._timeline = timeline
+        self._manifold = manifold
+        self._sequencer = Sequencer()
+        self._trace = Trace("virtual")
+
+        def seconds(given_ms: float | None, usual_ms: float) -> float:
+            return (usual_ms if given_ms is None else given_ms) / 1e3
+
+        track_s = seconds(timing.track_ms, 0.7 + size / 600)
+        self._job_s = {
+            "lookup": seconds(timing.lookup_ms, 0.3 + size / 3000),
+            "estimate": seconds(timing.probe_ms, 4 + size / 250),
+            "null": track_s,
+            "track": track_s,
+        }
         self._evaluations_per_s = timing.evaluations_per_ms * 1e3
+        self._rng = np.random.default_rng([seed, 2])
         self._inputs: list[tuple[float, int, Input]] = []
         self._order = itertools.count()
         self._now = 0.0
+        self._applied: ControlWord | None = None
+        self._refusal = ""
         self._running: dict[Job, float] = {}
         """When each began."""
 
     def play(self) -> Trace:
-        controller, (first, *later) = self._controller, self._timeline.reports
-        self._do(controller.faults(first.failed, first.stuck_on, 0.0))
-        for report in later:
-            self._at(report.time_s, partial(controller.faults, report.failed, report.stuck_on))
-        for time_s, calibration in self._timeline.calibrations:
+        controller, timeline = self._controller, self._timeline
+        if timeline.calibrating:
+            self._calibrate(timeline.calibrating)
+        self._now = min([0.0, *(block.sent_s for block in timeline.blocks[:1])])
+        self._carry_out(self._report(timeline.reports[0], self._now))
+        for report in timeline.reports[1:]:
+            self._at(report.time_s, partial(self._report, report))
+        for time_s, calibration in timeline.calibrations:
             tell = partial(controller.calibration, calibration.gain_db, calibration.phase_deg)
             if time_s:
                 self._at(time_s, tell)
             else:
-                self._do(tell(0.0))
-        first_cue, *cues = self._timeline.cues
-        self._do(controller.trigger(first_cue.trigger, 0.0, tag=0))
+                self._carry_out(tell(self._now))
+        self._trace.switchings.clear()
+        self._carry_out(controller.trigger(timeline.cues[0].trigger, self._now, tag=0))
         while not (self._trace.switchings or controller.idle):  # the run starts with a word
             self._step()
-        for number, cue in enumerate(cues, 1):
-            self._at(cue.time_s, partial(self._cue, number))
-        while self._inputs or not controller.idle:
-            self._step()
+        if not self._trace.switchings:
+            raise InputError(f"the first trigger got no word: {self._refusal}")
+        for number, cue in enumerate(timeline.cues):
+            if number and cue.sent_s is None:
+                self._at(cue.time_s, partial(self._cue, number))
+        for block in timeline.blocks:
+            self._at(block.sent_s, partial(self._schedule, block))
+        self._finish()
         return self._trace
+
+    def _calibrate(self, trigger: Trigger) -> None:
+        self._now = _BEFORE_THE_RUN_S
+        self._carry_out(self._controller.trigger(trigger, self._now))
+        self._finish()
+        if self._trace.calibrated is None:
+            raise InputError(f"beacon: the array could not be calibrated: {self._refusal}")
+
+    def _finish(self) -> None:
+        while self._inputs or not (self._controller.idle and self._controller.schedules.idle):
+            self._step()
+
+    def _report(self, change: Change, now: float) -> list[Action]:
+        faults = self._trace.known_faults(change)
+        return self._controller.faults(faults.failed, faults.stuck_on, now)
 
     def _cue(self, number: int, _now: float) -> list[Action]:
         cue = self._timeline.cues[number]
         self._at(self._now, self._controller.wake)  # once every cue of this instant has come
         return self._controller.trigger(cue.trigger, cue.time_s, tag=number, hold=True)
+
+    def _schedule(self, block: Block, now: float) -> list[Action]:
+        message, schedules = block.message(self._timeline.cues, int), self._controller.schedules
+        cancel = partial(schedules.receive, {"id": message["id"], "cancel": True})
+        self._at(
+            max(block.ends_s, now) + self._timeline.scenario.programmer.deadline_ms / 1e3, cancel
+        )
+        return schedules.receive(message, now)
 
     def _at(self, time_s: float, happening: Input) -> None:
         heapq.heappush(self._inputs, (time_s, next(self._order), happening))
@@ -80,60 +130,104 @@ class VirtualPlayer:
         if self._next_input_s() <= time_s:
             time_s, _, happening = heapq.heappop(self._inputs)
         self._now = max(self._now, time_s)
-        self._do(happening(self._now))
+        self._carry_out(happening(self._now))
 
-    def _do(self, actions: list[Action]) -> None:
-        for action in actions:
-            if isinstance(action, Publish):
-                self._publish(action)
-            elif isinstance(action, Job):
-                self._running[action] = self._now
-                self._at(self._now, partial(self._work, action))
-            elif isinstance(action, Stop) and action.wanted:
-                self._at(self._now, partial(self._work, action.job, hurried=True))
-            elif isinstance(action, Stop):
-                del self._running[action.job]
+    # Jobs
 
-    def _work(self, job: Job, now: float, hurried: bool = False) -> list[Action]:
+    def _start(self, job: Job) -> list[Action]:
+        self._running[job] = self._now
+        self._at(self._now, partial(self._search if job.kind == "search" else self._work, job))
+        return []
+
+    def _stop(self, action: Stop) -> None:
+        if action.wanted:
+            self._at(self._now, partial(self._search, action.job, hurried=True))
+        else:
+            self._running.pop(action.job, None)
+
+    def _work(self, job: Job, now: float) -> list[Action]:
+        if job not in self._running:
+            return []
+        if job.kind != "schedule":
+            self._ends_at(now + self._job_s[job.kind], job, job.outcome(Allowance()))
+            return []
+        deadline_s = self._timeline.scenario.programmer.deadline_ms / 1e3
+        found = job.outcome(Allowance(evaluations=deadline_s * self._evaluations_per_s))
+        taken_s = self._job_s["lookup"]
+        if isinstance(found, Solved):
+            tracked = sum(body.seen is not None for body in found.bodies)
+            taken_s = len(found.bodies) * taken_s + tracked * self._job_s["null"]
+            taken_s += found.evaluations / self._evaluations_per_s
+        self._ends_at(now + taken_s, job, found)
+        return []
+
+    def _search(self, job: Job, now: float, hurried: bool = False) -> list[Action]:
         """A search cannot be paused. So it is run up to the next input, and further if it lives."""
         if (began := self._running.get(job)) is None:
             return []
         until = now if hurried else max(self._next_input_s(), now + 2 * (now - began))
         planned, cut = (max(t - began, 0) * self._evaluations_per_s for t in (job.deadline, until))
-        searching = job.kind == "search"
-        found = job.work(
-            Allowance(evaluations=planned, cut_after=cut) if searching else Allowance()
-        )
-        if not searching:
-            ends_s = began + (self._lookup_s if job.kind == "lookup" else self._probe_s)
-        elif cut <= found.evaluations and cut < planned and not hurried:
-            self._at(until + 1e-9, partial(self._work, job))
-            return []
+        found = job.work(Allowance(evaluations=planned, cut_after=cut))
+        if cut <= found.evaluations and cut < planned and not hurried:
+            self._at(until + 1e-9, partial(self._search, job))
         else:
-            ends_s = began + min(found.evaluations, planned, cut) / self._evaluations_per_s
-
-        def finished(now: float) -> list[Action]:
-            self._running.pop(job, None)
-            return self._controller.finished(job, found, now)
-
-        self._at(ends_s, finished)
+            spent = min(found.evaluations, planned, cut)
+            self._ends_at(began + spent / self._evaluations_per_s, job, found)
         return []
 
-    def _read(self, word: ControlWord, now: float) -> list[Action]:
-        power_db = listen(self._timeline, self._manifold, word, now, self._rng)
-        return self._controller.reading(word.boot, word.seq, power_db, now)
+    def _ends_at(self, time_s: float, job: Job, outcome: Any) -> None:
+        def finished(now: float) -> list[Action]:
+            is_wanted = self._running.pop(job, None) is not None
+            return self._controller.finished(job, outcome, now) if is_wanted else []
 
-    def _publish(self, action: Publish) -> None:
-        message, switchings = action.message, self._trace.switchings
+        self._at(time_s, finished)
+
+    # The rig
+
+    def _publish(self, action: Publish) -> list[Action]:
+        message, endings = action.message, self._trace.endings
         if isinstance(message, ControlWord):
             self._manifold.accept(message)
-            applied_s = self._now + self._manifold.imperfections.switching_ms / 1e3
-            switchings.append(Switching(applied_s if switchings else 0.0, message))
-            if message.probe:
-                read_s = applied_s + self._timeline.scenario.receiver.reading_ms / 1e3
-                self._at(read_s, partial(self._read, message))
-            ending = Ending(message.source, message, message.elapsed_ms)
-        else:
-            ending = Ending(message.code)
-        if isinstance(action.ends, int):
-            self._trace.endings[action.ends] = ending
+            self._apply(message)
+            self._trace.calibrated = message.calibration or self._trace.calibrated
+            if isinstance(action.ends, int):
+                endings[action.ends] = Ending(message.source, message, message.elapsed_ms)
+        elif isinstance(message, Event):
+            self._refusal = message.message
+            if isinstance(action.ends, int):
+                endings[action.ends] = Ending(message.code)
+        elif isinstance(message, Part):
+            self._load(Sequence.model_validate_json(message.text))
+        elif isinstance(message, Calibration):
+            self._trace.calibration = message
+        return []
+
+    def _load(self, part: Sequence) -> None:
+        for word in part.words:
+            number = int(word.id or 0)
+            cue = self._timeline.cues[number]
+            latency_ms = (self._now - (cue.sent_s or 0)) * 1e3
+            ending = Ending(word.source, word, latency_ms, self._now > cue.time_s)
+            self._trace.endings.setdefault(number, ending)
+        for time_s, slot in self._sequencer.load(part, self._now):
+            self._at(time_s, partial(self._latch, slot))
+
+    def _latch(self, slot: Slot, _now: float) -> list[Action]:
+        if word := self._sequencer.latch(slot):
+            self._apply(word)
+        return []
+
+    def _apply(self, word: ControlWord) -> None:
+        switchings = self._trace.switchings
+        applied_s = self._now + self._manifold.imperfections.switching_ms / 1e3
+        switchings.append(Switching(max(applied_s, 0.0) if switchings else 0.0, word))
+        self._applied = word
+        if wants_a_reading(word):
+            read_s = applied_s + self._timeline.scenario.receiver.reading_ms / 1e3
+            self._at(read_s, partial(self._read, word))
+
+    def _read(self, word: ControlWord, now: float) -> list[Action]:
+        if not (word.probe or word is self._applied):
+            return []
+        power_db = listen(self._timeline, self._manifold, word, now, self._rng)
+        return self._controller.reading(word.boot, word.seq, power_db, now)

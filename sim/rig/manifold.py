@@ -7,16 +7,16 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from dtp.antenna.antenna import Antenna, code_weights
+from dtp.antenna.antenna import SUM, Antenna, code_weights
 from dtp.antenna.directions import Scan
 from dtp.antenna.hardware import AmplitudeError, Calibration, PhaseError, drawn_errors
 from dtp.antenna.pattern import Pattern
-from dtp.base.arrays import Bools, Complexes
+from dtp.base.arrays import Bools, Complexes, unpack_mask
 from dtp.base.errors import InputError
 from dtp.base.validation import Flag, Level, Model, Number, Whole, check_seed
 from dtp.programmer.messages import Applied, ControlWord, Faults
 
-_RETIRED_BOOTS = 64
+_RETIRED_BOOTS, _FREQUENCIES_KEPT = 64, 64
 
 
 class Imperfections(Model, defer_build=False):
@@ -44,11 +44,21 @@ class Imperfections(Model, defer_build=False):
 
 
 class Manifold:
-    """`accept` checks a word; `pattern` and `measure` say what applying it does."""
+    """`accept` checks a word; `pattern` and `measure` say what applying it does.
+
+    `frequency_hz` is the antenna's own. It is needed only for words that name another.
+    """
 
     def __init__(
-        self, antenna: Antenna, imperfections: Imperfections | None = None, seed: int = 0
+        self,
+        antenna: Antenna,
+        imperfections: Imperfections | None = None,
+        seed: int = 0,
+        *,
+        frequency_hz: float | None = None,
     ) -> None:
+        self.frequency_hz = frequency_hz
+        self._tuned: dict[float, Antenna] = {}
         stated, hardware = imperfections or Imperfections(), antenna.hardware
         defaults = hardware.tolerances.model_dump(exclude={"confidence"})
         defaults["calibration_error_db"] = hardware.tolerances.amplitude_error_db
@@ -86,7 +96,7 @@ class Manifold:
         """Raises `InputError`, and keeps its state, if the word is corrupt or old."""
         last = self.word
         try:
-            word.decoded(self.antenna.size)
+            self.check(word)
             if word.boot in self._retired or (
                 last and last.boot == word.boot and word.seq <= last.seq
             ):
@@ -98,6 +108,37 @@ class Manifold:
             self._retired.append(last.boot)
         self.word = word
 
+    def check(self, word: ControlWord) -> None:
+        """Raises `InputError` if the word is corrupt, or is for other hardware."""
+        self.switched(word)
+        self.scale(word.frequency_hz)
+
+    def switched(self, word: ControlWord) -> Bools:
+        """The elements whose switches the word closes. Shared switches obey `switch_mask`."""
+        on, switches = word.decoded(self.antenna.size)[0], self.antenna.hardware.switches
+        if switches is None or word.switch_mask is None:
+            return on
+        packed, count = bytes.fromhex(word.switch_mask), int(switches.max()) + 1
+        if len(packed) != (count + 7) // 8:
+            raise InputError(f"wrong length: the array has {count} switches")
+        return unpack_mask(packed, count)[switches]
+
+    def scale(self, frequency_hz: float | None) -> float:
+        if frequency_hz is None:
+            return 1.0
+        if not (self.frequency_hz and 0.1 <= frequency_hz / self.frequency_hz <= 10):
+            raise InputError("frequency_hz: the array's own is not known, or is far from it")
+        return frequency_hz / self.frequency_hz
+
+    def antenna_at(self, frequency_hz: float | None) -> Antenna:
+        if frequency_hz is None:
+            return self.antenna
+        if frequency_hz not in self._tuned:
+            if len(self._tuned) >= _FREQUENCIES_KEPT:
+                self._tuned.clear()
+            self._tuned[frequency_hz] = self.antenna.tuned(self.scale(frequency_hz))
+        return self._tuned[frequency_hz]
+
     def conducting(self, on: Bools, failed: Collection[int] = ()) -> Bools:
         """The switches that are really closed. `failed` are stuck off besides its own."""
         closed = on.copy()
@@ -105,16 +146,34 @@ class Manifold:
         closed[[*self._stuck_off, *failed]] = False
         return closed
 
-    def weights(self, on: Bools, steering: Complexes, failed: Collection[int] = ()) -> Complexes:
-        return np.where(self.conducting(on, failed), 1, self._leakage) * self._responses * steering
+    def weights(
+        self,
+        on: Bools,
+        steering: Complexes,
+        failed: Collection[int] = (),
+        frequency_hz: float | None = None,
+    ) -> Complexes:
+        weights = (
+            np.where(self.conducting(on, failed), 1, self._leakage) * self._responses * steering
+        )
+        if frequency_hz is None:
+            return weights
+        return weights * self.antenna.view_factors(SUM, self.scale(frequency_hz))
 
-    def pattern(self, word: ControlWord, failed: Collection[int] = ()) -> Pattern:
-        """From the word's bits alone. With no phases in it, the rig steers to its scan."""
-        on, codes = word.decoded(self.antenna.size)
-        steering = self.antenna.steering(word.scan)
+    def pattern(
+        self, word: ControlWord, failed: Collection[int] = (), gridded: bool = True
+    ) -> Pattern:
+        """From the word's bits alone. With no phases in it, the rig steers to its scan.
+
+        A pattern that is not `gridded` is quicker to make, but cannot find its sidelobes.
+        """
+        antenna, codes = self.antenna_at(word.frequency_hz), word.decoded(self.antenna.size)[1]
         if codes is not None and word.phase_bits:
             steering = code_weights(word.phase_bits)[codes]
-        return Pattern(self.antenna, self.weights(on, steering, failed), word.scan)
+        else:
+            steering = antenna.steering(word.scan)
+        weights = self.weights(self.switched(word), steering, failed, word.frequency_hz)
+        return Pattern(antenna, weights, word.scan, gridded)
 
     def measure(self, word: ControlWord) -> Applied:
         pattern = self.pattern(word)
@@ -124,7 +183,7 @@ class Manifold:
             id=word.id,
             mask=word.mask,
             scan=word.scan,
-            active=int(self.conducting(word.on).sum()),
+            active=int(self.conducting(self.switched(word)).sum()),
             psll_db=round(pattern.psll_db(), 3),
             notch_db=tuple(round(pattern.sector_db(notch), 3) for notch in word.notches),
             hpbw_deg=round(pattern.hpbw_deg()[0], 4),

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
 from dtp.formats.text import read_text
-from dtp.programmer.messages import Faults, Trigger
+from dtp.programmer.messages import Faults, Schedule, Trigger
 from dtp.service.recorder import RECORD_VERSION
 
 log = logging.getLogger(__name__)
@@ -25,17 +26,19 @@ _KINDS = (
     "event",
     "calibration",
     "reading",
+    "schedule",
 )
 
 
 class Record(NamedTuple):
-    """Times count from the first trigger."""
+    """Times count from the first trigger or schedule."""
 
     triggers: list[tuple[float, Trigger]]
     faults: list[tuple[float, Faults]]
     table: str | None
     calibrations: list[tuple[float, Calibration | None]]
     """None is a restart, with the table's own."""
+    schedules: list[tuple[float, Schedule]]
 
 
 def read_record(path: Path) -> Record:
@@ -44,6 +47,7 @@ def read_record(path: Path) -> Record:
     triggers: list[tuple[float, Trigger]] = []
     faults, table = [], None
     calibrations: list[tuple[float, Calibration | None]] = []
+    schedules: list[tuple[float, Schedule]] = []
     now, before = 0.0, None
     for number, line in enumerate(lines, 1):
         place = f"{path}, line {number}"
@@ -66,11 +70,19 @@ def read_record(path: Path) -> Record:
             continue
         if kind not in _KINDS:
             raise InputError(f"{place}: the kind {shorten(kind)} is not one of {', '.join(_KINDS)}")
-        if triggers and before is not None:
+        if (triggers or schedules) and before is not None:
             now += _GAP_BETWEEN_STARTS_S if kind == "start" else max(time_s - before, 0.0)
         before = time_s
         if kind == "trigger":
-            triggers.append((now, checked(Trigger, message, place)))
+            trigger = checked(Trigger, message, place)
+            if trigger.calibrate:  # the calibration that it found follows in the record
+                trigger = trigger.replace(calibrate=None, deadline_ms=None)
+            triggers.append((now, trigger))
+        elif kind == "schedule":
+            with suppress(ValueError, TypeError, RecursionError):  # the programmer refused it too
+                schedule = checked(Schedule, json.loads(message))
+                if not any(dwell.adapt or dwell.calibrate for dwell in schedule.dwells or ()):
+                    schedules.append((now, schedule))
         elif kind == "fault":
             faults.append((now, checked(Faults, message, place)))
         elif kind == "calibration":
@@ -78,6 +90,7 @@ def read_record(path: Path) -> Record:
         elif kind == "start":
             faults += [(now, Faults(failed=()))] * bool(faults)
             calibrations += [(now, None)] * bool(calibrations)
-    if not triggers:
+    if not (triggers or any(schedule.dwells for _, schedule in schedules)):
         raise InputError(f"{path}: holds no trigger")
-    return Record(triggers, faults, table if isinstance(table, str) else None, calibrations)
+    table = table if isinstance(table, str) else None
+    return Record(triggers, faults, table, calibrations, schedules)

@@ -29,41 +29,53 @@ from dtp.formats.toml_file import read_toml
 from dtp.model.demand import MAX_NOTCHES
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, MAX_DEADLINE_MS
 from sim.rig.manifold import Imperfections
-from sim.rig.receiver import Receiver
+from sim.rig.receiver import Beacon, Receiver
 
-SUMMARY_FIGURES = (
-    "mean_sinr_db",
-    "p5_sinr_db",
-    "filled_mean_sinr_db",
-    "fixed_mean_sinr_db",
-    "sinr_over_filled_db",
-    "sinr_over_fixed_db",
-    "median_psll_db",
-    "worst_psll_db",
-    "mean_gain_db",
-    "mean_active",
-    "mean_power_w",
-    "power_saved_percent",
-    "mean_toggles",
-    "median_latency_ms",
-    "p99_latency_ms",
-    "triggers",
-    "acceptable_percent",
-    "table_percent",
-    "superseded",
-    "unanswered",
-    "missed_deadlines",
-    "taylor_mean_sinr_db",
-    "phase_only_mean_sinr_db",
-    "mvdr_mean_sinr_db",
-    "no_jammer_mean_sinr_db",
-    "gain_loss_db",
-    "clear_range_percent",
-    "jammed_range_percent",
-    "toggles_per_s",
-    "notches_held_percent",
-    "readings",
-)
+SUMMARY_FIGURES = {
+    "mean_sinr_db": "mean SINR, dB",
+    "p5_sinr_db": "5th percentile of SINR, dB",
+    "filled_mean_sinr_db": "the filled array's mean SINR, dB",
+    "fixed_mean_sinr_db": "a fixed set's mean SINR, dB",
+    "sinr_over_filled_db": "SINR over the filled array's, dB",
+    "sinr_over_fixed_db": "SINR over a fixed set's, dB",
+    "median_psll_db": "median sidelobe level, dB",
+    "worst_psll_db": "worst sidelobe level, dB",
+    "mean_gain_db": "mean gain, dB",
+    "mean_active": "mean count of elements on",
+    "mean_power_w": "mean power, W",
+    "power_saved_percent": "power saved, %",
+    "mean_toggles": "mean toggles a word",
+    "median_latency_ms": "median latency, ms",
+    "p99_latency_ms": "99th percentile of latency, ms",
+    "triggers": "triggers",
+    "acceptable_percent": "words that were acceptable, %",
+    "table_percent": "words from the table, %",
+    "superseded": "triggers superseded",
+    "unanswered": "triggers unanswered",
+    "missed_deadlines": "deadlines missed",
+    "taylor_mean_sinr_db": "a Taylor taper's mean SINR, dB",
+    "phase_only_mean_sinr_db": "phase-only nulling's mean SINR, dB",
+    "mvdr_mean_sinr_db": "MVDR's mean SINR, dB",
+    "no_jammer_mean_sinr_db": "mean SINR with no jammer, dB",
+    "gain_loss_db": "gain lost to thinning, dB",
+    "clear_range_percent": "range beside the filled array's, unjammed, %",
+    "jammed_range_percent": "range beside the filled array's, jammed, %",
+    "toggles_per_s": "toggles a second",
+    "notches_held_percent": "promised notches that held, %",
+    "readings": "readings of probes",
+    "median_jamming_db": "median loss to jamming, dB",
+    "p95_jamming_db": "95th percentile of the loss to jamming, dB",
+    "p5_over_taylor_db": "5th percentile of SINR over a Taylor taper's, dB",
+    "missed_percent": "deadlines missed, %",
+    "late_words": "scheduled words that came late",
+}
+"""Each figure's name, and what it is in words."""
+DIFFERENCE_FIGURES = {
+    f"{axis}_difference_jamming_db": f"mean loss to jamming in the {axis} difference channel, dB"
+    for axis in ("az", "el")
+}
+"""Only an array with that channel has it."""
+FIGURES = SUMMARY_FIGURES | DIFFERENCE_FIGURES
 
 Decibels = Annotated[Number, Field(ge=-200, le=200)]
 Name = Annotated[str, Field(max_length=200)]
@@ -158,7 +170,7 @@ class Radar(Model):
 
 
 class Timing(Model):
-    """All but the deadline stand in for the processor on the virtual clock."""
+    """All but the deadline and the look-ahead stand in for the processor on the virtual clock."""
 
     deadline_ms: Annotated[Positive, Field(le=MAX_DEADLINE_MS)] = DEFAULT_DEADLINE_MS
     lookup_ms: NonNegative | None = None
@@ -166,6 +178,10 @@ class Timing(Model):
     evaluations_per_ms: Annotated[Positive, Field(le=1e7)] = 10_000.0
     probe_ms: NonNegative | None = None
     """From a reading to the next probe. Default: 4 ms, and 1 ms more for every 250 elements."""
+    track_ms: NonNegative | None = None
+    """To take in a reading, or to null the tracks. Default: 0.7 ms, and 1 more for 600 elements."""
+    look_ahead_s: Annotated[NonNegative, Field(le=3600)] = 0.0
+    """If given, dwells go in schedules, each with at least this much notice."""
 
 
 class Requirement(Model):
@@ -202,6 +218,8 @@ class Scenario(Model, defer_build=False):
     bursts: Annotated[tuple[Burst, ...], Field(max_length=1000)] = ()
     require: dict[str, Requirement] = Field(default_factory=dict)
     receiver: Receiver = Receiver()
+    beacon: Beacon | None = None
+    """If given, the array calibrates itself from it before the run."""
     _folder: Path = Path()
 
     @property
@@ -209,11 +227,21 @@ class Scenario(Model, defer_build=False):
         """Where the files that an inline spec names are."""
         return self._folder
 
+    @property
+    def adapts(self) -> bool:
+        """Whether unreported jammers are probed for, and not tracked."""
+        is_needed = any(not jammer.reported for jammer in self.jammers)
+        return is_needed and "readings" in self.receiver.model_fields_set
+
+    @property
+    def tracks(self) -> bool:
+        return not self.adapts and any(not jammer.reported for jammer in self.jammers)
+
     @field_validator("require")
     @classmethod
     def _names_known_figures(cls, require: dict[str, Requirement]) -> dict[str, Requirement]:
-        for name in require.keys() - set(SUMMARY_FIGURES):
-            hint = suggestion(name, list(SUMMARY_FIGURES))
+        for name in require.keys() - set(FIGURES):
+            hint = suggestion(name, list(FIGURES))
             raise ValueError(f"unknown figure {shorten(name)}; {hint}")
         return require
 
@@ -225,6 +253,10 @@ class Scenario(Model, defer_build=False):
             raise ValueError("a replay moves the beam itself, so give no scans, targets or bursts")
         if not self.replay and self.duration_s is None:
             raise ValueError("duration_s is required")
+        if self.programmer.look_ahead_s and self.adapts:
+            raise ValueError("a schedule cannot adapt: give look_ahead_s or receiver.readings")
+        if self.beacon and self.manifold.calibrate:
+            raise ValueError("give either a beacon or manifold.calibrate")
         return self
 
 

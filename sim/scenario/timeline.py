@@ -5,6 +5,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,9 +18,18 @@ from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
 from dtp.model.demand import Notch
 from dtp.model.spec import Steps
-from dtp.programmer.messages import MAX_DEADLINE_MS, Adapt, ControlWord, Faults, Trigger
+from dtp.programmer.messages import (
+    MAX_DEADLINE_MS,
+    Adapt,
+    Calibrate,
+    ControlWord,
+    Faults,
+    Track,
+    Trigger,
+)
 from sim.rig.manifold import Manifold
-from sim.rig.receiver import Source
+from sim.rig.receiver import Source, is_a_calibrating_probe
+from sim.scenario.cues import Cue, blocks_of, replayed, sent_ahead
 from sim.scenario.record import read_record
 from sim.scenario.schema import Jammer, Scenario, Spell
 from sim.scenario.tracks import track_of
@@ -29,14 +39,9 @@ log = logging.getLogger(__name__)
 MAX_TRIGGERS = 200_000
 MAX_SAMPLES = 200_000
 _DEFAULT_SAMPLES = 1999  # a prime, so that samples do not keep step with the dwells
+_LONGEST_TRACKED_DWELL_S, _REPEAT_S = 0.05, 0.01  # a longer dwell is cut into such short ones
+_MOST_REPEATS = 20_000
 _MAIN_LOBE = 1.0  # in lobes: the filled array's first null, within which no set has one
-
-
-class Cue(NamedTuple):
-    time_s: float
-    trigger: Trigger
-    target: int | None = None
-    """Which target the beam is after, if any."""
 
 
 class Change(NamedTuple):
@@ -69,7 +74,10 @@ class Timeline:
         self.targets = [track_of(t, f"targets[{k}]") for k, t in enumerate(scenario.targets)]
         self.jammers = [track_of(j, f"jammers[{k}]") for k, j in enumerate(scenario.jammers)]
         record = read_record(Path(scenario.replay)) if scenario.replay else None
-        recorded_s = record.triggers[-1][0] * 1.01 + 0.1 if record else 0.0
+        recorded = replayed(record) if record else []
+        if record and not recorded:
+            raise InputError("replay: every schedule in the record was cancelled before its time")
+        recorded_s = recorded[-1].time_s * 1.01 + 0.1 if record else 0.0
         self.duration_s = scenario.duration_s or recorded_s
         samples = self.duration_s / scenario.step_s if scenario.step_s else _DEFAULT_SAMPLES
         if not 1 <= samples <= MAX_SAMPLES:
@@ -81,10 +89,18 @@ class Timeline:
         self._room = MAX_TRIGGERS
         self._warn_of_idle_parts()
         if record:
-            self._take_room(len(record.triggers))
-            self.cues = [Cue(*each) for each in record.triggers if each[0] < self.duration_s]
+            self._take_room(len(recorded))
+            self.cues = [cue for cue in recorded if cue.time_s < self.duration_s] or recorded[:1]
         else:
             self.cues = self._cues()
+            if notice_s := scenario.programmer.look_ahead_s:
+                self.cues = sent_ahead(self.cues, notice_s)
+        self.blocks = blocks_of(self.cues)
+        self.calibrating: Trigger | None = None
+        """The trigger that comes before the run, if there is a beacon."""
+        if beacon := scenario.beacon:
+            calibrate = Calibrate(readings=beacon.readings, range_m=beacon.range_m)
+            self.calibrating = Trigger(scan=beacon.scan, calibrate=calibrate)
         self.failures, self.reports = self._changes(manifold, record.faults if record else [])
         self.calibrations = [(0.0, manifold.calibration)] if manifold.calibration else []
         """What the programmer is told, and when."""
@@ -156,17 +172,22 @@ class Timeline:
         refreshes = {0.0}
         for jammer in self.scenario.jammers:
             refreshes.update(self._ticks(jammer, jammer.update_s) if jammer.update_s else ())
-            if not jammer.reported and jammer.start_s < self.duration_s:  # the rig hears it come on
+            is_heard = self.scenario.adapts and not jammer.reported  # the rig hears it come on
+            if is_heard and jammer.start_s < self.duration_s:
                 refreshes.add(jammer.start_s)
+        if self.scenario.tracks:
+            refreshes.update(self._repeats(refreshes | {look.time_s for look in looks}))
         looks += [_Look(time_s, None) for time_s in refreshes - {look.time_s for look in looks}]
         looks.sort(key=lambda look: look.time_s)
         times = np.array([look.time_s for look in looks])
         reports = [self._reports(index, times) for index in range(len(self.jammers))]
         unlocated = np.zeros(len(looks), bool)
         for jammer in self.scenario.jammers:
-            unlocated |= radiating(jammer, times) & (not jammer.reported)
+            unlocated |= radiating(jammer, times) & (self.scenario.adapts and not jammer.reported)
         receiver, gaps_s = self.scenario.receiver, np.diff(times, append=self.duration_s)
         adapt = Adapt(readings=receiver.readings, noise_db=receiver.noise_db)
+        track = Track(**receiver.model_dump(include={"noise_db"}, exclude_unset=True))
+        tracks = self.scenario.tracks
         cues, scan, target = [], Scan(), None
         for k, look in enumerate(looks):
             if look.scan:
@@ -174,11 +195,31 @@ class Timeline:
             wanted = (notch for each in reports if (notch := each[k]))
             notches = tuple(n for n in wanted if _clear_of_the_beam(self._antenna, scan, n))
             trigger = Trigger(scan=scan, notches=notches)
+            if tracks:  # from the start: the rig does not know when a jammer will come
+                trigger = trigger.model_copy(update={"track": track, "time_s": look.time_s})
             if unlocated[k]:  # it may adapt until the beam moves on
                 deadline_ms = min(max(950 * float(gaps_s[k]), 1.0), MAX_DEADLINE_MS)
                 trigger = trigger.replace(adapt=adapt, deadline_ms=deadline_ms)
             cues.append(Cue(look.time_s, trigger, target))
         return cues
+
+    def _repeats(self, times_s: set[float]) -> Iterator[float]:
+        """Tracking has one reading a trigger, so a beam that stares repeats its trigger."""
+        period_s = max(_REPEAT_S, self.duration_s / _MOST_REPEATS)
+        for start_s, stop_s in pairwise([*sorted(times_s), self.duration_s]):
+            if stop_s - start_s > _LONGEST_TRACKED_DWELL_S + 1e-6:
+                yield from self._ticks(Spell(start_s=start_s, stop_s=stop_s), period_s)
+
+    def true_notches(self, scan: Scan, start_s: float, stop_s: float) -> list[Notch]:
+        """Over the paths that unreported jammers really take, for a rival that must be told."""
+        notches = []
+        for jammer, track in zip(self.scenario.jammers, self.jammers, strict=True):
+            if not jammer.reported and jammer.start_s <= stop_s < (jammer.stop_s or math.inf):
+                az, el = (
+                    (float(ends.min()), float(ends.max())) for ends in track.at([start_s, stop_s])
+                )
+                notches.append(Notch(az_deg=az, el_deg=el))
+        return [notch for notch in notches if _clear_of_the_beam(self._antenna, scan, notch)]
 
     def _reports(self, index: int, time_s: Floats) -> list[Notch | None]:
         """The notch that the rig would ask for at each time, from what it knows of a jammer."""
@@ -205,6 +246,7 @@ class Timeline:
     ) -> tuple[list[Change], list[Change]]:
         """What has really failed, and what the programmer is told."""
         size = self._antenna.size
+        own = Faults(failed=()) if self.scenario.beacon else manifold.faults  # it must find them
         healthy, failing = set(range(size)) - set(manifold.stuck), []
         for index, failure in sorted(
             enumerate(self.scenario.failures), key=lambda pair: pair[1].time_s
@@ -224,13 +266,13 @@ class Timeline:
             for time_s in sorted({0.0, *(t for t, _ in additions), *(t for t, _ in recorded)}):
                 known = next((f for t, f in reversed(recorded) if t <= time_s), Faults(failed=()))
                 failed = set(known.failed).union(*(more for t, more in additions if t <= time_s))
-                stuck_on = {*known.stuck_on, *manifold.faults.stuck_on} - failed
+                stuck_on = {*known.stuck_on, *own.stuck_on} - failed
                 changes.append(Change(time_s, tuple(sorted(failed)), tuple(sorted(stuck_on))))
             return [change for change in changes if change.time_s < self.duration_s]
 
         told = [(f.time_s + f.report_delay_s, which) for f, which in failing if f.reported]
         real = [(failure.time_s, which) for failure, which in failing]
-        return accumulated(real), accumulated([(0.0, set(manifold.faults.failed)), *told])
+        return accumulated(real), accumulated([(0.0, set(own.failed)), *told])
 
 
 @lru_cache(maxsize=64)
@@ -254,5 +296,8 @@ def listen(
     rng: np.random.Generator,
 ) -> float:
     """What the scenario's receiver reads at an instant, with a word applied."""
-    pattern = manifold.pattern(word, timeline.failed_at(time_s))
-    return timeline.scenario.receiver.power_db(pattern, timeline.sources(time_s), rng)
+    receiver, beacon = timeline.scenario.receiver, timeline.scenario.beacon
+    pattern = manifold.pattern(word, timeline.failed_at(max(time_s, 0)), gridded=False)
+    if beacon and is_a_calibrating_probe(word):
+        return receiver.with_noise_db(pattern, beacon.received(pattern, manifold.frequency_hz), rng)
+    return receiver.power_db(pattern, timeline.sources(time_s), rng)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import angle_directions, directions
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
 from dtp.plots.patterns import uv_levels_db
@@ -41,6 +42,7 @@ def describe_array(antenna: Antenna) -> dict[str, Any]:
         "linear": antenna.linear,
         "map_size": map_size(antenna),
         "span_db": LEVEL_SPAN_DB,
+        "difference_axes": list(antenna.difference_axes),
     }
 
 
@@ -57,11 +59,33 @@ def _levels_db(pattern: Pattern) -> Floats:
     return levels.reshape(_CUT_POINTS, within).max(axis=1)
 
 
+def _as_bytes(levels_db: Floats) -> str:
+    """0 outside visible space, and 1 to 255 across the span."""
+    scaled = 1 + 254 * np.clip(1 + levels_db / LEVEL_SPAN_DB, 0, 1)
+    return _encoded(np.nan_to_num(scaled).round())
+
+
+def _difference_levels(pattern: Pattern) -> dict[str, str]:
+    """By axis, relative to the sum beam."""
+    antenna, levels = pattern.antenna, {}
+    for channel, axis in enumerate(antenna.difference_axes, 1):
+        own = Pattern(antenna, pattern.weights * antenna.view_factors(channel), pattern.scan)
+        if antenna.linear:
+            az_deg = (np.arange(_CUT_POINTS) + 0.5) * 180 / _CUT_POINTS - 90
+            powers = own.powers(angle_directions(az_deg, pattern.scan.el_deg))
+        else:
+            size = map_size(antenna)
+            u, v = np.meshgrid(*[(np.arange(size) + 0.5) * 2 / size - 1] * 2)
+            powers = own.powers(directions(u.ravel(), v.ravel()))
+            powers = np.where(np.hypot(u, v).ravel() <= 1, powers, np.nan)
+        levels[str(axis)] = _as_bytes(10 * np.log10(powers / pattern.beam_power + 1e-30))
+    return levels
+
+
 def picture(
     word: ControlWord, pattern: Pattern, before: Bools, failed: Collection[int]
 ) -> dict[str, Any]:
-    """Levels are a byte each: 0 outside visible space, and 1 to 255 across the span."""
-    scaled = 1 + 254 * np.clip(1 + _levels_db(pattern) / LEVEL_SPAN_DB, 0, 1)
+    """Masks are packed bits, and levels a byte each."""
     broken = np.zeros(word.elements, bool)
     broken[[k for k in failed if 0 <= k < word.elements]] = True
     fields = {
@@ -81,5 +105,6 @@ def picture(
         "on": _encoded(np.packbits(word.on)),
         "toggled": _encoded(np.packbits(word.on != before)),
         "failed": _encoded(np.packbits(broken)),
-        "levels": _encoded(np.nan_to_num(scaled).round()),
+        "levels": _as_bytes(_levels_db(pattern)),
+        "difference": _difference_levels(pattern),
     }

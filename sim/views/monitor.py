@@ -8,13 +8,14 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from aiohttp import web
 
-from dtp.antenna.antenna import Antenna
 from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
+from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.programmer.messages import SOURCES, Applied, ControlWord, Event, Status, Topics, parse
 from dtp.search.warmup import warm_up
@@ -24,6 +25,7 @@ from dtp.service.rivals import HEARTBEAT_SECONDS
 from sim.outcome.analysis import depths
 from sim.rig.manifold import Imperfections, Manifold
 from sim.views import frames
+from sim.views.charts import bearing_charts, bearing_lines
 
 _WORDS_KEPT = 600
 _MISSED_HEARTBEATS = 3.5
@@ -40,8 +42,9 @@ def is_own_name(name: str, allowed: Collection[str]) -> bool:
     return name.lower() in {"localhost", *(each.lower() for each in allowed)}
 
 
-def _as_known(antenna: Antenna) -> Manifold:
-    return Manifold(antenna, Imperfections(amplitude_error_db=0, phase_error_deg=0))
+def _as_known(spec: Spec) -> Manifold:
+    perfect = Imperfections(amplitude_error_db=0, phase_error_deg=0)
+    return Manifold(spec.antenna, perfect, frequency_hz=spec.origin.frequency_hz)
 
 
 class Monitor:
@@ -49,7 +52,7 @@ class Monitor:
 
     def __init__(self, table: Table, broker: Broker, prefix: str = "dtp") -> None:
         warm_up(table.spec.antenna)
-        self._topics, self._ideal = Topics.under(prefix), _as_known(table.spec.antenna)
+        self._topics, self._ideal = Topics.under(prefix), _as_known(table.spec)
         topics, self._spec = self._topics, table.spec
         self._link = Link(
             broker,
@@ -83,9 +86,7 @@ class Monitor:
                 self._applied = parse(Applied, payload)
             elif topic == self._topics.calibration:
                 measured, latest = parse(Calibration, payload), self._ideal.word
-                self._ideal = _as_known(
-                    self._spec.calibrated(measured.gain_db, measured.phase_deg).antenna
-                )
+                self._ideal = _as_known(self._spec.calibrated(measured.gain_db, measured.phase_deg))
                 self._ideal.word, self._picture = latest, ("", {})
             else:
                 event = parse(Event, payload)
@@ -115,14 +116,16 @@ class Monitor:
     def _frame(self) -> dict[str, Any] | None:
         if not self._words:
             return None
-        (time_s, word), failed = (
-            self._words[-1],
-            (self._status.failed if self._status else None) or (),
-        )
+        time_s, word = self._words[-1]
+        reported = (self._status.failed if self._status else None) or ()
+        failed = tuple(k for k in reported if 0 <= k < word.elements)
         key = f"{word.boot}/{word.seq}/{hash(failed)}"
         if key != self._picture[0]:
             before = self._words[-2][1].on if len(self._words) > 1 else word.on
-            self._picture = key, frames.picture(word, self._ideal.pattern(word), before, failed)
+            self._picture = (
+                key,
+                frames.picture(word, self._ideal.pattern(word, failed), before, failed),
+            )
         readings = {
             "Sidelobes": f"{word.psll_db:.1f} dB",
             "On": f"{word.on.sum()} of {word.elements}",
@@ -165,6 +168,7 @@ class Monitor:
             dots("highest notch", "optimised", lambda word: max(word.notch_db, default=None)),
         ]
         return [
+            *bearing_charts(self._spec.antenna.linear, partial(bearing_lines, finals)),
             {"label": "Level (dB)", "lines": levels},
             {
                 "label": "Latency (ms)",

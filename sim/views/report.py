@@ -6,54 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from dtp.base.arrays import Floats
 from dtp.base.writing import replacing
-from dtp.programmer.messages import SOURCES
 from sim.outcome.analysis import Analysis, Columns
-from sim.outcome.baselines import CONTENDERS
 from sim.outcome.summary import contenders
+from sim.scenario.schema import FIGURES
 from sim.views import frames
+from sim.views.charts import charts_of_a_run
 from sim.views.setting import in_words
 
 _PICTURE_BYTES = 3_500_000
 _MOST_FRAMES = 400
-_MOST_CHART_POINTS = 2000
-
-
-def _points(time_s: Floats, values: Floats, worst: Any) -> dict[str, list[float]]:
-    """A long series keeps the worst of each stretch, so that no brief loss is thinned away."""
-    known = ~np.isnan(values)
-    time_s, values = time_s[known], values[known]
-    starts = np.arange(0, len(values), max(-(-len(values) // _MOST_CHART_POINTS), 1))
-    kept = worst.reduceat(values, starts) if len(values) else values
-    return {"x": time_s[starts].round(5).tolist(), "y": kept.round(3).tolist()}
-
-
-def _charts(series: Columns, triggers: Columns) -> list[dict[str, Any]]:
-    lines = [
-        {"label": label, "role": prefix or "main"}
-        | _points(series["time_s"], series[f"{prefix}sinr_db"], np.minimum)
-        for prefix, label, _ in reversed(CONTENDERS)
-    ]
-    dots = [
-        {"label": source, "role": source, "dots": True}
-        | _points(
-            triggers["time_s"],
-            np.where(triggers["outcome"] == source, triggers["latency_ms"], np.nan),
-            np.maximum,
-        )
-        for source in SOURCES
-    ]
-    return [
-        {"label": "SINR (dB)", "lines": lines, "choice": True},
-        {"label": "Latency (ms)", "lines": dots, "log": True},
-    ]
 
 
 def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
     antenna, switchings = analysis.manifold.antenna, analysis.trace.switchings
-    picture_bytes = (
-        1500 if antenna.linear else frames.map_size(antenna) ** 2 * 4 // 3
+    picture_bytes = (1500 if antenna.linear else frames.map_size(antenna) ** 2 * 4 // 3) * len(
+        antenna.channels
     ) + antenna.size // 2
     count = min(
         _MOST_FRAMES,
@@ -116,7 +84,8 @@ def write_report(
     data = headline | _frames(analysis, series)
     data |= {
         "array": frames.describe_array(analysis.manifold.antenna),
-        "charts": _charts(series, triggers),
+        "charts": charts_of_a_run(analysis, series, triggers),
+        "figure_names": FIGURES,
         "setting": in_words(analysis),
         "contenders": contenders(series),
         "depths": _typical_depths(analysis),

@@ -1,5 +1,8 @@
 """A run's array, errors and jammers, in words."""
 
+import numpy as np
+
+from dtp.antenna.directions import angle_directions
 from dtp.formats.describe import array_in_words
 from sim.outcome.analysis import Analysis
 
@@ -22,6 +25,13 @@ def in_words(analysis: Analysis) -> list[str]:
             f"calibrated to {given.calibration_error_db:g} dB and {given.calibration_error_deg:g}°"
         )
     lines.append(f"Hardware: {'; '.join(flaws) or 'perfect'}.")
+    if found := analysis.trace.calibrated:
+        broken = len(found.failed) + len(found.stuck_on)
+        lines.append(
+            f"Calibration: before the run, from a beacon. By its own estimate it leaves "
+            f"{found.amplitude_error_db:.2f} dB and {found.phase_error_deg:.1f}°, and it found "
+            f"{broken} broken elements. Every rival is given the same calibration."
+        )
     for k, (jammer, (az, el)) in enumerate(
         zip(scenario.jammers, analysis.jammer_bearings, strict=True)
     ):
@@ -40,4 +50,20 @@ def in_words(analysis: Analysis) -> list[str]:
         known = "its bearing is reported" if jammer.reported else "no one knows its bearing"
         name, power = jammer.name or f"Jammer {k}", f"{jammer.jnr_db:g} dB over one element's noise"
         lines.append(f"{name[0].upper()}{name[1:]}: {power}, {place}{when}; {known}.")
+    if (share := _in_the_main_lobe(analysis)) > 0:
+        lines.append(
+            f"For {share:.1%} of the time a jammer is within the main lobe. Switches cannot null "
+            "it there, and any other null there costs the target too."
+        )
     return lines + ["There is no jammer."] * (not scenario.jammers)
+
+
+def _in_the_main_lobe(analysis: Analysis) -> float:
+    """The share of samples with a jammer within one lobe of the target."""
+    antenna = analysis.manifold.antenna
+    target = angle_directions(*analysis.target_bearing)[:, :2]
+    within = np.zeros(len(target), bool)
+    for bearing, on in zip(analysis.jammer_bearings, analysis.jammers_on, strict=True):
+        lobes = antenna.to_own(angle_directions(*bearing)[:, :2] - target) / antenna.lobes
+        within |= on & (np.linalg.norm(lobes[:, : 2 - antenna.collinear], axis=1) < 1)
+    return float(within.mean())

@@ -80,3 +80,11 @@ def test_only_kernels_call_inner_kernels():
             if home := inner.get(name):
                 imported = f"kernels.{home.stem} import" in sources[path] or path == home
                 assert not (home.stem[:5] in owner if owner else imported), (path, call)
+
+
+def test_a_numba_without_the_private_parts_compiles_plainly(run, tmp_path):
+    (tmp_path / "dtp/__init__.py").write_text(
+        "import numba.core.caching as caching\ndel caching.Cache._load_overload\n"
+    )
+    printed = run()
+    assert "not one that dtp can cache" in printed and printed.endswith("1 0")

@@ -1,1 +1,1 @@
-"""Tracks of moving jammers: a predictor, an updater, an initiator, and the tracker that runs them."""
+"""Tracks of moving jammers: a predictor, an updater, an initiator and their tracker."""

@@ -225,4 +225,4 @@ def phase_slopes(antenna: Antenna, uv: Floats) -> Floats:
     across = antenna.own.T[:2]
     if antenna.flat:
         return across
-    return across - np.outer(uv / max(np.sqrt(max(1 - uv @ uv, 0)), 0.05), antenna.own[:, 2])
+    return across - np.outer(uv / max(1 - float(uv @ uv), 0.05**2) ** 0.5, antenna.own[:, 2])

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -178,7 +178,7 @@ class Initiator:
         places = np.column_stack([grid.u[order // len(grid.v)], grid.v[order % len(grid.v)]])
         places[:, 1] *= self._axes - 1
         open_ = np.hypot(*places.T) <= 1
-        found = []
+        found: list[Any] = []
         while open_.any() and len(found) < count:
             k = int(open_.argmax())
             open_ &= np.hypot(*((places - places[k]) / antenna.lobes).T) > 0.6

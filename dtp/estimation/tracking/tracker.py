@@ -195,7 +195,7 @@ class Tracker:
     def _start(
         self, state: Floats, covariance: Floats, error_variance: float, only_beam_uv: tuple | None
     ) -> None:
-        """A new track takes the place of one at its bearing or, if all are in use, of the weakest."""
+        """A new track replaces one at its bearing or, if all are in use, of the weakest."""
         belief = self._belief
         others = [track for track in belief.tracks if not self._is_at(track, state[PLACE])]
         others.sort(

@@ -85,7 +85,8 @@ def workbook_text(path: Path, data: bytes, chosen: str | None) -> str:
         names = with_numbers or [name for name in names if extents[name].problem][:1]
     if len(names) > 1:
         raise InputError(
-            f"{path}: the sheets {names[0]!r} and {names[1]!r} both hold numbers; keep one, or name "
+            f"{path}: the sheets {names[0]!r} and {names[1]!r} both hold numbers; "
+            "keep one, or name "
             "it in the spec: array.sheet, hardware.calibration_sheet or control.switches_sheet"
         )
     if names and (problem := extents[names[0]].problem):
@@ -122,7 +123,8 @@ def _xlsx_extent(xml: bytes) -> _Extent:
         kind, name = (re.search(rb"""\b%s=["'](\w+)""" % key, attributes) for key in (b"t", b"r"))
         value, place = _VALUE.search(content), name[1].decode() if name else "?"
         if kind and kind[1] == b"e":
-            extent.problem = f"{place}: holds the error {value[1].decode(errors='replace')[:20] if value else ''}"
+            error = value[1].decode(errors="replace")[:20] if value else ""
+            extent.problem = f"{place}: holds the error {error}"
         elif _SUSPECT.search(content) and not value and not (kind and kind[1] == b"str"):
             extent.problem = f"{place}: {_NO_VALUE}"
         if extent.problem:

@@ -277,7 +277,7 @@ def nulled_again(
 
 
 def _settled_db(levels_db: Floats) -> float:
-    """From one set's readings alone. One far below the noise is an outlier, unless it is repeated."""
+    """From one set's readings alone. One far below the noise is an outlier, unless repeated."""
     if len(levels_db) == 1:
         return levels_db[0] if levels_db[0] > -_AGREE_DB else math.inf
     return float(levels_db.max() if len(levels_db) == 2 else np.median(levels_db))

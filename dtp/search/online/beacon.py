@@ -131,7 +131,7 @@ class BeaconRun:
 
     @property
     def should_aim(self) -> bool:
-        """Whether readings are scarce, and it is time for a first fit by which to choose the rest."""
+        """Whether readings are scarce, and a first fit should now choose the other probes."""
         size = self.antenna.size
         is_due = self.taken == math.ceil(_AIM_AFTER * size) + size // 20
         return is_due and self.taken < self.count < _AIM_BELOW * size

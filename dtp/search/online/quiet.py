@@ -200,6 +200,5 @@ def _limits(
     is_notch = (samples.role == sampling.UPPER) & (samples.limit * beam < 2 * _PASSING_FIELD)
     passing = np.where(is_notch, loose, powers)
     order = np.argsort(-levels / np.abs(powers))
-    return order, Limits(
-        *(each[order].astype(np.float32) for each in (powers, passing)), fewest, most
-    )
+    powers, passing = (each[order].astype(np.float32) for each in (powers, passing))
+    return order, Limits(powers, passing, fewest, most)

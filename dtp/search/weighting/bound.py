@@ -6,8 +6,6 @@ import time
 import numpy as np
 from scipy import sparse
 
-from dtp.antenna.directions import directions
-from dtp.antenna.kernels.fields import stored_fields
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Floats, Ints
 from dtp.model.goal import Goal
@@ -32,7 +30,17 @@ def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
         rises = np.flatnonzero(np.diff(levels) >= 0)
         nulls.append(lobes_out[rises[0]] if len(rises) else lobes_out[-1])
         skirts.append(lobes_out[np.argmax(levels <= 10 ** (verdict.psll_db / 10))])
-    return float(max(np.median(nulls), *skirts))
+    return float(max(np.median(nulls), *skirts, _furthest_skirt(goal, verdict)))
+
+
+def _furthest_skirt(goal: Goal, verdict: Verdict) -> float:
+    """On a curved array the beam blurs towards the band's edges, and so is wider there."""
+    if goal.antenna.flat:
+        return 0.0
+    towards = sampling.visible_directions(goal, 16 if goal.antenna.collinear else 4)
+    levels = verdict.pattern.powers(towards) / verdict.pattern.beam_power
+    within = towards[levels > 1.05 * 10 ** (verdict.psll_db / 10)]
+    return float(np.hypot(*sampling.lobes_from_beam(goal, within).T).max(initial=0))
 
 
 def _groups(goal: Goal) -> tuple[Ints, bool]:
@@ -51,18 +59,22 @@ def _groups(goal: Goal) -> tuple[Ints, bool]:
 def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     """A level in dB and a radius in lobes: beyond it, no set that meets the notches is lower.
 
-    The level is None if no set can meet them.
+    The level is None if nothing is proven. Sets that trim their phases are not amplitude tapers, so
+    they have no bound.
     """
+    radius = main_lobe_radius(goal, verdict)
+    if goal.antenna.trim_steps:
+        return None, radius
     antenna, (groups, quadrants) = goal.antenna, _groups(goal)
     mixing = sparse.csr_array(
         (np.full(antenna.size, 1 - antenna.leakage + 0j), (antenna.ids, groups))
     )
     fewest, most = ((1 - antenna.leakage) * end for end in goal.spec.active_range)
-    unknowns = cone.Unknowns(mixing, np.full(antenna.size, antenna.leakage), True, (fewest, most))
-    # No beam is stronger than its elements in phase, so levels against that are never too high.
-    terms = stored_fields(goal.sources, antenna.size, directions(*goal.scan_uv), antenna.components)
-    programme = cone.Programme(goal, unknowns, np.linalg.norm(terms[0], axis=0))
-    radius = main_lobe_radius(goal, verdict)
+    strengths = np.sort(cone.beam_strengths(goal))
+    weakest_beam = max(strengths[: goal.spec.active_range[0]].sum(), strengths[strengths > 0][0])
+    leaking = np.full(antenna.size, antenna.leakage)
+    unknowns = cone.Unknowns(mixing, leaking, True, (fewest, most), float(weakest_beam))
+    programme = cone.Programme(goal, unknowns, is_a_relaxation=True)
 
     def distinct(towards: Floats) -> Floats:
         return sampling.sidelobe_directions(
@@ -84,9 +96,10 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
             )
     began, level, highest = time.perf_counter(), 10 ** (verdict.psll_db / 20), 0.0
     for _ in range(_MOST_ROUNDS):
-        if (solution := programme.solve(max(level, 1e-4))) is None:
-            return None, radius
-        level, highest = solution.level, max(highest, solution.level)
+        solution = programme.solve(max(level, 1e-4))
+        if solution.factors is None:
+            break
+        level, highest = solution.level, max(highest, solution.proven_level)
         factors = solution.factors + antenna.leakage
         pattern = Pattern(antenna, goal.steering * factors, goal.scan)
         tops = distinct(
@@ -96,4 +109,5 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
         if excess.max(initial=0) < _CLOSE_ENOUGH or time.perf_counter() - began > _MOST_SECONDS:
             break
         programme.add(cone.highest_apart(goal, tops, excess), cone.SIDELOBE)
-    return 20 * math.log10(max(highest, 1e-15)), radius
+    # A set that misses its notches can be lower than any that meets them. A lower bound holds too.
+    return min(20 * math.log10(highest), verdict.psll_db) if highest else None, radius

@@ -7,18 +7,20 @@ and those that rise are added, until none does.
 import math
 from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import sparse
 
 from dtp.antenna import geometry
+from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import directions
 from dtp.antenna.element import EMBEDDED
 from dtp.antenna.pattern import Pattern
+from dtp.antenna.views import by_view
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
-from dtp.base.errors import DtpError, InputError
+from dtp.base.errors import InputError
 from dtp.model.goal import Goal
 from dtp.search import sampling
+from dtp.search.weighting.solver import ConeForm
 
 MOST_VARIABLES = 2100
 """The time grows with their cube: so many take minutes."""
@@ -38,12 +40,17 @@ class Unknowns(NamedTuple):
     """Whether x lies between 0 and `top`. If not, x is within ±`top`."""
     counts: tuple[float, float] | None = None
     """For the sum of the factors, over `top`."""
+    weakest_beam: float = 0.0
+    """A lower limit on the beam over `top`, if one is known. A proof needs it to bound x."""
 
 
 class Solution(NamedTuple):
-    factors: Complexes
+    factors: Complexes | None
+    """None if the solver found none."""
     level: float
-    """No factors hold these directions any lower."""
+    """What they hold the sidelobe directions to."""
+    proven_level: float
+    """No factors within the limits do better. It is 0 with no certificate, and ∞ if none exist."""
 
 
 def symmetric_groups(goal: Goal, ids: Ints, symmetry: geometry.Symmetry) -> Ints | None:
@@ -63,10 +70,17 @@ def reversible(goal: Goal) -> bool:
     return alike and antenna.flat and antenna.phase_bits is None
 
 
+def beam_strengths(goal: Goal, scale: float = 1.0) -> Floats:
+    """The size of each element's field towards the beam, at one frequency scale."""
+    towards = directions(*goal.scan.squinted(scale), scale)
+    return np.linalg.norm(goal.antenna.element_fields(goal.steering, towards)[0], axis=0)
+
+
 class Programme:
-    def __init__(self, goal: Goal, unknowns: Unknowns, beam: Floats | None = None) -> None:
-        """`beam` is each element's part in the level that all others count against."""
+    def __init__(self, goal: Goal, unknowns: Unknowns, is_a_relaxation: bool = False) -> None:
+        """A relaxation counts levels against the elements in phase, which no beam exceeds."""
         self._goal, self._unknowns = goal, unknowns
+        self._is_a_relaxation = is_a_relaxation
         count = unknowns.mixing.shape[1]
         if count > MOST_VARIABLES:
             raise InputError(
@@ -75,33 +89,43 @@ class Programme:
         self.towards, self.limits = np.empty((0, 4)), np.empty(0)
         self._rows: Floats = np.empty((0, goal.antenna.components, count + 1))
         terms = goal.antenna.element_fields(goal.steering, directions(*goal.scan_uv))[0]
-        self._unit = float(np.linalg.norm(np.abs(terms), axis=0).mean()) + 1e-30
-        total = (
-            terms.sum(axis=1)
-            if np.abs(terms.sum(axis=1)).max() > 1e-2 * self._unit * terms.shape[1]
-            else terms[:, 0]
-        )
-        along = total.conj() @ terms / np.linalg.norm(total) if beam is None else beam
+        along = strengths = beam_strengths(goal)
+        self._unit = float(strengths.mean()) + 1e-30
+        if not is_a_relaxation:
+            total = terms.sum(axis=1)
+            if np.abs(total).max() <= 1e-2 * strengths.sum():
+                total = terms[:, 0]
+            along = total.conj() @ terms / np.linalg.norm(total)
         self._beam = self._by_unknown(along[None])[0].real / self._unit
 
     def _by_unknown(self, terms: Complexes | Floats) -> Complexes:
         return np.column_stack([terms @ self._unknowns.mixing, terms @ self._unknowns.fixed])
 
-    def add(self, towards: Floats, limits: Floats | float) -> None:
-        goal, antenna = self._goal, self._goal.antenna
-        terms = antenna.element_fields(goal.steering, towards)
+    def add(self, towards: Floats, limits: Floats | float, channel: int = SUM) -> None:
+        """Hold a channel's amplitude in these directions to `limits`, relative to the beam."""
+        antenna = self._goal.antenna
+        terms = antenna.element_fields(self._goal.steering, towards)
+        if channel != SUM or antenna.dispersive:
+            in_channel = np.column_stack([towards, np.full(len(towards), channel)])
+            for which, factors in by_view(antenna, in_channel):
+                terms[which] *= factors
         rows = self._by_unknown(terms.reshape(-1, antenna.size)) / self._unit
-        parts = np.stack([rows.real, rows.imag], axis=1).reshape(
-            len(towards), *self._rows.shape[1:]
-        )
-        if len(antenna.scales) > 1:  # each frequency counts against its own beam
-            u, v = np.reshape([goal.scan.squinted(scale) for scale in towards[:, 3]], (-1, 2)).T
-            parts *= np.sqrt(
-                goal.filled.beam_power / goal.filled.powers(directions(u, v, towards[:, 3]))
-            )[:, None, None]
+        parts = np.stack([rows.real, rows.imag], axis=1)
+        parts = parts.reshape(len(towards), *self._rows.shape[1:])
+        if len(antenna.scales) > 1:
+            scales, which = np.unique(towards[:, 3], return_inverse=True)
+            parts /= np.array([self._beam_at(scale) for scale in scales])[which, None, None]
         self._rows = np.concatenate([self._rows, parts])
         self.towards = np.vstack([self.towards, towards])
         self.limits = np.append(self.limits, np.broadcast_to(limits, len(towards)))
+
+    def _beam_at(self, scale: float) -> float:
+        """Each frequency counts against its own beam. This is that over the centre's."""
+        goal = self._goal
+        if self._is_a_relaxation:
+            return float((beam_strengths(goal, scale) / (beam_strengths(goal) + 1e-30)).max())
+        squinted = directions(*goal.scan.squinted(scale), scale)
+        return math.sqrt(goal.filled.powers(squinted)[0] / goal.filled.beam_power)
 
     def keep(self, which: Bools) -> None:
         self._rows, self.towards, self.limits = (
@@ -114,67 +138,59 @@ class Programme:
         levels = np.sqrt(pattern.powers(self.towards) / pattern.beam_power)
         self.keep((levels > _WELL_CLEAR * level) | (self.limits != SIDELOBE))
 
-    def solve(self, usual_level: float, ridge: float = 0.0) -> Solution | None:
-        """None if the limits cannot be met. A `ridge` prefers even weights among equal ones.
+    def _linear_limits(self, usual_level: float) -> tuple[Any, Floats]:
+        """A and b, in A y ≤ b: the range of x, the count of elements, and the lowest level."""
+        unknowns, size = self._unknowns, self._goal.antenna.size
+        count = unknowns.mixing.shape[1]
+        top_row = np.eye(1, count + 2, count)
+        one, top = sparse.eye_array(count, count + 2), sparse.csr_array(top_row.repeat(count, 0))
+        rows: list[Any] = [one - top, -one if unknowns.amplitudes else -one - top]
+        if not (unknowns.counts or unknowns.fixed.any()):  # then nothing depends on `top`
+            rows = [-one] * unknowns.amplitudes + [top[:1], -top[:1]]
+        if unknowns.counts:
+            sums = np.append(unknowns.mixing.sum(axis=0).real, [0, 0])
+            for way, end in zip((-1, 1), unknowns.counts, strict=True):
+                rows.append(sparse.csr_array(way * (sums - end * top_row) / size))
+        matrix = sparse.vstack([*rows, sparse.csr_array(-np.eye(1, count + 2, count + 1))])
+        ends = np.zeros(matrix.shape[0])
+        ends[-1] = -_LOWEST_LEVEL / usual_level
+        return matrix, ends
+
+    def _standard_form(self, usual_level: float) -> ConeForm:
+        """The beam is 1, and each direction has a cone: |F| ≤ its limit or the level."""
+        size, count = self._goal.antenna.size, self._unknowns.mixing.shape[1]
+        is_sidelobe = self.limits == SIDELOBE
+        rows = self._rows[:, np.abs(self._rows).max(axis=(0, 2), initial=0) > 1e-4]  # real patterns
+        scales = size * np.where(is_sidelobe, usual_level, self.limits)
+        cones = np.zeros((len(rows), 1 + rows.shape[1], count + 2))
+        cones[:, 1:, :-1] = -rows / scales[:, None, None]
+        cones[is_sidelobe, 0, -1] = -1
+        cone_ends = np.zeros(cones.shape[:2])
+        cone_ends[:, 0] = ~is_sidelobe
+        linear, linear_ends = self._linear_limits(usual_level)
+        beam = sparse.csr_array([np.append(self._beam / size, 0)])
+        matrix = sparse.vstack([beam, linear, sparse.csr_array(cones.reshape(-1, count + 2))])
+        ends = np.concatenate([[1], linear_ends, cone_ends.ravel()])
+        return ConeForm(sparse.csc_matrix(matrix), ends, len(linear_ends), cones.shape[1])
+
+    def solve(self, usual_level: float, ridge: float = 0.0) -> Solution:
+        """A `ridge` prefers even weights among equal ones.
 
         The unknowns are x, `top` and the level over `usual_level`, so that all are near 1.
         """
         unknowns, size = self._unknowns, self._goal.antenna.size
-        count, free = unknowns.mixing.shape[1], self.limits == SIDELOBE
-        rows = self._rows[:, np.abs(self._rows).max(axis=(0, 2), initial=0) > 1e-4]  # real patterns
-        scales = size * np.where(free, usual_level, self.limits)
-        cones = np.zeros((len(rows), 1 + rows.shape[1], count + 2))
-        cones[:, 1:, :-1], cones[free, 0, -1] = -rows / scales[:, None, None], -1
-        one, top = (
-            sparse.eye_array(count, count + 2),
-            sparse.csr_array(np.eye(1, count + 2, count).repeat(count, 0)),
-        )
-        signs: list[Any] = [one - top, -one if unknowns.amplitudes else -one - top]
-        if not (unknowns.counts or unknowns.fixed.any()):  # then nothing depends on `top`
-            signs = [-one] * unknowns.amplitudes + [top[:1], -top[:1]]
-        if unknowns.counts:
-            sums = np.append(unknowns.mixing.sum(axis=0).real, [0, 0]) / size
-            signs += [
-                sparse.csr_array([way * (sums - end / size * np.eye(1, count + 2, count)[0])])
-                for way, end in zip((-1, 1), unknowns.counts, strict=True)
-            ]
-        linear = sparse.vstack([*signs, sparse.csr_array(-np.eye(1, count + 2, count + 1))])
-        matrix = sparse.vstack(
-            [
-                sparse.csr_array([np.append(self._beam / size, 0)]),
-                linear,
-                sparse.csr_array(cones.reshape(-1, count + 2)),
-            ]
-        )
-        ends = np.zeros(matrix.shape[0])
-        ends[0], ends[linear.shape[0]] = 1, -_LOWEST_LEVEL / usual_level
-        ends[1 + linear.shape[0] :: cones.shape[1]] = ~free
-        kinds = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(linear.shape[0])]
-        kinds += [clarabel.SecondOrderConeT(cones.shape[1])] * len(cones)
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.direct_solve_method = False, "faer"
-        settings.tol_gap_rel = settings.tol_gap_abs = 1e-4
-        settings.tol_feas, settings.iterative_refinement_enable = 1e-5, False
-        curvature = sparse.diags_array(np.append(np.full(count, ridge / count), [0, 0]))
-        found = clarabel.DefaultSolver(
-            sparse.csc_matrix(curvature),
-            np.eye(1, count + 2, count + 1)[0],
-            sparse.csc_matrix(matrix),
-            ends,
-            kinds,
-            settings,
-        ).solve()
-        if "PrimalInfeasible" in str(found.status):
-            return None
-        x = np.array(found.x)
-        if not np.isfinite(x).all():
-            raise DtpError(f"the cone solver failed: {found.status}")
-        factors = unknowns.mixing @ (x[:count].clip(0) if unknowns.amplitudes else x[:count])
-        largest = x[count] if unknowns.fixed.any() else np.abs(factors).max()
-        level = x[-1] if ridge else min(found.obj_val_dual, x[-1])
-        return Solution(
-            factors / max(largest, 1e-30), max(float(level * usual_level), _LOWEST_LEVEL)
-        )
+        count, form = unknowns.mixing.shape[1], self._standard_form(usual_level)
+        primal, dual = form.solve(np.append(np.full(count, ridge / count), [0, 0]))
+        proven = 0.0
+        if self._is_a_relaxation and unknowns.weakest_beam > 0:
+            proven = usual_level * form.certified(dual, size * self._unit / unknowns.weakest_beam)
+            proven *= proven > 2 * _LOWEST_LEVEL  # that floor is ours, and not the array's
+        if primal is None:
+            return Solution(None, math.inf, proven)
+        x, top, level = primal[:count], primal[count], primal[-1] * usual_level
+        factors = unknowns.mixing @ (x.clip(0) if unknowns.amplitudes else x)
+        largest = top if unknowns.fixed.any() else np.abs(factors).max()
+        return Solution(factors / max(largest, 1e-30), max(float(level), _LOWEST_LEVEL), proven)
 
 
 def highest_apart(goal: Goal, towards: Floats, excess: Floats, amplitudes: bool = True) -> Floats:

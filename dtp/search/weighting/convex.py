@@ -1,11 +1,13 @@
 """The weights with the lowest sidelobes that meet the notches: the optimum, for one main lobe."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from dtp.antenna import views
 from dtp.antenna.directions import directions
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats
@@ -21,7 +23,7 @@ _CLOSE_ENOUGH_DB = 0.05  # between the pattern's true sidelobes and the programm
 _NOTCH_MARGIN_DB = 0.03  # so that the tops between the directions that are held stay within
 _MANY_DIRECTIONS = 600  # with fewer, a round is so quick that none need be let go
 _RIDGE = 0.05  # of the level: without it, far sidelobes spring up wherever none is held
-_RIDGE_COST_DB = 0.1  # at most; it is usually 0.01
+
 _FIRST_RADIUS, _RADII = 1.5, (0.7, 3.5)  # lobes; a line's radius is 1.55 at a growth of 1.3
 
 
@@ -30,8 +32,8 @@ class Optimum(NamedTuple):
     verdict: Verdict
     levels_db: list[float]
     """The programme's level after each round."""
-    cause: str | None
-    """Why no weights can meet the demand."""
+    cause: str | None = None
+    """Why no weights can meet the demand, if that is proven."""
 
 
 def obstacle(goal: Goal, on: Bools) -> str | None:
@@ -77,7 +79,8 @@ class _Search:
         self.goal, self.on, self.settings = goal, on, goal.spec.weights
         self.in_a_cut = goal.antenna.collinear or self.settings.cut_only
         self.programme = cone.Programme(goal, _unknowns(goal, on))
-        self.radii: Floats = np.full(2, _FIRST_RADIUS)
+        # In a wider region the level would pass the solver's precision, and lobes would rise in it.
+        self.radii: Floats = np.full(2, _RADII[1] if self.settings.main_beam_deg else _FIRST_RADIUS)
         self.sectors = [
             sampling.sector_directions(goal, bound.sector, 24 if self.in_a_cut else 12)
             for bound in goal.bounds
@@ -102,9 +105,12 @@ class _Search:
             )
 
     def is_outside(self, towards: Floats) -> Bools:
-        if width_deg := self.settings.main_beam_deg:
-            return off_beam_deg(self.goal, towards) >= width_deg / 2 - 1e-9
-        return np.hypot(*(sampling.lobes_from_beam(self.goal, towards) / self.radii).T) >= 1 - 1e-9
+        lobes = sampling.lobes_from_beam(self.goal, towards)
+        return (np.hypot(*(lobes / self.radii).T) >= 1 - 1e-9) | self.is_beyond_the_width(towards)
+
+    def is_beyond_the_width(self, towards: Floats) -> Bools:
+        width_deg = self.settings.main_beam_deg or math.inf
+        return off_beam_deg(self.goal, towards) >= width_deg / 2 - 1e-9
 
     def outside(self, towards: Floats) -> Floats:
         return towards[self.is_outside(towards)]
@@ -114,7 +120,7 @@ class _Search:
         goal, count = self.goal, 2 if self.in_a_cut else count
         if not self.settings.main_beam_deg:
             return cone.ring(goal, self.radii, count)
-        return beam_edge(goal, count)
+        return np.vstack([beam_edge(goal, count), cone.ring(goal, self.radii, count)])
 
     def widen(self, pattern: Pattern) -> bool:
         """Move the region's edge so that the beam is as wide as allowed. False once it is."""
@@ -148,6 +154,27 @@ class _Search:
         for bound, towards, limit in zip(goal.bounds, self.sectors, self.limits, strict=True):
             worst = directions(*pattern.sector_extreme(bound.sector)[1:])
             programme.add(np.vstack([_highest(pattern, towards, limit), over(worst, limit)]), limit)
+        if goal.antenna.monopulse or goal.antenna.dispersive:
+            for view in views.views_of(pattern):
+                self._add_violations_in(view)
+
+    def _add_violations_in(self, view: views.View) -> None:
+        goal, accept, add = self.goal, self.goal.spec.accept, self.programme.add
+        levels = views.levels_in(view, goal.sectors)
+        for bound, limit, worst in zip(goal.notches, self.limits, levels.sectors, strict=False):
+            if worst.level_db > 20 * math.log10(limit):
+                coarse = sampling.sector_directions(goal, bound.sector, 4 if self.in_a_cut else 2)
+                add(np.vstack([coarse, directions(*worst[1:])]), limit, view.channel)
+        if levels.null is None:
+            return add(directions(*levels.sidelobe[1:]), cone.SIDELOBE)
+        if accept.difference_null_db is not None:
+            aim_db = accept.difference_null_db - _NOTCH_MARGIN_DB
+            add(directions(*levels.null[1:]), 10 ** (aim_db / 20), view.channel)
+        if accept.difference_psll_db is not None:
+            aim_db = accept.difference_psll_db - _NOTCH_MARGIN_DB
+            for index, scale in enumerate(view.pattern.antenna.scales):
+                _, u, v = view.high_sidelobes(aim_db, index).T
+                add(directions(u, v, scale), 10 ** (aim_db / 20), view.channel)
 
     def add_margin(self) -> None:
         """The errors' part grows with the weights' unevenness, which the first margins ignore."""
@@ -171,36 +198,58 @@ def _rank(verdict: Verdict) -> tuple[float, float]:
     return sum(f.excess_db for f in verdict.violations if f.subject != SIDELOBES), verdict.psll_db
 
 
-def optimum(goal: Goal, on: Bools) -> Optimum:
-    search, level, cause, levels_db = _Search(goal, on), 0.03, None, list[float]()
-    widenings, programme = (
-        0 if goal.spec.weights.main_beam_deg else _MOST_WIDENINGS,
-        search.programme,
+def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
+    """Why no amplitudes can meet the demand, from a relaxation and its dual certificate.
+
+    The search's own programme proves nothing: it has margins, and a main lobe of its choosing.
+    """
+    unknowns, strengths = _unknowns(goal, on), cone.beam_strengths(goal)[on]
+    if not unknowns.amplitudes or goal.antenna.leakage:
+        return None
+    programme = cone.Programme(
+        goal, unknowns._replace(weakest_beam=float(strengths.min())), is_a_relaxation=True
     )
-    found: list[tuple[Verdict, Complexes]] = []
+    for bound, towards in zip(goal.bounds, search.sectors, strict=True):
+        programme.add(towards[:: len(towards) // 400 + 1], 10 ** (bound.limit_db / 20))
+    if goal.bounds and programme.solve(1.0).proven_level == math.inf:
+        return "no amplitudes meet the notches"
+    if not goal.spec.weights.main_beam_deg or goal.psll_limit_db is None:
+        return None
+    held = search.programme.towards[search.programme.limits == cone.SIDELOBE]
+    programme.add(held[search.is_beyond_the_width(held)], cone.SIDELOBE)
+    proven = programme.solve(10 ** (goal.psll_limit_db / 20)).proven_level
+    if not 10 ** (goal.psll_limit_db / 20) < proven < 1:
+        return None
+    floor_db = math.floor(200 * math.log10(proven)) / 10
+    return f"with this main lobe, no amplitudes have sidelobes below {floor_db:.1f} dB"
+
+
+def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
+    """The best weights so far, after each round. Only the last may have a `cause`."""
+    search, level, levels_db = _Search(goal, on), 0.03, list[float]()
+    programme = search.programme
+    widenings = 0 if goal.spec.weights.main_beam_deg else _MOST_WIDENINGS
+    has_let_go = False
+    best = Optimum(on + 0j, judged(goal, on, on + 0j), levels_db)
+    yield best
     for _ in range(_MOST_ROUNDS):
-        solution = programme.solve(level, _RIDGE)
-        if solution is None:
-            if cause:
-                break
-            cause = "no weights meet the notches and the beamwidth together"
+        taper, solved_level, _ = programme.solve(level, _RIDGE)
+        if taper is None and has_let_go:
+            break
+        if taper is None:  # the notches and the beamwidth are too much: at least lower sidelobes
             programme.keep(programme.limits == cone.SIDELOBE)
-            search.limits, widenings = [1e9] * len(search.limits), 0
+            search.limits = [1e9] * len(search.limits)
+            widenings, has_let_go = 0, True
             continue
-        level, verdict = solution.level, judged(goal, on, solution.factors)
+        level, verdict = solved_level, judged(goal, on, taper)
         levels_db.append(20 * math.log10(level))
-        found.append((verdict, solution.factors))
-        close = verdict.psll_db < levels_db[-1] + _CLOSE_ENOUGH_DB
+        if has_let_go or len(levels_db) == 1 or _rank(verdict) < _rank(best.verdict):
+            best = Optimum(taper, verdict, levels_db)
+            yield best
         unmet = {violation.subject for violation in verdict.violations} - {SIDELOBES}
-        if (
-            not widenings
-            and close
-            and (
-                cause
-                or not unmet
-                or (unmet == {CONFIDENCE} and verdict.risks.get(SIDELOBES, 0) > 0.04)
-            )
-        ):
+        is_hopeless = unmet == {CONFIDENCE} and verdict.risks.get(SIDELOBES, 0) > 0.04
+        is_close = verdict.psll_db < levels_db[-1] + _CLOSE_ENOUGH_DB
+        if is_close and not widenings and (has_let_go or not unmet or is_hopeless):
             break
         if len(programme.limits) > _MANY_DIRECTIONS and len(levels_db) > 1:
             programme.let_go_of_clear_ones(verdict.pattern, level)
@@ -210,8 +259,5 @@ def optimum(goal: Goal, on: Bools) -> Optimum:
             programme.add(edges.towards, 10 ** (edges.limit_db / 20))
         if unmet == {CONFIDENCE}:
             search.add_margin()
-    verdict, taper = found[-1] if cause else min(found, key=lambda each: _rank(each[0]))
-    floor_db = levels_db[-1] - _RIDGE_COST_DB
-    if not cause and goal.psll_limit_db is not None and floor_db > goal.psll_limit_db:
-        cause = f"with this main lobe, no weights have sidelobes below {floor_db:.1f} dB"
-    return Optimum(taper, verdict, levels_db, None if verdict.acceptable else cause)
+    if not best.verdict.acceptable:
+        yield best._replace(cause=_proof(goal, on, search))

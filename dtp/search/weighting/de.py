@@ -1,6 +1,7 @@
 """Differential evolution over real numbers, and the improved form of Li, Xu, Shi, Zhang & Lv."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -31,9 +32,15 @@ class De(Model):
         self, cost: Callable[[Floats], Floats], low: Floats, high: Floats, rng: np.random.Generator
     ) -> Minimum:
         """`cost` takes a row for each member. The search ends early at a cost of 0."""
+        return deque(self.steps(cost, low, high, rng), maxlen=1)[0]
+
+    def steps(
+        self, cost: Callable[[Floats], Floats], low: Floats, high: Floats, rng: np.random.Generator
+    ) -> Iterator[Minimum]:
         members = rng.uniform(low, high, (self.population, len(low)))
         costs = cost(members)
         history = [float(costs.min())]
+        yield Minimum(members[np.argmin(costs)].copy(), history)
         while len(history) <= self.iterations and history[-1] != 0:
             mutants = self.mutants(members, costs, rng)
             inside = np.clip(mutants, low, high)  # one that leaves goes half way to the bound
@@ -41,7 +48,7 @@ class De(Model):
             trials = binomial_crossover(rng, members, mutants, self.crossover_rate)
             keep_better(members, costs, trials, cost(trials))
             history.append(float(costs.min()))
-        return Minimum(members[np.argmin(costs)], history)
+            yield Minimum(members[np.argmin(costs)].copy(), history)
 
 
 class Ide(De):

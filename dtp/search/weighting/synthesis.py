@@ -1,11 +1,12 @@
 """Amplitude, or amplitude and phase, weights for low sidelobes and broad nulls."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
-from dtp.base.arrays import Bools
-from dtp.base.errors import InputError
+from dtp.base.arrays import Bools, Complexes
+from dtp.base.errors import InputError, Interrupted
 from dtp.base.validation import check_kind, check_seed, shorten, suggestion
 from dtp.model.design import checked_set
 from dtp.model.goal import Goal
@@ -53,7 +54,9 @@ def synthesise(
 ) -> Weights:
     """Weights that meet the spec's demand, for all elements or for those that are `on`.
 
-    `auto` is `convex` wherever that applies, and else `ide`. `iterations` limits `ide` and `de`.
+    `auto` is `convex` wherever that applies, and else `ide`. `iterations` limits `ide` and `de`,
+    and `seed` makes them repeat. On Ctrl-C it raises a `KeyboardInterrupt` whose `result` has the
+    best weights so far.
     """
     check_kind("spec", spec, Spec)
     check_seed(seed)
@@ -67,18 +70,35 @@ def synthesise(
     goal = Goal(spec.replace(thinning=thinning), spec.demand)
     name, evolution = _resolved(algorithm, goal, on, iterations)
     began = time.perf_counter()
+    best, interrupted = None, False
     with one_blas_thread():
-        if evolution is None:
-            from dtp.search.weighting.convex import optimum
+        try:
+            for best in _improvements(goal, on, evolution, seed):  # noqa: B007
+                pass
+        except KeyboardInterrupt:
+            if best is None:
+                raise
+            interrupted = True
+        assert best
+        taper, history, cause = best
+        verdict = judged(goal, on, taper)
+    seconds = time.perf_counter() - began
+    weights = Weights(goal, verdict, name, seed, seconds, tuple(history), taper, cause, interrupted)
+    if interrupted:
+        raise Interrupted(weights)
+    return weights
 
-            taper, verdict, history, cause = optimum(goal, on)
-        else:
-            problem = TaperProblem(goal, on)
-            found = evolution.minimise(
-                problem.costs, problem.low, problem.high, np.random.default_rng(seed)
-            )
-            taper, history, cause = problem.taper(found.point), found.costs, None
-            verdict = judged(goal, on, taper)
-    return Weights(
-        goal, verdict, name, seed, time.perf_counter() - began, tuple(history), taper, cause
-    )
+
+def _improvements(
+    goal: Goal, on: Bools, evolution: De | None, seed: int
+) -> Iterator[tuple[Complexes, list[float], str | None]]:
+    """The best taper so far, the history, and any proof that the demand cannot be met."""
+    if evolution is None:
+        from dtp.search.weighting.convex import improvements
+
+        for found in improvements(goal, on):
+            yield found.taper, found.levels_db, found.cause
+        return
+    problem, rng = TaperProblem(goal, on), np.random.default_rng(seed)
+    for point, costs in evolution.steps(problem.costs, problem.low, problem.high, rng):
+        yield problem.taper(point), costs, None

@@ -5,8 +5,11 @@ const hiddenRoles = new Set();
 const ROLES = {
   main: [BLUE, "━"], filled_: [GREY, "━"], fixed_: [ORANGE, "━"],
   taylor_: [GREEN, "━"], phase_only_: [PURPLE, "━"], mvdr_: [SKY, "━"], no_jammer_: ["#000", "┄"],
+  sum: [BLUE, "━"], az_difference_: [PURPLE, "━"], el_difference_: [GREEN, "━"],
+  beam: [GREY, "●"], notch: [ORANGE, "■"], track: [SKY, "■"], truth: [RED, "━"],
   table: [BLUE, "●"], cache: [GREEN, "+"], optimised: [RED, "×"], adapted: [PURPLE, "◆"],
 };
+const BANDED = new Set(["main", "sum"]);
 const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
 
 const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
@@ -106,24 +109,26 @@ function drawAperture(canvas, array, picture) {
   }
 }
 
-function drawCut(canvas, array, picture, jammers) {
+// Where the programmer believes jammers to be, mirror images included.
+const found = (picture) => (picture.jammers || []).flatMap((each) => each.mirror ? [each, each.mirror] : [each]);
+
+function drawCut(canvas, array, picture, jammers, encoded) {
   const { pen, px, py, box } = axes(canvas, {
     x: [-90, 90], y: [-array.span_db, 8], xLabel: "Azimuth (°)", yLabel: "Level (dB)", xTicks: [-90, -60, -30, 0, 30, 60, 90],
   });
   if (!picture) return;
   pen.fillStyle = ORANGE + "70";
   for (const { az_deg: [low, high] } of picture.notches) pen.fillRect(px(low), box.top, Math.max(px(high) - px(low), 1), box.height);
-  const levels = bytes(picture.levels);
+  const levels = bytes(encoded);
   const points = Array.from(levels, (v, k) => [px((k + 0.5) * 180 / levels.length - 90), py(((v - 1) / 254 - 1) * array.span_db)]);
   stroke(pen, points, BLUE, 1.2);
   mark(pen, "○", px(picture.scan.az_deg), py(0), "#000");
-  for (const [az, , on] of jammers) {
-    if (on) stroke(pen, [[px(az), box.top + 12], [px(az), box.top + box.height]], RED, 1);
-    mark(pen, on ? "▼" : "▽", px(az), box.top + 10, RED);
-  }
+  // Markers stay above the pattern, so that a notch under them can be seen.
+  for (const [az, , on] of jammers) mark(pen, on ? "▼" : "▽", px(az), box.top + 9, RED);
+  for (const each of found(picture)) mark(pen, "◇", px(each.az_deg), box.top + 24, "#000");
 }
 
-function drawMap(canvas, array, picture, jammers) {
+function drawMap(canvas, array, picture, jammers, encoded) {
   const { pen, px, py, box } = axes(canvas, {
     x: [-1, 1], y: [-1, 1], xLabel: "u = cos(el) sin(az)", yLabel: "v = sin(el)", square: true, right: 80,
   });
@@ -136,7 +141,7 @@ function drawMap(canvas, array, picture, jammers) {
   for (let db = 0; db <= array.span_db; db += 10) pen.fillText(`${-db} dB`, barLeft + 38, box.top + db / array.span_db * box.height);
   if (!picture) return;
   const size = array.map_size, image = new ImageData(size, size);
-  bytes(picture.levels).forEach((v, k) => {
+  bytes(encoded).forEach((v, k) => {
     if (v) image.data.set([...shade((v - 1) / 254), 255], 4 * ((size - 1 - Math.floor(k / size)) * size + k % size));
   });
   const sheet = new OffscreenCanvas(size, size);
@@ -150,22 +155,57 @@ function drawMap(canvas, array, picture, jammers) {
   mark(pen, "○", ...place(picture.scan.az_deg, picture.scan.el_deg), "#000", 22);
   for (const [az, el, on] of jammers) {
     const [x, y] = place(az, el);
-    mark(pen, on ? "▼" : "▽", x, y - 8, RED, 15);  // its tip is on the bearing
+    mark(pen, on ? "▼" : "▽", x, y - 22, RED, 15);  // clear of the notch that it points to
   }
+  for (const each of found(picture)) {
+    const [x, y] = place(each.az_deg, each.el_deg);
+    stroke(pen, [[x, y - 13], [x + 13, y], [x, y + 13], [x - 13, y], [x, y - 13]], "#fff", 1.5);
+  }
+}
+
+// Runs of points, split where a value is missing.
+function runs(points) {
+  const parts = [[]];
+  for (const point of points) point ? parts.at(-1).push(point) : parts.push([]);
+  return parts;
+}
+
+function drawBand(pen, line, px, py, colour) {
+  const edge = (values) => line.x.map((t, k) => [px(t), py(values[k])]);
+  pen.beginPath();
+  [...edge(line.high), ...edge(line.low).reverse()].forEach(([x, y]) => pen.lineTo(x, y));
+  pen.fillStyle = colour + "28";
+  pen.fill();
+}
+
+function drawBars(pen, line, px, py, colour) {
+  const least = line.role === "track" ? 5 : 1.5;
+  pen.fillStyle = colour;
+  line.x.forEach((t, k) => {
+    const tall = Math.max(py(line.low[k]) - py(line.high[k]), least);
+    pen.fillRect(px(t) - 1, py(line.y[k]) - tall / 2, 2, tall);
+  });
 }
 
 function drawChart(canvas, chart, span, cursor) {
   const value = (v) => chart.log ? Math.log10(Math.max(v, 1e-3)) : v;
   const lines = chart.lines.filter((line) => !hiddenRoles.has(line.role));
-  const all = lines.flatMap((line) => line.y.map(value));
+  const shown = (line) => BANDED.has(line.role) ? [...line.low, ...line.high] : line.y;
+  const all = lines.flatMap(shown).filter((v) => v !== null).map(value);
   const [low, high] = all.length ? extent(all) : [0, 1], margin = 0.05 * (high - low) + 0.5;
   const y = chart.log ? [Math.floor(low - 0.05), Math.ceil(high + 0.05)] : [low - margin, high + margin];
   const { pen, px, py, box } = axes(canvas, { x: span, y, xLabel: "Time (s)", yLabel: chart.label, log: chart.log });
+  pen.beginPath();
+  pen.rect(box.left, box.top, box.width, box.height);
+  pen.clip();
   for (const line of lines) {
-    const [colour, symbol] = ROLES[line.role], points = line.x.map((t, k) => [px(t), py(value(line.y[k]))]);
+    const [colour, symbol] = ROLES[line.role];
+    const points = line.x.map((t, k) => line.y[k] === null ? null : [px(t), py(value(line.y[k]))]);
     pen.setLineDash(symbol === "┄" ? [4, 3] : []);
-    if (line.dots) points.forEach(([x, top]) => mark(pen, symbol, x, top, colour, symbol === "●" ? 6 : 12));
-    else stroke(pen, points, colour, line.role === "main" ? 1.5 : 1);
+    if (BANDED.has(line.role)) drawBand(pen, line, px, py, colour);
+    if (line.dots && line.low) drawBars(pen, line, px, py, colour);
+    else if (line.dots) points.forEach(([x, top]) => mark(pen, symbol, x, top, colour, symbol === "●" ? 6 : 10));
+    else runs(points).forEach((run) => stroke(pen, run, colour, line.role === "main" ? 2.2 : 1.3));
   }
   pen.setLineDash([]);
   if (cursor >= span[0]) stroke(pen, [[px(cursor), box.top], [px(cursor), box.top + box.height]], "#000", 1.5);

@@ -14,7 +14,8 @@ function take(state) {
     if (state.frame?.key === frames.at(-1)?.key) frames.pop();
     if (state.frame) frames.push(state.frame);
     if (frames.length > FRAMES_KEPT) frames.shift();
-    slider.value = slider.max = Math.max(frames.length - 1, 0);
+    slider.max = Math.max(frames.length - 1, 0);  // first, as a value is cut to the maximum
+    slider.value = slider.max;
     Object.assign(model, { charts: state.charts, span: [state.time_span_s[0] - 0.5, state.time_span_s[1] + 0.5] });
   }
   const count = (name) => String(counters[name] ?? "–");
@@ -27,6 +28,7 @@ function take(state) {
   byId("details").textContent = state.note && `Latest event: ${state.note}`;
   document.querySelector("main").className = state.healthy ? "" : "stale";
   show(model);
+  if (frames.length) byId("clock").append(following ? ", live" : `, ${Number(slider.value) + 1} of ${frames.length}`);
 }
 
 async function poll() {

@@ -2,14 +2,15 @@ const run = JSON.parse(byId("data").textContent), figures = run.summary;
 const model = {
   ...run, span: [0, run.duration_s], frames: run.frames.map((frame) => ({ ...frame, picture: run.pictures[frame.picture] })),
 };
-const number = (v) => Number.isInteger(v) ? String(v) : v.toFixed(2);
+const number = (v) => v === null ? "none" : Number.isInteger(v) ? String(v) : v.toFixed(2);
+const inWords = (figure) => run.figure_names[figure];
 const compared = (db) => `${Math.abs(db).toFixed(1)} dB ${db >= 0 ? "above" : "below"}`;
 const bound = (check) => `${check.bound === "min" ? "at least" : "at most"} ${check.limit}`;
 
 function verdict() {
   const failed = run.requirements.filter((check) => !check.met);
   const outcome = failed.length
-    ? `Failed: ${failed.map((check) => `${check.figure} is ${number(check.value)} (${bound(check)})`).join("; ")}. `
+    ? `Failed: ${failed.map((check) => `${inWords(check.figure)}: ${number(check.value)} (${bound(check)})`).join("; ")}. `
     : run.requirements.length ? "Passed: every requirement is met. " : "";
   const against = (role) => compared(figures.mean_sinr_db - run.contenders.find((each) => each.role === role).mean_db);
   return `${outcome}Dynamic thinning's mean SINR is ${against("filled_")} the filled array's, ${against("taylor_")} a Taylor taper's, `
@@ -33,10 +34,13 @@ section("comparison", "What thinning costs and saves", ["beside the filled array
   ["switch toggles a second", figures.toggles_per_s.toFixed(0)],
 ]);
 if (run.depths.length) {
-  section("details", `Notches: ${percent(figures.notches_held_percent)} of those promised held`, ["medians", "asked", "promised", "achieved", "worst"],
+  const held = figures.notches_held_percent;
+  section("details", held === null ? "Notches: none was promised" : `Notches: ${percent(held)} of those promised held`, ["medians", "asked", "promised", "achieved", "worst"],
     run.depths.map((levels, k) => [`notch ${k}`, ...levels.map(decibels)]));
 }
-for (const role of ["fixed_", "phase_only_", "mvdr_"]) hiddenRoles.add(role);  // all at once are hard to read
+// All at once are hard to read, so the weakest rivals start hidden.
+const rivals = run.contenders.filter((each) => !["main", "no_jammer_"].includes(each.role)).sort((a, b) => b.mean_db - a.mean_db);
+for (const { role } of rivals.slice(3)) hiddenRoles.add(role);
 showHeader(run.name, verdict(), run.passed, [
   ["mean SINR", `${figures.mean_sinr_db.toFixed(1)} dB`],
   ["5th percentile", decibels(figures.p5_sinr_db)],
@@ -47,10 +51,11 @@ showHeader(run.name, verdict(), run.passed, [
 ]);
 if (run.requirements.length) {
   section("details", "Requirements", ["figure", "required", run.runs > 1 ? "worst run" : "measured", ""],
-    run.requirements.map((check) => [check.figure, bound(check), number(check.value), check.met ? "met" : "FAILED"]));
+    run.requirements.map((check) => [inWords(check.figure), bound(check), number(check.value), check.met ? "met" : "FAILED"]));
 }
-section("details", "All figures", ["figure", `seed ${run.seed}`, ...(run.percentiles ? ["p5", "p50", "p95"].map((p) => `${p} of ${run.runs} runs`) : [])],
-  Object.entries(figures).map(([name, value]) => [name, ...[value, ...Object.values(run.percentiles?.[name] || {})].map(number)]));
+const all = table(["figure", `seed ${run.seed}`, ...(run.percentiles ? ["p5", "p50", "p95"].map((p) => `${p} of ${run.runs} runs`) : [])],
+  Object.entries(figures).map(([name, value]) => [inWords(name), ...[value, ...Object.values(run.percentiles?.[name] || {})].map(number)]));
+byId("details").append(node("details", node("summary", "All figures"), all));
 
 let timer = null;
 function setPlaying(playing) {

@@ -41,7 +41,8 @@ function curveChoice(line, redraw) {
 
 function bearings(jammers) {
   const place = (at) => `az ${at.az_deg.toFixed(1)}°${at.el_deg ? `, el ${at.el_deg.toFixed(1)}°` : ""}`;
-  return (jammers || []).map((found) => `Jammer found at ${place(found)}${found.mirror ? ` or its image at ${place(found.mirror)}` : ""}`);
+  const how = (each) => each.az_deg_per_s === null ? "found" : "tracked";
+  return (jammers || []).map((each) => `Jammer ${how(each)} at ${place(each)}${each.mirror ? ` or its image at ${place(each.mirror)}` : ""}`);
 }
 
 function showHeader(name, verdict, good, figures) {
@@ -64,6 +65,31 @@ function readings(frame) {
   ].join(" · ");
 }
 
+function drawPatterns(array, frame) {
+  const draw = array.linear ? drawCut : drawMap, picture = frame?.picture;
+  draw(byId("pattern"), array, picture, frame?.jammers, picture?.levels);
+  for (const axis of array.difference_axes) {
+    if (!byId(axis)) {
+      const canvas = Object.assign(node("canvas"), { id: axis, className: "difference" });
+      byId("pictures").append(node("figure", node("figcaption", `The ${axis} difference channel, relative to the sum beam`), canvas));
+    }
+    draw(byId(axis), array, picture, frame?.jammers, picture?.difference[axis]);
+  }
+}
+
+function drawCharts(model, cursor) {
+  model.charts.forEach((chart, k) => {
+    if (!byId(`chart-${k}`)) {
+      const keys = chart.lines.map((line) => chart.choice ? curveChoice(line, () => show(model)) : key([[...ROLES[line.role], line.label]])[0]);
+      const caption = node("figcaption", chart.title || chart.label.split(" (")[0], node("span", ...keys));
+      const canvas = Object.assign(node("canvas"), { id: `chart-${k}`, role: "img", ariaLabel: `${chart.label} against time` });
+      const note = chart.note ? [Object.assign(node("p", chart.note), { className: "note" })] : [];
+      byId(chart.wide ? "charts" : "minor-charts").append(node("figure", caption, canvas, ...note));
+    }
+  });
+  model.charts.forEach((chart, k) => drawChart(byId(`chart-${k}`), chart, model.span, cursor));
+}
+
 // `model` has the array, frames, charts and the span of time. The slider chooses the frame.
 function show(model) {
   const slider = byId("time"), { array } = model;
@@ -75,15 +101,9 @@ function show(model) {
   byId("notches").replaceChildren(...notchTable(frame));
   byId("aperture-key").replaceChildren(...key([[BLUE, "■", "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"]]));
   const jammerKeys = frame?.jammers.length ? [[RED, "▼", "jammer"], [RED, "▽", "silent jammer"]] : [];
+  if (frame?.picture.jammers?.length) jammerKeys.push(["#000", "◇", "found or tracked"]);
   byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], [ORANGE, array.linear ? "■" : "□", "notch"], ...jammerKeys]));
   drawAperture(byId("aperture"), array, frame?.picture);
-  (array.linear ? drawCut : drawMap)(byId("pattern"), array, frame?.picture, frame?.jammers);
-  const charts = byId("charts");
-  model.charts.forEach((chart) => {
-    if (charts.children.length < model.charts.length) {
-      const keys = chart.lines.map((line) => chart.choice ? curveChoice(line, () => show(model)) : key([[...ROLES[line.role], line.label]])[0]);
-      charts.append(node("figure", node("figcaption", chart.label.split(" (")[0], node("span", ...keys)), node("canvas")));
-    }
-  });
-  model.charts.forEach((chart, k) => drawChart(charts.children[k].lastChild, chart, model.span, frame?.time_s));
+  drawPatterns(array, frame);
+  drawCharts(model, frame?.time_s);
 }

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,9 @@ def recognises(_path: Path, text: str) -> bool:
 
 
 def read(path: Path, text: str) -> PatternRows:
-    blocks, parts, requests, end = Blocks(path, text, MOST_ROWS), [], set(), 0
+    blocks = Blocks(path, text, MOST_ROWS)
+    parts: list[Any] = []
+    requests, end = set(), 0
     while (start := text.find("\n#", end)) >= 0 and (header := _HEADER.match(text, start)):
         lines, place = header[0].lower(), f"{path}, line {blocks.line_at(start) + 1}"
         keys = {
@@ -44,7 +47,8 @@ def read(path: Path, text: str) -> PatternRows:
         has_gain = names[:2] == list(_WANTED[:2]) and _TOTAL.fullmatch(names[-1])
         if keys.get("coordinate system", "spherical") != "spherical" or not (has_field or has_gain):
             raise InputError(
-                f"{place}: should have spherical coordinates, with E-theta and E-phi or a total gain"
+                f"{place}: should have spherical coordinates, "
+                "with E-theta and E-phi or a total gain"
             )
         if not parts and _has_own_axes(path, blocks.line_at(start) + 1, keys):
             log.warning(

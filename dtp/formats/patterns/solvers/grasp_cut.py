@@ -35,7 +35,8 @@ def recognises(path: Path, text: str) -> bool:
 def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
     """A cut that repeats an earlier one's angle begins another set, as for another frequency."""
     blocks, cut = Blocks(path, text, MOST_ROWS), _CUT.search(text)
-    parts, seen, sets = [], set(), 1
+    parts, sets = [], 1
+    seen: set[tuple[float, float]] = set()
     while cut:
         line = blocks.line_at(cut.start(1))
         first, step, count, fixed, components, kind, width = numbers(path, line, cut[1], 7)

@@ -65,7 +65,7 @@ def _repaired(run: Run, goal: Goal, seconds: float, steps: int) -> Verdict:
 
 
 def _repair_near_miss(run: Run) -> None:
-    """The search aims at fixed margins, which may leave a confidence or a channel a little short."""
+    """The search aims at fixed margins, which may leave a confidence or a channel short."""
     violations = run.outcome().verdict.violations
     if any(each.subject == CONFIDENCE or each.channel != SUM for each in violations):
         _repaired(run, run.problem.goal, 0.1 * (run.budget.seconds or math.inf), _REPAIR_STEPS)
