@@ -3,7 +3,22 @@
 import argparse
 import platform
 
-from benchmarks import adapting, budgets, design, exact, hardware, kinds, mqtt, reoptimise, scale
+from benchmarks import (
+    adapting,
+    budgets,
+    calibrating,
+    channels,
+    design,
+    exact,
+    hardware,
+    kinds,
+    mqtt,
+    pace,
+    reoptimise,
+    scale,
+    soak,
+    tracking,
+)
 from benchmarks.common import OUT
 from dtp.base.workers import core_count
 from dtp.search.warmup import one_blas_thread, warm_up
@@ -20,13 +35,23 @@ PARTS = {
     "hardware": hardware.as_built,
     "adapt": adapting.losses,
     "adapt-chart": adapting.chart,
+    "calibrate": calibrating.reach,
+    "calibrate-chart": calibrating.chart,
+    "track": tracking.losses,
+    "track-chart": tracking.chart,
+    "track-mqtt": pace.tracking,
+    "schedule": pace.schedules,
+    "look-ahead": pace.look_ahead,
+    "trim": channels.trim,
+    "monopulse": channels.monopulse,
+    "ratios": reoptimise.ratios,
     "reoptimise": reoptimise.speed,
     "limits": reoptimise.limits,
     "arrays": scale.arrays,
     "pattern": scale.pattern_file,
     "tables": scale.tables,
     "mqtt": mqtt.round_trips,
-    "soak": mqtt.soak,
+    "soak": soak.soak,
 }
 
 if __name__ == "__main__":

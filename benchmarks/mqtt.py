@@ -1,4 +1,4 @@
-"""The service on a real Mosquitto: round trips beside a bare echo, rates, and a long soak."""
+"""The service on a real Mosquitto: round trips beside a bare echo, and rates."""
 
 import asyncio
 import json
@@ -36,7 +36,8 @@ class Rig:
 
     def __init__(self, port: int) -> None:
         topics = [f"{p}/{t}" for p in ("dtp", "echo") for t in ("control", "event", "status")]
-        self.link = Link(Broker("127.0.0.1", port), topics, self._on_message)
+        self.link = Link(Broker("127.0.0.1", port), [*topics, "dtp/sequence"], self._on_message)
+        self.on_payload: Callable[[str, dict[str, Any]], None] = lambda topic, fields: None
         self.port, self.count = port, 0
         self.status: dict[str, dict[str, Any]] = {}
         self.sent: dict[int, float] = {}
@@ -46,9 +47,10 @@ class Rig:
 
     def _on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
         now, fields = time.perf_counter(), json.loads(payload)
+        self.on_payload(topic, fields)
         if topic.endswith("status"):
             self.status[topic.split("/")[0]] = fields
-        elif fields.get("final", True) and fields["id"] in self.sent:
+        elif "words" not in fields and fields.get("final", True) and fields["id"] in self.sent:
             self.answers.setdefault(fields["id"], ((now - self.sent[fields["id"]]) * 1e3, fields))
             self.answered.set()
 
@@ -58,6 +60,9 @@ class Rig:
         self.sent[self.count] = time.perf_counter()
         self.link.publish(f"{prefix}/trigger", payload)
         return self.count
+
+    def megabytes(self) -> int:
+        return round(psutil.Process(self.processes["dtp"].pid).memory_info().rss / 1e6)
 
     async def ask(self, prefix: str, trigger: dict[str, Any]) -> tuple[float, dict[str, Any]]:
         self.answered.clear()
@@ -73,14 +78,14 @@ class Rig:
         return numbers
 
 
-async def _until(condition: Callable[[], object]) -> None:
+async def until(condition: Callable[[], object]) -> None:
     async with asyncio.timeout(120):
         while not condition():
             await asyncio.sleep(0.02)
 
 
 @asynccontextmanager
-async def _rig(table: Path, *options: object) -> AsyncIterator[Rig]:
+async def serving(table: Path, *options: object) -> AsyncIterator[Rig]:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         rig = Rig(probe.getsockname()[1])
@@ -93,7 +98,7 @@ async def _rig(table: Path, *options: object) -> AsyncIterator[Rig]:
         )
         rig.processes["dtp"] = subprocess.Popen(serve, stderr=subprocess.DEVNULL)
         async with in_background(rig.link.run(), rig.link.connected):
-            await _until(lambda: len(rig.status) == 2)
+            await until(lambda: len(rig.status) == 2)
             yield rig
     finally:
         for process in reversed(rig.processes.values()):
@@ -103,7 +108,7 @@ async def _rig(table: Path, *options: object) -> AsyncIterator[Rig]:
 
 async def _round_trips() -> None:
     triggers, rows = random_triggers(True, 2), []
-    async with _rig(line_table()) as rig:
+    async with serving(line_table()) as rig:
         first = (await rig.ask("dtp", next(triggers)))[1]["elapsed_ms"]
         for name, pause_s in (("paced at 200 Hz", 0.005), ("back to back", 0.0)):
             answers: dict[str, list[tuple[float, dict[str, Any]]]] = {"echo": [], "dtp": []}
@@ -146,7 +151,7 @@ async def _round_trips() -> None:
         rows = []
         for rate_hz in (250, 500, 750, 1000, 1500, 2000, 4000):
             numbers = await rig.stream(list(islice(triggers, 2 * rate_hz)), rate_hz)
-            await _until(lambda numbers=numbers: numbers[-1] in rig.answers)
+            await until(lambda numbers=numbers: numbers[-1] in rig.answers)
             worded = [rig.answers[n][0] for n in numbers if "mask" in rig.answers[n][1]]
             seconds = rig.sent[numbers[-1]] - rig.sent[numbers[0]]
             rows.append(
@@ -176,12 +181,12 @@ async def _searches() -> None:
         ("64×64, hopeless in 50 ms", "plane64x64", random_triggers(False, 4, **hopeless)),
     ):
         deadline_ms = 50 if "hopeless" in label else 500
-        async with _rig(OUT / f"{table}.dtp", "--deadline-ms", deadline_ms) as rig:
+        async with serving(OUT / f"{table}.dtp", "--deadline-ms", deadline_ms) as rig:
             words = []
             for trigger in islice(triggers, 100):
                 words.append((await rig.ask("dtp", trigger))[1])
                 await asyncio.sleep(0.005)
-            megabytes = psutil.Process(rig.processes["dtp"].pid).memory_info().rss / 1e6
+            megabytes = rig.megabytes()
         elapsed = [word["elapsed_ms"] for word in words if word["source"] != "cache"]
         acceptable = sum(word["acceptable"] for word in words)
         rows.append(
@@ -194,64 +199,3 @@ async def _searches() -> None:
 def round_trips() -> None:
     asyncio.run(_round_trips())
     asyncio.run(_searches())
-
-
-def _wrongly_acceptable(positions: np.ndarray, word: dict[str, Any]) -> bool:
-    """By a plain dense sum, independent of dtp's measures."""
-    x = positions[np.unpackbits(np.frombuffer(bytes.fromhex(word["mask"]), np.uint8))[:100] > 0, 0]
-    aperture = np.zeros(4096)
-    aperture[np.rint(2 * (x - x[0])).astype(int)] = 1 / len(x)
-    levels = np.abs(np.fft.rfft(aperture))
-    sidelobe = levels[np.argmax(np.diff(levels) > 0) :].max()
-    u = np.sin(np.radians(np.linspace(*word["notches"][0]["az_deg"], 60)))
-    offsets = u - np.sin(np.radians(word["scan"]["az_deg"]))
-    notch = np.abs(np.exp(2j * np.pi * np.outer(offsets, x)).mean(axis=1)).max()
-    return bool(sidelobe > 10 ** (-18 / 20) or notch > 10 ** (-35 / 20) or not 65 <= len(x) <= 85)
-
-
-async def _soak() -> None:
-    record, triggers, megabytes = OUT / "soak.jsonl", random_triggers(True, 4.5), []
-    record.unlink(missing_ok=True)
-    async with _rig(line_table(), "--record", record) as rig:
-        service = psutil.Process(rig.processes["dtp"].pid)
-        for part in range(10):
-            await rig.stream(list(islice(triggers, 10_000)), 1000)
-            megabytes.append(round(service.memory_info().rss / 1e6))
-            if part % 2 == 0:
-                rig.processes["broker"].kill()
-                rig.processes["broker"].wait()
-                rig.processes["broker"] = start_mosquitto(rig.port)
-        await asyncio.sleep(2.5)
-    lines = [json.loads(line) for line in record.read_text().splitlines()]
-    received = [line["message"]["id"] for line in lines if line["kind"] == "trigger"]
-    endings = [
-        x["message"]
-        for x in lines
-        if x["kind"] in ("word", "event") and x["message"].get("final", True)
-    ]
-    words = [ending for ending in endings if ending.get("acceptable")]
-    positions = dtp.load_table(line_table()).spec.antenna.positions
-    row = [
-        rig.count,
-        rig.status["dtp"]["counters"]["reconnects"],
-        len(received),
-        sorted(received) == sorted(ending["id"] for ending in endings),
-        len(set(received) - set(rig.answers)),
-        len(words),
-        sum(_wrongly_acceptable(positions, word) for word in words),
-    ]
-    headings = [
-        "sent",
-        "restarts",
-        "received",
-        "one ending each",
-        "lost by the broker",
-        "acceptable",
-        "wrongly",
-    ]
-    report("Soak at 1000 triggers/s", headings, [row])
-    print(f"MB after each 10,000: {megabytes}")
-
-
-def soak() -> None:
-    asyncio.run(_soak())

@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks.common import OUT
 
-RELEASE = "57921fe"
+RELEASE = "b3a2c55"
 _HERE = Path(__file__).parent
 
 

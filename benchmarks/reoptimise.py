@@ -68,6 +68,45 @@ def speed() -> None:
     report("Re-optimisation", _HEADINGS, rows)
 
 
+def ratios() -> None:
+    """Harder demands over a new notch on 32×32. The cases take turns."""
+    _, plane, large = (
+        (shape, active, psll_db, depth_db) for shape, active, psll_db, _, depth_db, _ in CASES
+    )
+    errors = {"amplitude_error_db": 0.2, "phase_error_deg": 2}
+    wide = [32, 32], [512, 760], -21, -45
+    cases = {
+        "32×32": (scan_table(*plane), random_triggers(False, 4)),
+        "64×64": (scan_table(*large), random_triggers(False, 4)),
+        "64×64, three notches": (scan_table(*large), random_triggers(False, 4, 3)),
+        "32×32, 512 to 760 on": (scan_table(*wide), random_triggers(False, 4)),
+        "the same with errors": (scan_table(*wide, hardware=errors), random_triggers(False, 4)),
+    }
+    hopping = scan_table(*plane, array={"shape": [32, 32], "frequency_hz": 1e10})
+    triggers, hop = random_triggers(False, 4), "32×32, a hop of 5% with a stored notch"
+    words: dict[str, list[dtp.ControlWord]] = {label: [] for label in [*cases, hop]}
+    for _ in range(5):
+        for label, (table, own) in cases.items():
+            words[label] += _words(table, own, 20, 500)
+        programmer = dtp.Programmer(hopping)
+        for k, trigger in enumerate(islice(triggers, 20)):
+            programmer.answer(trigger)
+            words[hop].append(
+                programmer.answer(trigger | {"frequency_hz": (0.95e10, 1.05e10)[k % 2]})
+            )
+    medians = {label: np.median([w.elapsed_ms for w in each]) for label, each in words.items()}
+    rows = [
+        [
+            label,
+            100 * np.mean([word.acceptable for word in words[label]]),
+            median_ms,
+            median_ms / medians["32×32, 512 to 760 on" if "errors" in label else "32×32"],
+        ]
+        for label, median_ms in medians.items()
+    ]
+    report("New notches", ["", "acceptable %", "median ms", "ratio"], rows)
+
+
 def limits() -> None:
     """The share of single notches that are met by the deadline, by width and depth."""
     figure = Figure(figsize=(12, 3.9), layout="constrained")

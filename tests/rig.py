@@ -106,9 +106,10 @@ class Watcher:
 
     def __init__(self, port, prefix="dtp"):
         self.prefix, self.seen, subscribed = prefix, {}, threading.Event()
+        programmers = "control", "event", "status", "sequence"
         topics = [
             (f"{prefix}/{name}", 1)
-            for name in ("control", "event", "status", "manifold", "fault", "calibration")
+            for name in (*programmers, "manifold", "fault", "calibration", "reading")
         ]
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe(topics)

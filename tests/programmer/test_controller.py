@@ -4,6 +4,7 @@ import json
 import math
 from collections import Counter
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -23,8 +24,10 @@ from dtp.programmer.controller import Controller
 from dtp.programmer.inbox import Inbox
 from dtp.programmer.messages import Topics
 from lookup_tables import build_table
+from tests.reference import Reference
 
 TOPICS = Topics.under("dtp")
+REFUSED = {"frequency_hz": 1e9}  # by the look-up, as this table has none of its own
 NOTCHES = [
     [],
     [{"az_deg": [40, 43]}],
@@ -42,10 +45,11 @@ def table(tmp_path_factory):
 class Rig(RuleBasedStateMachine):
     def __init__(self, table):
         super().__init__()
+        self.table, self.in_force, self.gains_db, self.calibrated = table, None, [0] * 40, None
         self.controller = Controller(table)
         self.inbox = Inbox(self.controller, TOPICS)
         self.now, self.seq, self.failed, self.retained = 0.0, 0, [], None
-        self.stuck_on = []
+        self.stuck_on, self.outages = [], 0
         self.sent, self.jobs, self.stopped, self.endings = [], [], set(), Counter()
 
     def do(self, actions):
@@ -62,8 +66,13 @@ class Rig(RuleBasedStateMachine):
         if action.topic == "control":
             assert not message.on[self.failed].any() and message.on[self.stuck_on].all()
             assert message.acceptable or not message.probe
+            if message.boot != self.controller.dcc.boot:
+                return
             assert message.seq <= self.seq if action.repeat else message.seq == self.seq + 1
             self.seq = max(self.seq, message.seq)
+            self.in_force = message if action.retain else self.in_force
+        elif getattr(message, "code", "") == "error" and message.id is None:
+            self.in_force = None  # it has said that the word could not be replaced
         if message.id is not None and getattr(message, "final", True) and not action.repeat:
             self.endings[message.id] += 1
 
@@ -75,11 +84,11 @@ class Rig(RuleBasedStateMachine):
         notches=st.sampled_from(NOTCHES),
         deadline_ms=st.sampled_from([1, 50, 1000]),
         hold=st.booleans(),
-        adapt=st.sampled_from([None, None, {"readings": 4}]),
+        more=st.sampled_from([None, None, {"adapt": {"readings": 4}}, {"track": {}}, REFUSED]),
     )
-    def trigger(self, az_deg, notches, deadline_ms, hold, adapt=None):
+    def trigger(self, az_deg, notches, deadline_ms, hold, more=None):
         fields = {"scan": {"az_deg": az_deg}, "notches": notches, "deadline_ms": deadline_ms}
-        self.sent.append(json.dumps(fields | {"id": len(self.sent), "adapt": adapt}).encode())
+        self.sent.append(json.dumps(fields | {"id": len(self.sent)} | (more or {})).encode())
         self.receive(TOPICS.trigger, self.sent[-1], hold=hold)
 
     @precondition(lambda self: self.sent)
@@ -111,7 +120,30 @@ class Rig(RuleBasedStateMachine):
     @rule(gain_db=st.sampled_from([0, 1]))
     def calibration(self, gain_db):
         fields = {"gain_db": [gain_db, 0] * 20, "phase_deg": [0] * 40}
-        self.receive(TOPICS.calibration, json.dumps(fields).encode())
+        self.gains_db, self.calibrated = fields["gain_db"], json.dumps(fields).encode()
+        self.receive(TOPICS.calibration, self.calibrated)
+
+    @rule(failed=st.lists(st.integers(17, 22), max_size=2), gain_db=st.sampled_from([0, 1]))
+    def restart(self, failed, gain_db):
+        """The hardware changes while it is down. What the broker retained then comes."""
+        self.do(self.controller.stop())
+        self.controller = Controller(self.table)
+        self.inbox = Inbox(self.controller, TOPICS)
+        self.jobs, self.seq, self.sent = [], 0, [b"200"] * len(self.sent)
+        self.fault(failed, self.stuck_on, retain=True)
+        self.calibration(gain_db)
+        if self.in_force:
+            self.do(self.controller.inherit(self.in_force, self.now))
+
+    @rule(failed=st.lists(st.integers(17, 22), max_size=2))
+    def outage(self, failed):
+        """A new list of faults is retained meanwhile, and comes after the reconnect."""
+        self.inbox.disconnected()
+        self.failed, self.outages = failed, self.outages + 1
+        payload = json.dumps({"failed": failed, "stuck_on": self.stuck_on})
+        self.retained = (payload + " " * self.outages).encode()  # new, even if the list is not
+        self.receive(TOPICS.fault, self.retained, retained=True)
+        self.do(self.controller.reconnected())
 
     @rule()
     def reconnect(self):
@@ -134,8 +166,17 @@ class Rig(RuleBasedStateMachine):
 
     @invariant()
     def one_job_at_a_time_and_no_second_ending(self):
-        assert len(set(self.jobs) - self.stopped) <= 1
+        assert len({job for job in self.jobs if job.kind != "track"} - self.stopped) <= 1
         assert max(self.endings.values(), default=1) == 1
+
+    @invariant()
+    def at_rest_the_word_is_right_for_the_hardware(self):
+        if (word := self.in_force) and self.controller.idle:
+            assert word.final and not word.on[self.failed].any() and word.on[self.stuck_on].all()
+            weights = word.on * 10 ** (np.array(self.gains_db) / 20)
+            reference = Reference(self.table.spec.antenna.positions, weights, (word.scan.az_deg, 0))
+            levels_db = [reference.sector_db(notch.az_deg) for notch in word.notches]
+            assert levels_db == pytest.approx(word.notch_db, abs=0.1)
 
     def teardown(self):
         self.wait(0)

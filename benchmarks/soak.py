@@ -1,0 +1,113 @@
+"""A million triggers over Mosquitto, with broker kills, restarts, faults and calibrations."""
+
+import asyncio
+import json
+import subprocess
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import OUT, line_table, random_triggers, report, start_mosquitto
+from benchmarks.mqtt import Rig, serving, until
+
+_PARTS, _TRIGGERS_A_PART, _RATE_HZ = 100, 10_000, 2500
+
+
+def _is_wrong(word: dict[str, Any], failed: list[int], gains: np.ndarray) -> bool:
+    """By a plain dense sum, independent of dtp's measures."""
+    on = np.unpackbits(np.frombuffer(bytes.fromhex(word["mask"]), np.uint8))[:100]
+    if on[failed].any() or not word["acceptable"]:
+        return bool(on[failed].any())
+    weights = on * gains / (on @ gains)
+    levels = np.abs(np.fft.rfft(weights, 4096))
+    sidelobe = levels[np.argmax(np.diff(levels) > 0) :].max()
+    u = np.sin(np.radians(np.linspace(*word["notches"][0]["az_deg"], 30)))
+    offsets = (u - np.sin(np.radians(word["scan"]["az_deg"])) + 1) % 2
+    notch = np.abs(np.exp(1j * np.pi * np.outer(offsets - 1, np.arange(100))) @ weights).max()
+    return bool(sidelobe > 10 ** (-18 / 20) or notch > 10 ** (-35 / 20) or not 65 <= on.sum() <= 85)
+
+
+def _audit(record: Path) -> list[int]:
+    """Triggers that it received, those without exactly one ending, words, and wrong ones."""
+    balance: Counter[int] = Counter()
+    failed, gains, counts = [], np.ones(100), Counter()
+    with record.open() as lines:
+        for kind, message in ((line["kind"], line["message"]) for line in map(json.loads, lines)):
+            counts[kind] += 1
+            if kind == "start" and not message.get("continues"):
+                failed, gains = [], np.ones(100)
+            elif kind == "fault":
+                failed = message["failed"]
+            elif kind == "calibration":
+                gains = 10 ** (np.array(message["gain_db"]) / 20)
+            elif kind == "trigger":
+                balance[message["id"]] += 1
+            elif kind in ("word", "event") and message.get("final", True) and message["id"]:
+                balance[message["id"]] -= 1
+            if kind == "word":
+                counts["wrong"] += _is_wrong(message, failed, gains)
+    return [counts["trigger"], sum(map(bool, balance.values())), counts["word"], counts["wrong"]]
+
+
+async def _restart(rig: Rig, name: str) -> None:
+    old = rig.processes[name]
+    old.kill() if name == "broker" else old.terminate()
+    await until(lambda: old.poll() is not None)
+    rig.status.pop("dtp", None)
+    rig.processes[name] = (
+        start_mosquitto(rig.port)
+        if name == "broker"
+        else subprocess.Popen(old.args, stderr=subprocess.DEVNULL)
+    )
+    await until(lambda: rig.status.get("dtp", {}).get("state") == "online")
+
+
+async def _soak() -> None:
+    record, triggers, rng = OUT / "soak.jsonl", random_triggers(True, 2), np.random.default_rng(0)
+    record.unlink(missing_ok=True)
+    megabytes, failed, unsafe = [], [], 0
+    seen: dict[int, str] = {}
+    in_force: dict[str, Any] = {}
+    twice = 0
+
+    def note(topic: str, fields: dict[str, Any]) -> None:
+        nonlocal twice
+        if topic == "dtp/control":
+            in_force.update(fields)
+        if fields.get("id") and fields.get("final", True):
+            ending = str(fields.get("seq") or fields["code"])  # QoS 1 may repeat one ending
+            twice += seen.setdefault(fields["id"], ending) != ending
+
+    async with serving(line_table(), "--record", record) as rig:
+        rig.on_payload = note
+        for part in range(_PARTS):
+            sending = asyncio.create_task(
+                rig.stream(list(islice(triggers, _TRIGGERS_A_PART)), _RATE_HZ)
+            )
+            await asyncio.sleep(_TRIGGERS_A_PART / _RATE_HZ - 0.01 * (part % 3))
+            if part % 10 == 3 or part in (6, 16, 26, 36):
+                await _restart(rig, "broker" if part % 10 == 3 else "dtp")
+            failed = rng.choice(100, 2, replace=False).tolist()
+            rig.link.publish("dtp/fault", json.dumps({"failed": failed}), retain=True)
+            if part % 4 == 0:
+                calibration = {"gain_db": rng.normal(0, 0.2, 100).tolist(), "phase_deg": [0] * 100}
+                rig.link.publish("dtp/calibration", json.dumps(calibration), retain=True)
+            await sending
+            await rig.ask("dtp", next(triggers))
+            on = np.unpackbits(np.frombuffer(bytes.fromhex(in_force["mask"]), np.uint8))
+            unsafe += bool(on[failed].any())
+            megabytes.append(rig.megabytes())
+            rig.answers.clear()
+            rig.sent.clear()
+    headings = ["sent", "ended twice at the rig", "unsafe at rest", "received", "not ended once"]
+    row = [rig.count, twice, unsafe, *_audit(record)]
+    report(f"Soak at {_RATE_HZ} triggers/s", [*headings, "words", "wrong"], [row])
+    print(f"MB after each 100,000: {megabytes[9::10]}")
+    record.unlink()
+
+
+def soak() -> None:
+    asyncio.run(_soak())

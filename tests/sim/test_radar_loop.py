@@ -1,0 +1,60 @@
+"""Scenarios that calibrate, track and look ahead."""
+
+import numpy as np
+import pytest
+
+import dtp
+import sim
+from tests.unit import table_of
+
+SCAN = {"duration_s": 2, "step_s": 0.005, "scans": [{"az_deg": [-10, 10], "dwell_s": 0.005}]}
+HIDDEN = {"jammers": [{"track": [[0, 25], [2, 29]], "jnr_db": 30, "reported": False}]}
+
+
+@pytest.fixture(scope="module")
+def table(tmp_path_factory):
+    sections = {"accept": {"psll_db": -17}, "control": {"phase_bits": 6}}
+    return table_of(tmp_path_factory.mktemp("t"), [80], **sections)
+
+
+def test_it_calibrates_and_then_tracks(table):
+    flaws = {"beacon": {}, "manifold": {"phase_error_deg": 40, "stuck_off": [5]}}
+    results = sim.simulate(sim.load_scenario(SCAN | HIDDEN | flaws), table)
+    figures = results.summary
+    assert figures["median_jamming_db"] < 1 and figures["missed_deadlines"] == 0
+    assert figures["phase_only_mean_sinr_db"] > figures["filled_mean_sinr_db"] + 5
+    assert figures["notches_held_percent"] is None and figures["readings"] == 0
+
+
+@pytest.mark.parametrize(("lookup_ms", "any_late"), [(0.3, False), (20, True)])
+def test_looking_ahead_counts_late_words(table, lookup_ms, any_late):
+    ahead = {"programmer": {"look_ahead_s": 0.04, "lookup_ms": lookup_ms}, "duration_s": 0.5}
+    results = sim.simulate(sim.load_scenario(SCAN | ahead), table)
+    assert (results.summary["late_words"] > 0) == any_late
+    assert any_late or np.ptp(results.series["gain_db"]) < 1
+
+
+def test_trim_comes_within_its_thinning_loss_of_phase_only_nulling(tmp_path):
+    scenario = sim.load_scenario("trimmed-notch")
+    figures = sim.simulate(scenario.model_copy(update={"step_s": 0.02})).summary
+    assert (
+        figures["mean_sinr_db"] + figures["gain_loss_db"] > figures["phase_only_mean_sinr_db"] - 0.5
+    )
+
+
+def test_a_scenario_gives_the_jamming_in_each_channel(tmp_path):
+    content = {"duration_s": 0.1, "step_s": 0.05, "jammers": [{"az_deg": 30, "jnr_db": 30}]}
+    table = table_of(tmp_path, [60], array={"monopulse": "az"}, accept={"notch_db": -30})
+    series = sim.simulate(sim.load_scenario(content), table).series
+    on = dtp.Programmer(table).answer({"scan": {"az_deg": 0}, "notches": [{"az_deg": [29, 31]}]}).on
+    field = (on * np.repeat([-1, 1], 30)) @ np.exp(0.5j * np.pi * np.arange(60))
+    expected_db = 10 * np.log10(1 + 1000 * abs(field) ** 2 / on.sum())
+    assert series["az_difference_jamming_db"][0] == pytest.approx(expected_db, abs=0.05)
+
+
+def test_the_manifold_obeys_the_switch_mask(tmp_path):
+    table = table_of(tmp_path, [16], control={"switches": [2]})
+    programmer, manifold = dtp.Programmer(table), sim.Manifold(table.spec.antenna)
+    programmer.set_failed([8])
+    word = programmer.answer({"scan": {"az_deg": 0}})
+    assert word.on[9] and manifold.measure(word).active == word.on.sum() + 1

@@ -1,0 +1,56 @@
+"""One built array and its receiver, by direct sums that share no code with dtp."""
+
+import numpy as np
+
+import dtp
+from lookup_tables import build_table
+from tests.reference import unit
+
+
+def table_of(folder, shape, **sections):
+    content = {"array": {"shape": shape} | sections.pop("array", {}), "table": {}} | sections
+    return build_table(dtp.load_spec(content, folder), folder / "t.dtp", workers=1)
+
+
+class Unit:
+    def __init__(self, spec, gain_db=0.0, phase_deg=0.0, dead=(), stuck=(), seed=0):
+        self.rng, self.positions = np.random.default_rng(seed), spec.antenna.positions
+        errors = self.rng.normal(0, [[gain_db], [phase_deg]], (2, len(self.positions)))
+        self.responses = 10 ** (errors[0] / 20) * np.exp(1j * np.radians(errors[1]))
+        self.dead, self.stuck = list(dead), list(stuck)
+
+    def waves(self, az_deg, el_deg=0.0, scale=1.0):
+        return np.exp(2j * np.pi * scale * unit(az_deg, el_deg) @ self.positions.T)
+
+    def weights(self, word, scale=1.0):
+        on = word.on.copy()
+        on[self.stuck], on[self.dead] = True, False
+        phasors = self.waves(word.scan.az_deg, word.scan.el_deg, scale).conj()
+        if word.phases:
+            codes = np.frombuffer(bytes.fromhex(word.phases), np.uint8)
+            phasors = np.exp(2j * np.pi * codes / 2**word.phase_bits)
+        return on * phasors * self.responses
+
+    def loss_db(self, word, *bearings):
+        """To sources 30 dB over one element's noise."""
+        weights = self.weights(word)
+        jamming = sum(1000 * abs(self.waves(*np.atleast_1d(b)) @ weights) ** 2 for b in bearings)
+        return 10 * np.log10(1 + jamming / np.sum(np.abs(weights) ** 2))
+
+    def read(self, word, *bearings):
+        noise_db = 10 * np.log10(np.sum(np.abs(self.weights(word)) ** 2) + 1e-9)
+        return noise_db + self.loss_db(word, *bearings) + self.rng.normal(0, 0.2)
+
+    def level_db(self, word, az_deg, signs=1, scale=1.0):
+        """The highest over a range of azimuths, relative to the sum beam."""
+        weights = self.weights(word, scale)
+        fields = self.waves(np.linspace(*az_deg, 400), 0.0, scale) @ (signs * weights)
+        beam = self.waves(word.scan.az_deg, word.scan.el_deg, scale) @ weights
+        return 20 * np.log10(np.abs(fields).max() / abs(beam))
+
+    def left(self, gain_db, phase_deg):
+        """What a calibration leaves, RMS, in dB and degrees."""
+        found = 10 ** (np.asarray(gain_db) / 20) * np.exp(1j * np.radians(phase_deg))
+        ratios = np.delete(self.responses / found, self.dead + self.stuck)
+        ratios /= ratios.mean()
+        return np.std(20 * np.log10(np.abs(ratios))), np.std(np.angle(ratios, deg=True))
