@@ -5,7 +5,7 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -244,8 +244,11 @@ class _Call(Driver):
         allowance = (
             Allowance(job.deadline) if self._budget is None else Allowance(math.inf, self._budget)
         )
+        # On a busy machine, BLAS threads would make an estimator's small products ten times slower.
+        is_algebra = job.kind not in ("lookup", "search")
         try:
-            found = job.work(allowance)
+            with one_blas_thread() if is_algebra else nullcontext():
+                found = job.work(allowance)
         except CalibrationError as error:
             found = error
         self.evaluations += getattr(found, "evaluations", 0)

@@ -29,6 +29,7 @@ _MOST_CHECKS = 6  # by then a search is quicker than more tries
 _MOST_TRIMMED_CHECKS = 3
 _LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
 _FREQUENCIES_KEPT, _COUNTS_KEPT = 128, 32  # each takes about a millisecond to set up
+_MOST_STARTS, _START_ELEMENTS = 256, 1 << 18  # each holds a pattern: some tens of MB in all
 _SAME_LEVEL_DB = 0.05
 _NOTHING = np.zeros(0, bool)
 
@@ -64,6 +65,7 @@ class Dtlu:
         """Forget all that was worked out for other hardware."""
         self._at_frequency = lru_cache(_FREQUENCIES_KEPT)(self.spec.at_frequency)
         self._genes_for = lru_cache(_COUNTS_KEPT)(self._new_genes)
+        self._starts: dict[tuple[object, ...], Selection] = {}
         self._genes_for(None)
 
     def _new_genes(self, active: int | tuple[int, int] | None) -> Genes:
@@ -80,6 +82,7 @@ class Dtlu:
         if changed:
             self.failed, self.stuck_on = now
             self._genes_for.cache_clear()
+            self._starts.clear()
         return changed
 
     def set_calibration(self, gain_db: ArrayLike, phase_deg: ArrayLike) -> bool:
@@ -122,8 +125,20 @@ class Dtlu:
         """The acceptable stored set with the fewest toggles, or else the best one to start from.
 
         A set that will be moved anyway should be `fresh`: one with room under its limits, and not
-        the one in force.
+        the one in force. A scan comes back to the same demands, so those are kept.
         """
+        if not (fresh and isinstance(demand, Trigger)):
+            return self._retrieve(demand, deadline, fresh)
+        key = demand.scan, demand.notches, demand.psll_db, demand.frequency_hz, demand.active
+        if (found := self._starts.get(key)) is None:
+            found = self._retrieve(demand, deadline, fresh)
+            if len(self._starts) >= min(_MOST_STARTS, _START_ELEMENTS // self.spec.antenna.size):
+                self._starts.clear()
+            if found.verdict.acceptable:
+                self._starts[key] = found
+        return found
+
+    def _retrieve(self, demand: Demand, deadline: float, fresh: bool) -> Selection:
         problem, scale = self._problem(demand)
         goal, genes, stored = problem.goal, problem.genes, self.stored
         allowance = Allowance(deadline)

@@ -210,6 +210,9 @@ class Schedules:
                 self._unfinished.append(ready)
         more_are_ready = any(each.has_a_word_ready for each in self._unfinished)
         self.wake_at = now + _PART_GAP_S if more_are_ready else math.inf
+        # A first part goes before the reading of more schedules, and that before later parts.
+        for revision in [each for each in self._unfinished if not each.sent]:
+            self._start_batches(revision, now)
         if self._unread and None not in self._jobs.values():
             message = self._unread[0]
             is_long = self._lanes > 0 and isinstance(message, bytes) and len(message) > _LONG_BYTES
@@ -217,7 +220,7 @@ class Schedules:
                 self._start(
                     Reading(self._unread.popleft(), KnownHardware.of(self._dtlu)), is_long, None
                 )
-        for revision in sorted(self._unfinished, key=lambda each: each.sent > 0):
+        for revision in self._unfinished:
             self._start_batches(revision, now)
         actions, self._actions = self._actions, []
         return actions

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -214,7 +214,7 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
         for name in wanted[2:]:
             _PARTS[name]()
     _ready.update(wanted)
-    _controller()
+    _blas_libraries()
 
 
 def _for_measuring(antenna: Antenna) -> list[str]:
@@ -286,10 +286,21 @@ def _progress_of_compiling() -> Iterator[None]:
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """dtp shares out the cores itself; BLAS threads on small matrices only fight over them."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """dtp shares out the cores itself; BLAS threads on small matrices only fight over them.
+
+    threadpoolctl's own `limit` is too slow to enter for every dwell.
+    """
+    threaded = [(each, count) for each in _blas_libraries() if (count := each.num_threads) != 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)

@@ -1,4 +1,4 @@
-"""A broker inside this process, on loopback."""
+"""A broker that needs nothing installed, on loopback."""
 
 import asyncio
 import logging
@@ -6,6 +6,7 @@ import socket
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 from amqtt.broker import Broker as Amqtt
 from amqtt.session import Session
@@ -56,3 +57,31 @@ async def embedded_broker(port: int = 0) -> AsyncIterator[Broker]:
         with suppress(TimeoutError):
             async with asyncio.timeout(_SHUTDOWN_SECONDS):
                 await server.shutdown()
+
+
+async def _serve_while_stdin_is_open() -> None:
+    """So it ends with its parent, however that ends."""
+    async with embedded_broker() as broker:
+        print(broker.port, flush=True)
+        await asyncio.to_thread(sys.stdin.read)
+
+
+@asynccontextmanager
+async def broker_in_a_process() -> AsyncIterator[Broker]:
+    """The same broker on a core of its own, as it costs as much as the programmer does."""
+    code = (
+        "import asyncio, sys; sys.path.insert(0, sys.argv[1]); import dtp.service.embedded as e; "
+        "asyncio.run(e._serve_while_stdin_is_open())"
+    )
+    pipe, root = asyncio.subprocess.PIPE, str(Path(__file__).parents[2])
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-P", "-c", code, root, stdin=pipe, stdout=pipe, start_new_session=True
+    )
+    assert process.stdin and process.stdout
+    try:
+        if not (port := await process.stdout.readline()):
+            raise BrokerError("the embedded broker did not start")
+        yield Broker(_LOOPBACK, int(port))
+    finally:
+        process.stdin.close()
+        await process.wait()

@@ -29,7 +29,7 @@ from dtp.programmer.messages import (
     parse,
 )
 from dtp.service.broker import Broker
-from dtp.service.embedded import embedded_broker
+from dtp.service.embedded import broker_in_a_process
 from dtp.service.link import Link
 from dtp.service.rivals import find_programmer
 from dtp.service.running import in_background
@@ -76,7 +76,7 @@ class RealTimePlayer:
     async def play(self, broker: Broker | None) -> Trace:
         topics = self._topics
         async with AsyncExitStack() as running:
-            broker = broker or await running.enter_async_context(embedded_broker())
+            broker = broker or await running.enter_async_context(broker_in_a_process())
             heard = [topics.status, topics.fault, topics.calibration, topics.control, topics.event]
             self._link = link = Link(
                 broker,

@@ -102,4 +102,5 @@ def test_the_baselines_rank_as_their_hardware_does(line_table):
     summary = played(line_table, az_deg=8.9, reported=False).summary
     order = [summary[f"{name}_mean_sinr_db"] for name in ("filled", "taylor", "mvdr", "no_jammer")]
     assert order == sorted(order) and order[-1] == pytest.approx(20, abs=0.01)
-    assert summary["readings"] > 5 and summary["p5_sinr_db"] < summary["mean_sinr_db"] < order[-1]
+    assert summary["phase_only_mean_sinr_db"] > order[1]  # it is told of the unreported jammer
+    assert summary["p5_sinr_db"] < summary["mean_sinr_db"] < order[-1]

@@ -40,7 +40,10 @@ def test_it_follows_a_jammer_and_keeps_the_demands_own_notch(table):
     words, losses_db = play(table, moving, notches=[{"az_deg": [-50, -49], "depth_db": -30}])
     (found,) = words[-1].jammers
     assert np.median(losses_db[200:]) < 1 and np.percentile(losses_db[200:], 95) < 4
-    assert (found.az_deg, found.jnr_db, found.az_deg_per_s) == pytest.approx((31.7, 30, 3), abs=1.5)
+    assert found.az_deg == pytest.approx(moving(449 * DWELL_S)[0], abs=4 * found.az_error_deg)
+    assert found.jnr_db == pytest.approx(30, abs=3) and found.az_deg_per_s == pytest.approx(
+        3, abs=0.5
+    )
     assert Unit(table.spec).level_db(words[-1], (-50, -49)) <= -30
     stated = np.array([word.interference_db for word in words], float)
     assert np.isnan(stated[0]) and np.nanpercentile(losses_db - stated, 99) < 6

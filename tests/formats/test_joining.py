@@ -88,7 +88,7 @@ def test_numbers_join_to_the_layouts_own(tmp_path, caplog):
 
 def test_a_set_of_true_and_false_by_position(tmp_path):
     (tmp_path / "set.csv").write_text(sheet("x,y,on", X, Y, K % 5 > 0))
-    found = read_any_set(tmp_path / "set.csv", dtp.load_spec({"array": {"shape": [4, 3]}}))
+    found = read_any_set(dtp.load_spec({"array": {"shape": [4, 3]}}), tmp_path / "set.csv")
     assert found.on.tolist() == (K % 5 > 0).tolist()
 
 

@@ -271,7 +271,7 @@ def test_unclear_calibrations_are_refused(tmp_path, text, words):
 )
 def test_sets_from_elsewhere(tmp_path, text):
     (tmp_path / "set.txt").write_text(text)
-    on, _ = read_any_set(dtp.load_spec({"array": {"shape": [3, 2]}}), tmp_path / "set.txt")
+    on = read_any_set(dtp.load_spec({"array": {"shape": [3, 2]}}), tmp_path / "set.txt").on
     assert on.tolist() == [1, 0, 1, 1, 1, 0]
 
 
@@ -283,7 +283,7 @@ def test_a_wide_grid_and_a_design_are_read_as_they_lie(tmp_path):
     np.save(tmp_path / "d.npy", design.on.reshape(3, 12))
     np.savetxt(tmp_path / "d.txt", design.on.reshape(3, 12), "%d")
     for suffix in ("json", "csv", "npy", "txt"):
-        assert (read_any_set(spec, tmp_path / f"d.{suffix}")[0] == design.on).all()
+        assert (read_any_set(spec, tmp_path / f"d.{suffix}").on == design.on).all()
 
 
 @pytest.mark.parametrize("end", [",", ",checked", ";"])

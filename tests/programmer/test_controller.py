@@ -156,7 +156,7 @@ class Rig(RuleBasedStateMachine):
     @rule(newest=st.booleans(), crashes=st.sampled_from([False] * 7 + [True]))
     def finish(self, newest, crashes):
         job = self.jobs.pop(-1 if newest else 0)
-        found = RuntimeError("broken") if crashes else job.work(Allowance(evaluations=3000))
+        found = RuntimeError("broken") if crashes else job.outcome(Allowance(evaluations=3000))
         self.do(self.controller.finished(job, found, self.now))
 
     @rule(seconds=st.sampled_from([0, 0.001, 0.004, 0.2]))

@@ -161,7 +161,7 @@ def test_exports_carry_what_the_words_do(tmp_path):
     assert (entry["phases"], entry["switch_mask"]) == (word.phases, word.switch_mask)
     assert entry["confidence"] == pytest.approx(word.confidence, abs=1e-3)
     assert f"0x{word.phases},0x{word.switch_mask}" in (tmp_path / "t.csv").read_text()
-    assert bytes(loadmat(tmp_path / "t.mat")["phases"][0]).hex() == word.phases
+    assert bytes(loadmat(tmp_path / "t.mat")["phases"][0].astype(np.uint8)).hex() == word.phases
     assert word.phases in (tmp_path / "t.h").read_text().replace("0x", "").replace(",", "")
     assert word.phases in (tmp_path / "t_phases.mem").read_text()
     assert word.switch_mask in (tmp_path / "t_switch_mask.mem").read_text()

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import dtp
-from dtp.programmer import dtlu
 from lookup_tables import build_table
 from sim import Imperfections, Manifold
 from tests.reference import Reference, of_word
@@ -64,7 +63,7 @@ def test_the_set_in_force_stays_while_it_is_acceptable(line_table):
 
 
 def test_solved_sets_are_cached_and_the_cache_is_bounded(line_table, monkeypatch):
-    monkeypatch.setattr(dtlu, "CACHE_SETS", 2)
+    monkeypatch.setattr("dtp.programmer.index.CACHE_SETS", 2)
     programmer = dtp.Programmer(line_table)
 
     def source(az_deg):
@@ -90,12 +89,14 @@ def test_failed_elements_stay_off_until_restored(line_table):
     assert any(programmer.answer(t).on[48] for t in usual_triggers(10, seed=2))
 
 
-@pytest.mark.parametrize("failures", [40, 100])
-def test_too_many_failures_are_said_plainly(line_table, failures):
+@pytest.mark.parametrize(
+    ("failures", "words"), [(40, "only 60 elements work"), (100, "every element")]
+)
+def test_too_many_failures_are_said_plainly(line_table, failures, words):
     programmer = dtp.Programmer(line_table)
     programmer.set_failed(range(failures))
     word = programmer.answer(usual_triggers(1)[0])
-    assert f"only {100 - failures} elements work" in word.reason and not word.on[:failures].any()
+    assert words in word.reason and not word.on[:failures].any()
 
 
 def test_quantised_phases_are_searched_and_judged(tmp_path):

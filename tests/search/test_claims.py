@@ -116,7 +116,7 @@ def test_measure_judges_a_word_by_its_own_codes(tmp_path):
         and "w.json" in figures["judged_for"]
     )
     (tmp_path / "w.json").write_text(word.model_copy(update={"phases": "00" * 40}).to_json())
-    assert "CRC" in run_dtp("measure", "s.toml", "w.json", cwd=tmp_path).stderr
+    assert "crc32" in run_dtp("measure", "s.toml", "w.json", cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize(

@@ -102,10 +102,12 @@ def test_convex_weights_dig_a_deep_notch_in_a_plane(vary):
     assert true.psll_db() == pytest.approx(found.fitness[-1], abs=0.1)
 
 
-@pytest.mark.parametrize("demand", [{"notches": [{"az_deg": [-1, 1]}]}, {"psll_db": -60}])
-def test_weights_that_cannot_be_had_say_so(demand):
+@pytest.mark.parametrize(
+    ("demand", "is_proven"), [({"notches": [{"az_deg": [-1, 1]}]}, True), ({"psll_db": -60}, False)]
+)
+def test_weights_are_called_impossible_only_with_a_proof(demand, is_proven):
     found = dtp.synthesise(dtp.load_spec({"array": {"shape": [30]}, "demand": demand}))
-    assert found.figures()["reason"].startswith("impossible")
+    assert found.figures()["reason"].startswith("impossible") == is_proven
 
 
 def test_no_set_beats_the_bound():

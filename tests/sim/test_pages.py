@@ -35,18 +35,24 @@ def test_the_report(page, tmp_path, shape):
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "report.html").as_uri())
     assert page.inner_text("h1") == MARKUP and page.locator("img").count() == 0
-    assert page.inner_text("#verdict").startswith("Failed: worst_psll_db")
+    assert page.inner_text("#verdict").startswith("Failed: worst sidelobe level")
+    assert "_db" not in page.inner_text("body")
     before = pictures(page)
     page.locator("#time").fill("220")
-    assert len(before) == 4 and all(a != b for a, b in zip(before, pictures(page), strict=True))
+    assert len(before) == 4 + len(shape) and all(
+        a != b for a, b in zip(before, pictures(page), strict=True)
+    )
     page.click("#play")
     page.wait_for_function("document.getElementById('time').value > 222")
     page.click("#play")
-    before = pictures(page)[2]
-    page.get_by_label("MVDR").check()
-    assert pictures(page)[2] != before
-    page.set_viewport_size({"width": 390, "height": 800})
-    page.wait_for_function("document.documentElement.scrollWidth <= 390")
+    before = pictures(page)[0]
+    assert page.get_by_label("MVDR").is_checked()
+    page.get_by_label("MVDR").uncheck()
+    assert pictures(page)[0] != before
+    for width in (1400, 390):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.wait_for_function(f"document.documentElement.scrollWidth <= {width}")
+        assert page.locator("#chart-0").bounding_box()["width"] > 0.8 * width
     assert "achieved" in page.inner_text("#notches")
     assert page.errors == [] and len(requests) == 1
 
@@ -65,7 +71,7 @@ def test_the_live_page(page, processes, watch, line_file):
     before = pictures(page)
     watch(broker.port).ask(trigger(MARKUP))
     shows(f"trigger {MARKUP}")
-    assert pictures(page)[:2] != before[:2] and page.locator("img").count() == 0
+    assert pictures(page)[1:3] != before[1:3] and page.locator("img").count() == 0
     service.send_signal(signal.SIGSTOP)
     shows("its heartbeat has stopped")
     service.send_signal(signal.SIGCONT)
@@ -78,6 +84,7 @@ def test_the_live_page(page, processes, watch, line_file):
     again.wait("status", state="online")
     again.ask(trigger("again", -33))
     shows("Beam az -33.0°")
+    assert page.input_value("#time") == page.get_attribute("#time", "max") != "0"
     service.terminate()
     shows("The programmer is offline")
     assert page.errors == []

@@ -26,4 +26,5 @@ def test_compare_gives_each_method_the_same_budget():
         dtp.load_spec({"array": {"shape": [40]}}), ["bde", "oga"], seeds=2, evaluations=900
     )
     assert [(row["runs"], row["evaluations"]) for row in comparison.rows()] == [(2, 900)] * 2
-    assert len(comparison.plot().axes[0].lines) == 2
+    labels = comparison.plot().axes[0].get_legend_handles_labels()[1]
+    assert [label.split()[0].strip(":,") for label in labels[:2]] == ["bde", "oga"]

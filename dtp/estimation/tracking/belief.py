@@ -214,7 +214,7 @@ class Belief:
             jacobian[parts, FIRST_ERROR:] = by_errors[k]
             unmodelled[parts] += curvature[k]
         joint = len(self.covariance)
-        cross = jacobian[:, :joint] @ self.covariance
+        cross = np.array([self.covariance @ row for row in jacobian[:, :joint]])  # no repacking
         if len(self.variances):
             cross = np.hstack([cross, jacobian[:, joint:] * self.variances])
         return Expectation(mean, jacobian @ cross.T + np.diag(unmodelled), cross)

@@ -107,6 +107,8 @@ def _keys(path: Path, sheet: Sheet, index: Column | None) -> Origin:
     numbers = (
         [f"{value:.0f}" for value in index.values] if index else sheet.texts.get("element", [])
     )
+    if len(set(numbers)) == 1 and not any(map(str.isdigit, numbers[0])):  # a kind, as in "port 7"
+        numbers = []
     joining.check_labels(path, sheet, numbers)
     names = sheet.texts.get("name") or ([] if sheet.named else next(iter(sheet.spare.values()), []))
     if "" in names or len(set(names)) < len(names):  # then they are kinds, and no names

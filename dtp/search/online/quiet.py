@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -60,6 +61,34 @@ class _Moves(NamedTuple):
     """What each adds to the number of elements on."""
 
 
+class _Held(NamedTuple):
+    """The directions in which a walk from `start` keeps its limits, the tightest first."""
+
+    start: Verdict
+    samples: Samples
+    towards: Floats
+    field: Floats
+    limits: Limits
+    beam: float
+    count: int
+
+    @classmethod
+    def of(cls, problem: Problem, start: Verdict, samples: Samples) -> "_Held":
+        genes, source = problem.genes, problem.source
+        bits = genes.contract(start.on)
+        field, beam = source.total(start.pattern.field, samples.towards), float(source.beam(bits))
+        if start.trim is not None:
+            turns = problem.goal.antenna.trim_factors(start.trim)
+            beam -= float((start.on * source.element_shares) @ (1 - turns.real))
+        order, limits = _limits(samples, field, beam, genes.fewest, genes.most)
+        count = int(genes.sizes @ bits)
+        return cls(start, samples, samples.towards[order], field[:, order], limits, beam, count)
+
+
+_FIRST_HELD: WeakKeyDictionary[Problem, _Held] = WeakKeyDictionary()
+"""A tracked scan starts from the same sets again and again."""
+
+
 class QuietSearch:
     """Minimises a cost by flips and then, with phase trim, by steps of the codes."""
 
@@ -70,8 +99,22 @@ class QuietSearch:
         self._start = start
         self._cost = cost
         self._rng = rng
-        self._active_set = ActiveSet(problem, start)
+        self._active_set: ActiveSet | None = None
         self.evaluations = 0
+
+    def _held(self, latest: Verdict) -> _Held:
+        """With the peaks that the `latest` try let through."""
+        problem, start = self._problem, self._start
+        first = _FIRST_HELD.get(problem)
+        if latest is start and first and first.start is start:
+            return first
+        if self._active_set is None:
+            self._active_set = ActiveSet(problem, start)
+            samples = self._active_set.samples(start, met_its_aims=True)
+            if latest is start:
+                _FIRST_HELD[problem] = first = _Held.of(problem, start, samples)
+                return first
+        return _Held.of(problem, start, self._active_set.samples(latest, met_its_aims=True))
 
     def acceptable(self, steps: int, allowance: Allowance) -> Verdict:
         """The quietest set that passes a full check. That may be the start."""
@@ -89,40 +132,43 @@ class QuietSearch:
     ) -> Verdict | None:
         """The quietest set but the `tried` ones, within the limits as far as samples show."""
         goal, start = self._problem.goal, self._start
-        samples = self._active_set.samples(latest or start, met_its_aims=True)
-        on = self._flipped(samples, steps, tried)
+        held = self._held(latest or start)
+        on = self._flipped(held, steps, tried)
         if on is None:
             return None
         found = start if on is start.on else goal.check(on, trim=start.trim)
         if goal.antenna.trim_steps and found.acceptable:
-            trimmed = goal.check(on, trim=self._trimmed(found, samples, steps))
+            trim = self._trimmed(_Held.of(self._problem, found, held.samples), steps)
+            trimmed = goal.check(on, trim=trim)
             return trimmed if trimmed.acceptable else found
         return found
 
-    def _flipped(self, samples: Samples, steps: int, tried: Sequence[Bools]) -> Bools | None:
+    def _flipped(self, held: _Held, steps: int, tried: Sequence[Bools]) -> Bools | None:
         genes, start, rng = self._problem.genes, self._start, self._rng
-        bits = genes.contract(start.on)
-        moved = (
-            np.array([genes.contract(on) for on in tried], bool).reshape(-1, genes.count) != bits
-        )
-        # Genes that recent probes flipped are the ones whose errors are known.
-        merit = moved[-12:].any(axis=0) * 0.6 + rng.random(genes.count)
-        chosen = np.sort(np.argsort(-merit)[:_MOST_MOVES])
+        bits, chosen = genes.contract(start.on), np.arange(genes.count)
+        keys, barred, is_known = np.zeros(genes.count, np.int64), chosen[:0], np.zeros(1)
+        if tried:
+            moved = np.array([genes.contract(on) for on in tried], bool) != bits
+            keys = rng.integers(1 << 62, size=genes.count)
+            barred = np.bitwise_xor.reduce(moved * keys, axis=1)
+            is_known = moved[-12:].any(axis=0)  # recent probes have shown these genes' errors
+        if genes.count > _MOST_MOVES:
+            merit = is_known * 0.6 + rng.random(genes.count)
+            chosen = np.sort(np.argpartition(-merit, _MOST_MOVES)[:_MOST_MOVES])
         signs, members = np.where(bits[chosen], -1, 1), genes.members[:, chosen]
-        factors = np.broadcast_to(signs, members.shape).astype(np.complex64)
+        factors = np.empty(members.shape, np.complex64)
+        factors[:] = signs
         if start.trim is not None:
             factors *= self._problem.goal.antenna.trim_factors(start.trim[members])
-        keys = rng.integers(1 << 62, size=genes.count)
-        barred = np.bitwise_xor.reduce(moved * keys, axis=1)
         moves = _Moves(members, factors, genes.sizes[chosen] * signs)
-        taken, change = self._best(start, moves, samples, steps, keys[chosen], barred)
+        taken, change = self._best(held, moves, steps, keys[chosen], barred)
         if not tried and change >= 0:
             return start.on
         bits[chosen[taken]] ^= True
         return genes.expand(bits) if change < np.inf else None
 
-    def _trimmed(self, start: Verdict, samples: Samples, steps: int) -> Ints:
-        antenna, rng = self._problem.goal.antenna, self._rng
+    def _trimmed(self, held: _Held, steps: int) -> Ints:
+        antenna, start, rng = self._problem.goal.antenna, held.start, self._rng
         trim = np.zeros(antenna.size, np.int8) if start.trim is None else start.trim.copy()
         elements = rng.permutation(np.flatnonzero(start.on & self._problem.genes.free))[
             :_MOST_MOVES
@@ -134,27 +180,21 @@ class QuietSearch:
         factors = antenna.trim_factors(after) - antenna.trim_factors(trim[elements])
         none = np.zeros(len(elements), np.int64)
         moves = _Moves(elements[None], factors[None], none)
-        taken, change = self._best(start, moves, samples, steps, none, none[:0])
+        taken, change = self._best(held, moves, steps, none, none[:0])
         if change < 0:
             trim[elements[taken]] = after[taken]
         return trim
 
     def _best(
-        self, start: Verdict, moves: _Moves, samples: Samples, steps: int, keys: Ints, barred: Ints
+        self, held: _Held, moves: _Moves, steps: int, keys: Ints, barred: Ints
     ) -> tuple[Bools, float]:
         """The moves to take, and what they add to the cost."""
-        genes, source = self._problem.genes, self._problem.source
-        costs, now = self._pair_costs(start, moves)
-        bits = genes.contract(start.on)
-        field, beam = source.total(start.pattern.field, samples.towards), float(source.beam(bits))
-        if start.trim is not None:
-            turns = self._problem.goal.antenna.trim_factors(start.trim)
-            beam -= float((start.on * source.element_shares) @ (1 - turns.real))
-        order, limits = _limits(samples, field, beam, genes.fewest, genes.most)
+        source = self._problem.source
+        costs, now = self._pair_costs(held.start, moves)
         shares = source.element_shares[moves.members] * moves.factors.real * (moves.members >= 0)
         flips = Flips(
             costs,
-            np.ascontiguousarray(source.grouped(samples.towards[order], *moves[:2]).T),
+            np.ascontiguousarray(source.grouped(held.towards, moves.members, moves.factors).T),
             shares.sum(axis=0),
             moves.counts.astype(np.int64),
             keys,
@@ -162,9 +202,9 @@ class QuietSearch:
         taken = np.zeros(len(keys), bool)
         change = lowest_cost(
             flips,
-            limits,
-            np.ascontiguousarray(field[:, order]),
-            (beam, int(genes.sizes @ bits)),
+            held.limits,
+            held.field.copy(),
+            (held.beam, held.count),
             barred,
             self._rng.integers(2, 8, steps),
             self._cost.negligible - now if self._cost.negligible else -np.inf,
@@ -181,10 +221,12 @@ class QuietSearch:
         added = (cost.rows[:, moves.members] * changes).sum(axis=1)
         residual = cost.rows @ start.pattern.weights - (0 if cost.targets is None else cost.targets)
         weighted = added if cost.metric is None else cost.metric @ added
-        pairs = (added.conj().T @ weighted).real
+        pairs = np.vstack([added.real, added.imag]).T @ np.vstack([weighted.real, weighted.imag])
         alone = 2 * (residual.conj() @ weighted).real
-        alone += cost.power_weight * np.sign(moves.counts) * (np.abs(changes) ** 2).sum(axis=0)
-        return (pairs + np.diag(alone)).astype(np.float32), float((np.abs(residual) ** 2).sum())
+        if cost.power_weight:
+            alone += cost.power_weight * np.sign(moves.counts) * (np.abs(changes) ** 2).sum(axis=0)
+        pairs.reshape(-1)[:: len(pairs) + 1] += alone
+        return pairs.astype(np.float32, copy=False), float(np.vdot(residual, residual).real)
 
 
 def _limits(

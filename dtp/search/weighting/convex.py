@@ -211,7 +211,7 @@ def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
     )
     for bound, towards in zip(goal.bounds, search.sectors, strict=True):
         programme.add(towards[:: len(towards) // 400 + 1], 10 ** (bound.limit_db / 20))
-    if goal.bounds and programme.solve(1.0).proven_level == math.inf:
+    if goal.bounds and programme.solve(1.0).proven_level:  # with no sidelobes, only if infeasible
         return "no amplitudes meet the notches"
     if not goal.spec.weights.main_beam_deg or goal.psll_limit_db is None:
         return None

@@ -11,7 +11,7 @@ from dtp.formats.sheets.bulk import Blocks, numbers
 
 _TITLE = "RADIATION PATTERNS"
 # The output echoes the deck's comments, so a section is known by the headings under its title.
-_SECTION = re.compile(rf"{_TITLE} *-(?=[\s\S]{{0,600}}?\n *THETA +PHI +\w)", re.IGNORECASE)
+_SECTION = re.compile(rf"{_TITLE} *-(?=[\s\S]{{0,600}}?\n *THETA +PHI\s+\w)", re.IGNORECASE)
 _FREQUENCY = re.compile(r"FREQUENCY\s*[:=]\s*([-+.\dE]+)\s*MHZ", re.IGNORECASE)
 _ROW = re.compile(r"\n[ \t]*-?\d*\.\d")
 _NOT_A_ROW = re.compile(r"\n(?![ \t]*(?:-?\d*\.\d|\n))")
