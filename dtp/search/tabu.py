@@ -17,7 +17,6 @@ _KINDS = np.array(
 )
 _LANES = 16  # floats in the widest vector register
 _KEPT = 4  # sampled directions misrank close sets, so a few are measured in full
-_NOTCH_KNEE = 0.65  # lower than the sidelobes', as one flip moves a notch much further
 _REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions are enough
 
 
@@ -36,6 +35,8 @@ class Hinge(NamedTuple):
     """Where a sidelobe begins to cost, as a share of its limit's amplitude."""
     level: float
     """About the sidelobes' amplitude, relative to the beam."""
+    notch_knee: float = 0.65
+    """Lower than the sidelobes', as one flip moves a notch much further."""
 
 
 class Trimmed(NamedTuple):
@@ -54,7 +55,7 @@ def padded(chosen: Ints) -> Ints:
 
 @kernel
 def _hinges(
-    role: Ints, limit: Floats, knee: float, level: float, weight_power: float
+    role: Ints, limit: Floats, knee: float, level: float, notch_knee: float, weight_power: float
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Each direction's kind, inverse limit, knee and weight."""
     kinds, terms = np.empty(len(role), np.int64), np.empty((3, len(role)), np.float32)
@@ -63,7 +64,7 @@ def _hinges(
         if role[s] == LOWER:
             terms[1, s] = 1.02
         elif role[s] == UPPER or role[s] == BEAM_EDGE:
-            terms[1, s] = 0.99 if limit[s] > 0.3 else _NOTCH_KNEE**2
+            terms[1, s] = 0.99 if limit[s] > 0.3 else notch_knee**2
         relative = 1.0 if role[s] <= OBJECTIVE_V else min(limit[s], 1.0) / level
         terms[2, s] = 2 * relative**2 if relative > 1 else relative**weight_power
     return kinds, terms[0], terms[1], terms[2]

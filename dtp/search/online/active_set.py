@@ -33,9 +33,10 @@ class ActiveSet:
         self._aims_db: dict[tuple[str, int] | str, float] = {}
         self._edges = sampling.beam_edges(goal)
         antenna = goal.antenna
-        self._by_peaks = not antenna.collinear and (
+        self.is_by_peaks = not antenna.collinear and (
             (8 / antenna.lobes).prod() * problem.genes.count > _MOST_GRID_VALUES
         )
+        """Whether sidelobes are sampled only where a check has found them high."""
 
         per_lobe = 10 if antenna.collinear else 4
         for bound, group in zip(goal.bounds, sampling.bound_groups(goal, per_lobe), strict=True):
@@ -60,7 +61,7 @@ class ActiveSet:
         if goal.antenna.collinear:
             cut = sampling.cut_directions(goal, 0, 4, self._radii[0], distinct=True)
             self._groups.append((SIDELOBES, Group(cut, sampling.SIDELOBE)))
-        elif not self._by_peaks:
+        elif not self.is_by_peaks:
             grid, symmetry = sampling.visible_directions(goal, 4), problem.genes.symmetry
             self._add_sidelobes(sampling.sidelobe_directions(goal, grid, symmetry, 0.0))
 
@@ -71,7 +72,7 @@ class ActiveSet:
         if (limit_db := goal.spec.accept.difference_psll_db) is not None:
             towards = (
                 sampling.difference_edge(goal)
-                if self._by_peaks
+                if self.is_by_peaks
                 else sampling.difference_sidelobes(goal, 4)
             )
             aim_db = limit_db - goal.psll_margin_db
@@ -96,14 +97,14 @@ class ActiveSet:
     def samples(self, latest: Verdict, met_its_aims: bool = False) -> Samples:
         """The set after the `latest` check. `met_its_aims` says that the samples saw no fault."""
         first = latest is self._start
-        if self._by_peaks:
+        if self.is_by_peaks:
             self._add_high_peaks(latest, _FIRST_PEAKS_DB if first else _LATER_PEAKS_DB)
         for name, group in self._vast:
             sign = 1 if group.role == sampling.LOWER else -1
             powers = sign * latest.pattern.powers(group.towards)
             worst = np.argpartition(powers, _MOST_IN_A_SECTOR)[:_MOST_IN_A_SECTOR]
             self._groups.append((name, group._replace(towards=group.towards[worst])))
-        for violation in latest.violations if self._by_peaks or not first else ():
+        for violation in latest.violations if self.is_by_peaks or not first else ():
             if violation.where:
                 role = sampling.LOWER if violation.lower else sampling.UPPER
                 group = Group(directions(*violation.where[1:]), role, channel=violation.channel)

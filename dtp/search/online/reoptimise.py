@@ -18,9 +18,14 @@ from dtp.search.tabu import Hinge, Trimmed, Walk
 
 _TUNING = Tuning(6, 0.01, 0.2, summed_cuts=False, stop_when_met=True)
 _KNEE = 0.76  # sidelobes cost from 2.4 dB below their limit, so that a flip sees them coming
+_NOTCH_KNEE_WITH_ERRORS = 0.1  # every part of a notch adds to the risk, and not only its peak
 _MOST_STORED_VALUES = 1 << 22  # storing so many takes some milliseconds
 _FEWEST_CANDIDATES = 64
-_STEPS_A_CANDIDATE = 4  # then another subset of the genes gets its turn
+# A walk's cost grows with its candidates, but its progress hardly does. A long walk on a plane
+# also lifts sidelobes that are not sampled. So the first is short and has few candidates, and
+# each walk that runs out of steps doubles both.
+_FIRST_CANDIDATES, _FIRST_STEPS = 1024, 160
+_STEPS_A_CANDIDATE = 4  # once no more fit, another subset gets its turn after so many
 _VALUES_A_CHUNK = 1 << 23  # under a millisecond between looks at the clock
 _ALL_NOTCHES, _THE_OTHERS = 0.6, 0.85  # shares of the allowance at which those stages end
 _SUBSTITUTE_STEPS = 3000  # for a notch that stands in for an impossible one
@@ -58,12 +63,11 @@ def rechecked(goal: Goal, verdict: Verdict) -> Verdict:
     return goal.check(verdict.on, trim=verdict.trim)
 
 
-def candidate_genes(gene_count: int, values_per_gene: int, seed: int) -> Ints:
-    """The genes that one walk may flip: all, or a random subset whose stored fields fit."""
-    limit = max(_MOST_STORED_VALUES // values_per_gene, _FEWEST_CANDIDATES)
-    if gene_count <= limit:
+def candidate_genes(gene_count: int, most: int, seed: int) -> Ints:
+    """The genes that one walk may flip: all, or a random subset of `most`."""
+    if gene_count <= most:
         return np.arange(gene_count)
-    return np.random.default_rng(seed).choice(gene_count, limit, replace=False)
+    return np.random.default_rng(seed).choice(gene_count, most, replace=False)
 
 
 def _fewest_violations(verdict: Verdict) -> tuple[int, float]:
@@ -81,6 +85,7 @@ class _Search:
         self._seed = seed
         self._checks_to_come = checks_to_come
         self._check_seconds = 0.0
+        self._effort = 1
         self.evaluations = 0
 
     def _may_go_on(self, share: float) -> bool:
@@ -112,6 +117,8 @@ class _Search:
         genes = problem.genes
         active_set = ActiveSet(problem, start)
         hinge = Hinge(_KNEE, active_set.level)
+        if goal.antenna.variance and not genes.few:
+            hinge = hinge._replace(notch_knee=_NOTCH_KNEE_WITH_ERRORS)
         trim_from = self._steps_before_trim(goal, start)
         best = latest = start
         bits = genes.with_edges(genes.contract(start.on))
@@ -124,6 +131,8 @@ class _Search:
                 set_up_s = time.perf_counter() - began
                 self._check_seconds = min(set_up_s, self._allowance.seconds_left / 4)
             until = most_steps if trimming else min(most_steps, trim_from)
+            if active_set.is_by_peaks and not trimming:
+                until = min(until, steps + _FIRST_STEPS * self._effort)
             met_its_aims = self._advance(walk, share, until - steps)
             steps += max(walk.steps, 1)
 
@@ -157,7 +166,9 @@ class _Search:
     ) -> Walk:
         goal, genes, source = problem.goal, problem.genes, problem.source
         seed = self._seed + self.evaluations
-        chosen = candidate_genes(genes.count, max(len(samples.role), 1) * source.components, seed)
+        values_a_gene = max(len(samples.role), 1) * source.components
+        fitting = max(_MOST_STORED_VALUES // values_a_gene, _FEWEST_CANDIDATES)
+        chosen = candidate_genes(genes.count, min(_FIRST_CANDIDATES * self._effort, fitting), seed)
         on, pattern = genes.expand(bits), latest.pattern
         if goal.kept_edges and not np.array_equal(on, latest.on):
             pattern = goal.pattern(on, trim=latest.trim)
@@ -184,4 +195,5 @@ class _Search:
             self.evaluations += max(taken, 1) * walk.moves
             if taken < chunk:
                 return True
+        self._effort *= 2
         return False
