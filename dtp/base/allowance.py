@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 
@@ -21,6 +22,8 @@ class Allowance:
     """Another thread may set this."""
     began: float = field(default_factory=time.perf_counter)
     parent: "Allowance | None" = None
+    give_way: Callable[[], object] | None = None
+    """Called at each checkpoint. It blocks while more urgent work needs the interpreter."""
 
     @property
     def seconds_left(self) -> float:
@@ -39,6 +42,8 @@ class Allowance:
 
     def checkpoint(self) -> None:
         """For work that has no partial result to hand in: raises `Abandoned` once cancelled."""
+        if self.give_way:
+            self.give_way()
         if self.is_cancelled:
             raise Abandoned
 

@@ -1,6 +1,5 @@
 """`dtp serve`, `dtp send` and `dtp schema`."""
 
-import gc
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -41,7 +40,7 @@ def serve(
     from dtp.service.broker import Broker
     from dtp.service.embedded import embedded_broker
     from dtp.service.recorder import Recorder
-    from dtp.service.running import run_until_signalled
+    from dtp.service.running import run_until_signalled, short_collections
     from dtp.service.server import Service
 
     access = ca_file, cert_file, key_file, credentials_file
@@ -57,9 +56,8 @@ def serve(
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
             service = Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder)
-            gc.collect(0)
-            gc.freeze()  # a full collection of numba's objects would stall a trigger for 100 ms
-            await service.run()
+            with short_collections():
+                await service.run()
 
     run_until_signalled(run())
 

@@ -166,7 +166,11 @@ class Controller:
         self, failed: Collection[int], stuck_on: Collection[int], now: float
     ) -> list[Action]:
         """Raises `InputError`, and changes nothing, if the array has no such element."""
-        return self._hardware_changed(now) if self.dtlu.set_failed(failed, stuck_on) else []
+        if not self.dtlu.set_failed(failed, stuck_on):
+            return []
+        if self._tracking:
+            self._tracking.forget_earlier_words()
+        return self._hardware_changed(now)
 
     def calibration(self, gain_db: ArrayLike, phase_deg: ArrayLike, now: float) -> list[Action]:
         """Raises `InputError`, and changes nothing, if it does not fit the array."""

@@ -29,7 +29,7 @@ MAX_PART_BYTES = 64_000
 """Half of the lowest limit that hosted brokers set. A part holds at least one word."""
 
 _MOST_UNREAD, _MOST_UNREAD_BYTES = 1024, 256 << 20
-_FIRST_BATCH, _LARGEST_BATCH = 4, 200
+_FIRST_BATCH, _LARGEST_BATCH = 8, 200
 _LONG_DEMANDS, _LONG_BYTES = 200, 50_000  # with more, the work is worth another process
 _PART_GAP_S = 0.001  # lets live triggers in between parts that are ready together
 

@@ -65,13 +65,18 @@ class Tracking:
             self._waiting.append(seen._replace(power_db=power_db))
         return self._next_job()
 
-    def recalibrate(self, antenna: Antenna) -> None:
-        """The weights of earlier words were reckoned with the old calibration."""
+    def forget_earlier_words(self) -> None:
+        """The hardware has changed, so their true weights are not the ones that were reckoned."""
         for earlier in (self._words, self._scheduled, self._waiting):
             earlier.clear()
+        self._changes.append(Tracker.forget_misfits)
+        doubt = "no reading has come since the hardware changed"
+        self.forecast = Forecast(self.forecast.belief, doubt=doubt)
+
+    def recalibrate(self, antenna: Antenna) -> None:
+        self.forget_earlier_words()
         self._changes.append(lambda tracker: tracker.recalibrate(antenna))
-        doubt = "no reading has come since the calibration"
-        self.forecast = Forecast(self.forecast.belief.recalibrated(antenna), doubt=doubt)
+        self.forecast = self.forecast._replace(belief=self.forecast.belief.recalibrated(antenna))
 
     def take_over(self, known: Knowledge, time_s: float) -> None:
         """Begin anew from the jammers that adapting has found."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -18,12 +19,35 @@ from dtp.programmer.dwells import DwellSolver
 
 _KINDS = ("search", "estimate", "track", "schedule")
 _MOST_PROCESSES = 8  # more only wait for the one link
+_LONGEST_GIVING_WAY_S = 0.02  # at one checkpoint, so that endless words do not starve the tracker
 _SWITCH_SECONDS = 0.0005  # Python's 5 ms would let a thread hold up a trigger for a whole dwell
 
 
 def process_count() -> int:
     """0 on one core, where a thread does as well."""
     return min(core_count(), _MOST_PROCESSES) if core_count() > 1 else 0
+
+
+class _RightOfWay:
+    """Threads share one interpreter, so the tracker pauses while any word is being made."""
+
+    def __init__(self) -> None:
+        self._words_under_way = 0
+        self._changed = threading.Condition()
+
+    def run(self, job: Job, allowance: Allowance) -> Any:
+        with self._changed:
+            self._words_under_way += 1
+        try:
+            return job.outcome(allowance)
+        finally:
+            with self._changed:
+                self._words_under_way -= 1
+                self._changed.notify_all()
+
+    def wait(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._words_under_way, _LONGEST_GIVING_WAY_S)
 
 
 class Lanes:
@@ -36,6 +60,7 @@ class Lanes:
         self._threads = {kind: ThreadPoolExecutor(1, kind) for kind in _KINDS}
         self._workers: LocalWorkers | None = None
         self._processes = ExitStack()
+        self._right_of_way = _RightOfWay()
 
     def __enter__(self) -> Self:
         self._usual_switch_s = sys.getswitchinterval()
@@ -54,11 +79,20 @@ class Lanes:
 
     def start(self, job: Job) -> None:
         self._allowances[job] = allowance = Allowance(job.deadline)
-        if job.task is None:
-            running = self._threads[job.kind].submit(job.outcome, allowance)
-        else:
+        if job.task is not None:
             running = self._in_a_process(job)
+        elif job.kind == "schedule":
+            running = self._threads[job.kind].submit(self._right_of_way.run, job, allowance)
+        else:
+            allowance.give_way = self._right_of_way.wait if job.kind == "track" else None
+            running = self._threads[job.kind].submit(job.outcome, allowance)
         asyncio.wrap_future(running).add_done_callback(partial(self._finished, job))
+
+    def run_in_place(self, job: Job, allowance: Allowance) -> Any:
+        """For a job that takes less time than waking a thread does."""
+        if job.kind == "null":
+            return self._right_of_way.run(job, allowance)
+        return job.outcome(allowance)
 
     def stop(self, job: Job) -> None:
         """A process's batch is short, and is left to end by itself."""

@@ -1,12 +1,13 @@
 """Run asyncio services: beside other work, or as a process that ends promptly on a signal."""
 
 import asyncio
+import gc
 import signal
 import sys
 import threading
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
@@ -33,6 +34,16 @@ async def in_background(
         await asyncio.wait([task])
         if not task.cancelled():
             task.result()
+
+
+@contextmanager
+def short_collections() -> Iterator[None]:
+    """Keep what exists out of garbage collection: a pass over numba's objects takes 100 ms."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 class _Abandonable(ThreadPoolExecutor):

@@ -290,7 +290,8 @@ class Service(Driver):
     def _start(self, job: Job) -> list[Action]:
         is_short = job.kind in ("lookup", "null")
         if is_short or (job.kind == "search" and self._table.spec.antenna.size <= _SMALL_ARRAY):
-            found = job.outcome(Allowance(job.deadline, cut_after=_HEAD_START_EVALUATIONS))
+            allowance = Allowance(job.deadline, cut_after=_HEAD_START_EVALUATIONS)
+            found = self._lanes.run_in_place(job, allowance)
             if is_short or isinstance(found, Exception) or found.verdict.acceptable:
                 return self._controller.finished(job, found, time.perf_counter())
         self._lanes.start(job)

@@ -32,7 +32,7 @@ from dtp.service.broker import Broker
 from dtp.service.embedded import broker_in_a_process
 from dtp.service.link import Link
 from dtp.service.rivals import find_programmer
-from dtp.service.running import in_background
+from dtp.service.running import in_background, short_collections
 from dtp.service.server import Service
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
@@ -42,7 +42,9 @@ from sim.scenario.timeline import Change, Timeline, listen
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 3.0
-_CANCEL_AFTER_S = 0.25  # a schedule that has been played need not stand
+# A fault has every standing schedule solved again, so one that has been played is cancelled.
+# A rig's own manifold may run behind our clock.
+_CANCEL_AFTER_S, _CANCEL_A_RIGS_AFTER_S = 0.005, 0.25
 _WORDS_AWAITING_THE_MANIFOLD = 4096
 
 
@@ -69,12 +71,15 @@ class RealTimePlayer:
         self._rng = np.random.default_rng([seed, 2])
         self._started: float | None = None
         self._is_calibrating = False
+        self._ends_with_the_run = False
+        """Whether the broker is our own, so that nothing is left behind."""
         self._refusal = ""
         self._standing: set[int] = set()
         self._retained_before: dict[str, str] = {}
 
     async def play(self, broker: Broker | None) -> Trace:
         topics = self._topics
+        self._ends_with_the_run = broker is None
         async with AsyncExitStack() as running:
             broker = broker or await running.enter_async_context(broker_in_a_process())
             heard = [topics.status, topics.fault, topics.calibration, topics.control, topics.event]
@@ -106,7 +111,8 @@ class RealTimePlayer:
                 )
                 await running.enter_async_context(in_background(ours.run(), ours.online))
             try:
-                await self._send_all()
+                with short_collections():
+                    await self._send_all()
             finally:
                 self._playing = False
                 self._withdraw()
@@ -151,8 +157,9 @@ class RealTimePlayer:
                 steps.append((cue.time_s, 1, partial(self._send, number)))
         for block in timeline.blocks:
             steps.append((block.sent_s, 1, partial(self._schedule, block)))
-            if (played_s := block.ends_s + _CANCEL_AFTER_S) < timeline.duration_s:
-                steps.append((played_s, 2, partial(self._cancel, block)))
+            after_s = _CANCEL_A_RIGS_AFTER_S if self._rig_manifold else _CANCEL_AFTER_S
+            if (played_s := block.ends_s + after_s) < timeline.duration_s:
+                steps.append((played_s, 2, partial(self._cancel_once_whole, block)))
         steps += [(each.time_s, 0, partial(self._report, each)) for each in timeline.reports[1:]]
         for time_s, _, step in sorted(steps, key=lambda each: each[:2]):
             await asyncio.sleep(max(time_s - self._now_s(), 0))
@@ -179,6 +186,12 @@ class RealTimePlayer:
         message = block.message(self._timeline.cues, self._name)
         self._link.publish(self._topics.schedule, json.dumps(message))
 
+    def _cancel_once_whole(self, block: Block) -> None:
+        if self._playing and self._name(block.numbers[-1]) in self._sent:
+            asyncio.get_running_loop().call_later(0.05, self._cancel_once_whole, block)
+        else:
+            self._cancel(block)
+
     def _cancel(self, block: Block) -> None:
         if block.numbers[0] in self._standing:
             self._standing.remove(block.numbers[0])
@@ -203,6 +216,8 @@ class RealTimePlayer:
         """Leave no simulated failure or calibration behind in a rig's programmer."""
         for block in self._timeline.blocks:
             self._cancel(block)
+        if self._ends_with_the_run:
+            return
         was_calibrated = self._trace.calibration is not None
         if was_calibrated:  # the programmer has retained what it found
             for topic in (self._topics.fault, self._topics.calibration):
@@ -274,7 +289,8 @@ class RealTimePlayer:
                 event = parse(Event, payload)
                 if event.id == f"{self._token}-beacon":
                     self._is_calibrating, self._refusal = False, event.message
-                if sent := self._sent.pop(event.id, None):
+                is_revised = event.code == "superseded" and event.revision is not None
+                if not is_revised and (sent := self._sent.pop(event.id, None)):
                     self._trace.endings[sent[0]] = Ending(event.code)
             elif topic == self._topics.manifold:
                 fields = decode(payload)

@@ -39,7 +39,7 @@ def test_the_report(page, tmp_path, shape):
     assert "_db" not in page.inner_text("body")
     before = pictures(page)
     page.locator("#time").fill("220")
-    assert len(before) == 4 + len(shape) and all(
+    assert len(before) == 5 + len(shape) and all(
         a != b for a, b in zip(before, pictures(page), strict=True)
     )
     page.click("#play")

@@ -59,9 +59,14 @@ class Tracker:
         """Whether a jammer with no track was heard lately."""
         self._has_lost_a_track = False
 
+    def forget_misfits(self) -> None:
+        """A change of the hardware, and not a new jammer, may have caused them."""
+        self._unexplained.clear()
+        self._recent.clear()
+        self._may_be_pausing &= not self._belief.tracks
+
     def recalibrate(self, antenna: Antenna) -> None:
         self._belief = self._belief.recalibrated(antenna)
-        self._unexplained.clear()
 
     def seed(self, known: Knowledge, time_s: float) -> Forecast:
         """Take over the jammers that adapting has found."""

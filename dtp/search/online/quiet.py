@@ -70,7 +70,7 @@ class _Held(NamedTuple):
     field: Floats
     limits: Limits
     beam: float
-    count: int
+    active: int
 
     @classmethod
     def of(cls, problem: Problem, start: Verdict, samples: Samples) -> "_Held":
@@ -204,7 +204,7 @@ class QuietSearch:
             flips,
             held.limits,
             held.field.copy(),
-            (held.beam, held.count),
+            (held.beam, held.active),
             barred,
             self._rng.integers(2, 8, steps),
             self._cost.negligible - now if self._cost.negligible else -np.inf,
