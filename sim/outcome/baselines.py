@@ -32,6 +32,7 @@ CONTENDERS = (
     Contender("no_jammer_", "no jammer", "nothing can do better: the filled array, unjammed"),
 )
 _NULLING_STEPS, _MOST_NULLS = 8, 96
+_CODE_STEPS = 64
 _NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only cost gain
 
 
@@ -73,10 +74,26 @@ def phase_only(
         shifts += np.clip(np.linalg.solve(gram, wanted) @ slopes - shifts, -0.5, 0.5)
     weights = steering * np.exp(1j * shifts)
     if bits := antenna.phase_bits:
-        return code_weights(bits)[
-            np.rint(np.angle(weights) / (2 * np.pi) * 2**bits).astype(int) % 2**bits
-        ]
+        return _best_codes(weights, terms / steering, bits)
     return weights
+
+
+def _best_codes(weights: Complexes, terms: Complexes, bits: int) -> Complexes:
+    """The nearest codes, and then single steps that win back what the rounding cost the nulls.
+
+    `terms` is each element's field at a weight of 1, by null direction and element.
+    """
+    codes = np.rint(np.angle(weights) / (2 * np.pi) * 2**bits).astype(int)
+    powers, phasors = (np.abs(terms) ** 2).sum(axis=0), code_weights(bits)
+    for _ in range(_CODE_STEPS):
+        now = phasors[codes % 2**bits]
+        changes = phasors[(codes + np.array([[1], [-1]])) % 2**bits] - now
+        gains = 2 * ((terms @ now).conj() @ terms * changes).real + np.abs(changes) ** 2 * powers
+        way, element = np.unravel_index(gains.argmin(), gains.shape)
+        if gains[way, element] >= 0:
+            break
+        codes[element] += 1 - 2 * way
+    return phasors[codes % 2**bits]
 
 
 def mvdr_sinr(antenna: Antenna, filled: Complexes, towards: Floats, strengths: Floats) -> float:

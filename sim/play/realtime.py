@@ -75,6 +75,7 @@ class RealTimePlayer:
         """Whether the broker is our own, so that nothing is left behind."""
         self._refusal = ""
         self._standing: set[int] = set()
+        self._in_time: dict[object, bool] = {}
         self._retained_before: dict[str, str] = {}
 
     async def play(self, broker: Broker | None) -> Trace:
@@ -206,6 +207,7 @@ class RealTimePlayer:
                 latency_ms = (time.perf_counter() - sent[1]) * 1e3
                 is_late = self._now_s() > (word.time_s or 0)
                 self._trace.endings[sent[0]] = Ending(word.source, word, latency_ms, is_late)
+                self._in_time[word.id] = not (is_late or self._rig_manifold)
 
     def _await_the_manifold(self, word: ControlWord) -> None:
         self._words[word.boot, str(word.seq)] = word
@@ -309,7 +311,12 @@ class RealTimePlayer:
 
     def _on_apply(self, word: ControlWord) -> None:
         if self._playing and (self._trace.switchings or word.id == f"{self._token}-0"):
-            self._trace.switchings.append(Switching(max(self._now_s(), 0.0), word))
+            switchings, time_s = self._trace.switchings, max(self._now_s(), 0.0)
+            if self._in_time.pop(word.id, False) and switchings:
+                # A beam memory latches on its own clock, which has none of Python's delays.
+                latched_s = (word.time_s or 0) + self._manifold.imperfections.switching_ms / 1e3
+                time_s = max(min(latched_s, time_s), switchings[-1].time_s)
+            switchings.append(Switching(time_s, word))
 
 
 async def _until(condition: Callable[[], bool], seconds: float) -> bool:

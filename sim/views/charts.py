@@ -24,7 +24,7 @@ def _listed(values: Floats) -> list[float | None]:
     return [None if np.isnan(value) else value for value in np.round(values, 4).tolist()]
 
 
-def _summarised(time_s: Floats, values: Floats) -> dict[str, Any]:
+def summarised(time_s: Floats, values: Floats) -> dict[str, Any]:
     """The median of each stretch of time, and a band from its lowest to its highest value."""
     count = min(_STRETCHES, len(values))
     times, parts = np.array_split(time_s, count), np.array_split(values, count)
@@ -101,7 +101,7 @@ def charts_of_a_run(analysis: Analysis, series: Columns, triggers: Columns) -> l
         return [line for line in lines if line["x"]]
 
     sinr = [
-        {"label": label, "role": prefix or "main"} | _summarised(time_s, series[f"{prefix}sinr_db"])
+        {"label": label, "role": prefix or "main"} | summarised(time_s, series[f"{prefix}sinr_db"])
         for prefix, label, _ in reversed(CONTENDERS)
     ]
     channels = {"sum": ""} | {
@@ -109,7 +109,7 @@ def charts_of_a_run(analysis: Analysis, series: Columns, triggers: Columns) -> l
     }
     jamming = [
         {"label": f"{name} channel", "role": prefix or "sum"}
-        | _summarised(time_s, series[f"{prefix}jamming_db"])
+        | summarised(time_s, series[f"{prefix}jamming_db"])
         for name, prefix in channels.items()
     ]
     latency = [

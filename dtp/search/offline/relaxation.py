@@ -27,12 +27,12 @@ _MOST_BOUND_VALUES = 1 << 21  # more would cost a step as much as its transforms
 
 class Relaxation:
     def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
-        self._problem, self._spectrum = problem, Spectrum(problem, transform)
-        genes, bounds = problem.genes, sampling.join(sampling.fixed_groups(problem.goal, 3))
-        if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:
-            bounds = sampling.join(
-                [sampling.beam_edges(problem.goal)]
-            )  # the local search digs the rest
+        self._problem = problem
+        self._spectrum = Spectrum(problem, transform)
+        genes = problem.genes
+        bounds = sampling.join(sampling.fixed_groups(problem.goal, 3))
+        if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:  # tabu search digs the notches
+            bounds = sampling.join([sampling.beam_edges(problem.goal)])
         fixed = genes.amplitudes(np.zeros(genes.count)).astype(np.float32)
         self._land = Landscape(
             genes.members,
@@ -49,35 +49,32 @@ class Relaxation:
     def anneal(
         self, radius: float, rng: np.random.Generator, progress: Callable[[int], float]
     ) -> tuple[Bools, int]:
-        """A set and the steps taken. `progress` says how much of the time so many steps used."""
-        genes, transform, land = self._problem.genes, self._spectrum.transform, self._land
+        """A set and the steps taken, for a main lobe of `radius` lobes.
+
+        It descends on (Σ (gain |F(x)|²)^p)^(1/2p) / Σx over the transform's grid, where x holds an
+        amplitude for each gene and p is 8 to 32. `progress` gives the share of the anneal that is
+        done after so many steps.
+        """
+        genes = self._problem.genes
+        transform, land = self._spectrum.transform, self._land
         gains = self._spectrum.sidelobe_gains(radius).ravel()
-        x = (
-            (density(self._problem) + rng.normal(0, _NOISE, genes.count))
-            .clip(0, 1)
-            .astype(np.float32)
-        )
+        noisy = density(self._problem) + rng.normal(0, _NOISE, genes.count)
+        x = noisy.clip(0, 1).astype(np.float32)
         weights = (land.steering * genes.amplitudes(x)).astype(np.complex64)
         state = Descent(x, np.zeros_like(x), np.zeros_like(x), np.zeros(len(land.limits)), weights)
-        steps, size, peak = 0, 0.0, 0.0
+        steps = 0
+        slope_size = peak = 0.0
         while (done := progress(steps)) < 1:
             grid = transform.forward(weights).reshape(-1)
             peak = peak or float(((grid.real**2 + grid.imag**2) * gains).max()) + 1e-9
-            squarings = (
-                3 + (done > _SHARPENINGS[0]) + (done > _SHARPENINGS[1] and steps > _LONG_RUN_STEPS)
-            )
-            norm = weigh(grid, gains, peak, squarings)
-            rates = (
-                _STEP,
-                _MOMENTUM,
-                _FINAL_PUSH * (_HEAD_START + (1 - _HEAD_START) * done) ** _PUSH_POWER,
-            )
+            is_sharpest = done > _SHARPENINGS[1] and steps > _LONG_RUN_STEPS
+            squarings = 3 + (done > _SHARPENINGS[0]) + is_sharpest
+            peak, total = weigh(grid, gains, peak, squarings)
+            push = _FINAL_PUSH * (_HEAD_START + (1 - _HEAD_START) * done) ** _PUSH_POWER
             gradient = transform.adjoint(grid.reshape(len(transform.u), -1))
-            size, peak, steps = (
-                descend(land, state, gradient, norm, rates, size),
-                norm[0],
-                steps + 1,
-            )
+            rates = _STEP, _MOMENTUM, push
+            slope_size = descend(land, state, gradient, (peak, total), rates, slope_size)
+            steps += 1
         return genes.select(x, round(float(genes.sizes @ x))), steps
 
 
@@ -92,17 +89,16 @@ def evenly_thinned(problem: Problem, rng: np.random.Generator) -> Bools:
     """A good set at no cost: from the centre outwards, the count keeps step with a smooth taper."""
     genes = problem.genes
     radii = np.hypot(*genes.offsets.T)
-    order, total = (
-        np.argsort(radii + 1e-6 * rng.random(genes.count)),
-        (2 * genes.fewest + genes.most) / 3,
-    )
-    bell, low, high = 0.25 + 0.75 * np.cos(np.pi / 2 * np.minimum(radii / 1.1, 1)) ** 2, 0.0, 4.0
-    for _ in range(12):
+    order = np.argsort(radii + 1e-6 * rng.random(genes.count))
+    total = (2 * genes.fewest + genes.most) / 3
+    bell = 0.25 + 0.75 * np.cos(np.pi / 2 * np.minimum(radii / 1.1, 1)) ** 2
+    low, high = 0.0, 4.0
+    for _ in range(12):  # bisect for the height at which the clipped bell holds `total`
         height = (low + high) / 2
-        low, high = (
-            (height, high) if np.minimum(height * bell, 1) @ genes.sizes < total else (low, height)
-        )
-    counted, merit = np.cumsum(np.minimum(height * bell, 1)[order]), np.empty(genes.count)
+        is_too_low = np.minimum(height * bell, 1) @ genes.sizes < total
+        low, high = (height, high) if is_too_low else (low, height)
+    counted = np.cumsum(np.minimum(height * bell, 1)[order])
+    merit = np.empty(genes.count)
     # Jitter within each step keeps a lattice from forming a period, and so a grating lobe.
     merit[order] = np.diff(np.floor(counted + 0.9 * rng.random(genes.count)), prepend=0)
     return genes.select(merit + rng.random(genes.count) * bell / 2, round(total))
