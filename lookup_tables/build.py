@@ -96,8 +96,11 @@ class _Build:
     def __init__(
         self, solver: Solver, workers: Workers, draft: Draft, on_progress: OnProgress | None
     ) -> None:
-        self._solver, self._workers, self._draft = solver, workers, draft
-        self._plan, self._on_progress = solver.plan, on_progress or (lambda done, total: None)
+        self._solver = solver
+        self._workers = workers
+        self._draft = draft
+        self._plan = solver.plan
+        self._on_progress = on_progress or (lambda done, total: None)
         self._done = draft.done(self._plan.entries).reshape(self._plan.scans, -1)
         self._count = int(self._done.sum())
 
@@ -127,7 +130,8 @@ class _Build:
 
     def _run(self, jobs: Iterator[Job], count: int, what: str) -> None:
         began = saved = time.monotonic()
-        solved, estimated = 0, False
+        solved = 0
+        estimated = False
         for entries in self._workers.run(Solver.solve, jobs):
             self._draft.add(entries)
             solved += len(entries)

@@ -28,7 +28,9 @@ class ClusterWorkers:
             import distributed
         except ImportError:
             raise InputError("--scheduler needs Dask: pip install 'dtp[cluster]'") from None
-        self._distributed, self._shared, self._scheduler = distributed, shared, scheduler
+        self._distributed = distributed
+        self._shared = shared
+        self._scheduler = scheduler
 
     def __enter__(self) -> Self:
         try:

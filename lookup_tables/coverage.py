@@ -18,7 +18,8 @@ _STATES = {"acceptable": BLUE, "not met": ORANGE, "impossible": GREY}
 
 def _mean_map(axes: Axes, x: Floats, y: Floats, values: Floats, **style: Any) -> QuadMesh:
     (xs, column), (ys, row) = (np.unique(axis.round(6), return_inverse=True) for axis in (x, y))
-    cells, shape = row * len(xs) + column, (len(ys), len(xs))
+    cells = row * len(xs) + column
+    shape = (len(ys), len(xs))
     counts = np.bincount(cells, minlength=len(xs) * len(ys))
     means = np.bincount(cells, values, len(counts)) / np.where(counts, counts, np.nan)
     return axes.pcolormesh(_edges(xs), _edges(ys), means.reshape(shape), **style)
@@ -70,7 +71,8 @@ def _plot_scans(axes: Axes, table: Table, rows: Bools) -> None:
     az, el, psll_db = (
         table.column(name)[rows] for name in ("scan_az_deg", "scan_el_deg", "psll_db")
     )
-    failed, limit_db = table.column("acceptable")[rows] == 0, table.spec.accept.psll_db
+    failed = table.column("acceptable")[rows] == 0
+    limit_db = table.spec.accept.psll_db
     label = "Peak sidelobe level (dB)"
     if np.ptp(el) > 0:
         top = (

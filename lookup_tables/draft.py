@@ -15,7 +15,8 @@ from dtp.model.table import Entry
 
 class Draft:
     def __init__(self, database: sqlite3.Connection, header: table_file.Header) -> None:
-        self._database, self._width = database, len(table_file.entry_columns(header))
+        self._database = database
+        self._width = len(table_file.entry_columns(header))
 
     def done(self, entries: int) -> Bools:
         done = np.zeros(entries, bool)

@@ -47,7 +47,8 @@ def export_table(table: Table, path: str | Path) -> None:
 
 def _rig_bytes(table: Table, entry: Entry) -> dict[str, bytes]:
     """What an entry has beside its mask."""
-    antenna, codes = table.spec.antenna, None
+    antenna = table.spec.antenna
+    codes = None
     if antenna.phase_bits:
         scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
         codes = antenna.phase_codes(scan, table.trim(entry.number))
@@ -105,7 +106,8 @@ def save_mat(path: Path, variables: dict[str, Any]) -> None:
 
 def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
     channels = [each._asdict() for each in _differences(table, entry)]
-    demand, depth = entry.demand, {"depth_db": table.spec.accept.notch_db}
+    demand = entry.demand
+    depth = {"depth_db": table.spec.accept.notch_db}
     return {
         "scan": demand.scan.model_dump(),
         "notches": [notch.model_dump(exclude_none=True) | depth for notch in demand.notches],
@@ -150,7 +152,8 @@ def _write_csv(table: Table, path: Path, _: str) -> None:
             # Without 0x, a spreadsheet would round a mask of digits to a number.
             parts = (entry.mask, *_rig_bytes(table, entry).values())
             text = [spreadsheet_text(entry.reason or ""), *("0x" + part.hex() for part in parts)]
-            figures, last = entry[: len(FIGURES)], _more_figures(table, entry).values()
+            figures = entry[: len(FIGURES)]
+            last = _more_figures(table, entry).values()
             writer.writerow([*figures, int(entry.acceptable), *text, *last])
 
 
@@ -182,7 +185,8 @@ def _write_mat(table: Table, path: Path, _: str) -> None:
 
 def _write_header(table: Table, path: Path, stem: str) -> None:
     name = c_name(stem)
-    upper, bits = name.upper(), table.spec.antenna.phase_bits
+    upper = name.upper()
+    bits = table.spec.antenna.phase_bits
     more = "".join(
         f"    uint8_t {field}[{len(part)}];\n"
         for field, part in _rig_bytes(table, table[0]).items()

@@ -12,7 +12,8 @@ _BORESIGHT = Steps(start=0, stop=0, step=1)
 
 
 def _edges(steps: NotchSteps, index: int) -> tuple[float, float]:
-    centre, half = steps.at(index), steps.width / 2
+    centre = steps.at(index)
+    half = steps.width / 2
     return round(max(centre - half, -90), 9), round(min(centre + half, 90), 9)
 
 

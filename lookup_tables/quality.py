@@ -69,7 +69,8 @@ def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
             )
             again = stored.measured(number, stored.demand, verdict, None)
             for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence"):
-                was, now = getattr(stored, name) or 0, getattr(again, name) or 0
+                was = getattr(stored, name) or 0
+                now = getattr(again, name) or 0
                 if abs(was - now) > _TOLERANCE:
                     found.append(f"entry {number}: {name} is stored as {was:g}, measured {now:g}")
     return len(numbers), found
@@ -82,7 +83,8 @@ def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = 
         range(first, min(first + _ENTRIES_A_JOB, len(table)))
         for first in range(0, len(table), _ENTRIES_A_JOB)
     ]
-    problems, done = [], 0
+    problems = []
+    done = 0
     with LocalWorkers(table, None if len(jobs) > 1 else 1) as workers:
         for count, found in workers.run(_disagreements, jobs):
             problems += found

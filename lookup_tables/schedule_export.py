@@ -126,7 +126,8 @@ def _write_csv(loading: Loading, path: Path) -> None:
 
 
 def _write_mat(loading: Loading, path: Path) -> None:
-    antenna, stored = loading.table.spec.antenna, loading.stored
+    antenna = loading.table.spec.antenna
+    stored = loading.stored
     variables: dict[str, Any] = loading.columns() | {
         "on": np.array([word.on for word in stored]),
         "positions": antenna.positions,
@@ -147,8 +148,11 @@ def _write_mat(loading: Loading, path: Path) -> None:
 
 
 def _write_header(loading: Loading, path: Path) -> None:
-    name, antenna, stored = c_name(path.stem), loading.table.spec.antenna, loading.stored
-    upper, columns = name.upper(), loading.columns()
+    name = c_name(path.stem)
+    antenna = loading.table.spec.antenna
+    stored = loading.stored
+    upper = name.upper()
+    columns = loading.columns()
     columns.setdefault("slot", [*range(len(stored))])
     whole = ("toggles", "acceptable", "slot")
     lines = [

@@ -24,9 +24,13 @@ from lookup_tables.plan import Plan
 
 _POLISH_STEPS = 1600  # longer moves a scan's set far from the root for little gain
 _WORSE_THAN_ROOT_DB = 0.25  # within this, sharing the root's set is worth more: no toggles
-_REPAIR_STEPS_SMALL, _REPAIR_STEPS_LARGE = 3000, 800  # most notches take under a tenth of these
+# most notches take under a tenth of these
+_REPAIR_STEPS_SMALL = 3000
+_REPAIR_STEPS_LARGE = 800
 _MORE_WITH_TRIM = 8  # there are three times the moves, and they are smaller
-_ATTEMPTS, _NEAR_MISS_DB = 4, 4.0  # further off than this, more tries hardly ever succeed
+# further off than this, more tries hardly ever succeed
+_ATTEMPTS = 4
+_NEAR_MISS_DB = 4.0
 
 
 class Job(NamedTuple):
@@ -38,7 +42,9 @@ class Job(NamedTuple):
 
 class Solver:
     def __init__(self, spec: Spec, method: Method, seed: int) -> None:
-        self.spec, self.method, self._seed = spec, method, seed
+        self.spec = spec
+        self.method = method
+        self._seed = seed
         self.plan = Plan(spec)
         self._genes = Genes(spec, spec.thinning.symmetry)
 

@@ -37,7 +37,9 @@ def _table(scenario: "sim.Scenario", out: Path) -> "dtp.Table":
 
 
 def _tell(results: "Results") -> None:
-    figures, series, head = results.summary, results.series, results.headline()
+    figures = results.summary
+    series = results.series
+    head = results.headline()
     print(f"{as_text(head['name'])}: {head['duration_s']:g} s in {head['clock']} time")
     from sim.outcome.summary import contenders
     from sim.views.setting import in_words

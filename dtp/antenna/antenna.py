@@ -132,7 +132,8 @@ class Antenna:
         self.hardware = hardware
         known = hardware.calibration
         self._calibration_cycles = None if known is None else np.angle(known) / (2 * np.pi)
-        self.leakage, self.variance = hardware.tolerances.leakage, hardware.tolerances.variance
+        self.leakage = hardware.tolerances.leakage
+        self.variance = hardware.tolerances.variance
 
     def built_as(self, hardware: Hardware) -> "Antenna":
         """The same array with other hardware. It shares the tables that are already worked out."""
@@ -172,7 +173,8 @@ class Antenna:
         count = min(math.ceil(_DELAY_SAMPLES_A_TURN * turns) + 3, _MOST_DELAY_SAMPLES)
         parts = [self._copy_without("scales", "coverage") for _ in range(count)]
         for part, scale in zip(parts, np.linspace(low, high, count).tolist(), strict=True):
-            part.band, part.worst_within_band = (scale, scale), False
+            part.band = (scale, scale)
+            part.worst_within_band = False
         return parts
 
     def view_factors(self, channel: int, scale: float = 1.0) -> Complexes:
@@ -249,7 +251,8 @@ class Antenna:
         if not self.flat or self.element.kind != elements.ISOTROPIC:
             step = min(1 / (5 * self.extent[2] * self.band[1] + 1e-9), 0.08)
             heights = np.arange(0, 0.2 if self.flat else 0.7, step)
-        radii, around = np.sqrt(1 - heights**2), np.radians(np.arange(0, 360, 2))
+        radii = np.sqrt(1 - heights**2)
+        around = np.radians(np.arange(0, 360, 2))
         u, v = (radii[:, None, None] * part[:, None] for part in (np.cos(around), np.sin(around)))
         on_rings = self.element_power(directions(u, v, self.scales)).reshape(len(radii), -1)
         rings = np.column_stack([radii, on_rings.max(axis=1) + 1e-30])

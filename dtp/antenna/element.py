@@ -68,10 +68,8 @@ class FarField(NamedTuple):
     def in_frame(self, frame: Floats) -> "FarField":
         """In other axes, which `frame` gives as its rows. Two polarisations must be spherical."""
         count = int(np.clip(np.pi / np.diff(self.theta_rad).max() * 2, 90, 180)) // 2 * 2
-        theta_rad, phi_rad = (
-            np.linspace(0, np.pi, count + 1),
-            np.linspace(0, 2 * np.pi, 2 * count + 1),
-        )
+        theta_rad = np.linspace(0, np.pi, count + 1)
+        phi_rad = np.linspace(0, 2 * np.pi, 2 * count + 1)
         new = _unit_vectors(*np.meshgrid(theta_rad, phi_rad, indexing="ij")) @ frame
         x, y, z = np.moveaxis(new[0], -1, 0)
         theta, phi = np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)
@@ -91,7 +89,10 @@ class FarField(NamedTuple):
 
 def _unit_vectors(theta: Floats, phi: Floats) -> Floats:
     """Along r, theta and phi, with x, y and z last."""
-    st, ct, sp, cp = np.sin(theta), np.cos(theta), np.sin(phi), np.cos(phi)
+    st = np.sin(theta)
+    ct = np.cos(theta)
+    sp = np.sin(phi)
+    cp = np.cos(phi)
     return np.moveaxis(
         np.array([[st * cp, st * sp, ct], [ct * cp, ct * sp, -st], [-sp, cp, 0 * st]]), 1, -1
     )

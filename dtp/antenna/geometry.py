@@ -50,7 +50,9 @@ def turned(rows: Floats, turn_rad: float) -> Floats:
     """With the first two columns turned anticlockwise about boresight."""
     if not turn_rad:
         return rows
-    c, s, result = math.cos(turn_rad), math.sin(turn_rad), np.array(rows, float)
+    c = math.cos(turn_rad)
+    s = math.sin(turn_rad)
+    result = np.array(rows, float)
     result[..., :2] = result[..., :2] @ np.array([[c, s], [-s, c]])
     return result
 
@@ -68,7 +70,8 @@ def own_turn_rad(positions: Floats) -> float:
 
     if np.ptp(y) <= COLLINEAR_WAVELENGTHS:
         return 0.0
-    best, step = min(np.radians(np.arange(-44.0, 46, 2)).tolist(), key=area), math.radians(2)
+    best = min(np.radians(np.arange(-44.0, 46, 2)).tolist(), key=area)
+    step = math.radians(2)
     while best and step > 1e-11:  # fine enough to find a lattice along the new axes
         step /= 2
         best = min((best, best - step, best + step), key=area)

@@ -54,7 +54,9 @@ class Pattern:
     def __init__(
         self, antenna: Antenna, weights: Complexes, scan: Scan, gridded: bool = True
     ) -> None:
-        self.antenna, self.weights, self.scan = antenna, weights, scan
+        self.antenna = antenna
+        self.weights = weights
+        self.scan = scan
         self.field = antenna.field(weights, gridded)
         self._uv = scan.uv
         self._lobes = antenna.lobe_pair
@@ -83,7 +85,9 @@ class Pattern:
 
     def maxima(self, floor_db: float) -> Floats:
         """On a plane: rows of level (dB), u, v and scale for the peaks, highest first."""
-        coverage, floor, parts = self.antenna.coverage, self.beam_power * 10 ** (floor_db / 10), []
+        coverage = self.antenna.coverage
+        floor = self.beam_power * 10 ** (floor_db / 10)
+        parts = []
         for scale, gains in zip(self.antenna.scales, coverage.gains, strict=True):
             found = maxima_above(self.field, gains, scale, coverage.rings, floor)
             parts.append(np.insert(found[found[:, 0] >= floor], 3, scale, axis=1))
@@ -111,10 +115,8 @@ class Pattern:
         cut_rad: float,
         sectors: Floats,
     ) -> list[list[float]]:
-        antenna, scan_rad = (
-            self.antenna,
-            (math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)),
-        )
+        antenna = self.antenna
+        scan_rad = (math.radians(self.scan.az_deg), math.radians(self.scan.el_deg))
         plane = None if antenna.linear else True
         return survey(field, filled, antenna.coverage, scan_rad, cut_rad, sectors, plane).tolist()
 
@@ -183,10 +185,8 @@ class Pattern:
 
     def null_lobes(self, missing: float) -> list[float]:
         """From the beam to the first minimum along each own axis, in lobes; a line has one axis."""
-        turn_deg, lobes = (
-            math.degrees(self.antenna.turn_rad),
-            self._lobes[: 2 - self.antenna.collinear],
-        )
+        turn_deg = math.degrees(self.antenna.turn_rad)
+        lobes = self._lobes[: 2 - self.antenna.collinear]
         offsets = (self.first_null_offset(turn_deg + 90 * axis) for axis in range(len(lobes)))
         return [
             offset / lobe if offset else missing

@@ -35,7 +35,8 @@ class Transform:
         self._y, self.v, self.step_v = _plan(
             points[:, 1], 0 if linear else lobes[1], reach, per_lobe
         )
-        self.cells, self.reach = len(self.u) * len(self.v), reach
+        self.cells = len(self.u) * len(self.v)
+        self.reach = reach
         most_layers = min(len(points) // TAPS, _MOST_GRID_VALUES // self.cells)
         self._series = _height_series(points[:, 2], reach, most_layers)
         self.layers = 0 if self._series is None else len(self._series)
@@ -83,7 +84,8 @@ def _plan(
     def half_of(step: float) -> int:
         return math.ceil(reach / step) + TAPS // 2
 
-    length, kernel_width = 32, 7
+    length = 32
+    kernel_width = 7
     while True:  # the shortest transform that resolves the lobes and leaves room for the kernel
         places = length // per_lobe
         step = min(
@@ -112,10 +114,8 @@ def _plan(
     first = np.ceil(at - kernel_width / 2).astype(np.int64)
     shares = bump(first[:, None] + np.arange(kernel_width) - at[:, None])
     plan = _axis(first, shares, places, per_lobe, length, half_of(step))
-    bins, nodes = (
-        np.arange(-half_of(step), half_of(step) + 1),
-        (np.arange(32) + 0.5) * kernel_width / 64,
-    )
+    bins = np.arange(-half_of(step), half_of(step) + 1)
+    nodes = (np.arange(32) + 0.5) * kernel_width / 64
     blur = np.cos(2 * np.pi * np.outer(bins / length, nodes)) @ bump(nodes) * kernel_width / 32
     return plan._replace(centring=(plan.centring / blur).astype(np.complex64)), bins * step, step
 
@@ -123,7 +123,8 @@ def _plan(
 def _axis(
     sites: Ints, shares: Floats, places: int, padding: int, length: int, half: int
 ) -> FftAxis:
-    bits, bins = length.bit_length() - 1, np.arange(-half, half + 1)
+    bits = length.bit_length() - 1
+    bins = np.arange(-half, half + 1)
     digits = np.arange(places)[:, None] >> np.arange(bits) & 1
     angles = np.concatenate(
         [[0], *(np.pi * np.arange(1 << bit) / (1 << bit) for bit in range(bits))]

@@ -58,7 +58,8 @@ class Levels(NamedTuple):
 
 def views_of(pattern: Pattern) -> list[View]:
     """Every view of the weights that gave this sum pattern."""
-    antenna, scan = pattern.antenna, pattern.scan
+    antenna = pattern.antenna
+    scan = pattern.scan
     beams = [pattern]
     if antenna.dispersive:
         beams = [
@@ -76,12 +77,14 @@ def views_of(pattern: Pattern) -> list[View]:
 
 def levels_in(view: View, sectors: Floats) -> Levels:
     """The highest sidelobe, each sector's extreme and any null, in one view."""
-    antenna, sectors = view.pattern.antenna, view.own_sectors(sectors)
+    antenna = view.pattern.antenna
+    sectors = view.own_sectors(sectors)
     if view.channel == SUM:
         sidelobe, *extremes = view.pattern.survey(view.pattern.field._replace(layers=0), sectors)[1]
         return Levels(sidelobe, extremes)
 
-    sidelobes, nulls = [], []
+    sidelobes = []
+    nulls = []
     for index, scale in enumerate(antenna.scales):
         level, u, v = max(view.high_sidelobes(0.0, index).tolist())
         sidelobes.append(Extreme(power_db(level), u, v, scale))

@@ -150,7 +150,8 @@ def _keys_at(annotation: Any, path: tuple[int | str, ...]) -> list[str]:
 
 
 def _explain(kind: type[BaseModel], error: ErrorDetails) -> str:
-    loc, message = error["loc"], error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    loc = error["loc"]
+    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if error["type"] == "extra_forbidden":
         loc, key = loc[:-1], str(loc[-1])
         message = f"unknown key {shorten(key)}; {suggestion(key, _keys_at(kind, loc))}"

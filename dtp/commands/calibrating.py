@@ -118,8 +118,10 @@ def _probe_in(spec: "dtp.Spec", place: str, fields: dict[str, Any]) -> "Probe":
     from dtp.base.validation import checked
     from dtp.search.online.beacon import Probe
 
-    size, bits = spec.antenna.size, spec.antenna.phase_bits
-    mask, phases = fields.get("mask", b""), fields.get("phases", b"")
+    size = spec.antenna.size
+    bits = spec.antenna.phase_bits
+    mask = fields.get("mask", b"")
+    phases = fields.get("phases", b"")
     if (len(mask), len(phases)) != ((size + 7) // 8, size * bool(bits)) or max(
         phases, default=0
     ) >> (bits or 8):

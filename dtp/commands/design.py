@@ -61,12 +61,11 @@ def init(
     """Write a commented spec to start from."""
     from dtp.formats.examples import SCENARIOS, examples, file_or_example
 
-    source, command = (
-        Path(__file__).with_name("starting_spec.toml"),
-        "thin {} --out design.json --plot design.png",
-    )
+    source = Path(__file__).with_name("starting_spec.toml")
+    command = "thin {} --out design.json --plot design.png"
     if example in examples(SCENARIOS):
-        source, command = examples(SCENARIOS)[example], "sim {}"
+        source = examples(SCENARIOS)[example]
+        command = "sim {}"
     elif example:
         source = file_or_example(example)
     path = path or out or Path("scenario.toml" if command == "sim {}" else "spec.toml")
@@ -148,7 +147,8 @@ def measure(
     loaded = loaded_spec(spec)
     given = read_any_set(loaded, on)
     check_outputs(out, plot, ".json", ".csv")
-    demand, whose = loaded.demand, "the spec's [demand]"
+    demand = loaded.demand
+    whose = "the spec's [demand]"
     if not demand.model_fields_set:
         demand = given.demand or demand
         whose = f"the demand in {on.name}" if given.demand else "the default demand"

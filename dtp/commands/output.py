@@ -68,14 +68,16 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
         disable=not terminal,
         speed_estimate_period=120,
     )
-    task, shown = bar.add_task(label, total=None), time.monotonic()
+    task = bar.add_task(label, total=None)
+    shown = time.monotonic()
 
     def update(done: int, total: int) -> None:
         nonlocal shown
         bar.update(task, completed=done, total=total)
         pause = _DRAW_EVERY_SECONDS if terminal else _LOG_EVERY_SECONDS
         if time.monotonic() - shown >= pause or done == total:
-            shown, left = time.monotonic(), bar.tasks[0].time_remaining
+            shown = time.monotonic()
+            left = bar.tasks[0].time_remaining
             bar.refresh()
             if not terminal:
                 rest = f", about {left:.0f} s left" if left else ""

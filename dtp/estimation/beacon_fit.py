@@ -28,8 +28,11 @@ _VALUES_A_CHECKPOINT = 1 << 21  # under a millisecond
 # A reading near a null is the most exact, but a linear model of it holds only near the answer. So
 # each reading's variance has a floor, as a share of the mean power, that falls from step to step.
 _FLOORS = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.02, 0.02, 0.02, 0.02)
-_ROUGH_ITERATIONS, _FINE_ITERATIONS = 12, 40  # of conjugate gradients
-_MOST_ROUGH_STEPS, _SPECTRAL_ITERATIONS = 60, 40
+# of conjugate gradients
+_ROUGH_ITERATIONS = 12
+_FINE_ITERATIONS = 40
+_MOST_ROUGH_STEPS = 60
+_SPECTRAL_ITERATIONS = 40
 _OUTLIER_DEVIATIONS = 4.0
 _DRIFT_DEGREE = 6  # of a polynomial in time: a drift faster than this is not slow
 _STUCK_DEVIATIONS = 4.5
@@ -77,7 +80,8 @@ class BeaconFit:
         return [slice(first, first + rows) for first in range(0, count, rows)]
 
     def _forward(self, x: Complexes) -> Complexes:
-        off, fields = x * self.off_shares, np.empty((len(self.powers), 2), np.float32)
+        off = x * self.off_shares
+        fields = np.empty((len(self.powers), 2), np.float32)
         parts = (np.array([off.real, off.imag, x.real, x.imag]) / PHASOR_SCALE).astype(np.float32)
         for rows in self._blocks():
             self._allowance.checkpoint()
@@ -126,8 +130,10 @@ class BeaconFit:
     def start_from(self, responses: Complexes) -> None:
         fields = self._forward(responses)
         scale = math.sqrt(math.log(2) / (np.median(np.abs(fields[self.valid]) ** 2) + 1e-30))
-        self.responses, self.fields = responses * scale, fields * scale
-        self.noise, self.drift = 0.0, np.ones(len(self.powers))
+        self.responses = responses * scale
+        self.fields = fields * scale
+        self.noise = 0.0
+        self.drift = np.ones(len(self.powers))
 
     def spectral_start(self, magnitudes: Floats) -> None:
         """The leading eigenvector of Σ_m (1 - 1/p_m) a_m a_mᴴ, by the Lanczos method.
@@ -221,7 +227,8 @@ class BeaconFit:
 
     def _find_stuck(self) -> None:
         """A score test: whether the residuals follow what an element would add while it is off."""
-        phases, residuals = self.fields / np.sqrt(self.model), self.residuals
+        phases = self.fields / np.sqrt(self.model)
+        residuals = self.residuals
         weights = self.valid / (self.model + 0.5)
         bound = 3 * np.sqrt(np.median(residuals[self.valid] ** 2)) / 0.6745
         residuals = np.clip(residuals, -bound, bound)
@@ -268,7 +275,9 @@ def _conjugate_gradients(
     times: Callable[[Complexes], Complexes], wanted: Complexes, iterations: int
 ) -> Complexes:
     """For a map that is linear over the reals, symmetric and positive (Hestenes and Stiefel)."""
-    x, residual, direction = np.zeros_like(wanted), wanted.copy(), wanted.copy()
+    x = np.zeros_like(wanted)
+    residual = wanted.copy()
+    direction = wanted.copy()
     size = first = np.vdot(wanted, wanted).real
     for _ in range(iterations):
         if size <= 1e-5 * first:
@@ -277,6 +286,7 @@ def _conjugate_gradients(
         length = size / np.vdot(direction, product).real
         x += length * direction
         residual -= length * product
-        before, size = size, np.vdot(residual, residual).real
+        before = size
+        size = np.vdot(residual, residual).real
         direction = residual + size / before * direction
     return x

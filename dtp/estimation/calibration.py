@@ -25,13 +25,17 @@ DEAD_GAIN_DB = -60.0
 _DEAD_SHARE = 0.2  # of the median amplitude: -14 dB
 _GOOD_START = 0.12  # a misfit above this may be a false minimum, so another start is tried
 # Readings that seem worse than usual may be a false minimum, from which a new start can escape.
-_USUAL_READING_ERROR_DB, _RESTARTS, _MOST_TO_RESTART = 0.26, 3, 1 << 23
+_USUAL_READING_ERROR_DB = 0.26
+_RESTARTS = 3
+_MOST_TO_RESTART = 1 << 23
 _UNSEEN = 0.003  # a smaller share is only what conjugate gradients leave
 _WORST_READING_ERROR_DB = 2.0
 _WORST_LEFT = 0.12  # of an element's response: about 1 dB and 7°
 _MOST_OUTLIERS = 0.2
 _NO_BEACON_DB = 1.0  # a beacon scatters the readings by about 5 dB
-_CLIPPED_DB, _MOST_CLIPPED = 0.6, 0.4  # below the top; the share of readings that may be there
+# below the top; the share of readings that may be there
+_CLIPPED_DB = 0.6
+_MOST_CLIPPED = 0.4
 _COMPRESSION_DB = 0.3
 _MARGIN = 1.12  # on the errors that are left, for what the model does not hold
 
@@ -228,7 +232,8 @@ def calibration_from(
     gain_db -= gain_db[working].mean()
     phase_deg = np.angle(responses * responses[working].sum().conj(), deg=True)
     phase_deg = (phase_deg - phase_deg[working].mean() + 180) % 360 - 180
-    gain_db[dead], phase_deg[dead] = DEAD_GAIN_DB, 0.0
+    gain_db[dead] = DEAD_GAIN_DB
+    phase_deg[dead] = 0.0
     before = antenna.calibrated(np.ones(antenna.size, complex))[unread]
     gain_db[unread] = np.maximum(20 * np.log10(np.abs(before) + 1e-30), DEAD_GAIN_DB)
     phase_deg[unread] = np.angle(before, deg=True)

@@ -19,12 +19,14 @@ def _amplitude_and_slopes(
 
     The last of `slopes` holds J. Bit j of `sounding` says whether track j radiates.
     """
-    tracks, power = int(slopes[-1]), noise_power * values[0]
+    tracks = int(slopes[-1])
+    power = noise_power * values[0]
     width = (len(values) - 1) // max(tracks, 1)
     slopes[0] = power
     for j in range(tracks):
         first = 1 + j * width
-        strength, field_power = values[first] * (sounding >> j & 1), 0.0
+        strength = values[first] * (sounding >> j & 1)
+        field_power = 0.0
         for part in range(first + 1, first + width):
             field_power += values[part] ** 2
             slopes[part] = 2 * strength * values[part]
@@ -59,9 +61,15 @@ def posterior_moments(
     count, size = draws.shape
     tracks = int(math.log2(len(priors)) + 0.5)
     width = (size - 1) // max(tracks, 1)
-    first, second, weights = np.zeros(size), np.zeros((size, size)), np.zeros(len(priors))
-    values, slopes, gain, z = np.empty(size), np.empty(size + 1), np.empty(size), np.empty(size)
-    slopes[-1], misfit = tracks, 0.0
+    first = np.zeros(size)
+    second = np.zeros((size, size))
+    weights = np.zeros(len(priors))
+    values = np.empty(size)
+    slopes = np.empty(size + 1)
+    gain = np.empty(size)
+    z = np.empty(size)
+    slopes[-1] = tracks
+    misfit = 0.0
     for i in range(count):
         for a in range(size):
             total = mean[a]
@@ -108,11 +116,10 @@ def field_jacobian(
     that the phases' second-order term adds to each part, 0.1 Σ|w a|² var(φ)².
     """
     tracks, polarisations, size = waves.shape
-    fields, by_place = (
-        np.zeros((tracks, 2 * polarisations)),
-        np.zeros((tracks, 2 * polarisations, 2)),
-    )
-    by_errors, curvature = np.empty((tracks, 2 * polarisations, 2 * size)), np.zeros(tracks)
+    fields = np.zeros((tracks, 2 * polarisations))
+    by_place = np.zeros((tracks, 2 * polarisations, 2))
+    by_errors = np.empty((tracks, 2 * polarisations, 2 * size))
+    curvature = np.zeros(tracks)
     for j in range(tracks):
         for p in range(polarisations):
             re, im = p, polarisations + p
@@ -126,8 +133,10 @@ def field_jacobian(
                     by_place[j, re, axis] -= term.imag * slopes[j, axis, k]
                     by_place[j, im, axis] += term.real * slopes[j, axis, k]
                     phase_variance += (deviations[j, axis] * slopes[j, axis, k]) ** 2
-                by_errors[j, re, k], by_errors[j, re, size + k] = ideal.real, -ideal.imag
-                by_errors[j, im, k], by_errors[j, im, size + k] = ideal.imag, ideal.real
+                by_errors[j, re, k] = ideal.real
+                by_errors[j, re, size + k] = -ideal.imag
+                by_errors[j, im, k] = ideal.imag
+                by_errors[j, im, size + k] = ideal.real
                 curvature[j] += 0.1 * (ideal.real**2 + ideal.imag**2) * phase_variance**2
     return fields, by_place, by_errors, curvature
 
@@ -137,11 +146,13 @@ def changed_covariance(covariance: Floats, axes: Floats, changes: Floats, scales
     """S (covariance + Σ_m changes_m · axes_m axes_mᵀ) S, where S is the diagonal of `scales`."""
     out = np.empty_like(covariance)
     for a in range(len(out)):
-        row, before = out[a], covariance[a]
+        row = out[a]
+        before = covariance[a]
         for b in range(len(row)):
             row[b] = before[b]
         for m in range(len(axes)):
-            axis, share = axes[m], changes[m] * axes[m, a]
+            axis = axes[m]
+            share = changes[m] * axes[m, a]
             for b in range(len(row)):
                 row[b] += share * axis[b]
         for b in range(len(row)):
@@ -157,17 +168,23 @@ def best_correlations(patterns: Floats, wanted: Floats, shifts: Ints) -> tuple[F
     path and reading: how many cells from its end a path then lay. Also returns each best path.
     """
     readings, cells = patterns.shape
-    best, best_path = np.zeros(cells, f32), np.zeros(cells, np.int64)
+    best = np.zeros(cells, f32)
+    best_path = np.zeros(cells, np.int64)
     sums = np.empty((3, cells), f32)
-    total, squares, products = sums[0], sums[1], sums[2]
+    total = sums[0]
+    squares = sums[1]
+    products = sums[2]
     for path in range(len(shifts)):
         for cell in range(cells):
             total[cell] = squares[cell] = products[cell] = 0
         for i in range(readings):
-            shift, weight = shifts[path, i], wanted[i]
+            shift = shifts[path, i]
+            weight = wanted[i]
             low, high = max(-shift, 0), min(cells, cells - shift)
             row = patterns[i, low + shift : high + shift]
-            own_total, own_squares, own_products = total[low:], squares[low:], products[low:]
+            own_total = total[low:]
+            own_squares = squares[low:]
+            own_products = products[low:]
             for k in range(high - low):
                 own_total[k] += row[k]
                 own_squares[k] += row[k] * row[k]
@@ -176,7 +193,8 @@ def best_correlations(patterns: Floats, wanted: Floats, shifts: Ints) -> tuple[F
             scatter = squares[cell] * f32(1.001) - total[cell] ** 2 / f32(readings)
             correlation = products[cell] / math.sqrt(scatter + f32(1e-12))
             if correlation > best[cell]:
-                best[cell], best_path[cell] = correlation, path
+                best[cell] = correlation
+                best_path[cell] = path
     return best, best_path
 
 
@@ -188,7 +206,9 @@ def moved_fields(terms: Complexes, points: Floats, moves: Floats) -> Complexes:
     (reading, 2). The result is (3, reading, polarisation).
     """
     readings, polarisations, size = terms.shape
-    out, x, y = np.empty((3, readings, polarisations), np.complex128), points[0], points[1]
+    out = np.empty((3, readings, polarisations), np.complex128)
+    x = points[0]
+    y = points[1]
     for i in range(readings):
         move_u, move_v = moves[i, 0], moves[i, 1]
         for p in range(polarisations):
@@ -213,9 +233,14 @@ def probe_fields(phasors: Ints, on: Ints, responses: Floats, fields: Floats) -> 
     `phasors` is int8 (probe, 2, element) and `on` is uint8 (probe, element). `responses` has the
     real and imaginary rows when off, and then when on. `fields` is (probe, 2).
     """
-    off_re, off_im, on_re, on_im = responses[0], responses[1], responses[2], responses[3]
+    off_re = responses[0]
+    off_im = responses[1]
+    on_re = responses[2]
+    on_im = responses[3]
     for m in range(len(on)):
-        cos, sin, closed = phasors[m, 0], phasors[m, 1], on[m]
+        cos = phasors[m, 0]
+        sin = phasors[m, 1]
+        closed = on[m]
         re = im = f32(0)
         for k in range(len(closed)):
             share = f32(closed[k])
@@ -229,9 +254,14 @@ def probe_fields(phasors: Ints, on: Ints, responses: Floats, fields: Floats) -> 
 @leaf_kernel
 def probe_adjoint(phasors: Ints, on: Ints, fields: Floats, sums: Floats) -> None:
     """Add Σ_m conj(phasors_mk) · fields_m to `sums`: over all probes, and then those with k on."""
-    all_re, all_im, on_re, on_im = sums[0], sums[1], sums[2], sums[3]
+    all_re = sums[0]
+    all_im = sums[1]
+    on_re = sums[2]
+    on_im = sums[3]
     for m in range(len(on)):
-        cos, sin, closed = phasors[m, 0], phasors[m, 1], on[m]
+        cos = phasors[m, 0]
+        sin = phasors[m, 1]
+        closed = on[m]
         re, im = fields[m, 0], fields[m, 1]
         for k in range(len(closed)):
             a = f32(cos[k]) * re + f32(sin[k]) * im

@@ -81,7 +81,8 @@ class Knowledge:
 
     def with_noise(self, change_db: float) -> "Knowledge":
         """The same, with powers counted from a noise so much higher."""
-        ratio, model = 10 ** (change_db / 10), self.model
+        ratio = 10 ** (change_db / 10)
+        model = self.model
         if model is not None:
             model = model._replace(
                 jammers=model.jammers._replace(strengths=model.jammers.strengths / ratio),
@@ -98,7 +99,8 @@ class Knowledge:
     def recalibrated(self, antenna: Antenna, allowance: Allowance) -> "Knowledge":
         """For another calibration. The readings stay true, and the weights behind them change."""
         ones = np.ones(antenna.size, np.complex64)
-        old, new = self.antenna.calibrated(ones), antenna.calibrated(ones)
+        old = self.antenna.calibrated(ones)
+        new = antenna.calibrated(ones)
         weights = self.readings.weights * (new / np.where(np.abs(old) > 1e-6, old, 1))
         readings = self.readings._replace(weights=weights, overlaps=weights @ weights.conj().T)
         other = replace(self, antenna=antenna, readings=readings)
@@ -115,7 +117,8 @@ class Knowledge:
 
     def images(self, jammers: Jammers) -> list[Jammers]:
         """With each one mirrored, and with all."""
-        singles, every = [], jammers
+        singles = []
+        every = jammers
         for k in range(len(jammers.uv)):
             if image := still_fit.with_image(self.antenna, jammers, k, self.beam_uv):
                 singles.append(image)
@@ -138,8 +141,10 @@ class Knowledge:
         weighs it: 1 gives the true expectation, and less tries sets that may be better.
         """
         assert self.model
-        model, size = self.model, self.antenna.size
-        variance, amplitudes = model.variances.element, np.sqrt(model.jammers.strengths)
+        model = self.model
+        size = self.antenna.size
+        variance = model.variances.element
+        amplitudes = np.sqrt(model.jammers.strengths)
         responses = still_fit.responses_to(self.antenna, model.jammers)
         mean_rows = (amplitudes[:, None, None] * responses).reshape(-1, size)
         slopes = (amplitudes[:, None, None] * model.slopes).reshape(-1, len(model.expected))
@@ -165,7 +170,8 @@ class Knowledge:
                 self.antenna, self.readings, start, self.variances, 4, allowance, model.outliers
             ).cost
 
-        jammers, found = model.jammers, []
+        jammers = model.jammers
+        found = []
         bar = cost(jammers) + _AS_GOOD
         # Two jammers' images may fit as well only together.
         all_fit = len(jammers.uv) > 1 and any(
@@ -230,7 +236,8 @@ class _Update:
         return min(self._fits, key=lambda each: each.cost, default=None)
 
     def result(self, pattern: Pattern) -> Knowledge:
-        known, fresh = self._known, self._fresh
+        known = self._known
+        fresh = self._fresh
         if known.model is None and self._count < FEWEST_TO_LOCATE:
             return known
         if known.model is not None:
@@ -259,7 +266,8 @@ class _Update:
     def _afresh(self, stale: Fit, pattern: Pattern) -> Knowledge:
         """The jammers have changed. Their old bearings remain as a guess."""
         known = self._known
-        readings, guess = known.readings.latest(self._fresh), stale.jammers._replace(errors=None)
+        readings = known.readings.latest(self._fresh)
+        guess = stale.jammers._replace(errors=None)
         hint = still_fit.fit(known.antenna, readings, guess, known.variances, 4, self._allowance)
         beam_uv = known.antenna.to_own(pattern.scan.uv)
         return replace(known, readings=readings, model=hint, beam_uv=beam_uv)

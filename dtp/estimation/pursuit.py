@@ -39,7 +39,8 @@ class Pursuit:
     """
 
     def __init__(self, readings: Readings, grid: Floats, lobes: Floats, outliers: Bools) -> None:
-        self._grid, self._lobes = grid, lobes
+        self._grid = grid
+        self._lobes = lobes
         usual = float(np.median(readings.powers))
         powers = np.minimum(
             readings.powers, 12 * usual
@@ -89,7 +90,8 @@ class Pursuit:
     def _distinct(self, scores: Floats, count: int) -> Ints:
         """The highest, none of them on another's lobe or its mirror image."""
         most = min(12 * count, len(scores) - 1)
-        left, chosen = np.argpartition(-scores, most)[:most], list[int]()
+        left = np.argpartition(-scores, most)[:most]
+        chosen = list[int]()
         left = left[np.argsort(-scores[left])]
         while len(left) and len(chosen) < count:
             chosen.append(left[0])

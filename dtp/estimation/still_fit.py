@@ -23,7 +23,8 @@ _LONGEST_STEP_LOBES = 0.2  # further than this, the linear model of a lobe is wr
 _OUTLIER_DEVIATIONS = 3.5  # from what the other readings predict
 _COST_OF_AN_OUTLIER = 3.0  # about one reading in twenty may be one
 _PRIOR_READINGS = 4.0  # the weight of the present guess when the variances are estimated again
-_ELEMENT_VARIANCES, _READING_VARIANCES = (0.02**2, 0.3**2), (0.012**2, 0.17**2)
+_ELEMENT_VARIANCES = (0.02**2, 0.3**2)
+_READING_VARIANCES = (0.012**2, 0.17**2)
 
 
 class Readings(NamedTuple):
@@ -37,7 +38,8 @@ class Readings(NamedTuple):
 
     @classmethod
     def none(cls, elements: int, directions: int) -> "Readings":
-        weights, overlaps = np.empty((0, elements), np.complex64), np.empty((0, 0), np.complex64)
+        weights = np.empty((0, elements), np.complex64)
+        overlaps = np.empty((0, 0), np.complex64)
         return cls(weights, np.empty(0), overlaps, np.empty((0, directions), np.float32))
 
     @property
@@ -136,9 +138,11 @@ class _GaussNewton:
         self.antenna = antenna
         self.readings = readings
         self.variances = variances
-        self.uv, self.strengths = start.uv, start.strengths
+        self.uv = start.uv
+        self.strengths = start.strengths
         self.axes = 2 - antenna.collinear
-        self.noise, self.noise_deviation = 1.0, 0.0
+        self.noise = 1.0
+        self.noise_deviation = 0.0
         self.seen = np.sqrt(readings.powers)
         self.reading_variance = variances.reading * np.maximum(readings.powers, readings.noise)
         self.error_prior = variances.element / 2 * readings.overlaps
@@ -168,7 +172,8 @@ class _GaussNewton:
 
     def step(self, fits_noise: bool) -> None:
         """In log strengths, lobes and log noise, each damped by a unit prior."""
-        count, size = len(self.uv), len(self.seen)
+        count = len(self.uv)
+        size = len(self.seen)
         self.slopes = self.strengths[:, None, None] * self.fields / self.model
         flat = self.slopes.reshape(-1, size)
         self.error_covariance = (self.error_prior * (flat.conj().T @ flat)).real
@@ -200,7 +205,8 @@ class _GaussNewton:
 
     def flag_outliers(self) -> None:
         """By each reading's leave-one-out residual."""
-        used, precisions = self.used_variance, self.precision.diagonal()
+        used = self.used_variance
+        precisions = self.precision.diagonal()
         residuals = self.pulls / precisions
         surprise = residuals**2 / np.maximum(1 / precisions - used, self.reading_variance)
         # One outlier makes its neighbours look like outliers too, so only the worst is new.
@@ -230,7 +236,8 @@ class _GaussNewton:
 
     def _variances_again(self, from_prior: float) -> Variances:
         """MacKay's update: each variance times what it explained, over its degrees of freedom."""
-        own, prior = self.reading_variance, _PRIOR_READINGS
+        own = self.reading_variance
+        prior = _PRIOR_READINGS
         element = (from_prior + prior) / ((self.error_covariance * self.precision).sum() + prior)
         reading = (own @ self.pulls**2 + prior) / (own @ self.precision.diagonal() + prior)
         return Variances(

@@ -113,7 +113,8 @@ def build_antenna(
         )
         keys = keys._replace(as_filed=positions)
     else:
-        unit, note = array.unit or "wavelength", ""
+        unit = array.unit or "wavelength"
+        note = ""
         positions = _layout(array) * wavelengths_per(unit, array.frequency_hz, place)
     check_element_count(len(positions))
     per_unit = wavelengths_per(unit, array.frequency_hz, place)
@@ -145,7 +146,8 @@ def _layout(array: ArraySection) -> Floats:
         check_element_count(len(array.positions or ()))
         return np.array([(*point, 0.0)[:3] for point in array.positions or ()], float)
     check_element_count(math.prod(array.shape))
-    triangular, spacing = array.lattice == "triangular", array.spacing
+    triangular = array.lattice == "triangular"
+    spacing = array.spacing
     if not isinstance(spacing, tuple):
         spacing = (spacing, spacing * (math.sqrt(3) / 2 if triangular else 1))
     positions = geometry.lattice(array.shape, spacing, triangular)

@@ -66,8 +66,10 @@ _FLAGS = ("failed", "working", "status", "stuck")
 _WISHES = Wishes(
     (*joining.TEXT_KEYS, *_FLAGS, "complex", "*"), ("gain", "phase", "re", "im", "delay")
 )
-_YES, _NO = {"1", "1.0", "true", "yes", "y", "x"}, {"", "0", "0.0", "false", "no", "n"}
-_BROKEN, _SOUND = {"dead", "failed", "bad", "broken", "faulty"}, {"ok", "good", "working", "alive"}
+_YES = {"1", "1.0", "true", "yes", "y", "x"}
+_NO = {"", "0", "0.0", "false", "no", "n"}
+_BROKEN = {"dead", "failed", "bad", "broken", "faulty"}
+_SOUND = {"ok", "good", "working", "alive"}
 _name_of = namer(_NAMES)
 
 
@@ -107,7 +109,8 @@ def read_calibration(
                 f"{path}: its header speaks of corrections. Set hardware.calibration_kind to "
                 '"correction" for what is to be applied, or "response" for what was measured'
             )
-        values, delays = _values(path, sheet), _delays(path, sheet, roster)
+        values = _values(path, sheet)
+        delays = _delays(path, sheet, roster)
         is_dead = np.isnan(values) | (values == 0) | _flagged(path, sheet, "failed")
         is_dead |= _flagged(path, sheet, "working") | _flagged(path, sheet, "status")
         refuse_rows(path, sheet, np.isnan(delays) & ~is_dead, "has a gain, but no delay")
@@ -120,7 +123,8 @@ def read_calibration(
     delays = np.where(is_dead, 0, delays)
     values = np.where(is_dead, 1, values) * np.exp(-2j * np.pi * delays)
     if kind == "correction":
-        values, delays = 1 / values, -delays
+        values = 1 / values
+        delays = -delays
     values[is_dead] = 0
     failed, stuck_on = (
         tuple(np.flatnonzero(flags[rows]).tolist()) for flags in (is_dead, is_stuck)
@@ -163,7 +167,8 @@ def _named_by(path: Path, text: str, order: Sequence[str]) -> Sheet:
         return _sheet(path, text)
     headings = {name: given for name, given in zip(names, order, strict=True) if name != "skip"}
     places = {name: name if sheet.named else str(names.index(name)) for name in headings}
-    columns, texts = {}, {}
+    columns = {}
+    texts = {}
     for name, place in places.items():
         if place in sheet.texts:
             texts[name] = sheet.texts[place]

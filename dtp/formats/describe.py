@@ -68,7 +68,8 @@ def _element_figures(antenna: Antenna) -> dict[str, str]:
 
 
 def _hardware_figures(antenna: Antenna) -> dict[str, str]:
-    hardware, found = antenna.hardware, {}
+    hardware = antenna.hardware
+    found = {}
     given = hardware.tolerances
     if hardware.calibration is not None:
         working = np.delete(hardware.calibration, hardware.failed)
@@ -95,7 +96,9 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
 
 
 def description(spec: Spec) -> dict[str, Any]:
-    antenna, origin, (fewest, most) = spec.antenna, spec.origin, spec.active_range
+    antenna = spec.antenna
+    origin = spec.origin
+    fewest, most = spec.active_range
     hertz = origin.frequency_hz
     low, high = (edge * (hertz or 0) / 1e9 for edge in antenna.band)
     edges = f"; the band is {low:.6g} to {high:.6g} GHz" if low < high else ""

@@ -86,14 +86,17 @@ def build_element(
     """And what was read, in words. Numbered files follow the numbers of the elements' `labels`."""
     if given is None or given.cosine is not None:
         return element.cosine(given.cosine or 0) if given else element.isotropic(), ""
-    count, paths = len(positions), [beside(folder, given.file)] if given.file is not None else []
+    count = len(positions)
+    paths = [beside(folder, given.file)] if given.file is not None else []
     if given.files is not None:
         paths = _element_files(given.files, folder)
         if len(paths) != count:
             raise InputError(f"array.element.files: gives {len(paths)} files for {count} elements")
         if isinstance(given.files, str) and (numbers := numbers_of(labels)):
             paths = [paths[rank] for rank in np.argsort(np.argsort(numbers))]
-    turns, frame, notes = _turns(given, positions), FRAMES[given.facing or "+z"], []
+    turns = _turns(given, positions)
+    frame = FRAMES[given.facing or "+z"]
+    notes = []
     alike = given.files is None and not isinstance(turns, tuple)
 
     def far_field(index: int) -> FarField:

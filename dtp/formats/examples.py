@@ -6,7 +6,8 @@ from pathlib import Path
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 
-SPECS, SCENARIOS = "lookup_tables", "sim"
+SPECS = "lookup_tables"
+SCENARIOS = "sim"
 
 
 def examples(package: str = SPECS) -> dict[str, Path]:
@@ -18,7 +19,8 @@ def examples(package: str = SPECS) -> dict[str, Path]:
 def file_or_example(source: str | Path, package: str = SPECS, folder: Path = Path()) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"should be a file's name or a dict, not {shorten(source)}")
-    path, known = folder / source, examples(package)
+    path = folder / source
+    known = examples(package)
     try:
         if path.is_file() or (path.exists() and str(source) not in known):
             return path

@@ -74,7 +74,8 @@ def build_hardware(
 def _tiles(antenna: Antenna, size: Sequence[int]) -> Ints:
     """Tile (tx, ty) is switch `ty * tiles_across + tx`. Those at the far edges may be smaller."""
     x, y, _ = antenna.own.T
-    rows, along = geometry.find_lattice_axis(y), geometry.find_lattice_axis(x)
+    rows = geometry.find_lattice_axis(y)
+    along = geometry.find_lattice_axis(x)
     if rows is None or along is None or antenna.lattice is None:
         raise InputError(
             "control.switches: tiles need a lattice; give a wiring file for this layout"

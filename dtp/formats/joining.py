@@ -23,7 +23,8 @@ from dtp.model.spec import Origin
 
 log = logging.getLogger(__name__)
 
-_THING, _NUMBER = r"(el|elem|element|antenna|ant)", r"(no|nr|num|number|id|index|idx)"
+_THING = r"(el|elem|element|antenna|ant)"
+_NUMBER = r"(no|nr|num|number|id|index|idx)"
 _LABELS = {
     "element": rf"({_THING} ?)?{_NUMBER}?|k|n",
     "name": rf"(({_THING}|source) ?)?(name|label)",
@@ -131,7 +132,8 @@ def check_labels(path: Path, sheet: Sheet, labels: Sequence[str]) -> None:
 
 def rows_for(path: Path, sheet: Sheet, roster: Roster) -> Ints:
     """For each element, its row of the sheet. Several keys must agree."""
-    joiner, size = _Joiner(path, sheet, roster), len(roster.positions)
+    joiner = _Joiner(path, sheet, roster)
+    size = len(roster.positions)
     orders = {
         sheet.headings.get(name) or name: joiner.by_label(sheet.texts[name])
         for name in ("element", "name")
@@ -173,7 +175,9 @@ class _Joiner:
         names: Sequence[str],
     ) -> Ints:
         """`shown` and `names` put the `given` and the `known` keys into words."""
-        path, sheet, wanted = self._path, self._sheet, set(known)
+        path = self._path
+        sheet = self._sheet
+        wanted = set(known)
         for row, key in enumerate(given):
             if key not in wanted:
                 raise InputError(
@@ -200,10 +204,13 @@ class _Joiner:
 
     def by_label(self, cells: Sequence[str]) -> Ints:
         check_labels(self._path, self._sheet, cells)
-        given, shown = [*map(_key, cells)], [f"element {cell[:40]}" for cell in cells]
-        numbers, label_sets = numbers_of(cells), self._roster.label_sets
+        given = [*map(_key, cells)]
+        shown = [f"element {cell[:40]}" for cell in cells]
+        numbers = numbers_of(cells)
+        label_sets = self._roster.label_sets
         for labels in sorted(label_sets, key=lambda each: -len(set(map(_key, each)) & set(given))):
-            known, own_numbers = [*map(_key, labels)], numbers_of(labels)
+            known = [*map(_key, labels)]
+            own_numbers = numbers_of(labels)
             names = [f"element {label}" for label in labels]
             is_a_count = (
                 own_numbers == [*range(1, self._size + 1)] and numbers and min(numbers) == 0
@@ -232,7 +239,8 @@ class _Joiner:
         return self._match(keys, shown, counted, [f"element {k}" for k in counted])
 
     def by_grid(self) -> Ints:
-        pairs, known = grid_in(self._path, self._sheet), self._roster.grid()
+        pairs = grid_in(self._path, self._sheet)
+        known = self._roster.grid()
         if known is None:
             raise InputError(
                 f"{self._path}: gives rows and columns, but the array is on no lattice; give its "
@@ -247,7 +255,9 @@ class _Joiner:
 
     def by_position(self) -> Ints:
         """The file may have its own origin, and may be in the position file's axes or in dtp's."""
-        path, sheet, origin = self._path, self._sheet, self._roster.origin
+        path = self._path
+        sheet = self._sheet
+        origin = self._roster.origin
         axes = [axis for axis in "xyz" if axis in sheet.columns]
         given = np.column_stack([sheet.columns[axis].values for axis in axes])
         shown = [f"element at ({', '.join(f'{x:g}' for x in row)})" for row in given.tolist()]
@@ -272,7 +282,8 @@ class _Joiner:
 
     def check_keyless(self) -> None:
         """A column that could be a key is never passed over in silence."""
-        path, label_sets = self._path, self._roster.label_sets
+        path = self._path
+        label_sets = self._roster.label_sets
         unused = {
             self._sheet.headings.get(k, k): v
             for k, v in self._sheet.texts.items()
@@ -280,7 +291,8 @@ class _Joiner:
         }
         unused = {heading: cells for heading, cells in unused.items() if len(set(cells)) > 1}
         for heading, cells in (self._sheet.spare | unused).items():
-            keys, numbers = [*map(_key, cells)], numbers_of(cells)
+            keys = [*map(_key, cells)]
+            numbers = numbers_of(cells)
             is_distinct = len(set(keys)) == len(keys)
             own = [[*map(_key, labels)] for labels in label_sets]
             counts = bool(numbers and is_distinct and np.ptp(numbers) == len(numbers) - 1)

@@ -16,7 +16,8 @@ from dtp.formats.sheets.binary import upright_text
 from dtp.formats.sheets.reader import Wishes, by_heading, namer, read_sheet, refuse_rows
 from dtp.formats.text import read_text
 
-_MOST_PLAN_MEGABYTES, _MOST_READINGS_MEGABYTES = 512, 64
+_MOST_PLAN_MEGABYTES = 512
+_MOST_READINGS_MEGABYTES = 64
 _HEX_COLUMNS = ("mask", "phases", "switch_mask")
 _name_of = namer(
     {
@@ -51,7 +52,8 @@ def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     rows = csv.DictReader(
         io.StringIO(text[start.start() :].lower()), delimiter=start[1], skipinitialspace=True
     )
-    above, count = text.count("\n", 0, start.start()), 0
+    above = text.count("\n", 0, start.start())
+    count = 0
     for row in (row for row in rows if any(row.values())):
         place = f"{path}, line {above + rows.line_num}"
         try:

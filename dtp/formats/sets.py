@@ -62,7 +62,8 @@ def _from_design(spec: Spec, path: Path, document: dict[str, Any]) -> Bools:
     try:
         if document.get("version", 1) > NEWEST_FORMAT:
             raise ValueError("its format is newer; upgrade dtp")
-        on, positions = checked_set(spec, document["on"]), np.array(document["positions"], float)
+        on = checked_set(spec, document["on"])
+        positions = np.array(document["positions"], float)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: is no design from `dtp thin` for this array: {error}") from None
     if positions.shape != (len(on), 3) or not np.allclose(
@@ -133,7 +134,8 @@ def _as_switched(spec: Spec, path: Path, on: Bools, packed: bytes) -> Bools:
         raise InputError(f"{path}: its switch_mask is not for the spec's control.switches")
     failed, stuck_on = spec.broken_elements((), ())
     switched = unpack_mask(packed, switches.max() + 1)[switches]
-    switched[failed], switched[stuck_on] = False, True
+    switched[failed] = False
+    switched[stuck_on] = True
     if (differ := switched != on).any():
         log.warning(
             "%s: its mask and its switch_mask differ in %d elements, the first being %d. It is "
@@ -201,7 +203,9 @@ def _from_digits(spec: Spec, path: Path, text: str) -> Bools:
     grid = [
         [bit for word in words for bit in _bits(path, number, word)] for number, words in numbered
     ]
-    lattice, size, count = spec.antenna.lattice, spec.antenna.size, sum(map(len, grid))
+    lattice = spec.antenna.lattice
+    size = spec.antenna.size
+    count = sum(map(len, grid))
     if count != size:
         raise InputError(
             f"{path}: has {count} values of 0 and 1, and the array has {size} elements"

@@ -30,10 +30,14 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
     200
     """
     if isinstance(source, Mapping):
-        place, content, folder = "spec", dict(source), Path(folder or "")
+        place = "spec"
+        content = dict(source)
+        folder = Path(folder or "")
     else:
         path = file_or_example(source)
-        place, content, folder = str(path), read_toml(path), path.parent
+        place = str(path)
+        content = read_toml(path)
+        folder = path.parent
     if "duration_s" in content:
         raise InputError(f"{place}: is a scenario, and not a spec; play it with `dtp sim`")
     document = checked(SpecDocument, SpecDocument.fold_choices(content), place)

@@ -189,7 +189,8 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
         spec = _spec(header, description)
         figures = np.empty((count, len(FIGURES)))
         masks = np.empty((count, (spec.antenna.size + 7) // 8), np.uint8)
-        reasons, confidences = [], np.empty(count)
+        reasons = []
+        confidences = np.empty(count)
         trims = np.zeros((count, spec.antenna.size), np.int8) if spec.antenna.trim_steps else None
         for row, entry in enumerate(_entries(database, header)):
             figures[row] = entry[1 : 1 + len(FIGURES)]

@@ -34,7 +34,8 @@ def _allowed_risk(goal: Limits) -> float:
 def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
     """Across the band too."""
     (left, right), (low, high) = map(np.radians, (sector.az_deg, sector.elevations_deg))
-    antenna, (bottom, top) = goal.antenna, goal.antenna.band
+    antenna = goal.antenna
+    bottom, top = goal.antenna.band
 
     def swept(first: float, last: float) -> float:
         return max(last * top, last * bottom) - min(first * top, first * bottom)
@@ -65,11 +66,15 @@ def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
 
     With no sector, it is for a single direction in which the element is as strong as at the scan.
     """
-    antenna, most = goal.antenna, goal.spec.active_range[1]
-    sides, gain = (0.0, 0.0), 1.0
+    antenna = goal.antenna
+    most = goal.spec.active_range[1]
+    sides = (0.0, 0.0)
+    gain = 1.0
     if sector:
-        sides, gain = _sides_rad(goal, sector), float(_gain_over_the_beam(goal, sector).mean())
-    b, allowed = 2.0, 1 - antenna.hardware.tolerances.confidence
+        sides = _sides_rad(goal, sector)
+        gain = float(_gain_over_the_beam(goal, sector).mean())
+    b = 2.0
+    allowed = 1 - antenna.hardware.tolerances.confidence
     for _ in range(6):
         patches = math.prod(
             1 + _NARROWEST_APERTURE * side * b / math.sqrt(2 * math.pi) for side in sides
@@ -106,7 +111,8 @@ def with_margins(goal: Limits) -> tuple[float, list[Bound]]:
         a = risk.highest_amplitude(b, sides[0], sides[1], share * allowed)
         return 20 * math.log10(b / max(a, min(_LOWEST_AIM, b)))
 
-    psll_margin_db, notches_share = 0.0, 1.0
+    psll_margin_db = 0.0
+    notches_share = 1.0
     if goal.psll_limit_db is not None:
         each = (_SIDELOBES_SHARE if goal.notches else 1) / _SIDELOBES_AT_THE_LIMIT
         psll_margin_db = margin_db(goal.psll_limit_db, deviation, (0.0, 0.0), each)
@@ -124,7 +130,8 @@ class _Risks:
     """The risk of each limit in one view. A risk r means a chance exp(-r) that the limit holds."""
 
     def __init__(self, goal: Limits, view: View) -> None:
-        self._goal, self._view = goal, view
+        self._goal = goal
+        self._view = view
         self._field = view.pattern.field
         self._variance = _effective_variance(goal)
         self._imbalance = goal.antenna.hardware.tolerances.imbalance
@@ -134,7 +141,8 @@ class _Risks:
         """The chance that one point passes its limit, and the standard deviation there."""
         gain = fields.noise_gain(self._field, found.u, found.v, found.scale, self._imbalance)
         unit = math.sqrt(self._variance / self._beam_power(found.scale) * gain / 2) + 1e-15
-        level, limit = 10 ** (found.level_db / 20), 10 ** (limit_db / 20)
+        level = 10 ** (found.level_db / 20)
+        limit = 10 ** (limit_db / 20)
         return risk.passing(level / unit, limit / unit)[0], unit
 
     def _beam_power(self, scale: float) -> float:
@@ -148,7 +156,8 @@ class _Risks:
         return _combined(chance, chance)
 
     def notch(self, row: Floats, found: Extreme, limit_db: float) -> float:
-        antenna, highest = self._goal.antenna, self._at(found, limit_db)[0]
+        antenna = self._goal.antenna
+        highest = self._at(found, limit_db)[0]
         if highest > _SURE_TO_PASS:
             return _combined(highest, highest)
         patches = risk.sector_risk(
@@ -170,13 +179,15 @@ class _Risks:
         highest, unit = self._at(found, limit_db)
         # The deviation is largest where the element is strongest.
         widest = math.sqrt(self._variance * self._weight_power / self._beam_power(found.scale) / 2)
-        limit, patches = 10 ** (limit_db / 20), 0.0
+        limit = 10 ** (limit_db / 20)
+        patches = 0.0
         floor = max(limit - risk.SAFE_DEVIATIONS * max(unit, widest), 0.2 * limit)
         for index, scale in enumerate(
             antenna.scales if 10 ** (found.level_db / 20) > floor else ()
         ):
             peaks = self._view.high_sidelobes(20 * math.log10(floor), index)
-            relative, axes = self._variance / self._beam_power(scale), 2 - antenna.collinear
+            relative = self._variance / self._beam_power(scale)
+            axes = 2 - antenna.collinear
             here = risk.peak_risk(self._field, peaks, limit, scale, self._imbalance, relative, axes)
             # On a flat array, every frequency sees the same sidelobes.
             patches = max(patches, here) if antenna.flat else patches + here / 2
@@ -189,7 +200,8 @@ def _combined(exclusive: float, patches: float) -> float:
 
 
 def _risks_in(goal: Limits, view: View, levels: Levels) -> dict[str, float]:
-    risks, accept = _Risks(goal, view), goal.spec.accept
+    risks = _Risks(goal, view)
+    accept = goal.spec.accept
     rows = view.own_sectors(goal.sectors) if goal.antenna.dispersive else goal.sectors
     found = {
         bound.name: risks.notch(row, extreme, bound.limit_db)
@@ -212,7 +224,8 @@ def judge(goal: Limits, verdict: Verdict, measured: list[tuple[View, Levels]]) -
         for name, value in _risks_in(goal, view, levels).items():
             key = limit_key(name, view.channel)
             verdict.risks[key] = verdict.risks.get(key, 0.0) + value
-    total, allowed = sum(verdict.risks.values()), _allowed_risk(goal)
+    total = sum(verdict.risks.values())
+    allowed = _allowed_risk(goal)
     verdict.confidence = math.exp(-total)
     if total > allowed:
         wanted = goal.antenna.hardware.tolerances.confidence

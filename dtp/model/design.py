@@ -138,7 +138,9 @@ class Design:
 
     @cached_property
     def _figures(self) -> dict[str, Any]:
-        verdict, pattern, size = self.verdict, self.verdict.pattern, self.goal.antenna.size
+        verdict = self.verdict
+        pattern = self.verdict.pattern
+        size = self.goal.antenna.size
         active = int(self.on.sum())
         planar = not self.goal.antenna.linear
         return {
@@ -175,7 +177,8 @@ class Design:
 
     def save(self, path: str | Path) -> None:
         """As `.json`, with every figure, or as `.csv`, with a row for each element."""
-        path, antenna = Path(path), self.goal.antenna
+        path = Path(path)
+        antenna = self.goal.antenna
         check_suffix(path, ".json", ".csv")
         if path.suffix.lower() != ".csv":
             return write_json(path, self.to_dict())
@@ -188,7 +191,8 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """What `dtp thin --out` writes."""
-        antenna, scan = self.goal.antenna, self.goal.scan
+        antenna = self.goal.antenna
+        scan = self.goal.scan
         document = format_of("dtp-design", antenna) | self.figures()
         document |= self.goal.demand_as_asked()
         if antenna.hardware.switches is not None:

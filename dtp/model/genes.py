@@ -60,7 +60,8 @@ class Genes:
 
     def _groups(self) -> Ints:
         """For each element, a number that it shares with all that must switch with it."""
-        antenna, switches = self.antenna, self.antenna.hardware.switches
+        antenna = self.antenna
+        switches = self.antenna.hardware.switches
         try:
             images = geometry.symmetry_groups(antenna.positions, self.symmetry)
         except InputError:
@@ -107,7 +108,8 @@ class Genes:
 
     def amplitudes(self, values: Floats) -> Floats:
         """Each element's amplitude, given its gene's: from the leakage at 0 up to 1."""
-        amplitudes, leakage = values[self.gene_of] * self.free + self.stuck, self.antenna.leakage
+        amplitudes = values[self.gene_of] * self.free + self.stuck
+        leakage = self.antenna.leakage
         return leakage + (1 - leakage) * amplitudes if leakage else amplitudes
 
     def switchable(self, on: Bools) -> Bools:
@@ -167,7 +169,8 @@ class Genes:
         for edge in range(EDGES) if self._keeps_aperture else ():
             on_edge = order[(self.edges[order] >> edge) & 1 > 0]
             bits[on_edge[:1]] = True
-        kept, order = np.flatnonzero(bits), order[~bits[order]]
+        kept = np.flatnonzero(bits)
+        order = order[~bits[order]]
         taken = np.cumsum(self.sizes[order]) <= total - self.sizes @ bits
         bits[order[taken]] = True
         if self.sizes @ bits != total:
@@ -178,14 +181,17 @@ class Genes:
         """Genes differ in size: trade the fewest between sizes to land on `total`."""
         ranked = order[np.argsort(~bits[order], kind="stable")]
         by_size = {size: ranked[self.sizes[ranked] == size] for size in set(self.sizes.tolist())}
-        wanted, largest = total - int(self.sizes @ bits), len(self.members)
+        wanted = total - int(self.sizes @ bits)
+        largest = len(self.members)
         reach = abs(wanted) + largest**2
         plans: dict[int, tuple[int, ...]] = {0: ()}  # by the change that they make in the count
         for size, genes in by_size.items():
-            on, longer = int(bits[genes].sum()), dict[int, tuple[int, ...]]()
+            on = int(bits[genes].sum())
+            longer = dict[int, tuple[int, ...]]()
             for change in range(max(-on, -reach // size), min(len(genes) - on, reach // size) + 1):
                 for moved, plan in plans.items():
-                    now, option = moved + change * size, (*plan, change)
+                    now = moved + change * size
+                    option = (*plan, change)
                     if abs(now) <= 2 * reach and (
                         now not in longer or _trades(option) < _trades(longer[now])
                     ):

@@ -91,7 +91,8 @@ class Goal(Limits):
 
         other = copy.copy(self)
         other.psll_limit_db = limits_db.get(SIDELOBES, self.psll_limit_db)
-        other.notches, other.masks = changed(self.notches), changed(self.masks)
+        other.notches = changed(self.notches)
+        other.masks = changed(self.masks)
         if APERTURE in limits_db:
             other.kept_edges &= self.working_edges()
         if COUNT in limits_db:
@@ -126,7 +127,8 @@ class Goal(Limits):
         A `taper` weights the elements; which of them are on is then not judged. `trim` moves each
         phase shifter by so many codes.
         """
-        antenna, pattern = self.antenna, self.pattern(on, taper, trim)
+        antenna = self.antenna
+        pattern = self.pattern(on, taper, trim)
         filled = antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(filled, self.sectors)
         measured = [(View(SUM, pattern, pattern), Levels(sidelobe, extremes))]
@@ -166,7 +168,9 @@ class Goal(Limits):
         ]
 
     def _level_violations(self, channel: int, levels: Levels) -> list[Violation]:
-        violations, place, psll_limit_db = [], "", self.psll_limit_db
+        violations = []
+        place = ""
+        psll_limit_db = self.psll_limit_db
         if levels.null:
             accept = self.spec.accept
             place = f"of {views.channel_name(self.antenna, channel)} "

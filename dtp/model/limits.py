@@ -28,7 +28,8 @@ class Limits:
         self.spec = spec
         self.antenna = spec.antenna
         self.demand = demand
-        self.scan, self.scan_uv = demand.scan, demand.scan.uv
+        self.scan = demand.scan
+        self.scan_uv = demand.scan.uv
         self.failed, self.stuck_on = spec.broken_elements(failed, stuck_on)
         self.steering: Complexes = self.antenna.calibrated(self.antenna.steering(self.scan))
         """Each element's weight when it is on, with its calibration."""

@@ -49,7 +49,8 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
     proofs = {proof.limit: proof for proof in _broken_array(goal)}
     # The other proofs count on the allowed number of elements being on.
     for violation in () if COUNT in proofs or antenna.dispersive else verdict.violations:
-        name, where = violation.subject, violation.where
+        name = violation.subject
+        where = violation.where
         is_high = where and not violation.lower and where.level_db > _LOWEST_PROVEN_DB
         if (
             where
@@ -109,7 +110,8 @@ def _least_mean(goal: Limits, terms: Floats) -> float:
     if trim_rad := math.radians(goal.antenna.phase_trim_deg):
         size = np.linalg.norm(terms, axis=0) + 1e-30
         along = size * np.cos(np.minimum(np.arccos(np.clip(along / size, -1, 1)) + trim_rad, np.pi))
-    fewest, leakage = goal.spec.active_range[0], goal.antenna.leakage
+    fewest = goal.spec.active_range[0]
+    leakage = goal.antenna.leakage
     return float(np.sort(along)[:fewest].mean() + leakage * np.minimum(along, 0).sum() / fewest)
 
 
@@ -124,7 +126,9 @@ def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe
         return False
     beam_u, beam_v = goal.scan.squinted(scale)
     there, beam = _fields(goal, np.array([u, beam_u]), np.array([v, beam_v]), scale)
-    fewest, size, leakage = goal.spec.active_range[0], goal.antenna.size, goal.antenna.leakage
+    fewest = goal.spec.active_range[0]
+    size = goal.antenna.size
+    leakage = goal.antenna.leakage
     strongest = np.sort(np.linalg.norm(beam, axis=0))[-fewest:].mean()
     least = _least_mean(goal, there)
     if least <= 10 ** (limit_db / 20) * strongest * (1 + leakage * (size - fewest) / fewest):

@@ -228,7 +228,8 @@ class Spec:
 
     def frequency_scale(self, frequency_hz: float) -> float:
         """A frequency over the array's own, if the array can be judged there."""
-        centre_hz, patterns = self.origin.frequency_hz, self.antenna.element.scales
+        centre_hz = self.origin.frequency_hz
+        patterns = self.antenna.element.scales
         if centre_hz is None:
             raise InputError(
                 "frequency_hz: the array's own frequency is not known; give array.frequency_hz "

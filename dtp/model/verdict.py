@@ -11,8 +11,12 @@ from dtp.base.arrays import Bools, Ints
 GUARD_DB = 0.003
 """A level must clear its limit by this, which covers the error of finding its peak."""
 
-SIDELOBES, BEAM, CONFIDENCE = "the highest sidelobe", "the beam", "the confidence"
-NULL, COUNT, APERTURE = "the null", "the number of elements on", "an outermost row or column"
+SIDELOBES = "the highest sidelobe"
+BEAM = "the beam"
+CONFIDENCE = "the confidence"
+NULL = "the null"
+COUNT = "the number of elements on"
+APERTURE = "an outermost row or column"
 
 
 class Bound(NamedTuple):

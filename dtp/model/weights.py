@@ -42,7 +42,8 @@ class Weights:
 
     def _gain_losses_db(self) -> dict[str, float]:
         """Beside the filled, uniform array: on receiving, and of the power radiated at the beam."""
-        pattern, filled = self.verdict.pattern, self.goal.filled
+        pattern = self.verdict.pattern
+        filled = self.goal.filled
         beam_db = 10 * np.log10(filled.beam_power / pattern.beam_power)
         noise, filled_noise = ((np.abs(each.weights) ** 2).sum() for each in (pattern, filled))
         return {
@@ -73,8 +74,10 @@ class Weights:
 
     def save(self, path: str | Path) -> None:
         """As CSV if the name ends in `.csv`, and otherwise as JSON."""
-        path, positions = Path(path), self.goal.antenna.positions
-        amplitude, phase_deg = np.abs(self.values), np.degrees(np.angle(self.values))
+        path = Path(path)
+        positions = self.goal.antenna.positions
+        amplitude = np.abs(self.values)
+        phase_deg = np.degrees(np.angle(self.values))
         if path.suffix.lower() == ".csv":
             columns = {"amplitude": amplitude.tolist(), "phase_deg": phase_deg.tolist()}
             return write_csv(path, position_columns(self.goal.spec) | columns)

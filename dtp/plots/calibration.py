@@ -10,7 +10,8 @@ from dtp.plots.patterns import BLUE, VERMILION, in_users_unit, marker_area
 
 def plot_calibration(spec: Spec, found: Calibration) -> Figure:
     """Each element's gain and phase, with the broken ones marked."""
-    antenna, (x, y, unit) = spec.antenna, in_users_unit(spec)
+    antenna = spec.antenna
+    x, y, unit = in_users_unit(spec)
     figure = Figure(figsize=(11, 5.2), layout="constrained")
     working = ~np.isin(antenna.ids, found.failed)
     panels = figure.subplots(*((2, 1) if antenna.linear else (1, 2)))

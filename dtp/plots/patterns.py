@@ -68,7 +68,8 @@ def marker_area(antenna: Antenna) -> float:
 
 
 def plot_aperture(axes: Axes, spec: Spec, on: Bools) -> None:
-    antenna, (x, y, unit) = spec.antenna, in_users_unit(spec)
+    antenna = spec.antenna
+    x, y, unit = in_users_unit(spec)
     if antenna.linear:
         width = float(np.clip(500 / antenna.size, 0.3, 6))
         axes.vlines(x[on], 0, 1, colors=BLUE, linewidth=width, label="on")
@@ -124,7 +125,8 @@ def plot_map(axes: Axes, pattern: Pattern, notches: Sequence[Sector] = ()) -> No
     levels = uv_levels_db(pattern, size)
     image = axes.imshow(levels, "viridis", origin="lower", extent=(-1, 1, -1, 1), vmin=-60, vmax=0)
     for notch in notches:
-        (left, right), (low, high) = notch.az_deg, notch.elevations_deg
+        left, right = notch.az_deg
+        low, high = notch.elevations_deg
         rise = np.linspace(low, high, 12)
         outline = angle_directions(np.repeat([left, right], 12), np.concatenate([rise, rise[::-1]]))
         axes.add_patch(Polygon(outline[:, :2], fill=False, edgecolor=ORANGE, linewidth=1.2))
@@ -138,7 +140,9 @@ def _mark_limits(axes: Axes, goal: Goal, elevation: bool, through: Scan) -> None
         axes.axhline(goal.psll_limit_db, color=GREEN, linestyle="--", label="sidelobe limit")
     label = "notch limit"
     for bound in goal.notches:
-        along, across, at = bound.sector.az_deg, bound.sector.elevations_deg, through.el_deg
+        along = bound.sector.az_deg
+        across = bound.sector.elevations_deg
+        at = through.el_deg
         if elevation:
             along, across, at = across, along, through.az_deg
         if goal.antenna.linear or across[0] <= at <= across[1]:
@@ -172,7 +176,9 @@ def _cuts(goal: Goal) -> list[tuple[str, bool, Scan]]:
 
 def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[Figure, Axes]:
     """The pattern beside the filled array's, and empty axes for the aperture."""
-    antenna, pattern, cuts = goal.antenna, verdict.pattern, _cuts(goal)
+    antenna = goal.antenna
+    pattern = verdict.pattern
+    cuts = _cuts(goal)
     rows = (len(cuts) + 1) // 2
     figure = Figure(figsize=(10, 6.3 if antenna.linear else 5 + 3 * rows), layout="constrained")
     if antenna.linear:
@@ -184,7 +190,8 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
     for unused in panels[len(cuts) :]:
         unused.remove()
     filled = Pattern(antenna, goal.steering, goal.scan)
-    filled_label, keys = f"{reference}: {filled.psll_db():.2f} dB", dict[str, Artist]()
+    filled_label = f"{reference}: {filled.psll_db():.2f} dB"
+    keys = dict[str, Artist]()
     for axes, (title, elevation, through) in zip(panels, cuts, strict=False):
         plot_cut(axes, filled, filled_label, GREY, elevation, through)
         for channel, levels in enumerate(verdict.difference, 1):
@@ -209,7 +216,8 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
 
 def plot_spec(spec: Spec) -> Figure:
     """The layout, with the elements' order, and the element's two cuts."""
-    figure, (x, y, unit) = Figure(figsize=(11, 4.8), layout="constrained"), in_users_unit(spec)
+    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    x, y, unit = in_users_unit(spec)
     layout, cuts = figure.subplots(1, 2)
     dots = layout.scatter(x, y, np.clip(1e4 / len(x), 1, 40), np.arange(len(x)), cmap="cividis")
     layout.set(
@@ -258,10 +266,12 @@ def plot_design(design: Design) -> Figure:
 
 def plot_weights(weights: Weights) -> Figure:
     """The amplitudes and their pattern beside the uniform array's, under their verdict."""
-    goal, label = weights.goal, f"weighted: {weights.verdict.psll_db:.2f} dB"
+    goal = weights.goal
+    label = f"weighted: {weights.verdict.psll_db:.2f} dB"
     label += " in azimuth" if goal.spec.weights.cut_only else ""
     figure, axes = _layout(goal, weights.verdict, label, "uniform")
-    (x, y, unit), amplitude = in_users_unit(goal.spec), np.abs(weights.values)
+    x, y, unit = in_users_unit(goal.spec)
+    amplitude = np.abs(weights.values)
     if goal.antenna.linear:
         axes.vlines(x, 0, amplitude, colors=BLUE, linewidth=float(np.clip(300 / len(x), 0.3, 5)))
         axes.set(xlabel=f"x ({unit})", ylabel="Amplitude", ylim=(0, 1.05))
@@ -287,12 +297,14 @@ def plot_convergence(axes: Axes, runs: Mapping[str, Sequence[Curve]], along: str
     for index, (label, curves) in enumerate(runs.items()):
         first = max(max(curve[0][0] for curve in curves), 1e-4)
         grid = np.geomspace(first, max(max(curve[0][-1] for curve in curves), first * 1.05), 300)
-        values, is_met = np.zeros(len(grid)), np.ones(len(grid), bool)
+        values = np.zeros(len(grid))
+        is_met = np.ones(len(grid), bool)
         for steps, best, met in curves:
             latest = np.maximum(np.searchsorted(steps, grid * (1 + 1e-9), "right") - 1, 0)
             values += np.take(best, latest) / len(curves)
             is_met &= np.take(met, latest) if len(met) else True
-        colour, style = COLOURS[index % len(COLOURS)], "-" if index < len(COLOURS) else "--"
+        colour = COLOURS[index % len(COLOURS)]
+        style = "-" if index < len(COLOURS) else "--"
         axes.plot(grid, values, ":", color=colour, linewidth=1.2)
         axes.plot(
             grid, np.where(is_met, values, np.nan), style, color=colour, linewidth=2, label=label

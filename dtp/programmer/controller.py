@@ -232,7 +232,8 @@ class Controller:
         except InputError as error:
             why = f"the retained word is not for this table, and is left in force: {error}"
             return [Publish(Event(code="stale", message=why))]
-        self._standing, self._inherited = standing, word
+        self._standing = standing
+        self._inherited = word
         self.dtlu.stored.put_in_force(word.on, is_from_the_table=False)
         return self.wake(now)
 
@@ -304,7 +305,8 @@ class Controller:
         if request.probing:
             request.probes_spent += request.probing.probes
         request.start = request.probing = None
-        trigger, dtlu = request.trigger, self.dtlu
+        trigger = request.trigger
+        dtlu = self.dtlu
         if trigger.track and self._knowledge and self._knowledge_is_news:
             self._knowledge_is_news = False
             if self._knowledge.antenna is dtlu.spec.antenna and self._knowledge.is_significant:
@@ -327,7 +329,8 @@ class Controller:
         if not self._is_unsafe or (standing := self.standing()) is None:
             return None
         if self._failed_repairs >= _MOST_FAILED_REPAIRS:
-            self._is_unsafe, self._failed_repairs = False, 0
+            self._is_unsafe = False
+            self._failed_repairs = 0
             why = "the word in force is not right for the hardware, and could not be replaced"
             self._actions.append(Publish(Event(code="error", message=why)))
             return None
@@ -338,7 +341,9 @@ class Controller:
     def _take_selection(self, request: Request, selection: Selection, now: float) -> None:
         request.start = selection
         self._alarms.pop(Alarm.INTERIM_WORD, None)
-        problem, verdict, trigger = selection.problem, selection.verdict, request.trigger
+        problem = selection.problem
+        verdict = selection.verdict
+        trigger = request.trigger
         seed = self._seed + self.statistics.counters["triggers"]
         was_adapted = not request.from_rig and self._standing and self._standing.adapt
         if not selection.settled:
@@ -440,7 +445,8 @@ class Controller:
     ) -> Callable[[Allowance], Adaptation]:
         """With tracks, it is already aimed at them."""
         assert request.trigger.adapt
-        known, noise_db = self._knowledge, request.trigger.adapt.given_noise_db
+        known = self._knowledge
+        noise_db = request.trigger.adapt.given_noise_db
         dwell = None
         if self._tracking and self._tracking.forecast.belief.tracks:
             time_s = self._tracking.time_s(request.trigger.time_s, request.arrived)
@@ -466,7 +472,8 @@ class Controller:
             self._alarms[Alarm.PROBING_ENDS] = request.deadline - fitting_s
         request.probing.work = work
         if isinstance(work, Adaptation):
-            self._knowledge, self._knowledge_is_news = work.knowledge, True
+            self._knowledge = work.knowledge
+            self._knowledge_is_news = True
         self._probe(request, request.probing, now)
 
     def _probe(self, request: Request, probing: Probing, now: float) -> None:
@@ -563,7 +570,8 @@ class Controller:
 
     def _take_calibration(self, request: Request, found: Calibration, now: float) -> None:
         """Put it in force, tell the rig, and then look up the final word."""
-        dtlu, request.calibration = self.dtlu, found
+        dtlu = self.dtlu
+        request.calibration = found
         self._recalibrate(found.gain_db, found.phase_deg)
         responses = hardware.Calibration(
             gain_db=tuple(found.gain_db), phase_deg=tuple(found.phase_deg)
@@ -598,7 +606,8 @@ class Controller:
     def _send(
         self, request: Request, selection: Selection, more: dict[str, Any], now: float, final: bool
     ) -> ControlWord:
-        standing, trigger = self._standing, request.trigger
+        standing = self._standing
+        trigger = request.trigger
         word = self.commit(trigger, selection, now - request.arrived, final, **more)
         if not request.from_rig:  # it still says whether the rig had asked to adapt
             self._standing = standing
@@ -640,5 +649,6 @@ class Controller:
             self._actions.append(sent)
 
     def _taken(self) -> list[Action]:
-        actions, self._actions = self._actions, []
+        actions = self._actions
+        self._actions = []
         return actions

@@ -45,8 +45,10 @@ def _hardware_fields(antenna: Antenna, parts: dict[str, bytes]) -> dict[str, Any
 
 def word_fields(selection: Selection, trigger: Trigger | None = None) -> dict[str, Any]:
     """All of a word that does not depend on when it is sent."""
-    goal, verdict = selection.problem.goal, selection.verdict
-    antenna, demand = goal.antenna, goal.demand
+    goal = selection.problem.goal
+    verdict = selection.verdict
+    antenna = goal.antenna
+    demand = goal.demand
     codes = antenna.phase_codes(demand.scan, verdict.trim) if antenna.phase_bits else None
     parts = rig_bytes(antenna, verdict.on, codes, goal.failed, goal.stuck_on)
     fields = _hardware_fields(antenna, parts) | {

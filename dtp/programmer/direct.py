@@ -49,7 +49,8 @@ class Programmer:
         lanes = core_count() + 1 if sys.platform == "linux" and core_count() > 1 else 0
         self._table = table
         self._controller = Controller(table, deadline_ms, lanes=lanes)
-        self.dtlu, self.dcc = self._controller.dtlu, self._controller.dcc
+        self.dtlu = self._controller.dtlu
+        self.dcc = self._controller.dcc
         self.evaluations = 0
         """Moves that the latest answer's search evaluated."""
 
@@ -72,7 +73,8 @@ class Programmer:
         `read(word)` applies a probe and gives the power received, in dB; or None, if it has none.
         The time that it takes counts against the deadline.
         """
-        arrived, trigger = time.perf_counter(), _as_trigger(trigger)
+        arrived = time.perf_counter()
+        trigger = _as_trigger(trigger)
         trigger = trigger.replace(adapt=trigger.adapt or Adapt())
         _check_reader(read)
         return self._call(
@@ -85,7 +87,8 @@ class Programmer:
         `read` is as for `adapt`. If the readings do not determine the responses, nothing changes,
         and it raises `CalibrationError`.
         """
-        arrived, trigger = time.perf_counter(), _as_trigger(trigger)
+        arrived = time.perf_counter()
+        trigger = _as_trigger(trigger)
         trigger = trigger.replace(calibrate=trigger.calibrate or Calibrate())
         _check_reader(read)
         actions = self._controller.trigger(trigger, arrived)
@@ -99,7 +102,8 @@ class Programmer:
         """Tell the tracker the power, in dB, that was received with one of the last 256 words."""
         if not isinstance(word, ControlWord):
             raise InputError(f"word: should be a ControlWord, not {shorten(word)}")
-        power_db, now = _as_reading(power_db, "power_db: should be"), time.perf_counter()
+        power_db = _as_reading(power_db, "power_db: should be")
+        now = time.perf_counter()
         if actions := self._controller.reading(word.boot, word.seq, power_db, now):
             _Call(self._controller, self._table, None, None).run(actions)
 

@@ -28,8 +28,12 @@ from dtp.search.problem import Problem
 _MOST_CHECKS = 6  # by then a search is quicker than more tries
 _MOST_TRIMMED_CHECKS = 3
 _LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
-_FREQUENCIES_KEPT, _COUNTS_KEPT = 128, 32  # each takes about a millisecond to set up
-_MOST_STARTS, _START_ELEMENTS = 256, 1 << 18  # each holds a pattern: some tens of MB in all
+# each takes about a millisecond to set up
+_FREQUENCIES_KEPT = 128
+_COUNTS_KEPT = 32
+# each holds a pattern: some tens of MB in all
+_MOST_STARTS = 256
+_START_ELEMENTS = 1 << 18
 _SAME_LEVEL_DB = 0.05
 _NOTHING = np.zeros(0, bool)
 
@@ -91,7 +95,8 @@ class Dtlu:
 
     def set_spec(self, spec: Spec) -> bool:
         """The same array with another calibration."""
-        before, now = self.spec.antenna.hardware.calibration, spec.antenna.hardware.calibration
+        before = self.spec.antenna.hardware.calibration
+        now = spec.antenna.hardware.calibration
         if before is now or (
             before is not None and now is not None and np.array_equal(before, now)
         ):
@@ -110,7 +115,9 @@ class Dtlu:
 
     def _problem(self, demand: Demand) -> tuple[Problem, float]:
         """And the demand's frequency over the table's."""
-        spec, scale, active = self.spec, 1.0, None
+        spec = self.spec
+        scale = 1.0
+        active = None
         if isinstance(demand, Trigger):
             if demand.frequency_hz:
                 scale = spec.frequency_scale(demand.frequency_hz)
@@ -140,7 +147,9 @@ class Dtlu:
 
     def _retrieve(self, demand: Demand, deadline: float, fresh: bool) -> Selection:
         problem, scale = self._problem(demand)
-        goal, genes, stored = problem.goal, problem.genes, self.stored
+        goal = problem.goal
+        genes = problem.genes
+        stored = self.stored
         allowance = Allowance(deadline)
         rows, sets, toggles, excess = shortlist(
             stored.at_scale(scale),
@@ -205,7 +214,8 @@ class Dtlu:
 
     def breaks_the_hardware(self, word: ControlWord) -> bool:
         """Whether a word's mask is not what the hardware, as it is now known, would do with it."""
-        genes, on = self._genes_for(None), word.on
+        genes = self._genes_for(None)
+        on = word.on
         return not np.array_equal(on, genes.switchable(on))
 
     def still_holds(self, word: ControlWord) -> bool:
@@ -219,7 +229,8 @@ class Dtlu:
         if word.phase_bits != goal.antenna.phase_bits or not is_steered:
             return False
         verdict = goal.check(on, trim=trim)
-        stated, found = (word.psll_db, *word.notch_db), (verdict.psll_db, *verdict.notch_db)
+        stated = (word.psll_db, *word.notch_db)
+        found = (verdict.psll_db, *verdict.notch_db)
         is_as_stated = len(stated) == len(found) and np.allclose(stated, found, 0, _SAME_LEVEL_DB)
         return bool(is_as_stated) and verdict.acceptable == word.acceptable
 

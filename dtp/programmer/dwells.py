@@ -100,7 +100,8 @@ class DwellSolver:
         self, task: Reading | Batch, allowance: Allowance | None = None
     ) -> Plan | Event | Solved:
         """An allowance of `evaluations` holds for each dwell, in place of its deadline."""
-        dtlu, (calibration, failed, stuck_on) = self._dtlu, task.hardware
+        dtlu = self._dtlu
+        calibration, failed, stuck_on = task.hardware
         antenna = dtlu.spec.antenna
         hardware = replace(antenna.hardware, calibration=calibration)
         dtlu.set_spec(replace(dtlu.spec, antenna=antenna.built_as(hardware)))
@@ -123,7 +124,9 @@ class DwellSolver:
         is_listed = isinstance(dwells, list) and bool(dwells)
         schedule = checked(Schedule, fields | ({"dwells": [_ANY_DWELL]} if is_listed else {}))
         assert schedule.id is not None
-        heads, demand_of, has_tracks = [], [], False
+        heads = []
+        demand_of = []
+        has_tracks = False
         numbers: dict[str, int] = {}
         for place, given in enumerate(dwells or ()):
             dwell = self._dwell(given, f"dwells[{place}]")
@@ -132,7 +135,8 @@ class DwellSolver:
             left_out = {"id"} if dwell.track else _NOT_THE_DEMAND
             demand = dwell.model_dump_json(exclude_none=True, exclude=left_out)
             if dwell.track:  # each has a reading of its own
-                demand, has_tracks = f'{demand[:-1]},"id":{place}}}', True
+                demand = f'{demand[:-1]},"id":{place}}}'
+                has_tracks = True
             demand_of.append(numbers.setdefault(demand, len(numbers)))
         return Plan(schedule.id, heads, demand_of, list(numbers), has_tracks)
 
@@ -151,14 +155,17 @@ class DwellSolver:
         return dwell
 
     def _solved(self, batch: Batch, allowance: Allowance) -> Solved:
-        dtlu, began = self._dtlu, time.perf_counter()
+        dtlu = self._dtlu
+        began = time.perf_counter()
         is_timed = allowance.evaluations == math.inf
         if len(batch.before):
             dtlu.stored.put_in_force(batch.before, is_from_the_table=False)
-        bodies, evaluations = [], 0
+        bodies = []
+        evaluations = 0
         for text in batch.demands:
             allowance.checkpoint()
-            dwell, started = Trigger.model_validate_json(text), time.perf_counter()
+            dwell = Trigger.model_validate_json(text)
+            started = time.perf_counter()
             deadline = started + (dwell.deadline_ms or batch.deadline_ms) / 1e3
             own = Allowance(
                 deadline if is_timed else math.inf, allowance.evaluations, parent=allowance

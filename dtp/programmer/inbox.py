@@ -15,7 +15,8 @@ _RECORDED_BYTES = 2000  # of a refused payload: enough to see what is wrong with
 
 class Inbox:
     def __init__(self, controller: Controller, topics: Topics) -> None:
-        self._controller, self._topics = controller, topics
+        self._controller = controller
+        self._topics = topics
         self.retained = {topics.fault: RetainedCopy(), topics.calibration: RetainedCopy()}
         """The topics that state how the hardware is."""
 

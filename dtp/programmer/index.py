@@ -33,7 +33,8 @@ def _sorted(keys: Floats, rows: Ints) -> Index:
 
 
 def make_store(table: Table, cache_sets: int) -> Store:
-    antenna, weight = table.spec.antenna, _scan_weight(table.spec.antenna)
+    antenna = table.spec.antenna
+    weight = _scan_weight(table.spec.antenna)
     scans = angle_directions(table.column("scan_az_deg"), table.column("scan_el_deg"))[:, :2]
     notched = ~np.isnan(table.column("notch_db"))
     rows = np.flatnonzero(notched & (table.column("acceptable") > 0))
@@ -42,7 +43,8 @@ def make_store(table: Table, cache_sets: int) -> Store:
         [offsets * (1, not antenna.linear), weight * scans[rows], np.ones(len(rows))]
     )
     if weight < 1:  # real weights mirror every notch through the beam
-        keys, rows = np.vstack([keys, keys * (-1, -1, 1, 1, 1)]), np.tile(rows, 2)
+        keys = np.vstack([keys, keys * (-1, -1, 1, 1, 1)])
+        rows = np.tile(rows, 2)
     return Store(
         np.pad(table.masks, ((0, cache_sets + 1), (0, 0))),
         _sorted(scans[~notched], np.flatnonzero(~notched)),
@@ -57,7 +59,8 @@ def make_store(table: Table, cache_sets: int) -> Store:
 def with_key(index: Index, key: Floats, row: int) -> Index:
     """The index with `row` under a new key, in place of any that it had."""
     others = index.rows != row
-    keys, rows = index.keys[others], index.rows[others]
+    keys = index.keys[others]
+    rows = index.rows[others]
     place = int(np.searchsorted(keys[:, 0], key[0]))
     return Index(
         np.concatenate([keys[:place], key[None], keys[place:]]),

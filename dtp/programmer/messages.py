@@ -39,7 +39,8 @@ Version 2 has `switch_mask` under its CRC. Version 3 has phase trim, monopulse o
 """
 MAX_SCHEDULE_BYTES = 64 << 20
 MAX_DWELLS = 250_000
-MAX_CALIBRATING_MS, _USUAL_CALIBRATING_MS = 24 * 3_600_000, 2 * 3_600_000
+MAX_CALIBRATING_MS = 24 * 3_600_000
+_USUAL_CALIBRATING_MS = 2 * 3_600_000
 MAX_TRIGGER_BYTES = 16 << 10
 MAX_PAYLOAD_BYTES = 4 << 20  # a calibration of the largest array, in full precision
 MAX_DEADLINE_MS = 60_000

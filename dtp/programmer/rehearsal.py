@@ -15,7 +15,8 @@ _REHEARSALS = 3  # Python specialises code only once it has run a few times
 
 def rehearse(table: Table, dtlu: Dtlu) -> None:
     warm_up(table.spec.antenna, *ONLINE)
-    scan, dcc = table[len(table) // 2].demand.scan, Dcc()
+    scan = table[len(table) // 2].demand.scan
+    dcc = Dcc()
     az_deg = scan.az_deg - math.copysign(40, scan.az_deg)
     notch = Notch(az_deg=(az_deg, az_deg + 0.01), depth_db=-90)
     payload = Trigger(scan=scan, notches=(notch,)).model_dump_json().encode()

@@ -8,7 +8,9 @@ from dtp.programmer.messages import Trigger
 from dtp.search.online.adaptation import Adaptation
 from dtp.search.online.beacon import BeaconRun
 
-_FIRST_PATIENCE_S, _LEAST_PATIENCE_S = 5.0, 0.25  # of a calibration, whose deadline is too long
+# of a calibration, whose deadline is too long
+_FIRST_PATIENCE_S = 5.0
+_LEAST_PATIENCE_S = 0.25
 
 
 @dataclass

@@ -24,13 +24,18 @@ from dtp.programmer.dwells import Batch, Body, DwellSolver, KnownHardware, Plan,
 from dtp.programmer.messages import Event
 from dtp.programmer.tracking import Tracking
 
-MAX_STANDING, MAX_STANDING_DWELLS = 1024, 1_000_000
+MAX_STANDING = 1024
+MAX_STANDING_DWELLS = 1_000_000
 MAX_PART_BYTES = 64_000
 """Half of the lowest limit that hosted brokers set. A part holds at least one word."""
 
-_MOST_UNREAD, _MOST_UNREAD_BYTES = 1024, 256 << 20
-_FIRST_BATCH, _LARGEST_BATCH = 8, 200
-_LONG_DEMANDS, _LONG_BYTES = 200, 50_000  # with more, the work is worth another process
+_MOST_UNREAD = 1024
+_MOST_UNREAD_BYTES = 256 << 20
+_FIRST_BATCH = 8
+_LARGEST_BATCH = 200
+# with more, the work is worth another process
+_LONG_DEMANDS = 200
+_LONG_BYTES = 50_000
 _PART_GAP_S = 0.001  # lets live triggers in between parts that are ready together
 
 
@@ -138,7 +143,8 @@ class Schedules:
         else:
             event = Event(id=schedule_id, code="error", message=why, revision=number)
             self._actions.append(Publish(event))
-        actions, self._actions = self._actions, []
+        actions = self._actions
+        self._actions = []
         return actions
 
     def stop(self) -> list[Action]:
@@ -222,7 +228,8 @@ class Schedules:
                 )
         for revision in self._unfinished:
             self._start_batches(revision, now)
-        actions, self._actions = self._actions, []
+        actions = self._actions
+        self._actions = []
         return actions
 
     def _has_room(self, is_long: bool) -> bool:
@@ -262,7 +269,9 @@ class Schedules:
             self._start(batch, is_long, (revision, first, last))
 
     def _send_part(self, revision: _Revision) -> None:
-        plan, first, dcc = revision.plan, revision.sent, self._dcc
+        plan = revision.plan
+        first = revision.sent
+        dcc = self._dcc
         words: list[str] = []
         size = 0
         while revision.has_a_word_ready:

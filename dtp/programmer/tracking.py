@@ -80,7 +80,8 @@ class Tracking:
 
     def take_over(self, known: Knowledge, time_s: float) -> None:
         """Begin anew from the jammers that adapting has found."""
-        self._tracker, self.job = Tracker(known.antenna), None
+        self._tracker = Tracker(known.antenna)
+        self.job = None
         self._changes.clear()
         self.forecast = self._tracker.seed(known, time_s)
 
@@ -97,7 +98,9 @@ class Tracking:
     def _next_job(self) -> list[Action]:
         if self.job or not self._waiting:
             return []
-        tracker, changes, readings = self._tracker, self._changes, list(self._waiting)
+        tracker = self._tracker
+        changes = self._changes
+        readings = list(self._waiting)
         self._changes = []
         self._waiting.clear()
 

@@ -25,7 +25,9 @@ class FieldSource:
     """
 
     def __init__(self, goal: Goal, genes: Genes) -> None:
-        self.goal, self.genes, antenna = goal, genes, goal.antenna
+        self.goal = goal
+        self.genes = genes
+        antenna = goal.antenna
         self.components = antenna.components
         alike = antenna.flat and antenna.element.kind != EMBEDDED
         if (
@@ -36,7 +38,8 @@ class FieldSource:
             and genes.balanced
         ):
             self.components = 1  # opposite elements cancel each other's imaginary part
-        self._unit, self._switched = 1.0, np.float32(1 - antenna.leakage)
+        self._unit = 1.0
+        self._switched = np.float32(1 - antenna.leakage)
         self._weights = np.zeros(antenna.size + 1, np.complex64)  # a member of -1 takes the last
         np.multiply(goal.steering, self._switched, out=self._weights[:-1])
         self._fixed = (
@@ -62,11 +65,13 @@ class FieldSource:
 
     def _along_the_beam(self) -> Floats:
         """Each element's part of the beam. This sets the unit."""
-        antenna, towards = self.goal.antenna, directions(*self.goal.scan_uv)
+        antenna = self.goal.antenna
+        towards = directions(*self.goal.scan_uv)
         terms = field_kernels.stored_fields(
             self.goal.sources, antenna.size, towards, antenna.components
         )[0]
-        total, powers = terms.sum(axis=1), (terms**2).sum(axis=0)
+        total = terms.sum(axis=1)
+        powers = (terms**2).sum(axis=0)
         if (
             total @ total < _WEAK_BEAM * antenna.size * powers.sum()
         ):  # as on a ring of turned elements
@@ -104,7 +109,9 @@ class FieldSource:
 
     def grouped(self, towards: Floats, members: Ints, factors: Complexes | None = None) -> Floats:
         """The same for any groups of elements, given by rank and group, with a factor on each."""
-        antenna, ids, groups = self.goal.antenna, members.ravel(), members.shape[1]
+        antenna = self.goal.antenna
+        ids = members.ravel()
+        groups = members.shape[1]
         weights = self._weights.take(ids) * (1 if factors is None else factors.ravel())
 
         def fields(rows: Floats, seen: Complexes) -> Floats:

@@ -29,7 +29,8 @@ def keep_better(
 ) -> None:
     """A trial replaces its member, in place, unless it costs more."""
     better = trial_costs <= costs
-    members[better], costs[better] = trials[better], trial_costs[better]
+    members[better] = trials[better]
+    costs[better] = trial_costs[better]
 
 
 def one_point_crossover(mothers: Bools, fathers: Bools, cuts: Ints) -> Bools:

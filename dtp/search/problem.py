@@ -61,7 +61,8 @@ class Problem:
         return other
 
     def objective_db(self, verdict: Verdict) -> float:
-        thinning, pattern = self.spec.thinning, verdict.pattern
+        thinning = self.spec.thinning
+        pattern = verdict.pattern
         if thinning.objective == "mask":
             return 0.0
         if thinning.objective != "psll":

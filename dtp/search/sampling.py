@@ -91,7 +91,8 @@ def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
 
 def beam_edges(goal: Goal) -> Group:
     """Where the widest allowed beam would be at half power."""
-    growth, rows = goal.spec.thinning.max_beam_growth, []
+    growth = goal.spec.thinning.max_beam_growth
+    rows = []
     for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg()):
         for offset in (-below * growth, above * growth):
             az = math.radians(goal.scan.az_deg + offset * (1 - axis))
@@ -128,7 +129,8 @@ def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[s
 
 def difference_edge(goal: Goal) -> Floats:
     """Round the ellipse beyond which a difference pattern is sidelobe."""
-    antenna, parts = goal.antenna, []
+    antenna = goal.antenna
+    parts = []
     count = 2 if antenna.collinear else 48
     turns = 2 * np.pi * np.arange(count) / count
     offsets = np.column_stack([np.cos(turns), np.sin(turns) * (count > 2)])
@@ -159,7 +161,8 @@ def cut_directions(
 ) -> Floats:
     """Along an own axis through the beam. `distinct` leaves out a side that mirrors the other."""
     antenna = goal.antenna
-    lobe, mirrored = antenna.lobe_pair[axis], distinct and antenna.mirrored
+    lobe = antenna.lobe_pair[axis]
+    mirrored = distinct and antenna.mirrored
     along, across = antenna.to_own(goal.scan_uv).tolist()
     if antenna.collinear and not antenna.linear:  # all of space counts, and this cut sees most
         across = 0.0
@@ -194,7 +197,8 @@ def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
     beam = np.array(goal.scan.uv)
     angle = 2 * math.pi * turn
     way = goal.antenna.from_own(goal.antenna.lobes * (math.cos(angle), math.sin(angle)))
-    along, speed = beam @ way, way @ way
+    along = beam @ way
+    speed = way @ way
     to_rim = (math.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
     return directions(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
 
@@ -212,7 +216,8 @@ def sidelobe_directions(
     """Without the main lobe's core, and without directions whose level another one repeats."""
     offsets = lobes_from_beam(goal, towards)
     keep = np.hypot(*offsets.T) >= from_lobes
-    towards, offsets = towards[keep], offsets[keep]
+    towards = towards[keep]
+    offsets = offsets[keep]
     if not goal.antenna.mirrored:
         return towards
     keys = np.rint(offsets * 1024).astype(np.int64)
@@ -224,7 +229,8 @@ def objective_groups(
     goal: Goal, symmetry: Symmetry, per_lobe: float, from_lobes: float = NEAREST_SIDELOBE
 ) -> list[Group]:
     """What the spec's objective minimises, and the sidelobe limit where that is not the same."""
-    thinning, groups = goal.spec.thinning, []
+    thinning = goal.spec.thinning
+    groups = []
 
     def add(towards: Floats, role: int, limit_db: float = 0.0) -> None:
         groups.append(

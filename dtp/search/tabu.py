@@ -58,9 +58,12 @@ def _hinges(
     role: Ints, limit: Floats, knee: float, level: float, notch_knee: float, weight_power: float
 ) -> tuple[Ints, Floats, Floats, Floats]:
     """Each direction's kind, inverse limit, knee and weight."""
-    kinds, terms = np.empty(len(role), np.int64), np.empty((3, len(role)), np.float32)
+    kinds = np.empty(len(role), np.int64)
+    terms = np.empty((3, len(role)), np.float32)
     for s in range(len(role)):
-        kinds[s], terms[0, s], terms[1, s] = _KINDS[role[s]], 1 / limit[s] ** 2, knee**2
+        kinds[s] = _KINDS[role[s]]
+        terms[0, s] = 1 / limit[s] ** 2
+        terms[1, s] = knee**2
         if role[s] == LOWER:
             terms[1, s] = 1.02
         elif role[s] == UPPER or role[s] == BEAM_EDGE:
@@ -89,7 +92,8 @@ class Walk:
         stored: Floats | None = None,
         trimmed: Trimmed | None = None,
     ) -> None:
-        genes, source = problem.genes, problem.source
+        genes = problem.genes
+        source = problem.source
         self._problem = problem
         self._bits = bits
         self._chosen = chosen
@@ -133,19 +137,26 @@ class Walk:
 
     def _with_code_steps(self, samples: Samples, trimmed: Trimmed) -> tuple[Floats, Floats]:
         """The stored fields and beam shares of every move: flips, steps up, and steps down."""
-        genes, source, chosen = self._problem.genes, self._problem.source, self._chosen
-        antenna, (trim, elements) = self._problem.goal.antenna, trimmed
-        turns, step = antenna.trim_factors(trim), antenna.trim_factors(np.array([1, -1])) - 1
-        step_rad, shares = 2 * math.pi / 2 ** (antenna.phase_bits or 8), source.element_shares
+        genes = self._problem.genes
+        source = self._problem.source
+        chosen = self._chosen
+        antenna = self._problem.goal.antenna
+        trim, elements = trimmed
+        turns = antenna.trim_factors(trim)
+        step = antenna.trim_factors(np.array([1, -1])) - 1
+        step_rad = 2 * math.pi / 2 ** (antenna.phase_bits or 8)
+        shares = source.element_shares
         stepped = np.tile(elements, 2)
         changes = (turns[elements] * step[:, None]).ravel()
         lanes = padded(np.arange(len(chosen) + len(stepped)))
         # A step is a group of one element, whose weight is the change that the step makes.
         members = np.full((len(genes.members), len(chosen) + len(stepped)), -1)
-        members[:, : len(chosen)], members[0, len(chosen) :] = genes.members[:, chosen], stepped
+        members[:, : len(chosen)] = genes.members[:, chosen]
+        members[0, len(chosen) :] = stepped
         factors = turns[members]
         factors[0, len(chosen) :] = changes
-        members, factors = members[:, lanes], factors[:, lanes]
+        members = members[:, lanes]
+        factors = factors[:, lanes]
         beam_shares = (shares[members] * factors.real * (members >= 0)).sum(axis=0)
 
         places = np.full(genes.count, -1)
@@ -170,8 +181,10 @@ class Walk:
 
     def advance(self, steps: int, seed: int) -> int:
         """Take up to `steps` more, and return how many were taken."""
-        genes, source = self._problem.genes, self._problem.source
-        bits, first = self._whole(self._state.bits), self.steps
+        genes = self._problem.genes
+        source = self._problem.source
+        bits = self._whole(self._state.bits)
+        first = self.steps
         self.steps, beam = flips.tabu_search(
             self._window,
             self._state,

@@ -64,7 +64,9 @@ def _tabu(trimming: bool = False) -> None:
     from dtp.search.kernels.flips import Tuning
     from dtp.search.tabu import Hinge, Trimmed, Walk
 
-    problem, on, chosen = _problem(), np.ones(16, bool), np.arange(16)
+    problem = _problem()
+    on = np.ones(16, bool)
+    chosen = np.arange(16)
     goal = problem.goal
     groups = sampling.objective_groups(goal, "none", 2) + sampling.bound_groups(goal, 2)
     samples = sampling.join(groups)
@@ -111,7 +113,8 @@ def _band() -> None:
 
 def _risk() -> None:
     goal = _problem().goal
-    field, lobes = goal.filled.field, goal.antenna.resolution
+    field = goal.filled.field
+    lobes = goal.antenna.resolution
     power, covariance = risk.weight_moments(field)
     risk.sector_risk(field, field, goal.sectors[0], 0.1, (0.0, 0.0), lobes, power, covariance, 0.01)
     risk.peak_risk(field, np.zeros((0, 3)), 0.1, 1.0, power, 0.01, 1)
@@ -128,7 +131,8 @@ def _shortlist() -> None:
         shortlist,
     )
 
-    goal, on = _problem().goal, np.ones(16, bool)
+    goal = _problem().goal
+    on = np.ones(16, bool)
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
     store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.antenna.resolution)
     best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on), 1)
@@ -138,16 +142,19 @@ def _shortlist() -> None:
 def _nulling() -> None:
     from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
 
-    reals, whole = np.zeros(1, np.float32), np.zeros(1, np.int64)
+    reals = np.zeros(1, np.float32)
+    whole = np.zeros(1, np.int64)
     flips = Flips(reals[None].copy(), reals[None, None].copy(), reals, whole, whole)
-    limits, field = Limits(reals, reals, 0, 1), reals[None].copy()
+    limits = Limits(reals, reals, 0, 1)
+    field = reals[None].copy()
     lowest_cost(flips, limits, field, (1.0, 1), whole, whole, 0.0, np.zeros(1, bool))
 
 
 def _tracking() -> None:
     from dtp.estimation import kernels
 
-    one, reals = np.ones((1, 1)), np.ones((1, 1), np.float32)
+    one = np.ones((1, 1))
+    reals = np.ones((1, 1), np.float32)
     kernels.posterior_moments(
         np.zeros(4), np.eye(4), np.ones((1, 4)), 0.1, np.ones(2), (1.0, 1.0, 1.0)
     )
@@ -161,8 +168,10 @@ def _tracking() -> None:
 def _calibrating() -> None:
     from dtp.estimation import kernels
 
-    phasors, on = np.zeros((1, 2, 1), np.int8), np.zeros((1, 1), np.uint8)
-    responses, fields = np.zeros((4, 1), np.float32), np.zeros((1, 2), np.float32)
+    phasors = np.zeros((1, 2, 1), np.int8)
+    on = np.zeros((1, 1), np.uint8)
+    responses = np.zeros((4, 1), np.float32)
+    fields = np.zeros((1, 2), np.float32)
     kernels.probe_fields(phasors, on, responses, fields)
     kernels.probe_adjoint(phasors, on, fields, responses)
 
@@ -232,7 +241,8 @@ def _for_measuring(antenna: Antenna) -> list[str]:
 @contextmanager
 def _helper(parts: list[str]) -> Iterator[None]:
     """Another process compiles these into the disk cache. If it fails, this one does it later."""
-    process, quiet = None, subprocess.DEVNULL
+    process = None
+    quiet = subprocess.DEVNULL
     code = (
         "import sys; sys.path.insert(0, sys.argv[1]); from dtp.search.warmup import _PARTS; "
         "[_PARTS[name]() for name in sys.argv[2:]]"

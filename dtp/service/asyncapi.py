@@ -50,7 +50,9 @@ def document(prefix: str = "dtp") -> dict[str, Any]:
         [(model, "validation") for model, _, _ in _CHANNELS.values()],
         ref_template="#/components/schemas/{model}",
     )
-    channels, operations, components = {}, {}, {}
+    channels = {}
+    operations = {}
+    components = {}
     for name, (model, action, retained) in _CHANNELS.items():
         channels[name] = {
             "address": getattr(topics, name),

@@ -11,7 +11,8 @@ from urllib.parse import urlsplit
 from dtp.base.errors import InputError
 from dtp.formats.text import read_text
 
-USERNAME_VARIABLE, PASSWORD_VARIABLE = "DTP_MQTT_USERNAME", "DTP_MQTT_PASSWORD"
+USERNAME_VARIABLE = "DTP_MQTT_USERNAME"
+PASSWORD_VARIABLE = "DTP_MQTT_PASSWORD"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
@@ -62,7 +63,8 @@ class Broker:
             )
         try:
             parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-            host, port = parts.hostname, _PORTS[parts.scheme] if parts.port is None else parts.port
+            host = parts.hostname
+            port = _PORTS[parts.scheme] if parts.port is None else parts.port
             if not host or not port or parts.scheme not in _PORTS or parts.path.strip("/"):
                 raise ValueError
             host.encode("idna")
@@ -78,7 +80,8 @@ class Broker:
 
 def _credentials(path: Path | None) -> tuple[str | None, str | None]:
     if path is None:
-        username, password = os.environ.get(USERNAME_VARIABLE), os.environ.get(PASSWORD_VARIABLE)
+        username = os.environ.get(USERNAME_VARIABLE)
+        password = os.environ.get(PASSWORD_VARIABLE)
         if password and not username:
             raise InputError(f"{PASSWORD_VARIABLE} is set, so {USERNAME_VARIABLE} must be too")
         return username or None, password or None

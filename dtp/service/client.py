@@ -24,7 +24,8 @@ async def send(
     A `listener` gets the last part of the topic and the fields of each live word, reading and
     calibration. `timeout_s` then counts from the programmer's latest heartbeat.
     """
-    topics, state = Topics.under(prefix), "no programmer has reported there"
+    topics = Topics.under(prefix)
+    state = "no programmer has reported there"
     loop = asyncio.get_running_loop()
     answer: asyncio.Future[dict] = loop.create_future()
     heard_at = loop.time()

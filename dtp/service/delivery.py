@@ -55,7 +55,8 @@ class DeliveryCheck:
     def _next_trial(self) -> None:
         if self._trial is not None or not self._passes:  # until one returns, none can be tried
             return
-        suspects, self._suspects = self._suspects, []
+        suspects = self._suspects
+        self._suspects = []
         for message in suspects:
             if self._fails is not None and len(message.payload) >= self._fails:
                 self._on_dropped(message)

@@ -73,7 +73,8 @@ async def broker_in_a_process() -> AsyncIterator[Broker]:
         "import asyncio, sys; sys.path.insert(0, sys.argv[1]); import dtp.service.embedded as e; "
         "asyncio.run(e._serve_while_stdin_is_open())"
     )
-    pipe, root = asyncio.subprocess.PIPE, str(Path(__file__).parents[2])
+    pipe = asyncio.subprocess.PIPE
+    root = str(Path(__file__).parents[2])
     process = await asyncio.create_subprocess_exec(
         sys.executable, "-P", "-c", code, root, stdin=pipe, stdout=pipe, start_new_session=True
     )

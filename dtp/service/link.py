@@ -24,7 +24,9 @@ _client_log.setLevel(logging.CRITICAL)  # it logs tracebacks for faults that are
 
 MAX_WAITING = 50_000  # about a minute of words at the highest rate
 _KEEPALIVE_SECONDS = 5  # a silent link is noticed in twice this
-_HANG_UPS, _HANG_UP_SECONDS = 3, 1.0  # so many, each so soon after sending, are no accident
+# so many, each so soon after sending, are no accident
+_HANG_UPS = 3
+_HANG_UP_SECONDS = 1.0
 _TRY_AGAIN_SECONDS = 60.0  # the broker's limit may have been raised
 _CONNECT_SECONDS = 5.0
 _TRIAL_SECONDS = 1.0
@@ -141,13 +143,17 @@ class Link:
     def _suspect_size(self) -> None:
         """MQTT 3.1.1 has no way to refuse a packet: a broker hangs up each time that it is sent."""
         largest = max(self._in_flight.values(), key=lambda m: len(m.payload), default=None)
-        size, now = len(largest.payload) if largest else 0, time.monotonic()
+        size = len(largest.payload) if largest else 0
+        now = time.monotonic()
         suspect = size > self._largest_sent and now - self._sent_at < _HANG_UP_SECONDS
         self._strikes = self._strikes + 1 if suspect else 0
-        self._largest_sent, self._too_large = 0, math.inf  # the next broker may be another
+        # the next broker may be another
+        self._largest_sent = 0
+        self._too_large = math.inf
         if largest and self._strikes >= _HANG_UPS:
             # Words of one array differ by a few bytes.
-            self._too_large, self._too_large_until = 0.95 * size, now + _TRY_AGAIN_SECONDS
+            self._too_large = 0.95 * size
+            self._too_large_until = now + _TRY_AGAIN_SECONDS
             log.error("%s", self._size_problem(largest))
 
     def _send(self) -> None:
@@ -173,11 +179,13 @@ class Link:
 
     async def run(self, patient: bool = True) -> None:
         """Keep connected until cancelled. If not `patient`, the first attempt must succeed."""
-        pause, last_problem = _BACKOFF_SECONDS[0], ""
+        pause = _BACKOFF_SECONDS[0]
+        last_problem = ""
         if (loop := asyncio.get_running_loop()).get_exception_handler() is None:
             loop.set_exception_handler(_excuse_closed_sockets)
         while True:
-            before, began = self.connections, loop.time()
+            before = self.connections
+            began = loop.time()
             try:
                 await self._session()
             except (aiomqtt.MqttError, OSError) as error:
@@ -249,7 +257,8 @@ class Link:
         return False
 
     def _new_client(self, will: aiomqtt.Will | None) -> aiomqtt.Client:
-        on_message, topics = self._on_message, {*self._topics, *self._once}
+        on_message = self._on_message
+        topics = {*self._topics, *self._once}
 
         class Dispatcher(asyncio.Queue[aiomqtt.Message]):
             """Stands in for aiomqtt's queue, which is unbounded or drops the newest message."""
@@ -284,7 +293,8 @@ class Link:
 
     async def _session(self) -> None:
         will = self._will and aiomqtt.Will(*self._will[:2], 1, self._will.retain)
-        client, leaving = self._new_client(will), AsyncExitStack()
+        client = self._new_client(will)
+        leaving = AsyncExitStack()
         try:
             async with asyncio.timeout(_CONNECT_SECONDS):
                 await leaving.enter_async_context(client)

@@ -27,7 +27,8 @@ class Recorder:
     """Appends JSON Lines. If the disk fills, the record stops and the service goes on."""
 
     def __init__(self, path: Path, table_path: Path) -> None:
-        self._path, self._version = path, 1
+        self._path = path
+        self._version = 1
         check_writable(path)
         try:
             with path.open("ab+") as file:  # a killed run may have left half a line

@@ -31,7 +31,8 @@ _DRAIN_SECONDS = 0.005  # the most that skipping a backlog may delay its newest 
 _TURNS_BETWEEN_TRIGGERS = 30  # in a backlog, acknowledgements come between them
 # Waking the search thread takes longer than most searches of a small array do, so those get
 # about a millisecond in place first.
-_SMALL_ARRAY, _HEAD_START_EVALUATIONS = 256, 10_000
+_SMALL_ARRAY = 256
+_HEAD_START_EVALUATIONS = 10_000
 _GOODBYE_SECONDS = 0.5  # a stop should feel prompt even if the broker is gone
 _RECORDED_KINDS = {"control": "word", "event": "event"}
 
@@ -91,11 +92,13 @@ class Service(Driver):
 
     async def run(self) -> None:
         """Serve until cancelled, then say goodbye."""
-        broker, topic = self._link.broker, self._topics.status
+        broker = self._link.broker
+        topic = self._topics.status
         if rival := await find_programmer(broker, topic):
             raise yielding_to(rival, topic, broker)
         self._loop = asyncio.get_running_loop()
-        self._started, self._started_unix = time.monotonic(), time.time()
+        self._started = time.monotonic()
+        self._started_unix = time.time()
         self._elder: asyncio.Future[Status] = self._loop.create_future()
         with one_blas_thread(), self._lanes:
             async with in_background(self._link.run()) as link:
@@ -145,7 +148,8 @@ class Service(Driver):
             self._unconfirmed.set()
 
     def _on_status(self, payload: bytes) -> None:
-        status, dcc = status_in(payload), self._controller.dcc
+        status = status_in(payload)
+        dcc = self._controller.dcc
         if status and status.state == "offline":  # a late will, or a rival's goodbye
             if status.boot == self._rival:
                 dcc.renew_boot()
@@ -163,7 +167,8 @@ class Service(Driver):
                 self._publish_status("online")
 
     def _on_link(self, connected: bool) -> None:
-        controller, retained = self._controller, self._retained_word
+        controller = self._controller
+        retained = self._retained_word
         self._retained_word = None
         self._delivery.reset()
         if not connected:
@@ -181,7 +186,8 @@ class Service(Driver):
 
     def _withdraw_outdated(self, retained: ControlWord | None) -> list[Action]:
         """Words that waited out an outage. One up to the `retained` word had got through."""
-        controller, topics = self._controller, self._topics
+        controller = self._controller
+        topics = self._topics
 
         def is_outdated(message: Outgoing) -> bool:
             if message.topic != topics.control:
@@ -229,7 +235,8 @@ class Service(Driver):
         counters = self._controller.statistics.counters
         while await self._backlog.wait():
             until = time.perf_counter() + _DRAIN_SECONDS
-            seen, turns_left = counters["triggers"], 1
+            seen = counters["triggers"]
+            turns_left = 1
             while turns_left and time.perf_counter() < until:
                 await asyncio.sleep(0)
                 turns_left = (
@@ -254,7 +261,8 @@ class Service(Driver):
             self._first_word_sent.clear()
             await asyncio.sleep(HEARTBEAT_SECONDS)
             is_settled = await self._link.settle(read_again=self._topics.control)
-            word, self._retained_word = self._retained_word, None
+            word = self._retained_word
+            self._retained_word = None
             if is_settled and (word is None or word.boot not in self._boots):
                 log.warning(
                     "the word on %s cannot be read back: the broker drops it, or does not retain "
@@ -333,7 +341,9 @@ class Service(Driver):
         self._link.publish(self._topics.status, self._status(state), True)
 
     def _status(self, state: str) -> str:
-        spec, link, controller = self._table.spec, self._link, self._controller
+        spec = self._table.spec
+        link = self._link
+        controller = self._controller
         more = {
             "reconnects": max(link.connections - 1, 0),
             "dropped": link.dropped,

@@ -101,7 +101,8 @@ def _scanned() -> list[Row]:
 
 
 def _bde_squares() -> list[Row]:
-    small, large = _spec([6, 6]), _spec([10, 10])
+    small = _spec([6, 6])
+    large = _spec([10, 10])
     return [
         _row("6×6", small, "bde", 20, -16.64),
         _row("6×6", small, "binary-de", 20, -16.28),
@@ -134,10 +135,8 @@ def _oga() -> list[Row]:
 
 
 def _weeds() -> list[Row]:
-    line, cuts = (
-        _spec([100], symmetry="mirror"),
-        _quadrant(objective="planes-sum", keep_aperture=True),
-    )
+    line = _spec([100], symmetry="mirror")
+    cuts = _quadrant(objective="planes-sum", keep_aperture=True)
     return [
         _row("line 100", line, "ibiwo", 100, -22.04),
         _row("line 100", line, "biwo", 100, -21.31),

@@ -14,8 +14,10 @@ from dtp.studies.cases import CASES, Case, Row
 from dtp.studies.experiments import Scanned, Weighting
 from dtp.studies.trials import Thinning, Trials, run_trials
 
-_QUICK_RUNS, _QUICK_GENERATIONS = 2, 30
-_AUTO_SECONDS, _QUICK_AUTO_SECONDS = 5.0, 0.5
+_QUICK_RUNS = 2
+_QUICK_GENERATIONS = 30
+_AUTO_SECONDS = 5.0
+_QUICK_AUTO_SECONDS = 0.5
 _SPEED_TOLERANCE = 0.25
 
 
@@ -26,10 +28,12 @@ class Result:
     auto: Trials | None
 
     def figures(self) -> dict[str, Any]:
-        row, summary = self.row, self.ours.summary()
+        row = self.row
+        summary = self.ours.summary()
         if row.unit == "×":
             summary |= {"best": summary["worst"], "worst": summary["best"]}
-        ours, reproduced = summary[row.statistic], None
+        ours = summary[row.statistic]
+        reproduced = None
         if row.published is not None and row.unit == "×":
             reproduced = ours >= row.published * (1 - _SPEED_TOLERANCE)
         elif row.published is not None:
@@ -51,7 +55,8 @@ class Result:
 
 
 def _trials(row: Row, quick: bool, autos: dict[int, Trials]) -> Result:
-    run, auto = row.run, None
+    run = row.run
+    auto = None
     if quick and isinstance(run, Scanned):
         run = replace(run, method=run.method.replace(generations=_QUICK_GENERATIONS))
     if isinstance(run, Thinning | Scanned) and row.with_auto:

@@ -53,7 +53,10 @@ class Analysis:
     """The baselines have the same hardware, calibration and failures, and steer with no delay."""
 
     def __init__(self, table: Table, timeline: Timeline, manifold: Manifold, trace: Trace) -> None:
-        self.timeline, self.manifold, self.trace, self.table = timeline, manifold, trace, table
+        self.timeline = timeline
+        self.manifold = manifold
+        self.trace = trace
+        self.table = table
         self.depths: dict[tuple[int, int], list[Depth]] = {}
         """By the word and the state of failures, once `series` has run."""
         self._known = manifold.antenna
@@ -79,7 +82,8 @@ class Analysis:
 
     def _target_bearing(self) -> tuple[Floats, Floats]:
         """Where a tracked target truly is; in a search, where the beam was last told to be."""
-        cues, time_s = self.timeline.cues, self.timeline.time_s
+        cues = self.timeline.cues
+        time_s = self.timeline.time_s
         az, el = np.array([(cue.trigger.scan.az_deg, cue.trigger.scan.el_deg) for cue in cues])[
             self.cue_at
         ].T
@@ -92,7 +96,8 @@ class Analysis:
         return self.timeline.failures[self.failure_at[sample]].failed
 
     def _received(self, pattern: Pattern, span: slice) -> Columns:
-        snr_db, towards = self.timeline.scenario.radar.snr_db, self._towards[span]
+        snr_db = self.timeline.scenario.radar.snr_db
+        towards = self._towards[span]
         signal, *jammed = pattern.powers(towards.reshape(-1, 4)).reshape(len(towards), -1).T
         noise = max(float((np.abs(pattern.weights) ** 2).sum()), _FLOOR)
         interference = (self._strengths[:, span] * np.reshape(jammed, (-1, len(towards)))).sum(
@@ -123,10 +128,8 @@ class Analysis:
         pattern = self.manifold.pattern(word, self.failed_at(span.start))
         achieved_db = [pattern.sector_db(notch) for notch in word.notches]
         self.depths[state] = depths(word, self.table.spec.accept.notch_db, achieved_db)
-        columns, antenna = (
-            self._measured(pattern, self.manifold.switched(word), span),
-            pattern.antenna,
-        )
+        columns = self._measured(pattern, self.manifold.switched(word), span)
+        antenna = pattern.antenna
         for channel, axis in enumerate(antenna.difference_axes, 1):
             weights = pattern.weights * antenna.view_factors(channel)
             received = self._received(Pattern(antenna, weights, word.scan, False), span)
@@ -135,13 +138,16 @@ class Analysis:
 
     def _baselines(self, span: slice, fixed: Bools, taper: Floats) -> Columns:
         trigger = self.timeline.cues[self.cue_at[span.start]].trigger
-        scan, frequency_hz = trigger.scan, trigger.frequency_hz
+        scan = trigger.scan
+        frequency_hz = trigger.frequency_hz
         antenna = self.manifold.antenna_at(frequency_hz)
         known = (
             self._known.tuned(self.manifold.scale(frequency_hz)) if frequency_hz else self._known
         )
-        failed, every = self.failed_at(span.start), np.ones(antenna.size, bool)
-        steering, snr_db = known.steering(scan), self.timeline.scenario.radar.snr_db
+        failed = self.failed_at(span.start)
+        every = np.ones(antenna.size, bool)
+        steering = known.steering(scan)
+        snr_db = self.timeline.scenario.radar.snr_db
 
         def pattern(on: Bools, drive: Complexes, gridded: bool = True) -> Pattern:
             weights = self.manifold.weights(on, drive, failed, frequency_hz)
@@ -187,7 +193,8 @@ class Analysis:
         columns |= _joined(
             "", [self._dynamic(span) for span in _spans(self.word_at, self.failure_at)]
         )
-        fixed, taper = self._fixed_set(), baselines.taylor_taper(self._known)
+        fixed = self._fixed_set()
+        taper = baselines.taylor_taper(self._known)
         spans = _spans(self.cue_at, self.failure_at)
         columns |= _joined("", [self._baselines(span, fixed, taper) for span in spans])
         for k, (az, el) in enumerate(self.jammer_bearings):
@@ -203,7 +210,8 @@ class Analysis:
 
     def triggers(self) -> Columns:
         """A value for each trigger; NaN where it got no word."""
-        cues, default_ms = self.timeline.cues, self.timeline.scenario.programmer.deadline_ms
+        cues = self.timeline.cues
+        default_ms = self.timeline.scenario.programmer.deadline_ms
         endings = [self.trace.endings.get(k, Ending("unanswered")) for k in range(len(cues))]
         words = [ending.word for ending in endings]
 

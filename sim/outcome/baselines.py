@@ -31,7 +31,8 @@ CONTENDERS = (
     Contender("mvdr_", "MVDR", "a receiver for each element"),
     Contender("no_jammer_", "no jammer", "nothing can do better: the filled array, unjammed"),
 )
-_NULLING_STEPS, _MOST_NULLS = 8, 96
+_NULLING_STEPS = 8
+_MOST_NULLS = 96
 _CODE_STEPS = 64
 _NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only cost gain
 
@@ -40,7 +41,8 @@ def taylor_taper(antenna: Antenna) -> Floats:
     """Along each of the array's own axes. The attenuators also even out the known gains."""
     from scipy.signal.windows import taylor
 
-    window, taper = taylor(1001, nbar=4, sll=30), np.ones(antenna.size)
+    window = taylor(1001, nbar=4, sll=30)
+    taper = np.ones(antenna.size)
     for values in antenna.own.T[: 2 - antenna.collinear]:
         taper *= np.interp(
             values / (np.ptp(values) + 0.5), np.linspace(-0.5, 0.5, len(window)), window
@@ -67,7 +69,8 @@ def phase_only(
     shifts = np.zeros(antenna.size)
     for _ in range(_NULLING_STEPS):
         turned = terms * np.exp(1j * shifts)
-        fields, slopes = turned.sum(axis=1), np.vstack([-turned.imag, turned.real])
+        fields = turned.sum(axis=1)
+        slopes = np.vstack([-turned.imag, turned.real])
         gram = slopes @ slopes.T
         gram += np.eye(len(gram)) * (_NULL_FLOOR * gram.diagonal().mean() + 1e-30)
         wanted = slopes @ shifts - np.concatenate([fields.real, fields.imag])
@@ -84,7 +87,8 @@ def _best_codes(weights: Complexes, terms: Complexes, bits: int) -> Complexes:
     `terms` is each element's field at a weight of 1, by null direction and element.
     """
     codes = np.rint(np.angle(weights) / (2 * np.pi) * 2**bits).astype(int)
-    powers, phasors = (np.abs(terms) ** 2).sum(axis=0), code_weights(bits)
+    powers = (np.abs(terms) ** 2).sum(axis=0)
+    phasors = code_weights(bits)
     for _ in range(_CODE_STEPS):
         now = phasors[codes % 2**bits]
         changes = phasors[(codes + np.array([[1], [-1]])) % 2**bits] - now

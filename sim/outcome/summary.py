@@ -16,7 +16,8 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
     """The figures of `SUMMARY_FIGURES`. Means of SINR and gain are of their dB values."""
     sinr_db, filled_db, fixed_db = (series[f"{p}sinr_db"].mean() for p in ("", "filled_", "fixed_"))
     worded = ~np.isnan(triggers["latency_ms"])
-    latency_ms, outcome = triggers["latency_ms"][worded], triggers["outcome"]
+    latency_ms = triggers["latency_ms"][worded]
+    outcome = triggers["outcome"]
     toggles = triggers["toggles"][worded][1:]  # the first counts from all off
     gain_db = (series["gain_db"] - series["filled_gain_db"]).mean()
     # A radar's range goes as the fourth root of what it radiates at the target and then receives.

@@ -44,7 +44,8 @@ log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 3.0
 # A fault has every standing schedule solved again, so one that has been played is cancelled.
 # A rig's own manifold may run behind our clock.
-_CANCEL_AFTER_S, _CANCEL_A_RIGS_AFTER_S = 0.005, 0.25
+_CANCEL_AFTER_S = 0.005
+_CANCEL_A_RIGS_AFTER_S = 0.25
 _WORDS_AWAITING_THE_MANIFOLD = 4096
 
 
@@ -60,14 +61,19 @@ class RealTimePlayer:
         rig_manifold: bool,
         seed: int,
     ) -> None:
-        self._table, self._timeline, self._manifold = table, timeline, manifold
-        self._prefix, self._topics, self._rig_manifold = prefix, Topics.under(prefix), rig_manifold
+        self._table = table
+        self._timeline = timeline
+        self._manifold = manifold
+        self._prefix = prefix
+        self._topics = Topics.under(prefix)
+        self._rig_manifold = rig_manifold
         self._trace = Trace("real")
         self._token = secrets.token_hex(3)  # a repeated id would get its first answer
         self._sent: dict[object, tuple[int, float]] = {}
         self._words: OrderedDict[tuple[object, object], ControlWord] = OrderedDict()
         self._playing = False
-        self._faults_before, self._calibration_before = Faults(failed=()), b""
+        self._faults_before = Faults(failed=())
+        self._calibration_before = b""
         self._rng = np.random.default_rng([seed, 2])
         self._started: float | None = None
         self._is_calibrating = False
@@ -123,7 +129,8 @@ class RealTimePlayer:
     async def _rig_has_a_programmer(self, broker: Broker) -> bool:
         if not (status := await find_programmer(broker, self._topics.status, patient=False)):
             return False
-        elements, ours = (status.array or {}).get("elements"), self._table.spec.antenna.size
+        elements = (status.array or {}).get("elements")
+        ours = self._table.spec.antenna.size
         if elements != ours:
             raise InputError(
                 f"the programmer under '{self._prefix}' drives {elements} elements, and the "
@@ -249,7 +256,8 @@ class RealTimePlayer:
         return 0.0 if self._started is None else time.perf_counter() - self._started
 
     def _send(self, number: int) -> None:
-        trigger, trigger_id = self._timeline.cues[number].trigger, self._name(number)
+        trigger = self._timeline.cues[number].trigger
+        trigger_id = self._name(number)
         deadline_ms = trigger.own_deadline_ms or self._timeline.scenario.programmer.deadline_ms
         named = trigger.model_copy(update={"id": trigger_id, "deadline_ms": deadline_ms})
         self._sent[trigger_id] = number, time.perf_counter()
@@ -290,7 +298,8 @@ class RealTimePlayer:
             elif topic == self._topics.event:
                 event = parse(Event, payload)
                 if event.id == f"{self._token}-beacon":
-                    self._is_calibrating, self._refusal = False, event.message
+                    self._is_calibrating = False
+                    self._refusal = event.message
                 is_revised = event.code == "superseded" and event.revision is not None
                 if not is_revised and (sent := self._sent.pop(event.id, None)):
                     self._trace.endings[sent[0]] = Ending(event.code)
@@ -304,14 +313,16 @@ class RealTimePlayer:
         if self._rig_manifold:
             self._await_the_manifold(word)
         if word.final and word.id == f"{self._token}-beacon":
-            self._is_calibrating, self._trace.calibrated = False, word.calibration
+            self._is_calibrating = False
+            self._trace.calibrated = word.calibration
         if word.final and (sent := self._sent.pop(word.id, None)):
             latency_ms = (time.perf_counter() - sent[1]) * 1e3
             self._trace.endings[sent[0]] = Ending(word.source, word, latency_ms)
 
     def _on_apply(self, word: ControlWord) -> None:
         if self._playing and (self._trace.switchings or word.id == f"{self._token}-0"):
-            switchings, time_s = self._trace.switchings, max(self._now_s(), 0.0)
+            switchings = self._trace.switchings
+            time_s = max(self._now_s(), 0.0)
             if self._in_time.pop(word.id, False) and switchings:
                 # A beam memory latches on its own clock, which has none of Python's delays.
                 latched_s = (word.time_s or 0) + self._manifold.imperfections.switching_ms / 1e3

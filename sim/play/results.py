@@ -98,7 +98,8 @@ class Results:
 
     def save(self, folder: str | Path) -> None:
         """Write `run.json`, `series.csv`, `triggers.csv` and `report.html`."""
-        folder, tables = Path(folder), {"series": self.series, "triggers": self.triggers}
+        folder = Path(folder)
+        tables = {"series": self.series, "triggers": self.triggers}
         arrays = {
             name: {k: listed(v) for k, v in columns.items()} for name, columns in tables.items()
         }

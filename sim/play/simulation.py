@@ -97,7 +97,8 @@ def simulate(
         else:
             trace = VirtualPlayer(table, timeline, manifold, seed).play()
         analysis = Analysis(table, timeline, manifold, trace)
-        series, triggers = analysis.series(), analysis.triggers()
+        series = analysis.series()
+        triggers = analysis.triggers()
     return Results(
         scenario, seed, summarise(analysis, series, triggers), series, triggers, analysis
     )

@@ -34,7 +34,8 @@ _BEFORE_THE_RUN_S = -1e5  # longer ago than any calibration takes
 
 class VirtualPlayer(Driver):
     def __init__(self, table: Table, timeline: Timeline, manifold: Manifold, seed: int) -> None:
-        timing, size = timeline.scenario.programmer, table.spec.antenna.size
+        timing = timeline.scenario.programmer
+        size = table.spec.antenna.size
         self._controller = Controller(table, timing.deadline_ms, seed)
         self._controller.dcc.boot = "virtual"
         self._timeline = timeline
@@ -63,7 +64,8 @@ class VirtualPlayer(Driver):
         """When each began."""
 
     def play(self) -> Trace:
-        controller, timeline = self._controller, self._timeline
+        controller = self._controller
+        timeline = self._timeline
         if timeline.calibrating:
             self._calibrate(timeline.calibrating)
         self._now = min([0.0, *(block.sent_s for block in timeline.blocks[:1])])
@@ -111,7 +113,8 @@ class VirtualPlayer(Driver):
         return self._controller.trigger(cue.trigger, cue.time_s, tag=number, hold=True)
 
     def _schedule(self, block: Block, now: float) -> list[Action]:
-        message, schedules = block.message(self._timeline.cues, int), self._controller.schedules
+        message = block.message(self._timeline.cues, int)
+        schedules = self._controller.schedules
         cancel = partial(schedules.receive, {"id": message["id"], "cancel": True})
         self._at(
             max(block.ends_s, now) + self._timeline.scenario.programmer.deadline_ms / 1e3, cancel
@@ -185,7 +188,8 @@ class VirtualPlayer(Driver):
     # The rig
 
     def _publish(self, action: Publish) -> list[Action]:
-        message, endings = action.message, self._trace.endings
+        message = action.message
+        endings = self._trace.endings
         if isinstance(message, ControlWord):
             self._manifold.accept(message)
             self._apply(message)

@@ -16,7 +16,8 @@ from dtp.base.errors import InputError
 from dtp.base.validation import Flag, Level, Model, Number, Whole, check_seed
 from dtp.programmer.messages import Applied, ControlWord, Faults
 
-_RETIRED_BOOTS, _FREQUENCIES_KEPT = 64, 64
+_RETIRED_BOOTS = 64
+_FREQUENCIES_KEPT = 64
 
 
 class Imperfections(Model, defer_build=False):
@@ -59,13 +60,15 @@ class Manifold:
     ) -> None:
         self.frequency_hz = frequency_hz
         self._tuned: dict[float, Antenna] = {}
-        stated, hardware = imperfections or Imperfections(), antenna.hardware
+        stated = imperfections or Imperfections()
+        hardware = antenna.hardware
         defaults = hardware.tolerances.model_dump(exclude={"confidence"})
         defaults["calibration_error_db"] = hardware.tolerances.amplitude_error_db
         defaults["calibration_error_deg"] = hardware.tolerances.phase_error_deg
         self.antenna = antenna
         self.imperfections = Imperfections(**defaults | stated.model_dump(exclude_unset=True))
-        given, size = self.imperfections, antenna.size
+        given = self.imperfections
+        size = antenna.size
         check_seed(seed)
         antenna.check_elements("stuck_off", given.stuck_off)
         antenna.check_elements("stuck_on", given.stuck_on)
@@ -115,10 +118,12 @@ class Manifold:
 
     def switched(self, word: ControlWord) -> Bools:
         """The elements whose switches the word closes. Shared switches obey `switch_mask`."""
-        on, switches = word.decoded(self.antenna.size)[0], self.antenna.hardware.switches
+        on = word.decoded(self.antenna.size)[0]
+        switches = self.antenna.hardware.switches
         if switches is None or word.switch_mask is None:
             return on
-        packed, count = bytes.fromhex(word.switch_mask), int(switches.max()) + 1
+        packed = bytes.fromhex(word.switch_mask)
+        count = int(switches.max()) + 1
         if len(packed) != (count + 7) // 8:
             raise InputError(f"wrong length: the array has {count} switches")
         return unpack_mask(packed, count)[switches]
@@ -167,7 +172,8 @@ class Manifold:
 
         A pattern that is not `gridded` is quicker to make, but cannot find its sidelobes.
         """
-        antenna, codes = self.antenna_at(word.frequency_hz), word.decoded(self.antenna.size)[1]
+        antenna = self.antenna_at(word.frequency_hz)
+        codes = word.decoded(self.antenna.size)[1]
         if codes is not None and word.phase_bits:
             steering = code_weights(word.phase_bits)[codes]
         else:

@@ -55,10 +55,13 @@ class ManifoldService:
         self._clock_offset_s = math.nan
         self._first_time_s = math.inf
         self.sequencer = Sequencer()
-        self._listen, self._reading_s = listen, reading_ms / 1e3
+        self._listen = listen
+        self._reading_s = reading_ms / 1e3
         warm_up(manifold.antenna)
-        self._manifold, self._topics = manifold, Topics.under(prefix)
-        self._on_apply, self._reports_itself = on_apply, reports_itself
+        self._manifold = manifold
+        self._topics = Topics.under(prefix)
+        self._on_apply = on_apply
+        self._reports_itself = reports_itself
         ahead = [self._topics.sequence] + [self._topics.schedule] * (clock is None)
         self._link = Link(
             broker, [self._topics.control, *ahead], self._on_message, self._on_link, optional=ahead

@@ -45,19 +45,24 @@ def read_record(path: Path) -> Record:
     """The time for which the programmer was stopped is cut out."""
     lines = read_text(path, _MOST_MEGABYTES).split("\n")
     triggers: list[tuple[float, Trigger]] = []
-    faults, table = [], None
+    faults = []
+    table = None
     calibrations: list[tuple[float, Calibration | None]] = []
     schedules: list[tuple[float, Schedule]] = []
-    now, before = 0.0, None
+    now = 0.0
+    before = None
     for number, line in enumerate(lines, 1):
         place = f"{path}, line {number}"
         if not line.strip():
             continue
         try:
             fields = json.loads(line)
-            time_s, kind, message = float(fields["time"]), fields["kind"], fields["message"]
+            time_s = float(fields["time"])
+            kind = fields["kind"]
+            message = fields["message"]
             if kind == "start":
-                version, table = int(message["version"]), message.get("table", table)
+                version = int(message["version"])
+                table = message.get("table", table)
         except (ValueError, KeyError, TypeError, RecursionError):
             following = lines[number] if number < len(lines) else ""
             if before is None or (following and '"kind": "start"' not in following):

@@ -39,7 +39,9 @@ log = logging.getLogger(__name__)
 MAX_TRIGGERS = 200_000
 MAX_SAMPLES = 200_000
 _DEFAULT_SAMPLES = 1999  # a prime, so that samples do not keep step with the dwells
-_LONGEST_TRACKED_DWELL_S, _REPEAT_S = 0.05, 0.01  # a longer dwell is cut into such short ones
+# a longer dwell is cut into such short ones
+_LONGEST_TRACKED_DWELL_S = 0.05
+_REPEAT_S = 0.01
 _MOST_REPEATS = 20_000
 _MAIN_LOBE = 1.0  # in lobes: the filled array's first null, within which no set has one
 
@@ -69,7 +71,8 @@ def radiating(jammer: Jammer, time_s: Floats) -> Bools:
 
 class Timeline:
     def __init__(self, scenario: Scenario, manifold: Manifold, seed: int) -> None:
-        self.scenario, self._antenna = scenario, manifold.antenna
+        self.scenario = scenario
+        self._antenna = manifold.antenna
         self._rng = np.random.default_rng([seed, 1])
         self.targets = [track_of(t, f"targets[{k}]") for k, t in enumerate(scenario.targets)]
         self.jammers = [track_of(j, f"jammers[{k}]") for k, j in enumerate(scenario.jammers)]
@@ -111,7 +114,8 @@ class Timeline:
             self.calibrations += [(time_s, calibration or built)] * (time_s < self.duration_s)
 
     def _warn_of_idle_parts(self) -> None:
-        scenario, end_s = self.scenario, self.duration_s
+        scenario = self.scenario
+        end_s = self.duration_s
         for name in ("scans", "targets", "jammers", "failures", "bursts"):
             for k, part in enumerate(getattr(scenario, name)):
                 key = "start_s" if isinstance(part, Spell) else "time_s"
@@ -184,14 +188,18 @@ class Timeline:
         unlocated = np.zeros(len(looks), bool)
         for jammer in self.scenario.jammers:
             unlocated |= radiating(jammer, times) & (self.scenario.adapts and not jammer.reported)
-        receiver, gaps_s = self.scenario.receiver, np.diff(times, append=self.duration_s)
+        receiver = self.scenario.receiver
+        gaps_s = np.diff(times, append=self.duration_s)
         adapt = Adapt(readings=receiver.readings, noise_db=receiver.noise_db)
         track = Track(**receiver.model_dump(include={"noise_db"}, exclude_unset=True))
         tracks = self.scenario.tracks
-        cues, scan, target = [], Scan(), None
+        cues = []
+        scan = Scan()
+        target = None
         for k, look in enumerate(looks):
             if look.scan:
-                scan, target = look.scan, look.target
+                scan = look.scan
+                target = look.target
             wanted = (notch for each in reports if (notch := each[k]))
             notches = tuple(n for n in wanted if _clear_of_the_beam(self._antenna, scan, n))
             trigger = Trigger(scan=scan, notches=notches)
@@ -247,7 +255,8 @@ class Timeline:
         """What has really failed, and what the programmer is told."""
         size = self._antenna.size
         own = Faults(failed=()) if self.scenario.beacon else manifold.faults  # it must find them
-        healthy, failing = set(range(size)) - set(manifold.stuck), []
+        healthy = set(range(size)) - set(manifold.stuck)
+        failing = []
         for index, failure in sorted(
             enumerate(self.scenario.failures), key=lambda pair: pair[1].time_s
         ):
@@ -296,7 +305,8 @@ def listen(
     rng: np.random.Generator,
 ) -> float:
     """What the scenario's receiver reads at an instant, with a word applied."""
-    receiver, beacon = timeline.scenario.receiver, timeline.scenario.beacon
+    receiver = timeline.scenario.receiver
+    beacon = timeline.scenario.beacon
     pattern = manifold.pattern(word, timeline.failed_at(max(time_s, 0)), gridded=False)
     if beacon and is_a_calibrating_probe(word):
         return receiver.with_noise_db(pattern, beacon.received(pattern, manifold.frequency_hz), rng)

@@ -27,7 +27,8 @@ def _listed(values: Floats) -> list[float | None]:
 def summarised(time_s: Floats, values: Floats) -> dict[str, Any]:
     """The median of each stretch of time, and a band from its lowest to its highest value."""
     count = min(_STRETCHES, len(values))
-    times, parts = np.array_split(time_s, count), np.array_split(values, count)
+    times = np.array_split(time_s, count)
+    parts = np.array_split(values, count)
     return {
         name: _listed(np.array([figure(part) for part in source]))
         for name, figure, source in (
@@ -42,7 +43,8 @@ def summarised(time_s: Floats, values: Floats) -> dict[str, Any]:
 def _highest_dots(time_s: Floats, values: Floats) -> dict[str, Any]:
     """Too many dots keep the highest of each stretch, so that no brief delay is thinned away."""
     known = ~np.isnan(values)
-    time_s, values = time_s[known], values[known]
+    time_s = time_s[known]
+    values = values[known]
     starts = np.arange(0, len(values), max(-(-len(values) // _MOST_DOTS), 1))
     kept = np.maximum.reduceat(values, starts) if len(values) else values
     return {"dots": True, "x": _listed(time_s[starts]), "y": _listed(kept)}
@@ -52,7 +54,8 @@ def bearing_lines(words: Sequence[tuple[float, ControlWord]], angle: str) -> lis
     """The beam, the notches and the jammers that were found, in `az` or `el`."""
     words = words[:: -(-len(words) // _MOST_DOTS) or 1]
     beam = [(t, getattr(word.scan, f"{angle}_deg"), 0.0) for t, word in words]
-    notches, found = [], []
+    notches = []
+    found = []
     for time_s, word in words:
         for notch in word.notches:
             low, high = notch.az_deg if angle == "az" else notch.elevations_deg
@@ -85,11 +88,14 @@ def bearing_charts(linear: bool, lines: Callable[[str], list[dict[str, Any]]]) -
 
 
 def charts_of_a_run(analysis: Analysis, series: Columns, triggers: Columns) -> list[Chart]:
-    time_s, antenna = series["time_s"], analysis.manifold.antenna
+    time_s = series["time_s"]
+    antenna = analysis.manifold.antenna
     words = [(each.time_s, each.word) for each in analysis.trace.switchings]
 
     def bearings(angle: str) -> list[dict[str, Any]]:
-        step, x, y = -(-len(time_s) // _MOST_DOTS), [], []
+        step = -(-len(time_s) // _MOST_DOTS)
+        x = []
+        y = []
         for k in range(len(analysis.jammers_on)):
             truth = np.where(series[f"jammer_{k}_on"], series[f"jammer_{k}_{angle}_deg"], np.nan)
             x += [*_listed(time_s[::step]), 0.0]

@@ -23,7 +23,8 @@ def plot_results(results: "Results") -> Figure:
 
     Each line is the median of a short stretch, and the band is dynamic thinning's whole range.
     """
-    series, names = results.series, results.headline()["jammers"]
+    series = results.series
+    names = results.headline()["jammers"]
     figure = Figure(figsize=(9, 9 + 2 * bool(names)), layout="constrained")
     heights = [2] + [1] * (3 + bool(names))
     sinr, *jammed, psll, active, latency = figure.subplots(

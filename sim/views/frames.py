@@ -67,7 +67,8 @@ def _as_bytes(levels_db: Floats) -> str:
 
 def _difference_levels(pattern: Pattern) -> dict[str, str]:
     """By axis, relative to the sum beam."""
-    antenna, levels = pattern.antenna, {}
+    antenna = pattern.antenna
+    levels = {}
     for channel, axis in enumerate(antenna.difference_axes, 1):
         own = Pattern(antenna, pattern.weights * antenna.view_factors(channel), pattern.scan)
         if antenna.linear:

@@ -52,8 +52,10 @@ class Monitor:
 
     def __init__(self, table: Table, broker: Broker, prefix: str = "dtp") -> None:
         warm_up(table.spec.antenna)
-        self._topics, self._ideal = Topics.under(prefix), _as_known(table.spec)
-        topics, self._spec = self._topics, table.spec
+        self._topics = Topics.under(prefix)
+        self._ideal = _as_known(table.spec)
+        topics = self._topics
+        self._spec = table.spec
         self._link = Link(
             broker,
             [topics.status, topics.control, topics.manifold, topics.event, topics.calibration],
@@ -61,11 +63,9 @@ class Monitor:
             self._forget_the_status,
             optional=[topics.calibration],
         )
-        self._name, self._started, self._run = (
-            f"Live: {prefix} at {broker}",
-            time.monotonic(),
-            secrets.token_hex(4),
-        )
+        self._name = f"Live: {prefix} at {broker}"
+        self._started = time.monotonic()
+        self._run = secrets.token_hex(4)
         self._words: deque[tuple[float, ControlWord]] = deque(maxlen=_WORDS_KEPT)
         self._status: Status | None = None
         self._status_at = 0.0
@@ -85,9 +85,11 @@ class Monitor:
             elif topic == self._topics.manifold:
                 self._applied = parse(Applied, payload)
             elif topic == self._topics.calibration:
-                measured, latest = parse(Calibration, payload), self._ideal.word
+                measured = parse(Calibration, payload)
+                latest = self._ideal.word
                 self._ideal = _as_known(self._spec.calibrated(measured.gain_db, measured.phase_deg))
-                self._ideal.word, self._picture = latest, ("", {})
+                self._ideal.word = latest
+                self._picture = ("", {})
             else:
                 event = parse(Event, payload)
                 self._note = f"{event.code} ({event.id}): {event.message}"[:400]

@@ -19,7 +19,8 @@ _MOST_FRAMES = 400
 
 
 def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
-    antenna, switchings = analysis.manifold.antenna, analysis.trace.switchings
+    antenna = analysis.manifold.antenna
+    switchings = analysis.trace.switchings
     picture_bytes = (1500 if antenna.linear else frames.map_size(antenna) ** 2 * 4 // 3) * len(
         antenna.channels
     ) + antenna.size // 2
@@ -29,14 +30,15 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
         len(series["time_s"]),
     )
     pictures: list[dict[str, Any]] = []
-    moments, shown = [], None
+    moments = []
+    shown = None
     for k in np.linspace(0, len(series["time_s"]) - 1, count).round().astype(int).tolist():
         if (state := (analysis.word_at[k], analysis.failure_at[k])) != shown:
-            shown, word, failed = state, switchings[state[0]].word, analysis.failed_at(k)
-            pattern, before = (
-                analysis.manifold.pattern(word, failed),
-                switchings[max(state[0] - 1, 0)].word.on,
-            )
+            shown = state
+            word = switchings[state[0]].word
+            failed = analysis.failed_at(k)
+            pattern = analysis.manifold.pattern(word, failed)
+            before = switchings[max(state[0] - 1, 0)].word.on
             pictures.append(
                 frames.picture(word, pattern, before, (*failed, *analysis.manifold.stuck))
             )

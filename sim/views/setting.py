@@ -8,10 +8,12 @@ from sim.outcome.analysis import Analysis
 
 
 def in_words(analysis: Analysis) -> list[str]:
-    scenario, manifold = analysis.timeline.scenario, analysis.manifold
+    scenario = analysis.timeline.scenario
+    manifold = analysis.manifold
     fewest, most = analysis.table.spec.active_range
     lines = [f"Array: {array_in_words(manifold.antenna)}. Thinning keeps {fewest} to {most} on."]
-    given, flaws = manifold.imperfections, []
+    given = manifold.imperfections
+    flaws = []
     if given.amplitude_error_db or given.phase_error_deg:
         flaws.append(
             f"errors of {given.amplitude_error_db:g} dB and {given.phase_error_deg:g}° RMS"
@@ -48,7 +50,8 @@ def in_words(analysis: Analysis) -> list[str]:
         how = "blinking" if jammer.blink else "on"
         when = "" if on.all() else f", {how} from {times_s[0]:.1f} to {times_s[-1]:.1f} s"
         known = "its bearing is reported" if jammer.reported else "no one knows its bearing"
-        name, power = jammer.name or f"Jammer {k}", f"{jammer.jnr_db:g} dB over one element's noise"
+        name = jammer.name or f"Jammer {k}"
+        power = f"{jammer.jnr_db:g} dB over one element's noise"
         lines.append(f"{name[0].upper()}{name[1:]}: {power}, {place}{when}; {known}.")
     if (share := _in_the_main_lobe(analysis)) > 0:
         lines.append(

@@ -17,8 +17,10 @@ Pair = tuple[float, float]
 @allocating_inner_kernel
 def cut_maxima(field: Field, v: float, scale: float, lobe: float) -> Floats:
     """Rows of power, u and v. Even steps of angle serve heights too."""
-    count, rim = int(8 * math.pi * scale / lobe) + 2, height(0.0, v)
-    found, kept = np.empty((count, 3)), 0
+    count = int(8 * math.pi * scale / lobe) + 2
+    rim = height(0.0, v)
+    found = np.empty((count, 3))
+    kept = 0
     before = here = last_u = -1.0
     for k in range(count + 2):
         u = -rim * math.cos(k * math.pi / count)
@@ -26,7 +28,9 @@ def cut_maxima(field: Field, v: float, scale: float, lobe: float) -> Floats:
         if before < here >= after:
             found[kept, 0], found[kept, 1], found[kept, 2] = here, last_u, v
             kept += 1
-        before, here, last_u = here, after, u
+        before = here
+        here = after
+        last_u = u
     return found[:kept]
 
 
@@ -35,13 +39,15 @@ def high_sidelobes(
     field: Field, coverage: Coverage, index: int, scan_uv: Pair, floor: float
 ) -> Floats:
     """Rows of relative power, u and v: at one of the scales, every sidelobe above `floor`."""
-    scale, lobes = coverage.scales[index], coverage.lobes
+    scale = coverage.scales[index]
+    lobes = coverage.lobes
     u, v = beam_at(scan_uv, scale)
     reference = max(power(field, u, v, scale), 1e-30)
     beam = peaks.beam_peak(field, (u, v), scale, lobes, coverage.linear)
     least = 0.85 * floor * reference  # the first estimates can be this low
     if coverage.linear:
-        found, step = cut_maxima(field, v, scale, lobes[0]), (lobes[0] / 16, 0.0)
+        found = cut_maxima(field, v, scale, lobes[0])
+        step = (lobes[0] / 16, 0.0)
     else:
         found = peaks.local_maxima(field, coverage.gains[index], scale, coverage.rings, least)
         step = field.step_u / 2, field.step_v / 2
@@ -56,11 +62,9 @@ def high_sidelobes(
                     > min(lobes) / 8
                 )
             if new and not peaks.in_main_lobe(field, beam, peak, scale, lobes):
-                found[kept, 0], found[kept, 1], found[kept, 2] = (
-                    peak[0] / reference,
-                    peak[1],
-                    peak[2],
-                )
+                found[kept, 0] = peak[0] / reference
+                found[kept, 1] = peak[1]
+                found[kept, 2] = peak[2]
                 kept += 1
     return found[:kept]
 
@@ -79,7 +83,9 @@ def worst_frequency(
 
     It climbs in the wave vector, along whose axes a lobe is not slanted.
     """
-    (u, v, scale), lobes, size = start, coverage.lobes, 0.125
+    u, v, scale = start
+    lobes = coverage.lobes
+    size = 0.125
     steps = lobes[0], 0.0 if coverage.linear else lobes[1], 1 / (coverage.resolution[2] + 1)
     best = _level(field, u, v, scale, scan_uv)
     for _ in range(300):
@@ -94,7 +100,11 @@ def worst_frequency(
             length = max(there, math.hypot(x, y))  # at the band's edge, keep x and y if they fit
             level = _level(field, x / length, y / length, there, scan_uv)
             if level > best:
-                best, u, v, scale, moved = level, x / length, y / length, there, True
+                best = level
+                u = x / length
+                v = y / length
+                scale = there
+                moved = True
         if not moved:
             size /= 2
             if size < 1 / 400:

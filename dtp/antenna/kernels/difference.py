@@ -72,7 +72,8 @@ def outer_sidelobes(
         if _is_outside(field, found[k, 1], found[k, 2], beam, radii):
             highest = max(highest, power(field, found[k, 1], found[k, 2], scale))
     least = _WORTH_CLIMBING * min(highest, floor * reference)
-    rows, count = np.empty((len(found) + 1, 3)), 1
+    rows = np.empty((len(found) + 1, 3))
+    count = 1
     rows[0, 0], rows[0, 1], rows[0, 2] = edge[0] / reference, edge[1], edge[2]
     near = radii[0] * 0.9, radii[1] * 0.9  # a peak just outside may be estimated just inside
     for k in range(len(found)):

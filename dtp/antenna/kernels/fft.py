@@ -42,17 +42,24 @@ def _butterfly(re: Floats, im: Floats, a: u64, b: u64, c: float, s: float) -> No
 @inline_kernel
 def _butterfly_back(re: Floats, im: Floats, a: u64, b: u64, c: float, s: float) -> None:
     x, y = re[a] - re[b], im[a] - im[b]
-    re[a], im[a], re[b], im[b] = re[a] + re[b], im[a] + im[b], x * c + y * s, y * c - x * s
+    re[a] = re[a] + re[b]
+    im[a] = im[a] + im[b]
+    re[b] = x * c + y * s
+    im[b] = y * c - x * s
 
 
 @inner_kernel
 def _down_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
     """In place, on a flattened table, down its rows, so that the inner loop runs along memory."""
-    half, length, cosines, sines = axis.padding, len(axis.sines), axis.cosines, axis.sines
+    half = axis.padding
+    length = len(axis.sines)
+    cosines = axis.cosines
+    sines = axis.sines
     for first in axis.rows:
         for row in range(first + 1, first + half):
             for j in range(columns):
-                to, source = u64(row * columns + j), u64(first * columns + j)
+                to = u64(row * columns + j)
+                source = u64(first * columns + j)
                 re[to], im[to] = re[source], im[source]
     while half < length:
         for first in range(0, length, 2 * half):
@@ -62,7 +69,9 @@ def _down_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
                     _butterfly(re, im, u64(first + k), u64(first) + at, cosines[at], sines[at])
                 continue
             for k in range(half):
-                a, c, s = (first + k) * columns, cosines[u64(half + k)], sines[u64(half + k)]
+                a = (first + k) * columns
+                c = cosines[u64(half + k)]
+                s = sines[u64(half + k)]
                 for j in range(columns):
                     _butterfly(re, im, u64(a + j), u64(a + half * columns + j), c, s)
         half *= 2
@@ -71,7 +80,10 @@ def _down_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
 @inner_kernel
 def _up_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
     """The adjoint of `_down_rows`."""
-    half, length, cosines, sines = len(axis.sines) // 2, len(axis.sines), axis.cosines, axis.sines
+    half = len(axis.sines) // 2
+    length = len(axis.sines)
+    cosines = axis.cosines
+    sines = axis.sines
     while half >= axis.padding:
         for first in range(0, length, 2 * half):
             if columns == 1:
@@ -80,28 +92,33 @@ def _up_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
                     _butterfly_back(re, im, u64(first + k), u64(first) + at, cosines[at], sines[at])
                 continue
             for k in range(half):
-                a, c, s = (first + k) * columns, cosines[u64(half + k)], sines[u64(half + k)]
+                a = (first + k) * columns
+                c = cosines[u64(half + k)]
+                s = sines[u64(half + k)]
                 for j in range(columns):
                     _butterfly_back(re, im, u64(a + j), u64(a + half * columns + j), c, s)
         half //= 2
     for first in axis.rows:
         for row in range(first + 1, first + axis.padding):
             for j in range(columns):
-                to, source = u64(first * columns + j), u64(row * columns + j)
+                to = u64(first * columns + j)
+                source = u64(row * columns + j)
                 re[to], im[to] = re[to] + re[source], im[to] + im[source]
 
 
 @kernel
 def to_grid(weights: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
     """A row of weights for each layer. In the grid, a sample's layers lie side by side."""
-    layers, columns = len(weights), len(y.bins)
+    layers = len(weights)
+    columns = len(y.bins)
     grid = np.empty((len(x.bins), columns * layers), np.complex64)
     for layer in range(layers):
         re = np.zeros((len(y.sines), len(x.rows)), np.float32)
         im = np.zeros((len(y.sines), len(x.rows)), np.float32)
         for k in range(weights.shape[1]):
             for m in range(y.shares.shape[1]):
-                row, share = u64(y.rows[u64(y.sites[k] + m)]), y.shares[k, m]
+                row = u64(y.rows[u64(y.sites[k] + m)])
+                share = y.shares[k, m]
                 a, b = share * weights[layer, k].real, share * weights[layer, k].imag
                 for n in range(x.shares.shape[1]):
                     re[row, u64(x.sites[k] + n)] += a * x.shares[k, n]
@@ -117,7 +134,9 @@ def to_grid(weights: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
                 turned_re[row, j], turned_im[row, j] = a * c - b * s, a * s + b * c
         _down_rows(turned_re.reshape(-1), turned_im.reshape(-1), columns, x)
         for i in range(len(x.bins)):
-            row, c, s = u64(x.bins[i]), x.centring[i].real, x.centring[i].imag
+            row = u64(x.bins[i])
+            c = x.centring[i].real
+            s = x.centring[i].imag
             if layers == 1:  # this loop vectorises
                 for j in range(columns):
                     a, b = turned_re[row, j], turned_im[row, j]
@@ -136,7 +155,9 @@ def from_grid(grid: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
     turned_re = np.zeros((len(x.sines), columns), np.float32)
     turned_im = np.zeros((len(x.sines), columns), np.float32)
     for i in range(len(x.bins)):
-        row, c, s = u64(x.bins[i]), x.centring[i].real, x.centring[i].imag
+        row = u64(x.bins[i])
+        c = x.centring[i].real
+        s = x.centring[i].imag
         for j in range(columns):
             a, b = grid[i, j].real, grid[i, j].imag
             turned_re[row, j] += a * c + b * s
@@ -145,7 +166,9 @@ def from_grid(grid: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
     re = np.zeros((len(y.sines), len(x.rows)), np.float32)
     im = np.zeros((len(y.sines), len(x.rows)), np.float32)
     for j in range(columns):
-        row, c, s = u64(y.bins[j]), y.centring[j].real, y.centring[j].imag
+        row = u64(y.bins[j])
+        c = y.centring[j].real
+        s = y.centring[j].imag
         for site in range(len(x.rows)):
             a, b = turned_re[u64(x.rows[site]), j], turned_im[u64(x.rows[site]), j]
             re[row, site] += a * c + b * s

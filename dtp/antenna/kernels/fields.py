@@ -122,7 +122,9 @@ def element_terms(
     sources: Sources, u: float, v: float, w: float, scale: float, terms: Floats
 ) -> int:
     """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
-    points, weights, element = sources.points, sources.weights, sources.element
+    points = sources.points
+    weights = sources.weights
+    element = sources.element
     gain = f32(common_gain(element, u, v, w, scale))
     x, y, z = points[0], points[1], points[2]
     out_re, out_im = terms[0], terms[1]
@@ -139,7 +141,8 @@ def element_terms(
         drive = complex(out_re[k], out_im[k])
         for p in range(polarisations):
             term = drive * _look_up(element.table, cell, p, sources.ids[k])
-            terms[2 * p, k], terms[2 * p + 1, k] = term.real, term.imag
+            terms[2 * p, k] = term.real
+            terms[2 * p + 1, k] = term.imag
     return 2 * polarisations
 
 
@@ -212,18 +215,26 @@ def _interpolate_layers(
     field: Field, cells_u: float, cells_v: float, t: float
 ) -> tuple[float, float]:
     """With the layers summed as a Chebyshev series in `t`."""
-    grid, layers, shares = field.grid, field.layers, field.terms[0]
+    grid = field.grid
+    layers = field.layers
+    shares = field.terms[0]
     rows, columns = grid.shape[0], grid.shape[1] // layers
     i0, along_u = _taps(cells_u + rows // 2, rows)
-    j0, along_v, across = np.uint64(0), (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 1
+    j0 = np.uint64(0)
+    along_v = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    across = 1
     if columns > 1:
-        (j0, along_v), across = _taps(cells_v + columns // 2, columns), TAPS
-    before, term = t, 1.0
+        j0, along_v = _taps(cells_v + columns // 2, columns)
+        across = TAPS
+    before = t
+    term = 1.0
     for m in range(layers):
         for j in range(TAPS):
             shares[np.uint64(j * layers + m)] = along_v[j] * term
         before, term = term, 2 * t * term - before
-    first, re, im = j0 * np.uint64(layers), f32(0), f32(0)
+    first = j0 * np.uint64(layers)
+    re = f32(0)
+    im = f32(0)
     for q in range(across * layers):
         column_re = column_im = f32(0)
         for i in range(TAPS):
@@ -281,7 +292,10 @@ def noise_gain(field: Field, u: float, v: float, scale: float, imbalance: float)
     Errors of amplitude and of phase are not equal (`imbalance`). So where the terms line up, as
     beside the beam and half way to a grating lobe, the added field is not circular.
     """
-    terms, total, aligned_re, aligned_im = field.terms, f32(0), f32(0), f32(0)
+    terms = field.terms
+    total = f32(0)
+    aligned_re = f32(0)
+    aligned_im = f32(0)
     for row in range(0, element_terms(field.sources, u, v, height(u, v), scale, terms), 2):
         for k in range(len(field.sources.weights)):
             re, im = terms[row, k], terms[row + 1, k]
@@ -293,7 +307,10 @@ def noise_gain(field: Field, u: float, v: float, scale: float, imbalance: float)
 
 @kernel
 def steering_weights(points: Floats, u: float, v: float) -> Complexes:
-    x, y, z, w = points[0], points[1], points[2], height(u, v)
+    x = points[0]
+    y = points[1]
+    z = points[2]
+    w = height(u, v)
     weights = np.empty(len(x), np.complex64)
     for k in range(len(x)):
         c, s = turn(-(x[k] * u + y[k] * v + z[k] * w))
@@ -306,7 +323,10 @@ def powers(field: Field, directions: Floats) -> Floats:
     """Power for each row of u, v, w and scale."""
     out = np.empty(len(directions))
     for i in range(len(directions)):
-        u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
+        u = directions[i, 0]
+        v = directions[i, 1]
+        w = directions[i, 2]
+        scale = directions[i, 3]
         out[i] = power_towards(field, u, v, w, scale)
     return out
 
@@ -316,7 +336,10 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
     """The first `count` real components of the field, for each row of u, v, w and scale."""
     out = np.empty((count, len(directions)), np.float32)
     for i in range(len(directions)):
-        u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
+        u = directions[i, 0]
+        v = directions[i, 1]
+        w = directions[i, 2]
+        scale = directions[i, 3]
         if field.layers:
             parts = _array_factor(field, u, v, w, scale)
             gain = common_gain(field.sources.element, u, v, w, scale)
@@ -331,11 +354,15 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
 
 @inner_kernel
 def _store(sources: Sources, directions: Floats, terms: Floats, out: Floats) -> None:
-    total, (_, count, groups) = sources.points.shape[1], out.shape
+    total = sources.points.shape[1]
+    _, count, groups = out.shape
     embedded = sources.element.kind == EMBEDDED
     in_place = total == groups and count == (2 * sources.element.table.shape[3] if embedded else 2)
     for i in range(len(directions)):
-        u, v, w, scale = directions[i, 0], directions[i, 1], directions[i, 2], directions[i, 3]
+        u = directions[i, 0]
+        v = directions[i, 1]
+        w = directions[i, 2]
+        scale = directions[i, 3]
         element_terms(sources, u, v, w, scale, out[i] if in_place else terms)
         for row in range(0 if in_place else count):
             target = out[i, row]

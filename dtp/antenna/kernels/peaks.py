@@ -39,15 +39,20 @@ def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
         for way in range(4 if step[1] else 2):
             sign = size if way & 1 else -size
             du, dv = from_own(field, sign * step[0] * (way < 2), sign * step[1] * (way >= 2))
-            tu, tv = u + du, v + dv
+            tu = u + du
+            tv = v + dv
             radius = math.hypot(tu, tv)
             if radius > 1:
                 if not step[1]:
                     continue
-                tu, tv = tu / radius, tv / radius
+                tu = tu / radius
+                tv = tv / radius
             level = power(field, tu, tv, scale)
             if level > best:
-                best, u, v, moved = level, tu, tv, True
+                best = level
+                u = tu
+                v = tv
+                moved = True
         if not moved:
             size /= 2
             if size < 1 / 40:
@@ -94,7 +99,8 @@ def first_minimum(
         level = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
         if level > before * _RISE and before < 0.98 * top:
             return r
-        r, before = ahead, level
+        r = ahead
+        before = level
     return -1.0
 
 
@@ -108,11 +114,15 @@ def _refine_on_ray(
     at_b = power(field, beam[0] + b * c, beam[1] + b * s, scale)
     for _ in range(12):
         if at_a < at_b:
-            low, a, at_a = a, b, at_b
+            low = a
+            a = b
+            at_a = at_b
             b = low + 0.618034 * (high - low)
             at_b = power(field, beam[0] + b * c, beam[1] + b * s, scale)
         else:
-            high, b, at_b = b, a, at_a
+            high = b
+            b = a
+            at_b = at_a
             a = high - 0.618034 * (high - low)
             at_a = power(field, beam[0] + a * c, beam[1] + a * s, scale)
     return at_a, beam[0] + a * c, beam[1] + a * s
@@ -133,7 +143,8 @@ def _ray_peak(
     start = first_minimum(field, beam, c, s, scale, lobes, best[0] * 0.8 if near else 0.0)
     if start < 0:
         return best
-    end, lobe = _to_rim(beam, c, s), _lobe_along(field, lobes, c, s)
+    end = _to_rim(beam, c, s)
+    lobe = _lobe_along(field, lobes, c, s)
     behind = r = start
     before = level = power(field, beam[0] + r * c, beam[1] + r * s, scale)
     step = lobe / _FINE_STEPS
@@ -150,7 +161,10 @@ def _ray_peak(
             if near:
                 return best
             step = lobe / _COARSE_STEPS
-        behind, r, before, level = r, ahead, level, after
+        behind = r
+        r = ahead
+        before = level
+        level = after
     if level >= before:
         best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, end))
     return _higher(best, (level, beam[0] + end * c, beam[1] + end * s))
@@ -177,7 +191,8 @@ def _flank_is_steep(
     field: Field, beam: Pair, angle: float, scale: float, lobes: Pair, floor: float
 ) -> bool:
     c, s = math.cos(angle), math.sin(angle)
-    end, step = _to_rim(beam, c, s), _lobe_along(field, lobes, c, s) / 8
+    end = _to_rim(beam, c, s)
+    step = _lobe_along(field, lobes, c, s) / 8
     top = before = math.sqrt(power(field, beam[0], beam[1], scale))
     r = 0.0
     while r < end and before**2 >= floor:
@@ -185,7 +200,8 @@ def _flank_is_steep(
         level = math.sqrt(power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale))
         if before < 0.9 * top and (ahead == end or before - level < _SAFE_SLOPE * top / 8):
             return False
-        r, before = ahead, level
+        r = ahead
+        before = level
     return True
 
 
@@ -220,7 +236,9 @@ def _grid_power(field: Field, gains: Floats, scale: float, out: Floats) -> None:
     """Power on the antenna's grid; -1 outside visible space."""
     rows, columns = gains.shape
     for i in range(rows):
-        gain, target, along = gains[i], out[i], (i - rows // 2) * field.step_u
+        gain = gains[i]
+        target = out[i]
+        along = (i - rows // 2) * field.step_u
         if field.layers == 1:
             values = field.grid[i]
             for j in range(columns):
@@ -233,7 +251,10 @@ def _grid_power(field: Field, gains: Floats, scale: float, out: Floats) -> None:
                 target[j] = -1
             elif field.layers:
                 t = 2 * math.sqrt(max(scale**2 - along**2 - across**2, 0.0)) / field.reach - 1
-                before, term, re, im = t, 1.0, 0.0, 0.0
+                before = t
+                term = 1.0
+                re = 0.0
+                im = 0.0
                 for m in range(field.layers):
                     value = field.grid[i, np.uint64(j * field.layers + m)]
                     re, im = re + term * value.real, im + term * value.imag
@@ -249,7 +270,8 @@ def _may_reach(field: Field, u: float, v: float, scale: float, level: float) -> 
     """False if a flat array's factor is far below `level` at the nearest sample of the grid."""
     if field.layers != 1:
         return True
-    (rows, columns), (along, across) = field.grid.shape, to_own(field, scale * u, scale * v)
+    rows, columns = field.grid.shape
+    along, across = to_own(field, scale * u, scale * v)
     i, j = along / field.step_u + rows // 2, across / field.step_v + columns // 2
     value = field.grid[np.uint64(i + 0.5), np.uint64(j + 0.5)]
     return value.real**2 + value.imag**2 > 0.15 * level
@@ -268,10 +290,14 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
     step_u, step_v = field.step_u / scale, field.step_v / scale
     around = int(2.5 * math.pi / min(step_u, step_v))
     found = np.empty((rows * columns // 4 + len(rings) * around, 3))
-    is_peak, cells = np.zeros(columns, np.uint8), np.empty(rows * columns // 4 + 2, np.int64)
-    peaks, levels = 0, grid.reshape(-1)
+    is_peak = np.zeros(columns, np.uint8)
+    cells = np.empty(rows * columns // 4 + 2, np.int64)
+    peaks = 0
+    levels = grid.reshape(-1)
     for i in range(1, rows - 1):
-        up, row, down = grid[i - 1], grid[i], grid[i + 1]
+        up = grid[i - 1]
+        row = grid[i]
+        down = grid[i + 1]
         for j in range(columns - 2):
             level = row[j + 1]
             above = (level > up[j]) & (level > up[j + 1]) & (level > up[j + 2]) & (level > row[j])
@@ -286,10 +312,13 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
     for cell in cells[:peaks]:
         if levels[cell] < top / 2:
             sidelobe = max(sidelobe, levels[cell])
-    least, count = min(floor, 0.6 * sidelobe), 0
+    least = min(floor, 0.6 * sidelobe)
+    count = 0
     for cell in cells[:peaks]:
         if levels[cell] >= least:
-            i, j, level = cell // columns, cell % columns, levels[cell]
+            i = cell // columns
+            j = cell % columns
+            level = levels[cell]
             square = vertex_gain(grid[i - 1, j], level, grid[i + 1, j])
             square += vertex_gain(grid[i, j - 1], level, grid[i, j + 1])
             slanted = vertex_gain(grid[i - 1, j - 1], level, grid[i + 1, j + 1])
@@ -310,7 +339,10 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
                 found[count, 0] = 1.1 * (math.sqrt(here) + vertex_gain(before, here, after)) ** 2
                 found[count, 1], found[count, 2] = last_u, last_v
                 count += 1
-            before, here, last_u, last_v = here, after, u, v
+            before = here
+            here = after
+            last_u = u
+            last_v = v
             u, v = u * turn_c - v * turn_s, u * turn_s + v * turn_c
     return found[:count]
 
@@ -368,7 +400,8 @@ def _half_power_offset(
             offset = min(inner + lobe * (0.1 if inner else 0.4), end)
         else:
             offset = inner + (outer - inner) * at_inner / (at_inner - at_outer)
-        a, e = az + offset * way[0], el + offset * way[1]
+        a = az + offset * way[0]
+        e = el + offset * way[1]
         level = power(field, math.cos(e) * math.sin(a) - shift[0], math.sin(e) - shift[1], 1.0)
         excess = math.sqrt(2 * level / reference) - 1
         if abs(excess) < 2e-6 or (excess > 0 and offset == end):
@@ -376,9 +409,11 @@ def _half_power_offset(
         if outer >= 0 and (outer - inner < 1e-9 or refinement > 1 << 16):
             return offset
         if excess > 0:
-            inner, at_inner = offset, excess
+            inner = offset
+            at_inner = excess
         else:
-            outer, at_outer = offset, excess
+            outer = offset
+            at_outer = excess
     return end
 
 

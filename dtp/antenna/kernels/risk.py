@@ -30,7 +30,9 @@ SAFE_DEVIATIONS = 5.5
 """A level so far below its limit passes it once in fifty million."""
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _SAMPLES_A_GAIN = 3  # the added power changes slowly, and takes a direct sum
-_CHANCE, _HAZARD = 3, 4  # the fields of a sample, after the three of its wave vector
+# the fields of a sample, after the three of its wave vector
+_CHANCE = 3
+_HAZARD = 4
 _PEAK_CURVATURE = 1.5  # of a sidelobe, over that of the added field: 1 to 3, and low is cautious
 
 
@@ -46,7 +48,8 @@ def _rice_factor(r: float, a: float) -> float:
 def passing(a: float, b: float) -> tuple[float, float]:
     """The chance that the amplitude is over `b` (Marcum's Q), and its density there over that."""
     x = min(max(b - a, -8.0), 30.0)
-    tail, density = math.erfc(x / math.sqrt(2)) / 2, math.exp(-x * x / 2) / _ROOT_TWO_PI
+    tail = math.erfc(x / math.sqrt(2)) / 2
+    density = math.exp(-x * x / 2) / _ROOT_TWO_PI
     # The slow factor of Rice's density is taken at the tail's mean, which is exact for a = 0.
     mean_factor = _rice_factor(a + density / tail, a)
     chance = min(mean_factor * tail * _ROOT_TWO_PI, 1.0) if x > -3 else 1.0
@@ -60,10 +63,8 @@ def _new_share(here: Floats, before: Floats, slope_covariance: Floats) -> float:
     for m in range(3):
         for n in range(3):
             squared += (here[m] - before[m]) * slope_covariance[m, n] * (here[n] - before[n])
-    rise, noise = (
-        math.log(here[_CHANCE] / before[_CHANCE]),
-        max(here[_HAZARD] * math.sqrt(max(squared, 0.0)), 1e-9),
-    )
+    rise = math.log(here[_CHANCE] / before[_CHANCE])
+    noise = max(here[_HAZARD] * math.sqrt(max(squared, 0.0)), 1e-9)
     z = rise / noise
     upward = rise * math.erfc(-z / math.sqrt(2)) / 2 + noise * math.exp(-z * z / 2) / _ROOT_TWO_PI
     steady = min(max(rise, 0.0), upward)
@@ -74,8 +75,11 @@ def _new_share(here: Floats, before: Floats, slope_covariance: Floats) -> float:
 @kernel
 def weight_moments(field: Field) -> tuple[float, Floats]:
     """The weights' summed power, and the covariance of the phase slopes that it gives."""
-    points, weights = field.sources.points, field.sources.weights
-    total, means, slope_covariance = 1e-30, np.empty(3), np.empty((3, 3))
+    points = field.sources.points
+    weights = field.sources.weights
+    total = 1e-30
+    means = np.empty(3)
+    slope_covariance = np.empty((3, 3))
     for k in range(len(weights)):
         total += weights[k].real ** 2 + weights[k].imag ** 2
     for m in range(3):
@@ -83,7 +87,8 @@ def weight_moments(field: Field) -> tuple[float, Floats]:
             first = second = 0.0
             for k in range(len(weights)):
                 moment = (weights[k].real ** 2 + weights[k].imag ** 2) * points[m, k]
-                first, second = first + moment, second + moment * points[n, k]
+                first = first + moment
+                second = second + moment * points[n, k]
             means[m] = first / total
             slope_covariance[m, n] = slope_covariance[n, m] = (
                 4 * math.pi**2 * (second / total - means[m] * means[n])
@@ -109,7 +114,9 @@ def sector_risk(
     patches at other angles, so only the sector's outer edges, which sweep on, count again.
     """
     across, up, scales = measuring_counts(sector, lobes)
-    samples, risk = np.empty((2, up, across, 5)), 0.0  # the wave vector, the chance, the hazard
+    # the wave vector, the chance, the hazard
+    samples = np.empty((2, up, across, 5))
+    risk = 0.0
     unit = 1.0
     for k in range(scales):
         scale = sector[SCALE_LOW] + (sector[SCALE_HIGH] - sector[SCALE_LOW]) * k / max(
@@ -117,7 +124,8 @@ def sector_risk(
         )
         beam_u, beam_v = beam_at(scan_uv, scale)
         beam = math.sqrt(power(sum_field, beam_u, beam_v, scale))
-        now, earlier = samples[k % 2], samples[1 - k % 2]
+        now = samples[k % 2]
+        earlier = samples[1 - k % 2]
         for j in range(up):
             el = sector[EL_LOW] + (sector[EL_HIGH] - sector[EL_LOW]) * j / max(up - 1, 1)
             top = up > 1 and ((j == 0 and el < 0) or (j == up - 1 and el > 0))
@@ -126,7 +134,9 @@ def sector_risk(
                 side = (i == 0 and az < 0) or (i == across - 1 and az > 0)
                 if k and not (side or top):
                     continue
-                u, v, here = math.cos(el) * math.sin(az), math.sin(el), now[j, i]
+                u = math.cos(el) * math.sin(az)
+                v = math.sin(el)
+                here = now[j, i]
                 if k or i % _SAMPLES_A_GAIN == 0:
                     unit = (
                         math.sqrt(variance * noise_gain(field, u, v, scale, imbalance) / 2) + 1e-15

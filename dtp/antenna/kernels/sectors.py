@@ -21,7 +21,9 @@ SECTOR_SIZE = 8
 AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, SCALE_LOW, SCALE_HIGH, WANTED, LIMIT = range(SECTOR_SIZE)
 """Angles are radians, scales are over the centre frequency, and the limit is an amplitude."""
 # Lobes in a deep notch are narrow. A vast one cannot be deep, and must not take long.
-_SAMPLES_PER_LOBE, _FEWEST_PER_LOBE, _MANY_SAMPLES = 8.0, 3.5, 20_000
+_SAMPLES_PER_LOBE = 8.0
+_FEWEST_PER_LOBE = 3.5
+_MANY_SAMPLES = 20_000
 _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
 
 
@@ -35,7 +37,9 @@ def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
 @inner_kernel
 def _merit(field: Field, beam: Field, point: Floats, wanted: int, frame: Frame) -> float:
     """Relative power, negated if the lowest is wanted."""
-    u, v, scale = math.cos(point[1]) * math.sin(point[0]), math.sin(point[1]), point[2]
+    u = math.cos(point[1]) * math.sin(point[0])
+    v = math.sin(point[1])
+    scale = point[2]
     level = power(field, u, v, scale)
     beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
     if wanted == HIGHEST_SIDELOBE:
@@ -73,7 +77,8 @@ def _ascend(
             point[axis] = min(max(shifted, sector[2 * axis]), sector[2 * axis + 1])
             merit = best if point[axis] == was else _merit(field, beam, point, wanted, frame)
             if merit > best:
-                best, moved = merit, True
+                best = merit
+                moved = True
             else:
                 point[axis] = was
         if not moved:
@@ -86,10 +91,8 @@ def _ascend(
 @leaf_kernel
 def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[int, int, int]:
     """How many samples azimuth, elevation and scale each need."""
-    lean, tilt = (
-        math.sin(max(-sector[AZ_LOW], sector[AZ_HIGH])),
-        math.sin(max(-sector[EL_LOW], sector[EL_HIGH])),
-    )
+    lean = math.sin(max(-sector[AZ_LOW], sector[AZ_HIGH]))
+    tilt = math.sin(max(-sector[EL_LOW], sector[EL_HIGH]))
     density = sector[SCALE_HIGH] * per_lobe
     az = density * (sector[AZ_HIGH] - sector[AZ_LOW]) / lobes[0]
     el = density * (sector[EL_HIGH] - sector[EL_LOW]) * (1 / lobes[1] + lean * tilt / lobes[0])
@@ -107,7 +110,8 @@ def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[i
 
 @inner_kernel
 def measuring_counts(sector: Floats, lobes: Resolution) -> tuple[int, int, int]:
-    per_lobe, counts = _SAMPLES_PER_LOBE, sector_counts(sector, lobes, _SAMPLES_PER_LOBE)
+    per_lobe = _SAMPLES_PER_LOBE
+    counts = sector_counts(sector, lobes, _SAMPLES_PER_LOBE)
     while counts[0] * counts[1] * counts[2] > _MANY_SAMPLES and per_lobe > _FEWEST_PER_LOBE:
         per_lobe -= 0.5
         counts = sector_counts(sector, lobes, per_lobe)
@@ -123,29 +127,37 @@ def sector_extreme(
     The sector is sampled on a grid of azimuth, elevation and scale. Each local extreme near the
     top is climbed, and the best one is evaluated by direct summation.
     """
-    wanted, counts = int(sector[WANTED]), measuring_counts(sector, lobes)
+    wanted = int(sector[WANTED])
+    counts = measuring_counts(sector, lobes)
     frame = (*scan_uv, lobes[0], lobes[1], power(beam, scan_uv[0], scan_uv[1], 1.0))
-    steps, point, found = np.empty(3), np.empty(3), np.empty(3)
+    steps = np.empty(3)
+    point = np.empty(3)
+    found = np.empty(3)
     for axis in range(3):
         steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
-    merits, top = np.empty((counts[2], counts[1], counts[0])), -np.inf
+    merits = np.empty((counts[2], counts[1], counts[0]))
+    top = -np.inf
     for k in range(counts[2]):
         point[2] = scale = sector[SCALE_LOW] + k * steps[2]
         beam_u, beam_v = beam_at(scan_uv, scale)
         inverse = 1 / max(power(beam, beam_u, beam_v, scale), 1e-30)
         for j in range(counts[1]):
             point[1] = sector[EL_LOW] + j * steps[1]
-            flat, v = math.cos(point[1]), math.sin(point[1])
+            flat = math.cos(point[1])
+            v = math.sin(point[1])
             for i in range(counts[0]):
                 point[0] = sector[AZ_LOW] + i * steps[0]
                 if wanted == HIGHEST:
                     merit = power(field, flat * math.sin(point[0]), v, scale) * inverse
                 else:
                     merit = _merit(field, beam, point, wanted, frame)
-                merits[k, j, i], top = merit, max(top, merit)
+                merits[k, j, i] = merit
+                top = max(top, merit)
     best = -np.inf
     for cell in range(merits.size):
-        k, j, i = cell // (counts[0] * counts[1]), cell // counts[0] % counts[1], cell % counts[0]
+        k = cell // (counts[0] * counts[1])
+        j = cell // counts[0] % counts[1]
+        i = cell % counts[0]
         merit = float(merits[k, j, i])
         if (
             (wanted != LOWEST and (merit < 0.6 * top or (merit == 0 and best == 0)))
@@ -160,7 +172,9 @@ def sector_extreme(
         if merit > best:
             best = merit
             found[0], found[1], found[2] = point[0], point[1], point[2]
-    u, v, scale = math.cos(found[1]) * math.sin(found[0]), math.sin(found[1]), found[2]
+    u = math.cos(found[1]) * math.sin(found[0])
+    v = math.sin(found[1])
+    scale = found[2]
     if best == 0:
         return 0.0, u, v, scale
     beam_u, beam_v = beam_at((frame[0], frame[1]), scale)

@@ -49,11 +49,9 @@ def survey(
     `plane` is None for a line, which then need not wait for the code of a plane to compile.
     """
     az, el = scan_rad
-    scan_uv, lobes, linear = (
-        (math.cos(el) * math.sin(az), math.sin(el)),
-        coverage.lobes,
-        coverage.linear,
-    )
+    scan_uv = (math.cos(el) * math.sin(az), math.sin(el))
+    lobes = coverage.lobes
+    linear = coverage.linear
     found = np.zeros((2 + len(sectors), 4))
     for k in range(len(sectors)):
         extreme = sector_extreme(field, field, sectors[k], scan_uv, coverage.resolution)
@@ -66,10 +64,8 @@ def survey(
     shift = scan_uv if filled.layers else (0.0, 0.0)
     whole = peak_kernels.half_power_offsets(filled, az, el, upright, linear, shift)
     for axis in range(2):
-        found[0, axis], found[0, 2 + axis] = (
-            own[axis][0] + own[axis][1],
-            whole[axis][0] + whole[axis][1],
-        )
+        found[0, axis] = own[axis][0] + own[axis][1]
+        found[0, 2 + axis] = whole[axis][0] + whole[axis][1]
     for index in range(len(coverage.scales)):
         scale = coverage.scales[index]
         u, v = beam_at(scan_uv, scale)
@@ -86,12 +82,10 @@ def survey(
             )
             peak = peak_kernels.plane_peak(field, beam, scale, lobes, maxima)
         if peak[0] / reference >= found[1, 0]:
-            found[1, 0], found[1, 1], found[1, 2], found[1, 3] = (
-                peak[0] / reference,
-                peak[1],
-                peak[2],
-                scale,
-            )
+            found[1, 0] = peak[0] / reference
+            found[1, 1] = peak[1]
+            found[1, 2] = peak[2]
+            found[1, 3] = scale
     return found
 
 

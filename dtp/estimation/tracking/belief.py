@@ -19,7 +19,10 @@ from dtp.estimation import kernels
 from dtp.estimation.model import MOST_JAMMERS, plane_waves
 
 LOG_NOISE = 0
-LOG_POWER, PLACE, RATE, TRACK_SIZE = 0, slice(1, 3), slice(3, 5), 5
+LOG_POWER = 0
+PLACE = slice(1, 3)
+RATE = slice(3, 5)
+TRACK_SIZE = 5
 FIRST_ERROR = 1 + MOST_JAMMERS * TRACK_SIZE
 
 ERROR_VARIANCES = (0.012**2, 0.2**2)
@@ -28,7 +31,9 @@ ERROR_VARIANCES = (0.012**2, 0.2**2)
 _MOST_CORRELATED = 256  # elements: with more, the errors' covariance is kept as its diagonal
 # Random walks, as variances a second. More follows a change sooner, and makes a null less steady.
 _RATE_WALK = 0.004**2  # (u per second)²: about 0.2°/s
-_POWER_WALK, _NOISE_WALK = 0.1**2, 0.005**2  # nepers²
+# nepers²
+_POWER_WALK = 0.1**2
+_NOISE_WALK = 0.005**2
 _ERROR_WALK = 0.001**2
 
 
@@ -121,10 +126,12 @@ class Belief:
 
     def with_prior(self, part: slice | Ints, mean: Floats | float, covariance: Floats) -> "Belief":
         """With some of the state begun anew, and independent of the rest."""
-        means, joint = self.mean.copy(), self.covariance.copy()
+        means = self.mean.copy()
+        joint = self.covariance.copy()
         index = np.arange(len(means))[part]
         means[index] = mean
-        joint[index], joint[:, index] = 0, 0
+        joint[index] = 0
+        joint[:, index] = 0
         joint[np.ix_(index, index)] = covariance
         return replace(self, mean=means, covariance=joint)
 
@@ -145,18 +152,21 @@ class Belief:
         ahead_s = time_s - self.time_s
         if ahead_s <= 0:
             return self
-        mean, joint = self.mean.copy(), self.covariance.copy()
+        mean = self.mean.copy()
+        joint = self.covariance.copy()
         walk = _RATE_WALK * np.array([[ahead_s**3 / 3, ahead_s**2 / 2], [ahead_s**2 / 2, ahead_s]])
         for track in self.tracks:
             first = track.part.start
             for axis in range(2 - self.antenna.collinear):
-                place, rate = first + PLACE.start + axis, first + RATE.start + axis
+                place = first + PLACE.start + axis
+                rate = first + RATE.start + axis
                 mean[place] += ahead_s * mean[rate]
                 joint[place] += ahead_s * joint[rate]
                 joint[:, place] += ahead_s * joint[:, rate]
                 joint[place : rate + 1 : 2, place : rate + 1 : 2] += walk
             joint[first + LOG_POWER, first + LOG_POWER] += _POWER_WALK * ahead_s
-        drift_s, diagonal = min(ahead_s, 100.0), joint.reshape(-1)[:: len(joint) + 1]
+        drift_s = min(ahead_s, 100.0)
+        diagonal = joint.reshape(-1)[:: len(joint) + 1]
         diagonal[LOG_NOISE] += _NOISE_WALK * drift_s
         diagonal[FIRST_ERROR:] += _ERROR_WALK * drift_s
         variances = self.variances + _ERROR_WALK * drift_s
@@ -170,10 +180,12 @@ class Belief:
 
     def place_deviation(self, track: Track, time_s: float) -> list[float]:
         """In u and in v."""
-        joint, ahead_s = self.covariance[track.part, track.part].tolist(), time_s - self.time_s
+        joint = self.covariance[track.part, track.part].tolist()
+        ahead_s = time_s - self.time_s
         deviations = [0.0, 0.0]
         for axis in range(2 - self.antenna.collinear):
-            place, rate = PLACE.start + axis, RATE.start + axis
+            place = PLACE.start + axis
+            rate = RATE.start + axis
             variance = joint[place][place] + ahead_s * (
                 2 * joint[place][rate] + ahead_s * joint[rate][rate]
             )
@@ -201,11 +213,15 @@ class Belief:
         )
         width = 1 + fields.shape[1]
         mean = np.empty(1 + width * len(self.tracks))
-        jacobian, unmodelled = np.zeros((len(mean), len(self.mean))), np.full(len(mean), 1e-8)
-        mean[0], jacobian[0, LOG_NOISE] = self.mean[LOG_NOISE], 1
+        jacobian = np.zeros((len(mean), len(self.mean)))
+        unmodelled = np.full(len(mean), 1e-8)
+        mean[0] = self.mean[LOG_NOISE]
+        jacobian[0, LOG_NOISE] = 1
         for k, track in enumerate(self.tracks):
-            first, start = 1 + k * width, track.part.start
-            mean[first], jacobian[first, start + LOG_POWER] = self.mean[start + LOG_POWER], 1
+            first = 1 + k * width
+            start = track.part.start
+            mean[first] = self.mean[start + LOG_POWER]
+            jacobian[first, start + LOG_POWER] = 1
             parts = slice(first + 1, first + width)
             mean[parts] = fields[k]
             by_state = jacobian[parts, track.part]

@@ -15,7 +15,9 @@ LOST_LOBES = 0.25
 
 # More dither learns the errors and the bearing sooner, and hears more of the jammer meanwhile.
 _FIELD_DITHER = 0.6  # of the field's standard deviation
-_SLOPE_SHARE, _SLOPE_DITHER = 0.5, 0.2  # of a random set's slope; of the noise's amplitude
+# of a random set's slope; of the noise's amplitude
+_SLOPE_SHARE = 0.5
+_SLOPE_DITHER = 0.2
 _USUAL_FILL = 0.7
 _NEGLIGIBLE = 0.015  # of the noise, 0.06 dB: a search for less would only cost time and toggles
 _TRUSTED_S = 2.0  # after so long without a reading, nothing is asserted
@@ -61,8 +63,10 @@ class Dwell:
         """
         if not self._followed:
             return None
-        belief, outlook = self._belief, self._outlook
-        factors, axes = 1 + belief.errors, 2 - belief.antenna.collinear
+        belief = self._belief
+        outlook = self._outlook
+        factors = 1 + belief.errors
+        axes = 2 - belief.antenna.collinear
         noise_amplitude = math.sqrt(_USUAL_FILL * len(factors))
         rows = np.empty((len(self._followed), 1 + axes, *outlook.waves.shape[1:]), np.complex64)
         targets = np.zeros(rows.shape[:3], np.complex64)
@@ -74,7 +78,8 @@ class Dwell:
                 * (1j * outlook.deviations[k, :axes, None] * outlook.slopes[k, :axes])[:, None]
             )
             which, sign, turns = rng.random(3).tolist()
-            axis, phasor = 1 + int(which * axes), cmath.exp(2j * math.pi * turns)
+            axis = 1 + int(which * axes)
+            phasor = cmath.exp(2j * math.pi * turns)
             usual_slope = _SLOPE_SHARE * math.sqrt(np.vdot(own[axis, 0], own[axis, 0]).real)
             slope = min(usual_slope, math.sqrt(usual_slope * _SLOPE_DITHER * noise_amplitude))
             aims[0, 0] = _FIELD_DITHER * amplitude * belief.tracks[k].field_deviation * phasor
@@ -84,7 +89,8 @@ class Dwell:
 
     def interference_db(self, weights: Complexes) -> tuple[float | None, str | None]:
         """The expected reading over noise alone, with every track radiating; and any remark."""
-        belief, forecast = self._belief, self._forecast
+        belief = self._belief
+        forecast = self._forecast
         if forecast.doubt:
             return None, "; ".join(filter(None, (forecast.doubt, forecast.remark)))
         if (age_s := abs(self._time_s - forecast.read_s)) > _TRUSTED_S:
@@ -101,7 +107,8 @@ class Dwell:
         return tuple(map(self._sighting, self._followed))
 
     def _sighting(self, index: int) -> Sighting:
-        antenna, track = self._belief.antenna, self._belief.tracks[index]
+        antenna = self._belief.antenna
+        track = self._belief.tracks[index]
         place = self._outlook.places[index]
         bearing = bearing_of(antenna, place, 4)
         az, el = math.radians(bearing.az_deg), math.radians(bearing.el_deg)

@@ -31,11 +31,16 @@ from dtp.estimation.tracking.belief import (
 
 _FASTEST_UV_PER_S = 0.5  # about 30°/s
 _LINE_PATHS, _PLANE_PATHS = (24, 0.3), (1, 0.6)  # rates on each side of 0; lobes between their ends
-_FIRST_PATHS, _LATER_PATHS, _KEPT = 6, 3, 2  # more find weaker jammers sooner, and take longer
+# more find weaker jammers sooner, and take longer
+_FIRST_PATHS = 6
+_LATER_PATHS = 3
+_KEPT = 2
 _STEPS = 7
 _LONGEST_STEP_LOBES = 0.2
 _TAIL = 4.0  # degrees of freedom of the residuals' Student's t, which discounts outliers
-_COST_A_PARAMETER, _EVIDENCE = 3.0, 4.0  # in nepers of likelihood
+# in nepers of likelihood
+_COST_A_PARAMETER = 3.0
+_EVIDENCE = 4.0
 _WHOLE_DEVIATION = 0.2  # a misfit that element errors of this size would not give is another jammer
 _FEWEST_FOR_A_PART = 40  # readings, before a jammer is accepted that explains only some
 
@@ -57,7 +62,8 @@ class Unexplained:
     def amplitudes_on(self, antenna: Antenna) -> Floats:
         """The word's array factor, on the grid of the antenna's transform."""
         if "_amplitudes" not in vars(self):
-            seen, grid = self.seen, antenna.transform
+            seen = self.seen
+            grid = antenna.transform
             if antenna.flat and seen.scale == 1:
                 amplitudes = np.abs(grid.forward(seen.weights))
             else:
@@ -124,7 +130,8 @@ class Initiator:
 
     def _paths_on_the_grid(self) -> tuple[Floats, Ints]:
         """Each path's rate, and for each reading its distance in cells from where it ends."""
-        antenna, grid = self._antenna, self._antenna.transform
+        antenna = self._antenna
+        grid = self._antenna.transform
         most, lobes_apart = _LINE_PATHS if antenna.collinear else _PLANE_PATHS
         steps = lobes_apart * antenna.lobes / self._span_s
         counts = np.minimum(np.rint(_FASTEST_UV_PER_S / steps), most) * (1, self._axes - 1)
@@ -140,7 +147,8 @@ class Initiator:
         none = Hypothesis(
             [], self._cost(residual - np.median(residual), scale), self._excess(0.0), np.eye(0), 0.0
         )
-        best, frontier = none, [none]
+        best = none
+        frontier = [none]
         for depth in range(min(most, len(self._powers) // 10)):
             rivals = [
                 self._refined([*parent.paths, path])
@@ -163,7 +171,8 @@ class Initiator:
         return self._powers - self._background - jamming
 
     def _candidates(self, parent: Hypothesis, count: int) -> list[Path]:
-        antenna, grid = self._antenna, self._antenna.transform
+        antenna = self._antenna
+        grid = self._antenna.transform
         wanted = np.sqrt(np.maximum(parent.residual_powers, 0))
         wanted = np.minimum(wanted, 5 * np.percentile(wanted, 75))  # a cap on outliers
         power = float(np.mean(wanted**2))
@@ -247,9 +256,11 @@ class Initiator:
 
     def _jamming(self, paths: list[Path]) -> tuple[Floats, Floats]:
         """The paths' summed power in each reading, and its slopes by their states."""
-        total, columns = np.zeros(len(self._powers)), []
+        total = np.zeros(len(self._powers))
+        columns = []
         for path in paths:
-            fields, strength = self._fields(path), math.exp(path.state[LOG_POWER])
+            fields = self._fields(path)
+            strength = math.exp(path.state[LOG_POWER])
             power = strength * (np.abs(fields[0]) ** 2).sum(axis=1)
             by_place = (
                 2 * strength * (fields[0].conj() * fields[1:]).real.sum(axis=2) * self._scales

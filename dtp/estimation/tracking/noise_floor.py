@@ -11,10 +11,13 @@ from dtp.estimation import model
 from dtp.estimation.model import BELOW_THE_NOISE_DB, NEPERS_A_DB, robust_deviation
 from dtp.estimation.tracking.belief import Observation
 
-_KEPT, _FEWEST_PATTERNS = 32, 8
+_KEPT = 32
+_FEWEST_PATTERNS = 8
 _TOO_OFTEN = 4, 16  # so many under the noise, of so many readings, are no outliers
 _QUIET_DB = 1.0
-_GIVEN_DEVIATION_DB, _ASSUMED_DEVIATION_DB, _HIDDEN_DEVIATION_DB = 0.5, 2.0, 6.0
+_GIVEN_DEVIATION_DB = 0.5
+_ASSUMED_DEVIATION_DB = 2.0
+_HIDDEN_DEVIATION_DB = 6.0
 _HIDDEN_DB = 10.0  # under the lowest readings, while a jammer hides the noise
 _SCANNING_UV = 0.03  # scans this far apart do not share a main lobe on any but a tiny array
 
@@ -110,7 +113,9 @@ class NoiseFloor:
             return
         is_scanning = np.ptp([each.beam_uv for each in self._levels], axis=0).max() > _SCANNING_UV
         if is_scanning or level_db < (self._given_db or 0.0):
-            self._noise_db, self._deviation_db, self.has_moved = level_db, _GIVEN_DEVIATION_DB, True
+            self._noise_db = level_db
+            self._deviation_db = _GIVEN_DEVIATION_DB
+            self.has_moved = True
         else:
             self.doubt = model.steady_above_the_noise(level_db - self._noise_db)
 
@@ -121,4 +126,5 @@ class NoiseFloor:
         lowest_db = float(np.sort(self._levels_db()[-recent:])[low - 1])
         if lowest_db < self._noise_db - BELOW_THE_NOISE_DB - 2 * self._scatter_db:
             self._noise_db = lowest_db - _HIDDEN_DB
-            self._deviation_db, self.has_moved = _HIDDEN_DEVIATION_DB, True
+            self._deviation_db = _HIDDEN_DEVIATION_DB
+            self.has_moved = True

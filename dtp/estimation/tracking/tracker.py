@@ -28,8 +28,13 @@ from dtp.estimation.tracking.initiator import Hypothesis, Initiator, Unexplained
 from dtp.estimation.tracking.noise_floor import NoiseFloor
 from dtp.estimation.tracking.updater import updated
 
-_WINDOW, _SHORT_WINDOW, _FEWEST_TO_START = 72, 16, 12  # unexplained readings
-_RECENT, _ALARM = 8, 3  # so many of the recent readings unexplained are more than outliers
+# unexplained readings
+_WINDOW = 72
+_SHORT_WINDOW = 16
+_FEWEST_TO_START = 12
+# so many of the recent readings unexplained are more than outliers
+_RECENT = 8
+_ALARM = 3
 _FORGOTTEN_AFTER = 48  # explained readings in a row
 _TRY_EVERY = 4  # readings, and less often as tries fail
 _OUTLIER_CHANCE = 0.02
@@ -37,7 +42,9 @@ _SILENT_S = 2.0  # then a track is deleted
 _OLDEST_S = 1.0  # a reading that is later than this tells too little of the present
 _SAME_JAMMER_LOBES = 0.8
 _CAUTION = 4.0  # on the variances of a new track, whose fit took the errors to be independent
-_SEEDED_LOBES, _SEEDED_UV_PER_S = 0.02, 0.01  # the deviations of a jammer that adapting found
+# the deviations of a jammer that adapting found
+_SEEDED_LOBES = 0.02
+_SEEDED_UV_PER_S = 0.01
 
 
 class Tracker:
@@ -71,7 +78,8 @@ class Tracker:
     def seed(self, known: Knowledge, time_s: float) -> Forecast:
         """Take over the jammers that adapting has found."""
         assert known.model
-        antenna, jammers = self._belief.antenna, known.model.jammers
+        antenna = self._belief.antenna
+        jammers = known.model.jammers
         self._floor.assume(known.noise_db, known.learns_noise)
         self._belief = replace(self._belief, time_s=time_s, tracks=())
         moving = np.array([1, not antenna.collinear])
@@ -147,7 +155,8 @@ class Tracker:
     def _note(self, seen: Observation, power: float, is_explained: bool) -> None:
         if is_explained:
             return
-        belief, jamming = self._belief, 0.0
+        belief = self._belief
+        jamming = 0.0
         if belief.tracks:
             outlook = belief.outlook(seen.time_s, seen.scale)
             each = belief.expect(seen.weights, outlook).jamming(len(belief.tracks))
@@ -157,7 +166,8 @@ class Tracker:
             self._unexplained.append(Unexplained(seen, power, noise + jamming, jamming / 4))
 
     def _delete_tracks(self) -> None:
-        belief, kept = self._belief, []
+        belief = self._belief
+        kept = []
         for track in belief.tracks:
             doubt_lobes = belief.lobes_of_doubt(belief.place_deviation(track, belief.time_s))
             is_in_sight = np.hypot(*belief.mean[track.part][PLACE]) < 1.02
@@ -176,7 +186,8 @@ class Tracker:
         """Long and short windows take turns: jammers that blink may sound together only briefly."""
         self._since_try = 0
         self._failed_tries += 1
-        belief, readings = self._belief, list(self._unexplained)
+        belief = self._belief
+        readings = list(self._unexplained)
         if self._failed_tries % 3 == 0:
             readings = readings[-_SHORT_WINDOW:]
         initiator = Initiator(
@@ -228,7 +239,8 @@ class Tracker:
         return any(np.hypot(*(place - uv) / antenna.lobes) < _SAME_JAMMER_LOBES for place in places)
 
     def _forecast(self) -> Forecast:
-        belief, doubt = self._belief, None
+        belief = self._belief
+        doubt = None
         latest = list(self._recent)[-2:]
         if self._is_alarmed or any(latest) or self._may_be_pausing:
             doubt = "the latest readings hold power that no track explains"

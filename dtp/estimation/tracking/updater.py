@@ -16,7 +16,9 @@ from dtp.base.arrays import Floats
 from dtp.estimation import kernels
 from dtp.estimation.tracking.belief import FIRST_ERROR, Belief, Observation
 
-_DRAWS, _KERNEL_VARIANCE = 192, 0.12  # narrower kernels are truer, and need more draws
+# narrower kernels are truer, and need more draws
+_DRAWS = 192
+_KERNEL_VARIANCE = 0.12
 _BLINK_CHANCE = 0.01  # between two readings, that a jammer goes on or off
 _OUTLIER_SPAN_NEPERS = 8.0  # an outlier's amplitude may lie anywhere within about 70 dB
 _MOST_GROWTH = 1.5  # of a variance in one update
@@ -45,14 +47,16 @@ def updated(
 ) -> Update:
     """The belief given one reading, whose `power` is in the belief's unit."""
     expected = belief.expect(seen.weights, belief.outlook(seen.time_s, seen.scale))
-    size, count = len(expected.mean), len(belief.tracks)
+    size = len(expected.mean)
+    count = len(belief.tracks)
     root = np.linalg.cholesky(expected.covariance)
     chances = np.array([track.sounding for track in belief.tracks])
     chances += _BLINK_CHANCE * (1 - 2 * chances)
     sounding = np.arange(1 << count)[:, None] >> np.arange(count) & 1
     priors = np.where(sounding, chances, 1 - chances).prod(axis=1)
 
-    amplitude, noise_power = math.sqrt(power), float((np.abs(seen.weights) ** 2).sum())
+    amplitude = math.sqrt(power)
+    noise_power = float((np.abs(seen.weights) ** 2).sum())
     reading = amplitude, reading_variance * power, noise_power
     first, second, weights, misfit = kernels.posterior_moments(
         expected.mean, root, _draws(size), _KERNEL_VARIANCE, priors * (1 - outlier_chance), reading

@@ -56,7 +56,8 @@ _NO_RESULT = re.compile(
 
 def _role(heading: str) -> str | None:
     """Such as "theta", "total size" or "co1 phase"; a swept value follows an "@"."""
-    name, sweep = heading.lower().strip(), ""
+    name = heading.lower().strip()
+    sweep = ""
     if first := _SWEEP.search(name):
         name, sweep = name[: first.start()], "@" + name[first.start() :]
     for axis, words in _AXES.items():
@@ -102,7 +103,8 @@ def _unpadded(heading: str) -> str:
 
 
 def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Values:
-    heading, values = _unpadded(column.heading), column.values
+    heading = _unpadded(column.heading)
+    values = column.values
     says_db = "db" in heading or (not heading and re.search(r"\bdb[a-z]?\b", preamble.lower()))
     if says_db and given not in (None, "db"):
         raise InputError(f"{path}: says its values are dB, but the spec says {given}")
@@ -242,7 +244,8 @@ def read_pattern_table(
 ) -> PatternRows:
     """HFSS may spread one angle and the frequency across columns, naming them in each heading."""
     sheet = read_sheet(path, text, (lambda headings: None) if order else _recognise, MOST_ROWS)
-    columns, count = _named_columns(path, sheet, order), len(sheet.line_numbers)
+    columns = _named_columns(path, sheet, order)
+    count = len(sheet.line_numbers)
     sweeps = sorted({name.partition("@")[2] for name in columns if name not in _AXES}) or [""]
     blocks = []
     for sweep in sweeps:

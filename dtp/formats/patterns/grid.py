@@ -202,7 +202,8 @@ def _from_az_el(path: Path, rows: PatternRows) -> PatternRows:
             np.linspace(0, 180, 2 * count + 1), np.arange(4 * count) * 90 / count
         )
     )
-    sine, up = np.sin(np.radians(theta)), np.sin(np.radians(theta)) * np.sin(np.radians(phi))
+    sine = np.sin(np.radians(theta))
+    up = np.sin(np.radians(theta)) * np.sin(np.radians(phi))
     az = np.degrees(np.arctan2(sine * np.cos(np.radians(phi)), np.cos(np.radians(theta)))).round(6)
     az = np.where(theta <= 90, np.clip(az, azs[0], azs[-1]), az)
     points = np.column_stack([np.clip(np.degrees(np.arcsin(up)), els[0], els[-1]), az])

@@ -123,7 +123,8 @@ def unnamed_axes(path: Path, sheet: Sheet, order: Sequence[str] | None) -> dict[
                 raise InputError(
                     f"{path}: its {which} column could be an index or a coordinate. {_HOW}"
                 )
-            index, columns = {"element": columns[place]} | index, rest
+            index = {"element": columns[place]} | index
+            columns = rest
     while len(columns) > 3 and not columns[-1].values.any():  # OSKAR's columns of errors
         columns.pop()
     if len(columns) > 3:

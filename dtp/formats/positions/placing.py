@@ -24,7 +24,8 @@ FRAMES: dict[str, Floats] = {
     }.items()
 }
 """dtp's x, y and z in the file's axes. The file's z becomes elevation, as in MATLAB."""
-_PLAUSIBLE_SPACING, _USUAL_SPACING = (0.06, 10.0), (0.15, 2.5)
+_PLAUSIBLE_SPACING = (0.06, 10.0)
+_USUAL_SPACING = (0.15, 2.5)
 _EARTH_RADIUS_M = (6.33e6, 6.40e6)
 _MOST_TILT_DEG = 25.0  # sites slope, and panels lean back, by less than this
 
@@ -75,7 +76,8 @@ def facing_boresight(
     """Turned as `facing` says. Without it, a layout that looks as if it should be is warned of."""
     if facing in FRAMES:
         return positions @ FRAMES[facing].T
-    earth, centre = _is_earth_centred(positions, metres_a_wavelength), positions.mean(axis=0)
+    earth = _is_earth_centred(positions, metres_a_wavelength)
+    centre = positions.mean(axis=0)
     normal = _normal(positions) if np.ptp(positions[:, 2]) else None
     if facing:
         if earth:  # the vertical of the WGS 84 ellipsoid

@@ -87,7 +87,8 @@ def _in_wavelengths(
         raise InputError(f"{path}: says its unit is {stated.pop()}, but array.unit is {unit}")
     from_hfss = re.search(r"source name\W+file name", sheet.preamble.lower())
     common = unit or (stated.pop() if len(stated) == 1 else "m" if from_hfss else None)
-    positions, notes = np.zeros((len(next(iter(axes.values())).values), 3)), list[str]()
+    positions = np.zeros((len(next(iter(axes.values())).values), 3))
+    notes = list[str]()
     for axis, column in sorted(axes.items(), reverse=True):
         if not (own := units[axis] or common):
             raise InputError(
@@ -143,5 +144,6 @@ def _check_rows(path: Path, positions: Floats, line_numbers: Ints) -> None:
     _, first, which = np.unique(positions + 0.0, axis=0, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[which.ravel()] != np.arange(len(positions)))
     if len(repeats):
-        earlier, later = line_numbers[first[which.ravel()[repeats[0]]]], line_numbers[repeats[0]]
+        earlier = line_numbers[first[which.ravel()[repeats[0]]]]
+        later = line_numbers[repeats[0]]
         raise InputError(f"{path}, line {later}: is a duplicate of the position on line {earlier}")

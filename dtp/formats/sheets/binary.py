@@ -152,7 +152,8 @@ def _matlab(path: Path, data: bytes, chosen: str | None) -> str:
 
 def _check_compressed_parts(path: Path, data: bytes) -> None:
     """After its header of 128 bytes, each part gives its type (15 if compressed) and its length."""
-    place, total = 128, 0
+    place = 128
+    total = 0
     while place + 8 <= len(data):
         kind, length = np.frombuffer(
             data, "<u4" if data[126:128] == b"IM" else ">u4", 2, place

@@ -27,7 +27,8 @@ def chunks(text: str, start: int, end: int, first_line: int) -> Iterator[Chunk]:
         stop = text.find("\n", min(start + _CHUNK_CHARACTERS, end), end)
         stop = end if stop < 0 else stop + 1
         yield Chunk(first_line, part := text[start:stop])
-        first_line, start = first_line + part.count("\n"), stop
+        first_line = first_line + part.count("\n")
+        start = stop
 
 
 def plain_rows(text: str, width: int, delimiter: str | None = None) -> Floats | None:
@@ -61,8 +62,12 @@ class Blocks:
     """Reads a solver's file from start to end, counting its lines on the way."""
 
     def __init__(self, path: Path, text: str, most_rows: int) -> None:
-        self.path, self._text, self._rows_left, self._most = path, text, most_rows, most_rows
-        self._at, self._line = 0, 1
+        self.path = path
+        self._text = text
+        self._rows_left = most_rows
+        self._most = most_rows
+        self._at = 0
+        self._line = 1
 
     def line_at(self, place: int) -> int:
         """`place` must not be before the last one."""

@@ -163,7 +163,8 @@ def _best_splitter(sample: Sequence[str]) -> Splitter:
 
 def decimal_mark(numbers: Sequence[str]) -> str | None:
     """The mark that a file's numbers use; None if they use both."""
-    sure, possible = set(), set()
+    sure = set()
+    possible = set()
     for digits in numbers:
         last = max(digits.rfind("."), digits.rfind(","))
         if last >= 0:

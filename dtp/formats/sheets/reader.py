@@ -31,7 +31,9 @@ _UNIT_WORD = re.compile(
 _LOST_NUMBER = re.compile(r"\d|^(nan|n/?a|null|none|#.*|\W*)$", re.IGNORECASE)
 _LONGEST_LINE = 2_000_000  # 65,536 elements in one row
 _MOST_TITLE_LINES = 500
-_HEAD_LINES, _TAIL_LINES = 1000, 100  # they show how a long file is written
+# they show how a long file is written
+_HEAD_LINES = 1000
+_TAIL_LINES = 100
 
 
 class _Line(NamedTuple):
@@ -154,14 +156,14 @@ def _long_sheet(path: Path, text: str, recognise: Recognise, line_count: int) ->
         end = text.rindex("\n", 0, end)
     ends = _lines(path, text[:start]) + _lines(path, text[end + 1 :], line_count - _TAIL_LINES + 2)
     sheet, style = _sheet(path, ends, recognise, _PLAIN)
-    in_head, places = (
-        sheet.line_numbers <= _HEAD_LINES,
-        [place for place, _ in style.places.values()],
-    )
+    in_head = sheet.line_numbers <= _HEAD_LINES
+    places = [place for place, _ in style.places.values()]
     known = np.array([column.values for column in sheet.columns.values()])
-    values, numbers = np.empty((len(known), line_count + 1)), np.empty(line_count + 1, np.int32)
+    values = np.empty((len(known), line_count + 1))
+    numbers = np.empty(line_count + 1, np.int32)
     count = int(in_head.sum())
-    values[:, :count], numbers[:count] = known[:, in_head], sheet.line_numbers[in_head]
+    values[:, :count] = known[:, in_head]
+    numbers[:count] = sheet.line_numbers[in_head]
     delimiter = (
         None
         if style.split is cells.on_spaces
@@ -194,10 +196,12 @@ def _long_sheet(path: Path, text: str, recognise: Recognise, line_count: int) ->
                 return None
             rows = np.array([column.values[within] for column in other.columns.values()])
             own = other.line_numbers[within].tolist()
-        values[:, count : count + len(own)], numbers[count : count + len(own)] = rows, own
+        values[:, count : count + len(own)] = rows
+        numbers[count : count + len(own)] = own
         count += len(own)
     total = count + int((~in_head).sum())
-    values[:, count:total], numbers[count:total] = known[:, ~in_head], sheet.line_numbers[~in_head]
+    values[:, count:total] = known[:, ~in_head]
+    numbers[count:total] = sheet.line_numbers[~in_head]
     columns = {
         name: column._replace(values=row[:total])
         for (name, column), row in zip(sheet.columns.items(), values, strict=True)
@@ -229,7 +233,8 @@ def _sheet(
     if not rows:
         raise InputError(f"{path}: has no rows of numbers")
     width = len(rows[len(rows) // 2][1])
-    unknown, others = None, {}
+    unknown = None
+    others = {}
     if header:
         wanted, rows, headings = _named_places(path, header[1], rows, split, recognise)
         for name, (place, _) in list(wanted.items()):  # an empty column that it can do without
@@ -253,11 +258,13 @@ def _sheet(
         and "*" in wishes.as_text
         and any(map(cells.to_complex, rows[0][1] + rows[-1][1]))
     ):
-        texts, numeric = {name: cells_at(place) for name, (place, _) in wanted.items()}, {}
+        texts = {name: cells_at(place) for name, (place, _) in wanted.items()}
+        numeric = {}
     unread = set(range(len(spare_headings))) - {place for place, _ in wanted.values()}
     spare = {spare_headings[place]: cells_at(place) for place in sorted(unread) if wishes.as_text}
     columns, mark = _columns(path, numeric, rows, wishes.may_be_blank)
-    numbers, named = np.array([n for n, _ in rows]), {name: at[1] for name, at in wanted.items()}
+    numbers = np.array([n for n, _ in rows])
+    named = {name: at[1] for name, at in wanted.items()}
     sheet = Sheet(columns, bool(header), preamble, numbers, others, unknown, texts, spare, named)
     return sheet, _Style(split, wanted, width, mark)
 
@@ -309,7 +316,8 @@ def _find_header(
     lines: list[_Line], split: cells.Splitter, least: int, recognise: Recognise
 ) -> tuple[int, list[str]] | None:
     """The last header before the numbers. A title that speaks of "x, y" gives way to it."""
-    found, rows_above = None, 0
+    found = None
+    rows_above = 0
     middle = lines[len(lines) // 2 :][:9]  # a row may lack its last cells
     width = max((len(split(line.text)) for line in middle if not line.comment), default=0)
     for place, line in enumerate(lines[:_MOST_TITLE_LINES]):
@@ -384,7 +392,8 @@ def _named_places(
         named = [k for k, name in enumerate(names) if name]
         count = len(headings) - named[0]
         if named[0] or all(len(row) == count + 1 and numbers_in(row) == count for _, row in rows):
-            headings, names = headings[named[0] :], names[named[0] :]
+            headings = headings[named[0] :]
+            names = names[named[0] :]
             shortest = min(len(row) for _, row in rows)
             if shortest > count or not named[0]:
                 rows = [(number, row[-count:]) for number, row in rows]

@@ -121,7 +121,8 @@ def _xlsx_extent(xml: bytes) -> _Extent:
     extent = _Extent(max(int(row) for _, row in names), columns)
     for attributes, content in _CELL.findall(xml) if _SUSPECT.search(xml) else ():
         kind, name = (re.search(rb"""\b%s=["'](\w+)""" % key, attributes) for key in (b"t", b"r"))
-        value, place = _VALUE.search(content), name[1].decode() if name else "?"
+        value = _VALUE.search(content)
+        place = name[1].decode() if name else "?"
         if kind and kind[1] == b"e":
             error = value[1].decode(errors="replace")[:20] if value else ""
             extent.problem = f"{place}: holds the error {error}"
@@ -154,9 +155,11 @@ class _OdsScan:
             self._cell(attributes)
 
     def _cell(self, attributes: dict[str, str]) -> None:
-        extent, first = self._extent, self._column
+        extent = self._extent
+        first = self._column
         self._column += int(attributes.get("table:number-columns-repeated", 1))
-        has_value, has_formula = "office:value-type" in attributes, "table:formula" in attributes
+        has_value = "office:value-type" in attributes
+        has_formula = "table:formula" in attributes
         if has_value or has_formula:
             extent.rows, extent.columns = self._next_row, max(extent.columns, self._column)
         is_error = attributes.get("calcext:value-type") == "error"

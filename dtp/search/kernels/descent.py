@@ -47,7 +47,9 @@ def weigh(grid: Complexes, gains: Floats, usual: float, squarings: int) -> tuple
 
     `usual` is about the peak power. Returns the true one, and the factor's inverse.
     """
-    total, peak, inverse = f32(1e-20), f32(1e-20), f32(1 / usual)
+    total = f32(1e-20)
+    peak = f32(1e-20)
+    inverse = f32(1 / usual)
     for k in range(len(grid)):
         re, im = grid[k].real, grid[k].imag
         level = (re * re + im * im) * gains[k] * inverse
@@ -66,7 +68,10 @@ def weigh(grid: Complexes, gains: Floats, usual: float, squarings: int) -> tuple
 @inner_kernel
 def _project(amplitudes: Floats, sizes: Floats, fewest: float, most: float) -> None:
     """Shift and clip, in place, to the nearest amplitudes in [0, 1] with an allowed sum."""
-    shift, low, high, wanted = f32(0), -4.0, 4.0, 0.0
+    shift = f32(0)
+    low = -4.0
+    high = 4.0
+    wanted = 0.0
     for attempt in range(22):
         total = free = f32(0)
         for g in range(len(sizes)):
@@ -90,25 +95,28 @@ def _project(amplitudes: Floats, sizes: Floats, fewest: float, most: float) -> N
 @inner_kernel
 def _price_limits(land: Landscape, state: Descent, beam: float) -> None:
     """Raise the price of each limit that is missed, and add what they all pull to the slope."""
-    x, slope, (samples, components, _) = state.amplitudes, state.slope, land.stored.shape
+    x = state.amplitudes
+    slope = state.slope
+    samples, components, _ = land.stored.shape
     for s in range(samples):
         f0 = f1 = f2 = f3 = 0.0
         for c in range(components):
-            total, stored = land.base[c, s], land.stored[s, c]
+            total = land.base[c, s]
+            stored = land.stored[s, c]
             for g in range(len(x)):
                 total += stored[g] * x[g]
             f0, f1, f2, f3 = total, f0, f1, f2
-        size, limit = math.sqrt(f0**2 + f1**2 + f2**2 + f3**2) + 1e-9, abs(land.limits[s])
-        sign, urgency = math.copysign(1.0, land.limits[s]), 30.0 if limit > 0.3 else 1.0
+        size = math.sqrt(f0**2 + f1**2 + f2**2 + f3**2) + 1e-9
+        limit = abs(land.limits[s])
+        sign = math.copysign(1.0, land.limits[s])
+        urgency = 30.0 if limit > 0.3 else 1.0
         excess = urgency * sign * (size / beam / limit - 1) + 0.1
         state.prices[s] = min(max(state.prices[s] + 0.05 / samples * min(max(excess, -1), 1), 0), 5)
         price = sign * state.prices[s]
         for c in range(components - 1, -1, -1) if price else range(0, 0, -1):
-            pull, stored, own = (
-                f32(price * f0 / size),
-                land.stored[s, c],
-                f32(price * size / beam / components),
-            )
+            pull = f32(price * f0 / size)
+            stored = land.stored[s, c]
+            own = f32(price * size / beam / components)
             for g in range(len(x)):
                 slope[g] += pull * stored[g] / land.sizes[g] - own
             f0, f1, f2 = f1, f2, f3
@@ -127,7 +135,10 @@ def descend(
 
     `rates` are the step's length, the momentum, and the push away from one half.
     """
-    x, slope, members, (peak, total) = state.amplitudes, state.slope, land.members, norm
+    x = state.amplitudes
+    slope = state.slope
+    members = land.members
+    peak, total = norm
     beam = f32(land.fixed_beam)
     for g in range(len(x)):
         beam += land.sizes[g] * x[g]
@@ -138,21 +149,23 @@ def descend(
             if k >= 0:
                 a, b = gradient[np.uint64(k)], land.steering[np.uint64(k)]
                 slope[g] += a.real * b.real + a.imag * b.imag
-    factor, level = f32(math.sqrt(peak) / total), f32(math.sqrt(peak) / beam)
+    factor = f32(math.sqrt(peak) / total)
+    level = f32(math.sqrt(peak) / beam)
     for g in range(len(x)):
         slope[g] = slope[g] * factor / land.sizes[g] - level
     _price_limits(land, state, np.float64(beam))
     count = first = second = f32(0)
     for g in range(len(x)):
         share = f32(1) if 0 < x[g] < 1 else f32(1e-4)
-        count, first, second = (
-            count + share,
-            first + share * slope[g],
-            second + share * slope[g] ** 2,
-        )
+        count = count + share
+        first = first + share * slope[g]
+        second = second + share * slope[g] ** 2
     deviation = math.sqrt(max(np.float64(second / count - (first / count) ** 2), 1e-30))
     size = 0.9 * size + 0.1 * deviation if size else deviation
-    length, momentum, push, inverse = f32(rates[0]), f32(rates[1]), f32(rates[2]), f32(1 / size)
+    length = f32(rates[0])
+    momentum = f32(rates[1])
+    push = f32(rates[2])
+    inverse = f32(1 / size)
     for g in range(len(x)):
         state.velocity[g] = (
             momentum * state.velocity[g] - slope[g] * inverse + push * (x[g] - f32(0.5))

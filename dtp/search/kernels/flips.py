@@ -151,8 +151,11 @@ def _sample_powers(field: Floats, power: Floats) -> None:
 @inner_kernel
 def _move_costs(window: Window, state: State, work: Scratch, awake: int, beam: float) -> None:
     """Fill `work.cost`, by the module's equation."""
-    stored, field = window.stored, state.field
-    sign, norm, cost = work.sign, work.norm, work.cost
+    stored = window.stored
+    field = state.field
+    sign = work.sign
+    norm = work.norm
+    cost = work.cost
     components = stored.shape[1]
     for m in range(len(cost)):
         after = f32(beam) + sign[m] * window.beam_shares[m]
@@ -161,7 +164,8 @@ def _move_costs(window: Window, state: State, work: Scratch, awake: int, beam: f
     for s in work.hot[:awake]:
         root = f32(math.sqrt(state.weights[s]))
         root = -root if window.kind[s] == FLOOR else root
-        slope, start = root * work.scale[s], root * window.knee[s]
+        slope = root * work.scale[s]
+        start = root * window.knee[s]
         at = (field[0, s], field[min(components - 1, 1), s], slope, start)
         if components == 1:
             _add_real(cost, stored[s, 0], sign, norm, at)
@@ -177,13 +181,15 @@ def _best_flip(window: Window, state: State, cost: Floats, step: int, need: int)
     last_of_edge = 0
     for edge in range(len(state.edge_counts)):
         last_of_edge |= (state.edge_counts[edge] == 1) << edge
-    best, lowest = -1, np.inf
+    best = -1
+    lowest = np.inf
     for g in range(len(state.bits)):
         value = cost[g] + (1e30 if state.free_at[g] > step else 0.0)
         if value < lowest:
             on = state.bits[g]
             if need != (1 if on else -1) and not (on and window.edges[g] & last_of_edge):
-                best, lowest = g, value
+                best = g
+                lowest = value
     return best
 
 
@@ -229,7 +235,9 @@ def _weigh_violations(
     """List the directions that are awake, and return their number. Those over the limit gain
     weight, and `peaks` gets the highest power over the limit for each kind."""
     target, growth = aim
-    power, hot, awake = work.power, work.hot, 0
+    power = work.power
+    hot = work.hot
+    awake = 0
     for s in range(len(power)):
         hot[awake] = s
         awake += power[s] >= work.wake[s]
@@ -248,27 +256,36 @@ def _weigh_violations(
 @inner_kernel
 def _best_step(state: State, codes: Codes, window: Window, cost: Floats, step: int) -> int:
     """The cheapest step of a code that is on, within its range and the loss allowed; or -1."""
-    count, first, lost = len(codes.trim), len(state.bits), 0.0
+    count = len(codes.trim)
+    first = len(state.bits)
+    lost = 0.0
     for e in range(count):
         if codes.genes[e] < 0 or state.bits[codes.genes[e]]:
             lost += codes.beam_shares[e] * (codes.trim[e] * codes.step_rad) ** 2 / 2
-    best, lowest = -1, np.inf
+    best = -1
+    lowest = np.inf
     for k in range(2 * count):
-        move, e = first + k, k if k < count else k - count
+        move = first + k
+        e = k if k < count else k - count
         if cost[move] < lowest and state.free_at[move] <= step:
             in_range = abs(codes.trim[e] + (1 if k < count else -1)) <= codes.most_steps
             affordable = -window.beam_shares[move] <= max(codes.loss_allowed - lost, 0.0)
             if in_range and affordable and (codes.genes[e] < 0 or state.bits[codes.genes[e]]):
-                best, lowest = move, cost[move]
+                best = move
+                lowest = cost[move]
     return best
 
 
 @inner_kernel
 def _step_code(window: Window, state: State, codes: Codes, move: int) -> int:
     """Take a code's step, and turn its columns to match. Returns the move that would undo it."""
-    count, first, stored = len(codes.trim), len(state.bits), window.stored
+    count = len(codes.trim)
+    first = len(state.bits)
+    stored = window.stored
     e = (move - first) % count
-    up, down, gene = first + e, first + count + e, codes.genes[e]
+    up = first + e
+    down = first + count + e
+    gene = codes.genes[e]
     way = 1 if move == up else -1
     cos, sin = f32(math.cos(codes.step_rad)), f32(way * math.sin(codes.step_rad))
     for s in range(stored.shape[0]):
@@ -279,14 +296,13 @@ def _step_code(window: Window, state: State, codes: Codes, move: int) -> int:
         for c in range(0, stored.shape[1], 2):
             for column in (up, down):
                 re, im = stored[s, c, column], stored[s, c + 1, column]
-                stored[s, c, column], stored[s, c + 1, column] = (
-                    re * cos - im * sin,
-                    re * sin + im * cos,
-                )
+                stored[s, c, column] = re * cos - im * sin
+                stored[s, c + 1, column] = re * sin + im * cos
     if gene >= 0:
         window.beam_shares[gene] += window.beam_shares[move]
     codes.trim[e] += way
-    angle, share = codes.trim[e] * codes.step_rad, codes.beam_shares[e]
+    angle = codes.trim[e] * codes.step_rad
+    share = codes.beam_shares[e]
     window.beam_shares[up] = share * (math.cos(angle + codes.step_rad) - math.cos(angle))
     window.beam_shares[down] = share * (math.cos(angle - codes.step_rad) - math.cos(angle))
     return down if move == up else up
@@ -298,7 +314,8 @@ def _flip_gene(
 ) -> None:
     """`columns` holds the gene's stored fields in one run of memory, once it `is_copied`."""
     for c in range(len(columns)):
-        column, part = columns[c], state.field[c]
+        column = columns[c]
+        part = state.field[c]
         if not is_copied:
             for s in range(len(column)):
                 column[s] = window.stored[s, c, gene]
@@ -330,8 +347,10 @@ def tabu_search(
     active, fewest, most = counts
     kept_bits, scores, kept_trim = kept
     genes = len(state.bits)
-    by_gene, copied = np.empty((genes, components, samples), f32), np.zeros(genes, np.bool_)
-    by_direction, by_move = np.empty((3, samples), f32), np.empty((3, width), f32)
+    by_gene = np.empty((genes, components, samples), f32)
+    copied = np.zeros(genes, np.bool_)
+    by_direction = np.empty((3, samples), f32)
+    by_move = np.empty((3, width), f32)
     hot = np.empty(samples + 1, np.int64)
     work = Scratch(
         by_direction[0], by_direction[1], by_direction[2], hot, by_move[0], by_move[1], by_move[2]
@@ -388,7 +407,8 @@ def tabu_search(
         if move < 0:
             return step, beam
 
-        way, undo = work.sign[move], move
+        way = work.sign[move]
+        undo = move
         beam = max(beam + way * window.beam_shares[move], 1e-3)
         if move < genes:
             _flip_gene(window, state, move, way, by_gene[move], copied[move])

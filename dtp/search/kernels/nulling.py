@@ -41,7 +41,8 @@ def _allowed(
     flips: Flips, powers: Floats, field: Floats, beam: float, a: int, b: int, signs: Floats
 ) -> bool:
     """With `a` flipped, and `b` too unless it is the same."""
-    one, other = signs[a], signs[b] * f32(a != b)
+    one = signs[a]
+    other = signs[b] * f32(a != b)
     beam_power = f32((beam + one * flips.beams[a] + other * flips.beams[b]) ** 2)
     for s in range(len(powers)):
         level = f32(0)
@@ -73,14 +74,23 @@ def lowest_cost(
     """
     genes = len(best)
     beam, count = start
-    key, cost = 0, 0.0  # of the set at which the walk stands
+    # of the set at which the walk stands
+    key = 0
+    cost = 0.0
     lowest = np.inf
-    signs, gains, free_at = np.empty(genes, f32), np.empty(genes, f32), np.empty(genes, np.int64)
+    signs = np.empty(genes, f32)
+    gains = np.empty(genes, f32)
+    free_at = np.empty(genes, np.int64)
     for g in range(genes):
-        signs[g], gains[g], free_at[g] = 1, flips.costs[g, g], 0
+        signs[g] = 1
+        gains[g] = flips.costs[g, g]
+        free_at[g] = 0
     for step in range(len(tenures)):
         for a in range(genes):
-            row, twice, room, hits = flips.costs[a], 2 * signs[a], f32(lowest - cost) - gains[a], 0
+            row = flips.costs[a]
+            twice = 2 * signs[a]
+            room = f32(lowest - cost) - gains[a]
+            hits = 0
             for b in range(a + 1, genes):
                 hits += gains[np.uint64(b)] + twice * signs[np.uint64(b)] * row[np.uint64(b)] < room
             for b in range(a, genes if hits else a + 1):
@@ -102,18 +112,25 @@ def lowest_cost(
             for g in range(genes):
                 on = count + signs[g] * flips.counts[g]
                 if gains[g] < least and free_at[g] <= step and limits.fewest <= on <= limits.most:
-                    flip, least = g, gains[g]
+                    flip = g
+                    least = gains[g]
             if flip < 0:
                 return lowest
             if not _allowed(flips, limits.passing_powers, field, beam, flip, flip, signs):
-                free_at[flip], flip = step + 1, -1
-        way, change = signs[flip], gains[flip]
+                free_at[flip] = step + 1
+                flip = -1
+        way = signs[flip]
+        change = gains[flip]
         for g in range(genes):
             gains[g] += 2 * way * signs[g] * flips.costs[flip, g]
         for c in range(len(field)):
             for s in range(field.shape[1]):
                 field[c, s] += way * flips.fields[flip, c, s]
-        beam, count = beam + way * flips.beams[flip], count + int(way) * flips.counts[flip]
-        cost, key = cost + change, key ^ flips.keys[flip]
-        gains[flip], signs[flip], free_at[flip] = -change, -way, step + 1 + tenures[step]
+        beam = beam + way * flips.beams[flip]
+        count = count + int(way) * flips.counts[flip]
+        cost = cost + change
+        key = key ^ flips.keys[flip]
+        gains[flip] = -change
+        signs[flip] = -way
+        free_at[flip] = step + 1 + tenures[step]
     return lowest

@@ -35,10 +35,8 @@ def sector_rows(sector: Floats, lobes: Resolution, per_lobe: float) -> Floats:
     scales -= scales > 2  # the spare one costs a search more than it finds
     rows = np.empty((across * up * scales, 4))
     for k in range(len(rows)):
-        az, el = (
-            _between(sector, k % across, across),
-            _between(sector[EL_LOW:], k // across % up, up),
-        )
+        az = _between(sector, k % across, across)
+        el = _between(sector[EL_LOW:], k // across % up, up)
         scale = _between(sector[SCALE_LOW:], k // (across * up), scales)
         _set(rows[k], math.cos(el) * math.sin(az), math.sin(el), scale)
     return rows
@@ -51,7 +49,8 @@ def cut_rows(
     """Along u or v, from `gap` off the beam out to the rim. If `mirrored`, the longer side only."""
     along, across = scan_uv[axis], scan_uv[1 - axis]
     rim = math.sqrt(max(scale**2 - across**2, 0.0))
-    rows, count = np.empty((int((2 * rim + abs(along)) / step) + 6, 4)), 0
+    rows = np.empty((int((2 * rim + abs(along)) / step) + 6, 4))
+    count = 0
     for way in (-1.0, 1.0):
         reach = rim - way * along
         if reach >= gap and not (mirrored and (way > 0) == (along > 0)):

@@ -24,7 +24,10 @@ from dtp.base.compilation import allocating_inner_kernel, inner_kernel, kernel, 
 
 _FLIPS_AN_ELEMENT_OF_EXCESS = 3  # about what it takes to lower a notch by one element's field
 KEY_SIZE = 5
-_NEAR_SCANS, _NEAR_NOTCHES, _NEAR_SOLVED = 4, 16, 4  # more seldom adds a hit, and slows all
+# more seldom adds a hit, and slows all
+_NEAR_SCANS = 4
+_NEAR_NOTCHES = 16
+_NEAR_SOLVED = 4
 _FEWEST_SAMPLES, _MOST_SAMPLES = 3, 64  # a screen only: what passes is measured in full
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -66,8 +69,10 @@ def demand_key(store: Store, scan_uv: tuple[float, float], sectors: Floats) -> F
 @inner_kernel
 def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
     """Fill `rows` with the nearest, going out along the sorted part until none can be nearer."""
-    keys, found = index.keys, 0
-    above, high = 0, len(keys)
+    keys = index.keys
+    found = 0
+    above = 0
+    high = len(keys)
     while above < high:
         middle = (above + high) // 2
         above, high = (middle + 1, high) if keys[middle, 0] < key[0] else (above, middle)
@@ -85,9 +90,11 @@ def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
             found = min(found + 1, len(rows))
             place = found - 1
             while place and distances[place - 1] > distance:
-                rows[place], distances[place] = rows[place - 1], distances[place - 1]
+                rows[place] = rows[place - 1]
+                distances[place] = distances[place - 1]
                 place -= 1
-            rows[place], distances[place] = index.rows[at], distance
+            rows[place] = index.rows[at]
+            distances[place] = distance
     return found
 
 
@@ -114,7 +121,8 @@ def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_f
 def _power(terms: Floats, components: int, on: Bools, leakage: float) -> float:
     power = 0.0
     for component in range(components):
-        term, total = terms[component], np.float32(0)
+        term = terms[component]
+        total = np.float32(0)
         for k in range(len(on)):
             total += term[k] * (np.float32(1) if on[k] else np.float32(leakage))
         power += float(total * total)
@@ -136,8 +144,11 @@ def _add_excess(
     The samples spread evenly in any prefix, so a set that fails early is judged on a few.
     """
     terms = np.empty((4, sets.shape[1]), np.float32)
-    beams, over, seen = np.empty(len(sets)), np.zeros(len(sets)), np.zeros(len(sets))
-    scale, counts = (sector[SCALE_LOW] + sector[SCALE_HIGH]) / 2, sector_counts(sector, lobes, 6.0)
+    beams = np.empty(len(sets))
+    over = np.zeros(len(sets))
+    seen = np.zeros(len(sets))
+    scale = (sector[SCALE_LOW] + sector[SCALE_HIGH]) / 2
+    counts = sector_counts(sector, lobes, 6.0)
     u, v = beam_at(scan_uv, scale)
     components = element_terms(sources, u, v, height(u, v), scale, terms)
     for k in range(len(sets)):
@@ -178,9 +189,12 @@ def shortlist(
     """
     rows = _near_rows(store, scan_uv, sectors, len(in_force) > 0)
     sets = np.empty((len(rows), len(free)), np.bool_)
-    toggles, excess = np.zeros(len(rows)), np.zeros(len(rows))
+    toggles = np.zeros(len(rows))
+    excess = np.zeros(len(rows))
     for k in range(len(rows)):
-        mask, on, count = store.masks[rows[k]], sets[k], 0
+        mask = store.masks[rows[k]]
+        on = sets[k]
+        count = 0
         for element in range(len(free)):
             stored = mask[element >> 3] >> (7 - (element & 7)) & 1
             on[element] = stored & free[element] | stuck[element]
@@ -198,7 +212,9 @@ def best_start(rows: Ints, sets: Bools, toggles: Floats, excess: Floats, entries
 
     Counting the way back to the table keeps a long run from drifting off its low sidelobes.
     """
-    best, lowest, size = 0, np.inf, sets.shape[1]
+    best = 0
+    lowest = np.inf
+    size = sets.shape[1]
     for k in range(len(rows)):
         drift = size if rows[k] >= entries else 0
         for stored in range(len(rows)):
@@ -209,5 +225,6 @@ def best_start(rows: Ints, sets: Bools, toggles: Floats, excess: Floats, entries
                 drift = min(drift, count)
         flips = _FLIPS_AN_ELEMENT_OF_EXCESS * excess[k] * size + toggles[k] + drift
         if flips < lowest:
-            best, lowest = k, flips
+            best = k
+            lowest = flips
     return best

@@ -20,7 +20,9 @@ class Member(NamedTuple):
 
 class Batches:
     def __init__(self, run: Run, pool: ThreadPoolExecutor, threads: int) -> None:
-        self._run, self._pool, self._threads = run, pool, threads
+        self._run = run
+        self._pool = pool
+        self._threads = threads
         self._problem = run.problem
         self.abandoned = False
         goal = run.problem.goal
@@ -39,7 +41,8 @@ class Batches:
         return (self._run.budget.evaluations or math.inf) - self._run.evaluations
 
     def _refine_all(self, starts: list[tuple[Bools, Shape]], steps: int) -> list[Member]:
-        run, local = self._run, self._local
+        run = self._run
+        local = self._local
         steps = max(int(min(steps, self._evaluations_left() / len(starts) / run.genes)), 1)
 
         def refine(

@@ -8,13 +8,16 @@ from dtp.search.offline.batches import Batches, Member
 from dtp.search.offline.refinement import Shape
 from dtp.search.offline.zoning import zone_fills
 
-_POPULATION, _BROOD = 12, 8  # small, as each member has had a long local search
+# small, as each member has had a long local search
+_POPULATION = 12
+_BROOD = 8
 _STALE_GENERATIONS = 12  # with no gain for so long, a fresh start does better
 
 
 class Breeding(Batches):
     def _newcomer(self) -> tuple[Bools, Shape]:
-        rng, genes = self._run.rng, self._problem.genes
+        rng = self._run.rng
+        genes = self._problem.genes
         total = genes.sizes.sum()
         fill = np.clip(rng.uniform(0.55, 0.85), genes.fewest / total, genes.most / total)
         fills = zone_fills(genes, self._problem.spec.thinning.zones, fill)
@@ -23,7 +26,8 @@ class Breeding(Batches):
         return self._run.random_sets(1, fills)[0], Shape(radii[0], radii[1], tilt_db)
 
     def _offspring(self, population: list[Member]) -> tuple[Bools, Shape]:
-        run, rng = self._run, self._run.rng
+        run = self._run
+        rng = self._run.rng
         mother, father = (
             population[k] for k in rng.integers(len(population), size=(2, 2)).min(axis=1)
         )
@@ -37,7 +41,8 @@ class Breeding(Batches):
     def run(self, generations: int) -> None:
         """Short refinements first, for a quick good answer; then longer; then start afresh."""
         population: list[Member] = []
-        steps, stale = self._run.genes + 20, 0
+        steps = self._run.genes + 20
+        stale = 0
         for _ in self._run.generations(generations):
             bred = _BROOD - 1 if len(population) >= _BROOD - 2 else 0
             starts = [self._offspring(population) for _ in range(bred)]
@@ -50,5 +55,6 @@ class Breeding(Batches):
             population = sorted(distinct.values(), key=lambda m: m.found.rank)[:_POPULATION]
             stale = stale + 1 if population[0].found.rank == before else 0
             if stale == _STALE_GENERATIONS:
-                population, stale = [], 0
+                population = []
+                stale = 0
             steps = min(int(steps * 1.4), 20 * self._run.genes + 200)

@@ -37,7 +37,8 @@ class Run:
     """
 
     def __init__(self, problem: Problem, budget: Budget, seed: int) -> None:
-        self.problem, self.budget = problem, budget
+        self.problem = problem
+        self.budget = budget
         self.genes = problem.genes.count
         self.rng = np.random.default_rng(seed)
         self.evaluations = 0
@@ -65,7 +66,8 @@ class Run:
 
     @property
     def done(self) -> bool:
-        best, budget = self.best, self.budget
+        best = self.best
+        budget = self.budget
         if best is not None and best.verdict.acceptable:
             if budget.stop_when_acceptable or self.problem.spec.thinning.objective == "mask":
                 return True

@@ -20,7 +20,8 @@ class Evaluator:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        goal, genes = problem.goal, problem.genes
+        goal = problem.goal
+        genes = problem.genes
         per_lobe = 12 if goal.antenna.collinear else 6
         far = sampling.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
         rays, self._counted = self._rays()
@@ -35,7 +36,8 @@ class Evaluator:
 
     def _rays(self) -> tuple[list[Group], Bools]:
         """Samples along rays from the beam, and which of them count if they are sidelobe."""
-        goal, thinning = self._problem.goal, self._problem.spec.thinning
+        goal = self._problem.goal
+        thinning = self._problem.spec.thinning
         around = 2 if goal.antenna.collinear else _RAYS
         mirrored = goal.antenna.mirrored and goal.scan.uv == (0, 0)
         turns = (
@@ -54,7 +56,8 @@ class Evaluator:
                 (turn, sampling.SIDELOBE, goal.psll_limit_db - goal.psll_margin_db)
                 for turn in turns
             ]
-        parts, counted = [], [np.empty(0, bool)]
+        parts = []
+        counted = [np.empty(0, bool)]
         for turn, role, limit_db in plan:
             towards = sampling.ray_directions(goal, turn, _RAY_LOBES)
             parts.append(Group(towards, role, limit_db))
@@ -67,14 +70,16 @@ class Evaluator:
 
     def costs(self, population: Bools) -> Floats:
         """Lower is better: the objective in dB plus penalties, or the mask cost."""
-        problem, genes = self._problem, self._problem.genes
+        problem = self._problem
+        genes = self._problem.genes
         if self._by_gene is None:
             return np.array([problem.assess(bits).score for bits in population])
         beam = problem.source.beam(population)
         levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
         sampling.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
         levels[:, : self._on_rays] *= self._counted
-        role, limit = self._samples.role, self._samples.limit
+        role = self._samples.role
+        limit = self._samples.limit
         active = population @ genes.sizes
         miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)
         if problem.spec.thinning.objective == "mask":

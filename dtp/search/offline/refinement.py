@@ -13,7 +13,9 @@ from dtp.search.sampling import Samples
 from dtp.search.tabu import Hinge, Walk, padded
 
 _MOST_STORED_VALUES = 1 << 24  # 64 MB
-_WINDOW_GENES, _WINDOW_VALUES = 256, 1 << 22  # what stays in a processor's cache
+# what stays in a processor's cache
+_WINDOW_GENES = 256
+_WINDOW_VALUES = 1 << 22
 _RANKING_SAMPLES = 256  # the highest peaks, which choose a window's genes
 _VALUES_A_CHUNK = 1 << 29  # about 10 ms of work between looks at the clock
 
@@ -32,7 +34,9 @@ class LocalSearch:
     """Stores every gene's field if that fits; if not, works on a window of genes at a time."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, goal, genes = problem, problem.goal, problem.genes
+        self.problem = problem
+        goal = problem.goal
+        genes = problem.genes
         lobes_in_view = 2 / goal.antenna.lobes
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
         per_lobe = (8 if genes.few else 5) if goal.antenna.collinear else 6 if small else 4
@@ -51,7 +55,8 @@ class LocalSearch:
             self._base = problem.source.base(self._samples.towards)
 
     def _shaped(self, shape: Shape) -> Samples:
-        role, limit = self._samples.role, self._samples.limit.copy()
+        role = self._samples.role
+        limit = self._samples.limit.copy()
         limit[role == sampling.OBJECTIVE_V] = 10 ** (shape.tilt_db / 20)
         main_lobe = np.hypot(*(self._offsets / shape[:2]).T) < 1
         limit[main_lobe & (role <= sampling.SIDELOBE)] = np.inf
@@ -66,9 +71,11 @@ class LocalSearch:
         out_of_time: Callable[[], bool],
     ) -> tuple[Candidate, int]:
         """The best set met in `steps` flips, and the number of flips that were evaluated."""
-        problem, samples = self.problem, self._shaped(shape)
+        problem = self.problem
+        samples = self._shaped(shape)
         if self._stored is not None:
-            chosen, stored = self._everything, self._stored
+            chosen = self._everything
+            stored = self._stored
             field = np.einsum("scg,g->cs", stored[:, :, : len(bits)], bits.astype(np.float32))
             field += self._base
         else:
@@ -85,7 +92,8 @@ class LocalSearch:
             )
             heat[samples.role > sampling.SIDELOBE] += 0.5
             chosen, hottest = self._window(bits, field, heat, rng)
-            samples, field = samples.take(hottest), field[:, hottest]
+            samples = samples.take(hottest)
+            field = field[:, hottest]
             stored = problem.source.stored(samples.towards, padded(chosen))
         walk = Walk(
             problem, bits, chosen, samples, field, Hinge(self._knee, level), self._tuning, stored

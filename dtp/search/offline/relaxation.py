@@ -18,8 +18,12 @@ from dtp.search.problem import Problem
 
 # These were tuned together, by an evolution strategy, on runs of 100 to 1,500 steps on a line of
 # 1,000, a disc of 2,000 and 64×64. A noisy start matters most: it makes short runs good.
-_STEP, _MOMENTUM, _NOISE = 0.023, 0.9, 0.2
-_FINAL_PUSH, _PUSH_POWER, _HEAD_START = 4.6, 1.6, 0.12
+_STEP = 0.023
+_MOMENTUM = 0.9
+_NOISE = 0.2
+_FINAL_PUSH = 4.6
+_PUSH_POWER = 1.6
+_HEAD_START = 0.12
 _SHARPENINGS = (0.6, 0.85)  # of the run: where the norm's order doubles; the last in long runs
 _LONG_RUN_STEPS = 1000
 _MOST_BOUND_VALUES = 1 << 21  # more would cost a step as much as its transforms
@@ -56,7 +60,8 @@ class Relaxation:
         done after so many steps.
         """
         genes = self._problem.genes
-        transform, land = self._spectrum.transform, self._land
+        transform = self._spectrum.transform
+        land = self._land
         gains = self._spectrum.sidelobe_gains(radius).ravel()
         noisy = density(self._problem) + rng.normal(0, _NOISE, genes.count)
         x = noisy.clip(0, 1).astype(np.float32)

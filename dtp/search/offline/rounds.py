@@ -21,15 +21,24 @@ from dtp.search.offline.refinement import Shape
 from dtp.search.offline.relaxation import Relaxation, evenly_thinned
 from dtp.search.problem import Candidate
 
-_FIRST_STEPS, _GROWTH = 50, 2.2  # shorter anneals are too rough to tell one radius from another
+# shorter anneals are too rough to tell one radius from another
+_FIRST_STEPS = 50
+_GROWTH = 2.2
 _CLEAR_LEAD_DB = 0.8  # runs from one radius differ by about half of this
 # Past so many steps, on a line and on a plane, peaks between the grid's samples hold a set back.
 _FINE_GRID_STEPS_LINE, _FINE_GRID_STEPS_PLANE = 800, 3200
 _FINE_SAMPLES_A_LOBE = 8
-_REPEATED_STEPS, _REPEATED_GAP_LOBES = (500, 1000, 1500), 0.07  # a line's rounds; the last repeats
-_TABU_SHARE, _TABU_STEPS = 0.2, 1500
-_CHECKS_TO_ANNEAL, _CHECKS_TO_STORE = 4, 40  # what setting those up takes, in verifications
-_STEPS_AN_EFFORT, _CELLS_A_QUICK_STEP = 80, 3e5  # with no budget: some seconds on any array
+# a line's rounds; the last repeats
+_REPEATED_STEPS = (500, 1000, 1500)
+_REPEATED_GAP_LOBES = 0.07
+_TABU_SHARE = 0.2
+_TABU_STEPS = 1500
+# what setting those up takes, in verifications
+_CHECKS_TO_ANNEAL = 4
+_CHECKS_TO_STORE = 40
+# with no budget: some seconds on any array
+_STEPS_AN_EFFORT = 80
+_CELLS_A_QUICK_STEP = 3e5
 
 
 @dataclass
@@ -58,7 +67,8 @@ def _rank(member: Member) -> tuple[bool, bool, float]:
 class Rounds(Batches):
     def run(self, effort: int) -> None:
         """`effort` sets the length of a run that has no budget."""
-        run, problem = self._run, self._problem
+        run = self._run
+        problem = self._problem
         began = run.seconds
         run.offer(problem.assess(evenly_thinned(problem, run.rng)))
         run.evaluations += 1
@@ -96,7 +106,8 @@ class Rounds(Batches):
         return Relaxation(self._problem, fine), fine.cells / usual.cells
 
     def _anneal_in_rounds(self) -> None:
-        run, is_a_line = self._run, self._problem.goal.antenna.linear
+        run = self._run
+        is_a_line = self._problem.goal.antenna.linear
         lowest = self._null_lobes[0] * 1.1
         highest = self._null_lobes[0] * (self._widest + 0.05)
         radii = _Radii(lowest, highest, (lowest + 1.5 * highest) / 2.5, (highest - lowest) / 5)

@@ -13,7 +13,8 @@ class Spectrum:
     """Takes the array as flat and its elements as alike: good enough for a starting point."""
 
     def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
-        goal, antenna = problem.goal, problem.goal.antenna
+        goal = problem.goal
+        antenna = problem.goal.antenna
         self._genes = problem.genes
         self.transform = transform = transform or antenna.transform
         w0 = directions(*goal.scan_uv)[0, 2]
@@ -27,14 +28,13 @@ class Spectrum:
         towards_beam = max(antenna.element_power(directions(*goal.scan_uv))[0], 1e-12)
         # Half a cell more than is visible, so that the rim itself is held down.
         gains = antenna.grid_gains(transform, antenna.scales[-1], transform.step_u / 2)
-        counted, thinning = gains >= 0, problem.spec.thinning
+        counted = gains >= 0
+        thinning = problem.spec.thinning
         if thinning.objective.startswith("planes") and goal.psll_limit_db is None:
             counted &= np.minimum(np.abs(self._lobes_u), np.abs(self._lobes_v)) < 0.15
         elif thinning.sidelobe_region:
-            sector, towards = (
-                thinning.sidelobe_region.about(goal.scan),
-                antenna.from_own(directions(u, v)),
-            )
+            sector = thinning.sidelobe_region.about(goal.scan)
+            towards = antenna.from_own(directions(u, v))
             counted &= sampling.in_sector(goal, sector, towards[:, 0], towards[:, 1], 0.25).reshape(
                 gains.shape
             )

@@ -65,7 +65,8 @@ def thin(
     proven = _proven_impossible(whole.goal)
 
     def design_from(run: Run) -> Design:
-        elapsed_s, found = run.seconds, run.outcome()
+        elapsed_s = run.seconds
+        found = run.outcome()
         if run.problem is not whole:
             found = whole.assess(found.bits, found.verdict.trim)
         last = Progress(run.evaluations, elapsed_s, found.objective_db, found.verdict.acceptable)
@@ -150,10 +151,9 @@ def measure(
     `on` has a 0 or a 1 for each element. `failed` and `stuck_on` list the elements that must be
     off and on.
     """
-    demand, antenna = _demand_for(spec, demand), spec.antenna
-    failed, stuck_on = (
-        antenna.check_elements("failed", failed),
-        antenna.check_elements("stuck_on", stuck_on),
-    )
+    demand = _demand_for(spec, demand)
+    antenna = spec.antenna
+    failed = antenna.check_elements("failed", failed)
+    stuck_on = antenna.check_elements("stuck_on", stuck_on)
     warm_up(antenna)
     return Goal(spec, demand, failed, stuck_on).check(checked_set(spec, on))

@@ -20,7 +20,9 @@ _LOWER_MARGIN_DB = 0.04  # a lower limit is on the smooth top of the beam
 _MOST_GRID_VALUES = 1 << 18  # past this, sampling the high peaks alone is quicker
 _MOST_PEAKS = 384
 _MOST_IN_A_SECTOR = 1024  # of a larger one, the highest are taken
-_FIRST_PEAKS_DB, _LATER_PEAKS_DB = 3.0, 0.9  # below the limit: those that a few flips could lift
+# below the limit: those that a few flips could lift
+_FIRST_PEAKS_DB = 3.0
+_LATER_PEAKS_DB = 0.9
 _MORE_MARGIN = 0.15  # after a set has met its aims and still is not safe enough
 
 
@@ -62,7 +64,8 @@ class ActiveSet:
             cut = sampling.cut_directions(goal, 0, 4, self._radii[0], distinct=True)
             self._groups.append((SIDELOBES, Group(cut, sampling.SIDELOBE)))
         elif not self.is_by_peaks:
-            grid, symmetry = sampling.visible_directions(goal, 4), problem.genes.symmetry
+            grid = sampling.visible_directions(goal, 4)
+            symmetry = problem.genes.symmetry
             self._add_sidelobes(sampling.sidelobe_directions(goal, grid, symmetry, 0.0))
 
     def _hold_difference(self, channel: int, per_lobe: float) -> None:

@@ -119,7 +119,8 @@ class Adaptation:
 
     def _steady_db(self) -> float | None:
         """The level over the noise, if no change of set moves it: then no sidelobe is jammed."""
-        levels_db, sets = self.levels_db, len({id(each) for each in self.read})
+        levels_db = self.levels_db
+        sets = len({id(each) for each in self.read})
         if sets < _FEWEST_QUIET_SETS or self.knowledge.is_significant:
             return None
         level_db = float(np.median(levels_db))
@@ -151,7 +152,8 @@ class Adaptation:
 
     def _expected_db(self) -> Floats:
         """For each reading, what its set should give if it were read again."""
-        known, levels_db = self.knowledge, self.levels_db
+        known = self.knowledge
+        levels_db = self.levels_db
         keys = np.array([hash(each.pattern.weights.tobytes()) for each in self.read])
         expected_db = np.array([_settled_db(levels_db[keys == key]) for key in keys])
         if known.model and known.is_significant:
@@ -181,7 +183,8 @@ class Adaptation:
         expected_db = self._expected_db()
         recent = np.arange(len(self.read))[-_STILL_TRUE:]
         index = len(self.read) - 1 if self._is_nulled() else recent[expected_db[recent].argmin()]
-        verdict, level_db = self.read[index], float(self.levels_db[index])
+        verdict = self.read[index]
+        level_db = float(self.levels_db[index])
         if expected_db[index] > expected_db.min() + _AGREE_DB:
             why = "the quietest set was read too long ago, and a jammer may have moved since"
             return Conclusion(self._quietest_read(), None, why, self.sightings)
@@ -194,7 +197,8 @@ class Adaptation:
         return Conclusion(verdict, level_db, remark, self.sightings)
 
     def _without_a_jammer(self, level_db: float) -> Conclusion:
-        steady_db, given_db = self.knowledge.noise_db + level_db, self.given_noise_db
+        steady_db = self.knowledge.noise_db + level_db
+        given_db = self.given_noise_db
         if steady_db > (given_db or 0.0) + BELOW_THE_NOISE_DB:
             why = model.steady_above_the_noise(steady_db - (given_db or 0.0))
             return Conclusion(self.read[0], None, why, ())
@@ -219,7 +223,9 @@ class Adaptation:
     # What to read next
 
     def _with_next_probe(self, allowance: Allowance, left: int) -> "Adaptation":
-        known, problem, read = self.knowledge, self.problem, self.read
+        known = self.knowledge
+        problem = self.problem
+        read = self.read
         was_repeated = len(read) > 1 and read[-1] is read[-2]
         is_quiet = bool(read) and abs(self.levels_db[-1]) <= _AT_THE_NOISE_DB + 0.1
         if is_quiet and known.is_significant and not was_repeated:

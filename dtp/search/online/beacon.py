@@ -29,7 +29,9 @@ MOST_PRODUCTS = 1 << 27
 _FEWEST_BY_DEFAULT = 48
 _FILL = 0.6  # more reads each element more often, and fewer finds a stuck one sooner
 _FIRST_LOOK = 64  # readings, after which a missing beacon is noticed
-_AIM_AFTER, _AIM_BELOW = 3.0, 5.0  # readings an element: when aiming begins, and if it is worth it
+# readings an element: when aiming begins, and if it is worth it
+_AIM_AFTER = 3.0
+_AIM_BELOW = 5.0
 _AIMED_SHARE = 0.2  # of the usual amplitude: lower is more exact, until the model's error shows
 
 
@@ -87,7 +89,8 @@ class BeaconRun:
         self.probe: Probe = self._aimed(self.planned(self.taken))
 
     def planned(self, number: int) -> Probe:
-        antenna, rng = self.antenna, np.random.default_rng([self._seed, number])
+        antenna = self.antenna
+        rng = np.random.default_rng([self._seed, number])
         bits = rng.random(self._genes.count) < _FILL
         bits[:1] |= not bits.any()
         on = self._genes.expand(bits)
@@ -153,8 +156,10 @@ class BeaconRun:
         """With the fewest flips that bring the expected field down to the aimed share."""
         if self._estimate is None:
             return probe
-        genes, phasors = self._genes, self._phasors(probe)
-        terms, bits = self._estimate * phasors, genes.contract(probe.on)
+        genes = self._genes
+        phasors = self._phasors(probe)
+        terms = self._estimate * phasors
+        bits = genes.contract(probe.on)
         field = terms @ probe.on + self._stuck_part @ phasors
         changes = (genes.gather(terms.real) + 1j * genes.gather(terms.imag)) * np.where(bits, -1, 1)
         for _ in range(genes.count // 2):
@@ -162,7 +167,9 @@ class BeaconRun:
             best = int(misses.argmin())
             if misses[best] >= abs(abs(field) - _AIMED_SHARE) or abs(field) < 1.2 * _AIMED_SHARE:
                 break
-            field, bits[best], changes[best] = field + changes[best], not bits[best], 0
+            field = field + changes[best]
+            bits[best] = not bits[best]
+            changes[best] = 0
         return probe._replace(on=genes.expand(bits))
 
     def result(

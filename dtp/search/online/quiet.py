@@ -74,9 +74,11 @@ class _Held(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, start: Verdict, samples: Samples) -> "_Held":
-        genes, source = problem.genes, problem.source
+        genes = problem.genes
+        source = problem.source
         bits = genes.contract(start.on)
-        field, beam = source.total(start.pattern.field, samples.towards), float(source.beam(bits))
+        field = source.total(start.pattern.field, samples.towards)
+        beam = float(source.beam(bits))
         if start.trim is not None:
             turns = problem.goal.antenna.trim_factors(start.trim)
             beam -= float((start.on * source.element_shares) @ (1 - turns.real))
@@ -104,7 +106,8 @@ class QuietSearch:
 
     def _held(self, latest: Verdict) -> _Held:
         """With the peaks that the `latest` try let through."""
-        problem, start = self._problem, self._start
+        problem = self._problem
+        start = self._start
         first = _FIRST_HELD.get(problem)
         if latest is start and first and first.start is start:
             return first
@@ -131,7 +134,8 @@ class QuietSearch:
         self, steps: int, tried: Sequence[Bools], latest: Verdict | None = None
     ) -> Verdict | None:
         """The quietest set but the `tried` ones, within the limits as far as samples show."""
-        goal, start = self._problem.goal, self._start
+        goal = self._problem.goal
+        start = self._start
         held = self._held(latest or start)
         on = self._flipped(held, steps, tried)
         if on is None:
@@ -144,9 +148,14 @@ class QuietSearch:
         return found
 
     def _flipped(self, held: _Held, steps: int, tried: Sequence[Bools]) -> Bools | None:
-        genes, start, rng = self._problem.genes, self._start, self._rng
-        bits, chosen = genes.contract(start.on), np.arange(genes.count)
-        keys, barred, is_known = np.zeros(genes.count, np.int64), chosen[:0], np.zeros(1)
+        genes = self._problem.genes
+        start = self._start
+        rng = self._rng
+        bits = genes.contract(start.on)
+        chosen = np.arange(genes.count)
+        keys = np.zeros(genes.count, np.int64)
+        barred = chosen[:0]
+        is_known = np.zeros(1)
         if tried:
             moved = np.array([genes.contract(on) for on in tried], bool) != bits
             keys = rng.integers(1 << 62, size=genes.count)
@@ -155,7 +164,8 @@ class QuietSearch:
         if genes.count > _MOST_MOVES:
             merit = is_known * 0.6 + rng.random(genes.count)
             chosen = np.sort(np.argpartition(-merit, _MOST_MOVES)[:_MOST_MOVES])
-        signs, members = np.where(bits[chosen], -1, 1), genes.members[:, chosen]
+        signs = np.where(bits[chosen], -1, 1)
+        members = genes.members[:, chosen]
         factors = np.empty(members.shape, np.complex64)
         factors[:] = signs
         if start.trim is not None:
@@ -168,7 +178,9 @@ class QuietSearch:
         return genes.expand(bits) if change < np.inf else None
 
     def _trimmed(self, held: _Held, steps: int) -> Ints:
-        antenna, start, rng = self._problem.goal.antenna, held.start, self._rng
+        antenna = self._problem.goal.antenna
+        start = held.start
+        rng = self._rng
         trim = np.zeros(antenna.size, np.int8) if start.trim is None else start.trim.copy()
         elements = rng.permutation(np.flatnonzero(start.on & self._problem.genes.free))[
             :_MOST_MOVES
@@ -215,7 +227,8 @@ class QuietSearch:
 
     def _pair_costs(self, start: Verdict, moves: _Moves) -> tuple[Floats, float]:
         """The matrix of `nulling.Flips`, and the cost at the start."""
-        goal, cost = self._problem.goal, self._cost
+        goal = self._problem.goal
+        cost = self._cost
         changes = goal.steering[moves.members] * moves.factors * (moves.members >= 0)
         changes *= np.float32(1 - goal.antenna.leakage)
         added = (cost.rows[:, moves.members] * changes).sum(axis=1)
@@ -233,7 +246,8 @@ def _limits(
     samples: Samples, field: Floats, beam: float, fewest: int, most: int
 ) -> tuple[Ints, Limits]:
     """In an order that puts the tightest first, so that a move that fails is found out early."""
-    levels, lower = (field**2).sum(axis=0) / beam**2, samples.role == sampling.LOWER
+    levels = (field**2).sum(axis=0) / beam**2
+    lower = samples.role == sampling.LOWER
     # The samples have margins, which an acceptable start need not keep.
     powers = np.where(
         lower, -np.minimum(samples.limit**2, levels), np.maximum(samples.limit**2, levels)

@@ -24,14 +24,18 @@ _FEWEST_CANDIDATES = 64
 # A walk's cost grows with its candidates, but its progress hardly does. A long walk on a plane
 # also lifts sidelobes that are not sampled. So the first is short and has few candidates, and
 # each walk that runs out of steps doubles both.
-_FIRST_CANDIDATES, _FIRST_STEPS = 1024, 160
+_FIRST_CANDIDATES = 1024
+_FIRST_STEPS = 160
 _STEPS_A_CANDIDATE = 4  # once no more fit, another subset gets its turn after so many
 _VALUES_A_CHUNK = 1 << 23  # under a millisecond between looks at the clock
-_ALL_NOTCHES, _THE_OTHERS = 0.6, 0.85  # shares of the allowance at which those stages end
+# shares of the allowance at which those stages end
+_ALL_NOTCHES = 0.6
+_THE_OTHERS = 0.85
 _SUBSTITUTE_STEPS = 3000  # for a notch that stands in for an impossible one
 _MOST_CODES = 192  # more make a step slower than they make it better
 # Switches get so many steps alone first, if each notch leaves so much of one element's field.
-_STEPS_BEFORE_TRIM, _FIELD_FOR_SWITCHES = 300, 0.8
+_STEPS_BEFORE_TRIM = 300
+_FIELD_FOR_SWITCHES = 0.8
 
 
 def reoptimise(
@@ -122,7 +126,8 @@ class _Search:
         trim_from = self._steps_before_trim(goal, start)
         best = latest = start
         bits = genes.with_edges(genes.contract(start.on))
-        steps, met_its_aims = 0, False
+        steps = 0
+        met_its_aims = False
         while not best.acceptable and steps < most_steps and self._may_go_on(share):
             trimming = steps >= trim_from
             samples = active_set.samples(latest, met_its_aims)
@@ -164,12 +169,15 @@ class _Search:
         hinge: Hinge,
         trimming: bool,
     ) -> Walk:
-        goal, genes, source = problem.goal, problem.genes, problem.source
+        goal = problem.goal
+        genes = problem.genes
+        source = problem.source
         seed = self._seed + self.evaluations
         values_a_gene = max(len(samples.role), 1) * source.components
         fitting = max(_MOST_STORED_VALUES // values_a_gene, _FEWEST_CANDIDATES)
         chosen = candidate_genes(genes.count, min(_FIRST_CANDIDATES * self._effort, fitting), seed)
-        on, pattern = genes.expand(bits), latest.pattern
+        on = genes.expand(bits)
+        pattern = latest.pattern
         if goal.kept_edges and not np.array_equal(on, latest.on):
             pattern = goal.pattern(on, trim=latest.trim)
         trimmed = None

@@ -27,7 +27,8 @@ def tracked_set(
 
     `scale` is the dwell's frequency over the table's.
     """
-    verdict, dwell = start, Dwell(forecast, time_s, scale)
+    verdict = start
+    dwell = Dwell(forecast, time_s, scale)
     if (
         start.acceptable
         and problem.genes.count

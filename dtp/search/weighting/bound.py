@@ -13,15 +13,19 @@ from dtp.model.verdict import Verdict
 from dtp.search import sampling
 from dtp.search.weighting import cone
 
-_MOST_ROUNDS, _MOST_SECONDS = 20, 60.0  # each round's level is a bound; later ones are tighter
+# each round's level is a bound; later ones are tighter
+_MOST_ROUNDS = 20
+_MOST_SECONDS = 60.0
 _CLOSE_ENOUGH = 1.012  # 0.1 dB
 _RAYS = 72
 
 
 def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
     """In lobes: the set's usual first null, or further if its beam's skirt is still high there."""
-    lobes_out, count = np.arange(0.5, 6, 0.01), 2 if goal.antenna.collinear else _RAYS
-    nulls, skirts = [], []
+    lobes_out = np.arange(0.5, 6, 0.01)
+    count = 2 if goal.antenna.collinear else _RAYS
+    nulls = []
+    skirts = []
     for turn in np.arange(count) / count:
         levels = (
             verdict.pattern.powers(sampling.ray_directions(goal, turn, lobes_out))
@@ -65,7 +69,8 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     radius = main_lobe_radius(goal, verdict)
     if goal.antenna.trim_steps:
         return None, radius
-    antenna, (groups, quadrants) = goal.antenna, _groups(goal)
+    antenna = goal.antenna
+    groups, quadrants = _groups(goal)
     mixing = sparse.csr_array(
         (np.full(antenna.size, 1 - antenna.leakage + 0j), (antenna.ids, groups))
     )
@@ -94,12 +99,15 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
                 sampling.sector_directions(goal, sector, 8 if antenna.collinear else 3),
                 10 ** (limit_db / 20),
             )
-    began, level, highest = time.perf_counter(), 10 ** (verdict.psll_db / 20), 0.0
+    began = time.perf_counter()
+    level = 10 ** (verdict.psll_db / 20)
+    highest = 0.0
     for _ in range(_MOST_ROUNDS):
         solution = programme.solve(max(level, 1e-4))
         if solution.factors is None:
             break
-        level, highest = solution.level, max(highest, solution.proven_level)
+        level = solution.level
+        highest = max(highest, solution.proven_level)
         factors = solution.factors + antenna.leakage
         pattern = Pattern(antenna, goal.steering * factors, goal.scan)
         tops = distinct(

@@ -79,14 +79,16 @@ def beam_strengths(goal: Goal, scale: float = 1.0) -> Floats:
 class Programme:
     def __init__(self, goal: Goal, unknowns: Unknowns, is_a_relaxation: bool = False) -> None:
         """A relaxation counts levels against the elements in phase, which no beam exceeds."""
-        self._goal, self._unknowns = goal, unknowns
+        self._goal = goal
+        self._unknowns = unknowns
         self._is_a_relaxation = is_a_relaxation
         count = unknowns.mixing.shape[1]
         if count > MOST_VARIABLES:
             raise InputError(
                 f"the convex problem has {count:,} unknowns; the limit is {MOST_VARIABLES:,}"
             )
-        self.towards, self.limits = np.empty((0, 4)), np.empty(0)
+        self.towards = np.empty((0, 4))
+        self.limits = np.empty(0)
         self._rows: Floats = np.empty((0, goal.antenna.components, count + 1))
         terms = goal.antenna.element_fields(goal.steering, directions(*goal.scan_uv))[0]
         along = strengths = beam_strengths(goal)
@@ -128,11 +130,9 @@ class Programme:
         return math.sqrt(goal.filled.powers(squinted)[0] / goal.filled.beam_power)
 
     def keep(self, which: Bools) -> None:
-        self._rows, self.towards, self.limits = (
-            self._rows[which],
-            self.towards[which],
-            self.limits[which],
-        )
+        self._rows = self._rows[which]
+        self.towards = self.towards[which]
+        self.limits = self.limits[which]
 
     def let_go_of_clear_ones(self, pattern: Pattern, level: float) -> None:
         levels = np.sqrt(pattern.powers(self.towards) / pattern.beam_power)
@@ -140,10 +140,12 @@ class Programme:
 
     def _linear_limits(self, usual_level: float) -> tuple[Any, Floats]:
         """A and b, in A y ≤ b: the range of x, the count of elements, and the lowest level."""
-        unknowns, size = self._unknowns, self._goal.antenna.size
+        unknowns = self._unknowns
+        size = self._goal.antenna.size
         count = unknowns.mixing.shape[1]
         top_row = np.eye(1, count + 2, count)
-        one, top = sparse.eye_array(count, count + 2), sparse.csr_array(top_row.repeat(count, 0))
+        one = sparse.eye_array(count, count + 2)
+        top = sparse.csr_array(top_row.repeat(count, 0))
         rows: list[Any] = [one - top, -one if unknowns.amplitudes else -one - top]
         if not (unknowns.counts or unknowns.fixed.any()):  # then nothing depends on `top`
             rows = [-one] * unknowns.amplitudes + [top[:1], -top[:1]]
@@ -158,7 +160,8 @@ class Programme:
 
     def _standard_form(self, usual_level: float) -> ConeForm:
         """The beam is 1, and each direction has a cone: |F| ≤ its limit or the level."""
-        size, count = self._goal.antenna.size, self._unknowns.mixing.shape[1]
+        size = self._goal.antenna.size
+        count = self._unknowns.mixing.shape[1]
         is_sidelobe = self.limits == SIDELOBE
         rows = self._rows[:, np.abs(self._rows).max(axis=(0, 2), initial=0) > 1e-4]  # real patterns
         scales = size * np.where(is_sidelobe, usual_level, self.limits)
@@ -178,8 +181,10 @@ class Programme:
 
         The unknowns are x, `top` and the level over `usual_level`, so that all are near 1.
         """
-        unknowns, size = self._unknowns, self._goal.antenna.size
-        count, form = unknowns.mixing.shape[1], self._standard_form(usual_level)
+        unknowns = self._unknowns
+        size = self._goal.antenna.size
+        count = unknowns.mixing.shape[1]
+        form = self._standard_form(usual_level)
         primal, dual = form.solve(np.append(np.full(count, ridge / count), [0, 0]))
         proven = 0.0
         if self._is_a_relaxation and unknowns.weakest_beam > 0:
@@ -187,7 +192,9 @@ class Programme:
             proven *= proven > 2 * _LOWEST_LEVEL  # that floor is ours, and not the array's
         if primal is None:
             return Solution(None, math.inf, proven)
-        x, top, level = primal[:count], primal[count], primal[-1] * usual_level
+        x = primal[:count]
+        top = primal[count]
+        level = primal[-1] * usual_level
         factors = unknowns.mixing @ (x.clip(0) if unknowns.amplitudes else x)
         largest = top if unknowns.fixed.any() else np.abs(factors).max()
         return Solution(factors / max(largest, 1e-30), max(float(level), _LOWEST_LEVEL), proven)

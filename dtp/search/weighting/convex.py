@@ -18,13 +18,16 @@ from dtp.search import sampling
 from dtp.search.weighting import cone
 from dtp.search.weighting.fitness import beam_edge, judged, off_beam_deg
 
-_MOST_ROUNDS, _MOST_WIDENINGS = 40, 8
+_MOST_ROUNDS = 40
+_MOST_WIDENINGS = 8
 _CLOSE_ENOUGH_DB = 0.05  # between the pattern's true sidelobes and the programme's bound on them
 _NOTCH_MARGIN_DB = 0.03  # so that the tops between the directions that are held stay within
 _MANY_DIRECTIONS = 600  # with fewer, a round is so quick that none need be let go
 _RIDGE = 0.05  # of the level: without it, far sidelobes spring up wherever none is held
 
-_FIRST_RADIUS, _RADII = 1.5, (0.7, 3.5)  # lobes; a line's radius is 1.55 at a growth of 1.3
+# lobes; a line's radius is 1.55 at a growth of 1.3
+_FIRST_RADIUS = 1.5
+_RADII = (0.7, 3.5)
 
 
 class Optimum(NamedTuple):
@@ -49,7 +52,8 @@ def obstacle(goal: Goal, on: Bools) -> str | None:
 
 
 def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
-    settings, ids = goal.spec.weights, np.flatnonzero(on)
+    settings = goal.spec.weights
+    ids = np.flatnonzero(on)
     pairs = (
         cone.symmetric_groups(goal, ids, "mirror")
         if settings.symmetric or cone.reversible(goal)
@@ -76,7 +80,9 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
 
 class _Search:
     def __init__(self, goal: Goal, on: Bools) -> None:
-        self.goal, self.on, self.settings = goal, on, goal.spec.weights
+        self.goal = goal
+        self.on = on
+        self.settings = goal.spec.weights
         self.in_a_cut = goal.antenna.collinear or self.settings.cut_only
         self.programme = cone.Programme(goal, _unknowns(goal, on))
         # In a wider region the level would pass the solver's precision, and lobes would rise in it.
@@ -117,14 +123,16 @@ class _Search:
 
     def edge(self, count: int) -> Floats:
         """Of the main lobe's region."""
-        goal, count = self.goal, 2 if self.in_a_cut else count
+        goal = self.goal
+        count = 2 if self.in_a_cut else count
         if not self.settings.main_beam_deg:
             return cone.ring(goal, self.radii, count)
         return np.vstack([beam_edge(goal, count), cone.ring(goal, self.radii, count)])
 
     def widen(self, pattern: Pattern) -> bool:
         """Move the region's edge so that the beam is as wide as allowed. False once it is."""
-        goal, before = self.goal, self.radii
+        goal = self.goal
+        before = self.radii
         growths = np.resize(np.divide(pattern.hpbw_deg(), goal.filled.hpbw_deg()), 2)
         if self.in_a_cut or goal.antenna.turn_rad:
             growths[:] = growths[0] if self.settings.cut_only else growths.max()
@@ -141,7 +149,9 @@ class _Search:
         return True
 
     def add_violations(self, verdict: Verdict, level: float) -> None:
-        goal, pattern, programme = self.goal, verdict.pattern, self.programme
+        goal = self.goal
+        pattern = verdict.pattern
+        programme = self.programme
 
         def over(towards: Floats, limit: float) -> Floats:
             excess = np.sqrt(pattern.powers(towards) / pattern.beam_power) / (1.002 * limit)
@@ -159,7 +169,9 @@ class _Search:
                 self._add_violations_in(view)
 
     def _add_violations_in(self, view: views.View) -> None:
-        goal, accept, add = self.goal, self.goal.spec.accept, self.programme.add
+        goal = self.goal
+        accept = self.goal.spec.accept
+        add = self.programme.add
         levels = views.levels_in(view, goal.sectors)
         for bound, limit, worst in zip(goal.notches, self.limits, levels.sectors, strict=False):
             if worst.level_db > 20 * math.log10(limit):
@@ -203,7 +215,8 @@ def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
 
     The search's own programme proves nothing: it has margins, and a main lobe of its choosing.
     """
-    unknowns, strengths = _unknowns(goal, on), cone.beam_strengths(goal)[on]
+    unknowns = _unknowns(goal, on)
+    strengths = cone.beam_strengths(goal)[on]
     if not unknowns.amplitudes or goal.antenna.leakage:
         return None
     programme = cone.Programme(
@@ -226,7 +239,9 @@ def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
 
 def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
     """The best weights so far, after each round. Only the last may have a `cause`."""
-    search, level, levels_db = _Search(goal, on), 0.03, list[float]()
+    search = _Search(goal, on)
+    level = 0.03
+    levels_db = list[float]()
     programme = search.programme
     widenings = 0 if goal.spec.weights.main_beam_deg else _MOST_WIDENINGS
     has_let_go = False
@@ -239,9 +254,11 @@ def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
         if taper is None:  # the notches and the beamwidth are too much: at least lower sidelobes
             programme.keep(programme.limits == cone.SIDELOBE)
             search.limits = [1e9] * len(search.limits)
-            widenings, has_let_go = 0, True
+            widenings = 0
+            has_let_go = True
             continue
-        level, verdict = solved_level, judged(goal, on, taper)
+        level = solved_level
+        verdict = judged(goal, on, taper)
         levels_db.append(20 * math.log10(level))
         if has_let_go or len(levels_db) == 1 or _rank(verdict) < _rank(best.verdict):
             best = Optimum(taper, verdict, levels_db)

@@ -40,10 +40,8 @@ def sidelobe_grid(goal: Goal) -> Floats:
 
 def beam_edge(goal: Goal, count: int) -> Floats:
     """Directions at half of `main_beam_deg` from the beam: 2 in its cut, or so many around it."""
-    half, beam = (
-        math.radians(goal.spec.weights.main_beam_deg or 0) / 2,
-        directions(*goal.scan_uv)[0, :3],
-    )
+    half = math.radians(goal.spec.weights.main_beam_deg or 0) / 2
+    beam = directions(*goal.scan_uv)[0, :3]
     turn = goal.antenna.turn_rad if count == 2 else 0.0
     along = np.array([math.cos(turn), math.sin(turn), 0])
     along = along - beam * (along @ beam)
@@ -57,13 +55,15 @@ def beam_edge(goal: Goal, count: int) -> Floats:
 
 def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
     """`[weights]` may confine sidelobes to a cut, and count a beam's wide skirt among them."""
-    settings, verdict = goal.spec.weights, goal.check(on, taper)
+    settings = goal.spec.weights
+    verdict = goal.check(on, taper)
     if not (settings.cut_only or settings.main_beam_deg):
         return verdict
     pattern = verdict.pattern
     highest = pattern.highest_sidelobe(0 if settings.cut_only else None)
     if settings.main_beam_deg:
-        towards, in_a_cut = sidelobe_grid(goal), goal.antenna.collinear or settings.cut_only
+        towards = sidelobe_grid(goal)
+        in_a_cut = goal.antenna.collinear or settings.cut_only
         outside = towards[off_beam_deg(goal, towards) >= settings.main_beam_deg / 2]
         powers = pattern.powers(np.vstack([outside, beam_edge(goal, 2 if in_a_cut else 360)]))
         highest = highest._replace(
@@ -79,7 +79,8 @@ class TaperProblem:
     """A point holds amplitudes in [0, 1], and then any phases, in turns from the steering phase."""
 
     def __init__(self, goal: Goal, on: Bools) -> None:
-        self._goal, self._settings = goal, goal.spec.weights
+        self._goal = goal
+        self._settings = goal.spec.weights
         self._ids = np.flatnonzero(on)
         self._groups = self._amplitude_groups()
         self._amplitudes = int(self._groups.max()) + 1
@@ -87,7 +88,8 @@ class TaperProblem:
         self.low = np.concatenate([np.zeros(self._amplitudes), np.full(phases, -0.5)])
         self.high = self.low + 1
         self._samples = self._sampled()
-        antenna, towards = goal.antenna, self._samples.towards
+        antenna = goal.antenna
+        towards = self._samples.towards
         if len(towards) * len(self._ids) * antenna.components > _MOST_STORED_VALUES:
             raise InputError(
                 f"weights: {len(self._ids)} elements in {len(towards):,} directions are over the "
@@ -111,7 +113,8 @@ class TaperProblem:
 
     def _sampled(self) -> sampling.Samples:
         """Rays through the main lobe first, then plain sidelobes, notches and the beam's edges."""
-        goal, width_deg = self._goal, self._settings.main_beam_deg
+        goal = self._goal
+        width_deg = self._settings.main_beam_deg
         in_a_cut = goal.antenna.collinear or self._settings.cut_only
         turns = np.arange(2 if in_a_cut else 48) / (2 if in_a_cut else 48)
         rays = np.vstack([sampling.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
@@ -126,7 +129,8 @@ class TaperProblem:
         return sampling.join(parts if width_deg else [*parts, sampling.beam_edges(goal)])
 
     def _weights(self, points: Floats) -> Complexes:
-        amplitudes, turns = points[:, self._groups], points[:, self._amplitudes :]
+        amplitudes = points[:, self._groups]
+        turns = points[:, self._amplitudes :]
         if bits := self._goal.antenna.phase_bits:
             turns = np.rint(turns * 2**bits) / 2**bits
         return amplitudes * (np.exp(2j * math.pi * turns) if turns.size else 1 + 0j)
@@ -142,16 +146,16 @@ class TaperProblem:
         levels = np.linalg.norm(self._weights(points).astype(np.complex64) @ self._fields, axis=0)
         levels = levels[:, :-1] / np.maximum(levels[:, -1:], 1e-20)
         sampling.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
-        role, ratio = self._samples.role, np.maximum(levels, 1e-15) / self._samples.limit
+        role = self._samples.role
+        ratio = np.maximum(levels, 1e-15) / self._samples.limit
         ratio[:, role == sampling.LOWER] **= -1
 
         def excess_db(*wanted: int) -> Floats:
             return 20 * np.log10(ratio[:, np.isin(role, wanted)].max(axis=1, initial=1e-15))
 
-        sidelobes_db, nulls_db = (
-            excess_db(sampling.SIDELOBE),
-            excess_db(sampling.UPPER, sampling.LOWER),
-        )
-        alpha, beta = self._settings.alpha, self._settings.beta
+        sidelobes_db = excess_db(sampling.SIDELOBE)
+        nulls_db = excess_db(sampling.UPPER, sampling.LOWER)
+        alpha = self._settings.alpha
+        beta = self._settings.beta
         cost = fitness(sidelobes_db + _MARGIN_DB, nulls_db + _MARGIN_DB, alpha, beta)
         return cost + _BEAM_WEIGHT * np.maximum(excess_db(sampling.BEAM_EDGE), 0)

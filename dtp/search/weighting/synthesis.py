@@ -70,7 +70,8 @@ def synthesise(
     goal = Goal(spec.replace(thinning=thinning), spec.demand)
     name, evolution = _resolved(algorithm, goal, on, iterations)
     began = time.perf_counter()
-    best, interrupted = None, False
+    best = None
+    interrupted = False
     with one_blas_thread():
         try:
             for best in _improvements(goal, on, evolution, seed):  # noqa: B007
@@ -99,6 +100,7 @@ def _improvements(
         for found in improvements(goal, on):
             yield found.taper, found.levels_db, found.cause
         return
-    problem, rng = TaperProblem(goal, on), np.random.default_rng(seed)
+    problem = TaperProblem(goal, on)
+    rng = np.random.default_rng(seed)
     for point, costs in evolution.steps(problem.costs, problem.low, problem.high, rng):
         yield problem.taper(point), costs, None

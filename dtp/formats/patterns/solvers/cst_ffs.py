@@ -22,7 +22,8 @@ def recognises(_path: Path, text: str) -> bool:
 
 
 def read(path: Path, text: str) -> PatternRows:
-    blocks, starts = Blocks(path, text, MOST_ROWS), list(_COUNTS.finditer(text))
+    blocks = Blocks(path, text, MOST_ROWS)
+    starts = list(_COUNTS.finditer(text))
     head = text[: starts[0].start() if starts else 4000].lower()
 
     def stated(name: str) -> list[str]:
@@ -47,21 +48,18 @@ def read(path: Path, text: str) -> PatternRows:
         log.warning(
             "%s: has axes of its own; its zAxis is taken as boresight, and its xAxis as x", path
         )
-    parts, ends = [], [*(each.start() for each in starts[1:]), len(text)]
+    parts = []
+    ends = [*(each.start() for each in starts[1:]), len(text)]
     for start, end, frequency in zip(starts, ends, powers[3::4], strict=True):
         line = blocks.line_at(start.start(1))
-        expected, table = (
-            math.prod(numbers(path, line, start[1], 2)),
-            blocks.rows(start.end(), end, 6, np.float32),
-        )
+        expected = math.prod(numbers(path, line, start[1], 2))
+        table = blocks.rows(start.end(), end, 6, np.float32)
         if len(table) != expected:
             raise InputError(
                 f"{path}, line {line}: says {expected:g} rows follow, and {len(table)} do"
             )
-        hertz, (phi, theta) = (
-            np.full(len(table), numbers(path, line, frequency, 1)[0]),
-            table[:, :2].T.astype(float),
-        )
+        hertz = np.full(len(table), numbers(path, line, frequency, 1)[0])
+        phi, theta = table[:, :2].T.astype(float)
         field = np.ascontiguousarray(table[:, 2:]).view(np.complex64)
         parts.append(PatternRows(hertz, theta, phi, field, kind="CST far-field source (.ffs)"))
     return joined(parts)

@@ -30,9 +30,11 @@ def recognises(_path: Path, text: str) -> bool:
 def read(path: Path, text: str) -> PatternRows:
     blocks = Blocks(path, text, MOST_ROWS)
     parts: list[Any] = []
-    requests, end = set(), 0
+    requests = set()
+    end = 0
     while (start := text.find("\n#", end)) >= 0 and (header := _HEADER.match(text, start)):
-        lines, place = header[0].lower(), f"{path}, line {blocks.line_at(start) + 1}"
+        lines = header[0].lower()
+        place = f"{path}, line {blocks.line_at(start) + 1}"
         keys = {
             key.strip(): value.strip()
             for key, value in re.findall(r"\n[ \t]*#([^#:\n]+):(.*)", lines)
@@ -66,7 +68,8 @@ def read(path: Path, text: str) -> PatternRows:
             numbers(path, blocks.line_at(start) + 1, keys.get(f"no. of {axis} samples", ""), 1)[0]
             for axis in _WANTED[:2]
         )
-        expected, table = math.prod(counts), blocks.rows(header.end(), end, len(names), np.float32)
+        expected = math.prod(counts)
+        table = blocks.rows(header.end(), end, len(names), np.float32)
         if len(table) != expected:
             raise InputError(
                 f"{place}: the block has {len(table)} rows; its header says {expected:g}"

@@ -12,7 +12,8 @@ from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
 from dtp.formats.sheets.bulk import Blocks, numbers
 
 log = logging.getLogger(__name__)
-_GAP, _REAL = r"[ \t,;]+", r"[-+]?[\d.,]+(?:[ed][-+]?\d+)?"
+_GAP = r"[ \t,;]+"
+_REAL = r"[-+]?[\d.,]+(?:[ed][-+]?\d+)?"
 _CUT = re.compile(
     rf"\n[ \t]*({_REAL}{_GAP}{_REAL}{_GAP}\d+{_GAP}{_REAL}{_GAP}"
     rf"-?\d{_GAP}\d{_GAP}\d)[ \t,;]*(?=\n)",
@@ -34,8 +35,10 @@ def recognises(path: Path, text: str) -> bool:
 
 def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
     """A cut that repeats an earlier one's angle begins another set, as for another frequency."""
-    blocks, cut = Blocks(path, text, MOST_ROWS), _CUT.search(text)
-    parts, sets = [], 1
+    blocks = Blocks(path, text, MOST_ROWS)
+    cut = _CUT.search(text)
+    parts = []
+    sets = 1
     seen: set[tuple[float, float]] = set()
     while cut:
         line = blocks.line_at(cut.start(1))
@@ -54,7 +57,8 @@ def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
                     f"{path}, line {line}: repeats a cut, as for another frequency; keep one set, "
                     "or choose one with array.element.cut_set, counted from 1"
                 )
-            seen, sets = set(), sets + 1
+            seen = set()
+            sets = sets + 1
         seen.add((kind, fixed))
         following = _CUT.search(text, cut.end())
         end = text.rfind("\n", 0, following.start()) if following else len(text)  # before its title
@@ -69,7 +73,8 @@ def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
             raise InputError(
                 f"{path}, line {line}: says {count:g} rows follow, and {len(table)} do"
             )
-        swept, still = first + step * np.arange(len(table)), np.full(len(table), fixed)
+        swept = first + step * np.arange(len(table))
+        still = np.full(len(table), fixed)
         theta, phi = (swept, still) if kind == 1 else (still, swept)
         basis, words = _BASES[int(abs(components))]
         field = np.ascontiguousarray(table[:, :4]).view(np.complex64)

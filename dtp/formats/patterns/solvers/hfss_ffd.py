@@ -21,11 +21,15 @@ def recognises(path: Path, text: str) -> bool:
 
 
 def read(path: Path, text: str) -> PatternRows:
-    blocks, lines = Blocks(path, text, MOST_ROWS), list(islice(_ROW.finditer(text), 2))
+    blocks = Blocks(path, text, MOST_ROWS)
+    lines = list(islice(_ROW.finditer(text), 2))
     axes = [numbers(path, blocks.line_at(line.start()), line[0], 3) for line in lines]
     if len(axes) < 2 or min(axis[2] for axis in axes) < 1:
         raise InputError(f"{path}: should start with theta's and phi's start, stop and count")
-    frequencies, declared, fields, start = [], None, [], lines[1].end()
+    frequencies = []
+    declared = None
+    fields = []
+    start = lines[1].end()
     for keyword in _KEYWORD.finditer(text, start):
         fields.append(blocks.rows(start, keyword.start(), 4, np.float32))
         value = numbers(path, blocks.line_at(keyword.start()) + 1, keyword[2].strip(", \t"), 1)[0]
@@ -34,10 +38,8 @@ def read(path: Path, text: str) -> PatternRows:
         else:
             declared = value
         start = keyword.end()
-    field, frequencies = (
-        np.concatenate([*fields, blocks.rows(start, len(text), 4, np.float32)]),
-        frequencies or [0.0],
-    )
+    field = np.concatenate([*fields, blocks.rows(start, len(text), 4, np.float32)])
+    frequencies = frequencies or [0.0]
     expected = int(axes[0][2]) * int(axes[1][2]) * int(declared or len(frequencies))
     if len(field) != expected or (declared or len(frequencies)) != len(frequencies):
         raise InputError(f"{path}: has {len(field)} rows of fields; its header says {expected}")

@@ -24,7 +24,10 @@ def recognises(_path: Path, text: str) -> bool:
 
 def read(path: Path, text: str) -> PatternRows:
     """The fields stay as they are: scaled to their gains, embedded ones would lose their ratios."""
-    blocks, parts, frequency_hz, end = Blocks(path, text, MOST_ROWS), [], 0.0, 0
+    blocks = Blocks(path, text, MOST_ROWS)
+    parts = []
+    frequency_hz = 0.0
+    end = 0
     while (found := _SECTION.search(text, end)) and (first := _ROW.search(text, found.end())):
         for stated in _FREQUENCY.finditer(text, end, found.start()):
             frequency_hz = numbers(path, blocks.line_at(stated.start()), stated[1], 1)[0] * 1e6

@@ -24,7 +24,8 @@ from dtp.search.online.reoptimise import rechecked, reoptimise
 from dtp.search.problem import Candidate
 
 MOST_GENES_TO_BREED = 260  # past this, annealing a relaxation was found to do better
-_REPAIR_STEPS, _TRIM_STEPS = 2000, 60_000
+_REPAIR_STEPS = 2000
+_TRIM_STEPS = 60_000
 _TRIM_SHARE = 0.6  # of the budget
 _FIRST_LOWERING_DB, _LAST_LOWERING_DB = 0.8, 0.09
 
@@ -36,7 +37,8 @@ class Auto(Model):
     """Default: one for each core."""
 
     def __call__(self, run: Run) -> None:
-        problem, budget = run.problem, run.budget
+        problem = run.problem
+        budget = run.budget
         trims = bool(problem.goal.antenna.trim_steps and problem.goal.notches)
         if trims:  # the switches get their share of the budget first
             run.budget = budget.share(1 - _TRIM_SHARE)
@@ -90,7 +92,8 @@ def _lower_with_trim(run: Run) -> None:
 def polish(run: Run, start: Candidate, steps: int) -> None:
     """Refine a set that is already good, about the main lobe that it has."""
     run.offer(start)
-    pattern, local = start.verdict.pattern, LocalSearch(run.problem)
+    pattern = start.verdict.pattern
+    local = LocalSearch(run.problem)
     radii = np.minimum(np.resize(pattern.null_lobes(np.inf), 2), 2.5)
     for shrink in (0.92, 0.85):
         shape = Shape(*(radii * shrink))

@@ -49,13 +49,15 @@ class Biwo(Model):
         costs = run.evaluate(weeds)
         for done in run.generations(self.iterations):
             order = np.argsort(costs, kind="stable")[: self.largest_colony]
-            weeds, costs = weeds[order], costs[order]
+            weeds = weeds[order]
+            costs = costs[order]
             counts = seed_counts(costs, self.fewest_seeds, self.most_seeds)
             spreads = np.repeat(self.spreads(done, len(weeds)), counts)
             distances = run.rng.standard_normal((counts.sum(), run.genes)) * spreads[:, None]
             flips = run.rng.random(distances.shape) < flip_probability(distances)
             seeds = run.repair(np.repeat(weeds, counts, axis=0) ^ flips)
-            weeds, costs = np.vstack([weeds, seeds]), np.concatenate([costs, run.evaluate(seeds)])
+            weeds = np.vstack([weeds, seeds])
+            costs = np.concatenate([costs, run.evaluate(seeds)])
 
 
 class Ibiwo(Biwo):

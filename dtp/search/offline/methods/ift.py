@@ -30,7 +30,8 @@ class Ift(Model):
             excess = grid * np.maximum(1 - ceiling / (np.abs(grid) * gains + 1e-12), 0)
             strength = np.abs(bits - spectrum.adjoint(excess) / spectrum.cells_a_period)
             now = round(start + (total - start) * min(1.1 * (step + 1) / self.iterations, 1))
-            before, bits = bits, _strongest(run, strength, now, now == total)
+            before = bits
+            bits = _strongest(run, strength, now, now == total)
             run.evaluations += 1
             if now == total and (np.array_equal(before, bits) or run.spent >= 1):
                 return bits
@@ -42,14 +43,16 @@ class Ift(Model):
         spectrum = Spectrum(run.problem)
         floor_db = -10 * np.log10(run.problem.goal.antenna.size)
         low, high = np.array([1.0, floor_db - 30, 0, 0]), np.array([2.2, floor_db / 2 - 8, 1, 1])
-        best_settings, best_score = (low + high) / 2, np.inf
+        best_settings = (low + high) / 2
+        best_score = np.inf
         for trial, _ in enumerate(run.generations(self.trials)):
             settings = run.rng.uniform(low, high)
             if trial > 10 and trial % 4:
                 settings = np.clip(run.rng.normal(best_settings, (high - low) / 12), low, high)
             found = run.problem.assess(self._trial(run, spectrum, settings))
             if found.score < best_score:
-                best_settings, best_score = settings, found.score
+                best_settings = settings
+                best_score = found.score
             run.offer(found)
 
 

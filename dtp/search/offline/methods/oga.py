@@ -63,9 +63,11 @@ class Oga(Model):
             for mutant in mutants:
                 mutant[rng.choice(run.genes, min(2, run.genes), replace=False)] ^= True
             new = run.repair(np.array([*pool[len(sets) :], *mutants], bool))
-            sets, costs = np.vstack([sets, new]), np.concatenate([costs, run.evaluate(new)])
+            sets = np.vstack([sets, new])
+            costs = np.concatenate([costs, run.evaluate(new)])
             best = np.argsort(costs, kind="stable")[: self.population]
-            sets, costs = sets[best], costs[best]
+            sets = sets[best]
+            costs = costs[best]
 
 
 METHODS = {"oga": Oga()}
