@@ -40,9 +40,11 @@ def build_table(
     scheduler: str | None = None,
     on_progress: OnProgress | None = None,
 ) -> Table:
-    """Build the spec's `[table]` into `path`. The entries do not depend on who solves them.
+    """Build the spec's `[table]` into the file at `path`, or resume a build that is there.
 
-    `scheduler` is a Dask scheduler's address. `on_progress` gets the entries done and in all.
+    `algorithm` finds each scan's set, and `seed` makes the entries repeat, whoever solves them:
+    so many local `workers`, or the Dask cluster whose address is `scheduler`. `on_progress` gets
+    the entries done and in all.
     """
     check_kind("spec", spec, Spec)
     path = Path(path)

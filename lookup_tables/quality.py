@@ -77,7 +77,10 @@ def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
 
 
 def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
-    """Measure every entry again. Returns a line for each figure that disagrees."""
+    """Measure every entry again. Returns a line for each figure that disagrees.
+
+    `on_progress` gets the entries done and in all.
+    """
     warm_up(table.spec.antenna)
     jobs = [
         range(first, min(first + _ENTRIES_A_JOB, len(table)))

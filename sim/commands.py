@@ -66,7 +66,7 @@ def _tell(results: "Results") -> None:
         f"p99 {figures['p99_latency_ms']:.2f} ms."
     )
     if results.runs > 1:
-        rows = [[name, *spread.values()] for name, spread in results.percentiles.items()]
+        rows = [[name, *figures.values()] for name, figures in results.percentiles.items()]
         print_table([f"over {results.runs} runs", "p5", "p50", "p95"], rows)
     for check in results.requirements:
         bound = "at least" if check["bound"] == "min" else "at most"

@@ -83,17 +83,14 @@ def build_element(
     band: tuple[float, float],
     labels: Sequence[str] = (),
 ) -> tuple[element.Element, str]:
-    """And what was read, in words. Numbered files follow the numbers of the elements' `labels`."""
+    """The element that a spec describes, and what was read, in words.
+
+    Numbered files follow the numbers of the elements' `labels`.
+    """
     if given is None or given.cosine is not None:
         return element.cosine(given.cosine or 0) if given else element.isotropic(), ""
     count = len(positions)
-    paths = [beside(folder, given.file)] if given.file is not None else []
-    if given.files is not None:
-        paths = _element_files(given.files, folder)
-        if len(paths) != count:
-            raise InputError(f"array.element.files: gives {len(paths)} files for {count} elements")
-        if isinstance(given.files, str) and (numbers := numbers_of(labels)):
-            paths = [paths[rank] for rank in np.argsort(np.argsort(numbers))]
+    paths = _paths_in_element_order(given, folder, count, labels)
     turns = _turns(given, positions)
     frame = FRAMES[given.facing or "+z"]
     notes = []
@@ -125,11 +122,8 @@ def build_element(
     if paths and not given.facing:
         _check_facing(paths[0], first)
     if alike:
-        return element.shared(
-            facing(first).rotated(turns)
-            if turns and not isinstance(turns, tuple)
-            else facing(first)
-        ), note
+        assert not isinstance(turns, tuple)
+        return element.shared(facing(first).rotated(turns) if turns else facing(first)), note
     if facing(first).field.size * count > _MOST_EMBEDDED_VALUES:
         raise InputError(
             f"array.element: {count} patterns of {first.field.size:,} values are over the limit "
@@ -158,6 +152,25 @@ def build_element(
         return facing(own).rotated(turn) if turn else facing(own)
 
     built = element.embedded(map(placed, range(count)), count)
+    _check_phase_reference(given, paths, roughness)
+    return built, note
+
+
+def _paths_in_element_order(
+    given: ElementSection, folder: Path, count: int, labels: Sequence[str]
+) -> list[Path]:
+    if given.files is None:
+        return [beside(folder, given.file)] if given.file is not None else []
+    paths = _element_files(given.files, folder)
+    if len(paths) != count:
+        raise InputError(f"array.element.files: gives {len(paths)} files for {count} elements")
+    if isinstance(given.files, str) and (numbers := numbers_of(labels)):
+        return [paths[rank] for rank in np.argsort(np.argsort(numbers))]
+    return paths
+
+
+def _check_phase_reference(given: ElementSection, paths: list[Path], roughness: Floats) -> None:
+    """`roughness` is of the patterns as they are, and as if referenced to the origin."""
     used = int(given.phase_reference == "origin")
     if roughness[1 - used] < _SMOOTHER * roughness[used]:
         other = ("origin", "element")[used]
@@ -168,7 +181,6 @@ def build_element(
             other,
             other,
         )
-    return built, note
 
 
 def _turns(given: ElementSection, positions: Floats) -> float | tuple[float, ...] | None:

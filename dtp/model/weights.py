@@ -52,6 +52,7 @@ class Weights:
         }
 
     def figures(self) -> dict[str, Any]:
+        """Its measures by name, as `dtp weights` prints them."""
         verdict = self.verdict
         return {
             "acceptable": verdict.acceptable,

@@ -55,7 +55,10 @@ class Programmer:
         """Moves that the latest answer's search evaluated."""
 
     def answer(self, trigger: AnyDemand, *, evaluations: int | None = None) -> ControlWord:
-        """The word for a trigger, which may ask to `track`."""
+        """The final word for a trigger: a `Trigger`, or a dict of its fields.
+
+        The trigger may ask to `track`. `evaluations` limits a search in place of the deadline.
+        """
         arrived = time.perf_counter()
         trigger = _as_trigger(trigger)
         for name in ("adapt", "calibrate"):
@@ -99,7 +102,7 @@ class Programmer:
         return request.calibration
 
     def reading(self, word: ControlWord, power_db: float | None) -> None:
-        """Tell the tracker the power, in dB, that was received with one of the last 256 words."""
+        """Tell the tracker the `power_db` that was received with `word`, one of the last 256."""
         if not isinstance(word, ControlWord):
             raise InputError(f"word: should be a ControlWord, not {shorten(word)}")
         power_db = _as_reading(power_db, "power_db: should be")
@@ -138,14 +141,20 @@ class Programmer:
         stuck_on: Collection[int] = (),
         evaluations: int | None = None,
     ) -> ControlWord | None:
-        """Replace the elements that are stuck off and on. A change solves the demand again."""
+        """Replace the lists of elements, by number, that are `failed` (off) and `stuck_on`.
+
+        If that changes anything, it returns a new word for the demand in force.
+        """
         actions = self._controller.faults(failed, stuck_on, time.perf_counter())
         return self._call(actions, evaluations).word
 
     def set_calibration(
         self, gain_db: ArrayLike, phase_deg: ArrayLike, *, evaluations: int | None = None
     ) -> ControlWord | None:
-        """Replace each element's measured response. A change solves the demand again."""
+        """Replace the measured responses: a `gain_db` and a `phase_deg` for each element.
+
+        If that changes anything, it returns a new word for the demand in force.
+        """
         actions = self._controller.calibration(gain_db, phase_deg, time.perf_counter())
         return self._call(actions, evaluations).word
 
@@ -160,6 +169,7 @@ class Programmer:
     # For scripts that call `dtlu` themselves.
 
     def deadline_ms(self, trigger: Trigger) -> float:
+        """The trigger's own deadline, or else the programmer's."""
         return self._controller.deadline_ms(trigger)
 
     def commit(

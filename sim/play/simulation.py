@@ -117,7 +117,12 @@ def monte_carlo(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Results:
-    """The first seed's results, with `percentiles` and `requirements` over all the seeds."""
+    """Play so many `runs` on the virtual clock, with seeds that count up from `seed`.
+
+    It returns the first seed's results, with `percentiles` and `requirements` over all of them.
+    `table` takes the place of the scenario's. `workers` run at once, and `on_progress` gets the
+    runs done and in all.
+    """
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"runs: should be from 1 to {MAX_RUNS:,}, not {runs}")
     table = table_for(scenario) if table is None else table

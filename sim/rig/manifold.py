@@ -45,9 +45,10 @@ class Imperfections(Model, defer_build=False):
 
 
 class Manifold:
-    """`accept` checks a word; `pattern` and `measure` say what applying it does.
+    """Simulated switches and phase shifters for an `antenna`, with `imperfections` drawn from `seed`.
 
-    `frequency_hz` is the antenna's own. It is needed only for words that name another.
+    `accept` checks a word; `pattern` and `measure` say what applying it does. `frequency_hz` is the
+    antenna's own. It is needed only for words that name another.
     """
 
     def __init__(
@@ -129,6 +130,7 @@ class Manifold:
         return unpack_mask(packed, count)[switches]
 
     def scale(self, frequency_hz: float | None) -> float:
+        """A word's frequency over the antenna's own; 1 for a word that names none."""
         if frequency_hz is None:
             return 1.0
         if not (self.frequency_hz and 0.1 <= frequency_hz / self.frequency_hz <= 10):
@@ -136,6 +138,7 @@ class Manifold:
         return frequency_hz / self.frequency_hz
 
     def antenna_at(self, frequency_hz: float | None) -> Antenna:
+        """The antenna as it is at a word's frequency."""
         if frequency_hz is None:
             return self.antenna
         if frequency_hz not in self._tuned:
@@ -158,6 +161,7 @@ class Manifold:
         failed: Collection[int] = (),
         frequency_hz: float | None = None,
     ) -> Complexes:
+        """Each element's true weight, for the switches `on` and the `steering` phasors."""
         weights = (
             np.where(self.conducting(on, failed), 1, self._leakage) * self._responses * steering
         )
@@ -182,6 +186,7 @@ class Manifold:
         return Pattern(antenna, weights, word.scan, gridded)
 
     def measure(self, word: ControlWord) -> Applied:
+        """The report of a word that has been applied, with the levels that it really gives."""
         pattern = self.pattern(word)
         return Applied(
             boot=word.boot,

@@ -129,23 +129,5 @@ def test_every_public_name_loads():
     )
 
 
-def test_the_python_in_the_docs_runs(tmp_path):
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text("utf-8"), re.DOTALL
-    )
-    (tmp_path / "script.py").write_text("\n".join(blocks), "utf-8")
-    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True)
-    assert (tmp_path / "run" / "report.html").exists()
 
 
-def test_the_toml_in_the_docs_loads(tmp_path):
-    for page, load in (
-        ("specs.md", dtp.load_spec),
-        ("hardware.md", dtp.load_spec),
-        ("scenarios.md", sim.load_scenario),
-    ):
-        block = re.search(
-            r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL
-        )
-        (tmp_path / "doc.toml").write_text(block[1], "utf-8")
-        assert load(tmp_path / "doc.toml")

@@ -63,7 +63,8 @@ def test_with_no_jammer_it_stops_after_a_few(line_table):
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
     programmer, rig = dtp.Programmer(line_table), Receiver(line_table, -31.0)
     first, second = adapt(programmer, rig), adapt(programmer, rig, az_deg=-9)
-    assert rig.loss_db(second) < 1.5 and second.readings < first.readings
+    blind_db, aimed_db = (rig.loss_db(rig.probes[k]) for k in (0, first.readings))
+    assert rig.loss_db(second) < 1.5 and aimed_db < blind_db - 8
     rig.jammers_deg = (44.0,)
     assert rig.loss_db(adapt(programmer, rig, az_deg=-9, readings=64)) < 1.5
 

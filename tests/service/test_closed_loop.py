@@ -53,6 +53,9 @@ def test_send_and_the_sample_client_adapt(served, processes, line_file):
         timeout=90,
     )
     assert played.returncode == 0 and rig.wait("control", final=True)["readings"] > 0
+    printed = subprocess.check_output([*played.args[:-1], "--track"], text=True, timeout=90)
+    (tracked,) = json.loads(printed.splitlines()[0].removeprefix("jammers:"))
+    assert abs(tracked["az_deg"] + 28.01) < 0.1 and abs(tracked["az_deg_per_s"] - 2) < 0.5
     receiver = "--jammer", "33@30", "--noise-db", -95, "--phase-error-deg", 5
     processes.dtp("manifold", line_file, "--broker", broker.url, *receiver)
     rig.wait("manifold")

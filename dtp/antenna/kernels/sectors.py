@@ -118,6 +118,19 @@ def measuring_counts(sector: Floats, lobes: Resolution) -> tuple[int, int, int]:
     return counts
 
 
+@inner_kernel
+def _is_local_top(merits: Floats, k: int, j: int, i: int) -> bool:
+    scales, rows, columns = merits.shape
+    return merits[k, j, i] >= max(
+        merits[max(k - 1, 0), j, i],
+        merits[min(k + 1, scales - 1), j, i],
+        merits[k, max(j - 1, 0), i],
+        merits[k, min(j + 1, rows - 1), i],
+        merits[k, j, max(i - 1, 0)],
+        merits[k, j, min(i + 1, columns - 1)],
+    )
+
+
 @allocating_inner_kernel
 def sector_extreme(
     field: Field, beam: Field, sector: Floats, scan_uv: tuple[float, float], lobes: Resolution
@@ -130,22 +143,23 @@ def sector_extreme(
     wanted = int(sector[WANTED])
     counts = measuring_counts(sector, lobes)
     frame = (*scan_uv, lobes[0], lobes[1], power(beam, scan_uv[0], scan_uv[1], 1.0))
-    steps = np.empty(3)
+    steps = np.empty(3)  # each of these holds an azimuth, an elevation and a scale
     point = np.empty(3)
     found = np.empty(3)
     for axis in range(3):
         steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
-    merits = np.empty((counts[2], counts[1], counts[0]))
+    columns, rows, scales = counts
+    merits = np.empty((scales, rows, columns))
     top = -np.inf
-    for k in range(counts[2]):
+    for k in range(scales):
         point[2] = scale = sector[SCALE_LOW] + k * steps[2]
         beam_u, beam_v = beam_at(scan_uv, scale)
         inverse = 1 / max(power(beam, beam_u, beam_v, scale), 1e-30)
-        for j in range(counts[1]):
+        for j in range(rows):
             point[1] = sector[EL_LOW] + j * steps[1]
             flat = math.cos(point[1])
             v = math.sin(point[1])
-            for i in range(counts[0]):
+            for i in range(columns):
                 point[0] = sector[AZ_LOW] + i * steps[0]
                 if wanted == HIGHEST:
                     merit = power(field, flat * math.sin(point[0]), v, scale) * inverse
@@ -155,16 +169,12 @@ def sector_extreme(
                 top = max(top, merit)
     best = -np.inf
     for cell in range(merits.size):
-        k = cell // (counts[0] * counts[1])
-        j = cell // counts[0] % counts[1]
-        i = cell % counts[0]
+        k = cell // (columns * rows)
+        j = cell // columns % rows
+        i = cell % columns
         merit = float(merits[k, j, i])
-        if (
-            (wanted != LOWEST and (merit < 0.6 * top or (merit == 0 and best == 0)))
-            or merit < max(merits[max(k - 1, 0), j, i], merits[min(k + 1, counts[2] - 1), j, i])
-            or merit < max(merits[k, max(j - 1, 0), i], merits[k, min(j + 1, counts[1] - 1), i])
-            or merit < max(merits[k, j, max(i - 1, 0)], merits[k, j, min(i + 1, counts[0] - 1)])
-        ):
+        is_too_low = wanted != LOWEST and (merit < 0.6 * top or (merit == 0 and best == 0))
+        if is_too_low or not _is_local_top(merits, k, j, i):
             continue
         point[0], point[1] = sector[AZ_LOW] + i * steps[0], sector[EL_LOW] + j * steps[1]
         point[2] = sector[SCALE_LOW] + k * steps[2]
@@ -177,6 +187,6 @@ def sector_extreme(
     scale = found[2]
     if best == 0:
         return 0.0, u, v, scale
-    beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
+    beam_u, beam_v = beam_at(scan_uv, scale)
     reference = summed_power(beam, beam_u, beam_v, height(beam_u, beam_v), scale)
     return summed_power(field, u, v, height(u, v), scale) / max(reference, 1e-30), u, v, scale

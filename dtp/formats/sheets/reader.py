@@ -219,7 +219,7 @@ def _sheet(
     rows = [(line.number, split(line.text)) for line in lines[start:] if not line.comment]
     if header:
         repeated = split(lines[header[0]].text)
-        rows = [row for row in rows if row[1] != repeated]
+        rows = [(number, row) for number, row in rows if row != repeated]
     while rows and _is_footer(rows[-1][1]):
         rows.pop()
     if header and rows and not numbers_in(rows[0][1]):
@@ -461,8 +461,8 @@ def _columns(
                 found = "nan", ""
             if found is None:
                 where = shorten(heading) if heading else place + 1
-                fault = f"{shorten(cell)} is not a number" if cell else "has no value"
-                raise InputError(f"{path}, line {number}, column {where}: {fault}")
+                problem = f"{shorten(cell)} is not a number" if cell else "has no value"
+                raise InputError(f"{path}, line {number}, column {where}: {problem}")
             parts[name].append(found)
     mark = cells.decimal_mark([digits for column in parts.values() for digits, _ in column])
     if mark is None:

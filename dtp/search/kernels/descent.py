@@ -162,16 +162,15 @@ def descend(
         second = second + share * slope[g] ** 2
     deviation = math.sqrt(max(np.float64(second / count - (first / count) ** 2), 1e-30))
     size = 0.9 * size + 0.1 * deviation if size else deviation
-    length = f32(rates[0])
-    momentum = f32(rates[1])
-    push = f32(rates[2])
+    length, momentum, push = f32(rates[0]), f32(rates[1]), f32(rates[2])
+    fewest, most = land.counts
     inverse = f32(1 / size)
     for g in range(len(x)):
         state.velocity[g] = (
             momentum * state.velocity[g] - slope[g] * inverse + push * (x[g] - f32(0.5))
         )
         x[g] += length * state.velocity[g]
-    _project(x, land.sizes, land.counts[0], land.counts[1])
+    _project(x, land.sizes, fewest, most)
     for rank in range(len(members)):
         for g in range(len(x)):
             k = members[rank, g]

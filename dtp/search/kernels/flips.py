@@ -27,7 +27,7 @@ _SAME_SCORE = 1e-4
 
 
 class Window(NamedTuple):
-    """The genes that may flip and the directions that are watched. Reals are float32."""
+    """The genes that may flip and the directions that are sampled. Reals are float32."""
 
     stored: Floats
     """Field by direction, component and move. The flips come first."""
@@ -345,6 +345,7 @@ def tabu_search(
     """
     samples, components, width = window.stored.shape
     active, fewest, most = counts
+    first_step, last_step = steps
     kept_bits, scores, kept_trim = kept
     genes = len(state.bits)
     by_gene = np.empty((genes, components, samples), f32)
@@ -362,7 +363,7 @@ def tabu_search(
     best_level = np.inf
     hinges_for = -1.0
 
-    for step in range(steps[0], steps[1] + 1):
+    for step in range(first_step, last_step + 1):
         _sample_powers(state.field, work.power)
         if target == 0:
             _raise_objective_peaks(window, work.power, beam, peaks)
@@ -394,7 +395,7 @@ def tabu_search(
                 return step, beam
             if missed == 1 and level < best_level:
                 best_level = target = level
-        if step == steps[1]:
+        if step == last_step:
             break
 
         _move_costs(window, state, work, awake, beam)
@@ -419,4 +420,4 @@ def tabu_search(
             undo = _step_code(window, state, codes, move)
         seed = _next_random(seed)
         state.free_at[undo] = step + 2 + seed % tuning.tenure
-    return steps[1], beam
+    return last_step, beam

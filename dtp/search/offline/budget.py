@@ -123,6 +123,7 @@ class Run:
         return self.best
 
     def offer(self, candidate: Candidate) -> None:
+        """Keep a candidate, which was measured in full, if it is the best so far."""
         if self.best is None or candidate.rank < self.best.rank:
             self.best = candidate
             figures = candidate.objective_db, candidate.verdict.acceptable

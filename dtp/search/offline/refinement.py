@@ -118,7 +118,7 @@ class LocalSearch:
     def _window(
         self, bits: Bools, field: Floats, heat: Floats, rng: np.random.Generator
     ) -> tuple[Ints, Ints]:
-        """The genes whose flip most lowers the highest peaks, and the directions worth watching."""
+        """The genes whose flip most lowers the highest peaks, and the directions to sample."""
         source = self.problem.source
         hottest = np.argsort(-heat)
         peaks = hottest[: min(_RANKING_SAMPLES, _WINDOW_VALUES // len(bits))]

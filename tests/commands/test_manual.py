@@ -1,0 +1,79 @@
+"""The manual's examples, run as they are written."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dtp
+import sim
+from tests.rig import free_port, run_dtp, wait_until
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def test_the_python_runs(tmp_path):
+    (tmp_path / "script.py").write_text("\n".join(blocks("python.md", "python")), "utf-8")
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True)
+    assert (tmp_path / "run" / "report.html").exists()
+
+
+@pytest.mark.parametrize("page", ["specs.md", "hardware.md", "remedies.md", "scenarios.md"])
+def test_the_toml_loads(page, tmp_path):
+    load = sim.load_scenario if page == "scenarios.md" else dtp.load_spec
+    for block in blocks(page, "toml"):
+        (tmp_path / "doc.toml").write_text(block, "utf-8")
+        assert load(tmp_path / "doc.toml")
+
+
+def test_the_walkthrough_ends_with_a_tracked_jammer(tmp_path, processes):
+    spec, hardware, scenario = blocks("walkthrough.md", "toml")
+    (dwells,) = blocks("walkthrough.md", "csv")
+    for name, text in {"spec.toml": spec, "search.toml": scenario, "dwells.csv": dwells}.items():
+        (tmp_path / name).write_text(text, "utf-8")
+    port = free_port()
+    lines = "".join(blocks("walkthrough.md", "sh")).replace("1883", str(port)).splitlines()
+    for line in lines:
+        command, _, output = line.removesuffix(" &").partition(" > ")
+        program, *arguments = shlex.split(command)
+        if arguments[0] in ("manifold", "send"):
+            arguments += ["--broker", f"mqtt://127.0.0.1:{port}"]
+        if line.endswith("&"):
+            arguments += ["--port", port] * (arguments[0] == "serve")
+            log = processes.dtp(*arguments, cwd=tmp_path).log
+            wait_until(lambda log=log: "mqtt://" in log.read_text())
+            continue
+        if program == "python":
+            printed = subprocess.check_output([sys.executable, *arguments], text=True)
+        else:
+            done = run_dtp(*arguments, cwd=tmp_path)
+            assert done.returncode == 0, (line, done.stdout, done.stderr)
+            printed = done.stdout
+        if output:
+            (tmp_path / output).write_text(printed, "utf-8")
+        if arguments[0] == "calibrate":
+            (tmp_path / "spec.toml").write_text(spec + hardware, "utf-8")
+    summary = json.loads((tmp_path / "run" / "run.json").read_text())["summary"]
+    assert summary["median_jamming_db"] < 2 and summary["acceptable_percent"] == 100
+    assert "#define BEAMS_WORDS" in (tmp_path / "beams.h").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+            assert anchor in anchors, f"{name}#{anchor}"
