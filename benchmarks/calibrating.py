@@ -105,22 +105,39 @@ def _purpose(table: dtp.Table) -> None:
     report("Notches of -45 dB on 32×32 that hold, %", headings, [[*shares, held()]])
 
 
-def _rotating_element(unit: Unit, steps: int) -> np.ndarray:
-    """Mano and Katagi (1982): turn each element's phase, and fit a cosine to the power.
+def _rotating_element(unit: Unit, steps: int, reference: int) -> np.ndarray:
+    """Mano and Katagi (1982): turn one element's phase, and fit a cosine to the power.
 
-    Its depth gives the element's field over that of the others, which is then referred to all.
+    The cosine's depth gives the element's field over that of the others that are on. Classically
+    all are. With switches the method can do far better, by leaving on only a few as a `reference`.
     """
     phasors = np.exp(2j * np.pi * np.rint(np.arange(steps) * 64 / steps) / 64)
     basis = np.column_stack([np.ones(steps), phasors.real, -phasors.imag])
-    found = np.empty(len(unit.responses), complex)
-    for element in range(len(found)):
-        weights = np.tile(unit.responses, (steps, 1))
-        weights[:, element] *= phasors
-        powers = [10 ** (unit.read(each, _BEACON) / 10) for each in weights]
-        mean, real, imaginary = np.linalg.lstsq(basis, powers)[0]
-        ratio = complex(real, imaginary) / 2 / mean
-        found[element] = ratio / (1 + ratio)
+    size = len(unit.responses)
+
+    def over(others: np.ndarray, element: int) -> complex:
+        weights = np.zeros((steps, size), complex)
+        weights[:, others] = unit.responses[others]
+        weights[:, element] = unit.responses[element] * phasors
+        powers = np.array([10 ** (unit.read(each, _BEACON) / 10) for each in weights])
+        mean, real, imaginary = np.linalg.lstsq(basis / powers[:, None], np.ones(steps))[0]
+        depth = complex(real, imaginary) / mean
+        return depth / (1 + np.sqrt(max(1 - abs(depth) ** 2, 0)))
+
+    first, second = np.arange(reference), reference + np.arange(reference)
+    found = np.empty(size, complex)
+    found[reference:] = [over(first, element) for element in range(reference, size)]
+    found[first] = [over(second, element) * found[second].sum() for element in first]
     return found
+
+
+def _best_rotating_element(units: list[Unit], steps: int) -> np.ndarray:
+    """With whichever size of reference serves it best."""
+    errors = [
+        np.median([_left(unit, _rotating_element(unit, steps, reference)) for unit in units], 0)
+        for reference in (2, 3, 5, 10)
+    ]
+    return np.min(errors, axis=0)
 
 
 def chart() -> None:
@@ -131,12 +148,14 @@ def chart() -> None:
         ours.append(
             np.nanmedian([_calibrated(dtp.Programmer(table), u, count)[:2] for u in some], 0)
         )
-        theirs.append(np.median([_left(u, _rotating_element(u, count)) for u in some], axis=0))
+        theirs.append(_best_rotating_element(some, count))
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     labels = "Gain error left (dB, RMS)", "Phase error left (°, RMS)"
     for k, axes in enumerate(figure.subplots(1, 2)):
         axes.loglog(counts, np.array(ours)[:, k], "o-", label="dtp")
-        axes.loglog(counts, np.array(theirs)[:, k], "s--", label="rotating element")
+        axes.loglog(
+            counts, np.array(theirs)[:, k], "s--", label="rotating element,\nwith a few others on"
+        )
         axes.axhline((1, 10)[k], color="grey", linestyle=":", label="before")
         axes.set(xlabel="Readings for each element", ylabel=labels[k])
         axes.set_xticks(counts, map(str, counts))

@@ -68,8 +68,11 @@ class BeaconFit:
         self.drift = np.ones(len(powers))
         self.error_variance = 1.0
         """Of a reading's relative amplitude."""
+        self.rival_distance = 0.0
+        """From the responses to those that another start led to, if one was tried."""
         self.inliers = self.valid.copy()
         self._weights = np.ones(len(powers))
+        self._stuck_scores = np.zeros(len(off_shares))
         self.fields: Complexes = np.zeros(len(powers), complex)
 
     # The matrix
@@ -240,6 +243,7 @@ class BeaconFit:
         shares = scores / (information + 1e-30)
         scatter = np.sqrt(np.mean((weights * residuals**2)[self.valid]) / (information + 1e-30))
         is_working = np.abs(self.responses) > 0.3 * np.median(np.abs(self.responses))
+        self._stuck_scores = np.where(is_working & (self.off_shares < 1), shares / scatter, 0)
         is_stuck = is_working & (shares > np.maximum(_STUCK_DEVIATIONS * scatter, 0.3))
         is_free = (self.off_shares == 1) & (shares < -0.3)
         if is_stuck.any() or is_free.any():
@@ -247,6 +251,11 @@ class BeaconFit:
                 is_stuck, 1.0, np.where(is_free, self.off_shares.min(), self.off_shares)
             )
             self.fields = self._forward(self.responses)
+
+    def stuck_suspects(self, count: int) -> list[int]:
+        """The elements that came nearest to failing the test for being stuck on, nearest first."""
+        likeliest = np.argsort(-self._stuck_scores)[:count]
+        return likeliest[self._stuck_scores[likeliest] > 0].tolist()
 
     def simulated_errors(self) -> Complexes:
         """Draws of what the readings' errors leave in the responses, by draw and element."""

@@ -26,8 +26,14 @@ _DEAD_SHARE = 0.2  # of the median amplitude: -14 dB
 _GOOD_START = 0.12  # a misfit above this may be a false minimum, so another start is tried
 # Readings that seem worse than usual may be a false minimum, from which a new start can escape.
 _USUAL_READING_ERROR_DB = 0.26
-_RESTARTS = 3
-_MOST_TO_RESTART = 1 << 23
+_MOST_RESTARTS = 16
+_RESTARTED_PRODUCTS = 1 << 25  # of elements and readings, in all: some seconds
+_AMPLE_READINGS_AN_ELEMENT = 5  # with so many, false minima are rare
+_DISTURBANCE_RAD = 0.5
+_SAME_ANSWER = 0.02
+_SUSPECTS = 8
+_CLEARLY_BETTER = 0.85  # of a misfit; chance seldom gives so much
+_SUSPECT_READING_ERROR_DB = 0.5
 _UNSEEN = 0.003  # a smaller share is only what conjugate gradients leave
 _WORST_READING_ERROR_DB = 2.0
 _WORST_LEFT = 0.12  # of an element's response: about 1 dB and 7°
@@ -38,6 +44,10 @@ _CLIPPED_DB = 0.6
 _MOST_CLIPPED = 0.4
 _COMPRESSION_DB = 0.3
 _MARGIN = 1.12  # on the errors that are left, for what the model does not hold
+
+
+_Restart = Callable[[Complexes, Floats], BeaconFit]
+"""Fits again from these responses, and these shares that pass an off switch."""
 
 
 class CalibrationError(DtpError):
@@ -154,17 +164,63 @@ def fit_readings(
         rival.converge()
         fit = min(fit, rival, key=lambda each: each.misfit)
     fit.refine(on_progress)
-    for _ in range(_RESTARTS):
-        if fit.error_db < _USUAL_READING_ERROR_DB or probes.on.size > _MOST_TO_RESTART:
-            break
-        rival = BeaconFit(probes, powers, off_shares, allowance)
-        rival.start_from(np.abs(wave) * np.exp(1j * np.angle(fit.responses)))
+
+    def restarted(start: Complexes, shares: Floats) -> BeaconFit:
+        rival = BeaconFit(probes, powers, shares, allowance)
+        rival.start_from(start)
         rival.converge()
         rival.refine(on_progress)
-        if rival.misfit > 0.95 * fit.misfit:
+        return rival
+
+    restarts = min(_MOST_RESTARTS, _RESTARTED_PRODUCTS // probes.on.size)
+    is_scarce = usable < _AMPLE_READINGS_AN_ELEMENT * antenna.size
+    fit = _with_hidden_stuck(fit, restarted, restarts if is_scarce else 0)
+    fit = _confirmed(fit, restarted, np.abs(wave), restarts if is_scarce else min(restarts, 3))
+    return _with_hidden_stuck(fit, restarted, restarts if is_scarce else 0)
+
+
+def _with_hidden_stuck(fit: BeaconFit, restarted: _Restart, restarts: int) -> BeaconFit:
+    """With few readings, the responses bend to hide an element that is stuck on. So the likeliest
+    ones are each taken as stuck, and kept so if the fit is then clearly better."""
+    suspects = fit.stuck_suspects(_SUSPECTS)
+    for _ in range(restarts):
+        if fit.error_db < _USUAL_READING_ERROR_DB or not suspects:
             break
-        fit = rival
+        shares = fit.off_shares.copy()
+        shares[suspects.pop(0)] = 1
+        rival = restarted(fit.responses, shares)
+        if rival.misfit < _CLEARLY_BETTER * fit.misfit and rival.error_db < fit.error_db:
+            fit = rival
+            suspects = fit.stuck_suspects(_SUSPECTS)
     return fit
+
+
+def _confirmed(fit: BeaconFit, restarted: _Restart, magnitudes: Floats, restarts: int) -> BeaconFit:
+    """A poor fit may be a false minimum, or the readings may be noisy. If they are, a fit from a
+    disturbed start comes back to the same answer. `rival_distance` says how near one came."""
+    rng = np.random.default_rng(0)
+    for attempt in range(restarts):
+        if fit.error_db < _USUAL_READING_ERROR_DB:
+            fit.rival_distance = 0.0
+            break
+        turns = rng.normal(0, _DISTURBANCE_RAD, len(magnitudes))
+        start = magnitudes * np.exp(1j * (np.angle(fit.responses) + turns))
+        rival = restarted(start, fit.off_shares)
+        distance = _distance(fit.responses, rival.responses)
+        if rival.misfit < fit.misfit:
+            fit = rival
+            fit.rival_distance = distance
+        else:
+            fit.rival_distance = min(fit.rival_distance, distance) if attempt else distance
+        if fit.rival_distance < _SAME_ANSWER:
+            break
+    return fit
+
+
+def _distance(one: Complexes, other: Complexes) -> float:
+    """RMS, relative to the responses, once their common gain and phase are taken out."""
+    aligned = other * np.vdot(other, one) / np.vdot(other, other)
+    return float(np.linalg.norm(one - aligned) / np.linalg.norm(one))
 
 
 def _check_count(usable: int, elements: int, read: int | None = None) -> None:
@@ -184,6 +240,11 @@ def _check_fit(fit: BeaconFit) -> None:
             f"no responses explain the readings: they are off by {error_db:.1f} dB RMS, and "
             f"{100 * outliers:.0f}% by far more. They may belong to other probes or lag behind "
             "them, the detector may compress, or the beacon may be unsteady"
+        )
+    if error_db > _SUSPECT_READING_ERROR_DB and fit.rival_distance > _WORST_LEFT / 2:
+        raise CalibrationError(
+            "the readings are too few to settle the responses: different ones explain them about "
+            "equally well; take more of them"
         )
     # A detector that compresses reads low at the top, and the fit then reads high further down.
     errors_db = 10 * np.log10(fit.powers / fit.drift / fit.model)[fit.valid]

@@ -45,7 +45,7 @@ class Imperfections(Model, defer_build=False):
 
 
 class Manifold:
-    """Simulated switches and phase shifters for an `antenna`, with `imperfections` drawn from `seed`.
+    """An `antenna`'s switches and phase shifters, with `imperfections` drawn from `seed`.
 
     `accept` checks a word; `pattern` and `measure` say what applying it does. `frequency_hz` is the
     antenna's own. It is needed only for words that name another.

@@ -1,5 +1,4 @@
 import json
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -127,7 +126,3 @@ def test_every_public_name_loads():
         for package in (dtp, lookup_tables, sim)
         for name in package.__all__
     )
-
-
-
-

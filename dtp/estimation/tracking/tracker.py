@@ -41,6 +41,10 @@ _OUTLIER_CHANCE = 0.02
 _SILENT_S = 2.0  # then a track is deleted
 _OLDEST_S = 1.0  # a reading that is later than this tells too little of the present
 _SAME_JAMMER_LOBES = 0.8
+_NEIGHBOUR_LOBES = 2.5
+_DOUBTED_NEPERS = 1.5  # of a neighbour's power: a false track then fades, and a true one recovers
+_UNDERSTATED = 2.0  # a fit to few readings usually understates the errors' variance by so much
+_OVERSTATED = 3.0  # a variance this far above a later fit's was not of the errors alone
 _CAUTION = 4.0  # on the variances of a new track, whose fit took the errors to be independent
 # the deviations of a jammer that adapting found
 _SEEDED_LOBES = 0.02
@@ -213,7 +217,11 @@ class Tracker:
     ) -> None:
         """A new track replaces one at its bearing or, if all are in use, of the weakest."""
         belief = self._belief
-        others = [track for track in belief.tracks if not self._is_at(track, state[PLACE])]
+        others = [
+            track
+            for track in belief.tracks
+            if not self._is_at(track, state[PLACE], _SAME_JAMMER_LOBES)
+        ]
         others.sort(
             key=lambda track: -track.sounding * math.exp(belief.mean[track.part][LOG_POWER])
         )
@@ -222,21 +230,28 @@ class Tracker:
         track = Track(slot, belief.time_s, only_beam_uv=only_beam_uv)
         if not belief.tracks:
             belief = belief.with_prior(slice(LOG_NOISE, 1), *self._floor.prior())
-        if not self._knows_errors:
-            variance = max(error_variance, belief.antenna.variance)
-            belief = belief.with_unknown_errors(float(np.clip(variance, *ERROR_VARIANCES)))
+        variance = max(_UNDERSTATED * error_variance, belief.antenna.variance)
+        variance = float(np.clip(variance, *ERROR_VARIANCES))
+        # A fit this good shows that an earlier one took another jammer for the elements' errors.
+        if not self._knows_errors or belief.error_variance > _OVERSTATED * variance:
+            belief = belief.with_unknown_errors(variance)
             self._knows_errors = True
+        for other in others:  # a neighbour may have slipped off this very jammer
+            if self._is_at(other, state[PLACE], _NEIGHBOUR_LOBES):
+                power = other.part.start + LOG_POWER
+                doubted = belief.mean[power] - _DOUBTED_NEPERS, np.array([[_DOUBTED_NEPERS**2]])
+                belief = belief.with_prior(slice(power, power + 1), *doubted)
         self._belief = replace(
             belief.with_prior(track.part, state, covariance), tracks=(*others, track)
         )
 
-    def _is_at(self, track: Track, uv: Floats) -> bool:
+    def _is_at(self, track: Track, uv: Floats, within_lobes: float) -> bool:
         antenna = self._belief.antenna
         places = [self._belief.place(track, self._belief.time_s)]
         if track.only_beam_uv is not None:
             image = mirror_image(antenna, places[0], antenna.to_own(track.only_beam_uv))
             places += [] if image is None else [image]
-        return any(np.hypot(*(place - uv) / antenna.lobes) < _SAME_JAMMER_LOBES for place in places)
+        return any(np.hypot(*(place - uv) / antenna.lobes) < within_lobes for place in places)
 
     def _forecast(self) -> Forecast:
         belief = self._belief

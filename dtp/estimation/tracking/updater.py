@@ -19,10 +19,10 @@ from dtp.estimation.tracking.belief import FIRST_ERROR, Belief, Observation
 # narrower kernels are truer, and need more draws
 _DRAWS = 192
 _KERNEL_VARIANCE = 0.12
-_BLINK_CHANCE = 0.01  # between two readings, that a jammer goes on or off
+_BLINK_CHANCE = 0.03  # between two readings, that a jammer goes on or off
 _OUTLIER_SPAN_NEPERS = 8.0  # an outlier's amplitude may lie anywhere within about 70 dB
 _MOST_GROWTH = 1.5  # of a variance in one update
-_LEARNING_RATE = 0.02  # for the variances of the errors and of a reading
+_LEARNING_RATE = 0.04  # for the variances of the errors and of a reading
 _READING_VARIANCES = (0.008**2, 0.2**2)
 
 
