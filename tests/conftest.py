@@ -20,9 +20,14 @@ def pytest_sessionstart():
 
 
 @pytest.fixture(scope="session")
-def line_file(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "line100.dtp"
-    build_table(dtp.load_spec("line100"), path)
+def line_file(tmp_path_factory, worker_id):
+    """All the workers share one."""
+    folder = tmp_path_factory.getbasetemp()
+    path = (folder if worker_id == "master" else folder.parent) / "line100.dtp"
+    if not path.exists():
+        own = tmp_path_factory.mktemp("tables") / "line100.dtp"
+        build_table(dtp.load_spec("line100"), own)
+        own.replace(path)
     return path
 
 

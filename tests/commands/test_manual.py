@@ -44,6 +44,10 @@ def test_the_walkthrough_ends_with_a_tracked_jammer(tmp_path, processes):
     port = free_port()
     lines = "".join(blocks("walkthrough.md", "sh")).replace("1883", str(port)).splitlines()
     for line in lines:
+        if line == "kill %1":
+            processes.started[0].terminate()
+            processes.started[0].wait()
+            continue
         command, _, output = line.removesuffix(" &").partition(" > ")
         program, *arguments = shlex.split(command)
         if arguments[0] in ("manifold", "send"):
@@ -51,7 +55,7 @@ def test_the_walkthrough_ends_with_a_tracked_jammer(tmp_path, processes):
         if line.endswith("&"):
             arguments += ["--port", port] * (arguments[0] == "serve")
             log = processes.dtp(*arguments, cwd=tmp_path).log
-            wait_until(lambda log=log: "mqtt://" in log.read_text())
+            wait_until(lambda log=log: re.search("Online|follows", log.read_text()))
             continue
         if program == "python":
             printed = subprocess.check_output([sys.executable, *arguments], text=True)

@@ -44,6 +44,17 @@ def test_it_finds_responses_and_broken_elements(tmp_path, shape, control, phase_
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_four_readings_an_element_do_not_hide_stuck_ones(tmp_path, seed):
+    table = table_of(tmp_path, [100], control=BITS)
+    stuck = [14 + seed, 75 + 7 * seed]
+    built = Unit(table.spec, 2, 1000, [20, 86, 94], stuck)
+    trigger = AT_5 | {"calibrate": {"readings": 400}}
+    found = dtp.Programmer(table).calibrate(trigger, lambda word: built.read(word, 5))
+    assert (found.failed, found.stuck_on) == ([20, 86, 94], stuck)
+    assert built.left(found.gain_db, found.phase_deg)[0] < 1.5 * found.amplitude_error_db < 0.4
+
+
 def test_a_near_beacon(table):
     built, wavelength_m = Unit(table.spec, 1, 10), 299792458 / 3e9
     rays = 4 / wavelength_m * unit(5) - (built.positions - built.positions.mean(axis=0))

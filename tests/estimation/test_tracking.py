@@ -53,6 +53,18 @@ def test_a_staring_beam(table):
     assert np.median(play(table, moving, scans=[3])[1][200:]) < 1
 
 
+def test_a_reported_failure_is_not_taken_for_a_new_jammer(table):
+    programmer, built = dtp.Programmer(table), Unit(table.spec, 0.1, 0.6)
+    broken = Unit(table.spec, 0.1, 0.6, [38, 55])
+    for k in range(310):
+        if k == 305:
+            programmer.set_failed([38, 55])
+        trigger = {"scan": {"az_deg": k % 11}, "time_s": k * DWELL_S, "track": {}}
+        word = programmer.answer(trigger, evaluations=10**6)
+        programmer.reading(word, (built if k < 300 else broken).read(word, *moving(k * DWELL_S)))
+    assert len(word.jammers) == 1 and word.interference_db < 3
+
+
 def test_readings_that_are_late_lost_wild_and_in_another_unit(table):
     held = []
 

@@ -60,13 +60,26 @@ def test_with_no_jammer_it_stops_after_a_few(line_table):
     assert word.readings <= 4 and not word.jammers and word.interference_db < 0.5
 
 
+@pytest.mark.parametrize("jammer_deg", [18, 30.3, 52.5, 55])
+@pytest.mark.parametrize("given", [{}, {"noise_db": -80}])
+def test_what_is_left_of_a_jammer_is_not_taken_for_the_noise(line_table, jammer_deg, given):
+    rig = Receiver(line_table, jammer_deg, noise_db=-90)
+    trigger = {"scan": {"az_deg": 3}, "adapt": {"readings": 64} | given}
+    word = dtp.Programmer(line_table).adapt(trigger, rig, evaluations=PLENTY)
+    assert word.reason if word.interference_db is None else rig.loss_db(word) < 2.5
+
+
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
     programmer, rig = dtp.Programmer(line_table), Receiver(line_table, -31.0)
-    first, second = adapt(programmer, rig), adapt(programmer, rig, az_deg=-9)
-    blind_db, aimed_db = (rig.loss_db(rig.probes[k]) for k in (0, first.readings))
-    assert rig.loss_db(second) < 1.5 and aimed_db < blind_db - 8
+    for az_deg in (5, -9):  # the second scan tells the jammer from its mirror image
+        assert rig.loss_db(adapt(programmer, rig, az_deg)) < 1.5
+    earlier = len(rig.probes)
+    adapt(programmer, rig, az_deg=0)
+    assert rig.loss_db(rig.probes[earlier]) < rig.loss_db(rig.probes[0]) - 8
     rig.jammers_deg = (44.0,)
-    assert rig.loss_db(adapt(programmer, rig, az_deg=-9, readings=64)) < 1.5
+    word = adapt(programmer, rig, az_deg=-9, readings=64)
+    assert rig.loss_db(word) < 1.5
+    assert word.interference_db == pytest.approx(rig.loss_db(word), abs=1)
 
 
 @pytest.mark.parametrize(

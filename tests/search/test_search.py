@@ -199,3 +199,9 @@ def test_tiny_arrays(shape, algorithm):
         spec_of(shape, {"scan": {"az_deg": 20}}), algorithm=algorithm, evaluations=200
     )
     assert design.figures()["acceptable"]
+
+
+def test_a_larger_budget_never_gives_a_long_line_higher_sidelobes():
+    spec = dtp.load_spec({"array": {"shape": [400]}})
+    levels_db = [dtp.thin(spec, evaluations=n * 10**6, seed=1).psll_db for n in (5, 8, 14)]
+    assert levels_db == sorted(levels_db, reverse=True) and levels_db[0] < -27

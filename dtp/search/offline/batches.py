@@ -35,7 +35,8 @@ class Batches:
 
     def _out_of_time(self) -> bool:
         limit = self._run.budget.seconds
-        return self.abandoned or (limit is not None and self._run.seconds >= limit)
+        is_stopped = self.abandoned or self._run.is_stopped
+        return is_stopped or (limit is not None and self._run.seconds >= limit)
 
     def _evaluations_left(self) -> float:
         return (self._run.budget.evaluations or math.inf) - self._run.evaluations

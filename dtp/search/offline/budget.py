@@ -46,6 +46,11 @@ class Run:
         self.best: Candidate | None = None
         self._started = time.perf_counter()
         self._lowest_cost = np.inf
+        self.is_stopped = False
+
+    def stop(self) -> None:
+        """End the run as if its budget were spent."""
+        self.is_stopped = True
 
     @property
     def seconds(self) -> float:
@@ -73,7 +78,7 @@ class Run:
                 return True
             if budget.target_db is not None and best.objective_db <= budget.target_db:
                 return True
-        return best is not None and self.spent >= 1
+        return best is not None and (self.is_stopped or self.spent >= 1)
 
     def generations(self, default: int) -> Iterator[float]:
         """Yield the share done, from 0 to 1, until the run stops. `default` is for no budget."""

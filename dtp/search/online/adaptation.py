@@ -24,11 +24,14 @@ from dtp.search.online import quiet
 from dtp.search.problem import Problem
 
 _AT_THE_NOISE_DB = 0.3  # for the mean of two readings of a set
+_NEAR_THE_NOISE_DB = 0.7  # for one reading
+_LATEST_SETS = 4  # more are surer of a learned noise, and take more readings
+_FEWEST_TO_LEARN_NOISE = 28  # readings; a few can be fitted with almost any noise
 _AGREE_DB = 1.5  # between two readings of a set, or a reading and the model
 _FEWEST_QUIET_SETS = 3  # one set may null a jammer by chance, or hide it under too high a noise
 _MOST_OUTLIERS = 0.2  # a larger share says that the model is wrong
 _STILL_TRUE = 4  # readings: an older one may be of a jammer that has drifted since
-_HOPEFUL = 0.5  # the weight of what is unknown, until the last few readings need it in full
+_HOPEFUL = 0.5  # the weight of what is unknown, until a quiet set or the last few readings
 _QUIET_STEPS = 300
 _NOISE_KNOWN_NEPERS = 0.25  # about 1 dB
 
@@ -135,11 +138,24 @@ class Adaptation:
         fresh = known.model.outliers[-len(self.read) :]
         return bool(fresh.sum() <= _MOST_OUTLIERS * len(fresh) and not fresh[-3:].all())
 
+    def _quiet_sets(self, latest: int | None = None) -> int:
+        """How many different sets have read at the noise, of all or of the `latest` so many."""
+        levels_db: dict[bytes, list[float]] = {}
+        for each, level_db in zip(self.read, self.levels_db.tolist(), strict=True):
+            levels_db.setdefault(each.pattern.weights.tobytes(), []).append(level_db)
+        means_db = np.array([np.mean(own) for own in levels_db.values()][-(latest or 0) :])
+        return int(np.count_nonzero(np.abs(means_db) < _NEAR_THE_NOISE_DB))
+
     def _knows_the_noise(self) -> bool:
+        """A learned noise may be what some sets leave of a jammer, unless many sets read it."""
         known = self.knowledge
-        return not known.learns_noise or (
-            known.model is not None and known.model.noise_deviation < _NOISE_KNOWN_NEPERS
-        )
+        if not known.learns_noise or abs(known.noise_db - (self.given_noise_db or 0.0)) < 1:
+            return True
+        if len(known.readings.powers) < _FEWEST_TO_LEARN_NOISE:
+            return False
+        is_fitted = known.model is not None and known.model.noise_deviation < _NOISE_KNOWN_NEPERS
+        is_usual = self._quiet_sets(_LATEST_SETS) >= _LATEST_SETS - 1
+        return is_fitted and (is_usual or self._quiet_sets() > _LATEST_SETS)
 
     def _is_nulled(self) -> bool:
         """Two readings of one set are at the noise, and the model says why: it is not a pause."""
@@ -148,7 +164,9 @@ class Adaptation:
         one, other = self.levels_db[-2:]
         expected_db = self.knowledge.level_db(self.read[-1].pattern.weights)
         agree = abs(one - other) < _AGREE_DB and expected_db < _AGREE_DB
-        return abs(one + other) / 2 <= _AT_THE_NOISE_DB and agree and self._knows_the_noise()
+        is_quiet = abs(one + other) / 2 <= _AT_THE_NOISE_DB and agree
+        # If the noise was given too high, one set may read at it by chance.
+        return is_quiet and self._quiet_sets() >= 2 and self._knows_the_noise()
 
     def _expected_db(self) -> Floats:
         """For each reading, what its set should give if it were read again."""
@@ -189,7 +207,7 @@ class Adaptation:
             why = "the quietest set was read too long ago, and a jammer may have moved since"
             return Conclusion(self._quietest_read(), None, why, self.sightings)
         if not self._knows_the_noise():
-            why = "the noise is not known: no reading was quiet enough to show it; give noise_db"
+            why = "the noise is not known: too few readings were quiet enough; give noise_db"
             return Conclusion(verdict, None, why, self.sightings)
         if self._is_nulled():
             return Conclusion(verdict, max(self.levels_db[-2:].mean(), 0.0), remark, self.sightings)
@@ -236,9 +254,8 @@ class Adaptation:
         rng = np.random.default_rng([self.seed, len(read)])
         evaluations = 0
         if known.is_significant:
-            search = quiet.QuietSearch(
-                problem, best, known.cost(1.0 if left <= 3 else _HOPEFUL), rng
-            )
+            caution = 1.0 if left <= 3 or self._quiet_sets() else _HOPEFUL
+            search = quiet.QuietSearch(problem, best, known.cost(caution), rng)
             allowance.checkpoint()
             if near := search.nearest(_QUIET_STEPS, [each.on for each in read]):
                 probe, evaluations = quiet.repaired(problem, near, allowance, self.seed + len(read))

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtp.antenna.antenna import SUM
 from dtp.base.allowance import Allowance
+from dtp.base.signals import deferred_interrupt
 from dtp.base.validation import Count, Model
 from dtp.base.workers import core_count
 from dtp.model.goal import Goal
@@ -46,7 +47,8 @@ class Auto(Model):
         with ThreadPoolExecutor(threads) as pool:
             search = (Breeding if run.genes <= MOST_GENES_TO_BREED else Rounds)(run, pool, threads)
             try:
-                search.run(self.generations)
+                with deferred_interrupt(run.stop):
+                    search.run(self.generations)
             finally:
                 search.abandoned = True
                 run.budget = budget
