@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 import dtp
+from dtp.base.workers import core_count
 from dtp.search.warmup import warm_up
 from lookup_tables import build_table
 from tests.rig import BrokerProcess, Processes, Watcher, needs_mosquitto
@@ -19,16 +20,30 @@ def pytest_sessionstart():
     warm_up()
 
 
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, as the tests of services spend much of their time waiting."""
+    return core_count() + 1
+
+
 @pytest.fixture(scope="session")
-def line_file(tmp_path_factory, worker_id):
-    """All the workers share one."""
+def shared_table(tmp_path_factory, worker_id):
+    """Gives the path of a table that is built once, for all the workers."""
     folder = tmp_path_factory.getbasetemp()
-    path = (folder if worker_id == "master" else folder.parent) / "line100.dtp"
-    if not path.exists():
-        own = tmp_path_factory.mktemp("tables") / "line100.dtp"
-        build_table(dtp.load_spec("line100"), own)
-        own.replace(path)
-    return path
+
+    def path_of(name, spec, **options):
+        path = (folder if worker_id == "master" else folder.parent) / name
+        if not path.exists():
+            own = tmp_path_factory.mktemp("tables") / name
+            build_table(spec, own, **options)
+            own.replace(path)
+        return path
+
+    return path_of
+
+
+@pytest.fixture(scope="session")
+def line_file(shared_table):
+    return shared_table("line100.dtp", dtp.load_spec("line100"))
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,8 @@ import time
 import paho.mqtt.client as mqtt
 import pytest
 
+from tests.warm_start import run_warm
+
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 PATIENCE_S = 60
@@ -47,10 +49,13 @@ def dtp_command(*arguments):
     return [sys.executable, "-m", "dtp", *map(str, arguments)]
 
 
-def run_dtp(*arguments, **options):
-    done = subprocess.run(
-        dtp_command(*arguments), capture_output=True, text=True, timeout=300, **options
-    )
+def run_dtp(*arguments, cold=False, **options):
+    """`cold` starts a new interpreter, as a user does."""
+    if cold or options.keys() - {"cwd"} or sys.platform == "win32":
+        command = dtp_command(*arguments)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    else:
+        done = run_warm(arguments, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -12,7 +12,6 @@ from scipy.interpolate import RegularGridInterpolator
 
 import dtp
 from dtp.formats.patterns.reader import read_pattern
-from lookup_tables import build_table
 from tests.reference import of_word
 
 FOLDER = Path(os.environ.get("DTP_REFERENCES", "")).resolve()
@@ -47,7 +46,7 @@ def test_the_oskar_station():
     assert dtp.thin(spec, target_db=-27).psll_db <= -27
 
 
-def test_hfss_files_to_words(tmp_path, broker, processes, watch):
+def test_hfss_files_to_words(shared_table, broker, processes, watch):
     patch = "hfss_patch_3p5GHz_6deg.ffd"
     array = {
         "positions": "hfss_exportelement_positions.txt",
@@ -58,9 +57,8 @@ def test_hfss_files_to_words(tmp_path, broker, processes, watch):
     spec = dtp.load_spec(
         {"array": array, "accept": {"psll_db": -13, "notch_db": -28}, "table": grid}, SAMPLES
     )
-    build_table(spec, tmp_path / "t.dtp")
     rig = watch(broker.port)
-    processes.dtp("serve", tmp_path / "t.dtp", "--broker", broker.url)
+    processes.dtp("serve", shared_table("hfss.dtp", spec), "--broker", broker.url)
     rig.wait("status", state="online")
     sizes = np.linalg.norm(np.loadtxt(SAMPLES / patch, skiprows=4), axis=1).reshape(31, 61)
     size_at = RegularGridInterpolator((np.linspace(0, 180, 31), np.linspace(0, 360, 61)), sizes)

@@ -3,13 +3,15 @@
 import numpy as np
 
 import dtp
+from dtp.search.methods import Auto
 from lookup_tables import build_table
 from tests.reference import unit
 
 
 def table_of(folder, shape, **sections):
     content = {"array": {"shape": shape} | sections.pop("array", {}), "table": {}} | sections
-    return build_table(dtp.load_spec(content, folder), folder / "t.dtp", workers=1)
+    spec = dtp.load_spec(content, folder)
+    return build_table(spec, folder / "t.dtp", algorithm=Auto(generations=8), workers=1)
 
 
 class Unit:

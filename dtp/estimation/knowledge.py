@@ -45,6 +45,8 @@ class Knowledge:
     """Whether the readings have ruled out the noise that was first assumed."""
     model: Fit | None = None
     variances: Variances = Variances()  # noqa: RUF009
+    dithers: int = 0
+    """Probes that were aimed a little off the null, to test a learned noise."""
 
     @cached_property
     def is_significant(self) -> bool:

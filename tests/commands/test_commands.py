@@ -107,7 +107,7 @@ def test_compare_prints_a_table_and_draws(tmp_path):
 
 
 def test_the_demo_runs_over_mqtt(tmp_path):
-    done = run_dtp("demo", cwd=tmp_path)
+    done = run_dtp("demo", cold=True, cwd=tmp_path)
     run = json.loads((tmp_path / "dtp-demo" / "run.json").read_text())
     assert run["clock"] == "real" and run["summary"]["unanswered"] == 0
     assert done.returncode == (0 if run["passed"] else 1)

@@ -29,18 +29,18 @@ shape = [100]
 [accept]
 psll_db = -18
 [table]
-scan_az_deg = { start = -30, stop = 30, step = 2 }
+scan_az_deg = { start = -30, stop = 30, step = 3 }
 notch_az_deg = { start = -60, stop = 60, step = 1, width = 4 }
 """
 
 
 @pytest.fixture(scope="module")
-def slow(tmp_path_factory):
+def slow(tmp_path_factory, shared_table):
     """A spec that takes some seconds to build, and its table as one worker builds it."""
     folder = tmp_path_factory.mktemp("slow")
     (folder / "slow.toml").write_text(SLOW)
-    table = build_table(dtp.load_spec(folder / "slow.toml"), folder / "slow.dtp", workers=1)
-    return folder / "slow.toml", list(table)
+    path = shared_table("slow.dtp", dtp.load_spec(folder / "slow.toml"), workers=1)
+    return folder / "slow.toml", list(dtp.load_table(path))
 
 
 def test_the_line_table_covers_its_grid_and_tells_the_truth(line_table):

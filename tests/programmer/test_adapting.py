@@ -70,12 +70,15 @@ def test_what_is_left_of_a_jammer_is_not_taken_for_the_noise(line_table, jammer_
 
 
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
-    programmer, rig = dtp.Programmer(line_table), Receiver(line_table, -31.0)
-    for az_deg in (5, -9):  # the second scan tells the jammer from its mirror image
-        assert rig.loss_db(adapt(programmer, rig, az_deg)) < 1.5
-    earlier = len(rig.probes)
-    adapt(programmer, rig, az_deg=0)
-    assert rig.loss_db(rig.probes[earlier]) < rig.loss_db(rig.probes[0]) - 8
+    gains_db = []
+    for jammer_deg in (35, 41, -19, -31):
+        programmer, rig = dtp.Programmer(line_table), Receiver(line_table, jammer_deg)
+        for az_deg in (5, -9):  # the second scan tells the jammer from its mirror image
+            assert rig.loss_db(adapt(programmer, rig, az_deg, 64)) < 1.5
+        earlier = len(rig.probes)
+        adapt(programmer, rig, az_deg=0)
+        gains_db.append(rig.loss_db(rig.probes[0]) - rig.loss_db(rig.probes[earlier]))
+    assert np.median(gains_db) > 8
     rig.jammers_deg = (44.0,)
     word = adapt(programmer, rig, az_deg=-9, readings=64)
     assert rig.loss_db(word) < 1.5

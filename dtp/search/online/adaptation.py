@@ -8,6 +8,7 @@ Nothing here changes once it is made, so a step that is abandoned on its thread 
 
 import math
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from dtp.base.allowance import Allowance
 from dtp.base.arrays import Floats
 from dtp.estimation import model
 from dtp.estimation.knowledge import FEWEST_TO_LOCATE, Knowledge
-from dtp.estimation.model import BELOW_THE_NOISE_DB, Sighting
+from dtp.estimation.model import BELOW_THE_NOISE_DB, QuadraticCost, Sighting
 from dtp.estimation.pursuit import search_grid
 from dtp.estimation.still_fit import Readings
 from dtp.model.verdict import Verdict
@@ -25,8 +26,9 @@ from dtp.search.problem import Problem
 
 _AT_THE_NOISE_DB = 0.3  # for the mean of two readings of a set
 _NEAR_THE_NOISE_DB = 0.7  # for one reading
-_LATEST_SETS = 4  # more are surer of a learned noise, and take more readings
-_FEWEST_TO_LEARN_NOISE = 28  # readings; a few can be fitted with almost any noise
+_DITHERS = 8  # more are surer of a learned noise, and take more readings
+_DITHER_AMPLITUDE = 0.8  # of the noise's
+_GOLDEN_ANGLE_RAD = math.pi * (3 - math.sqrt(5))
 _AGREE_DB = 1.5  # between two readings of a set, or a reading and the model
 _FEWEST_QUIET_SETS = 3  # one set may null a jammer by chance, or hide it under too high a noise
 _MOST_OUTLIERS = 0.2  # a larger share says that the model is wrong
@@ -138,24 +140,21 @@ class Adaptation:
         fresh = known.model.outliers[-len(self.read) :]
         return bool(fresh.sum() <= _MOST_OUTLIERS * len(fresh) and not fresh[-3:].all())
 
-    def _quiet_sets(self, latest: int | None = None) -> int:
-        """How many different sets have read at the noise, of all or of the `latest` so many."""
-        levels_db: dict[bytes, list[float]] = {}
-        for each, level_db in zip(self.read, self.levels_db.tolist(), strict=True):
-            levels_db.setdefault(each.pattern.weights.tobytes(), []).append(level_db)
-        means_db = np.array([np.mean(own) for own in levels_db.values()][-(latest or 0) :])
-        return int(np.count_nonzero(np.abs(means_db) < _NEAR_THE_NOISE_DB))
+    def _quiet_sets(self) -> int:
+        """How many different sets have read at the noise."""
+        at_the_noise = np.abs(self.levels_db) < _NEAR_THE_NOISE_DB
+        return len({each.pattern.weights.tobytes() for each in compress(self.read, at_the_noise)})
+
+    def _noise_is_untested(self) -> bool:
+        """A learned noise may be what the quiet sets, which are much alike, leave of a jammer."""
+        known = self.knowledge
+        is_learned = known.learns_noise and abs(known.noise_db - (self.given_noise_db or 0.0)) > 1
+        return is_learned and known.dithers < _DITHERS
 
     def _knows_the_noise(self) -> bool:
-        """A learned noise may be what some sets leave of a jammer, unless many sets read it."""
         known = self.knowledge
-        if not known.learns_noise or abs(known.noise_db - (self.given_noise_db or 0.0)) < 1:
-            return True
-        if len(known.readings.powers) < _FEWEST_TO_LEARN_NOISE:
-            return False
         is_fitted = known.model is not None and known.model.noise_deviation < _NOISE_KNOWN_NEPERS
-        is_usual = self._quiet_sets(_LATEST_SETS) >= _LATEST_SETS - 1
-        return is_fitted and (is_usual or self._quiet_sets() > _LATEST_SETS)
+        return not known.learns_noise or (is_fitted and not self._noise_is_untested())
 
     def _is_nulled(self) -> bool:
         """Two readings of one set are at the noise, and the model says why: it is not a pause."""
@@ -246,7 +245,8 @@ class Adaptation:
         read = self.read
         was_repeated = len(read) > 1 and read[-1] is read[-2]
         is_quiet = bool(read) and abs(self.levels_db[-1]) <= _AT_THE_NOISE_DB + 0.1
-        if is_quiet and known.is_significant and not was_repeated:
+        is_dithered = left > 3 and self._noise_is_untested() and self._quiet_sets() > 0
+        if is_quiet and known.is_significant and not (was_repeated or is_dithered):
             return replace(self, probe=read[-1])
         best = self._quietest_read()
         if left == 1 or not problem.genes.count:  # the last reading confirms the best set
@@ -255,12 +255,16 @@ class Adaptation:
         evaluations = 0
         if known.is_significant:
             caution = 1.0 if left <= 3 or self._quiet_sets() else _HOPEFUL
-            search = quiet.QuietSearch(problem, best, known.cost(caution), rng)
+            cost = known.cost(caution)
+            if is_dithered:
+                cost = _dithered(cost, best, known.dithers)
+                known = replace(known, dithers=known.dithers + 1)
+            search = quiet.QuietSearch(problem, best, cost, rng)
             allowance.checkpoint()
             if near := search.nearest(_QUIET_STEPS, [each.on for each in read]):
                 probe, evaluations = quiet.repaired(problem, near, allowance, self.seed + len(read))
                 if probe:
-                    return replace(self, probe=probe, evaluations=evaluations)
+                    return replace(self, knowledge=known, probe=probe, evaluations=evaluations)
         size = self.perturbation
         for _ in range(3):
             allowance.checkpoint()
@@ -270,6 +274,16 @@ class Adaptation:
                 return replace(self, probe=probe, perturbation=size, evaluations=evaluations)
             size /= 2
         return replace(self, probe=best, perturbation=size, evaluations=evaluations)
+
+
+def _dithered(cost: QuadraticCost, near: Verdict, number: int) -> QuadraticCost:
+    """Aim the jammers' fields a little off zero. If they are not truly zero, some phases of this
+    offset read lower than the noise that was learned, and the fit corrects itself."""
+    amplitude = _DITHER_AMPLITUDE * float(np.linalg.norm(near.pattern.weights))
+    assert cost.metric is not None
+    is_a_field = cost.metric.diagonal().real == 1  # the other rows are of the readings
+    offset = amplitude * np.exp(1j * _GOLDEN_ANGLE_RAD * number) / math.sqrt(is_a_field.sum())
+    return cost._replace(targets=offset * is_a_field)
 
 
 def carried_over(
