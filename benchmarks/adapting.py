@@ -20,7 +20,7 @@ class Threat(NamedTuple):
     jnr_db: float = 30
     error_db: float = 0.2
     """Of a reading, RMS."""
-    wild_share: float = 0
+    outlier_share: float = 0
     deg_a_reading: float = 0
 
 
@@ -46,9 +46,11 @@ class Rig:
 
     def read(self, on: np.ndarray) -> float:
         self.readings += 1
-        wild = (self.rng.random() < self.threat.wild_share) * self.rng.uniform(-25, 25)
+        outlier_db = (self.rng.random() < self.threat.outlier_share) * self.rng.uniform(-25, 25)
         noise_db = 10 * np.log10(np.abs(self.weights) ** 2 @ on)
-        return float(noise_db + self.loss_db(on) + self.rng.normal(0, self.threat.error_db) + wild)
+        return float(
+            noise_db + self.loss_db(on) + self.rng.normal(0, self.threat.error_db) + outlier_db
+        )
 
 
 def _adapt(table: dtp.Table, rig: Rig, readings: int) -> list[float]:
@@ -101,8 +103,8 @@ def losses() -> None:
         ("line", line, Threat(0), 48),
         ("line, readings good to 1 dB", line, Threat(error_db=1), 48),
         ("32×32, readings good to 1 dB", plane, Threat(error_db=1), 64),
-        ("line, 1 in 20 wild", line, Threat(wild_share=0.05), 48),
-        ("32×32, 1 in 20 wild", plane, Threat(wild_share=0.05), 64),
+        ("line, 1 outlier in 20", line, Threat(outlier_share=0.05), 48),
+        ("32×32, 1 outlier in 20", plane, Threat(outlier_share=0.05), 64),
         ("line, moving 0.001° a reading", line, Threat(deg_a_reading=0.001), 48),
         ("line, moving 0.01° a reading", line, Threat(deg_a_reading=0.01), 48),
         ("line, JNR 50 dB", line, Threat(jnr_db=50), 48),

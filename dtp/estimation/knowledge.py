@@ -26,7 +26,9 @@ _MOST_KEPT = 128  # readings; a step's time grows with their cube
 _LIKELIHOOD_RATIO = 4.0  # the log of how much likelier the model must be than none
 _AS_GOOD = 3.0  # a mirror image whose cost is within this cannot be ruled out
 _CHALLENGE_EVERY = 4  # readings; rival guesses cost most of a step
-_NOISE_EVIDENCE = 6.0  # the log of how much better a fitted noise must do than the assumed one
+_FLOOR_READINGS = 5
+_FLOOR_DB = 0.7  # wider learns a noise sooner, and more often takes a jammer's remains for it
+_NOISE_EVIDENCE = 7.0  # the log of how much better a fitted noise must do than the assumed one
 _LEVELS_DB = (-200.0, 150.0)  # beyond these, the sums lose all precision
 _FIRST_NOISE_GUESS_DB = 6.0  # under the lowest reading, while a jammer hides the noise
 
@@ -287,11 +289,14 @@ class _Update:
             self._challenge_the_noise(best)
 
     def _challenge_the_noise(self, best: Fit) -> None:
-        """Only readings that stay well off the assumed noise, at their lowest, call it in doubt."""
-        if (
-            self._count < 2 * FEWEST_TO_LOCATE
-            or abs(np.sort(self._known.readings.levels_db)[2]) < 1
-        ):
+        """The assumed noise is in doubt only if even the lowest readings stay well off it.
+
+        What is left of several jammers can pass for noise, so with several they must be level too.
+        """
+        lowest_db = np.sort(self._known.readings.levels_db)[:_FLOOR_READINGS]
+        if self._count < 2 * FEWEST_TO_LOCATE or abs(lowest_db[2]) < 1:
+            return
+        if len(best.jammers.uv) > 1 and np.ptp(lowest_db) > _FLOOR_DB:
             return
         rival = self._fit(best.jammers, 6, np.zeros(self._count, bool), fits_noise=True)
         if rival.cost < min(each.cost for each in self._fits) - _NOISE_EVIDENCE:
