@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import re
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -49,11 +50,12 @@ _notch_named = namer(_NOTCH)
 
 def _name_of(heading: str) -> str | None:
     """A notch's columns are named "notch N part"."""
-    words = " ".join(heading_words(heading.replace("dB", "db")))
+    # A row of units may repeat the unit that a heading ends in.
+    words = " ".join(word for word, _ in groupby(heading_words(heading.replace("dB", "db"))))
     if notch := re.fullmatch(r"notch ?(\d*) (.*)", words):
         part = _notch_named(notch[2])
         return part and f"notch {notch[1] or 1} {part}"
-    return _dwell_named(heading)
+    return _dwell_named(heading) or _dwell_named(words)
 
 
 def _recognise(headings: list[str]) -> list[str | None] | None:
@@ -79,6 +81,8 @@ def read_dwells(path: Path, most_rows: int) -> tuple[list[Any], list[int] | None
             f"{path}: needs a header that names az_deg and, if wanted, el_deg and time_s"
         )
     for heading in sheet.spare:
+        if _name_of(heading) and not any(sheet.spare[heading]):
+            continue
         if "notch" in heading.lower():
             raise InputError(
                 f"{path}: the column {shorten(heading)} is not understood; give a notch as "

@@ -47,6 +47,8 @@ def key_named(heading: str) -> str | None:
 
 def _key(cell: str) -> int | str:
     """7, 7.0 and 007 are one number; Ant07 and ant7 are one name."""
+    if cell.isdecimal() and len(cell) <= 18:  # as most are, and ten times as quick
+        return int(cell)
     if whole := re.fullmatch(r"\+?(\d{1,18})([.,]0*)?", cell):
         return int(whole[1])
     if re.fullmatch(r"\d\.\d+e\+?\d\d?", cell, re.IGNORECASE) and float(cell).is_integer():

@@ -84,7 +84,8 @@ def read_readings(path: Path, most_rows: int) -> Floats:
     wishes = Wishes(may_be_blank=("power", "0"))
     with upright_text(path, _MOST_READINGS_MEGABYTES) as text:
         sheet = read_sheet(path, text, by_heading(_name_of, "power"), most_rows, wishes)
-        if not sheet.named and len(sheet.columns) != 1:
+        has_another_heading = sheet.unknown_header or re.search(r"(?i)\bprobe\W*$", sheet.preamble)
+        if not sheet.named and (len(sheet.columns) != 1 or has_another_heading):
             raise InputError(
                 f"{path}: needs a header with the column power_db and, if wanted, probe"
             )

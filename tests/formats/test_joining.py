@@ -7,6 +7,8 @@ from scipy.io import savemat
 
 import dtp
 from dtp.antenna.directions import angle_directions
+from dtp.formats.dwells import read_dwells
+from dtp.formats.probes import read_readings
 from dtp.formats.sets import read_any_set
 
 K = np.arange(12)
@@ -132,3 +134,16 @@ def test_a_grasp_near_field_is_refused(tmp_path):
     cut = "Field data\n-180 5 73 0 3 1 3\n" + "1 0 0 0 0.5 0\n" * 73
     with pytest.raises(dtp.InputError, match="near"):
         element_of(tmp_path, "e.cut", cut)
+
+
+def test_a_column_of_probe_numbers_is_not_taken_for_readings(tmp_path):
+    (tmp_path / "r.csv").write_text("probe\n0\n1\n2\n")
+    with pytest.raises(dtp.InputError, match="power_db"):
+        read_readings(tmp_path / "r.csv", 100)
+
+
+def test_dwells_with_a_row_of_units_and_empty_notch_columns(tmp_path):
+    text = "time_ms,az_deg,notch_az_low_deg,notch_az_high_deg\nms,deg,deg,deg\n5,10,,\n10,11,,\n"
+    (tmp_path / "d.csv").write_text(text)
+    dwells, _ = read_dwells(tmp_path / "d.csv", 100)
+    assert [(each["time_s"], each["notches"]) for each in dwells] == [(0.005, []), (0.01, [])]
