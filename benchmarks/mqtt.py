@@ -65,9 +65,10 @@ class Rig:
         return round(psutil.Process(self.processes["dtp"].pid).memory_info().rss / 1e6)
 
     async def ask(self, prefix: str, trigger: dict[str, Any]) -> tuple[float, dict[str, Any]]:
-        self.answered.clear()
         number = self.send(prefix, trigger)
-        await self.answered.wait()
+        while number not in self.answers:
+            self.answered.clear()
+            await self.answered.wait()
         return self.answers[number]
 
     async def stream(self, triggers: list[dict[str, Any]], rate_hz: float) -> list[int]:

@@ -15,6 +15,8 @@ function take(state) {
     if (state.frame) frames.push(state.frame);
     if (frames.length > FRAMES_KEPT) frames.shift();
     slider.max = Math.max(frames.length - 1, 0);  // first, as a value is cut to the maximum
+    slider.disabled = frames.length < 2;
+    slider.min = slider.disabled ? -1 : 0;  // so that a lone frame shows at the live end
     slider.value = slider.max;
     Object.assign(model, { charts: state.charts, span: [state.time_span_s[0] - 0.5, state.time_span_s[1] + 0.5] });
   }
