@@ -7,7 +7,7 @@ demo: .venv/has-dtp
 	$(BIN)/dtp demo
 
 test: .venv/has-test
-	@echo "The tests take about four minutes on two cores."
+	@echo "The tests take about five minutes on two cores."
 	$(BIN)/pytest -n auto
 
 lint: .venv/has-test .venv/has-lint
