@@ -36,13 +36,13 @@ class Biwo(Model):
     start: Literal["filled", "random"] = "filled"
     """The paper's results start from the filled array, and its pseudo-code at random."""
 
-    def amplitudes(self, done: float) -> float:
+    def spread(self, done: float) -> float:
         fall = self.first_spread - self.last_spread
         return (1 - done) ** self.modulation_index * fall + self.last_spread
 
     def spreads(self, done: float, colony: int) -> Floats:
         """For each weed, best first."""
-        return np.full(colony, self.amplitudes(done))
+        return np.full(colony, self.spread(done))
 
     def __call__(self, run: Run) -> None:
         weeds = run.random_sets(self.first_colony, 1.0 if self.start == "filled" else 0.5)
@@ -64,7 +64,7 @@ class Ibiwo(Biwo):
     """Better weeds spread their seeds less far."""
 
     def spreads(self, done: float, colony: int) -> Floats:
-        return self.amplitudes(done) * np.arange(1, colony + 1) / colony
+        return self.spread(done) * np.arange(1, colony + 1) / colony
 
 
 METHODS = {"biwo": Biwo(), "ibiwo": Ibiwo()}
