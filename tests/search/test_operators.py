@@ -88,7 +88,7 @@ def test_weed_equations():
         [0.004945, 0.500006, 0.500006, 1], abs=1e-6
     )
     assert seed_counts(np.array([-20.0, -18, -15, -10]), 0, 5).tolist() == [5, 4, 2, 0]
-    assert [Biwo().amplitudes(done) for done in (0, 0.5, 1)] == [15, 4.5, 3]
+    assert [Biwo().spread(done) for done in (0, 0.5, 1)] == [15, 4.5, 3]
     assert Ibiwo().spreads(0, 3).tolist() == [5, 10, 15]
 
 
