@@ -173,10 +173,12 @@ def fit_readings(
         return rival
 
     restarts = min(_MOST_RESTARTS, _RESTARTED_PRODUCTS // probes.on.size)
-    is_scarce = usable < _AMPLE_READINGS_AN_ELEMENT * antenna.size
-    fit = _with_hidden_stuck(fit, restarted, restarts if is_scarce else 0)
-    fit = _confirmed(fit, restarted, np.abs(wave), restarts if is_scarce else min(restarts, 3))
-    return _with_hidden_stuck(fit, restarted, restarts if is_scarce else 0)
+    if usable >= _AMPLE_READINGS_AN_ELEMENT * antenna.size:
+        return _confirmed(fit, restarted, np.abs(wave), min(restarts, 3))
+    best = _with_hidden_stuck(fit, restarted, restarts)
+    best = _confirmed(best, restarted, np.abs(wave), restarts)
+    # The first fit's suspects have been tried already.
+    return best if best is fit else _with_hidden_stuck(best, restarted, restarts)
 
 
 def _with_hidden_stuck(fit: BeaconFit, restarted: _Restart, restarts: int) -> BeaconFit:
@@ -201,7 +203,6 @@ def _confirmed(fit: BeaconFit, restarted: _Restart, magnitudes: Floats, restarts
     rng = np.random.default_rng(0)
     for attempt in range(restarts):
         if fit.error_db < _USUAL_READING_ERROR_DB:
-            fit.rival_distance = 0.0
             break
         turns = rng.normal(0, _DISTURBANCE_RAD, len(magnitudes))
         start = magnitudes * np.exp(1j * (np.angle(fit.responses) + turns))
