@@ -29,7 +29,7 @@ class Rig:
 
     def __init__(self, table: dtp.Table, threat: Threat, seed: int) -> None:
         antenna, self.threat, self.rng = table.spec.antenna, threat, np.random.default_rng(seed)
-        (drawn,) = islice(random_triggers(antenna.linear, 0, threat.jammers, seed), 1)
+        (drawn,) = islice(random_triggers(antenna.geometry.linear, 0, threat.jammers, seed), 1)
         self.scan, self.positions, self.readings = drawn["scan"], antenna.positions, 0
         self.bearings = np.array(
             [[n["az_deg"][0], n.get("el_deg", [0])[0]] for n in drawn["notches"]]

@@ -93,7 +93,7 @@ def _purpose(table: dtp.Table) -> None:
     shares.append(held())
     _, _, gain_db, phase_deg, *_ = found = _calibrated(programmer, unit, 6)
     shares.append(held())
-    responses = programmer.dtlu.spec.antenna.hardware.calibration
+    responses = programmer.dtlu.spec.antenna.feed.hardware.calibration
     errors = {"amplitude_error_db": gain_db, "phase_error_deg": phase_deg}
     programmer = dtp.Programmer(scan_table(*_PLANE, **_BITS, hardware=errors))
     programmer.set_calibration(20 * np.log10(np.abs(responses)), np.angle(responses, deg=True))

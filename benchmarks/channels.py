@@ -22,7 +22,7 @@ def _answers(
     """The percentage that hold in every channel, the median ms, and the words."""
     table = build_table(dtp.load_spec(spec), OUT / "channels.dtp")
     programmer, unit = dtp.Programmer(table, deadline_ms=deadline_ms), Unit(table.spec, 0, 0, 0)
-    triggers = random_triggers(table.spec.antenna.linear, width_deg, notches)
+    triggers = random_triggers(table.spec.antenna.geometry.linear, width_deg, notches)
     words = [programmer.answer(trigger) for trigger in islice(triggers, _TRIGGERS)]
     axes = {"az": [0], "both": [0, 1]}.get(spec["array"].get("monopulse"), [])
     signs = [1, *np.sign(unit.positions - unit.positions.mean(axis=0)).T[axes]]

@@ -62,15 +62,15 @@ class PeerObjective:
     """What a careful user would write: one matrix product, and a main lobe of a fixed size."""
 
     def __init__(self, spec: dtp.Spec, radius_lobes: float = 1.3) -> None:
-        antenna = spec.antenna
-        step_u, step_v = antenna.lobes / (8 if antenna.linear else 4)
-        across = [0.0] if antenna.linear else np.arange(-1, 1, step_v)
+        geometry = spec.antenna.geometry
+        step_u, step_v = geometry.lobes / (8 if geometry.linear else 4)
+        across = [0.0] if geometry.linear else np.arange(-1, 1, step_v)
         u, v = (axis.ravel() for axis in np.meshgrid(np.arange(0, 1 + 1e-9, step_u), across))
-        keep = (np.hypot(u / antenna.lobes[0], v / antenna.lobes[1]) >= radius_lobes) & (
+        keep = (np.hypot(u / geometry.lobes[0], v / geometry.lobes[1]) >= radius_lobes) & (
             u**2 + v**2 <= 1
         )
         self.fields = np.exp(
-            2j * np.pi * antenna.positions[:, :2] @ np.array([u[keep], v[keep]])
+            2j * np.pi * geometry.positions[:, :2] @ np.array([u[keep], v[keep]])
         ).astype(np.complex64)
 
     def __call__(self, on: np.ndarray) -> np.ndarray:

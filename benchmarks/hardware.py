@@ -43,7 +43,7 @@ def as_built() -> None:
     for label, ideal, hardware, units in cases:
         specs = dtp.load_spec(ideal), dtp.load_spec(ideal | hardware)
         tables = [build_table(spec, OUT / f"built-{k}.dtp") for k, spec in enumerate(specs)]
-        linear = specs[0].antenna.linear
+        linear = specs[0].antenna.geometry.linear
         triggers = list(islice(random_triggers(linear, 2 if linear else 4), 20 * _ROUNDS))
         words: list[list[dtp.ControlWord]] = [[], []]
         for start in range(0, len(triggers), 20):

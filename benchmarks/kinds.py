@@ -82,10 +82,10 @@ def transform() -> None:
     """dtp's own non-uniform FFT beside FINUFFT's, on the same grid and to the same error."""
     import finufft
 
-    antenna = dtp.load_spec(_kinds()["sunflower"]).antenna
-    own, weights = antenna.transform, np.ones(antenna.size, np.complex64)
+    geometry = dtp.load_spec(_kinds()["sunflower"]).antenna.geometry
+    own, weights = geometry.transform, np.ones(geometry.size, np.complex64)
     plan = finufft.Plan(1, (len(own.u), len(own.v)), eps=1e-4, dtype="complex64", nthreads=1)
-    plan.setpts(*(2 * np.pi * antenna.own[:, :2] * (own.step_u, own.step_v)).T.astype("f4", "C"))
+    plan.setpts(*(2 * np.pi * geometry.own[:, :2] * (own.step_u, own.step_v)).T.astype("f4", "C"))
     seconds = np.zeros((200, 2))
     for turn, index in np.ndindex(seconds.shape):
         began = time.perf_counter()

@@ -53,7 +53,7 @@ def dwell(number: int, linear: bool) -> dict[str, Any]:
 
 def _run(table: dtp.Table, threat: Threat, seed: int, dwells: int = 500) -> np.ndarray:
     """For each dwell that counts: the loss, the ms, and whether it is acceptable."""
-    linear, programmer, rows = table.spec.antenna.linear, dtp.Programmer(table), []
+    linear, programmer, rows = table.spec.antenna.geometry.linear, dtp.Programmer(table), []
     unit = Unit(table.spec, *threat.errors, seed)
     flight = Flight(threat, linear, unit.rng)
     for number in range(threat.settling + dwells):

@@ -7,7 +7,8 @@ from dtp.base.lazy import lazy_names
 if TYPE_CHECKING:
     from dtp.antenna.directions import Scan
     from dtp.base.errors import BrokerError, DtpError, InputError
-    from dtp.estimation.calibration import Calibration, CalibrationError
+    from dtp.bridge.service import Bridge
+    from dtp.estimation.beacon.calibration import Calibration, CalibrationError
     from dtp.formats.spec_file import load_spec
     from dtp.formats.table_file import load_table
     from dtp.model.demand import Demand, Notch
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
     from dtp.search.offline.thinning import measure, thin
     from dtp.search.weighting.synthesis import synthesise
     from dtp.studies.compare import compare
+    from dtp.studies.trade import trade
 
 __all__ = [
+    "Bridge",
     "BrokerError",
     "Calibration",
     "CalibrationError",
@@ -50,6 +53,7 @@ __all__ = [
     "plot_weights",
     "synthesise",
     "thin",
+    "trade",
 ]
 
 __getattr__ = lazy_names(
@@ -57,7 +61,8 @@ __getattr__ = lazy_names(
     {
         "antenna.directions": "Scan",
         "base.errors": "BrokerError DtpError InputError",
-        "estimation.calibration": "Calibration CalibrationError",
+        "bridge.service": "Bridge",
+        "estimation.beacon.calibration": "Calibration CalibrationError",
         "formats.spec_file": "load_spec",
         "formats.table_file": "load_table",
         "model.demand": "Demand Notch",
@@ -73,5 +78,6 @@ __getattr__ = lazy_names(
         "search.offline.thinning": "measure thin",
         "search.weighting.synthesis": "synthesise",
         "studies.compare": "compare",
+        "studies.trade": "trade",
     },
 )

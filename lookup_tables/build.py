@@ -10,14 +10,14 @@ import numpy as np
 from pydantic import BaseModel
 
 from dtp.base.errors import InputError
-from dtp.base.validation import check_kind, check_seed
-from dtp.base.workers import LocalWorkers, Workers
+from dtp.base.validation import check_kind, check_seed, checked
+from dtp.base.workers import LocalWorkers, Workers, core_count
 from dtp.base.writing import check_writable, followed
 from dtp.formats import table_file
 from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.search.methods import Auto
-from dtp.search.offline.budget import Method
+from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
 from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
 from lookup_tables.draft import Draft, drafting
@@ -39,22 +39,27 @@ def build_table(
     workers: int | None = None,
     scheduler: str | None = None,
     on_progress: OnProgress | None = None,
+    seconds: float | None = None,
 ) -> Table:
     """Build the spec's `[table]` into the file at `path`, or resume a build that is there.
 
     `algorithm` finds each scan's set, and `seed` makes the entries repeat, whoever solves them:
     so many local `workers`, or the Dask cluster whose address is `scheduler`. `on_progress` gets
-    the entries done and in all.
+    the entries done and in all. With `seconds`, the searches share about so much wall time, and
+    the entries no longer repeat.
     """
     check_kind("spec", spec, Spec)
     path = Path(path)
     name, method = resolve(algorithm)
     check_seed(seed)
-    solver = Solver(spec, method, seed)
+    checked(Budget, {"seconds": seconds})
+    solver = Solver(spec, method, seed, seconds, workers or core_count())
     check_writable(path)
     path = followed(path)
     settings = method.model_dump_json(exclude={"threads"}) if isinstance(method, BaseModel) else ""
-    header = table_file.make_header(spec, name, settings, seed)
+    header = table_file.make_header(
+        spec, name, settings + f" {seconds:g} s" if seconds else settings, seed
+    )
     # A plain function's name does not tell whether its code has changed.
     if (table := _already_built(path, header)) and settings:
         log.info("%s is already built from this spec and seed.", path)
@@ -128,7 +133,7 @@ class _Build:
             first = scan * self._plan.entries_a_scan
             numbers = (np.flatnonzero(~done[1:]) + first + 1).tolist()
             for at in range(0, len(numbers), size):
-                yield Job(numbers[at : at + size], self._draft.mask(first))
+                yield Job(numbers[at : at + size], self._draft.entry(first))
 
     def _run(self, jobs: Iterator[Job], count: int, what: str) -> None:
         began = saved = time.monotonic()

@@ -20,6 +20,7 @@ table_app = typer.Typer(no_args_is_help=True, help="Build, inspect and export lo
 app = typer.Typer()
 app.add_typer(table_app, name="table")
 _SHOWN_PROBLEMS = 20
+_NOTABLE_LOSS_DB = 0.1
 _OTHER_FORMATS = (".json", ".csv", ".mat", ".h", ".mem", ".txt", ".xlsx", ".npy", ".toml", ".png")
 
 
@@ -28,6 +29,9 @@ def build(
     spec: options.SpecFile,
     out: Annotated[Path, Option(help="The table file, such as array.dtp.")],
     algorithm: options.Algorithm = "auto",
+    seconds: Annotated[
+        float | None, Option(help="About so long for all the searches. Entries then do not repeat.")
+    ] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
     scheduler: Annotated[str | None, Option(help="A Dask scheduler: tcp://HOST:PORT.")] = None,
@@ -47,6 +51,7 @@ def build(
                 out,
                 algorithm=algorithm,
                 seed=seed,
+                seconds=seconds,
                 workers=workers,
                 scheduler=scheduler,
                 on_progress=on_progress,
@@ -56,6 +61,18 @@ def build(
         raise
     figures = lookup_tables.table_info(table)
     print_figures(figures, as_json)
+    lost = figures["eirp_loss_db"]
+    if (
+        loaded.thinning.objective == "psll"
+        and lost
+        and lost["median"] > _NOTABLE_LOSS_DB
+        and len(set(loaded.active_range)) > 1
+    ):
+        log.info(
+            'For the lowest sidelobes, the entries give up %.1f dB of gain and %.1f dB of EIRP. With thinning.objective = "gain" they give up only what the limits need.',
+            figures["gain_loss_db"]["median"],
+            lost["median"],
+        )
     # Notches on and beside the beam are gaps in every table; a scan with no set is a failure.
     if unmet := figures["scans"] - figures["acceptable_scans"]:
         plain = (entry for entry in table if entry.notch_db is None and not entry.acceptable)
@@ -122,6 +139,7 @@ def schedule(
         int | None, Option(min=1, help="Share equal words among at most so many slots.")
     ] = None,
     deadline_ms: Annotated[float, Option(help="For each dwell's search.")] = 250.0,
+    columns: options.Columns = "",
     as_json: options.AsJson = False,
 ) -> None:
     """Solve a list of dwells ahead, and write a word for each."""
@@ -131,7 +149,7 @@ def schedule(
 
     loaded = dtp.load_table(table)
     say_what_was_read(loaded.spec)
-    listed, lines = read_dwells(dwells, MAX_DWELLS)
+    listed, lines = read_dwells(dwells, MAX_DWELLS, options.names_in(columns))
     check_format(out)
     check_outputs(out)
     try:

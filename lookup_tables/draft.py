@@ -24,9 +24,9 @@ class Draft:
         done[np.fromiter((number for (number,) in rows), np.int64)] = True
         return done
 
-    def mask(self, number: int) -> bytes:
-        query = "SELECT mask FROM entries WHERE number = ?"
-        return bytes(self._database.execute(query, (number,)).fetchone()[0])
+    def entry(self, number: int) -> Entry:
+        query = "SELECT * FROM entries WHERE number = ?"
+        return Entry(*self._database.execute(query, (number,)).fetchone())
 
     def add(self, entries: list[Entry]) -> None:
         insert = f"INSERT OR REPLACE INTO entries VALUES ({', '.join('?' * self._width)})"

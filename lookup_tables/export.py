@@ -4,27 +4,31 @@ import csv
 import json
 import logging
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dtp.antenna.directions import Scan
+from dtp.antenna.feed import Feed
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind
 from dtp.base.writing import replacing, spreadsheet_text
-from dtp.model.design import format_of, hardware_of
+from dtp.model.design import feed_figures, format_of, hardware_of
 from dtp.model.goal import Goal
 from dtp.model.table import FIGURES, Entry, Table
 from dtp.model.verdict import Difference
-from dtp.programmer.dcc import rig_bytes
+from dtp.programmer.words.dcc import rig_bytes
 
 log = logging.getLogger(__name__)
 
 BIT_ORDER = "element 0 is the top bit of the first byte; unused bits of the last byte are 0"
-PHASE_CODES = "a byte an element; the phase is 2 pi code / 2^phase_bits, as the verdict assumed"
+PHASE_CODES = "a byte an element; an even shifter's phase is 2 pi code / 2^phase_bits"
+GAIN_CODES = "a byte an element, for its attenuator"
+CODES = {"phases": PHASE_CODES, "gains": GAIN_CODES}
+SIDE_MEMORIES = ("phases", "switch_mask", "gains", "index")
 _MOST_MAT_BYTES = (1 << 31) - 1024
+MEMORY_HEAD = "// For $readmemh: "
 _ANGLES = FIGURES[:6]
 
 
@@ -43,32 +47,63 @@ def export_table(table: Table, path: str | Path) -> None:
             with replacing(beside) as draft:
                 _write_part_mem(table, draft, name)
             log.info("The %s are in %s.", name.replace("_mask", " masks"), beside)
+        remove_stale_memories(path, _rig_bytes(table, table[0]))
+
+
+def remove_stale_memories(path: Path, written: Collection[str]) -> None:
+    """An earlier export under this name may have had other parts, which firmware would load."""
+    for name in SIDE_MEMORIES:
+        stale = path.with_name(f"{path.stem}_{name}{path.suffix}")
+        if name not in written and stale.is_file():
+            with stale.open("rb") as file:
+                is_ours = file.read(len(MEMORY_HEAD)) == MEMORY_HEAD.encode()
+            if is_ours:
+                stale.unlink()
+                log.info("%s was left by an earlier export, and is removed.", stale)
+
+
+def bit_defines(upper: str, feed: Feed) -> str:
+    """For a C header."""
+    kinds = ("PHASE", feed.phase_bits, "phases"), ("GAIN", feed.gain_bits, "gains")
+    return "".join(
+        f"#define {upper}_{kind}_BITS {bits} /* {part}: {CODES[part]} */\n"
+        for kind, bits, part in kinds
+        if bits
+    )
+
+
+def bit_counts(feed: Feed) -> dict[str, int]:
+    counts = {"phase_bits": feed.phase_bits, "gain_bits": feed.gain_bits}
+    return {name: bits for name, bits in counts.items() if bits}
 
 
 def _rig_bytes(table: Table, entry: Entry) -> dict[str, bytes]:
     """What an entry has beside its mask."""
     antenna = table.spec.antenna
-    codes = None
-    if antenna.phase_bits:
-        scan = Scan(az_deg=entry.scan_az_deg, el_deg=entry.scan_el_deg)
-        codes = antenna.phase_codes(scan, table.trim(entry.number))
-    parts = rig_bytes(antenna, table.on(entry.number), codes, *table.spec.broken_elements((), ()))
+    codes = antenna.feed.rig_codes(antenna.steer(table.scan(entry.number)), entry.codes)
+    broken = table.spec.broken_elements((), ())
+    parts = rig_bytes(antenna.feed, table.on(entry.number), *codes, *broken)
     del parts["mask"]
     return parts
 
 
-def _differences(table: Table, entry: Entry) -> tuple[Difference, ...]:
-    """They are not stored, so they are measured again."""
-    if not table.spec.antenna.monopulse:
-        return ()
+def _unstored(table: Table, entry: Entry) -> tuple[dict[str, float], tuple[Difference, ...]]:
+    """The figures of the feed and of the difference channels, which are measured again."""
+    antenna = table.spec.antenna
+    if not (antenna.geometry.monopulse or antenna.feed.hardware.coupling):
+        return table.gain(entry.number).figures(), ()
     goal = Goal(table.spec, entry.demand)
-    return goal.check(table.on(entry.number), trim=table.trim(entry.number)).difference
+    verdict = goal.check(table.on(entry.number), entry.codes)
+    figures = feed_figures(goal, verdict)
+    figures.pop("trim_loss_db", None)
+    return figures, verdict.difference
 
 
 def _more_figures(table: Table, entry: Entry) -> dict[str, float]:
-    """The confidence and the difference channels' levels, where the table has them."""
+    """The confidence and the difference channels' levels, where the table has them; and gain."""
     figures = {} if entry.confidence is None else {"confidence": entry.confidence}
-    return figures | difference_columns(_differences(table, entry))
+    of_the_feed, differences = _unstored(table, entry)
+    return figures | difference_columns(differences) | of_the_feed
 
 
 def difference_columns(channels: Iterable[Any]) -> dict[str, float]:
@@ -105,7 +140,8 @@ def save_mat(path: Path, variables: dict[str, Any]) -> None:
 
 
 def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
-    channels = [each._asdict() for each in _differences(table, entry)]
+    of_the_feed, differences = _unstored(table, entry)
+    channels = [each._asdict() for each in differences]
     demand = entry.demand
     depth = {"depth_db": table.spec.accept.notch_db}
     return {
@@ -118,6 +154,7 @@ def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
         "hpbw_deg": entry.hpbw_deg,
         "acceptable": entry.acceptable,
         "reason": entry.reason,
+        **of_the_feed,
         **({} if entry.confidence is None else {"confidence": entry.confidence}),
         **({"difference": channels} if channels else {}),
         **{name: part.hex() for name, part in _rig_bytes(table, entry).items()},
@@ -127,11 +164,12 @@ def _json_entry(table: Table, entry: Entry) -> dict[str, Any]:
 def _write_json(table: Table, path: Path, _: str) -> None:
     antenna = table.spec.antenna
     head = {
-        **format_of("dtp-table", antenna),
-        **hardware_of(antenna),
+        **format_of("dtp-table", table.spec),
+        **hardware_of(antenna.feed),
         "bit_order": BIT_ORDER,
         "elements": antenna.size,
-        "phase_bits": antenna.phase_bits,
+        "phase_bits": None,
+        **bit_counts(antenna.feed),
         "accept": table.spec.accept.model_dump(),
         "positions": antenna.positions.tolist(),
     }
@@ -159,7 +197,7 @@ def _write_csv(table: Table, path: Path, _: str) -> None:
 
 def _write_mat(table: Table, path: Path, _: str) -> None:
     antenna = table.spec.antenna
-    if len(table) * antenna.size * (8 if antenna.phase_bits else 1) > _MOST_MAT_BYTES:
+    if len(table) * antenna.size * (8 if bit_counts(antenna.feed) else 1) > _MOST_MAT_BYTES:
         raise InputError("the table is over the 2 GB that a .mat variable holds; export CSV")
     variables: dict[str, Any] = {name: table.column(name) for name in FIGURES}
     variables |= {
@@ -168,14 +206,14 @@ def _write_mat(table: Table, path: Path, _: str) -> None:
         "positions": antenna.positions,
         "bit_order": "on(entry + 1, element + 1) is true where the element is on",
     }
-    if antenna.phase_bits:
-        codes = b"".join(_rig_bytes(table, entry)["phases"] for entry in table)
-        variables["phase_bits"] = antenna.phase_bits
-        variables["phases"] = np.frombuffer(codes, np.uint8).reshape(len(table), -1)
-    if antenna.hardware.switches is not None:
+    variables |= bit_counts(antenna.feed)
+    for name in CODES.keys() & _rig_bytes(table, table[0]).keys():
+        codes = b"".join(_rig_bytes(table, entry)[name] for entry in table)
+        variables[name] = np.frombuffer(codes, np.uint8).reshape(len(table), -1)
+    if antenna.feed.hardware.switches is not None:
         broken = table.spec.broken_elements((), ())
         variables["switch_mask"] = np.array(
-            [antenna.switch_states(table.on(k), *broken) for k in range(len(table))]
+            [antenna.feed.switch_states(table.on(k), *broken) for k in range(len(table))]
         )
     if names := list(_more_figures(table, table[0])):
         rows = [list(_more_figures(table, entry).values()) for entry in table]
@@ -186,13 +224,12 @@ def _write_mat(table: Table, path: Path, _: str) -> None:
 def _write_header(table: Table, path: Path, stem: str) -> None:
     name = c_name(stem)
     upper = name.upper()
-    bits = table.spec.antenna.phase_bits
     more = "".join(
         f"    uint8_t {field}[{len(part)}];\n"
         for field, part in _rig_bytes(table, table[0]).items()
     )
     more += "".join(f"    float {figure};\n" for figure in _more_figures(table, table[0]))
-    phases = f"#define {upper}_PHASE_BITS {bits} /* phases: {PHASE_CODES} */\n" if bits else ""
+    phases = bit_defines(upper, table.spec.antenna.feed)
     with path.open("w", encoding="ascii") as file:
         file.write(
             f"/* A dtp look-up table. Angles are degrees, and levels dB relative to the beam.\n"
@@ -239,10 +276,10 @@ def _write_mem(table: Table, path: Path, _: str) -> None:
 
 def _write_part_mem(table: Table, path: Path, name: str) -> None:
     width = 8 * len(_rig_bytes(table, table[0])[name])
-    order = f"{PHASE_CODES}; element 0 is" if name == "phases" else "switch 0 is"
+    order = f"{CODES[name]}; element 0 is" if name in CODES else "switch 0 is"
     with path.open("w", encoding="ascii") as file:
         file.write(
-            f"// For $readmemh: reg [{width - 1}:0] {name} [0:{len(table) - 1}];\n"
+            f"{MEMORY_HEAD}reg [{width - 1}:0] {name} [0:{len(table) - 1}];\n"
             f"// {order} at the top.\n"
         )
         file.writelines(

@@ -3,7 +3,7 @@
 from dtp.antenna.directions import Scan
 from dtp.base.errors import InputError
 from dtp.model.demand import Demand, Notch
-from dtp.model.spec import NotchSteps, Spec, Steps
+from dtp.model.spec import NotchSteps, Spec, Steps, TableGrid
 
 MAX_ENTRIES = 2_000_000
 MAX_BYTES = 4 << 30
@@ -21,20 +21,19 @@ class Plan:
     """Entries run scan by scan, azimuth fastest. Each scan's first entry has no notch."""
 
     def __init__(self, spec: Spec) -> None:
-        if spec.table is None:
-            raise InputError(
-                "the spec has no [table] section; add one, such as "
-                "scan_az_deg = { start = -45, stop = 45, step = 5 }"
-            )
-        self._grid = grid = spec.table
+        self._grid = grid = spec.table or TableGrid()
         self._az, self._el = grid.scan_az_deg or _BORESIGHT, grid.scan_el_deg or _BORESIGHT
         self.scans = self._az.count * self._el.count
         rows = grid.notch_el_deg.count if grid.notch_el_deg else 1
         self.entries_a_scan = 1 + (grid.notch_az_deg.count * rows if grid.notch_az_deg else 0)
         self.entries = self.scans * self.entries_a_scan
         mask_bytes = (spec.antenna.size + 7) // 8
+        feed = spec.antenna.feed
+        mask_bytes += spec.antenna.size * (feed.trims + bool(feed.attenuator))
         self.bytes = self.entries * (mask_bytes + _BYTES_BESIDE_THE_MASK)
-        self.bytes += spec.antenna.element.table.nbytes + spec.antenna.positions.nbytes + 20_000
+        self.bytes += (
+            spec.antenna.geometry.element.table.nbytes + spec.antenna.positions.nbytes + 20_000
+        )
         if self.entries > MAX_ENTRIES or self.bytes > MAX_BYTES:
             raise InputError(
                 f"table: the grid has {self.entries:,} entries, about {self.bytes / 1e6:,.0f} MB; "

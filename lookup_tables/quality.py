@@ -28,11 +28,12 @@ def _range_of(values: Floats) -> dict[str, float] | None:
 
 
 def table_info(table: Table) -> dict[str, Any]:
-    """Coverage and quality, as JSON values. The spreads are over the acceptable entries."""
+    """Coverage and quality, as JSON values. The spreads are over the acceptable entries, and
+    those of the losses over the ones with no notch."""
     acceptable = table.column("acceptable") > 0
     notched = ~np.isnan(table.column("notch_db"))
     impossible = int(table.impossible.sum())
-    figures = {
+    figures: dict[str, Any] = {
         "elements": table.spec.antenna.size,
         "entries": len(table),
         "scans": int((~notched).sum()),
@@ -48,14 +49,17 @@ def table_info(table: Table) -> dict[str, Any]:
         name: _range_of(table.column(name)[acceptable])
         for name in ("active", "psll_db", "notch_db")
     }
+    plain = np.flatnonzero(acceptable & ~notched)[:: len(table) // 2000 + 1].tolist()
+    losses_db = np.array([table.gain(number)[:2] for number in plain], float).reshape(-1, 2).T
+    figures |= {"gain_loss_db": _range_of(losses_db[0]), "eirp_loss_db": _range_of(losses_db[1])}
     if table.confidences is None:
         return figures
     # The notch in the middle of the grid stands for all.
     typical = table[int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0]
-    return figures | {
-        "confidence": _range_of(table.confidences[acceptable]),
-        "deepest_notch_db": deepest_db(Goal(table.spec, typical.demand)),
-    }
+    figures["confidence"] = _range_of(table.confidences[acceptable])
+    if not table.spec.antenna.feed.mixing:
+        figures["deepest_notch_db"] = deepest_db(Goal(table.spec, typical.demand))
+    return figures
 
 
 def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
@@ -64,9 +68,7 @@ def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
     with one_blas_thread():
         for number in numbers:
             stored = table[number]
-            verdict = Goal(table.spec, stored.demand).check(
-                table.on(number), trim=table.trim(number)
-            )
+            verdict = Goal(table.spec, stored.demand).check(table.on(number), table.codes(number))
             again = stored.measured(number, stored.demand, verdict, None)
             for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence"):
                 was = getattr(stored, name) or 0

@@ -11,20 +11,25 @@ import numpy as np
 from dtp.base.errors import InputError
 from dtp.base.writing import replacing, write_csv
 from dtp.model.design import format_of
+from dtp.model.gain import Gain
 from dtp.model.table import Table
 from dtp.programmer.messages import ControlWord
 from lookup_tables.export import (
     BIT_ORDER,
-    PHASE_CODES,
+    CODES,
+    MEMORY_HEAD,
+    bit_counts,
+    bit_defines,
     c_bytes,
     c_name,
     difference_columns,
+    remove_stale_memories,
     save_mat,
 )
 
 log = logging.getLogger(__name__)
 
-_PARTS = ("mask", "phases", "switch_mask")
+_PARTS = ("mask", "phases", "switch_mask", "gains")
 
 
 class Loading(NamedTuple):
@@ -66,14 +71,16 @@ def _figures(word: ControlWord) -> dict[str, float]:
         "acceptable": int(word.acceptable),
     }
     known = {name: np.nan if value is None else value for name, value in figures.items()}
-    return known | difference_columns(word.difference or ())
+    of_the_feed = {name: getattr(word, name) for name in (*Gain._fields, "active_reflection_db")}
+    known |= difference_columns(word.difference or ())
+    return known | {name: np.nan if value is None else value for name, value in of_the_feed.items()}
 
 
 def slots_for(words: list[ControlWord]) -> list[int]:
     """Equal words share a slot. Without phase codes the rig steers, so the scan counts too."""
     numbers: dict[object, int] = {}
     keys = (
-        (word.mask, word.switch_mask, word.phases or (word.scan, word.frequency_hz))
+        (word.mask, word.switch_mask, word.gains, word.phases or (word.scan, word.frequency_hz))
         for word in words
     )
     return [numbers.setdefault(key, len(numbers)) for key in keys]
@@ -91,10 +98,11 @@ def export_schedule(loading: Loading, path: Path) -> None:
 
 def _write_json(loading: Loading, path: Path) -> None:
     antenna = loading.table.spec.antenna
-    head = format_of("dtp-schedule", antenna) | {
+    head = format_of("dtp-schedule", loading.table.spec) | {
         "bit_order": BIT_ORDER,
         "elements": antenna.size,
-        "phase_bits": antenna.phase_bits,
+        "phase_bits": None,
+        **bit_counts(antenna.feed),
         "positions": antenna.positions.tolist(),
     }
     if loading.slots is not None:
@@ -139,9 +147,10 @@ def _write_mat(loading: Loading, path: Path) -> None:
         data = bytes.fromhex("".join(getattr(word, name) for word in stored))
         return np.frombuffer(data, np.uint8).reshape(len(stored), -1)
 
-    if antenna.phase_bits:
-        variables |= {"phase_bits": antenna.phase_bits, "phases": part("phases")}
-    if (switches := antenna.hardware.switches) is not None:
+    variables |= bit_counts(antenna.feed) | {
+        name: part(name) for name in loading.parts if name in CODES
+    }
+    if (switches := antenna.feed.hardware.switches) is not None:
         variables["switch_mask"] = np.unpackbits(part("switch_mask"), 1, switches.max() + 1) > 0
     with replacing(path) as draft:
         save_mat(draft, variables)
@@ -163,8 +172,7 @@ def _write_header(loading: Loading, path: Path) -> None:
         f"#define {upper}_DWELLS {len(loading.words)}",
         f"#define {upper}_WORDS {len(stored)}",
     ]
-    if antenna.phase_bits:
-        lines.append(f"#define {upper}_PHASE_BITS {antenna.phase_bits} /* phases: {PHASE_CODES} */")
+    lines += bit_defines(upper, antenna.feed).splitlines()
     lines.append("\ntypedef struct {")
     lines += [
         f"    uint8_t {part}[{len(getattr(stored[0], part)) // 2}];" for part in loading.parts
@@ -191,8 +199,8 @@ def _write_mem(loading: Loading, path: Path) -> None:
         memories["index"] = [f"{slot:0{digits}x}" for slot in loading.slots]
     for name, rows in memories.items():
         own = path if name == "mask" else path.with_name(f"{path.stem}_{name}{path.suffix}")
-        order = {"mask": BIT_ORDER, "phases": PHASE_CODES, "index": "each dwell's slot"}
-        head = f"// For $readmemh: reg [{4 * len(rows[0]) - 1}:0] {name} [0:{len(rows) - 1}];\n"
+        order = {"mask": BIT_ORDER, **CODES, "index": "each dwell's slot"}
+        head = f"{MEMORY_HEAD}reg [{4 * len(rows[0]) - 1}:0] {name} [0:{len(rows) - 1}];\n"
         head += f"// {order.get(name, 'switch 0 is the top bit')}.\n"
         with replacing(own) as draft:
             draft.write_text(
@@ -200,6 +208,7 @@ def _write_mem(loading: Loading, path: Path) -> None:
             )
         if own != path:
             log.info("The %s memory is in %s.", name.replace("_", " "), own)
+    remove_stale_memories(path, memories)
 
 
 _WRITERS: dict[str, Callable[[Loading, Path], None]] = {

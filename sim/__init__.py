@@ -7,6 +7,7 @@ from dtp.base.lazy import lazy_names
 if TYPE_CHECKING:
     from sim.play.results import Results
     from sim.play.simulation import monte_carlo, simulate
+    from sim.play.sweep import sweep
     from sim.rig.manifold import Imperfections, Manifold
     from sim.scenario.schema import Scenario, load_scenario
     from sim.views.figures import plot_results
@@ -20,6 +21,7 @@ __all__ = [
     "monte_carlo",
     "plot_results",
     "simulate",
+    "sweep",
 ]
 
 __getattr__ = lazy_names(
@@ -27,6 +29,7 @@ __getattr__ = lazy_names(
     {
         "play.results": "Results",
         "play.simulation": "monte_carlo simulate",
+        "play.sweep": "sweep",
         "rig.manifold": "Imperfections Manifold",
         "scenario.schema": "Scenario load_scenario",
         "views.figures": "plot_results",

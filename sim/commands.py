@@ -37,18 +37,21 @@ def _table(scenario: "sim.Scenario", out: Path) -> "dtp.Table":
 
 
 def _tell(results: "Results") -> None:
-    figures = results.summary
-    series = results.series
+    figures = results.typical
     head = results.headline()
     print(f"{as_text(head['name'])}: {head['duration_s']:g} s in {head['clock']} time")
-    from sim.outcome.summary import contenders
+    from sim.scenario.figures import CONTENDERS
     from sim.views.setting import in_words
 
-    for line in in_words(results._analysis):
+    for line in in_words(results._analysis, figures):
         print(as_text(line))
 
-    rows = [[each["label"], each["mean_db"], each["p5_db"]] for each in contenders(series)]
-    print_table(["SINR, dB", "mean", "5th percentile"], rows)
+    if results.runs > 1:
+        print(f"The figures are medians of {results.runs} runs.")
+    names = {"mean_sinr_db": "mean", "p5_sinr_db": "5th percentile"}
+    names |= {"detection_percent": "detection, %"} if "detection_percent" in figures else {}
+    rows = [[label, *(figures[prefix + name] for name in names)] for prefix, label, _ in CONTENDERS]
+    print_table(["SINR, dB", *names.values()], rows)
     print(
         f"Thinning loses {figures['gain_loss_db']:.1f} dB of gain and saves "
         f"{figures['power_saved_percent']:.0f}% of the power. Range is "
@@ -56,8 +59,8 @@ def _tell(results: "Results") -> None:
         f"{figures['jammed_range_percent']:.0f}% when jammed."
     )
     print(
-        f"{figures['triggers']} triggers, {figures['superseded']} superseded, "
-        f"{figures['missed_deadlines']} missed deadlines. Words: "
+        f"{figures['triggers']:g} triggers, {figures['superseded']:g} superseded, "
+        f"{figures['missed_deadlines']:g} missed deadlines. Words: "
         f"{figures['acceptable_percent']:.1f}% acceptable, "
         f"{figures['table_percent']:.0f}% from the table.\n"
         f"Loss to jamming: median {figures['median_jamming_db']:.1f} dB, "
@@ -91,6 +94,37 @@ def _finish(results: "Results", out: Path, figures: bool, as_json: bool) -> None
     raise typer.Exit(0 if results.passed else 1)
 
 
+def _sweep(scenario: "sim.Scenario", vary: list[str], out: Path, as_json: bool, **how: Any) -> None:
+    from dtp.base.writing import check_writable, write_csv
+    from dtp.plots.patterns import save_figure
+    from sim.play.sweep import parse_variation
+    from sim.views.figures import plot_sweep
+
+    values = dict(map(parse_variation, vary))
+    if len(values) < len(vary):
+        raise InputError("--vary: a key is given twice")
+    for name in ("sweep.csv", "sweep.png"):
+        check_writable(out / name)
+    with progress("Runs") as on_progress:
+        rows = sim.sweep(scenario, values, on_progress=on_progress, **how)
+    write_csv(out / "sweep.csv", {name: [row[name] for row in rows] for name in rows[0]})
+    save_figure(plot_sweep(rows, list(values)), out / "sweep.png")
+    if as_json:
+        print_json({"rows": rows})
+    else:
+        shown = [
+            *values,
+            *(
+                name
+                for name in ("mean_sinr_db", "p5_sinr_db", "detection_percent", "passed")
+                if name in rows[0]
+            ),
+        ]
+        print_table(shown, [[row[name] for name in shown] for row in rows])
+        print(f"Sheet: {out / 'sweep.csv'}\nPlot: {out / 'sweep.png'}")
+    raise typer.Exit(0 if all(row["passed"] for row in rows) else 1)
+
+
 @app.command()
 def demo(
     out: Out = Path("dtp-demo"), figures: Figures = False, as_json: options.AsJson = False
@@ -111,6 +145,10 @@ def play(
     table: Annotated[Path | None, Option(help="In place of the scenario's table.")] = None,
     seed: Annotated[int | None, Option(help="In place of the scenario's seed.")] = None,
     runs: Annotated[int, Option(min=1, help="Monte Carlo: so many seeds.")] = 1,
+    vary: Annotated[
+        list[str] | None,
+        Option(help="A sweep: KEY=A,B,C, such as jammers.0.jnr_db=20,30. Repeatable."),
+    ] = None,
     real_time: Annotated[bool, Option("--real-time", help="Over an embedded broker.")] = False,
     broker: Annotated[str | None, Option(help="In real time, over this broker.")] = None,
     prefix: options.Prefix = "dtp",
@@ -128,12 +166,16 @@ def play(
     """Play a scenario, and write its report."""
     from dtp.service.broker import Broker
 
-    if runs > 1 and (real_time or broker or rig_manifold):
-        raise InputError("--runs uses the virtual clock, so give no broker and no --real-time")
+    if (runs > 1 or vary) and (real_time or broker or rig_manifold):
+        raise InputError(
+            "--runs and --vary use the virtual clock, so give no broker and no --real-time"
+        )
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file) if broker else None
     loaded = sim.load_scenario(scenario)
     if table:
         loaded = loaded.model_copy(update={"table": str(table), "spec": None})
+    if vary:
+        return _sweep(loaded, vary, out, as_json, runs=runs, seed=seed, workers=workers)
     built = _table(loaded, out)
     if runs > 1:
         with progress("Runs") as on_progress:
@@ -162,7 +204,7 @@ def _elements(option: str, text: str) -> list[int]:
         ) from None
 
 
-def _source(option: str, text: str) -> tuple[float, float, float]:
+def _source(option: str, text: str, strength: str) -> dict[str, Any]:
     from sim.scenario.schema import Jammer
 
     place, _, jnr_db = text.partition("@")
@@ -173,7 +215,7 @@ def _source(option: str, text: str) -> tuple[float, float, float]:
         raise InputError(
             f"{option}: should be like 35 or 35,-10@30, within ±90°, not {text!r}"
         ) from None
-    return az_deg, el_deg, given.jnr_db
+    return {"az_deg": az_deg, "el_deg": el_deg, strength: given.jnr_db}
 
 
 @app.command()
@@ -181,7 +223,18 @@ def manifold(
     table: options.TableFile,
     broker: options.BrokerUrl = options.LOCAL_BROKER,
     prefix: options.Prefix = "dtp",
-    switching_ms: Annotated[float, Option(help="From a word to its taking effect.")] = 0.01,
+    world: Annotated[
+        Path | None, Option(help="A scenario, for its manifold, receiver, jammers and beacon.")
+    ] = None,
+    switching_ms: Annotated[float | None, Option(help="From a word to its taking effect.")] = None,
+    coupling: Annotated[str | None, Option(help="A Touchstone file. Default: the table's.")] = None,
+    off_reflection: Annotated[str | None, Option(help="open, short or matched.")] = None,
+    phase_states: Annotated[
+        str | None, Option(help="A sheet or a folder. Default: the table's.")
+    ] = None,
+    gain_states: Annotated[str | None, Option(help="Likewise.")] = None,
+    state_error_db: Annotated[float | None, Option(help="RMS, for each phase code.")] = None,
+    state_error_deg: Annotated[float | None, Option(help="RMS, for each phase code.")] = None,
     leakage_db: Annotated[float | None, Option(help="Through an off switch, such as -40.")] = None,
     amplitude_error_db: Annotated[float | None, Option(help="RMS. Default: the table's.")] = None,
     phase_error_deg: Annotated[float | None, Option(help="RMS. Default: the table's.")] = None,
@@ -201,9 +254,15 @@ def manifold(
         str | None, Option(help="To calibrate from: AZ[,EL][@SNR_DB], such as 0@30.")
     ] = None,
     beacon_range_m: Annotated[float | None, Option(help="If it is not in the far field.")] = None,
-    noise_db: Annotated[float, Option(help="One element's, in the readings' unit.")] = 0.0,
-    reading_error_db: Annotated[float, Option(help="RMS.")] = 0.2,
-    reading_ms: Annotated[float, Option(help="How long a reading takes.")] = 1.0,
+    noise_db: Annotated[float | None, Option(help="One element's, in the readings' unit.")] = None,
+    reading_error_db: Annotated[float | None, Option(help="RMS. Default: 0.2.")] = None,
+    reading_ms: Annotated[
+        float | None, Option(help="How long a reading takes. Default: 1.")
+    ] = None,
+    saturation_db: Annotated[float | None, Option(help="Over the filled array's noise.")] = None,
+    shared_noise_db: Annotated[
+        float | None, Option(help="Noise after the combiner, likewise.")
+    ] = None,
     seed: options.Seed = 0,
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
@@ -211,53 +270,73 @@ def manifold(
     credentials_file: options.CredentialsFile = None,
 ) -> None:
     """Run the simulated RF manifold, with a receiver that reads probes and tracked words."""
-    import numpy as np
+    import time
 
+    from dtp.base.validation import checked
     from dtp.service.broker import Broker
     from dtp.service.running import run_until_signalled
-    from sim.rig.receiver import Beacon, Receiver, Source, is_a_calibrating_probe
-    from sim.rig.service import ManifoldService
+    from sim.rig.devices import SimulatedRig
+    from sim.scenario.schema import World, load_world
+    from sim.scenario.surroundings import Surroundings
 
-    given: dict[str, Any] = {
-        "switching_ms": switching_ms,
-        "leakage_db": leakage_db,
-        "amplitude_error_db": amplitude_error_db,
-        "phase_error_deg": phase_error_deg,
-        "stuck_off": _elements("--stuck-off", stuck_off),
-        "stuck_on": _elements("--stuck-on", stuck_on),
-        "stuck_at_random": stuck_at_random,
-        "calibrate": calibrate
-        or calibration_error_db is not None
-        or calibration_error_deg is not None,
-        "calibration_error_db": calibration_error_db,
-        "calibration_error_deg": calibration_error_deg,
+    content = load_world(world).model_dump(exclude_unset=True) if world else {}
+    flags: dict[str, dict[str, Any]] = {
+        "manifold": {
+            "switching_ms": switching_ms,
+            "coupling": coupling,
+            "off_reflection": off_reflection,
+            "phase_states": phase_states,
+            "gain_states": gain_states,
+            "state_error_db": state_error_db,
+            "state_error_deg": state_error_deg,
+            "leakage_db": leakage_db,
+            "amplitude_error_db": amplitude_error_db,
+            "phase_error_deg": phase_error_deg,
+            "stuck_off": _elements("--stuck-off", stuck_off) or None,
+            "stuck_on": _elements("--stuck-on", stuck_on) or None,
+            "stuck_at_random": stuck_at_random or None,
+            "calibrate": calibrate
+            or (calibration_error_db, calibration_error_deg) != (None, None)
+            or None,
+            "calibration_error_db": calibration_error_db,
+            "calibration_error_deg": calibration_error_deg,
+        },
+        "receiver": {
+            "noise_db": noise_db,
+            "error_db": reading_error_db,
+            "reading_ms": reading_ms,
+            "saturation_db": saturation_db,
+            "shared_noise_db": shared_noise_db,
+        },
     }
-    imperfections = sim.Imperfections(**{k: v for k, v in given.items() if v is not None})
-    receiver = Receiver(noise_db=noise_db, error_db=reading_error_db, reading_ms=reading_ms)
-    sources = [Source(*_source("--jammer", text)) for text in jammer or ()]
-    lit = None
     if beacon is not None:
-        az_deg, el_deg, snr_db = _source("--beacon", beacon)
-        lit = Beacon(az_deg=az_deg, el_deg=el_deg, snr_db=snr_db, range_m=beacon_range_m)
+        flags["beacon"] = _source("--beacon", beacon, "snr_db") | {"range_m": beacon_range_m}
+    for part, given in flags.items():
+        content[part] = (content.get(part) or {}) | {
+            key: value for key, value in given.items() if value is not None
+        }
+    content["jammers"] = [
+        *content.get("jammers", ()),
+        *(_source("--jammer", text, "jnr_db") for text in jammer or ()),
+    ]
+    stated = checked(World, content)
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
-    spec = dtp.load_table(table).spec
-    frequency_hz = spec.origin.frequency_hz
-    if beacon_range_m and not frequency_hz:
-        raise InputError("--beacon-range-m: needs array.frequency_hz in the table's spec")
-    hardware = sim.Manifold(spec.antenna, imperfections, seed, frequency_hz=frequency_hz)
-    rng = np.random.default_rng([seed, 2])
+    loaded = dtp.load_table(table)
+    hardware = sim.Manifold(loaded.spec.antenna, stated.manifold, seed, origin=loaded.spec.origin)
+    surroundings = Surroundings(stated, hardware, seed)
+    started = time.monotonic()
 
     def listen(word: "dtp.ControlWord") -> float:
-        pattern = hardware.pattern(word, gridded=False)
-        if lit and is_a_calibrating_probe(word):
-            return receiver.with_noise_db(pattern, lit.received(pattern, frequency_hz), rng)
-        return receiver.power_db(pattern, sources, rng)
+        """A word that names its time is heard as at that time."""
+        return surroundings.reading_db(
+            word, max(time.monotonic() - started if word.time_s is None else word.time_s, 0)
+        )
 
     # With a beacon, it leaves its broken elements for the calibration to find.
-    service = ManifoldService(
-        hardware, at, prefix, reports_itself=not lit, listen=listen, reading_ms=reading_ms
+    rig = SimulatedRig(
+        hardware, listen, stated.receiver.reading_ms, reports_itself=not stated.beacon
     )
-    run_until_signalled(service.run())
+    run_until_signalled(dtp.Bridge(loaded, rig, rig, prefix=prefix).run(at))
 
 
 @app.command()

@@ -42,7 +42,7 @@ def test_the_pattern_samples_peak_where_their_tools_say():
 def test_the_oskar_station():
     array = {"positions": "oskar_station_layout.txt", "unit": "m", "frequency_hz": 99.93e6}
     spec = dtp.load_spec({"array": array, "thinning": {"active": 1400}}, SAMPLES)
-    assert spec.antenna.size == 2587 and spec.antenna.lattice
+    assert spec.antenna.size == 2587 and spec.antenna.geometry.lattice
     assert dtp.thin(spec, target_db=-27).psll_db <= -27
 
 

@@ -1,444 +1,136 @@
-"""An array as built: its positions, elements, band and phase shifters."""
+"""An array as built: its geometry and its feed, and the little that depends on both."""
 
-import copy
 import math
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
-from functools import cache, cached_property
-from numbers import Real
-from typing import Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dtp.antenna import element as elements
-from dtp.antenna import geometry
-from dtp.antenna.directions import Scan, Sector, directions
-from dtp.antenna.element import Element
-from dtp.antenna.hardware import Hardware
+from dtp.antenna.directions import Scan, directions
+from dtp.antenna.feed import STEERED, Codes, Excitation, Feed, Steering
+from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import fields as field_kernels
-from dtp.antenna.kernels.sectors import HIGHEST
-from dtp.antenna.kernels.survey import Coverage
-from dtp.antenna.transform import Transform
-from dtp.base.arrays import Bools, Complexes, Floats, Ints
-from dtp.base.errors import InputError
-from dtp.base.validation import shorten
+from dtp.base.arrays import Complexes, Ints
 
-MAX_ELEMENTS = 65_536
-MAX_PLANE_WAVELENGTHS = 256
-MAX_LINE_WAVELENGTHS = 8192
-MAX_HEIGHT_WAVELENGTHS = 32
-SUM = 0
-"""The number of the sum channel. Difference channels follow it."""
-DIFFERENCE_BEAM_LOBES = 2.5
-"""From so far out, a difference pattern counts as sidelobe."""
-Monopulse = Literal["az", "el", "both"]
-
-_DELAY_SAMPLES_A_TURN = 48  # across the band: a level between two is within about 0.02 dB
-_MOST_DELAY_SAMPLES = 65
-_FLAT_WAVELENGTHS = 1e-9
-_SAME_PLACE_WAVELENGTHS = 1e-6
-_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 5, 33  # from which sidelobes are climbed across a band
-_MOST_GAIN_VALUES = 1 << 26
-_NO_GRID = np.zeros((1, 1), np.complex64)
+_SAMPLES_A_TURN = 48  # across the band: a level between two is within about 0.02 dB
+_MOST_SAMPLES = 65
 
 
-def check_element_count(count: int) -> None:
-    if not 2 <= count <= MAX_ELEMENTS:
-        raise InputError(f"the array has {count:,} elements; dtp takes 2 to {MAX_ELEMENTS:,}")
+class Rating(NamedTuple):
+    """What turns relative levels into absolute ones, where it is known."""
+
+    peak_gain_dbi: float | None = None
+    """Of one element, where its pattern has a power of 1."""
+    element_power_dbm: float | None = None
+    """Into one element at full drive."""
 
 
 class Antenna:
-    """An array: its geometry, its elements, and the hardware that drives them.
-
-    `positions` are rows of x, y and z in wavelengths at the centre frequency, and `band` is the
-    band's edges over that frequency. A phase code may lie `phase_trim_deg` from the steering code.
-    """
+    """It never changes. `size`, `positions` and `phase_bits` are here for scripts."""
 
     def __init__(
-        self,
-        positions: ArrayLike,
-        element: Element | None = None,
-        band: tuple[float, float] = (1.0, 1.0),
-        phase_bits: int | None = None,
-        hardware: Hardware | None = None,
-        phase_trim_deg: float = 0.0,
-        monopulse: Monopulse | None = None,
+        self, geometry: Geometry, feed: Feed | None = None, rating: Rating | None = None
     ) -> None:
-        positions = _checked_positions(positions)
-        self.size = len(positions)
-        self.ids = np.arange(self.size)
-        self.element = elements.isotropic() if element is None else element
-        _check_element(self.element, self.size)
-        self.components = 2 * self.element.table.shape[3]
-        """Real numbers in a field: two for each polarisation."""
-        self.band = (float(band[0]), float(band[1]))
-        self.phase_bits = phase_bits
-        self.phase_trim_deg = phase_trim_deg
-        self.trim_steps = _trim_steps(phase_trim_deg, phase_bits)
-        """How many codes a phase shifter may lie from its steering code."""
-        self._fit(hardware or Hardware())
-        self.turn_rad = geometry.own_turn_rad(positions)
-        self._place(positions)
-        self.monopulse = monopulse
-        self.difference_axes = (
-            ("az", "el") if monopulse == "both" else (monopulse,) * bool(monopulse)
-        )
-        self.channels = tuple(range(1 + len(self.difference_axes)))
-        if self.collinear and "el" in self.difference_axes:
-            raise InputError('array.monopulse: a line has one axis, so use "az"')
+        self.geometry = geometry
+        self.feed = feed = feed or Feed(geometry.size)
+        self.rating = rating or Rating()
+        self.size = geometry.size
+        self.positions = geometry.positions
+        self.phase_bits = feed.phase_bits
 
-    def _place(self, positions: Floats) -> None:
-        """Work out all that follows from the positions and the band."""
-        self.positions = positions
-        self.extent = np.ptp(positions, axis=0)
-        self.linear = bool(self.extent[1] <= _FLAT_WAVELENGTHS)
-        self.flat = bool(self.extent[2] <= _FLAT_WAVELENGTHS)
-        widest = MAX_LINE_WAVELENGTHS if self.linear else MAX_PLANE_WAVELENGTHS
-        if self.extent[:2].max() > widest or self.extent[2] > MAX_HEIGHT_WAVELENGTHS:
-            raise InputError(
-                f"the array spans {' × '.join(f'{side:.4g}' for side in self.extent)} "
-                f"wavelengths; dtp takes up to {widest} across and {MAX_HEIGHT_WAVELENGTHS} high. "
-                "Check the unit and the frequency"
-            )
-
-        self.own = geometry.centred(geometry.turned(positions, -self.turn_rad))
-        """The positions about the array's centre, along its own axes."""
-        self.centred = geometry.turned(self.own, self.turn_rad)
-        self.points = np.ascontiguousarray(self.centred.T)
-        own_extent = np.ptp(self.own, axis=0)
-        self.collinear = bool(own_extent[1] <= geometry.COLLINEAR_WAVELENGTHS)
-        """A line, whichever way it lies. A `linear` one lies exactly along x."""
-        self.lobes: Floats = 1 / (own_extent[:2] + own_extent[2] + 0.5)
-        """About the width of one sidelobe along each of the array's own axes."""
-        self.lobe_pair = (float(self.lobes[0]), float(self.lobes[1]))
-        lobe_u, lobe_v = (1 / (self.extent[:2] + self.extent[2] + 0.5)).tolist()
-        self.resolution = (lobe_u, lobe_v, float(self.extent[2]))
-
-        simple = self.flat and self.element.kind in (elements.ISOTROPIC, elements.COSINE)
-        self.worst_within_band = self.band[0] < self.band[1] and not simple
-        """If not, each sidelobe is at its highest at one of the band's ends."""
-        ideal = self.element.kind == elements.ISOTROPIC and self.phase_bits is None
-        self.shifts_with_scan = ideal and self.flat and self.band == (1.0, 1.0)
+        self.dispersive = feed.is_dispersive and geometry.band[0] < geometry.band[1]
+        """Whether the weights differ across the band."""
+        self.has_views = self.dispersive or geometry.monopulse is not None
+        self.shifts_with_scan = geometry.shifts_with_scan and feed.steers_exactly
         """Whether scanning only moves the pattern in (u, v)."""
-        self.transform = Transform(self.own, self.lobes, max(self.band[1], 1.0), self.linear)
+        self.reversible = geometry.alike and feed.is_real
+        """Whether turning the weights about the centre leaves every level as it is."""
+        self.mirrored = geometry.shifts_with_scan and feed.is_real
+        """Whether every set's pattern is point-symmetric about the beam, and moves with it."""
 
     def __repr__(self) -> str:
-        extent = " × ".join(f"{side:.3g}" for side in self.extent if side > _FLAT_WAVELENGTHS)
+        extent = " × ".join(f"{side:.3g}" for side in self.geometry.extent if side > 1e-9)
         return f"<Antenna: {self.size} elements over {extent} wavelengths>"
 
-    def _fit(self, hardware: Hardware) -> None:
-        hardware.check(self.size)
-        self.hardware = hardware
-        known = hardware.calibration
-        self._calibration_cycles = None if known is None else np.angle(known) / (2 * np.pi)
-        self.leakage = hardware.tolerances.leakage
-        self.variance = hardware.tolerances.variance
+    if not TYPE_CHECKING:  # dtp's own code must name the half that it means
 
-    def built_as(self, hardware: Hardware) -> "Antenna":
-        """The same array with other hardware. It shares the tables that are already worked out."""
-        other = self._copy_without("filled_at_boresight", "single_frequencies")
-        other._fit(hardware)
-        return other
+        def __getattr__(self, name):
+            """Scripts may ask the whole for what either half has."""
+            for half in (vars(self).get("geometry"), vars(self).get("feed")):
+                if not name.startswith("_") and hasattr(half, name):
+                    return getattr(half, name)
+            raise AttributeError(f"an Antenna has no {name!r}")
 
-    def _copy_without(self, *cached: str) -> "Antenna":
-        other = copy.copy(self)
-        for name in cached:
-            vars(other).pop(name, None)
-        return other
+    def built_as(self, **hardware: object) -> "Antenna":
+        """With some parts of its hardware replaced."""
+        return Antenna(self.geometry, self.feed.built_as(**hardware), self.rating)
 
     def tuned(self, scale: float) -> "Antenna":
         """The array at the single frequency `scale` times the centre, and steered for that one."""
-        other = self._copy_without(*_CACHED)
-        other.band = (1.0, 1.0)
-        other.element = self.element._replace(scales=self.element.scales / scale)
-        hardware = self.hardware
-        if hardware.delays is not None:
-            response = self.calibrated(self.view_factors(SUM, scale))
-            other._fit(replace(hardware, calibration=response, delays=hardware.delays * scale))
-        other._place(self.positions * scale)
-        return other
+        return Antenna(self.geometry.tuned(scale), self.feed.tuned(scale), self.rating)
 
-    @property
-    def dispersive(self) -> bool:
-        """Whether the elements' responses differ across the band."""
-        return self.hardware.delays is not None and self.band[0] < self.band[1]
+    def rated(self, element_gain_dbi: float | None, element_power_dbm: float | None) -> "Antenna":
+        """`element_gain_dbi` is one element's in the array, at boresight."""
+        peak_gain_dbi = self.rating.peak_gain_dbi
+        if element_gain_dbi is not None:
+            fields = self.geometry.element_fields(
+                np.ones(self.size, np.complex64), directions(0, 0)
+            )
+            if self.feed.mixing:
+                fields = self.feed.mixing.loaded(np.ones(self.size, bool)).by_drive(fields)
+            boresight = float((np.abs(fields) ** 2).sum()) / self.size
+            peak_gain_dbi = element_gain_dbi - 10 * math.log10(max(boresight, 1e-12))
+        return Antenna(self.geometry, self.feed, Rating(peak_gain_dbi, element_power_dbm))
 
-    @cached_property
-    def single_frequencies(self) -> list["Antenna"]:
-        """A dispersive array at frequencies across its band, with its phase shifters unchanged."""
-        assert self.hardware.delays is not None
-        low, high = self.band
-        turns = (high - low) * (np.linalg.norm(self.extent) / 4 + np.std(self.hardware.delays))
-        count = min(math.ceil(_DELAY_SAMPLES_A_TURN * turns) + 3, _MOST_DELAY_SAMPLES)
-        parts = [self._copy_without("scales", "coverage") for _ in range(count)]
-        for part, scale in zip(parts, np.linspace(low, high, count).tolist(), strict=True):
-            part.band = (scale, scale)
-            part.worst_within_band = False
-        return parts
+    def steer(self, scan: Scan) -> Steering:
+        return self.feed.steer(self.geometry, scan)
 
-    def view_factors(self, channel: int, scale: float = 1.0) -> Complexes:
-        """The factor on each weight in a channel, at a frequency scale. See `dtp.antenna.views`."""
-        factors = np.ones(self.size, np.complex64)
-        if channel != SUM:
-            along = self.own[:, ("az", "el").index(str(self.difference_axes[channel - 1]))]
-            factors *= np.sign(along) * (np.abs(along) > _SAME_PLACE_WAVELENGTHS)
-        if self.hardware.delays is not None and scale != 1:
-            factors *= np.exp(-2j * np.pi * self.hardware.delays * (scale - 1))
-        return factors
+    def steering(self, scan: Scan) -> Complexes:
+        """What each phase shifter does for a scan."""
+        rungs = self.steer(scan).rungs
+        if self.feed.shifter is None or rungs is None:
+            return field_kernels.steering_weights(self.geometry.points, *scan.uv)
+        return self.feed.shifter.values(rungs, self.geometry.ids)
 
-    @cached_property
-    def difference_beam_uv(self) -> tuple[float, float]:
-        """The radii, along the own axes, within which a difference pattern has its twin beams.
+    def phase_codes(self, scan: Scan, trim: Ints | None = None) -> Ints | None:
+        return self.feed.rig_codes(self.steer(scan), Codes(trim))[0]
 
-        A lobe is one over the extent plus one spacing.
-        """
-        spacing = np.full(2, np.median(geometry.nearest(self.own, self.own, 2)[0]))
-        if (axes := self.lattice) and 2 * self.size > axes[0].sites * axes[1].sites + 1:
-            spacing = np.array([axis.pitch for axis in axes])
-        radius_u, radius_v = DIFFERENCE_BEAM_LOBES / (np.ptp(self.own[:, :2], axis=0) + spacing)
-        return float(radius_u), 1e9 if self.collinear else float(radius_v)
-
-    @property
-    def mirrored(self) -> bool:
-        """Whether every set's pattern is point-symmetric about the beam, and moves with it."""
-        return self.shifts_with_scan and self.hardware.calibration is None
-
-    def to_own(self, rows: ArrayLike) -> Floats:
-        return geometry.turned(np.asarray(rows, float), -self.turn_rad)
-
-    def from_own(self, rows: Floats) -> Floats:
-        return geometry.turned(rows, self.turn_rad)
-
-    @cached_property
-    def scales(self) -> list[float]:
-        """The frequencies at which sidelobes are searched, over the centre frequency."""
-        low, high = self.band
-        if not self.worst_within_band:
-            return sorted({low, high})
-        # Neighbours lie a quarter of a lobe apart: in height, and at the rim in either extent.
-        height = self.extent[2] + 1e-9
-        step = min(1 / (4 * height), max(self.lobes.min() / 4, 1 / (32 * height**2)))
-        most = min(_MOST_FREQUENCIES, _MOST_GAIN_VALUES // self.transform.cells)
-        count = max(min(math.ceil((high - low) / step) + 1, most), _FEWEST_FREQUENCIES)
-        return np.linspace(low, high, count).tolist()
-
-    @cached_property
-    def edges(self) -> Ints:
-        return geometry.edge_bits(self.own)
-
-    @cached_property
-    def lattice(self) -> tuple[geometry.LatticeAxis, geometry.LatticeAxis] | None:
-        found = geometry.find_lattice(self.own)
-        if found is None:
-            return None
-        stacked = len(np.unique(found[0].index * found[1].sites + found[1].index)) < self.size
-        return None if stacked else found
-
-    def grid_gains(self, transform: Transform, scale: float, slack: float = 0.0) -> Floats:
-        """The element's mean power on a grid; -1 further than `slack` outside visible space."""
-        u, v = transform.u[:, None], transform.v[None, :]
-        power: Floats = np.ones((1, 1))
-        if self.element.kind != elements.ISOTROPIC:
-            towards = self.from_own(directions(u / scale, v / scale, scale))
-            power = self.element_power(towards).reshape(u.size, v.size)
-        return np.where(u**2 + v**2 <= (scale + slack) ** 2, power, -1).astype(np.float32)
-
-    @cached_property
-    def coverage(self) -> Coverage:
-        gains = np.array([self.grid_gains(self.transform, scale) for scale in self.scales])
-        heights = np.zeros(1)
-        if not self.flat or self.element.kind != elements.ISOTROPIC:
-            step = min(1 / (5 * self.extent[2] * self.band[1] + 1e-9), 0.08)
-            heights = np.arange(0, 0.2 if self.flat else 0.7, step)
-        radii = np.sqrt(1 - heights**2)
-        around = np.radians(np.arange(0, 360, 2))
-        u, v = (radii[:, None, None] * part[:, None] for part in (np.cos(around), np.sin(around)))
-        on_rings = self.element_power(directions(u, v, self.scales)).reshape(len(radii), -1)
-        rings = np.column_stack([radii, on_rings.max(axis=1) + 1e-30])
-        return Coverage(
-            self.lobe_pair, self.resolution, self.linear, np.array(self.scales), gains, rings
-        )
+    def filled(self, steering: Steering) -> Excitation:
+        return self.feed.excite(steering, np.ones(self.size, bool), STEERED)
 
     @cached_property
     def filled_at_boresight(self) -> field_kernels.Field | None:
         """One field that serves for the filled array's beamwidth at every scan, where one can."""
-        narrow = max(self.lobe_pair[: 2 - self.linear]) < 0.5  # so the beam stays on the grid
+        geometry = self.geometry
+        narrow = max(geometry.lobe_pair[: 2 - geometry.linear]) < 0.5  # so it stays on the grid
         if not (self.shifts_with_scan and narrow):
             return None
-        return self.field(self.calibrated(np.ones(self.size, np.complex64)))
-
-    def sector_row(
-        self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0
-    ) -> Sequence[float]:
-        """A sector in the form that the kernels take."""
-        angles = map(math.radians, (*sector.az_deg, *sector.elevations_deg))
-        return *angles, *self.band, wanted, 10 ** (limit_db / 20)
-
-    def element_power(self, towards: Floats) -> Floats:
-        """Power of one element, or the mean over embedded ones."""
-        if self.element.kind == elements.ISOTROPIC:
-            return np.ones(len(towards))
-        drive = np.ones(1, np.complex64)
-        one = field_kernels.Sources(np.zeros((3, 1)), drive, self.ids[:1], self._mean_element)
-        return field_kernels.powers(self._field_of(one), towards)
+        return geometry.field(self.feed.responses)
 
     @cached_property
-    def _mean_element(self) -> Element:
-        element = self.element
-        if element.kind != elements.EMBEDDED:
-            return element
-        mean = np.sqrt((np.abs(element.table) ** 2).sum(axis=3).mean(axis=3))
-        table = np.ascontiguousarray(mean[..., None, None], np.complex64)
-        return element._replace(kind=elements.SHARED, table=table)
+    def single_frequencies(self) -> list["Antenna"]:
+        """A dispersive array at frequencies across its band."""
+        low, high = self.geometry.band
+        delays = self.feed.hardware.delays
+        spread = 0.0 if delays is None else np.std(delays)
+        turns = (high - low) * (np.linalg.norm(self.geometry.extent) / 4 + spread)
+        count = min(math.ceil(_SAMPLES_A_TURN * turns) + 3, _MOST_SAMPLES)
+        scales = np.linspace(low, high, count).tolist()
+        return [Antenna(self.geometry.narrowed(scale), self.feed) for scale in scales]
 
-    def check_elements(self, name: str, numbers: Collection[int]) -> tuple[int, ...]:
-        """The numbers in order, if there are such elements. `name` is the field that gave them."""
-        if not isinstance(numbers, Iterable):
-            raise InputError(f"{name}: should be a list of element numbers, not {shorten(numbers)}")
-        listed = list(numbers)
-        for k in listed:
-            if not isinstance(k, Real) or not 0 <= float(k) < self.size or k % 1:
-                shown = k if isinstance(k, Real) else shorten(k)
-                raise InputError(
-                    f"{name}: there is no element {shown}; they are 0 to {self.size - 1}"
-                )
-        return tuple(sorted(set(map(int, listed))))
+    def view(self, excitation: Excitation, channel: int = SUM, scale: float = 1.0) -> Excitation:
+        """The same setting in another channel, or at another frequency of the band."""
+        feed = self.feed
+        drive = excitation.drive * self.view_factors(excitation, channel, scale)
+        ports = excitation.ports
+        if feed.mixing and scale != 1 and len(feed.mixing.scales) > 1:
+            ports = feed.mixing.tuned(scale).loaded(excitation.on)
+        weights = drive if ports is None else ports.radiating(drive)
+        return excitation._replace(drive=drive, weights=weights, ports=ports)
 
-    def scan_loss_db(self, scan: Scan) -> float:
-        """How far the element's power towards a scan is below that at boresight."""
-        u, v = scan.uv
-        boresight, scanned = np.maximum(self.element_power(directions([0, u], [0, v])), 1e-30)
-        return float(10 * np.log10(boresight / scanned))
-
-    def phase_codes(self, scan: Scan, trim: Ints | None = None) -> Ints:
-        """Each phase shifter's code; its phase is 2π code / 2^bits.
-
-        It is the nearest to the steering phase less the calibration's, moved by `trim` codes.
-        """
-        levels = 1 << (self.phase_bits or 8)
-        cycles = self.positions @ -_unit_vector(scan)
-        if self._calibration_cycles is not None:
-            cycles -= self._calibration_cycles
-        codes = np.rint(cycles * levels).astype(np.int64)
-        return (codes if trim is None else codes + trim) & (levels - 1)
-
-    def trim_factors(self, trim: Ints) -> Complexes:
-        """What moving each code by so many steps does to its weight."""
-        weights = code_weights(self.phase_bits or 8)
-        return weights[trim.astype(np.int64) & (len(weights) - 1)]
-
-    def trim_of(self, scan: Scan, codes: Ints) -> Ints | None:
-        """How far some codes lie from the steering codes; None if they are those."""
-        half = 1 << ((self.phase_bits or 8) - 1)
-        trim = (codes - self.phase_codes(scan) + half) % (2 * half) - half
-        return trim if trim.any() else None
-
-    def steering(self, scan: Scan) -> Complexes:
-        """What each phase shifter does: quantised if the antenna has `phase_bits`."""
-        if self.phase_bits is None:
-            return field_kernels.steering_weights(self.points, *scan.uv)
-        return code_weights(self.phase_bits)[self.phase_codes(scan)]
-
-    def calibrated(self, weights: Complexes) -> Complexes:
-        known = self.hardware.calibration
-        return weights if known is None else (weights * known).astype(np.complex64)
-
-    def switch_states(
-        self, on: Bools, failed: Collection[int] = (), stuck_on: Collection[int] = ()
-    ) -> Bools:
-        """For each switch, whether it is closed. An element that is stuck decides only alone."""
-        switches = self.hardware.switches
-        assert switches is not None
-        free = np.ones(self.size, bool)
-        free[[*failed, *stuck_on]] = False
-        closed = np.zeros(switches.max() + 1, bool)
-        closed[switches[on]] = True
-        closed[switches[free]] = False
-        closed[switches[free & on]] = True
-        return closed
-
-    def sources(self, weights: Complexes, ids: Ints | None = None) -> field_kernels.Sources:
-        """All elements with these weights, or only the elements `ids`."""
-        drive = np.ascontiguousarray(weights, np.complex64)
-        if ids is None:
-            return field_kernels.Sources(self.points, drive, self.ids, self.element)
-        return field_kernels.Sources(self.points.take(ids, axis=1), drive, ids, self.element)
-
-    def element_fields(
-        self, weights: Complexes, towards: Floats, ids: Ints | None = None
-    ) -> Complexes:
-        """By direction, polarisation and element: for all elements, or only for `ids`."""
-        sources = self.sources(weights, ids)
-        parts = field_kernels.stored_fields(sources, len(sources.ids), towards, self.components)
-        return parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
-
-    def field(self, weights: Complexes, gridded: bool = True) -> field_kernels.Field:
-        """`gridded` pays for a transform so that each later direction is cheap."""
-        gridded = gridded and self.transform.layers > 0 and self.element.kind != elements.EMBEDDED
-        return self._field_of(
-            self.sources(weights), self.transform.layered(weights) if gridded else None
-        )
-
-    def _field_of(
-        self, sources: field_kernels.Sources, grid: Complexes | None = None
-    ) -> field_kernels.Field:
-        transform = self.transform
-        return field_kernels.Field(
-            sources,
-            0 if grid is None else transform.layers,
-            _NO_GRID if grid is None else grid,
-            transform.step_u,
-            transform.step_v,
-            (math.cos(self.turn_rad), math.sin(self.turn_rad)),
-            transform.reach,
-            not self.flat,
-            np.empty((4, len(sources.ids)), np.float32),
-        )
-
-
-_CACHED = [name for name, member in vars(Antenna).items() if isinstance(member, cached_property)]
-
-
-def _trim_steps(trim_deg: float, phase_bits: int | None) -> int:
-    if not trim_deg:
-        return 0
-    if not phase_bits:
-        raise InputError("control.phase_trim_deg: needs control.phase_bits")
-    step_deg = 360 / 2**phase_bits
-    if trim_deg < step_deg:
-        raise InputError(f"control.phase_trim_deg: is less than one code, which is {step_deg:g}°")
-    return int(trim_deg / step_deg + 1e-9)
-
-
-@cache
-def code_weights(bits: int) -> Complexes:
-    """The weight for each code of a phase shifter."""
-    return np.exp(2j * np.pi * np.arange(1 << bits) / (1 << bits)).astype(np.complex64)
-
-
-def _unit_vector(scan: Scan) -> Floats:
-    u, v = scan.uv
-    return np.array([u, v, math.sqrt(max(1 - u * u - v * v, 0))])
-
-
-def _checked_positions(positions: ArrayLike) -> Floats:
-    given = np.asarray(positions, np.float64)
-    if given.ndim != 2 or given.shape[1] not in (2, 3) or not np.isfinite(given).all():
-        raise InputError("positions should be rows of finite x, y or x, y, z")
-    check_element_count(len(given))
-    places = np.rint(given / _SAME_PLACE_WAVELENGTHS)
-    order = np.lexsort(places.T)
-    twins = np.flatnonzero((np.diff(places[order], axis=0) == 0).all(axis=1))
-    if len(twins):
-        first, second = sorted(order[twins[0] : twins[0] + 2])
-        raise InputError(f"elements {first} and {second} are duplicates: they share one position")
-    return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
-
-
-def _check_element(element: Element, size: int) -> None:
-    """The kernels index the table unchecked."""
-    axes = (len(element.scales), len(element.theta_rad), len(element.phi_rad))
-    patterns = size if element.kind == elements.EMBEDDED else 1
-    if element.table.shape not in ((*axes, 1, patterns), (*axes, 2, patterns)) or not min(axes):
-        raise InputError("the element pattern's table does not fit its axes or the array")
+    def view_factors(self, excitation: Excitation, channel: int, scale: float) -> Complexes:
+        """The factor on each drive in a view."""
+        signs = self.geometry.channel_signs(channel)
+        if scale == 1:
+            return signs.astype(np.complex64)
+        return signs * self.feed.dispersion(excitation.steering, excitation.codes, scale)

@@ -1,158 +1,317 @@
-"""Where the elements are, in wavelengths: layouts, and the order that can be found in them."""
+"""What radiates: the elements' positions and patterns, the band, and the monopulse channels.
+
+A geometry never changes. It knows nothing of the hardware that drives it, so its tables serve
+every calibration.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+from numbers import Real
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dtp.base.arrays import Floats, Ints
+from dtp.antenna import element as elements
+from dtp.antenna import layout
+from dtp.antenna.directions import Scan, Sector, directions
+from dtp.antenna.element import Element
+from dtp.antenna.kernels import fields as field_kernels
+from dtp.antenna.kernels.sectors import HIGHEST
+from dtp.antenna.kernels.survey import Coverage
+from dtp.antenna.transform import Transform
+from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.base.errors import InputError
+from dtp.base.validation import shorten
 
-Symmetry = Literal["none", "mirror", "quadrant"]
+MAX_ELEMENTS = 65_536
+MAX_PLANE_WAVELENGTHS = 256
+MAX_LINE_WAVELENGTHS = 8192
+MAX_HEIGHT_WAVELENGTHS = 32
+SUM = 0
+"""The number of the sum channel. Difference channels follow it."""
+DIFFERENCE_BEAM_LOBES = 2.5
+"""From so far out, a difference pattern counts as sidelobe."""
+Monopulse = Literal["az", "el", "both"]
 
-# Files round their numbers. Positions this close count as one place.
-_LATTICE_TOLERANCE = 1e-3
-_SYMMETRY_TOLERANCE = 1e-2
-_MOST_SITES_PER_ELEMENT = 8  # past this, a sum over pairs is quicker than one over the lattice
-_WORTH_TURNING = 0.9  # a round aperture fits about as well at any angle
-COLLINEAR_WAVELENGTHS = 0.01
-_MOST_PAIRS = 1 << 22  # up to here, trying all takes less time than importing a tree
-
-
-def lattice(
-    shape: tuple[int, ...], spacing: tuple[float, float] = (0.5, 0.5), triangular: bool = False
-) -> Floats:
-    """Centred positions of element `iy * nx + ix`. Triangular shifts odd rows by half of dx."""
-    nx, ny = (*shape, 1)[:2]
-    iy, ix = np.divmod(np.arange(nx * ny), nx)
-    x = (ix + 0.5 * (iy % 2) * triangular) * spacing[0]
-    return centred(np.column_stack([x, iy * spacing[1], np.zeros(nx * ny)]))
+_FLAT_WAVELENGTHS = 1e-9
+_SAME_PLACE_WAVELENGTHS = 1e-6
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 5, 33  # from which sidelobes are climbed across a band
+_MOST_GAIN_VALUES = 1 << 26
+_NO_GRID = np.zeros((1, 1), np.complex64)
 
 
-def rings(radii: list[float], counts: list[int]) -> Floats:
-    """Concentric rings, each starting on the +x axis and running anticlockwise."""
-    turns = np.concatenate([np.arange(count) / count for count in counts])
-    points = np.repeat(radii, counts) * np.exp(2j * np.pi * turns)
-    return np.column_stack([points.real, points.imag, np.zeros(len(points))]).round(12)
+def check_element_count(count: int) -> None:
+    if not 2 <= count <= MAX_ELEMENTS:
+        raise InputError(f"the array has {count:,} elements; dtp takes 2 to {MAX_ELEMENTS:,}")
 
 
-def inside_ellipse(positions: Floats, diameters: tuple[float, float]) -> Floats:
-    """The positions within an ellipse about the origin, in their order."""
-    return positions[((2 * positions[:, :2] / diameters) ** 2).sum(axis=1) <= 1 + 1e-9]
+class Geometry:
+    """`positions` are rows of x, y and z in wavelengths at the centre frequency, and `band` is the
+    band's edges over that frequency. `like` is a geometry whose positions these are, or a multiple.
+    """
 
-
-def centred(positions: Floats) -> Floats:
-    return positions - (positions.min(axis=0) + positions.max(axis=0)) / 2
-
-
-def turned(rows: Floats, turn_rad: float) -> Floats:
-    """With the first two columns turned anticlockwise about boresight."""
-    if not turn_rad:
-        return rows
-    c = math.cos(turn_rad)
-    s = math.sin(turn_rad)
-    result = np.array(rows, float)
-    result[..., :2] = result[..., :2] @ np.array([[c, s], [-s, c]])
-    return result
-
-
-def own_turn_rad(positions: Floats) -> float:
-    """From x to the array's own first axis: along a line, or else along the tightest rectangle."""
-    x, y = (positions[:, :2] - positions[0, :2]).T
-
-    def extents(turn: float) -> tuple[float, float]:
-        c, s = math.cos(turn), math.sin(turn)
-        return float(np.ptp(c * x + s * y)), float(np.ptp(c * y - s * x))
-
-    def area(turn: float) -> float:
-        return math.prod(side + 0.5 for side in extents(turn))
-
-    if np.ptp(y) <= COLLINEAR_WAVELENGTHS:
-        return 0.0
-    best = min(np.radians(np.arange(-44.0, 46, 2)).tolist(), key=area)
-    step = math.radians(2)
-    while best and step > 1e-11:  # fine enough to find a lattice along the new axes
-        step /= 2
-        best = min((best, best - step, best + step), key=area)
-    if area(best) > _WORTH_TURNING * area(0.0):
-        best = 0.0
-    return best + math.pi / 2 * (extents(best)[0] <= COLLINEAR_WAVELENGTHS)
-
-
-def nearest(points: Floats, queries: Floats, rank: int = 1) -> tuple[Floats, Ints]:
-    """For each query, the distance to the `rank`th nearest point, and that point's number."""
-    if len(points) * len(queries) <= _MOST_PAIRS:
-        squares = sum(
-            np.subtract.outer(q, p) ** 2 for q, p in zip(queries.T, points.T, strict=True)
+    def __init__(
+        self,
+        positions: ArrayLike,
+        element: Element | None = None,
+        band: tuple[float, float] = (1.0, 1.0),
+        monopulse: Monopulse | None = None,
+        like: "Geometry | None" = None,
+    ) -> None:
+        self.positions = np.asarray(positions) if like else _checked_positions(positions)
+        self.size = len(self.positions)
+        self.ids = np.arange(self.size)
+        self.element = elements.isotropic() if element is None else element
+        _check_element(self.element, self.size)
+        self.components = 2 * self.element.table.shape[3]
+        """Real numbers in a field: two for each polarisation."""
+        self.band = (float(band[0]), float(band[1]))
+        self.turn_rad: float = like.turn_rad if like else layout.own_turn_rad(self.positions)
+        self._measure()
+        self.transform: Transform = (
+            like.transform
+            if like and like.positions is self.positions
+            else Transform(self.own, self.lobes, max(self.band[1], 1.0), self.linear)
         )
-        which = np.argpartition(squares, rank - 1, axis=1)[:, rank - 1]
-        return np.linalg.norm(queries - points[which], axis=1), which
-    from scipy.spatial import KDTree
 
-    distances, numbers = map(np.asarray, KDTree(points).query(queries, k=[rank]))
-    return distances[:, 0], numbers[:, 0]
+        self.monopulse = monopulse
+        self.difference_axes = (
+            ("az", "el") if monopulse == "both" else (monopulse,) * bool(monopulse)
+        )
+        self.channels = tuple(range(1 + len(self.difference_axes)))
+        if self.collinear and "el" in self.difference_axes:
+            raise InputError('array.monopulse: a line has one axis, so use "az"')
 
+    def _measure(self) -> None:
+        """Work out the sizes that follow from the positions and the band."""
+        positions = self.positions
+        self.extent = np.ptp(positions, axis=0)
+        self.linear = bool(self.extent[1] <= _FLAT_WAVELENGTHS)
+        self.flat = bool(self.extent[2] <= _FLAT_WAVELENGTHS)
+        widest = MAX_LINE_WAVELENGTHS if self.linear else MAX_PLANE_WAVELENGTHS
+        if self.extent[:2].max() > widest or self.extent[2] > MAX_HEIGHT_WAVELENGTHS:
+            raise InputError(
+                f"the array spans {' × '.join(f'{side:.4g}' for side in self.extent)} "
+                f"wavelengths; dtp takes up to {widest} across and {MAX_HEIGHT_WAVELENGTHS} high. "
+                "Check the unit and the frequency"
+            )
 
-@dataclass(frozen=True)
-class LatticeAxis:
-    """Coordinates along one axis as whole steps of a pitch."""
+        self.own = layout.centred(layout.turned(positions, -self.turn_rad))
+        """The positions about the array's centre, along its own axes."""
+        self.centred = layout.turned(self.own, self.turn_rad)
+        self.points = np.ascontiguousarray(self.centred.T)
+        own_extent = np.ptp(self.own, axis=0)
+        self.collinear = bool(own_extent[1] <= layout.COLLINEAR_WAVELENGTHS)
+        """A line, whichever way it lies. A `linear` one lies exactly along x."""
+        self.lobes: Floats = 1 / (own_extent[:2] + own_extent[2] + 0.5)
+        """About the width of one sidelobe along each of the array's own axes."""
+        self.lobe_pair = (float(self.lobes[0]), float(self.lobes[1]))
+        lobe_u, lobe_v = (1 / (self.extent[:2] + self.extent[2] + 0.5)).tolist()
+        self.resolution = (lobe_u, lobe_v, float(self.extent[2]))
 
-    index: Ints
-    pitch: float
-    sites: int
+        simple = self.flat and self.element.kind in (elements.ISOTROPIC, elements.COSINE)
+        self.worst_within_band = self.band[0] < self.band[1] and not simple
+        """If not, each sidelobe is at its highest at one of the band's ends."""
+        self.axis_count = 1 if self.collinear else 2
+        self.alike = self.flat and self.element.kind != elements.EMBEDDED
+        """Whether the pattern is one element's times an array factor of u and v alone."""
+        is_isotropic = self.element.kind == elements.ISOTROPIC
+        self.shifts_with_scan = is_isotropic and self.flat and self.band == (1.0, 1.0)
+        """Whether exact steering only moves the pattern in (u, v)."""
 
+    def tuned(self, scale: float) -> "Geometry":
+        """The same array, with `scale` times the centre frequency as its only one."""
+        element = self.element._replace(scales=self.element.scales / scale)
+        return Geometry(self.positions * scale, element, monopulse=self.monopulse, like=self)
 
-def find_lattice(positions: Floats) -> tuple[LatticeAxis, LatticeAxis] | None:
-    """The rectangular lattice that holds every position. A triangular one fills half of it."""
-    along_x, along_y = (find_lattice_axis(positions[:, axis]) for axis in (0, 1))
-    if along_x is None or along_y is None:
-        return None
-    if along_x.sites * along_y.sites > _MOST_SITES_PER_ELEMENT * len(positions):
-        return None
-    return along_x, along_y
+    def narrowed(self, scale: float) -> "Geometry":
+        """With its band narrowed to one frequency. The centre frequency stays."""
+        return Geometry(self.positions, self.element, (scale, scale), self.monopulse, like=self)
 
+    def channel_signs(self, channel: int) -> Floats:
+        """The factor on each element's drive in a channel."""
+        if channel == SUM:
+            return np.ones(self.size, np.float32)
+        along = self.own[:, ("az", "el").index(str(self.difference_axes[channel - 1]))]
+        return (np.sign(along) * (np.abs(along) > _SAME_PLACE_WAVELENGTHS)).astype(np.float32)
 
-def find_lattice_axis(values: Floats, tolerance: float = _LATTICE_TOLERANCE) -> LatticeAxis | None:
-    offsets = values - values.min()
-    gaps = np.diff(np.sort(offsets))
-    gaps = gaps[gaps > 4 * _LATTICE_TOLERANCE]
-    if not len(gaps):
-        flat = offsets.max() <= tolerance
-        return LatticeAxis(np.zeros(len(values), np.int64), 0.5, 1) if flat else None
-    steps = int(np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum())
-    pitch = float(offsets.max() / steps)
-    index = np.rint(offsets / pitch).astype(np.int64)
-    if np.abs(index * pitch - offsets).max() > tolerance:
-        return None
-    return LatticeAxis(index, pitch, steps + 1)
+    @cached_property
+    def difference_beam_uv(self) -> tuple[float, float]:
+        """The radii, along the own axes, within which a difference pattern has its twin beams.
 
+        A lobe is one over the extent plus one spacing.
+        """
+        spacing = np.full(2, np.median(layout.nearest(self.own, self.own, 2)[0]))
+        if (axes := self.lattice) and 2 * self.size > axes[0].sites * axes[1].sites + 1:
+            spacing = np.array([axis.pitch for axis in axes])
+        radius_u, radius_v = DIFFERENCE_BEAM_LOBES / (np.ptp(self.own[:, :2], axis=0) + spacing)
+        return float(radius_u), 1e9 if self.collinear else float(radius_v)
 
-def symmetry_groups(positions: Floats, symmetry: Symmetry) -> Ints:
-    """For each element, the number of the group that switches with it."""
-    flips = {"none": [], "mirror": [(-1, -1)], "quadrant": [(-1, -1), (-1, 1), (1, -1)]}[symmetry]
-    leader = np.arange(len(positions))
-    if flips:
-        flat = positions[:, :2] - positions[:, :2].mean(axis=0)
-        for flip in flips:
-            distance, partner = nearest(flat, flat * flip)
-            worst = int(np.argmax(distance))
-            if distance[worst] > _SYMMETRY_TOLERANCE:
+    def to_own(self, rows: ArrayLike) -> Floats:
+        return layout.turned(np.asarray(rows, float), -self.turn_rad)
+
+    def from_own(self, rows: Floats) -> Floats:
+        return layout.turned(rows, self.turn_rad)
+
+    @cached_property
+    def scales(self) -> list[float]:
+        """The frequencies at which sidelobes are searched, over the centre frequency."""
+        low, high = self.band
+        if not self.worst_within_band:
+            return sorted({low, high})
+        # Neighbours lie a quarter of a lobe apart: in height, and at the rim in either extent.
+        height = self.extent[2] + 1e-9
+        step = min(1 / (4 * height), max(self.lobes.min() / 4, 1 / (32 * height**2)))
+        most = min(_MOST_FREQUENCIES, _MOST_GAIN_VALUES // self.transform.cells)
+        count = max(min(math.ceil((high - low) / step) + 1, most), _FEWEST_FREQUENCIES)
+        return np.linspace(low, high, count).tolist()
+
+    @cached_property
+    def edges(self) -> Ints:
+        return layout.edge_bits(self.own)
+
+    @cached_property
+    def lattice(self) -> tuple[layout.LatticeAxis, layout.LatticeAxis] | None:
+        found = layout.find_lattice(self.own)
+        if found is None:
+            return None
+        stacked = len(np.unique(found[0].index * found[1].sites + found[1].index)) < self.size
+        return None if stacked else found
+
+    def grid_gains(self, transform: Transform, scale: float, slack: float = 0.0) -> Floats:
+        """The element's mean power on a grid; -1 further than `slack` outside visible space."""
+        u, v = transform.u[:, None], transform.v[None, :]
+        power: Floats = np.ones((1, 1))
+        if self.element.kind != elements.ISOTROPIC:
+            towards = self.from_own(directions(u / scale, v / scale, scale))
+            power = self.element_power(towards).reshape(u.size, v.size)
+        return np.where(u**2 + v**2 <= (scale + slack) ** 2, power, -1).astype(np.float32)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        gains = np.array([self.grid_gains(self.transform, scale) for scale in self.scales])
+        heights = np.zeros(1)
+        if not self.flat or self.element.kind != elements.ISOTROPIC:
+            step = min(1 / (5 * self.extent[2] * self.band[1] + 1e-9), 0.08)
+            heights = np.arange(0, 0.2 if self.flat else 0.7, step)
+        radii = np.sqrt(1 - heights**2)
+        around = np.radians(np.arange(0, 360, 2))
+        u, v = (radii[:, None, None] * part[:, None] for part in (np.cos(around), np.sin(around)))
+        on_rings = self.element_power(directions(u, v, self.scales)).reshape(len(radii), -1)
+        rings = np.column_stack([radii, on_rings.max(axis=1) + 1e-30])
+        return Coverage(
+            self.lobe_pair, self.resolution, self.linear, np.array(self.scales), gains, rings
+        )
+
+    def sector_row(
+        self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0
+    ) -> Sequence[float]:
+        """A sector in the form that the kernels take."""
+        angles = map(math.radians, (*sector.az_deg, *sector.elevations_deg))
+        return *angles, *self.band, wanted, 10 ** (limit_db / 20)
+
+    def element_power(self, towards: Floats) -> Floats:
+        """Power of one element, or the mean over embedded ones."""
+        if self.element.kind == elements.ISOTROPIC:
+            return np.ones(len(towards))
+        drive = np.ones(1, np.complex64)
+        one = field_kernels.Sources(
+            np.zeros((3, 1)), drive, self.ids[:1], self._mean_element, True, _NO_GRID
+        )
+        return field_kernels.powers(self._field_of(one), towards)
+
+    @cached_property
+    def _mean_element(self) -> Element:
+        element = self.element
+        if element.kind != elements.EMBEDDED:
+            return element
+        mean = np.sqrt((np.abs(element.table) ** 2).sum(axis=3).mean(axis=3))
+        table = np.ascontiguousarray(mean[..., None, None], np.complex64)
+        return element._replace(kind=elements.SHARED, table=table)
+
+    def check_elements(self, name: str, numbers: Collection[int]) -> tuple[int, ...]:
+        """The numbers in order, if there are such elements. `name` is the field that gave them."""
+        if not isinstance(numbers, Iterable):
+            raise InputError(f"{name}: should be a list of element numbers, not {shorten(numbers)}")
+        listed = list(numbers)
+        for k in listed:
+            if not isinstance(k, Real) or not 0 <= float(k) < self.size or k % 1:
+                shown = k if isinstance(k, Real) else shorten(k)
                 raise InputError(
-                    f"thinning.symmetry: the layout has no {symmetry} symmetry: element {worst} "
-                    f"is {distance[worst]:.3g} wavelengths from any partner. "
-                    'Use symmetry = "none"'
+                    f"{name}: there is no element {shown}; they are 0 to {self.size - 1}"
                 )
-            leader = np.minimum(leader, partner)
-    return np.unique(leader, return_inverse=True)[1]
+        return tuple(sorted(set(map(int, listed))))
+
+    def scan_loss_db(self, scan: Scan) -> float:
+        """How far the element's power towards a scan is below that at boresight."""
+        u, v = scan.uv
+        boresight, scanned = np.maximum(self.element_power(directions([0, u], [0, v])), 1e-30)
+        return float(10 * np.log10(boresight / scanned))
+
+    def sources(
+        self, weights: Complexes | Floats, ids: Ints | None = None
+    ) -> field_kernels.Sources:
+        """All elements with these weights, or only the elements `ids`."""
+        drive = np.ascontiguousarray(weights, np.complex64)
+        points = self.points if ids is None else self.points.take(ids, axis=1)
+        element = self.element
+        is_embedded = element.kind == elements.EMBEDDED
+        patterns = np.empty(element.table.shape[3:], np.complex64) if is_embedded else _NO_GRID
+        return field_kernels.Sources(
+            points, drive, self.ids if ids is None else ids, element, ids is None, patterns
+        )
+
+    def element_fields(
+        self, weights: Complexes | Floats, towards: Floats, ids: Ints | None = None
+    ) -> Complexes:
+        """By direction, polarisation and element: for all elements, or only for `ids`."""
+        sources = self.sources(weights, ids)
+        parts = field_kernels.stored_fields(sources, len(sources.ids), towards, self.components)
+        return parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
+
+    def field(self, weights: Complexes, gridded: bool = True) -> field_kernels.Field:
+        """`gridded` pays for a transform so that each later direction is cheap."""
+        gridded = gridded and self.transform.layers > 0 and self.element.kind != elements.EMBEDDED
+        return self._field_of(
+            self.sources(weights), self.transform.layered(weights) if gridded else None
+        )
+
+    def _field_of(
+        self, sources: field_kernels.Sources, grid: Complexes | None = None
+    ) -> field_kernels.Field:
+        transform = self.transform
+        return field_kernels.Field(
+            sources,
+            0 if grid is None else transform.layers,
+            _NO_GRID if grid is None else grid,
+            transform.step_u,
+            transform.step_v,
+            (math.cos(self.turn_rad), math.sin(self.turn_rad)),
+            transform.reach,
+            not self.flat,
+            np.empty((4, len(sources.ids)), np.float32),
+        )
 
 
-def edge_bits(positions: Floats) -> Ints:
-    """For each element, one bit for each outermost row or column that it lies in."""
-    bits = np.zeros(len(positions), np.int64)
-    for axis in (0, 1):
-        values = positions[:, axis]
-        if np.ptp(values) > _SYMMETRY_TOLERANCE:
-            bits |= (values <= values.min() + _SYMMETRY_TOLERANCE) << (2 * axis)
-            bits |= (values >= values.max() - _SYMMETRY_TOLERANCE) << (2 * axis + 1)
-    return bits
+def _checked_positions(positions: ArrayLike) -> Floats:
+    given = np.asarray(positions, np.float64)
+    if given.ndim != 2 or given.shape[1] not in (2, 3) or not np.isfinite(given).all():
+        raise InputError("positions should be rows of finite x, y or x, y, z")
+    check_element_count(len(given))
+    places = np.rint(given / _SAME_PLACE_WAVELENGTHS)
+    order = np.lexsort(places.T)
+    twins = np.flatnonzero((np.diff(places[order], axis=0) == 0).all(axis=1))
+    if len(twins):
+        first, second = sorted(order[twins[0] : twins[0] + 2])
+        raise InputError(f"elements {first} and {second} are duplicates: they share one position")
+    return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+
+
+def _check_element(element: Element, size: int) -> None:
+    """The kernels index the table unchecked."""
+    axes = (len(element.scales), len(element.theta_rad), len(element.phi_rad))
+    patterns = size if element.kind == elements.EMBEDDED else 1
+    if element.table.shape not in ((*axes, 1, patterns), (*axes, 2, patterns)) or not min(axes):
+        raise InputError("the element pattern's table does not fit its axes or the array")

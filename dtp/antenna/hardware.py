@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
+from dtp.antenna.coupling import Coupling
+from dtp.antenna.states import States
 from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import Level, Model, Number
@@ -43,8 +45,8 @@ class Tolerances(Model):
         return abs(radial - across) / (radial + across + 1e-30)
 
 
-class Calibration(Model):
-    """Each element's measured response. It replaces the one before."""
+class Responses(Model):
+    """Measured gains and phases, in pairs."""
 
     gain_db: tuple[Annotated[Number, Field(ge=-MOST_GAIN_DB, le=MOST_GAIN_DB)], ...]
     phase_deg: tuple[Annotated[Number, Field(ge=-1e6, le=1e6)], ...]
@@ -61,15 +63,22 @@ class Calibration(Model):
     def responses(self) -> Complexes:
         return responses(self.gain_db, self.phase_deg)
 
-    def to_json(self) -> str:
-        return self.model_dump_json()
-
     @classmethod
-    def of(cls, measured: Complexes) -> "Calibration":
+    def of(cls, measured: Complexes) -> Self:
         gain_db = np.maximum(20 * np.log10(np.abs(measured) + 1e-300), -MOST_GAIN_DB)
         return cls(
             gain_db=tuple(gain_db.round(5)), phase_deg=tuple(np.angle(measured, deg=True).round(4))
         )
+
+
+class Calibration(Responses):
+    """Each element's measured response. It replaces the one before."""
+
+    phase_states: Responses | None = Field(default=None, exclude_if=lambda states: states is None)
+    """What each phase code gives, for all elements alike. Left out, the spec's are in force."""
+
+    def to_json(self) -> str:
+        return self.model_dump_json()
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +93,28 @@ class Hardware:
     failed: tuple[int, ...] = ()
     stuck_on: tuple[int, ...] = ()
     """The elements that the calibration file marks as broken."""
+    phase_states: States | None = None
+    gain_states: States | None = None
+    coupling: Coupling | None = None
 
     @property
     def ideal(self) -> bool:
         known = self.calibration is not None or self.switches is not None
-        return not (known or self.tolerances.leakage or self.tolerances.variance)
+        return not (known or self.tolerances.leakage or self.tolerances.variance or self.tables)
+
+    @property
+    def tables(self) -> dict[str, States | Coupling]:
+        """Those that it has, by name. Each may hold several frequencies."""
+        names = "phase_states", "gain_states", "coupling"
+        return {name: table for name in names if (table := getattr(self, name))}
 
     def check(self, elements: int) -> None:
         lists = {"calibration": self.calibration, "switches": self.switches, "delays": self.delays}
         for name, values in lists.items():
             if values is not None and values.shape != (elements,):
                 raise InputError(f"{name}: has {values.size} values for {elements} elements")
+        if self.coupling:
+            self.coupling.check(elements)
         if self.calibration is not None:
             strongest_db = 20 * math.log10(float(np.abs(self.calibration).max()) + 1e-300)
             if not abs(strongest_db) <= MOST_GAIN_DB / 2:
@@ -110,10 +130,3 @@ class Hardware:
 
 def responses(gain_db: ArrayLike, phase_deg: ArrayLike) -> Complexes:
     return 10 ** (np.asarray(gain_db, float) / 20) * np.exp(1j * np.radians(phase_deg))
-
-
-def drawn_errors(
-    rng: np.random.Generator, count: int, amplitude_db: float, phase_deg: float
-) -> Complexes:
-    gains_db, phases_deg = rng.normal(0, [[amplitude_db], [phase_deg]], (2, count))
-    return responses(gains_db, phases_deg)

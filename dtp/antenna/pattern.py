@@ -55,11 +55,12 @@ class Pattern:
         self, antenna: Antenna, weights: Complexes, scan: Scan, gridded: bool = True
     ) -> None:
         self.antenna = antenna
+        self.geometry = antenna.geometry
         self.weights = weights
         self.scan = scan
-        self.field = antenna.field(weights, gridded)
+        self.field = self.geometry.field(weights, gridded)
         self._uv = scan.uv
-        self._lobes = antenna.lobe_pair
+        self._lobes = self.geometry.lobe_pair
 
     @cached_property
     def beam_power(self) -> float:
@@ -81,14 +82,14 @@ class Pattern:
 
     def beam_uv(self) -> tuple[float, float]:
         """Where the beam really peaks: elements and coarse phases pull it off the scan."""
-        return beam_and_null(self.field, self._lobes, self.antenna.linear, self._uv, 0.0)[0]
+        return beam_and_null(self.field, self._lobes, self.geometry.linear, self._uv, 0.0)[0]
 
     def maxima(self, floor_db: float) -> Floats:
         """On a plane: rows of level (dB), u, v and scale for the peaks, highest first."""
-        coverage = self.antenna.coverage
+        coverage = self.geometry.coverage
         floor = self.beam_power * 10 ** (floor_db / 10)
         parts = []
-        for scale, gains in zip(self.antenna.scales, coverage.gains, strict=True):
+        for scale, gains in zip(self.geometry.scales, coverage.gains, strict=True):
             found = maxima_above(self.field, gains, scale, coverage.rings, floor)
             parts.append(np.insert(found[found[:, 0] >= floor], 3, scale, axis=1))
         peaks = np.concatenate(parts)
@@ -101,7 +102,7 @@ class Pattern:
         """Its and the filled array's widths; the highest sidelobe and each sector's extreme."""
         widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
         extremes = [Extreme(power_db(power), u, v, scale) for power, u, v, scale in rows]
-        if self.antenna.worst_within_band and cut_rad == EVERYWHERE:
+        if self.geometry.worst_within_band and cut_rad == EVERYWHERE:
             extremes[0] = self._worst_in_band(extremes[0])
         for k, extreme in enumerate(extremes[1:]):
             if extreme.level_db < _GRID_FLOOR_DB:
@@ -115,26 +116,26 @@ class Pattern:
         cut_rad: float,
         sectors: Floats,
     ) -> list[list[float]]:
-        antenna = self.antenna
+        geometry = self.geometry
         scan_rad = (math.radians(self.scan.az_deg), math.radians(self.scan.el_deg))
-        plane = None if antenna.linear else True
-        return survey(field, filled, antenna.coverage, scan_rad, cut_rad, sectors, plane).tolist()
+        plane = None if geometry.linear else True
+        return survey(field, filled, geometry.coverage, scan_rad, cut_rad, sectors, plane).tolist()
 
     def high_sidelobes(self, floor_db: float, index: int) -> Floats:
         """Rows of relative power, u and v, at one of the antenna's `scales`."""
         floor = 10 ** (floor_db / 10)
-        return band.high_sidelobes(self.field, self.antenna.coverage, index, self._uv, floor)
+        return band.high_sidelobes(self.field, self.geometry.coverage, index, self._uv, floor)
 
     def _worst_in_band(self, worst: Extreme) -> Extreme:
         floor_db = worst.level_db - _BETWEEN_FREQUENCIES_DB
         starts = [
             (-level, u, v, scale)
-            for index, scale in enumerate(self.antenna.scales)
+            for index, scale in enumerate(self.geometry.scales)
             for level, u, v in self.high_sidelobes(floor_db, index).tolist()
         ]
         for _, u, v, scale in sorted(starts)[:_MOST_CLIMBS]:
             level, *where = band.worst_frequency(
-                self.field, self.antenna.coverage, self._uv, (u, v, scale)
+                self.field, self.geometry.coverage, self._uv, (u, v, scale)
             )
             worst = max(worst, Extreme(power_db(level), *where))
         return worst
@@ -149,13 +150,13 @@ class Pattern:
         return self.highest_sidelobe(cut_phi_deg).level_db
 
     def sector_extreme(self, sector: Sector, wanted: int = sector_kernels.HIGHEST) -> Extreme:
-        return self._extreme_in(np.array(self.antenna.sector_row(sector, wanted)))
+        return self._extreme_in(np.array(self.geometry.sector_row(sector, wanted)))
 
     def _extreme_in(self, row: Floats) -> Extreme:
         level, u, v, scale = self._survey(self.field, self.field, NOWHERE, row[None])[2]
         if power_db(level) < _GRID_FLOOR_DB and self.field.layers:
-            samples = math.prod(sector_kernels.sector_counts(row, self.antenna.resolution, 8.0))
-            if samples * self.antenna.size <= _MOST_SUMMED_TERMS:
+            samples = math.prod(sector_kernels.sector_counts(row, self.geometry.resolution, 8.0))
+            if samples * self.geometry.size <= _MOST_SUMMED_TERMS:
                 summed = self.field._replace(layers=0)
                 level, u, v, scale = self._survey(summed, summed, NOWHERE, row[None])[2]
         return Extreme(power_db(level), u, v, scale)
@@ -167,8 +168,8 @@ class Pattern:
     def half_power_offsets_deg(self) -> tuple[tuple[float, float], ...]:
         """From the scan to the half-power points either side: in azimuth, then in elevation."""
         az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
-        linear = self.antenna.linear
-        return half_power_offsets(self.field, self.antenna.resolution[:2], linear, az, el)[
+        linear = self.geometry.linear
+        return half_power_offsets(self.field, self.geometry.resolution[:2], linear, az, el)[
             : 2 - linear
         ]
 
@@ -179,14 +180,14 @@ class Pattern:
     def first_null_offset(self, phi_deg: float) -> float | None:
         """Distance in (u, v) from the beam to the first minimum along a ray, if it has one."""
         _, offset = beam_and_null(
-            self.field, self._lobes, self.antenna.linear, self._uv, math.radians(phi_deg)
+            self.field, self._lobes, self.geometry.linear, self._uv, math.radians(phi_deg)
         )
         return offset if offset >= 0 else None
 
     def null_lobes(self, missing: float) -> list[float]:
         """From the beam to the first minimum along each own axis, in lobes; a line has one axis."""
-        turn_deg = math.degrees(self.antenna.turn_rad)
-        lobes = self._lobes[: 2 - self.antenna.collinear]
+        turn_deg = math.degrees(self.geometry.turn_rad)
+        lobes = self._lobes[: self.geometry.axis_count]
         offsets = (self.first_null_offset(turn_deg + 90 * axis) for axis in range(len(lobes)))
         return [
             offset / lobe if offset else missing
@@ -195,8 +196,8 @@ class Pattern:
 
     def principal_cuts_db(self) -> list[float]:
         """The highest sidelobe along each of the array's own axes."""
-        turn_deg = math.degrees(self.antenna.turn_rad)
-        return [self.psll_db(turn_deg + 90 * axis) for axis in range(2 - self.antenna.linear)]
+        turn_deg = math.degrees(self.geometry.turn_rad)
+        return [self.psll_db(turn_deg + 90 * axis) for axis in range(2 - self.geometry.linear)]
 
     def null_width_deg(self) -> float:
         """Azimuth between the first minima either side of the beam."""
@@ -210,21 +211,21 @@ class Pattern:
 
     def directivity_dbi(self) -> float:
         """Towards the scan, over the whole sphere: in closed form for isotropic elements."""
-        antenna = self.antenna
-        if antenna.element.kind != element.ISOTROPIC:
+        geometry = self.geometry
+        if geometry.element.kind != element.ISOTROPIC:
             mean_power = self._integrated_power()
-        elif antenna.lattice and antenna.flat:
+        elif geometry.lattice and geometry.flat:
             mean_power = self._lattice_power()
         else:
             driven = self.weights != 0
-            points = np.ascontiguousarray(antenna.points[:, driven])
+            points = np.ascontiguousarray(geometry.points[:, driven])
             mean_power = field_kernels.radiated_power(points, self.weights[driven].astype(complex))
         return power_db(self.beam_power / max(mean_power, _FLOOR))
 
     def _lattice_power(self) -> float:
         """The closed form's double sum, gathered by lag through the autocorrelation."""
-        assert self.antenna.lattice
-        x, y = self.antenna.lattice
+        assert self.geometry.lattice
+        x, y = self.geometry.lattice
         aperture = np.zeros((2 * x.sites, 2 * y.sites), complex)
         aperture[x.index, y.index] = self.weights
         correlation = np.fft.ifft2(np.abs(np.fft.fft2(aperture)) ** 2).real
@@ -235,7 +236,7 @@ class Pattern:
         """Quadrature about the x axis, where a line's pattern changes slowly round each ring."""
         from scipy.special import roots_legendre  # slow to import
 
-        extent = self.antenna.extent
+        extent = self.geometry.extent
         nodes, shares = roots_legendre(int(4 * np.linalg.norm(extent)) + 48)
         around = 2 * (int(4 * math.hypot(extent[1], extent[2])) + 36)
         turn = (np.arange(around) + 0.5) * 2 * np.pi / around

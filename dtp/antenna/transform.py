@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dtp.antenna.geometry import find_lattice_axis
 from dtp.antenna.kernels.fft import FftAxis, from_grid, to_grid
 from dtp.antenna.kernels.fields import TAPS
+from dtp.antenna.layout import find_lattice_axis
 from dtp.base.arrays import Complexes, Floats, Ints
 
 SAMPLES_PER_LOBE = 4

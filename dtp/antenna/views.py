@@ -1,8 +1,7 @@
 """Views of one set: each channel of the array, at each frequency of its band.
 
-The sum channel has the weights w. A monopulse difference channel has ±w. At the frequency scale s,
-an element's delay τ (in periods of the centre frequency) turns its weight by exp(-j2π τ (s - 1)).
-So every view is the same array with a factor on each weight, and a level is the worst of its views.
+The sum channel has the drives v, and a monopulse difference channel has ±v. Across the band the
+drives and the coupling may change too, while the codes stay. A level is the worst of its views.
 """
 
 from collections.abc import Iterator
@@ -10,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import SUM, Antenna
+from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import directions
+from dtp.antenna.feed import Excitation
+from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import difference
 from dtp.antenna.kernels.sectors import SCALE_HIGH, SCALE_LOW
 from dtp.antenna.pattern import Extreme, Pattern, power_db
-from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.base.arrays import Floats, Ints
 
 
 class View(NamedTuple):
@@ -24,25 +25,26 @@ class View(NamedTuple):
     channel: int
     pattern: Pattern
     beam: Pattern
+    excitation: Excitation
 
     def own_sectors(self, sectors: Floats) -> Floats:
         """Sector rows, narrowed to this view's part of the band."""
         rows = sectors.copy()
-        rows[:, [SCALE_LOW, SCALE_HIGH]] = self.pattern.antenna.band
+        rows[:, [SCALE_LOW, SCALE_HIGH]] = self.pattern.geometry.band
         return rows
 
     def high_sidelobes(self, floor_db: float, index: int) -> Floats:
         """Rows of relative power, u and v, at one of the view's `scales`."""
         if self.channel == SUM:
             return self.pattern.high_sidelobes(floor_db, index)
-        antenna = self.pattern.antenna
+        geometry = self.pattern.geometry
         return difference.outer_sidelobes(
             self.pattern.field,
             self.beam.field,
-            antenna.coverage,
+            geometry.coverage,
             index,
             self.beam.scan.uv,
-            antenna.difference_beam_uv,
+            geometry.difference_beam_uv,
             10 ** (floor_db / 10),
         )
 
@@ -56,28 +58,29 @@ class Levels(NamedTuple):
     """A difference channel's level towards the beam."""
 
 
-def views_of(pattern: Pattern) -> list[View]:
-    """Every view of the weights that gave this sum pattern."""
+def views_of(pattern: Pattern, excitation: Excitation) -> list[View]:
+    """Every view of the excitation that gave this sum pattern."""
     antenna = pattern.antenna
-    scan = pattern.scan
-    beams = [pattern]
+
+    def seen(part: Antenna, channel: int, beam: Pattern | None = None) -> View:
+        scale = part.geometry.band[0] if antenna.dispersive else 1.0
+        own = antenna.view(excitation, channel, scale)
+        found = Pattern(part, own.weights, pattern.scan)
+        return View(channel, found, beam or found, own)
+
+    sums = [View(SUM, pattern, pattern, excitation)]
     if antenna.dispersive:
-        beams = [
-            Pattern(part, pattern.weights * antenna.view_factors(SUM, part.band[0]), scan)
-            for part in antenna.single_frequencies
-        ]
-    return [View(SUM, beam, beam) for beam in beams] + [
-        View(
-            channel, Pattern(beam.antenna, beam.weights * antenna.view_factors(channel), scan), beam
-        )
-        for channel in antenna.channels[1:]
-        for beam in beams
+        sums = [seen(part, SUM) for part in antenna.single_frequencies]
+    return sums + [
+        seen(each.beam.antenna, channel, each.beam)
+        for channel in antenna.geometry.channels[1:]
+        for each in sums
     ]
 
 
 def levels_in(view: View, sectors: Floats) -> Levels:
     """The highest sidelobe, each sector's extreme and any null, in one view."""
-    antenna = view.pattern.antenna
+    geometry = view.pattern.geometry
     sectors = view.own_sectors(sectors)
     if view.channel == SUM:
         sidelobe, *extremes = view.pattern.survey(view.pattern.field._replace(layers=0), sectors)[1]
@@ -85,7 +88,7 @@ def levels_in(view: View, sectors: Floats) -> Levels:
 
     sidelobes = []
     nulls = []
-    for index, scale in enumerate(antenna.scales):
+    for index, scale in enumerate(geometry.scales):
         level, u, v = max(view.high_sidelobes(0.0, index).tolist())
         sidelobes.append(Extreme(power_db(level), u, v, scale))
         u, v = view.beam.scan.squinted(scale)
@@ -94,14 +97,14 @@ def levels_in(view: View, sectors: Floats) -> Levels:
     extremes = []
     for row in sectors:
         level, *where = difference.sector_level(
-            view.pattern.field, view.beam.field, row, view.beam.scan.uv, antenna.resolution
+            view.pattern.field, view.beam.field, row, view.beam.scan.uv, geometry.resolution
         )
         extremes.append(Extreme(power_db(level), *where))
     return Levels(max(sidelobes), extremes, max(nulls))
 
 
 def _summed_power(pattern: Pattern, u: float, v: float, scale: float) -> float:
-    fields = pattern.antenna.element_fields(pattern.weights, directions(u, v, scale))
+    fields = pattern.geometry.element_fields(pattern.weights, directions(u, v, scale))
     return float((np.abs(fields[0].sum(axis=1)) ** 2).sum())
 
 
@@ -115,19 +118,19 @@ def worst_of(levels: list[Levels], lower: list[bool]) -> Levels:
     )
 
 
-def channel_name(antenna: Antenna, channel: int) -> str:
-    return f"the {antenna.difference_axes[channel - 1]} difference channel"
+def channel_name(geometry: Geometry, channel: int) -> str:
+    return f"the {geometry.difference_axes[channel - 1]} difference channel"
 
 
-def by_view(antenna: Antenna, towards: Floats) -> Iterator[tuple[Ints, Complexes]]:
-    """Directions in groups that share a view, each with that view's factors on the weights.
+def by_view(antenna: Antenna, towards: Floats) -> Iterator[tuple[Ints, int, float]]:
+    """Directions in groups that share a view, each with that view's channel and scale.
 
     A row is u, v, w, the frequency scale and perhaps the channel.
     """
     channels = towards[:, 4] if towards.shape[1] > 4 else np.zeros(len(towards))
     scales = towards[:, 3] if antenna.dispersive else np.ones(len(towards))
-    for channel in antenna.channels:
+    for channel in antenna.geometry.channels:
         in_channel = channels == channel
         for scale in np.unique(scales[in_channel]).tolist():
             rows = np.flatnonzero(in_channel & (scales == scale))
-            yield rows, antenna.view_factors(channel, scale)
+            yield rows, channel, scale

@@ -58,7 +58,8 @@ def shorten(value: object) -> str:
 
 def suggestion(name: str, known: list[str]) -> str:
     """Words that point from a wrong name to the nearest right one, and list the rest."""
-    near = difflib.get_close_matches(name[:_SHOWN_CHARACTERS].lower(), known, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(name[:_SHOWN_CHARACTERS].lower(), known, n=1, cutoff=0.75)
+    near = near or [each for each in known if each.startswith(f"{name.lower()}_")]
     hint = f"did you mean '{near[0]}'? " if near else ""
     return f"{hint}Allowed: {', '.join(known)}"
 

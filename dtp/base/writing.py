@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -97,5 +98,5 @@ def write_json(path: Path, document: dict[str, Any]) -> None:
 
 
 def spreadsheet_text(text: str) -> str:
-    """Keep a spreadsheet from running text as a formula."""
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    """Keep a spreadsheet from running text as a formula, also one that splits it at a semicolon."""
+    return re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@])""", r"\1'", text)

@@ -16,7 +16,8 @@ from dtp.commands.design import check_outputs, loaded_spec
 from dtp.commands.output import print_figures, progress
 
 if TYPE_CHECKING:
-    from dtp.search.online.beacon import BeaconRun, Probe
+    from dtp.estimation.beacon.evidence import Probe
+    from dtp.search.online.beacon import BeaconRun
     from dtp.service.broker import Broker
 
 log = logging.getLogger(__name__)
@@ -28,8 +29,10 @@ _FIT_STEPS = 10
 @app.command()
 def calibrate(
     spec: options.SpecFile,
-    az: Annotated[float, Option(help="The beacon's azimuth, in degrees.")] = 0.0,
-    el: Annotated[float, Option(help="The beacon's elevation, in degrees.")] = 0.0,
+    az: Annotated[
+        float | None, Option(help="The beacon's azimuth. Default: the plan's, or 0.")
+    ] = None,
+    el: Annotated[float | None, Option(help="Its elevation, likewise.")] = None,
     range_m: Annotated[float | None, Option(help="For a beacon in the near field.")] = None,
     count: Annotated[int | None, Option(min=1, help="Of probes. Default: 6 an element.")] = None,
     plan: Annotated[
@@ -39,7 +42,14 @@ def calibrate(
     broker: Annotated[
         str | None, Option(help="Have the programmer there take the readings.")
     ] = None,
+    hardware: Annotated[
+        Path | None, Option(help="Take the readings with the drivers in this file.")
+    ] = None,
     out: Annotated[Path | None, Option(help="Write the calibration to this .csv.")] = None,
+    states: Annotated[
+        Path | None, Option(help="Also learn the phase states, and write them to this .csv.")
+    ] = None,
+    columns: options.Columns = "",
     plot: options.Plot = None,
     seed: options.Seed = 0,
     prefix: options.Prefix = "dtp",
@@ -53,29 +63,47 @@ def calibrate(
     from dtp.base.validation import check_seed, checked
     from dtp.service.broker import Broker
 
-    if bool(broker) == bool(plan or readings):
-        raise InputError("give --plan to write the probes, --readings to fit them, or --broker")
+    if bool(broker) + bool(hardware) + bool(plan or readings) != 1:
+        raise InputError(
+            "give --plan to write the probes, --readings to fit them, --broker or --hardware"
+        )
     check_seed(seed)
     loaded = loaded_spec(spec)
-    settings = {"readings": count, "range_m": range_m}
-    trigger = checked(dtp.Trigger, {"scan": {"az_deg": az, "el_deg": el}, "calibrate": settings})
+    beacon = {"az_deg": az, "el_deg": el, "range_m": range_m}
+    if plan and readings:
+        beacon = _as_planned(beacon, plan, loaded)
+    settings = {"readings": count, "range_m": beacon.pop("range_m"), "states": bool(states)}
+    scan = {name: value or 0.0 for name, value in beacon.items()}
+    trigger = checked(dtp.Trigger, {"scan": scan, "calibrate": settings})
     if plan and not readings:
         return print_figures(_write_plan(loaded, trigger, seed, plan), as_json)
     if out is None:
         raise InputError("give --out for the calibration, such as cal.csv")
     try:
-        if readings:
-            run = _recorded_run(loaded, trigger, seed, plan, readings)
-            check_outputs(out, plot, ".csv")
+        run = (
+            _recorded_run(loaded, trigger, seed, plan, readings, options.names_in(columns))
+            if readings
+            else None
+        )
+        check_outputs(out, plot, ".csv")
+        check_outputs(states, None, ".csv")
+        if states and states.resolve() == out.resolve():
+            raise InputError("--states: should be another file than --out")
+        if run:
             found = _fitted(run)
+        elif hardware:
+            found = _from_hardware(_new_run(loaded, trigger, seed, count), hardware, out)
         else:
-            check_outputs(out, plot, ".csv")
             at = Broker.from_url(str(broker), ca_file, cert_file, key_file, credentials_file)
             found = _over_mqtt(loaded, trigger, at, prefix, out)
     except dtp.CalibrationError as error:
         log.error("nothing has changed: %s", error)
         raise typer.Exit(1) from None
     found.save(out)
+    if states and found.phase_states:
+        found.phase_states.save(states)
+    if found.remark:
+        log.warning("%s", found.remark)
     if plot:
         from dtp.plots.calibration import plot_calibration
         from dtp.plots.patterns import save_figure
@@ -90,22 +118,52 @@ def _new_run(spec: "dtp.Spec", trigger: "dtp.Trigger", seed: int, count: int | N
 
     assert trigger.calibrate
     warm_up(spec.antenna, "calibrating")
-    return BeaconRun(spec, trigger.scan, count, trigger.calibrate.range_m, seed=seed)
+    asked = trigger.calibrate
+    return BeaconRun(
+        spec, trigger.scan, count, asked.range_m, seed=seed, learns_states=asked.states
+    )
+
+
+def _as_planned(
+    given: dict[str, float | None], plan: Path, spec: "dtp.Spec"
+) -> dict[str, float | None]:
+    """With the plan's beacon, where none is given. With phase codes, every probe's scan is that."""
+    from dtp.formats.probes import read_plan
+
+    _, first = next(read_plan(plan), ("", {}))
+    own = first if spec.antenna.phase_bits else {}
+    planned = {name: first.get(f"beacon_{name}", own.get(name)) for name in given}
+    for name, value in given.items():
+        if value is not None and planned[name] not in (None, value):
+            log.warning(
+                "%s: is for a beacon with %s %g, and %g is given and used",
+                plan,
+                name,
+                planned[name],
+                value,
+            )
+    return {name: planned[name] if value is None else value for name, value in given.items()}
 
 
 def _write_plan(spec: "dtp.Spec", trigger: "dtp.Trigger", seed: int, path: Path) -> dict[str, Any]:
     from dtp.formats.probes import write_plan
-    from dtp.programmer.dcc import rig_bytes
+    from dtp.programmer.words.dcc import probe_bytes
 
     assert trigger.calibrate
     check_suffix(path, ".csv")
     check_writable(path)
     run = _new_run(spec, trigger, seed, trigger.calibrate.readings)
 
+    beacon = {
+        f"beacon_{name}": value
+        for name, value in run.scan.model_dump().items()
+        if value and not spec.antenna.phase_bits
+    }
+    beacon |= {"beacon_range_m": trigger.calibrate.range_m} if trigger.calibrate.range_m else {}
+
     def rows() -> Iterator[dict[str, Any]]:
         for probe in map(run.planned, range(run.count)):
-            parts = rig_bytes(spec.antenna, probe.on, probe.codes, run.failed, run.stuck_on)
-            yield probe.scan.model_dump() | parts
+            yield probe.scan.model_dump() | probe_bytes(run, probe) | beacon
 
     write_plan(path, rows())
     return {"probes": run.count, "plan": str(path)}
@@ -116,7 +174,7 @@ def _probe_in(spec: "dtp.Spec", place: str, fields: dict[str, Any]) -> "Probe":
 
     from dtp.base.arrays import unpack_mask
     from dtp.base.validation import checked
-    from dtp.search.online.beacon import Probe
+    from dtp.estimation.beacon.evidence import Probe
 
     size = spec.antenna.size
     bits = spec.antenna.phase_bits
@@ -131,13 +189,18 @@ def _probe_in(spec: "dtp.Spec", place: str, fields: dict[str, Any]) -> "Probe":
 
 
 def _recorded_run(
-    spec: "dtp.Spec", trigger: "dtp.Trigger", seed: int, plan: Path | None, readings: Path
+    spec: "dtp.Spec",
+    trigger: "dtp.Trigger",
+    seed: int,
+    plan: Path | None,
+    readings: Path,
+    named: list[str],
 ) -> "BeaconRun":
     """With no plan, the probes are made again from the spec and the seed."""
     from dtp.formats.probes import read_plan, read_readings
     from dtp.search.online.beacon import MOST_PRODUCTS
 
-    powers_db = read_readings(readings, min(MOST_PRODUCTS // spec.antenna.size, 1 << 20))
+    powers_db = read_readings(readings, min(MOST_PRODUCTS // spec.antenna.size, 1 << 20), named)
     run = _new_run(spec, trigger, seed, len(powers_db))
     probes: Iterator[Probe] = map(run.planned, range(run.count))
     if plan:
@@ -147,7 +210,7 @@ def _recorded_run(
     if run.taken < run.count:
         raise InputError(
             f"{readings}: has a reading for probe {run.count - 1}, and those of {plan} are 0 to "
-            f"{run.taken - 1}"
+            f"{run.taken - 1}; number the readings from 0"
         )
     log.info("The beacon is taken to be at az %g°, el %g°.", run.scan.az_deg, run.scan.el_deg)
     return run
@@ -157,9 +220,43 @@ def _fitted(run: "BeaconRun") -> "dtp.Calibration":
     from dtp.base.allowance import Allowance
 
     with progress("Fitting") as on_progress:
-        return run.result(
+        return run.evidence.result(
             Allowance(), lambda share: on_progress(round(share * _FIT_STEPS), _FIT_STEPS)
         )
+
+
+def _save_beside(out: Path, probes: list[dict[str, Any]], powers_db: list[float]) -> None:
+    """So that readings that were taken are not lost with a calibration that fails."""
+    from dtp.formats.probes import write_plan
+
+    if probes:
+        plan, readings = (out.with_name(f"{out.stem}-{name}.csv") for name in ("plan", "readings"))
+        write_plan(plan, probes)
+        write_csv(readings, {"probe": range(len(probes)), "power_db": powers_db})
+        log.info(
+            "The %d readings so far are saved: --plan %s --readings %s", len(probes), plan, readings
+        )
+
+
+def _from_hardware(run: "BeaconRun", path: Path, out: Path) -> "dtp.Calibration":
+    from dtp.bridge.probing import read_probes
+    from dtp.bridge.rig_file import load_rig
+    from dtp.programmer.words.dcc import probe_bytes
+
+    rig = load_rig(path, run.antenna.feed)
+    if rig.receiver is None:
+        raise InputError(f"{path}: needs a [receiver] to calibrate with")
+    probes, powers_db = [], []
+    try:
+        with progress("Readings") as on_progress:
+            for probe, power_db in read_probes(run, rig.beamformer, rig.receiver, rig.settle_ms):
+                probes.append(probe.scan.model_dump() | probe_bytes(run, probe))
+                powers_db.append(power_db)
+                on_progress(run.taken, run.count)
+        return _fitted(run)
+    except (dtp.DtpError, KeyboardInterrupt):
+        _save_beside(out, probes, powers_db)
+        raise
 
 
 class _Transcript:
@@ -176,7 +273,9 @@ class _Transcript:
         key = str(fields.get("boot")), str(fields.get("seq"))
         if topic == "control" and fields.get("id") == self._id and fields.get("probe"):
             parts = {
-                name: bytes.fromhex(fields[name]) for name in ("mask", "phases") if name in fields
+                name: bytes.fromhex(fields[name])
+                for name in ("mask", "phases", "gains")
+                if name in fields
             }
             self._probes[key] = fields["scan"] | parts
         elif topic == "reading" and isinstance(fields.get("power_db"), int | float):
@@ -186,21 +285,10 @@ class _Transcript:
             self.responses = fields
 
     def save_beside(self, out: Path) -> None:
-        from dtp.formats.probes import write_plan
-
-        if read := [key for key in self._probes if key in self._powers_db]:
-            plan, readings = (
-                out.with_name(f"{out.stem}-{name}.csv") for name in ("plan", "readings")
-            )
-            write_plan(plan, (self._probes[key] for key in read))
-            powers_db = [self._powers_db[key] for key in read]
-            write_csv(readings, {"probe": range(len(read)), "power_db": powers_db})
-            log.info(
-                "The %d readings so far are saved: --plan %s --readings %s",
-                len(read),
-                plan,
-                readings,
-            )
+        read = [key for key in self._probes if key in self._powers_db]
+        _save_beside(
+            out, [self._probes[key] for key in read], [self._powers_db[key] for key in read]
+        )
 
 
 def _over_mqtt(
@@ -210,6 +298,7 @@ def _over_mqtt(
 
     import numpy as np
 
+    from dtp.estimation.beacon.calibration import PhaseStates
     from dtp.search.online.beacon import default_readings
     from dtp.service import client
     from dtp.service.running import run_interruptibly
@@ -217,7 +306,7 @@ def _over_mqtt(
     assert trigger.calibrate
     trigger = trigger.replace(id=f"calibrate-{secrets.token_hex(4)}")
     assert trigger.calibrate
-    total = trigger.calibrate.readings or default_readings(spec.antenna.size)
+    total = trigger.calibrate.readings or default_readings(spec.antenna, trigger.calibrate.states)
     with progress("Readings") as on_progress:
         heard = _Transcript(str(trigger.id), lambda count: on_progress(count, total))
         try:
@@ -242,6 +331,11 @@ def _over_mqtt(
         name: answer["calibration"][name]
         for name in ("failed", "stuck_on", "amplitude_error_db", "phase_error_deg")
     }
+    if (states := heard.responses.get("phase_states")) and (shifter := spec.antenna.feed.shifter):
+        found["phase_states"] = PhaseStates(
+            np.array(states["gain_db"]), np.array(states["phase_deg"]), shifter.known_codes
+        )
+    found["remark"] = answer["calibration"].get("remark")
     return dtp.Calibration(
         gain_db, phase_deg, readings=answer["readings"], labels=spec.origin.labels, **found
     )

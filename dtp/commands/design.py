@@ -1,4 +1,4 @@
-"""`dtp init`, `check`, `thin`, `measure` and `weights`."""
+"""`dtp init`, `check`, `thin`, `measure`, `pattern` and `weights`."""
 
 import logging
 import re
@@ -15,13 +15,17 @@ import dtp
 from dtp.base.errors import InputError, Interrupted
 from dtp.base.writing import check_suffix, check_writable, replacing
 from dtp.commands import options
-from dtp.commands.output import print_figures, say_what_was_read
+from dtp.commands.output import as_text, print_figures, say_what_was_read
 
 log = logging.getLogger(__name__)
 app = typer.Typer()
+_SHEETS_SHOWN = 12
 _Result = TypeVar("_Result")
 
 
+SetFile = Annotated[
+    Path, Argument(metavar="SET", help="A design, a word, weights, or a file of 0 and 1.")
+]
 DesignOut = Annotated[Path | None, Option(help="Write the design to this .json or .csv file.")]
 
 
@@ -81,18 +85,45 @@ def init(
 
 @app.command()
 def check(
-    spec: options.SpecFile, plot: options.Plot = None, as_json: options.AsJson = False
+    spec: Annotated[
+        str,
+        Argument(
+            metavar="SPEC", help="A TOML spec or an example's name; or any file that dtp reads."
+        ),
+    ],
+    plot: options.Plot = None,
+    kind: Annotated[
+        str | None, Option("--as", help="What a sheet holds, such as positions or dwells.")
+    ] = None,
+    columns: options.Columns = "",
+    as_json: options.AsJson = False,
 ) -> None:
-    """Say what was read from a spec and its files."""
+    """Say what was read from a spec and its files, or from one file, and what was left."""
+    from dtp.formats.any_file import file_description, is_a_spec
     from dtp.formats.describe import description
+    from dtp.formats.sheets.account import accounts
 
-    loaded = dtp.load_spec(spec)
-    check_outputs(None, plot)
-    if plot:
-        from dtp.plots.patterns import plot_spec, save_figure
+    with accounts() as kept:
+        if kind or not is_a_spec(Path(spec)):
+            if plot:
+                raise InputError("--plot: needs a spec")
+            figures = file_description(Path(spec), kind, options.names_in(columns))
+        else:
+            loaded = dtp.load_spec(spec)
+            check_outputs(None, plot)
+            if plot:
+                from dtp.plots.patterns import plot_spec, save_figure
 
-        save_figure(plot_spec(loaded), plot)
-    print_figures(description(loaded), as_json)
+                save_figure(plot_spec(loaded), plot)
+            figures = description(loaded)
+    sheets = [account.figures() for account in kept]
+    print_figures(figures | {"sheets": sheets} if as_json else figures, as_json)
+    for sheet in () if as_json else sheets[:_SHEETS_SHOWN]:
+        print(f"\n{as_text(sheet['file'])}")
+        lines = {f"  lines {numbers}": role for role, numbers in sheet["lines"].items()}
+        print_figures(
+            lines | {f"  column {as_text(label)}": role for label, role in sheet["columns"]}, False
+        )
 
 
 @app.command()
@@ -135,18 +166,66 @@ def thin(
 @app.command()
 def measure(
     spec: options.SpecFile,
-    on: Annotated[Path, Argument(metavar="SET", help="A design, a word, or a file of 0 and 1.")],
+    on: SetFile,
     out: DesignOut = None,
     plot: options.Plot = None,
+    columns: options.Columns = "",
     as_json: options.AsJson = False,
 ) -> None:
     """Judge a set from elsewhere, for the spec's demand or else for the one in its file."""
+    design, judged_for = _given_design(spec, on, columns)
+    check_outputs(out, plot, ".json", ".csv")
+    _finish(design, out, plot, as_json, judged_for=judged_for)
+
+
+@app.command()
+def pattern(
+    spec: options.SpecFile,
+    on: SetFile,
+    out: Annotated[Path, Option(help="A .csv, .mat or .ffd file.")],
+    frequency_hz: Annotated[
+        float | None, Option(help="With the phases as they are. Default: the set's own.")
+    ] = None,
+    channel: Annotated[str, Option(help="sum, az or el.")] = "sum",
+    step_deg: Annotated[
+        float | None, Option(help="Default: 1, 0.5 or 0.25, by the array's size.")
+    ] = None,
+    columns: options.Columns = "",
+    as_json: options.AsJson = False,
+) -> None:
+    """Write a set's pattern over azimuth and elevation, for other tools."""
+    from dtp.formats.patterns.export import SUFFIXES, FarPattern, write_pattern
+
+    design, judged_for = _given_design(spec, on, columns)
+    check_outputs(out, None, *SUFFIXES)
+    goal = design.goal
+    channels = ("sum", *goal.geometry.difference_axes)
+    if channel.lower() not in channels:
+        raise InputError(
+            f"--channel: should be {' or '.join(map(str, channels))}; array.monopulse gives the others"
+        )
+    scale = 1.0 if frequency_hz is None else goal.spec.frequency_scale(frequency_hz)
+    far = FarPattern(
+        goal.antenna, design.verdict.excitation, goal.scan, channels.index(channel.lower()), scale
+    )
+    step_deg = far.usual_step_deg() if step_deg is None else step_deg
+    count = write_pattern(out, far, step_deg, frequency_hz or goal.spec.origin.frequency_hz)
+    figures = {
+        "steered_for": judged_for,
+        "directions": count,
+        "step_deg": step_deg,
+        "gain_dbi": far.beam_dbi,
+    }
+    print_figures(figures | {"out": str(out)}, as_json)
+
+
+def _given_design(spec: str, on: Path, columns: str) -> tuple["dtp.Design", str]:
+    """And which demand it is for, in words."""
     from dtp.formats.sets import read_any_set
     from dtp.search.offline.thinning import as_design
 
     loaded = loaded_spec(spec)
-    given = read_any_set(loaded, on)
-    check_outputs(out, plot, ".json", ".csv")
+    given = read_any_set(loaded, on, options.names_in(columns))
     demand = loaded.demand
     whose = "the spec's [demand]"
     if not demand.model_fields_set:
@@ -154,15 +233,11 @@ def measure(
         whose = f"the demand in {on.name}" if given.demand else "the default demand"
     elif given.demand and given.demand.scan != demand.scan:
         log.warning("%s has another demand; to use that, take [demand] out of the spec", on.name)
-    design = as_design(given.spec, given.on, demand, given.trim_for(demand.scan))
-    scan = f"az {demand.scan.az_deg:g}°, el {demand.scan.el_deg:g}°"
-    _finish(
-        design,
-        out,
-        plot,
-        as_json,
-        judged_for=f"{whose}: a scan to {scan}; notches: {len(demand.notches)}",
+    design = as_design(
+        given.spec, given.on, demand, given.codes_for(demand.scan), given.taper_for(demand.scan)
     )
+    scan = f"az {demand.scan.az_deg:g}°, el {demand.scan.el_deg:g}°"
+    return design, f"{whose}: a scan to {scan}; notches: {len(demand.notches)}"
 
 
 def _finish(

@@ -13,6 +13,9 @@ Algorithm = Annotated[str, Option(help="auto, tsga, sga, bde, binary-de, oga, bi
 Seed = Annotated[int, Option(help="Of the random numbers.")]
 Workers = Annotated[int | None, Option(help="Processes. Default: one for each core.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+Columns = Annotated[
+    str, Option(help="Your own name for each of the sheet's columns, or skip; with commas.")
+]
 Plot = Annotated[Path | None, Option(help="Draw it in this .png, .svg or .pdf file.")]
 
 BrokerUrl = Annotated[str, Option("--broker", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
@@ -25,3 +28,7 @@ CredentialsFile = Annotated[
     Option(help="Holds NAME:PASSWORD. Default: DTP_MQTT_USERNAME and DTP_MQTT_PASSWORD."),
 ]
 LOCAL_BROKER = "mqtt://127.0.0.1:1883"
+
+
+def names_in(columns: str) -> list[str]:
+    return [name.strip() for name in columns.split(",")] if columns else []

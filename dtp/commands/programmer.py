@@ -8,11 +8,12 @@ import typer
 from typer import Option
 
 from dtp.base.errors import InputError
-from dtp.commands import calibrating, options
+from dtp.commands import calibrating, hardware, options
 from dtp.commands.output import print_figures, say_what_was_read
 
 app = typer.Typer()
 app.add_typer(calibrating.app)
+app.add_typer(hardware.app)
 _PATIENCE_SECONDS = 5.0
 
 

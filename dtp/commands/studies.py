@@ -1,4 +1,4 @@
-"""`dtp compare` and `dtp reproduce`."""
+"""`dtp trade`, `dtp compare` and `dtp reproduce`."""
 
 from functools import partial
 from pathlib import Path
@@ -7,11 +7,74 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+import dtp
+from dtp.base.errors import InputError
 from dtp.commands import options
 from dtp.commands.design import best_so_far, check_outputs, loaded_spec
 from dtp.commands.output import as_text, print_json, print_table, progress
 
 app = typer.Typer()
+
+
+def _numbers(option: str, text: str) -> list[Any]:
+    """From 1,2,3. A share may be given in per cent."""
+    try:
+        values = [
+            float(word[:-1]) / 100 if word.endswith("%") else float(word)
+            for word in text.replace(",", " ").split()
+        ]
+        return [value if value % 1 else int(value) for value in values]
+    except ValueError:
+        raise InputError(
+            f"{option}: should be numbers with commas between them, not {text!r}"
+        ) from None
+
+
+@app.command()
+def trade(
+    spec: options.SpecFile,
+    out: Annotated[Path | None, Option(help="Write the sheet to this .csv.")] = None,
+    seconds: Annotated[float, Option(help="For the whole curve.")] = 10.0,
+    counts: Annotated[
+        str, Option(help="Of elements on, such as 60,70,80. Default: ten across the spec's range.")
+    ] = "",
+    failures: Annotated[
+        str, Option(help="Shares of the elements that fail, such as 0.02,0.1.")
+    ] = "",
+    draws: Annotated[int, Option(help="Of random failures, for each share.")] = 10,
+    bound: Annotated[
+        bool | None, Option("--bound/--no-bound", help="Default: for up to 300 elements.")
+    ] = None,
+    seed: options.Seed = 0,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Give sidelobes, gain, EIRP, power and range against the count of elements on."""
+    loaded = loaded_spec(spec)
+    check_outputs(out, plot, ".csv")
+    how: dict[str, Any] = {
+        "seconds": seconds,
+        "failures": _numbers("--failures", failures),
+        "draws": draws,
+        "bound": bound,
+        "seed": seed,
+    }
+    with progress("Counts") as on_progress:
+        found = best_so_far(
+            partial(dtp.trade, loaded, _numbers("--counts", counts), on_progress=on_progress, **how)
+        )
+    if out:
+        found.save(out)
+    if plot:
+        from dtp.plots.patterns import save_figure
+
+        save_figure(found.plot(), plot)
+    if as_json:
+        return print_json({"rows": found.rows})
+    for has_failures in (False, True):
+        if rows := [row for row in found.rows if bool(row.get("failed_share")) == has_failures]:
+            names = [name for name in rows[0] if has_failures or name != "failed_share"]
+            print_table(names, [[row.get(name) for name in names] for row in rows])
 
 
 @app.command()

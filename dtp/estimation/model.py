@@ -1,12 +1,16 @@
 """The one model of a reading, which adapting, tracking and calibrating all fit.
 
-With the weights w in force, the power received is
+With the radiating weights w and the drives v in force, the mean power received is
 
-    p = N · Σ_k |w_k|²  +  Σ_j A_j · |Σ_k w_k (1 + e_k) a_k(d_j)|²,
+    p = (N + Q) · Σ|v|²  +  Σ_j J_j,    J_j = A_j · mean over i of |Σ_k w_k (1 + e_k) a_k(d_j + o_i δ_j)|².
 
-times a small relative error, or else it is an outlier. N is one element's noise, A_j and d_j are a
-source's power and direction, a_k is element k's ideal response, and e_k is its relative error.
-Adapting holds d still, tracking lets it move, and calibrating knows d and solves for e.
+N is one element's noise. A_j, d_j and δ_j are a source's power, direction and smear: a band or a
+near echo spreads it over three points o_i. a_k is element k's ideal response, and e_k its relative
+error. Q is stray power, whose field differs at random from word to word: jammers that are not yet
+found, and errors that depend on the codes.
+
+The reading's amplitude is normal about √p, with `amplitude_variances`, unless it is an outlier or
+the receiver clips. Adapting holds d still, tracking lets it move, and calibrating knows d.
 """
 
 import math
@@ -15,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, directions
+from dtp.antenna.geometry import Geometry
 from dtp.base.arrays import Complexes, Floats
 
 MOST_JAMMERS = 4
@@ -24,25 +28,112 @@ NEPERS_A_DB = math.log(10) / 10
 """Of power."""
 BELOW_THE_NOISE_DB = 1.5
 """A reading this far under the noise is an outlier, or else the noise is not what was assumed."""
+OUTLIER_CHANCE = 0.02
+OUTLIER_SPAN_NEPERS = 8.0
+"""An outlier's amplitude may lie anywhere within about 70 dB."""
+
+SMEAR_POINTS = np.array([0.0, -1.0, 1.0]) * math.sqrt(9 / 5)
+SMEAR_SHARES = np.array([8.0, 5.0, 5.0]) / 18
+"""Gauss's three-point rule for an even spread whose standard deviation is 1."""
 
 
-_STEADY_DEVIATIONS_DB = (8, 16, 32), (0.4, 0.75, 1.2)  # by the number of levels
+def relative_variance(error_db: float) -> float:
+    """Of an amplitude whose level has this RMS error."""
+    return (error_db * NEPERS_A_DB / 2) ** 2
+
+
+class Scatter(NamedTuple):
+    """Why readings of the same word differ."""
+
+    reading: float = relative_variance(0.25)
+    """The receiver's own relative variance, of amplitude."""
+    fading: float = 0.0
+    """That of a jammer's amplitude, from one reading to the next. Rayleigh fading has 4/π - 1."""
+    stray: float = 0.0
+    """Q / N."""
+    ceiling_db: float = math.inf
+    """Where the receiver clips, in the readings' unit."""
+
+    @property
+    def error_db(self) -> float:
+        return 2 / NEPERS_A_DB * math.sqrt(self.reading)
+
+    @property
+    def fluctuation_db(self) -> float:
+        """RMS, of a power that is normal in dB and has this `fading`."""
+        return 2 / NEPERS_A_DB * math.sqrt(math.log1p(self.fading))
+
+    def with_variances(self, variances: Floats) -> "Scatter":
+        """The first three fields, each held within its range."""
+        reading, fading, stray = np.minimum(
+            np.maximum(variances, LEAST_SCATTER), MOST_SCATTER
+        ).tolist()
+        return Scatter(reading, fading, stray, self.ceiling_db)
+
+    def is_clipped(self, power_db: Any) -> Any:
+        return power_db > self.ceiling_db - 2.5 * self.error_db
+
+
+LEAST_SCATTER = np.array([relative_variance(0.07), 1e-4, 1e-3])
+MOST_SCATTER = np.array([relative_variance(2.0), 0.6, 1e12])
+"""Of the first three fields. A variance of 0 could never be learned to be more."""
+
+
+def amplitude_variances(
+    power: Any, jamming: Any, squares: Any, stray: Any, reading: float, fading: float
+) -> tuple[Any, Any, Any]:
+    """The parts of the variance of √p: the receiver's, the fading's, and the stray field's.
+
+    `jamming` is Σ J, `squares` is Σ J², and `stray` is Q Σ|v|². The last is that of a Rician power.
+    It takes numbers or arrays, and the kernels compile it too.
+    """
+    return reading * power, fading * squares / power, stray * (2 * jamming + stray) / (4 * power)
+
+
+class Observation(NamedTuple):
+    """One reading, and the word that it was taken with."""
+
+    time_s: float
+    power_db: float
+    weights: Complexes
+    noise_power: float
+    """Σ|v|²."""
+    scale: float
+    """The word's frequency over the table's."""
+    beam_uv: tuple[float, float]
+    noise_db: float | None
+    """As the word's trigger gave it."""
+    order: int = 0
+    """Rises from word to word."""
+
+    @property
+    def level_db(self) -> float:
+        """What one element's noise would be, if that were all."""
+        return self.power_db - 10 * math.log10(self.noise_power + 1e-30)
 
 
 class QuadraticCost(NamedTuple):
-    """What a search should minimise over the weights w: the power that is expected from jammers.
+    """What a search should minimise over the weights w: the jammers' power over one element's noise.
 
-    cost(w) = rᴴ · metric · r + power_weight · Σ|w|², where r = rows · w - targets.
+    cost(w) = |rows · w - targets|² + power_weight · Σ|w|² - |known · w|².
     """
 
     rows: Complexes
     """By term and element."""
-    targets: Complexes | None = None
-    metric: Complexes | None = None
-    """Hermitian. None is the identity."""
+    targets: Complexes
     power_weight: float = 0.0
+    """What the elements' unknown errors add."""
+    known: Complexes | None = None
+    """What earlier readings have shown of that."""
     negligible: float = 0.0
     """A search may stop once the cost is below this."""
+
+    def of(self, weights: Complexes) -> float:
+        left = self.rows @ weights - self.targets
+        total = np.vdot(left, left).real + self.power_weight * np.vdot(weights, weights).real
+        return float(
+            total - (0 if self.known is None else np.sum(np.abs(self.known @ weights) ** 2))
+        )
 
 
 class Sighting(NamedTuple):
@@ -50,30 +141,38 @@ class Sighting(NamedTuple):
 
     bearing: Scan
     jnr_db: float
-    mirror: Scan | None = None
+    mirror: Scan | None
     """Its image through the beam, if the readings cannot tell the two apart."""
-    motion: dict[str, Any] | None = None
-    """Of a track: the fields of a word's jammer that give its rates and uncertainty."""
+    more: dict[str, Any]
+    """The other fields of a word's jammer."""
 
 
-def plane_waves(antenna: Antenna, own_uv: Floats, scale: ArrayLike = 1.0) -> Complexes:
+def plane_waves(geometry: Geometry, own_uv: Floats, scale: ArrayLike = 1.0) -> Complexes:
     """a(d) by direction, polarisation and element. `own_uv` is along the array's own axes."""
-    towards = antenna.from_own(directions(own_uv[:, 0], own_uv[:, 1], scale))
-    return antenna.element_fields(np.ones(antenna.size, np.complex64), towards)
+    towards = geometry.from_own(directions(own_uv[:, 0], own_uv[:, 1], scale))
+    return geometry.element_fields(np.ones(geometry.size, np.complex64), towards)
 
 
-def bearing_of(antenna: Antenna, own_uv: Floats, decimals: int = 2) -> Scan:
-    u, v = antenna.from_own(own_uv)
+def phase_slopes(geometry: Geometry, uv: Floats) -> Floats:
+    """(2, element): each element's phase in turns, by u and by v. Heights count through w."""
+    across = geometry.own.T[:2]
+    if geometry.flat:
+        return across
+    return across - np.outer(uv / max(1 - float(uv @ uv), 0.05**2) ** 0.5, geometry.own[:, 2])
+
+
+def bearing_of(geometry: Geometry, own_uv: Floats, decimals: int = 2) -> Scan:
+    u, v = geometry.from_own(own_uv)
     return Scan.from_uv(u, v, decimals)
 
 
-def mirror_image(antenna: Antenna, uv: Floats, beam_uv: Floats) -> Floats | None:
+def mirror_image(geometry: Geometry, uv: Floats, beam_uv: Floats) -> Floats | None:
     """Through the beam, where real weights give the same power. None if it is out of sight."""
     image = 2 * beam_uv - uv
-    if antenna.collinear:
+    if geometry.collinear:
         image[1] = uv[1]
-    if image @ image > 1 and antenna.lattice:
-        periods = np.array([1 / axis.pitch for axis in antenna.lattice])
+    if image @ image > 1 and geometry.lattice:
+        periods = np.array([1 / axis.pitch for axis in geometry.lattice])
         image -= np.rint(image / periods) * periods
     return image if image @ image <= 1 else None
 
@@ -83,29 +182,18 @@ def robust_deviation(values: Floats) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
-def is_steady(levels_db: Floats) -> bool:
-    """Whether levels with different patterns are too alike to come from jammers in the sidelobes.
-
-    Those scatter by 2 to 6 dB, but a few may be alike by chance. One in twelve may be an outlier.
-    """
-    count = len(levels_db)
-    allowed_db = float(np.interp(count, *_STEADY_DEVIATIONS_DB))
-    offsets_db = np.sort(np.abs(levels_db - np.median(levels_db)))[: count - count // 12]
-    return count >= _STEADY_DEVIATIONS_DB[0][0] and math.sqrt(np.mean(offsets_db**2)) < allowed_db
-
-
-def noise_remark(given_db: float | None, learned_db: float) -> str | None:
-    """What to tell a user whose `noise_db` the readings contradict."""
-    if given_db is None or abs(learned_db - given_db) < BELOW_THE_NOISE_DB:
-        return None
-    return (
-        f"noise_db is given as {given_db:g}, but the readings put one element's noise at about "
-        f"{learned_db:.1f}, and that is used"
-    )
-
-
-def steady_above_the_noise(level_db: float) -> str:
-    return (
-        f"the readings stay {level_db:.1f} dB over the noise whatever is switched: either noise_db "
-        "is too low, or a jammer is in the main lobe"
-    )
+def ceiling_in(powers_db: Floats) -> float | None:
+    """Where a receiver clips, if it does. A source's readings thin out towards the top, so a heap
+    of them there is the receiver's. Rayleigh's density never passes 0.085 a dB."""
+    count = len(powers_db)
+    for half_db in (0.5, 1.5):  # for readings that are good to about 0.2 dB, and to 1 dB
+        top_db = float(np.percentile(powers_db, 90))
+        for _ in range(3):
+            heap = powers_db[np.abs(powers_db - top_db) <= 1.5 * half_db]
+            top_db = float(np.median(heap)) if len(heap) else top_db
+        within = np.count_nonzero(np.abs(powers_db - top_db) <= half_db)
+        by_chance = 0.17 * half_db * count
+        is_the_top = np.count_nonzero(powers_db > top_db + 2 * half_db) <= 0.06 * count
+        if is_the_top and within > by_chance + 3.5 * math.sqrt(by_chance):
+            return top_db
+    return None

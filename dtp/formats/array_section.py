@@ -3,18 +3,21 @@
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dtp.antenna import geometry
-from dtp.antenna.antenna import Antenna, Monopulse, check_element_count
+from dtp.antenna import layout
+from dtp.antenna.directions import LIGHT_M_PER_S
+from dtp.antenna.geometry import Geometry, Monopulse, check_element_count
 from dtp.base.arrays import Floats
+from dtp.base.errors import InputError
 from dtp.base.validation import Count, Flag, Model, Number, Positive, described_as, ordered, shorten
-from dtp.formats.element_section import ElementSection, build_element
+from dtp.formats.element_section import AnyElement, ElementSection, build_element
+from dtp.formats.hfss_array import Export, read_export
 from dtp.formats.positions.placing import Facing, check_spacing, facing_boresight, typical_spacing
-from dtp.formats.positions.units import LIGHT_M_PER_S, wavelengths_per
+from dtp.formats.positions.units import wavelengths_per
 from dtp.formats.text import beside
 from dtp.model.spec import Origin
 
@@ -41,15 +44,6 @@ class Ring(Model):
     count: Count
 
 
-def _isotropic_as_none(value: Any) -> Any:
-    if isinstance(value, str) and value.lower() != "isotropic":
-        raise ValueError(
-            'should be "isotropic", { cosine = 1.5 }, { file = "patch.ffd" } or the like, '
-            f"not {shorten(value)}"
-        )
-    return None if isinstance(value, str) else value
-
-
 class ArraySection(Model):
     shape: Annotated[
         tuple[Count] | tuple[Count, Count] | None, described_as("[nx] or [nx, ny], each above 0")
@@ -64,17 +58,20 @@ class ArraySection(Model):
         str | list[tuple[Number, Number]] | list[tuple[Number, Number, Number]] | None,
         described_as("a file name, or a list of [x, y] or of [x, y, z]"),
     ] = None
-    columns: tuple[Literal["x", "y", "z", "element", "skip"], ...] | None = None
+    columns: tuple[str, ...] | None = None
     unit: Unit | None = None
     frequency_hz: Frequency | None = None
     band_hz: Annotated[tuple[Frequency, Frequency], AfterValidator(ordered)] | None = None
-    element: Annotated[ElementSection | None, BeforeValidator(_isotropic_as_none)] = None
+    element: AnyElement = None
     check_spacing: Flag = True
     facing: Literal["auto", Facing] | None = None
     """The axis along which the panel faces in its file."""
     monopulse: Monopulse | None = None
     sheet: str | None = None
     """Of a workbook of positions."""
+    element_gain_dbi: Annotated[Number, Field(ge=-60, le=60)] | None = None
+    """One element's realised gain in the array, at boresight."""
+    element_power_dbm: Annotated[Number, Field(ge=-100, le=100)] | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -82,9 +79,6 @@ class ArraySection(Model):
             raise ValueError("give exactly one of shape, rings and positions")
         if not self.shape and (idle := {"spacing", "lattice", "aperture"} & self.model_fields_set):
             raise ValueError(f"{min(idle)} goes with shape only")
-        named = [name for name in self.columns or () if name != "skip"]
-        if self.columns and (len(set(named)) != len(named) or not set(named) - {"z", "element"}):
-            raise ValueError("columns should name x and y, or x alone for a line, each once")
         if self.band_hz:
             if not self.band_hz[0] <= (self.frequency_hz or 0) <= self.band_hz[1]:
                 raise ValueError("band_hz needs a frequency_hz within it")
@@ -99,12 +93,36 @@ class ArraySection(Model):
         return self.band_hz[0] / self.frequency_hz, self.band_hz[1] / self.frequency_hz
 
 
-def build_antenna(
-    array: ArraySection, folder: Path, phase_bits: int | None, phase_trim_deg: float = 0.0
-) -> tuple[Antenna, Origin]:
+class BuiltArray(NamedTuple):
+    geometry: Geometry
+    origin: Origin
+    peak_gain_dbi: float | None
+
+
+def export_in(array: ArraySection, folder: Path) -> Export | None:
+    return (
+        read_export(beside(folder, array.positions)) if isinstance(array.positions, str) else None
+    )
+
+
+def _exported_element(export: Export) -> ElementSection:
+    if missing := [each.pattern for each in export.sources if not each.pattern.is_file()]:
+        raise InputError(
+            f"{export.path}: names the pattern {missing[0].name}, which is not there; export the patterns, or give array.element"
+        )
+    return ElementSection(files=tuple(str(each.pattern.absolute()) for each in export.sources))
+
+
+def build_geometry(array: ArraySection, folder: Path, export: Export | None) -> BuiltArray:
     place: object = "array"
     keys = Origin()
-    if isinstance(array.positions, str):
+    if export:
+        place, unit = export.path, "m"
+        note = f"{export.path.name}: HFSS's export of {len(export.sources)} elements"
+        positions = np.array([each.position_m for each in export.sources])
+        positions *= wavelengths_per(unit, array.frequency_hz, place)
+        keys = Origin(labels=tuple(each.name for each in export.sources), as_filed=positions)
+    elif isinstance(array.positions, str):
         from dtp.formats.positions.reader import read_layout  # as most specs name no file
 
         place = path = beside(folder, array.positions)
@@ -127,21 +145,24 @@ def build_antenna(
         check_spacing(spacing, place, bool(array.unit or note))
     wavelength_m = LIGHT_M_PER_S / array.frequency_hz if array.frequency_hz else None
     positions = facing_boresight(positions, array.facing, wavelength_m, place)
-    element, element_note = build_element(
-        array.element, folder, positions, array.frequency_hz, array.band, keys.labels
+    export = None if "element" in array.model_fields_set else export
+    section = _exported_element(export) if export else array.element
+    element, element_note, peak_gain_dbi = build_element(
+        section, folder, positions, array.frequency_hz, array.band, keys.labels, export
     )
     notes = tuple(filter(None, (note, element_note)))
     origin = keys._replace(
         unit=unit, wavelengths_a_unit=per_unit, frequency_hz=array.frequency_hz, notes=notes
     )
-    control = phase_bits, None, phase_trim_deg, array.monopulse
-    return Antenna(positions, element, array.band, *control), origin
+    return BuiltArray(
+        Geometry(positions, element, array.band, array.monopulse), origin, peak_gain_dbi
+    )
 
 
 def _layout(array: ArraySection) -> Floats:
     if array.rings:
         check_element_count(sum(ring.count for ring in array.rings))
-        return geometry.rings([r.radius for r in array.rings], [r.count for r in array.rings])
+        return layout.rings([r.radius for r in array.rings], [r.count for r in array.rings])
     if array.shape is None:
         check_element_count(len(array.positions or ()))
         return np.array([(*point, 0.0)[:3] for point in array.positions or ()], float)
@@ -150,9 +171,9 @@ def _layout(array: ArraySection) -> Floats:
     spacing = array.spacing
     if not isinstance(spacing, tuple):
         spacing = (spacing, spacing * (math.sqrt(3) / 2 if triangular else 1))
-    positions = geometry.lattice(array.shape, spacing, triangular)
+    positions = layout.lattice(array.shape, spacing, triangular)
     if array.aperture == "rectangle":
         return positions
     width, depth = np.multiply((*array.shape, 1)[:2], spacing)
     diameters = (min(width, depth),) * 2 if array.aperture == "circle" else (width, depth)
-    return geometry.inside_ellipse(positions, diameters)
+    return layout.inside_ellipse(positions, diameters)

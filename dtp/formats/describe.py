@@ -6,10 +6,14 @@ import numpy as np
 
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
+from dtp.antenna.coupling import Coupling
 from dtp.antenna.directions import angle_directions
+from dtp.antenna.states import States
 from dtp.base.arrays import Floats
 from dtp.formats.joining import runs_in_order
 from dtp.formats.positions.placing import typical_spacing
+from dtp.model.demand import Demand
+from dtp.model.goal import Goal
 from dtp.model.spec import Origin, Spec
 
 CUT_DEG = np.linspace(-90, 90, 721)
@@ -26,23 +30,27 @@ def _lengths(wavelengths: Floats, origin: Origin) -> str:
 
 
 def _extent(antenna: Antenna) -> Floats:
-    extent = np.ptp(antenna.own, axis=0)
+    extent = np.ptp(antenna.geometry.own, axis=0)
     return extent[extent > 1e-6]
 
 
 def _element_kind(antenna: Antenna) -> str:
     return {
         element.ISOTROPIC: "isotropic elements",
-        element.COSINE: f"cos^{antenna.element.cosine:g} elements",
+        element.COSINE: f"cos^{antenna.geometry.element.cosine:g} elements",
         element.SHARED: "elements with one tabulated pattern",
         element.EMBEDDED: "elements with a pattern each",
-    }[antenna.element.kind]
+    }[antenna.geometry.element.kind]
 
 
 def array_in_words(antenna: Antenna, origin: Origin | None = None) -> str:
-    shape = "a line" if antenna.collinear else "a plane"
-    shape = shape if antenna.flat else f"{shape} with heights"
-    turn = f", turned by {np.degrees(antenna.turn_rad):.3g}°" if antenna.turn_rad else ""
+    shape = "a line" if antenna.geometry.collinear else "a plane"
+    shape = shape if antenna.geometry.flat else f"{shape} with heights"
+    turn = (
+        f", turned by {np.degrees(antenna.geometry.turn_rad):.3g}°"
+        if antenna.geometry.turn_rad
+        else ""
+    )
     extent = _lengths(_extent(antenna), origin or Origin())
     return f"{antenna.size:,} {_element_kind(antenna)} on {shape} of {extent}{turn}"
 
@@ -50,14 +58,14 @@ def array_in_words(antenna: Antenna, origin: Origin | None = None) -> str:
 def element_cuts_db(antenna: Antenna) -> list[Floats]:
     """In azimuth and in elevation over `CUT_DEG`, relative to the element's peak."""
     cuts = angle_directions(CUT_DEG, 0.0), angle_directions(0.0, CUT_DEG)
-    return [10 * np.log10(np.maximum(antenna.element_power(cut), 1e-12)) for cut in cuts]
+    return [10 * np.log10(np.maximum(antenna.geometry.element_power(cut), 1e-12)) for cut in cuts]
 
 
 def _element_figures(antenna: Antenna) -> dict[str, str]:
-    if antenna.element.kind == element.ISOTROPIC:
+    if antenna.geometry.element.kind == element.ISOTROPIC:
         return {}
     az, el = (grid.ravel() for grid in np.meshgrid(CUT_DEG[::4], CUT_DEG[::4]))
-    powers = antenna.element_power(angle_directions(az, el))
+    powers = antenna.geometry.element_power(angle_directions(az, el))
     top = int(np.argmax(powers - 1e-9 * np.hypot(az, el)))
     widths = [np.ptp(CUT_DEG[cut >= cut.max() - 3.0103]) for cut in element_cuts_db(antenna)]
     below_db = 10 * np.log10(powers[top] / max(powers[len(powers) // 2], 1e-30))
@@ -67,8 +75,54 @@ def _element_figures(antenna: Antenna) -> dict[str, str]:
     }
 
 
+def _coupling_figures(antenna: Antenna, coupling: Coupling) -> dict[str, str]:
+    sizes = np.abs(coupling.s)
+    own_db, mutual_db = (
+        20 * np.log10(each.max() + 1e-15)
+        for each in (sizes.diagonal(), sizes - np.diag(sizes.diagonal()))
+    )
+    reflection = coupling.off_reflection
+    return {
+        "coupling": f"up to {mutual_db:.1f} dB between ports; the worst match is {own_db:.1f} dB",
+        "off elements": f"reflect {abs(reflection):.2g} at {np.angle(reflection, deg=True):.0f}°"
+        if reflection
+        else "are matched loads; if the switches reflect, give hardware.off_reflection",
+    }
+
+
+def _left_out_by_one_pattern(antenna: Antenna) -> str | None:
+    """Element k's embedded pattern is about one element's times Σ_j (I - S)_jk exp(j 2π (r_j - r_k)·d)."""
+    geometry = antenna.geometry
+    coupling = antenna.feed.hardware.coupling
+    kind = geometry.element.kind
+    if kind == element.EMBEDDED or (coupling.isolated if coupling else kind != element.SHARED):
+        return None
+    remedy = "give each element's own pattern, or an isolated one with the coupling"
+    if coupling is None:
+        return f"leaves out how elements at the array's edges differ, which fills deep notches; {remedy}"
+    angles_deg = np.arange(-60, 61, 15.0)
+    towards = angle_directions(angles_deg[:, None], angles_deg[::2] * (not geometry.linear))
+    waves = np.exp(2j * np.pi * towards[:, :3] @ geometry.positions.T)
+    factors = 1 - waves @ coupling.s / waves
+    differences = np.abs(factors / factors.mean(axis=1, keepdims=True) - 1) ** 2
+    worst_db = 10 * np.log10(differences.mean(axis=0).max() + 1e-30)
+    floor_db = 10 * np.log10(differences.mean() / geometry.size + 1e-30)
+    return (
+        f"leaves out how elements at the array's edges differ: by up to {worst_db:.0f} dB of their field, "
+        f"which fills notches to about {floor_db:.0f} dB; {remedy}"
+    )
+
+
+def _states_in_words(states: States) -> str:
+    values = states.at(1.0)
+    gain_db = 20 * np.log10(np.abs(values))
+    phases_deg = np.sort(np.angle(values, deg=True) % 360, axis=1)
+    span_deg = 360 - np.diff(phases_deg, append=phases_deg[:, :1] + 360).max()
+    return f"{len(states.codes)} codes; gains from {gain_db.min():.2f} to {gain_db.max():.2f} dB; phases span {span_deg:.0f}°"
+
+
 def _hardware_figures(antenna: Antenna) -> dict[str, str]:
-    hardware = antenna.hardware
+    hardware = antenna.feed.hardware
     found = {}
     given = hardware.tolerances
     if hardware.calibration is not None:
@@ -80,10 +134,17 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
     for name, broken in (("dead elements", hardware.failed), ("stuck on", hardware.stuck_on)):
         if broken:
             found[name] = ", ".join(map(str, broken))
-    if given.variance or given.leakage or hardware.calibration is not None:
+    if hardware.coupling:
+        found |= _coupling_figures(antenna, hardware.coupling)
+    elif not hardware.ideal or antenna.geometry.element.kind > element.COSINE:
         found["off elements"] = (
-            "taken as matched loads; reflective switches cost some dB of notch depth"
+            "taken as matched loads; for switches that reflect, give hardware.coupling and off_reflection"
         )
+    if left_out := _left_out_by_one_pattern(antenna):
+        found["one pattern"] = left_out
+    for kind, states in (("phase", hardware.phase_states), ("gain", hardware.gain_states)):
+        if states:
+            found[f"{kind} states"] = _states_in_words(states)
     if hardware.switches is not None:
         sizes = np.unique(hardware.switches, return_counts=True)[1]
         found["switches"] = f"{len(sizes)}, with {sizes.min()} to {sizes.max()} elements each"
@@ -100,7 +161,7 @@ def description(spec: Spec) -> dict[str, Any]:
     origin = spec.origin
     fewest, most = spec.active_range
     hertz = origin.frequency_hz
-    low, high = (edge * (hertz or 0) / 1e9 for edge in antenna.band)
+    low, high = (edge * (hertz or 0) / 1e9 for edge in antenna.geometry.band)
     edges = f"; the band is {low:.6g} to {high:.6g} GHz" if low < high else ""
     return {
         "array": array_in_words(antenna, origin),
@@ -112,8 +173,14 @@ def description(spec: Spec) -> dict[str, Any]:
         "frequency": hertz and f"{hertz / 1e9:.6g} GHz{edges}",
         **_element_figures(antenna),
         "phase bits": antenna.phase_bits,
-        "phase trim": f"±{antenna.trim_steps} codes" if antenna.trim_steps else None,
-        "monopulse": antenna.monopulse,
+        "phase trim": f"±{antenna.feed.control.phase_trim_deg:g}°" if antenna.feed.trims else None,
+        "gain bits": antenna.feed.gain_bits,
+        **{
+            f"filled {name}": value
+            for name, value in Goal(spec, Demand()).filled_gain.figures(2).items()
+            if "loss" not in name
+        },
+        "monopulse": antenna.geometry.monopulse,
         **_hardware_figures(antenna),
         "element map": None if runs_in_order(origin.labels) else dict(enumerate(origin.labels)),
     }

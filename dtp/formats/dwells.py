@@ -1,10 +1,9 @@
 """A list of dwells: a sheet with a row for each, or a schedule's JSON."""
 
 import json
-import logging
 import math
 import re
-from itertools import groupby
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,61 +11,64 @@ from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.sheets import cells
 from dtp.formats.sheets.binary import text_as_laid_out
-from dtp.formats.sheets.reader import Column, Sheet, Wishes, heading_words, namer, read_sheet
-from dtp.formats.sheets.units import DEGREES, HERTZ, SECONDS, in_unit
-
-log = logging.getLogger(__name__)
+from dtp.formats.sheets.headings import DECIBELS, DEGREES, HERTZ, SECONDS, Field, Form, Kind, Unit
+from dtp.formats.sheets.reader import Sheet, read_sheet
 
 _MOST_MEGABYTES = 64
-_UNIT = r"( in)?( [^ ]+)?"
-_AZ, _EL = r"(az|azimuth)", r"(el|elev|elevation)"
+AZIMUTH, ELEVATION = r"(az|azim|azimuth)( angle)?", r"(el|elev|elevation)( angle)?"
 _LOW, _HIGH = r"(low|lo|min|from|start)", r"(high|hi|max|to|stop|end)"
-_NOTCH = {
-    "az_low": rf"({_AZ} )?{_LOW}{_UNIT}",
-    "az_high": rf"({_AZ} )?{_HIGH}{_UNIT}",
-    "el_low": rf"{_EL} {_LOW}{_UNIT}",
-    "el_high": rf"{_EL} {_HIGH}{_UNIT}",
-    "depth": r"(depth|depth db|db)",
-}
-_dwell_named = namer(
-    {
-        "id": r"(dwell )?(id|name|no|nr|number)|dwell",
-        "time": rf"(t|time|start( time)?){_UNIT}",
-        "az": rf"((scan|beam) )?{_AZ}{_UNIT}",
-        "el": rf"((scan|beam) )?{_EL}{_UNIT}",
-        "theta": rf"((scan|beam) )?theta{_UNIT}",
-        "phi": rf"((scan|beam) )?phi{_UNIT}",
-        "frequency": rf"(f|freq|frequency){_UNIT}",
-        "psll": r"psll( db)?",
-        "active": r"active",
-        "fewest": rf"active {_LOW}",
-        "most": rf"active {_HIGH}",
-        "deadline": r"deadline ms",
-        "track": r"track",
-    }
+_BEAM = r"((scan|beam) )?"
+_NOTCH = r"notch ?(?P<n>\d{0,2}) "
+_STORES_FLOATS = (".xlsx", ".xlsm", ".ods", ".mat", ".npy")
+
+
+def _optional(name: str, spellings: str, units: tuple[Unit, ...] = ()) -> Field:
+    return Field(name, spellings, units, "number or blank")
+
+
+_AS_THEY_ARE = (
+    _optional("time_s", r"t|time|start( time)?", SECONDS),
+    _optional("frequency_hz", r"f|freq|frequency", HERTZ),
+    _optional("psll_db", r"psll", DECIBELS),
+    _optional("deadline_ms", r"deadline ms"),
+    _optional("max_gain_loss_db", r"max gain loss", DECIBELS),
+    _optional("min_gain_dbi", r"min gain dbi"),
+    _optional("min_eirp_dbm", r"min eirp dbm"),
 )
-_notch_named = namer(_NOTCH)
+_SCAN = (
+    Field("az_deg", _BEAM + AZIMUTH, DEGREES),
+    Field("el_deg", _BEAM + ELEVATION, DEGREES),
+    Field("theta_deg", _BEAM + "theta", DEGREES),
+    Field("phi_deg", _BEAM + "phi", DEGREES),
+)
+_FIELDS = (
+    Field("id", r"((dwell|beam) )?(id|name|no|nr|number)|dwell|beam", type="text"),
+    *_SCAN,
+    *_AS_THEY_ARE,
+    _optional("active", r"active"),
+    _optional("fewest", rf"active {_LOW}"),
+    _optional("most", rf"active {_HIGH}"),
+    Field("track", r"track", type="text"),
+    _optional("notch {n} az_low", rf"{_NOTCH}({AZIMUTH} )?{_LOW}", DEGREES),
+    _optional("notch {n} az_high", rf"{_NOTCH}({AZIMUTH} )?{_HIGH}", DEGREES),
+    _optional("notch {n} el_low", rf"{_NOTCH}{ELEVATION} {_LOW}", DEGREES),
+    _optional("notch {n} el_high", rf"{_NOTCH}{ELEVATION} {_HIGH}", DEGREES),
+    _optional("notch {n} depth", rf"{_NOTCH}(depth|db)", DECIBELS),
+)
+DWELLS = Kind(
+    "dwells",
+    (Form(_FIELDS, ("az_deg",)), Form(_FIELDS, ("theta_deg",))),
+    "id, az_deg, el_deg, time_s",
+    "--columns",
+)
 
 
-def _name_of(heading: str) -> str | None:
-    """A notch's columns are named "notch N part"."""
-    # A row of units may repeat the unit that a heading ends in.
-    words = " ".join(word for word, _ in groupby(heading_words(heading.replace("dB", "db"))))
-    if notch := re.fullmatch(r"notch ?(\d*) (.*)", words):
-        part = _notch_named(notch[2])
-        return part and f"notch {notch[1] or 1} {part}"
-    return _dwell_named(heading) or _dwell_named(words)
-
-
-def _recognise(headings: list[str]) -> list[str | None] | None:
-    names = [*map(_name_of, headings)]
-    return names if {"az", "theta"} & set(names) else None
-
-
-def read_dwells(path: Path, most_rows: int) -> tuple[list[Any], list[int] | None]:
+def read_dwells(
+    path: Path, most_rows: int, named: Sequence[str] = ()
+) -> tuple[list[Any], list[int] | None]:
     """Triggers as dicts and, from a sheet, the line of each."""
     text = text_as_laid_out(path, _MOST_MEGABYTES)
-    if text.lstrip().startswith(("{", "[")):
+    if re.match(r'\s*(\{\s*("|\}|$)|\[\s*([\[\]{]|$))', text) or path.suffix.lower() == ".json":
         try:
             document = json.loads(text)
         except (ValueError, RecursionError) as error:
@@ -75,59 +77,46 @@ def read_dwells(path: Path, most_rows: int) -> tuple[list[Any], list[int] | None
         if not isinstance(dwells, list) or not dwells:
             raise InputError(f"{path}: should hold a list of dwells")
         return dwells, None
-    sheet = read_sheet(path, text, _recognise, most_rows, Wishes(("id", "track"), "*"))
-    if not sheet.named:
-        raise InputError(
-            f"{path}: needs a header that names az_deg and, if wanted, el_deg and time_s"
-        )
+    sheet = read_sheet(path, text, DWELLS, most_rows, named)
     for heading in sheet.spare:
-        if _name_of(heading) and not any(sheet.spare[heading]):
-            continue
-        if "notch" in heading.lower():
+        if "notch" in heading.lower():  # a word that lacked it would still be called acceptable
             raise InputError(
                 f"{path}: the column {shorten(heading)} is not understood; give a notch as "
                 "notch_az_low_deg and notch_az_high_deg"
             )
-        if heading in sheet.others and heading:
-            log.warning("%s: the column %s is not read", path, shorten(heading))
-    values = {name: _in_its_unit(path, name, column) for name, column in sheet.columns.items()}
-    dwells = [_dwell(path, sheet, values, row) for row in range(len(sheet.line_numbers))]
+    rows = zip(*(column.scaled.tolist() for column in sheet.columns.values()), strict=True)
+    dwells = [
+        _dwell(
+            sheet,
+            k,
+            {name: x for name, x in zip(sheet.columns, row, strict=True) if not math.isnan(x)},
+        )
+        for k, row in enumerate(rows)
+    ]
     return dwells, sheet.line_numbers.tolist()
 
 
-def _in_its_unit(path: Path, name: str, column: Column) -> list[float]:
-    units = {"time": SECONDS, "frequency": HERTZ}.get(name)
-    if re.search(r"az|^el|el_|theta|phi", name):
-        units = DEGREES
-    return (in_unit(path, column, units) if units else column.values).tolist()
-
-
-def _dwell(path: Path, sheet: Sheet, values: dict[str, list[float]], row: int) -> dict[str, Any]:
-    given = {name: column[row] for name, column in values.items() if not math.isnan(column[row])}
-    place = f"{path}, line {sheet.line_numbers[row]}"
-    scan = {f"{axis}_deg": given[axis] for axis in ("az", "el", "theta", "phi") if axis in given}
-    if missing := [
-        axis for axis in ("az", "el", "theta", "phi") if axis in values and axis not in given
-    ]:
-        raise InputError(f"{place}, column {shorten(sheet.headings[missing[0]])}: has no value")
-    dwell: dict[str, Any] = {"id": row, "scan": scan}
+def _dwell(sheet: Sheet, row: int, given: dict[str, float]) -> dict[str, Any]:
+    place = f"{sheet.path}, line {sheet.line_numbers[row]}"
+    dwell: dict[str, Any] = {
+        each.name: given[each.name] for each in _AS_THEY_ARE if each.name in given
+    }
+    dwell |= {
+        "id": row,
+        "scan": {each.name: given[each.name] for each in _SCAN if each.name in given},
+    }
     if "id" in sheet.texts:
         label = sheet.texts["id"][row]
-        dwell["id"] = int(float(label)) if re.fullmatch(r"\d{1,15}(\.0)?", label) else label or None
-    keys = {
-        "time": "time_s",
-        "frequency": "frequency_hz",
-        "psll": "psll_db",
-        "deadline": "deadline_ms",
-    }
-    dwell |= {key: given[name] for name, key in keys.items() if name in given}
-    counts = {
-        name: int(given[name]) if given[name] % 1 == 0 else given[name]
-        for name in ("active", "fewest", "most")
-        if name in given
-    }
+        label = label.removesuffix(".0") if sheet.path.suffix.lower() in _STORES_FLOATS else label
+        dwell["id"] = (
+            int(label) if re.fullmatch(r"0|[1-9]\d{0,14}", label, re.ASCII) else label or None
+        )
+    counts = [given[name] for name in ("active", "fewest", "most") if name in given]
+    counts = [count if count % 1 else int(count) for count in counts]
+    if counts and "active" not in given and len(counts) < 2:
+        raise InputError(f"{place}: active needs both its min and its max")
     if counts:
-        dwell["active"] = counts.get("active") or [counts.get("fewest"), counts.get("most")]
+        dwell["active"] = counts[0] if "active" in given else counts
     if "track" in sheet.texts:
         flag = sheet.texts["track"][row].lower()
         if flag not in ("", "0", "0.0", "1", "1.0", "yes", "no") and cells.to_truth(flag) is None:

@@ -1,19 +1,21 @@
 """A spec's `element`, and the pattern that it describes."""
 
 import logging
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from dtp.antenna import element
 from dtp.antenna.element import FarField
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
-from dtp.base.validation import Count, Model, Number, Positive, described_as
+from dtp.base.validation import Count, Flag, Model, Number, Positive, described_as, shorten
+from dtp.formats.hfss_array import Export
 from dtp.formats.joining import numbers_of
 from dtp.formats.positions.placing import FRAMES, Facing
 from dtp.formats.text import beside
@@ -39,9 +41,7 @@ class ElementSection(Model):
         str | tuple[str, ...] | None, described_as('a list of files, or a pattern like "e_*.ffd"')
     ] = None
     values: Literal["db", "power", "field"] | None = None
-    columns: tuple[
-        Literal["theta", "phi", "az", "el", "angle", "gain", "phase", "frequency", "skip"], ...
-    ] = ()
+    columns: tuple[str, ...] = ()
     facing: Facing | None = None
     """The axis along which the element points in its file."""
     rotation_deg: Annotated[
@@ -51,15 +51,41 @@ class ElementSection(Model):
     phase_reference: Literal["element", "origin"] = "element"
     cut_set: Count | None = None
     """Which set of cuts to read from a GRASP file that has several, counted from 1."""
+    isolated: Flag = False
+    """Whether the pattern is that of one element alone, to which the coupling is still to be added."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (
-            sum(given is not None for given in (self.cosine, self.patch, self.file, self.files))
-            != 1
-        ):
+        sources = self.cosine, self.patch, self.file, self.files
+        if sum(given is not None for given in sources) != 1 and self.model_fields_set != {
+            "isolated"
+        }:
             raise ValueError("give exactly one of cosine, patch, file and files")
+        if self.isolated and self.files:
+            raise ValueError(
+                "isolated goes with one pattern; each element's own holds its coupling"
+            )
         return self
+
+
+def _isotropic_as_none(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() != "isotropic":
+        raise ValueError(
+            'should be "isotropic", { cosine = 1.5 }, { file = "patch.ffd" } or the like, '
+            f"not {shorten(value)}"
+        )
+    return None if isinstance(value, str) else value
+
+
+AnyElement = Annotated[ElementSection | None, BeforeValidator(_isotropic_as_none)]
+
+
+class BuiltElement(NamedTuple):
+    element: element.Element
+    note: str = ""
+    """What was read, in words."""
+    peak_gain_dbi: float | None = None
+    """Where its pattern has a power of 1, if its file gives a gain."""
 
 
 def _element_files(files: str | tuple[str, ...], folder: Path) -> list[Path]:
@@ -82,18 +108,18 @@ def build_element(
     frequency_hz: float | None,
     band: tuple[float, float],
     labels: Sequence[str] = (),
-) -> tuple[element.Element, str]:
-    """The element that a spec describes, and what was read, in words.
-
-    Numbered files follow the numbers of the elements' `labels`.
-    """
-    if given is None or given.cosine is not None:
-        return element.cosine(given.cosine or 0) if given else element.isotropic(), ""
+    export: Export | None = None,
+) -> BuiltElement:
+    """Numbered files follow the numbers of the elements' `labels`. An `export` states their powers."""
+    if given is None or not (given.patch or given.file is not None or given.files is not None):
+        exponent = given.cosine if given else None
+        return BuiltElement(element.isotropic() if exponent is None else element.cosine(exponent))
     count = len(positions)
     paths = _paths_in_element_order(given, folder, count, labels)
     turns = _turns(given, positions)
     frame = FRAMES[given.facing or "+z"]
     notes = []
+    peaks_dbi: list[float | None] = []
     alike = given.files is None and not isinstance(turns, tuple)
 
     def far_field(index: int) -> FarField:
@@ -108,7 +134,21 @@ def build_element(
         own = read.across(
             frequency_hz, (0.0, np.inf) if fits else (0.999 * band[0], 1.001 * band[1])
         )
-        return own.size() if alike else own
+        own = own.size() if alike else own
+        to_gain_db = read.to_gain_db if read.is_gain and not given.isolated else None
+        if export and frequency_hz:
+            to_gain_db = export.check_pattern(index, read, frequency_hz)
+        peak_db = 20 * math.log10(float(np.abs(own.field).max()) + 1e-30)
+        peaks_dbi.append(None if to_gain_db is None else peak_db + to_gain_db)
+        return own
+
+    def built(patterns: element.Element) -> BuiltElement:
+        known = [
+            peak for peak in peaks_dbi if peak is not None and abs(peak) > 1e-3
+        ]  # 0 is normalised
+        return BuiltElement(
+            patterns, note, max(known) if known and len(known) == len(peaks_dbi) else None
+        )
 
     def facing(own: FarField) -> FarField:
         return own if given.facing in (None, "+z") else own.in_frame(frame)
@@ -123,7 +163,7 @@ def build_element(
         _check_facing(paths[0], first)
     if alike:
         assert not isinstance(turns, tuple)
-        return element.shared(facing(first).rotated(turns) if turns else facing(first)), note
+        return built(element.shared(facing(first).rotated(turns) if turns else facing(first)))
     if facing(first).field.size * count > _MOST_EMBEDDED_VALUES:
         raise InputError(
             f"array.element: {count} patterns of {first.field.size:,} values are over the limit "
@@ -151,9 +191,9 @@ def build_element(
         turn = turns[index] if isinstance(turns, tuple) else turns
         return facing(own).rotated(turn) if turn else facing(own)
 
-    built = element.embedded(map(placed, range(count)), count)
+    embedded = element.embedded(map(placed, range(count)), count)
     _check_phase_reference(given, paths, roughness)
-    return built, note
+    return built(embedded)
 
 
 def _paths_in_element_order(

@@ -17,7 +17,7 @@ _KNOWN = (
         "a Touchstone file",
         r"\.(s\d+p|ts)",
         r"^\s*#\s*[kmg]?hz\s+[syzgh]\b",
-        "it has network parameters; export the columns that you need",
+        "it serves as hardware.coupling",
     ),
     ("a GRASP grid", r"\.grd", r"^\+\+\+\+\s*\n\s*1\s*$", "export spherical cuts (.cut)"),
     ("a FEKO near field", r"\.[eh]fe", r"^##file type:.*near field", "export the far field (.ffe)"),
@@ -27,6 +27,7 @@ _KNOWN = (
         r"^gw[\s,]+\d+[\s,]+\d+[\s,]",
         "run NEC2 on it, and give its output",
     ),
+    ("an XML file", r"\.xml", r"\A\s*<(\?xml|\w+[^<>\n]*>\s*<)", "save its numbers as CSV"),
     ("an NSMA pattern", r"\.(adf|nsma)", r"^revnum:,", "export a grid of theta, phi and gain"),
 )
 
@@ -34,4 +35,4 @@ _KNOWN = (
 def refuse_foreign(path: Path, text: str) -> None:
     for name, suffix, sign, remedy in _KNOWN:
         if re.fullmatch(suffix, path.suffix, re.I) or re.search(sign, text[:4000], re.I | re.M):
-            raise InputError(f"{path}: is {name}, which dtp does not read: {remedy}")
+            raise InputError(f"{path}: is {name}, which dtp does not read here: {remedy}")

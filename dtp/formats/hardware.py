@@ -1,82 +1,183 @@
 """What a spec says of the array as built: `[hardware]`, `[control]`, and the files they name."""
 
+import cmath
 import logging
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from dtp.antenna import geometry
-from dtp.antenna.antenna import MAX_ELEMENTS, Antenna
-from dtp.antenna.hardware import Calibration, Hardware, Tolerances
+from dtp.antenna import layout
+from dtp.antenna.feed import Control, Feed
+from dtp.antenna.geometry import MAX_ELEMENTS, Geometry
+from dtp.antenna.hardware import MOST_GAIN_DB, Hardware, Responses, Tolerances
 from dtp.base.arrays import Ints
 from dtp.base.errors import InputError
-from dtp.base.validation import Count, Model, Number, described_as
+from dtp.base.validation import Count, Model, Number, Positive, described_as
 from dtp.formats import joining
-from dtp.formats.calibration_file import ColumnName, Kind, Measured, read_calibration
+from dtp.formats.calibration_file import Meaning, Measured, read_calibration
+from dtp.formats.networks import read_coupling
 from dtp.formats.sheets.binary import upright_text
-from dtp.formats.sheets.reader import Wishes, by_heading, namer, read_sheet, refuse_rows
+from dtp.formats.sheets.headings import Field as Column
+from dtp.formats.sheets.headings import Form, Kind
+from dtp.formats.sheets.reader import read_sheet
+from dtp.formats.state_files import read_states
 from dtp.formats.text import beside
+from dtp.model.spec import Origin
 
 log = logging.getLogger(__name__)
 
 _MOST_MEGABYTES = 32
-_switch_named = namer({"switch": r"switch( (no|nr|num|number|id|index))?"})
+_SWITCH = Column("switch", r"switch( (no|nr|num|number|id|index))?")
+WIRING = Kind(
+    "wiring",
+    (Form((_SWITCH, *joining.KEYS), ("switch",)),),
+    "element, switch",
+    "control.switches_columns",
+    {1: ("switch",)},
+)
+_REFLECTIONS = {"open": 1 + 0j, "short": -1 + 0j, "matched": 0j}
 
 
-class Control(Model):
+class ControlSection(Model):
     phase_bits: Annotated[Count, Field(le=8)] | None = None
     phase_trim_deg: Annotated[Number, Field(ge=0, le=90)] = 0.0
+    gain_bits: Annotated[Count, Field(le=8)] | None = None
+    gain_step_db: Annotated[Number, Field(ge=0.01, le=40)] = 0.5
     switches: Annotated[
         str | tuple[Count] | tuple[Count, Count] | None,
         described_as("a tile's size, such as [2, 2], or a wiring file's name"),
     ] = None
     switches_sheet: str | None = None
+    switches_columns: tuple[str, ...] = ()
 
 
-class HardwareSection(Tolerances):
-    calibration: Annotated[
-        str | Calibration | None, described_as("a file's name, or lists gain_db and phase_deg")
+class Reflection(Model):
+    magnitude: Annotated[Number, Field(ge=0, le=1)]
+    phase_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
+
+
+class MeasuredFeed(Model):
+    """The files of a feed. A spec has these keys, and so does a simulated manifold."""
+
+    phase_states: str | None = None
+    gain_states: str | None = None
+    phase_states_columns: tuple[str, ...] = ()
+    gain_states_columns: tuple[str, ...] = ()
+    coupling: str | None = None
+    reference_ohms: Annotated[
+        Positive | Literal["file"] | None, described_as('the feed\'s impedance, or "file"')
     ] = None
-    calibration_columns: tuple[ColumnName, ...] = ()
-    calibration_kind: Kind | None = None
+    off_reflection: Annotated[
+        Literal["open", "short", "matched"] | Reflection | None,
+        described_as('"open", "short", "matched", or { magnitude = 0.8, phase_deg = 120 }'),
+    ] = None
+
+
+class HardwareSection(Tolerances, MeasuredFeed):
+    calibration: Annotated[
+        str | Responses | None, described_as("a file's name, or lists gain_db and phase_deg")
+    ] = None
+    calibration_columns: tuple[str, ...] = ()
+    calibration_kind: Meaning | None = None
     """What was measured, as by default; or what is to be applied."""
     calibration_sheet: str | None = None
     """A workbook's sheet, or a `.mat` file's variable."""
 
 
-def build_hardware(
-    given: HardwareSection, control: Control, antenna: Antenna, roster: joining.Roster, folder: Path
-) -> tuple[Hardware, str]:
-    """And how the calibration was taken, in words."""
+def build_feed(
+    given: HardwareSection,
+    control: ControlSection,
+    geometry: Geometry,
+    origin: Origin,
+    folder: Path,
+) -> tuple[Feed, list[str]]:
+    """The feed that a spec describes, and what was read for it, in words."""
+    if "gain_step_db" in control.model_fields_set and not control.gain_bits:
+        raise InputError("control.gain_step_db: needs control.gain_bits")
+    if control.gain_bits and control.gain_step_db * 2**control.gain_bits > MOST_GAIN_DB:
+        raise InputError(f"control.gain_step_db: the steps add up to more than {MOST_GAIN_DB} dB")
+    roster = joining.Roster(geometry.positions, origin)
     switches = None
     if isinstance(control.switches, str):
-        switches = read_wiring(beside(folder, control.switches), roster, control.switches_sheet)
+        switches = _wiring(beside(folder, control.switches), roster, control)
     elif control.switches:
-        switches = _tiles(antenna, (*control.switches, 1)[:2])
+        switches = _tiles(geometry, (*control.switches, 1)[:2])
     tolerances = Tolerances(**{name: getattr(given, name) for name in Tolerances.model_fields})
-    if given.calibration is None:
-        return Hardware(tolerances, None, switches), ""
+    hardware = Hardware(tolerances, None, switches)
+    notes = []
+    if given.calibration is not None:
+        found = _calibration(given, roster, folder)
+        hardware = Hardware(
+            tolerances, found.responses, switches, found.delays, found.failed, found.stuck_on
+        )
+        notes.append(found.note)
+    settable = Control(
+        control.phase_bits, control.phase_trim_deg, control.gain_bits, control.gain_step_db
+    )
+    return Feed(geometry.size, settable, hardware), [note for note in notes if note]
+
+
+def with_measured(
+    feed: Feed,
+    given: MeasuredFeed,
+    is_isolated: bool,
+    geometry: Geometry,
+    origin: Origin,
+    folder: Path,
+) -> tuple[Feed, list[str]]:
+    """The feed with whatever is `given` in place of its own; and what was read, in words."""
+    roster = joining.Roster(geometry.positions, origin)
+    changes: dict[str, object] = {}
+    notes = []
+    for kind, bits in (("phase", feed.phase_bits), ("gain", feed.gain_bits)):
+        if (name := getattr(given, key := f"{kind}_states")) is not None:
+            if not bits:
+                raise InputError(f"{key}: needs control.{kind}_bits")
+            named = getattr(given, f"{key}_columns")
+            changes[key], note = read_states(
+                beside(folder, name), bits, kind == "phase", roster, geometry.band, named
+            )
+            notes.append(note)
+    coupling = feed.hardware.coupling
+    reflection = coupling.off_reflection if coupling else 0j
+    if isinstance(stated := given.off_reflection, Reflection):
+        reflection = cmath.rect(stated.magnitude, math.radians(stated.phase_deg))
+    elif stated:
+        reflection = _REFLECTIONS[stated]
+    if given.coupling is not None:
+        coupling, note = read_coupling(
+            beside(folder, given.coupling), roster, geometry.band, given.reference_ohms
+        )
+        notes.append(note)
+    if coupling:
+        changes["coupling"] = replace(coupling, off_reflection=reflection, isolated=is_isolated)
+    elif reflection or is_isolated:
+        raise InputError(
+            f"{'off_reflection' if reflection else 'element.isolated'}: needs coupling, a Touchstone file"
+        )
+    return feed.built_as(**changes) if changes else feed, notes
+
+
+def _calibration(given: HardwareSection, roster: joining.Roster, folder: Path) -> Measured:
     if isinstance(given.calibration, str):
         how = given.calibration_columns, given.calibration_kind, given.calibration_sheet
-        found = read_calibration(beside(folder, given.calibration), roster, *how)
-    else:
-        power = -1 if given.calibration_kind == "correction" else 1
-        found = Measured(given.calibration.responses**power, None, (), (), "")
-    hardware = Hardware(
-        tolerances, found.responses, switches, found.delays, found.failed, found.stuck_on
-    )
-    return hardware, found.note
+        return read_calibration(beside(folder, given.calibration), roster, *how)
+    assert given.calibration
+    power = -1 if given.calibration_kind == "correction" else 1
+    return Measured(given.calibration.responses**power, None, (), (), "")
 
 
-def _tiles(antenna: Antenna, size: Sequence[int]) -> Ints:
+def _tiles(geometry: Geometry, size: Sequence[int]) -> Ints:
     """Tile (tx, ty) is switch `ty * tiles_across + tx`. Those at the far edges may be smaller."""
-    x, y, _ = antenna.own.T
-    rows = geometry.find_lattice_axis(y)
-    along = geometry.find_lattice_axis(x)
-    if rows is None or along is None or antenna.lattice is None:
+    x, y, _ = geometry.own.T
+    rows = layout.find_lattice_axis(y)
+    along = layout.find_lattice_axis(x)
+    if rows is None or along is None or geometry.lattice is None:
         raise InputError(
             "control.switches: tiles need a lattice; give a wiring file for this layout"
         )
@@ -85,18 +186,17 @@ def _tiles(antenna: Antenna, size: Sequence[int]) -> Ints:
     return rows.index // size[1] * (columns.max() + 1) + columns
 
 
-def read_wiring(path: Path, roster: joining.Roster, sheet_name: str | None = None) -> Ints:
+def _wiring(path: Path, roster: joining.Roster, control: ControlSection) -> Ints:
     """Each element's switch."""
-    recognise = by_heading(lambda each: _switch_named(each) or joining.key_named(each), "switch")
-    with upright_text(path, _MOST_MEGABYTES, sheet_name) as text:
-        sheet = read_sheet(path, text, recognise, MAX_ELEMENTS, Wishes(joining.TEXT_KEYS))
-        if not sheet.named and (len(sheet.columns) != 1 or sheet.preamble.strip()):
+    with upright_text(path, _MOST_MEGABYTES, control.switches_sheet) as text:
+        sheet = read_sheet(path, text, WIRING, MAX_ELEMENTS, control.switches_columns)
+        if not (sheet.headings["switch"] or control.switches_columns) and sheet.preamble.strip():
             raise InputError(
                 f"{path}: needs a header with the column switch and, if wanted, element"
             )
-        values = sheet.columns["switch" if sheet.named else "0"].values
+        values = sheet.columns["switch"].values
         is_whole = (values >= 0) & (values < 1 << 20) & (values == np.floor(values))
-        refuse_rows(path, sheet, ~is_whole, "a switch should be a whole number from 0 to 1,048,575")
+        sheet.refuse(~is_whole, "a switch should be a whole number from 0 to 1,048,575")
         if values.min() > 0:
             log.warning("%s: switches count from 0, and no element is on switch 0", path)
-        return values.astype(np.int64)[joining.rows_for(path, sheet, roster)]
+        return values.astype(np.int64)[joining.rows_for(sheet, roster)]

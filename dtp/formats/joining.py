@@ -8,44 +8,35 @@ import logging
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
-from dtp.antenna import geometry
+from dtp.antenna import layout
 from dtp.base.arrays import Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
-from dtp.formats.positions.columns import axis_named
-from dtp.formats.positions.units import heading_unit, wavelengths_per
-from dtp.formats.sheets.reader import Sheet, namer
+from dtp.formats.positions.units import AXES, wavelengths_per
+from dtp.formats.sheets.headings import Field
+from dtp.formats.sheets.reader import Sheet
 from dtp.model.spec import Origin
 
 log = logging.getLogger(__name__)
 
 _THING = r"(el|elem|element|antenna|ant)"
 _NUMBER = r"(no|nr|num|number|id|index|idx)"
-_LABELS = {
-    "element": rf"({_THING} ?)?{_NUMBER}?|k|n",
-    "name": rf"(({_THING}|source) ?)?(name|label)",
-    "row": rf"row( {_NUMBER})?|iy",
-    "col": rf"col(umn)?( {_NUMBER})?|ix",
-}
-TEXT_KEYS = tuple(_LABELS)
-"""The columns that a sheet must keep as text."""
+LABELS = (
+    Field("element", rf"({_THING} ?)?{_NUMBER}?|k|n|#", type="text"),
+    Field("name", rf"(({_THING}|source) ?)?(name|label)", type="text"),
+    Field("row", rf"row( {_NUMBER})?|iy", type="text"),
+    Field("col", rf"col(umn)?( {_NUMBER})?|ix", type="text"),
+)
+KEYS = (*LABELS, *AXES)
+"""The columns by which any sheet may name the elements."""
 _NUMBERED = re.compile(r"(.*?)0*(\d{1,9})(\D*)")
 _NEAR_SPACINGS = 0.2  # a position in another file may be rounded by so much
 
-label_named = namer(_LABELS)
 
-
-def key_named(heading: str) -> str | None:
-    """Which key a column is, if any."""
-    axis = axis_named(heading)
-    return label_named(heading) or (axis if axis in ("x", "y", "z") else None)
-
-
-def _key(cell: str) -> int | str:
+def key_of(cell: str) -> int | str:
     """7, 7.0 and 007 are one number; Ant07 and ant7 are one name."""
     if cell.isdecimal() and len(cell) <= 18:  # as most are, and ten times as quick
         return int(cell)
@@ -58,7 +49,7 @@ def _key(cell: str) -> int | str:
 
 def numbers_of(labels: Sequence[str]) -> list[int] | None:
     """The labels as whole numbers, if they differ only in one, as ant07 and ant12 do."""
-    keys = [*map(_key, labels)]
+    keys = [*map(key_of, labels)]
     if all(isinstance(key, int) for key in keys):
         return [int(key) for key in keys]
     parts = [_NUMBERED.fullmatch(str(key)) for key in keys]
@@ -88,7 +79,7 @@ class Roster:
         """Each element's row and column, from 0: as its file gives them, or on its lattice."""
         if self.origin.grid:
             return _from_zero(self.origin.grid)
-        lattice = geometry.find_lattice(self.positions)
+        lattice = layout.find_lattice(self.positions)
         if lattice is None:
             return None
         columns, rows = (axis.index for axis in lattice)
@@ -103,38 +94,42 @@ def _from_zero(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
     ]
 
 
-def grid_in(path: Path, sheet: Sheet) -> list[tuple[int, int]]:
+def grid_in(sheet: Sheet) -> list[tuple[int, int]]:
     """Each row's pair in the columns `row` and `col`."""
     pairs = []
     for line, *pair in zip(sheet.line_numbers, sheet.texts["row"], sheet.texts["col"], strict=True):
-        row, column = map(_key, pair)
+        row, column = map(key_of, pair)
         if not (isinstance(row, int) and isinstance(column, int)):
-            raise InputError(f"{path}, line {line}: its row and column should be whole numbers")
+            raise InputError(
+                f"{sheet.path}, line {line}: its row and column should be whole numbers"
+            )
         pairs.append((row, column))
     return pairs
 
 
-def refuse_repeats(
-    path: Path, sheet: Sheet, keys: Sequence[Hashable], shown: Sequence[str]
-) -> None:
+def refuse_repeats(sheet: Sheet, keys: Sequence[Hashable], shown: Sequence[str]) -> None:
     first: dict[Hashable, int] = {}
     for row, key in enumerate(keys):
         if (earlier := first.setdefault(key, row)) != row:
             raise InputError(
-                f"{path}, line {sheet.line_numbers[row]}: {shown[row]} has a row already, on line "
+                f"{sheet.path}, line {sheet.line_numbers[row]}: {shown[row]} has a row already, on line "
                 f"{sheet.line_numbers[earlier]}"
             )
 
 
-def check_labels(path: Path, sheet: Sheet, labels: Sequence[str]) -> None:
-    if "" in labels:
-        raise InputError(f"{path}, line {sheet.line_numbers[labels.index('')]}: names no element")
-    refuse_repeats(path, sheet, [*map(_key, labels)], [f"element {label[:40]}" for label in labels])
+def check_labels(sheet: Sheet, labels: Sequence[str]) -> None:
+    sheet.refuse(np.array([not label for label in labels], bool), "names no element")
+    refuse_repeats(sheet, [*map(key_of, labels)], [f"element {label[:40]}" for label in labels])
 
 
-def rows_for(path: Path, sheet: Sheet, roster: Roster) -> Ints:
+def has_keys(sheet: Sheet) -> bool:
+    return any(key.name in sheet.headings for key in KEYS)
+
+
+def rows_for(sheet: Sheet, roster: Roster) -> Ints:
     """For each element, its row of the sheet. Several keys must agree."""
-    joiner = _Joiner(path, sheet, roster)
+    path = sheet.path
+    joiner = _Joiner(sheet, roster)
     size = len(roster.positions)
     orders = {
         sheet.headings.get(name) or name: joiner.by_label(sheet.texts[name])
@@ -163,8 +158,8 @@ def rows_for(path: Path, sheet: Sheet, roster: Roster) -> Ints:
 
 
 class _Joiner:
-    def __init__(self, path: Path, sheet: Sheet, roster: Roster) -> None:
-        self._path = path
+    def __init__(self, sheet: Sheet, roster: Roster) -> None:
+        self._path = sheet.path
         self._sheet = sheet
         self._roster = roster
         self._size = len(roster.positions)
@@ -186,7 +181,7 @@ class _Joiner:
                     f"{path}, line {sheet.line_numbers[row]}: the array has no {shown[row]}; its "
                     f"elements run from {names[0]} to {names[-1]}"
                 )
-        refuse_repeats(path, sheet, given, shown)
+        refuse_repeats(sheet, given, shown)
         rows = {key: row for row, key in enumerate(given)}
         for key, name in zip(known, names, strict=True):
             if key not in rows:
@@ -199,19 +194,21 @@ class _Joiner:
         """Beside another key, names that the array does not have are only a remark."""
         sheet = self._sheet
         has_another_key = "element" in sheet.texts or "x" in sheet.columns or "row" in sheet.texts
-        given = set(map(_key, sheet.texts["name"]))
+        given = set(map(key_of, sheet.texts["name"]))
         return not has_another_key or any(
-            given & set(map(_key, each)) for each in self._roster.label_sets
+            given & set(map(key_of, each)) for each in self._roster.label_sets
         )
 
     def by_label(self, cells: Sequence[str]) -> Ints:
-        check_labels(self._path, self._sheet, cells)
-        given = [*map(_key, cells)]
+        check_labels(self._sheet, cells)
+        given = [*map(key_of, cells)]
         shown = [f"element {cell[:40]}" for cell in cells]
         numbers = numbers_of(cells)
         label_sets = self._roster.label_sets
-        for labels in sorted(label_sets, key=lambda each: -len(set(map(_key, each)) & set(given))):
-            known = [*map(_key, labels)]
+        for labels in sorted(
+            label_sets, key=lambda each: -len(set(map(key_of, each)) & set(given))
+        ):
+            known = [*map(key_of, labels)]
             own_numbers = numbers_of(labels)
             names = [f"element {label}" for label in labels]
             is_a_count = (
@@ -241,7 +238,7 @@ class _Joiner:
         return self._match(keys, shown, counted, [f"element {k}" for k in counted])
 
     def by_grid(self) -> Ints:
-        pairs = grid_in(self._path, self._sheet)
+        pairs = grid_in(self._sheet)
         known = self._roster.grid()
         if known is None:
             raise InputError(
@@ -264,18 +261,20 @@ class _Joiner:
         given = np.column_stack([sheet.columns[axis].values for axis in axes])
         shown = [f"element at ({', '.join(f'{x:g}' for x in row)})" for row in given.tolist()]
         for k, axis in enumerate(axes):
-            unit = heading_unit(path, sheet.columns[axis].heading) or origin.unit
-            given[:, k] *= wavelengths_per(unit, origin.frequency_hz, path)
+            unit = sheet.columns[axis].unit
+            given[:, k] *= wavelengths_per(
+                unit.name if unit else origin.unit, origin.frequency_hz, path
+            )
         frames = [each for each in (origin.as_filed, self._roster.positions) if each is not None]
-        reach = _NEAR_SPACINGS * np.median(geometry.nearest(frames[0], frames[0], 2)[0])
+        reach = _NEAR_SPACINGS * np.median(layout.nearest(frames[0], frames[0], 2)[0])
         options = []
         for frame in frames:
             places = frame[:, ["xyz".index(axis) for axis in axes]]
             for own, theirs in (
                 (places, given),
-                (geometry.centred(places), geometry.centred(given)),
+                (layout.centred(places), layout.centred(given)),
             ):
-                distances, elements = geometry.nearest(own, np.nan_to_num(theirs, nan=1e9))
+                distances, elements = layout.nearest(own, np.nan_to_num(theirs, nan=1e9))
                 options.append(np.where(distances < reach, elements, -1))
         best = max(options, key=lambda elements: len(set(elements.tolist()) - {-1}))
         return self._match(
@@ -286,17 +285,17 @@ class _Joiner:
         """A column that could be a key is never passed over in silence."""
         path = self._path
         label_sets = self._roster.label_sets
-        unused = {
-            self._sheet.headings.get(k, k): v
-            for k, v in self._sheet.texts.items()
-            if k in TEXT_KEYS
+        sheet = self._sheet
+        lone = {
+            sheet.headings[name]: sheet.texts[name]
+            for name in ("row", "col")
+            if name in sheet.texts
         }
-        unused = {heading: cells for heading, cells in unused.items() if len(set(cells)) > 1}
-        for heading, cells in (self._sheet.spare | unused).items():
-            keys = [*map(_key, cells)]
+        for heading, cells in (sheet.spare | lone).items():
+            keys = [*map(key_of, cells)]
             numbers = numbers_of(cells)
             is_distinct = len(set(keys)) == len(keys)
-            own = [[*map(_key, labels)] for labels in label_sets]
+            own = [[*map(key_of, labels)] for labels in label_sets]
             counts = bool(numbers and is_distinct and np.ptp(numbers) == len(numbers) - 1)
             if keys in own:
                 return
@@ -305,11 +304,9 @@ class _Joiner:
                     f"{path}: the column {shorten(heading)} numbers the rows in another order. "
                     "Call it element if that is what it is, or remove it"
                 )
-            are_names = is_distinct and all(re.fullmatch(r"[^\W\d][\w.-]*", cell) for cell in cells)
-            if heading in unused or (are_names and not counts):
+            if heading in lone and len(set(cells)) > 1:
                 log.warning(
-                    "%s: the column %s could name the elements, and is not used; the rows are "
-                    "taken in order",
+                    "%s: the column %s alone names no element, so the rows are taken in order",
                     path,
                     shorten(heading),
                 )

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,32 @@ from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.base.writing import check_suffix, replacing
 from dtp.formats.sheets.binary import upright_text
-from dtp.formats.sheets.reader import Wishes, by_heading, namer, read_sheet, refuse_rows
+from dtp.formats.sheets.headings import DECIBELS, Field, Form, Kind
+from dtp.formats.sheets.reader import read_sheet
 from dtp.formats.text import read_text
 
 _MOST_PLAN_MEGABYTES = 512
 _MOST_READINGS_MEGABYTES = 64
-_HEX_COLUMNS = ("mask", "phases", "switch_mask")
-_name_of = namer(
-    {
-        "probe": r"probe( (no|nr|num|number|id|index))?|no|nr|index|idx|k|n|id",
-        "power": r"((received|measured|rx) )?(power|reading|level|rssi)s?( in)?( \w+)?"
-        r"|db[mw]?|dbfs",
-    }
+_HEX_COLUMNS = ("mask", "phases", "switch_mask", "gains")
+_BEACON_COLUMNS = ("beacon_az_deg", "beacon_el_deg", "beacon_range_m")
+_FIELDS = (
+    Field("probe", r"probe( (no|nr|num|number|id|index))?|no|nr|index|idx|k|n|id|#"),
+    Field(
+        "power",
+        r"((received|measured|rx) )?(power|reading|level|rssi)s?",
+        DECIBELS,
+        "number or blank",
+    ),
+    Field(
+        "power",
+        r"((rf|if|avg|average|mean|peak|channel|ch\w?|total|signal|marker|trace|s21|\d) )*"
+        r"(power|pwr|level|amplitude|ampl|amp|magnitude|mag|log mag|s21|value|signal|trace)( \d)?|",
+        DECIBELS,
+        "number or blank",
+    ),
+)
+READINGS = Kind(
+    "readings", (Form(_FIELDS, ("power",)),), "probe, power_db", "--columns", {1: ("power_db",)}
 )
 
 
@@ -58,7 +72,8 @@ def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         place = f"{path}, line {above + rows.line_num}"
         try:
             fields: dict[str, Any] = {
-                name: float(row[name].replace(",", ".")) for name in ("az_deg", "el_deg")
+                name: float(row[name].replace(",", "."))
+                for name in ("az_deg", "el_deg", *filter(row.get, _BEACON_COLUMNS))
             }
             fields |= {
                 name: bytes.fromhex(row[name].removeprefix("0x"))
@@ -79,18 +94,14 @@ def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         yield place, fields
 
 
-def read_readings(path: Path, most_rows: int) -> Floats:
+def read_readings(path: Path, most_rows: int, named: Sequence[str] = ()) -> Floats:
     """Powers in dB by probe, with NaN for a lost one. With no column probe, rows are in order."""
-    wishes = Wishes(may_be_blank=("power", "0"))
     with upright_text(path, _MOST_READINGS_MEGABYTES) as text:
-        sheet = read_sheet(path, text, by_heading(_name_of, "power"), most_rows, wishes)
-        has_another_heading = sheet.unknown_header or re.search(r"(?i)\bprobe\W*$", sheet.preamble)
-        if not sheet.named and (len(sheet.columns) != 1 or has_another_heading):
-            raise InputError(
-                f"{path}: needs a header with the column power_db and, if wanted, probe"
-            )
-        column = sheet.columns["power" if sheet.named else "0"]
-        if sheet.named and "db" not in column.heading.lower():
+        sheet = read_sheet(path, text, READINGS, most_rows, named)
+        column = sheet.columns["power"]
+        if not column.heading and re.search(r"(?i)\bprobe\W*$", sheet.preamble):
+            raise InputError(f"{path}: needs a header with the column power_db")
+        if not column.unit:
             raise InputError(
                 f"{path}: the unit of {column.heading!r} is unclear; give dB, as power_db"
             )
@@ -104,12 +115,10 @@ def read_readings(path: Path, most_rows: int) -> Floats:
             return powers_db
         numbers = sheet.columns["probe"].values
         is_known = (numbers >= 0) & (numbers < most_rows) & (numbers == np.floor(numbers))
-        refuse_rows(
-            path, sheet, ~is_known, f"a probe's number should be from 0 to {most_rows - 1:,}"
-        )
+        sheet.refuse(~is_known, f"a probe's number should be from 0 to {most_rows - 1:,}")
         is_repeat = np.ones(len(numbers), bool)
         is_repeat[np.unique(numbers, return_index=True)[1]] = False
-        refuse_rows(path, sheet, is_repeat, "this probe has a reading already")
+        sheet.refuse(is_repeat, "this probe has a reading already")
     by_probe = np.full(int(numbers.max()) + 1, np.nan)
     by_probe[numbers.astype(int)] = powers_db
     return by_probe

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from dtp.antenna.antenna import Antenna, Rating
 from dtp.base.errors import InputError
 from dtp.base.validation import checked
-from dtp.formats.array_section import ArraySection, build_antenna
+from dtp.formats.array_section import ArraySection, build_geometry, export_in
 from dtp.formats.examples import file_or_example
-from dtp.formats.hardware import Control, HardwareSection, build_hardware
-from dtp.formats.joining import Roster
+from dtp.formats.hardware import ControlSection, HardwareSection, build_feed, with_measured
 from dtp.formats.toml_file import read_toml
 from dtp.model.genes import Genes
 from dtp.model.spec import Sections, Spec
@@ -17,7 +17,7 @@ from dtp.model.spec import Sections, Spec
 
 class SpecDocument(Sections):
     array: ArraySection
-    control: Control = Control()
+    control: ControlSection = ControlSection()
     hardware: HardwareSection = HardwareSection()
 
 
@@ -42,14 +42,20 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
         raise InputError(f"{place}: is a scenario, and not a spec; play it with `dtp sim`")
     document = checked(SpecDocument, SpecDocument.fold_choices(content), place)
     try:
-        control = document.control
-        antenna, origin = build_antenna(
-            document.array, folder, control.phase_bits, control.phase_trim_deg
-        )
-        roster = Roster(antenna.positions, origin)
-        hardware, note = build_hardware(document.hardware, control, antenna, roster, folder)
-        antenna = antenna.built_as(hardware)
-        origin = origin._replace(notes=(*origin.notes, note)) if note else origin
+        array = document.array
+        export = export_in(array, folder)
+        geometry, origin, peak_gain_dbi = build_geometry(array, folder, export)
+        hardware = document.hardware
+        if export and export.touchstone and not hardware.coupling:
+            hardware = hardware.replace(coupling=str(export.touchstone.absolute()))
+        feed, notes = build_feed(hardware, document.control, geometry, origin, folder)
+        is_isolated = bool(array.element and array.element.isolated)
+        feed, more = with_measured(feed, hardware, is_isolated, geometry, origin, folder)
+        if export and feed.hardware.coupling and origin.frequency_hz:
+            export.check_coupling(feed.hardware.coupling, origin.frequency_hz)
+        antenna = Antenna(geometry, feed, Rating(peak_gain_dbi))
+        antenna = antenna.rated(array.element_gain_dbi, array.element_power_dbm)
+        origin = origin._replace(notes=(*origin.notes, *notes, *more))
         spec = Spec(
             antenna,
             **{name: getattr(document, name) for name in Sections.model_fields},

@@ -7,15 +7,21 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import fields
 from glob import escape
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
-from dtp.antenna.antenna import Antenna
+from dtp.antenna.antenna import Antenna, Rating
+from dtp.antenna.coupling import Coupling
 from dtp.antenna.element import Element
+from dtp.antenna.feed import Control, Feed
+from dtp.antenna.geometry import Geometry
 from dtp.antenna.hardware import Hardware, Tolerances
+from dtp.antenna.states import States
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.base.writing import followed, note_input
@@ -23,12 +29,13 @@ from dtp.model.design import format_version
 from dtp.model.spec import Origin, Sections, Spec
 from dtp.model.table import FIGURES, Entry, Table
 
-FORMAT_VERSION = 3
-"""Version 2 adds the hardware and each entry's confidence, and 3 adds `extras` and its trim.
-
-A table gets the oldest version that holds it.
+FORMAT_VERSION = 4
+"""Version 2 adds the hardware and each entry's confidence, 3 adds `extras` and its trim, and 4 adds
+`feed` and its attenuation. A table gets the oldest version that holds it.
 """
-_ADDED_COLUMNS = (", confidence REAL", ", trim BLOB")
+_ADDED_COLUMNS = (", confidence REAL", ", trim BLOB", ", attenuation BLOB")
+_VERSIONS = {"feed": 4, "extras": 3, "hardware": 2}
+_TABLES = {"phase_states": States, "gain_states": States, "coupling": Coupling}
 APPLICATION_ID = int.from_bytes(b"dtpT")
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _ELEMENT_ARRAYS = Element._fields[2:]
@@ -54,7 +61,7 @@ class AlteredTableError(InputError):
 
 
 def version_of(header: Header) -> int:
-    return 3 if "extras" in header else 2 if "hardware" in header else 1
+    return next((version for name, version in _VERSIONS.items() if name in header), 1)
 
 
 def schema(header: Header) -> str:
@@ -76,9 +83,12 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
     antenna = spec.antenna
     description: dict[str, Any] = {
         "sections": spec.sections.model_dump(mode="json", include={"thinning", "accept", "table"}),
-        "band": antenna.band,
+        "band": antenna.geometry.band,
         "phase_bits": antenna.phase_bits,
-        "element": {"kind": antenna.element.kind, "cosine": antenna.element.cosine},
+        "element": {
+            "kind": antenna.geometry.element.kind,
+            "cosine": antenna.geometry.element.cosine,
+        },
         "algorithm": algorithm,
         "settings": settings,
         "seed": seed,
@@ -88,16 +98,28 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
     if spec.origin.labels:
         description["labels"] = spec.origin.labels
     header = {"description": json.dumps(description, sort_keys=True).encode()}
-    if format_version(antenna) > 2:
+    control = antenna.feed.control
+    hardware = antenna.feed.hardware
+    if format_version(spec) > 2:
         extras = {
-            "phase_trim_deg": antenna.phase_trim_deg,
-            "monopulse": antenna.monopulse,
-            "failed": antenna.hardware.failed,
-            "stuck_on": antenna.hardware.stuck_on,
+            "phase_trim_deg": control.phase_trim_deg,
+            "monopulse": antenna.geometry.monopulse,
+            "failed": hardware.failed,
+            "stuck_on": hardware.stuck_on,
         }
         header["extras"] = json.dumps(extras).encode()
-    arrays = {f"element_{name}": getattr(antenna.element, name) for name in _ELEMENT_ARRAYS}
-    if not (hardware := antenna.hardware).ideal:
+    arrays = {
+        f"element_{name}": getattr(antenna.geometry.element, name) for name in _ELEMENT_ARRAYS
+    }
+    if format_version(spec) > 3:
+        feed = {"gain_bits": control.gain_bits, "gain_step_db": control.gain_step_db}
+        header["feed"] = json.dumps(feed | antenna.rating._asdict()).encode()
+        for name, table in hardware.tables.items():
+            arrays |= {
+                f"{name}_{part.name}": np.asarray(getattr(table, part.name))
+                for part in fields(table)
+            }
+    if not hardware.ideal:
         header["hardware"] = hardware.tolerances.model_dump_json().encode()
         known = {name: getattr(hardware, name) for name in ("calibration", "switches", "delays")}
         arrays |= {name: array for name, array in known.items() if array is not None}
@@ -122,15 +144,22 @@ def read_header(database: sqlite3.Connection) -> Header:
 def checksum(database: sqlite3.Connection) -> str:
     header = read_header(database)
     digest = hashlib.sha256(fingerprint(header).encode())
-    for *values, mask, confidence, trim in _entries(database, header):
+    for *values, mask, confidence, trim, attenuation in _entries(database, header):
         more = [] if confidence is None else [confidence]
-        digest.update(json.dumps(values + more).encode() + mask + (trim or b""))
+        digest.update(
+            json.dumps(values + more).encode() + mask + (trim or b"") + (attenuation or b"")
+        )
     return digest.hexdigest()
 
 
 def draft_path(path: Path, header: Header) -> Path:
     """Where a build works until it is whole. Each spec has its own, so two never mix."""
     return path.with_name(f"{path.name}.partial-{fingerprint(header)[:12]}")
+
+
+def sqlite_uri(path: PurePath) -> str:
+    """SQLite allows no host in a URI, so a network share's host goes into the path."""
+    return f"file://{'/' * (not path.as_posix().startswith('/'))}{quote(os.fsencode(path.as_posix()), '/:')}?immutable=1"
 
 
 @contextmanager
@@ -158,9 +187,7 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
     ):
         raise InputError(f"{path}: is truncated; copy or build it again")
     try:
-        with closing(
-            sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)
-        ) as database:
+        with closing(sqlite3.connect(sqlite_uri(path.resolve()), uri=True)) as database:
             kinds = database.execute("SELECT DISTINCT type FROM sqlite_master").fetchall()
             if not set(kinds) <= {("table",), ("index",)}:  # a view could run without end
                 raise AlteredTableError(f"{path}: was altered: it holds views or triggers")
@@ -169,7 +196,15 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
             yield database
     except InputError:
         raise
-    except (sqlite3.Error, ValueError, TypeError, KeyError, AttributeError, EOFError) as error:
+    except (
+        sqlite3.Error,
+        ValueError,
+        IndexError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        EOFError,
+    ) as error:
         raise InputError(f"{path}: is damaged or was altered: {error}") from None
 
 
@@ -190,15 +225,31 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
         figures = np.empty((count, len(FIGURES)))
         masks = np.empty((count, (spec.antenna.size + 7) // 8), np.uint8)
         reasons = []
+        feed = spec.antenna.feed
         confidences = np.empty(count)
-        trims = np.zeros((count, spec.antenna.size), np.int8) if spec.antenna.trim_steps else None
+        trims = (
+            np.zeros((count, spec.antenna.size), np.int8)
+            if feed.trims or (feed.shifter and feed.hardware.gain_states)
+            else None
+        )
+        attenuations = (
+            np.zeros((count, spec.antenna.size), np.uint8) if spec.antenna.feed.attenuator else None
+        )
         for row, entry in enumerate(_entries(database, header)):
             figures[row] = entry[1 : 1 + len(FIGURES)]
             masks[row] = np.frombuffer(entry.mask, np.uint8)
             if trims is not None and entry.trim:
                 trims[row] = np.frombuffer(entry.trim, np.int8)
+            if attenuations is not None and entry.attenuation:
+                attenuations[row] = np.frombuffer(entry.attenuation, np.uint8)
             confidences[row] = entry.confidence or 0.0
             reasons.append(entry.reason)
+        if (
+            feed.attenuator
+            and attenuations is not None
+            and attenuations.max() >= feed.attenuator.rungs
+        ):
+            raise ValueError("an entry has a gain code that the array has not")
         return Table(
             spec,
             description["algorithm"],
@@ -206,14 +257,19 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
             figures,
             masks,
             reasons,
-            confidences if spec.antenna.variance else None,
+            confidences if spec.antenna.feed.variance else None,
             trims,
+            attenuations,
         )
 
 
 def _spec(header: Header, description: dict) -> Spec:
     def array(name: str) -> np.ndarray:
         return np.load(io.BytesIO(header[name]), allow_pickle=False)
+
+    def table(name: str) -> Any:
+        parts = (array(f"{name}_{part.name}") for part in fields(_TABLES[name]))
+        return _TABLES[name](*(part if part.ndim else part.item() for part in parts))
 
     element = Element(
         int(description["element"]["kind"]),
@@ -228,17 +284,19 @@ def _spec(header: Header, description: dict) -> Spec:
         array("delays").astype(float) if "delays" in header else None,
         tuple(extras.get("failed", ())),
         tuple(extras.get("stuck_on", ())),
+        **{name: table(name) for name in _TABLES if f"{name}_scales" in header},
     )
-    antenna = Antenna(
-        array("positions"),
-        element,
-        description["band"],
+    feed = json.loads(header.get("feed", b"{}"))
+    geometry = Geometry(array("positions"), element, description["band"], extras.get("monopulse"))
+    control = Control(
         description["phase_bits"],
-        hardware,
         extras.get("phase_trim_deg", 0.0),
-        extras.get("monopulse"),
+        feed.get("gain_bits"),
+        feed.get("gain_step_db", Control.gain_step_db),
     )
-    antenna.check_elements("its broken elements", hardware.failed + hardware.stuck_on)
+    rating = Rating(*map(feed.get, Rating._fields))
+    antenna = Antenna(geometry, Feed(geometry.size, control, hardware), rating)
+    antenna.geometry.check_elements("its broken elements", hardware.failed + hardware.stuck_on)
     origin = Origin(
         frequency_hz=description.get("frequency_hz"), labels=tuple(description.get("labels", ()))
     )

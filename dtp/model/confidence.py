@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import Sector, angle_directions, directions
+from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields, risk
+from dtp.antenna.kernels.sectors import AZ_LOW, EL_LOW
 from dtp.antenna.pattern import Extreme, power_db
 from dtp.antenna.views import Levels, View
 from dtp.base.arrays import Floats
@@ -24,38 +25,38 @@ _AT_THE_AIM = 0.65  # the share of a notch's sides that a search usually leaves 
 _MISSED = (1.5, 1.1)  # on a plane and a line, patches that go uncounted; from sampled errors
 _SURE_TO_PASS = 0.999  # the rest of such a notch need not be counted
 _HEAVY_TAILS = 4.0  # see `_effective_variance`; more is more cautious where errors are large
+_COUPLED_PEAKS = 8  # the highest, which hold most of the risk
 _LOWEST_AIM = 0.6  # in standard deviations: digging further gains almost nothing
 
 
 def _allowed_risk(goal: Limits) -> float:
-    return -math.log(goal.antenna.hardware.tolerances.confidence)
+    return -math.log(goal.feed.hardware.tolerances.confidence)
 
 
 def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
     """Across the band too."""
     (left, right), (low, high) = map(np.radians, (sector.az_deg, sector.elevations_deg))
-    antenna = goal.antenna
-    bottom, top = goal.antenna.band
+    bottom, top = goal.geometry.band
 
     def swept(first: float, last: float) -> float:
         return max(last * top, last * bottom) - min(first * top, first * bottom)
 
     along = swept(math.sin(left), math.sin(right)) * math.cos((low + high) / 2)
     across = swept(math.sin(low), math.sin(high))
-    width, depth = (antenna.extent[:2] * _RADIANS_A_LOBE).tolist()
+    width, depth = (goal.geometry.extent[:2] * _RADIANS_A_LOBE).tolist()
     return (
         (max(along * width, across * depth), 0.0)
-        if antenna.collinear
+        if goal.geometry.collinear
         else (along * width, across * depth)
     )
 
 
 def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
     """The element's power at a sector's corners and middle."""
-    if not goal.antenna.element.kind:
+    if not goal.geometry.element.kind:
         return np.ones(1)
     az, el = (np.linspace(*ends, 3) for ends in (sector.az_deg, sector.elevations_deg))
-    gains = goal.antenna.element_power(
+    gains = goal.geometry.element_power(
         np.vstack([directions(*goal.scan_uv), angle_directions(az[:, None], el)])
     )
     return gains[1:] / max(gains[0], 1e-30)
@@ -66,7 +67,6 @@ def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
 
     With no sector, it is for a single direction in which the element is as strong as at the scan.
     """
-    antenna = goal.antenna
     most = goal.spec.active_range[1]
     sides = (0.0, 0.0)
     gain = 1.0
@@ -74,14 +74,14 @@ def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
         sides = _sides_rad(goal, sector)
         gain = float(_gain_over_the_beam(goal, sector).mean())
     b = 2.0
-    allowed = 1 - antenna.hardware.tolerances.confidence
+    allowed = 1 - goal.feed.hardware.tolerances.confidence
     for _ in range(6):
         patches = math.prod(
             1 + _NARROWEST_APERTURE * side * b / math.sqrt(2 * math.pi) for side in sides
         )
         b = math.sqrt(2 * math.log(patches / allowed))
-    leaking = antenna.leakage * (antenna.size - most)
-    return power_db(b * b * antenna.variance * gain / 2 / (most + 2 * leaking))
+    leaking = goal.feed.leakage * (goal.geometry.size - most)
+    return power_db(b * b * goal.feed.variance * gain / 2 / (most + 2 * leaking))
 
 
 def deepest_db(goal: Limits) -> float:
@@ -96,7 +96,7 @@ def _effective_variance(goal: Limits) -> float:
     Large errors make the beam itself vary, have heavy tails, and dent the main lobe's flank so
     that it counts as sidelobe. Each of these grows with σ² / √N for N elements.
     """
-    variance = goal.antenna.variance
+    variance = goal.feed.variance
     return variance * (1 + _HEAVY_TAILS * math.sqrt(variance / goal.spec.active_range[0]))
 
 
@@ -104,7 +104,7 @@ def with_margins(goal: Limits) -> tuple[float, list[Bound]]:
     """The margin for sidelobes, and the notches with theirs: a first guess for a search."""
     fewest, most = goal.spec.active_range
     deviation = math.sqrt(_effective_variance(goal) / 2 / (0.6 * fewest + 0.4 * most))
-    allowed = _allowed_risk(goal) / len(goal.antenna.channels)
+    allowed = _allowed_risk(goal) / len(goal.geometry.channels)
 
     def margin_db(limit_db: float, unit: float, sides: tuple[float, ...], share: float) -> float:
         b = 10 ** (limit_db / 20) / max(unit, 1e-12)
@@ -134,13 +134,28 @@ class _Risks:
         self._view = view
         self._field = view.pattern.field
         self._variance = _effective_variance(goal)
-        self._imbalance = goal.antenna.hardware.tolerances.imbalance
+        self._is_coupled = view.excitation.ports is not None
+        self._imbalance = goal.feed.hardware.tolerances.imbalance
         self._weight_power, self._slope_covariance = risk.weight_moments(self._field)
+
+    def _variance_towards(self, towards: Floats) -> float:
+        """The kernels put the errors on the radiating weights. With coupling they are on the
+        drives, so this scales them to match in the worst of these directions."""
+        _, pattern, _, excitation = self._view
+        if excitation.ports is None:
+            return self._variance
+        fields = pattern.geometry.element_fields(np.ones(pattern.geometry.size), towards)
+        true = np.abs(excitation.ports.by_drive(fields) * excitation.drive) ** 2
+        taken = np.abs(fields * excitation.weights) ** 2
+        return self._variance * float((true.sum((1, 2)) / (taken.sum((1, 2)) + 1e-30)).max())
 
     def _at(self, found: Extreme, limit_db: float) -> tuple[float, float]:
         """The chance that one point passes its limit, and the standard deviation there."""
         gain = fields.noise_gain(self._field, found.u, found.v, found.scale, self._imbalance)
-        unit = math.sqrt(self._variance / self._beam_power(found.scale) * gain / 2) + 1e-15
+        variance = (
+            self._variance_towards(directions(*found[1:])) if self._is_coupled else self._variance
+        )
+        unit = math.sqrt(variance / self._beam_power(found.scale) * gain / 2) + 1e-15
         level = 10 ** (found.level_db / 20)
         limit = 10 ** (limit_db / 20)
         return risk.passing(level / unit, limit / unit)[0], unit
@@ -156,26 +171,34 @@ class _Risks:
         return _combined(chance, chance)
 
     def notch(self, row: Floats, found: Extreme, limit_db: float) -> float:
-        antenna = self._goal.antenna
+        geometry = self._goal.geometry
         highest = self._at(found, limit_db)[0]
         if highest > _SURE_TO_PASS:
             return _combined(highest, highest)
+        variance = self._variance
+        if self._is_coupled:
+            az_deg, el_deg = (
+                np.degrees(np.linspace(row[k], row[k + 1], 3)) for k in (AZ_LOW, EL_LOW)
+            )
+            variance = self._variance_towards(
+                angle_directions(az_deg[:, None], el_deg, found.scale)
+            )
         patches = risk.sector_risk(
             self._field,
             self._view.beam.field,
             row,
             10 ** (limit_db / 20),
             self._goal.scan_uv,
-            antenna.resolution,
+            geometry.resolution,
             self._imbalance,
             self._slope_covariance,
-            self._variance,
+            variance,
         )
-        patches = highest + _MISSED[antenna.collinear] * max(patches - highest, 0.0)
+        patches = highest + _MISSED[geometry.collinear] * max(patches - highest, 0.0)
         return _combined(max(highest, min(patches, 0.5)), patches)  # as on either side of a null
 
     def sidelobes(self, found: Extreme, limit_db: float) -> float:
-        antenna = self._view.pattern.antenna
+        geometry = self._view.pattern.geometry
         highest, unit = self._at(found, limit_db)
         # The deviation is largest where the element is strongest.
         widest = math.sqrt(self._variance * self._weight_power / self._beam_power(found.scale) / 2)
@@ -183,14 +206,18 @@ class _Risks:
         patches = 0.0
         floor = max(limit - risk.SAFE_DEVIATIONS * max(unit, widest), 0.2 * limit)
         for index, scale in enumerate(
-            antenna.scales if 10 ** (found.level_db / 20) > floor else ()
+            geometry.scales if 10 ** (found.level_db / 20) > floor else ()
         ):
             peaks = self._view.high_sidelobes(20 * math.log10(floor), index)
             relative = self._variance / self._beam_power(scale)
-            axes = 2 - antenna.collinear
+            if self._is_coupled and len(peaks):
+                _, u, v = peaks[np.argsort(-peaks[:, 0])[:_COUPLED_PEAKS]].T
+                relative = self._variance_towards(directions(u, v, scale))
+                relative /= self._beam_power(scale)
+            axes = geometry.axis_count
             here = risk.peak_risk(self._field, peaks, limit, scale, self._imbalance, relative, axes)
             # On a flat array, every frequency sees the same sidelobes.
-            patches = max(patches, here) if antenna.flat else patches + here / 2
+            patches = max(patches, here) if geometry.flat else patches + here / 2
         return _combined(highest, patches)
 
 
@@ -228,7 +255,7 @@ def judge(goal: Limits, verdict: Verdict, measured: list[tuple[View, Levels]]) -
     allowed = _allowed_risk(goal)
     verdict.confidence = math.exp(-total)
     if total > allowed:
-        wanted = goal.antenna.hardware.tolerances.confidence
+        wanted = goal.feed.hardware.tolerances.confidence
         problem = f"is {math.floor(verdict.confidence * 1e4) / 1e4:g}, below {wanted:g}"
         # Near the limit, each dB of margin divides the risk by about e.
         verdict.faults += (Violation(CONFIDENCE, problem, math.log(total / allowed) + 0.01),)

@@ -35,7 +35,9 @@ def _from_either_convention(value: Any) -> Any:
 
 
 AnyScan = Annotated[
-    Scan, BeforeValidator(_from_either_convention, json_schema_input_type=Scan | PolarScan)
+    Scan,
+    BeforeValidator(_from_either_convention, json_schema_input_type=Scan | PolarScan),
+    Field(json_schema_extra={"minProperties": 1}),
 ]
 
 
@@ -48,6 +50,17 @@ class Notch(Sector, defer_build=False):
     )
 
 
+def unless_given(description: str | None = None) -> Any:
+    """A field that is not written while it is unset, so that older readers take the file."""
+    return Field(default=None, exclude_if=lambda value: value is None, description=description)
+
+
+Decibels = Annotated[Number, Field(ge=-300, le=300)]
+GainLoss = Annotated[Number, Field(ge=0, le=300)]
+FLOORS = ("max_gain_loss_db", "min_gain_dbi", "min_eirp_dbm")
+"""The limits on gain that both a spec and a demand may give."""
+
+
 class Demand(Model, defer_build=False):
     """Where the beam points, and how low the pattern must be elsewhere."""
 
@@ -56,3 +69,8 @@ class Demand(Model, defer_build=False):
     psll_db: Level | None = Field(
         default=None, description="The highest sidelobe allowed. Default: the spec's."
     )
+    max_gain_loss_db: GainLoss | None = unless_given(
+        "Beside the filled array. Default: the spec's."
+    )
+    min_gain_dbi: Decibels | None = unless_given("Towards the scan. Default: the spec's.")
+    min_eirp_dbm: Decibels | None = unless_given("Towards the scan. Default: the spec's.")

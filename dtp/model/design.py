@@ -9,40 +9,47 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtp.antenna.antenna import Antenna
+from dtp.antenna.feed import Codes, Feed
 from dtp.antenna.hardware import Calibration
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools
 from dtp.base.errors import InputError
 from dtp.base.writing import check_suffix, write_csv, write_json
 from dtp.model.confidence import deepest_db
+from dtp.model.demand import FLOORS
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 
-NEWEST_FORMAT = 3
+NEWEST_FORMAT = 4
 
 
-def format_version(antenna: Antenna) -> int:
-    """The oldest format whose readers cannot misread a file about this array.
+def format_version(spec: Spec) -> int:
+    """The oldest format whose readers cannot misread a file about this spec.
 
     Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
-    calibration with delays or broken elements.
+    calibration with delays or broken elements. Version 4 is for gain codes, measured states,
+    coupling, an element's gain or power, and limits and objectives on gain.
     """
-    hardware = antenna.hardware
+    feed = spec.antenna.feed
+    hardware = feed.hardware
+    absolutes = *spec.antenna.rating, *(getattr(spec.accept, name) for name in FLOORS)
+    is_about_gain = spec.thinning.objective in ("gain", "fewest")
+    if feed.gain_bits or hardware.tables or is_about_gain or set(absolutes) != {None}:
+        return 4
     marked = hardware.delays is not None or hardware.failed or hardware.stuck_on
-    if antenna.trim_steps or antenna.monopulse or marked:
+    if feed.trims or spec.antenna.geometry.monopulse or marked:
         return 3
     return 1 if hardware.ideal else 2
 
 
-def format_of(name: str, antenna: Antenna) -> dict[str, Any]:
-    return {"format": name, "version": format_version(antenna)}
+def format_of(name: str, spec: Spec) -> dict[str, Any]:
+    return {"format": name, "version": format_version(spec)}
 
 
-def hardware_of(antenna: Antenna) -> dict[str, Any]:
-    """As JSON values; nothing if it is ideal."""
-    hardware = antenna.hardware
+def hardware_of(feed: Feed) -> dict[str, Any]:
+    """As JSON values; nothing if it is ideal. Tables of states and of coupling are only named."""
+    hardware = feed.hardware
     known = hardware.tolerances.model_dump()
     if hardware.calibration is not None:
         known["calibration"] = Calibration.of(hardware.calibration).model_dump()
@@ -52,16 +59,29 @@ def hardware_of(antenna: Antenna) -> dict[str, Any]:
         known["delay_periods"] = hardware.delays.tolist()
     if hardware.failed or hardware.stuck_on:
         known |= {"failed": hardware.failed, "stuck_on": hardware.stuck_on}
+    if hardware.tables:
+        known["judged_with"] = list(hardware.tables)
     return {} if hardware.ideal else {"hardware": known}
 
 
+def feed_figures(goal: Goal, verdict: Verdict, decimals: int = 6) -> dict[str, float]:
+    """Gain and EIRP, and the figures that only phase trim and coupling give."""
+    figures = verdict.gain.figures(decimals)
+    if goal.feed.trims:
+        figures["trim_loss_db"] = round(trim_loss_db(goal, verdict), decimals)
+    if (reflection_db := goal.feed.worst_reflection_db(verdict.excitation)) is not None:
+        figures["active_reflection_db"] = round(reflection_db, decimals)
+    return figures
+
+
 def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
-    """The figures that only errors, phase trim and monopulse give, as JSON values."""
+    """`feed_figures`, and those that only errors and monopulse give, as JSON values."""
     figures: dict[str, Any] = {}
     if verdict.confidence is not None:
-        figures |= {"confidence": verdict.confidence, "deepest_notch_db": deepest_db(goal)}
-    if goal.antenna.trim_steps:
-        figures["trim_loss_db"] = trim_loss_db(goal, verdict)
+        figures["confidence"] = verdict.confidence
+        if not goal.feed.mixing:
+            figures["deepest_notch_db"] = deepest_db(goal)
+    figures |= feed_figures(goal, verdict)
     if verdict.difference:
         figures["difference"] = [
             each._asdict() | {"notch_db": list(each.notch_db)} for each in verdict.difference
@@ -73,9 +93,28 @@ def trim_loss_db(goal: Goal, verdict: Verdict) -> float:
     """The gain that phase trim costs: the same set's beam without it, over the beam with it."""
     if verdict.trim is None:
         return 0.0
-    untrimmed = verdict.pattern.weights * goal.antenna.trim_factors(-verdict.trim)
-    beam_power = Pattern(goal.antenna, untrimmed, goal.scan, gridded=False).beam_power
+    untrimmed = goal.excite(verdict.on, goal.feed.at_another_scan(goal.steering, verdict.codes))
+    beam_power = Pattern(goal.antenna, untrimmed.weights, goal.scan, gridded=False).beam_power
     return 10 * math.log10(beam_power / verdict.pattern.beam_power)
+
+
+def code_fields(goal: Goal, codes: Codes) -> dict[str, Any]:
+    """The codes that a verdict assumed, as a file's JSON values."""
+    phases, gains = goal.feed.rig_codes(goal.steering, codes)
+    fields: dict[str, Any] = {}
+    if phases is not None:
+        fields |= {"phase_bits": goal.feed.phase_bits, "phase_codes": phases.tolist()}
+    if gains is not None:
+        fields |= {"gain_bits": goal.feed.gain_bits, "gain_codes": gains.tolist()}
+        fields["gains"] = gains.astype(np.uint8).tobytes().hex()
+        if phases is not None:
+            fields["phases"] = phases.astype(np.uint8).tobytes().hex()
+    return fields
+
+
+def code_columns(goal: Goal, codes: Codes) -> dict[str, list[int]]:
+    fields = code_fields(goal, codes)
+    return {name[:-1]: fields[name] for name in ("phase_codes", "gain_codes") if name in fields}
 
 
 class Progress(NamedTuple):
@@ -130,7 +169,7 @@ class Design:
     @cached_property
     def filled(self) -> Pattern:
         """The pattern with every element on."""
-        return Pattern(self.goal.antenna, self.goal.steering, self.goal.scan)
+        return Pattern(self.goal.antenna, self.goal.filled.weights, self.goal.scan)
 
     def figures(self) -> dict[str, Any]:
         """Every measure, as JSON values."""
@@ -142,7 +181,7 @@ class Design:
         pattern = self.verdict.pattern
         size = self.goal.antenna.size
         active = int(self.on.sum())
-        planar = not self.goal.antenna.linear
+        planar = not self.goal.geometry.linear
         return {
             "acceptable": verdict.acceptable,
             "reason": self.goal.explain(verdict),
@@ -163,7 +202,7 @@ class Design:
             "hpbw_el_deg": pattern.hpbw_deg()[1] if planar else None,
             "null_width_deg": pattern.null_width_deg(),
             "directivity_dbi": pattern.directivity_dbi(),
-            "scan_loss_db": self.goal.antenna.scan_loss_db(self.goal.scan),
+            "scan_loss_db": self.goal.geometry.scan_loss_db(self.goal.scan),
             "thinning_factor": 1 - active / size,
             "grf_db": 20 * math.log10(size / max(active, 1)),
             "slvf_db": self.filled.psll_db() - verdict.psll_db,
@@ -178,36 +217,26 @@ class Design:
     def save(self, path: str | Path) -> None:
         """As `.json`, with every figure, or as `.csv`, with a row for each element."""
         path = Path(path)
-        antenna = self.goal.antenna
         check_suffix(path, ".json", ".csv")
         if path.suffix.lower() != ".csv":
             return write_json(path, self.to_dict())
         columns = position_columns(self.goal.spec) | {"on": self.on.tolist()}
-        if antenna.phase_bits:
-            columns["phase_code"] = antenna.phase_codes(self.goal.scan, self.verdict.trim).tolist()
-        if antenna.hardware.switches is not None:
-            columns["switch"] = antenna.hardware.switches.tolist()
+        columns |= code_columns(self.goal, self.verdict.codes)
+        if (switches := self.goal.feed.hardware.switches) is not None:
+            columns["switch"] = switches.tolist()
         write_csv(path, columns)
 
     def to_dict(self) -> dict[str, Any]:
         """What `dtp thin --out` writes."""
-        antenna = self.goal.antenna
-        scan = self.goal.scan
-        document = format_of("dtp-design", antenna) | self.figures()
-        document |= self.goal.demand_as_asked()
-        if antenna.hardware.switches is not None:
-            document["switch_mask"] = (
-                np.packbits(antenna.switch_states(self.on, self.goal.failed, self.goal.stuck_on))
-                .tobytes()
-                .hex()
-            )
-        document |= hardware_of(antenna)
-        if antenna.phase_bits:
-            document["phase_bits"] = antenna.phase_bits
-            document["phase_codes"] = antenna.phase_codes(scan, self.verdict.trim).tolist()
+        goal = self.goal
+        document = format_of("dtp-design", goal.spec) | self.figures() | goal.demand_as_asked()
+        if goal.feed.hardware.switches is not None:
+            closed = goal.feed.switch_states(self.on, goal.failed, goal.stuck_on)
+            document["switch_mask"] = np.packbits(closed).tobytes().hex()
+        document |= hardware_of(goal.feed) | code_fields(goal, self.verdict.codes)
         return document | {
             "on": self.on.astype(int).tolist(),
-            "positions": antenna.positions.tolist(),
+            "positions": goal.geometry.positions.tolist(),
             "convergence": [point._asdict() for point in self.convergence],
         }
 

@@ -1,11 +1,12 @@
 """Genes: the groups of elements that switch together, and the rules on how many are on."""
 
+import copy
 from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
-from dtp.antenna import geometry
+from dtp.antenna import layout
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.model.spec import Spec
@@ -23,14 +24,15 @@ class Genes:
     def __init__(
         self,
         spec: Spec,
-        symmetry: geometry.Symmetry,
+        symmetry: layout.Symmetry,
         failed: Collection[int] = (),
         stuck_on: Collection[int] = (),
     ) -> None:
-        self.antenna = spec.antenna
+        self.geometry = spec.antenna.geometry
+        self._feed = spec.antenna.feed
         self.symmetry = symmetry
         failed, stuck_on = spec.broken_elements(failed, stuck_on)
-        self.stuck = np.zeros(self.antenna.size, bool)
+        self.stuck = np.zeros(self.geometry.size, bool)
         self.stuck[stuck_on] = True
         self.free = ~self.stuck
         self.free[failed] = False
@@ -39,7 +41,7 @@ class Genes:
             self._groups()[free], return_inverse=True, return_counts=True
         )
         self.count = len(self.sizes)
-        self.gene_of = np.zeros(self.antenna.size, np.int64)
+        self.gene_of = np.zeros(self.geometry.size, np.int64)
         self.gene_of[free] = gene
         order = np.argsort(gene, kind="stable")
         rank = np.arange(len(free)) - np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
@@ -50,30 +52,30 @@ class Genes:
         """Bits for the outermost rows and columns that each gene keeps alive."""
         self._keeps_aperture = spec.thinning.keep_aperture
         if self._keeps_aperture:
-            unkept = self.antenna.edges & ~np.bitwise_or.reduce(self.antenna.edges[self.stuck])
+            unkept = self.geometry.edges & ~np.bitwise_or.reduce(self.geometry.edges[self.stuck])
             np.bitwise_or.at(self.edges, gene, unkept[free])
         fewest, most = (end - len(stuck_on) for end in spec.active_range)
         if fewest > len(free) or most < 0:  # no count is allowed, so the other limits decide
             fewest, most = len(free) // 2, len(free)
         self.fewest, self.most = max(fewest, 0), min(most, len(free))
-        self._totals = self._reachable_totals(refuse=len(free) == self.antenna.size)
+        self._totals = self._reachable_totals(refuse=len(free) == self.geometry.size)
 
     def _groups(self) -> Ints:
         """For each element, a number that it shares with all that must switch with it."""
-        antenna = self.antenna
-        switches = self.antenna.hardware.switches
+        geometry = self.geometry
+        switches = self._feed.hardware.switches
         try:
-            images = geometry.symmetry_groups(antenna.positions, self.symmetry)
+            images = layout.symmetry_groups(geometry.positions, self.symmetry)
         except InputError:
-            images = geometry.symmetry_groups(antenna.own, self.symmetry)
+            images = layout.symmetry_groups(geometry.own, self.symmetry)
         if switches is None or self.symmetry == "none":
             return images if switches is None else switches
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
-        nodes = antenna.size + int(switches.max()) + 1
+        nodes = geometry.size + int(switches.max()) + 1
         links = coo_array(
-            (np.ones(antenna.size), (images, antenna.size + switches)), (nodes, nodes)
+            (np.ones(geometry.size), (images, geometry.size + switches)), (nodes, nodes)
         )
         return np.asarray(connected_components(links.tocsr(), directed=False)[1])[images]
 
@@ -97,6 +99,15 @@ class Genes:
             )
         return totals[missed == missed.min()]
 
+    def counting(self, fewest: float, most: float) -> "Genes":
+        """With another range of all the elements on, as far as these genes can meet it."""
+        stuck = int(self.stuck.sum())
+        other = copy.copy(self)
+        other.most = int(min(max(most - stuck, 0), self.sizes.sum()))
+        other.fewest = int(min(max(fewest - stuck, 0), other.most))
+        other._totals = other._reachable_totals(refuse=False)
+        return other
+
     @property
     def few(self) -> bool:
         """Whether flips are cheap and each moves the pattern a lot; searches are tuned by this."""
@@ -109,7 +120,7 @@ class Genes:
     def amplitudes(self, values: Floats) -> Floats:
         """Each element's amplitude, given its gene's: from the leakage at 0 up to 1."""
         amplitudes = values[self.gene_of] * self.free + self.stuck
-        leakage = self.antenna.leakage
+        leakage = self._feed.leakage
         return leakage + (1 - leakage) * amplitudes if leakage else amplitudes
 
     def switchable(self, on: Bools) -> Bools:
@@ -129,17 +140,15 @@ class Genes:
     @cached_property
     def offsets(self) -> Floats:
         """Each gene's |x| and |y| as shares of the half aperture."""
-        half = np.maximum(np.ptp(self.antenna.own, axis=0)[:2] / 2, geometry.COLLINEAR_WAVELENGTHS)
-        return np.abs(self.antenna.own[self.members[0], :2]) / half
+        half = np.maximum(np.ptp(self.geometry.own, axis=0)[:2] / 2, layout.COLLINEAR_WAVELENGTHS)
+        return np.abs(self.geometry.own[self.members[0], :2]) / half
 
     @cached_property
     def balanced(self) -> bool:
         """Whether every gene's elements lie exactly about the centre."""
-        plain = (
-            self.symmetry != "none" and self.antenna.hardware.switches is None and self.free.all()
-        )
+        plain = self.symmetry != "none" and self._feed.hardware.switches is None and self.free.all()
         return bool(plain) and all(
-            np.abs(self.gather(axis)).max() < 1e-6 for axis in self.antenna.points[:2]
+            np.abs(self.gather(axis)).max() < 1e-6 for axis in self.geometry.points[:2]
         )
 
     def edge_counts(self, bits: Bools) -> Ints:

@@ -3,25 +3,28 @@
 import copy
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
 from dtp.antenna import views
-from dtp.antenna.antenna import SUM, Antenna
+from dtp.antenna.feed import STEERED, Codes, Excitation
+from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, sector_counts
 from dtp.antenna.pattern import Pattern
 from dtp.antenna.views import Levels, View
-from dtp.base.arrays import Bools, Complexes, Ints
+from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
 from dtp.model import confidence, proofs
 from dtp.model.demand import Demand
+from dtp.model.gain import Gain
 from dtp.model.limits import Limits
 from dtp.model.spec import Spec
 from dtp.model.verdict import (
     APERTURE,
     BEAM,
     COUNT,
+    EIRP,
+    GAIN,
     NULL,
     SIDELOBES,
     Bound,
@@ -39,6 +42,8 @@ _GROWTH_GUARD = 1e-4
 _DB_PER_GROWTH = 50.0  # ranks a beam 2% too wide with a level 1 dB too high
 _BROKEN_RULE_DB = 1000.0  # ranks a set that the hardware cannot have below every other
 _EDGE_OFF_DB = 10.0
+_DB_PER_LOSS = 5.0  # likewise for a dB of gain, which is dear
+_LOSS_GUARD_DB = 1e-5  # so that the filled array itself meets a loss of 0
 
 
 class Goal(Limits):
@@ -55,26 +60,29 @@ class Goal(Limits):
         self._prepare()
 
     def _prepare(self) -> None:
-        antenna = self.antenna
-        if antenna.variance:
+        if self.feed.variance:
             self.psll_margin_db, self.notches = confidence.with_margins(self)
         rows = [
-            antenna.sector_row(sector, LOWEST if lower else HIGHEST, limit_db - margin_db / 2)
-            for _, sector, limit_db, lower, margin_db in self.bounds
+            self.geometry.sector_row(
+                bound.sector,
+                LOWEST if bound.lower else HIGHEST,
+                bound.limit_db - bound.margin_db / 2,
+            )
+            for bound in self.bounds
         ]
         self.sectors = np.array(rows) if rows else np.empty((0, SECTOR_SIZE))
-        if self.counts_lobes(antenna):
+        if self.counts_lobes(self.geometry):
             self._check_extent()
 
     @staticmethod
-    def counts_lobes(antenna: Antenna) -> bool:
+    def counts_lobes(geometry: Geometry) -> bool:
         """Whether a demand's notches could cover too many sidelobes on this array."""
-        lobe_area = antenna.resolution[0] * antenna.resolution[1]
-        return lobe_area < _ALWAYS_WITHIN_LIMIT or len(antenna.scales) > 1
+        lobe_area = geometry.resolution[0] * geometry.resolution[1]
+        return lobe_area < _ALWAYS_WITHIN_LIMIT or len(geometry.scales) > 1
 
     def _check_extent(self) -> None:
         cells = sum(
-            math.prod(sector_counts(row, self.antenna.resolution, 1.0)) for row in self.sectors
+            math.prod(sector_counts(row, self.geometry.resolution, 1.0)) for row in self.sectors
         )
         if cells > MAX_SECTOR_LOBES:
             raise InputError(
@@ -93,11 +101,33 @@ class Goal(Limits):
         other.psll_limit_db = limits_db.get(SIDELOBES, self.psll_limit_db)
         other.notches = changed(self.notches)
         other.masks = changed(self.masks)
+        losses_db = {name: limits_db[name] for name in (GAIN, EIRP) if name in limits_db}
+        other.most_losses_db = {
+            name: limit
+            for name, limit in (self.most_losses_db | losses_db).items()
+            if limit is not None
+        }
         if APERTURE in limits_db:
             other.kept_edges &= self.working_edges()
         if COUNT in limits_db:
             other.allow_any_count()
         other._prepare()
+        return other
+
+    def steered_by(self, factors: Complexes) -> "Goal":
+        """With a fixed factor on each element's steering. The filled array stays as it was."""
+        other = copy.copy(self)
+        other.filled, other.filled_beam = self.filled, self.filled_beam
+        other.steering = self.steering._replace(
+            drive=(self.steering.drive * factors).astype(np.complex64)
+        )
+        other.sources = self.geometry.sources(other.steering.drive)
+        return other
+
+    def counting(self, fewest: float, most: float) -> "Goal":
+        """The same goal with another range of elements on."""
+        other = copy.copy(self)
+        other.active_range = fewest, most
         return other
 
     def within_reach(self, found: list[proofs.Proof], substitutes: bool = True) -> "Goal | None":
@@ -110,70 +140,98 @@ class Goal(Limits):
         limits_db = {str(p.limit): p.instead_db if substitutes else None for p in found}
         return self.eased(limits_db) if found else self
 
-    def pattern(
-        self, on: Bools, taper: Complexes | None = None, trim: Ints | None = None
-    ) -> Pattern:
-        """The sum pattern, with the weights s · c · exp(jφ) times any taper."""
-        drive: Any = on if taper is None else on * taper
-        if leakage := self.antenna.leakage:
-            drive = drive + np.float32(leakage) * ~on
-        if trim is not None:
-            drive = drive * self.antenna.trim_factors(trim)
-        return Pattern(self.antenna, self.steering * drive, self.scan)
+    def excite(
+        self, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None
+    ) -> Excitation:
+        """Broken elements do what they must, whatever the set says."""
+        if self.failed or self.stuck_on:
+            on = on.copy()
+            on[self.stuck_on], on[self.failed] = True, False
+        return self.feed.excite(self.steering, on, codes, taper)
 
-    def check(self, on: Bools, taper: Complexes | None = None, trim: Ints | None = None) -> Verdict:
+    def pattern(self, on: Bools, codes: Codes = STEERED) -> Pattern:
+        """Of the sum channel."""
+        return Pattern(self.antenna, self.excite(on, codes).weights, self.scan)
+
+    def check(self, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None) -> Verdict:
         """Measure a set in full. It is acceptable if the verdict has no violation.
 
-        A `taper` weights the elements; which of them are on is then not judged. `trim` moves each
-        phase shifter by so many codes.
+        A `taper` weights the elements; which of them are on is then not judged.
         """
         antenna = self.antenna
-        pattern = self.pattern(on, taper, trim)
+        excitation = self.excite(on, codes, taper)
+        pattern = Pattern(antenna, excitation.weights, self.scan)
         filled = antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(filled, self.sectors)
-        measured = [(View(SUM, pattern, pattern), Levels(sidelobe, extremes))]
+        measured = [(View(SUM, pattern, pattern, excitation), Levels(sidelobe, extremes))]
         by_channel = [measured[0][1]]
-        if antenna.monopulse or antenna.dispersive:
-            measured = self._in_every_view(pattern, by_channel[0])
+        if antenna.has_views:
+            measured = self._in_every_view(*measured[0])
             lower = [bound.lower for bound in self.bounds]
             by_channel = [
                 views.worst_of([each for view, each in measured if view.channel == channel], lower)
-                for channel in antenna.channels
+                for channel in self.geometry.channels
             ]
 
-        violations = self._element_violations(on) if taper is None else []
-        for channel, levels in enumerate(by_channel):
-            violations += self._level_violations(channel, levels)
-        violations += self._beam_violations(widths_deg)
         levels = by_channel[SUM]
         notch_db = tuple(extreme.level_db for extreme in levels.sectors[: len(self.notches)])
         verdict = Verdict(
-            on, levels.sidelobe.level_db, notch_db, widths_deg[0], tuple(violations), pattern
+            on,
+            levels.sidelobe.level_db,
+            notch_db,
+            widths_deg[0],
+            (),
+            pattern,
+            trim=codes.trim,
+            _excitation=excitation,
+            _filled=self.filled_beam,
         )
-        verdict.trim = trim
-        if antenna.monopulse:
-            verdict.difference = tuple(map(_difference, antenna.difference_axes, by_channel[1:]))
-        if antenna.variance:
+        violations = self._element_violations(on) if taper is None else []
+        for channel, levels in enumerate(by_channel):
+            violations += self._level_violations(channel, levels, verdict)
+        violations += self._beam_violations(widths_deg)
+        if self.most_losses_db:
+            violations += self._gain_violations(verdict.gain)
+        verdict.faults = tuple(violations)
+        if axes := self.geometry.difference_axes:
+            verdict.difference = tuple(map(_difference, axes, by_channel[1:]))
+        if self.feed.variance:
             confidence.judge(self, verdict, measured)
         return verdict
 
-    def _in_every_view(self, pattern: Pattern, known: Levels) -> list[tuple[View, Levels]]:
-        """`known` is of the sum pattern. Masks bind only the sum channel."""
+    def recheck(self, verdict: Verdict) -> Verdict:
+        """The switches and codes that another goal has judged."""
+        return self.check(verdict.on, verdict.codes)
+
+    def _in_every_view(self, centre: View, known: Levels) -> list[tuple[View, Levels]]:
+        """`known` is of the sum pattern at the centre. Masks bind only the sum channel."""
         notches = self.sectors[: len(self.notches)]
         return [
             (view, known)
-            if view.pattern is pattern
+            if view.pattern is centre.pattern
             else (view, views.levels_in(view, self.sectors if view.channel == SUM else notches))
-            for view in views.views_of(pattern)
+            for view in views.views_of(centre.pattern, centre.excitation)
         ]
 
-    def _level_violations(self, channel: int, levels: Levels) -> list[Violation]:
+    def _gain_violations(self, gain: Gain) -> list[Violation]:
+        losses_db = {GAIN: gain.gain_loss_db, EIRP: gain.eirp_loss_db}
+        return [
+            Violation(
+                name,
+                f"is {losses_db[name]:.2f} dB under the filled array's, and may be {most_db:.2f}",
+                _DB_PER_LOSS * (losses_db[name] - most_db),
+            )
+            for name, most_db in self.most_losses_db.items()
+            if losses_db[name] > most_db + _LOSS_GUARD_DB
+        ]
+
+    def _level_violations(self, channel: int, levels: Levels, verdict: Verdict) -> list[Violation]:
         violations = []
         place = ""
         psll_limit_db = self.psll_limit_db
         if levels.null:
             accept = self.spec.accept
-            place = f"of {views.channel_name(self.antenna, channel)} "
+            place = f"of {views.channel_name(self.geometry, channel)} "
             psll_limit_db = accept.difference_psll_db
             if accept.difference_null_db is not None:
                 violations += level_violations(
@@ -184,9 +242,10 @@ class Goal(Limits):
                 SIDELOBES, levels.sidelobe, psll_limit_db, False, channel, place
             )
         for bound, found in zip(self.bounds, levels.sectors, strict=False):
-            violations += level_violations(
-                bound.name, found, bound.limit_db, bound.lower, channel, place
-            )
+            limit_db = bound.limit_db
+            if bound.limit_dbi is not None:
+                limit_db = bound.limit_dbi - (verdict.gain.gain_dbi or 0.0)
+            violations += level_violations(bound.name, found, limit_db, bound.lower, channel, place)
         return violations
 
     def _beam_violations(self, widths_deg: list[float]) -> list[Violation]:
@@ -211,8 +270,8 @@ class Goal(Limits):
             violations.append(Violation("an element that is stuck on", "is off", _BROKEN_RULE_DB))
         if self.kept_edges and self.kept_edges & ~self.edges_of(on):
             violations.append(Violation(APERTURE, "has no element on", _EDGE_OFF_DB))
-        if (switches := self.antenna.hardware.switches) is not None:
-            split = self.antenna.switch_states(on, self.failed, self.stuck_on)[switches] & ~on
+        if (switches := self.feed.hardware.switches) is not None:
+            split = self.feed.switch_states(on, self.failed, self.stuck_on)[switches] & ~on
             split[self.failed] = False
             if split.any():
                 subject = f"switch {switches[split.argmax()]}"

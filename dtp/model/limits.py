@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from dtp.antenna.directions import Sector
 from dtp.antenna.pattern import Pattern
-from dtp.base.arrays import Bools, Complexes, Floats
-from dtp.model.demand import Demand
+from dtp.base.arrays import Bools, Floats
+from dtp.model.demand import FLOORS, Demand
+from dtp.model.gain import Beam, Gain
 from dtp.model.spec import Spec
-from dtp.model.verdict import Bound
+from dtp.model.verdict import EIRP, GAIN, Bound
 
 
 class Limits:
@@ -27,13 +29,14 @@ class Limits:
     ) -> None:
         self.spec = spec
         self.antenna = spec.antenna
+        self.geometry = spec.antenna.geometry
+        self.feed = spec.antenna.feed
         self.demand = demand
         self.scan = demand.scan
         self.scan_uv = demand.scan.uv
         self.failed, self.stuck_on = spec.broken_elements(failed, stuck_on)
-        self.steering: Complexes = self.antenna.calibrated(self.antenna.steering(self.scan))
-        """Each element's weight when it is on, with its calibration."""
-        self.sources = self.antenna.sources(self.steering)
+        self.steering = self.antenna.steer(self.scan)
+        self.sources = self.geometry.sources(self.steering.drive)
 
         self.psll_limit_db = spec.accept.psll_db if demand.psll_db is None else demand.psll_db
         self.notches = [
@@ -46,6 +49,13 @@ class Limits:
             for lower, limit_db in ((False, mask.upper_db), (True, mask.lower_db))
             if limit_db is not None
         ]
+        self.masks += [
+            self._absolute(f"mask {index} in dBi", mask.about(self.scan), mask.upper_dbi)
+            for index, mask in enumerate(spec.thinning.masks)
+            if mask.upper_dbi is not None
+        ]
+        self.most_losses_db = self._most_losses_db()
+        """Of the gain and of the EIRP, by their names, where the demand has floors."""
         self.active_range: tuple[float, float] = spec.active_range
         self.kept_edges = self.edges_of(slice(None)) if spec.thinning.keep_aperture else 0
         """A bit for each outermost row or column that must keep an element on."""
@@ -57,11 +67,53 @@ class Limits:
     @cached_property
     def filled(self) -> Pattern:
         """The pattern with every element on. It has no grid, so ask it for few levels."""
-        return Pattern(self.antenna, self.steering, self.scan, gridded=False)
+        weights = (
+            self.antenna.filled(self.steering).weights if self.feed.mixing else self.steering.drive
+        )
+        return Pattern(self.antenna, weights, self.scan, gridded=False)
+
+    @cached_property
+    def filled_beam(self) -> Beam:
+        if self.antenna.mirrored:
+            return Beam(self.antenna.size**2, self.antenna.size)
+        drive = self.steering.drive
+        return Beam(self.filled.beam_power, float(np.vdot(drive, drive).real))
+
+    @property
+    def filled_gain(self) -> Gain:
+        return Gain.of(self.filled_beam, self.filled_beam, self.antenna.rating)
+
+    def _absolute(self, name: str, sector: Sector, limit_dbi: float) -> Bound:
+        limit_db = limit_dbi - (self.filled_gain.gain_dbi or 0.0)
+        return Bound(name, sector, min(max(limit_db, -200.0), 20.0), limit_dbi=limit_dbi)
+
+    def _most_losses_db(self) -> dict[str, float]:
+        demand, accept = self.demand, self.spec.accept
+        floors = [
+            getattr(accept, name) if (own := getattr(demand, name)) is None else own
+            for name in FLOORS
+        ]
+        if floors == [None, None, None]:
+            return {}
+        self.spec.check_floors(demand)
+        loss_db, gain_dbi, eirp_dbm = floors
+        filled = self.filled_gain
+        most = {} if loss_db is None else {GAIN: loss_db}
+        if gain_dbi is not None:
+            most[GAIN] = min(most.get(GAIN, math.inf), filled.gain_dbi - gain_dbi)
+        return most | ({} if eirp_dbm is None else {EIRP: filled.eirp_dbm - eirp_dbm})
+
+    def fewest_for_the_floors(self) -> float:
+        """With even weights, gain goes as the count and EIRP as its square."""
+        fewest, most = self.active_range
+        for name, most_db in self.most_losses_db.items():
+            share = 10 ** (-max(most_db, 0) / (10 if name == GAIN else 20))
+            fewest = max(fewest, math.ceil(share * self.antenna.size - 1e-6))
+        return min(fewest, most)
 
     def edges_of(self, on: Bools | slice) -> int:
         """A bit for each outermost row or column in which one of these elements lies."""
-        return int(np.bitwise_or.reduce(self.antenna.edges[on]))
+        return int(np.bitwise_or.reduce(self.geometry.edges[on]))
 
     def working_edges(self) -> int:
         working = np.ones(self.antenna.size, bool)

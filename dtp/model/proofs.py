@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import directions
+from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields
 from dtp.antenna.pattern import Extreme
 from dtp.base.arrays import Floats
 from dtp.model.confidence import deepest_notch_db
 from dtp.model.limits import Limits
-from dtp.model.verdict import APERTURE, COUNT, SIDELOBES, Verdict
+from dtp.model.verdict import APERTURE, COUNT, EIRP, GAIN, SIDELOBES, Verdict
 
 IMPOSSIBLE = "impossible: "
 """How a reason starts if it holds a proof. Tables store it so."""
@@ -41,25 +41,31 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
     """The limits that no set can meet. The verdict on any one set shows where to look."""
     if not verdict.violations:
         return []
-    antenna = goal.antenna
-    if antenna.element.kind and antenna.element_power(directions(*goal.scan_uv))[0] < _NULL_POWER:
+    geometry = goal.geometry
+    feed = goal.feed
+    if geometry.element.kind and geometry.element_power(directions(*goal.scan_uv))[0] < _NULL_POWER:
         return [Proof("the element pattern has a null towards the scan")]
-    if len(goal.failed) == antenna.size:
+    if len(goal.failed) == geometry.size:
         return [Proof("every element has failed")]
-    proofs = {proof.limit: proof for proof in _broken_array(goal)}
-    # The other proofs count on the allowed number of elements being on.
-    for violation in () if COUNT in proofs or antenna.dispersive else verdict.violations:
+    proofs = {proof.limit: proof for proof in _broken_array(goal) + _beyond_the_filled_array(goal)}
+    # The proof of a high level counts on the allowed number of elements being on, each with a
+    # field of its own that no other switch, and no attenuator, changes.
+    is_plain = not (goal.antenna.dispersive or feed.mixing or feed.attenuator)
+    is_plain &= not (feed.trims and feed.hardware.phase_states)
+    absolute = {bound.name for bound in goal.masks if bound.limit_dbi is not None}
+    for violation in verdict.violations if is_plain and COUNT not in proofs else ():
         name = violation.subject
         where = violation.where
         is_high = where and not violation.lower and where.level_db > _LOWEST_PROVEN_DB
         if (
             where
             and is_high
+            and name not in absolute
             and violation.channel == SUM
             and _every_set_passes(goal, where, violation.limit_db, name == SIDELOBES)
         ):
             proofs[name] = Proof(f"{name} {_place(goal, where)}", name)
-    for name, sector, limit_db, *_ in goal.notches if antenna.variance else ():
+    for name, sector, limit_db, *_ in goal.notches if feed.variance and not feed.mixing else ():
         if name not in proofs and limit_db < (floor_db := deepest_notch_db(goal, sector)):
             cause = (
                 f"{name} is below the floor of the errors, which allow {floor_db:.1f} dB at best"
@@ -83,19 +89,39 @@ def _broken_array(goal: Limits) -> list[Proof]:
     return proofs
 
 
+def _beyond_the_filled_array(goal: Limits) -> list[Proof]:
+    """Floors that even the elements in phase would miss: |F| ≤ Σ|t|, and |F|² ≤ Σ|g|² Σ|v|²."""
+    feed = goal.feed
+    if not goal.most_losses_db or feed.mixing or feed.hardware.tables:
+        return []
+    u, v = np.transpose([goal.scan_uv])
+    terms = np.linalg.norm(_fields(goal, u, v, 1.0)[0], axis=0)
+    patterns = terms / np.maximum(np.abs(goal.steering.drive), 1e-30)
+    most = goal.antenna.size if feed.leakage else int(min(goal.active_range[1], len(terms)))
+    filled = goal.filled_beam
+    best = {
+        GAIN: np.sort(patterns**2)[-most:].sum() * filled.noise_power / filled.power,
+        EIRP: np.sort(terms)[-most:].sum() ** 2 / filled.power,
+    }
+    return [
+        Proof(f"{name} is asked to be {short_db:.2f} dB above what {most} elements can give", name)
+        for name, most_db in goal.most_losses_db.items()
+        if (short_db := -most_db - 10 * math.log10(best[name] + 1e-30)) > 1e-3
+    ]
+
+
 def _place(goal: Limits, where: Extreme) -> str:
     beam_u, beam_v = goal.scan.squinted(where.scale)
-    along, across = goal.antenna.to_own((where.u - beam_u, where.v - beam_v)) / goal.antenna.lobes
-    if math.hypot(along, 0 if goal.antenna.collinear else across) < 1.5:
+    along, across = goal.geometry.to_own((where.u - beam_u, where.v - beam_v)) / goal.geometry.lobes
+    if math.hypot(along, 0 if goal.geometry.collinear else across) < 1.5:
         return "lies on the beam"
     return "lies on a grating lobe, which no thinning removes"
 
 
 def _fields(goal: Limits, u: Floats, v: Floats, scale: float) -> Floats:
     """By direction, component and element."""
-    antenna = goal.antenna
     return fields.stored_fields(
-        goal.sources, antenna.size, directions(u, v, scale), antenna.components
+        goal.sources, goal.geometry.size, directions(u, v, scale), goal.geometry.components
     )
 
 
@@ -107,11 +133,11 @@ def _least_mean(goal: Limits, terms: Floats) -> float:
     """
     total = terms.sum(axis=1)
     along = total @ terms / max(np.linalg.norm(total), 1e-30)
-    if trim_rad := math.radians(goal.antenna.phase_trim_deg):
+    if trim_rad := math.radians(goal.feed.control.phase_trim_deg):
         size = np.linalg.norm(terms, axis=0) + 1e-30
         along = size * np.cos(np.minimum(np.arccos(np.clip(along / size, -1, 1)) + trim_rad, np.pi))
     fewest = goal.spec.active_range[0]
-    leakage = goal.antenna.leakage
+    leakage = goal.feed.leakage
     return float(np.sort(along)[:fewest].mean() + leakage * np.minimum(along, 0).sum() / fewest)
 
 
@@ -128,7 +154,7 @@ def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe
     there, beam = _fields(goal, np.array([u, beam_u]), np.array([v, beam_v]), scale)
     fewest = goal.spec.active_range[0]
     size = goal.antenna.size
-    leakage = goal.antenna.leakage
+    leakage = goal.feed.leakage
     strongest = np.sort(np.linalg.norm(beam, axis=0))[-fewest:].mean()
     least = _least_mean(goal, there)
     if least <= 10 ** (limit_db / 20) * strongest * (1 + leakage * (size - fewest) / fewest):
@@ -142,6 +168,6 @@ def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe
         goal, beam_u + way * (u - beam_u), beam_v + way * (v - beam_v), scale
     ).reshape(-1, size)
     weight_power = fewest + leakage**2 * (size - fewest)
-    weight_power *= 2 if goal.antenna.trim_steps else 1  # the bound for complex weights
+    weight_power *= 2 if goal.feed.trims else 1  # the bound for complex weights
     mean_power = np.linalg.eigvalsh(between @ between.T)[-1] * weight_power / len(way)
     return bool(math.sqrt(mean_power) < fewest * min(least, _least_mean(goal, beam)))

@@ -5,14 +5,16 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector
-from dtp.antenna.geometry import Symmetry
 from dtp.antenna.hardware import Calibration, Tolerances
-from dtp.base.arrays import Floats
+from dtp.antenna.layout import Symmetry
+from dtp.antenna.states import States
+from dtp.base.arrays import Complexes, Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import (
     Angle,
@@ -27,11 +29,11 @@ from dtp.base.validation import (
     checked,
     described_as,
 )
-from dtp.model.demand import Demand
+from dtp.model.demand import Decibels, Demand, GainLoss, unless_given
 
 _WIDEST_HOP = 3.0  # as for a band; further off, a frequency is likelier to be in a wrong unit
 
-Objective = Literal["psll", "planes-sum", "planes-max", "mask"]
+Objective = Literal["psll", "planes-sum", "planes-max", "mask", "gain", "fewest"]
 
 
 class Region(Model):
@@ -54,11 +56,12 @@ class Mask(Region):
 
     upper_db: Level | None = None
     lower_db: Level | None = None
+    upper_dbi: Decibels | None = unless_given()
 
     @model_validator(mode="after")
     def _bounds_something(self) -> Self:
-        if self.upper_db is None and self.lower_db is None:
-            raise ValueError("give upper_db, lower_db or both")
+        if (self.upper_db, self.lower_db, self.upper_dbi) == (None, None, None):
+            raise ValueError("give upper_db, lower_db or upper_dbi")
         return self
 
 
@@ -93,6 +96,11 @@ class Thinning(Model):
     masks: Annotated[tuple[Mask, ...], Field(max_length=32)] = ()
     zones: Zones | None = None
 
+    @property
+    def pattern_objective(self) -> Objective:
+        """What a search for a given count minimises."""
+        return "psll" if self.objective in ("gain", "fewest") else self.objective
+
     @model_validator(mode="after")
     def _region_suits_objective(self) -> Self:
         if self.sidelobe_region and self.objective != "psll":
@@ -103,9 +111,12 @@ class Thinning(Model):
 class Accept(Model):
     psll_db: Level | None = None
     notch_db: Level = -35.0
-    difference_psll_db: Level | None = Field(default=None, exclude_if=lambda limit: limit is None)
-    difference_null_db: Level | None = Field(default=None, exclude_if=lambda limit: limit is None)
-    """For each difference channel. Unset, they are not written, so older readers take the file."""
+    difference_psll_db: Level | None = unless_given()
+    difference_null_db: Level | None = unless_given()
+    """For each difference channel."""
+    max_gain_loss_db: GainLoss | None = unless_given()
+    min_gain_dbi: Decibels | None = unless_given()
+    min_eirp_dbm: Decibels | None = unless_given()
 
 
 class Steps(Model):
@@ -210,17 +221,34 @@ class Spec:
                 f"thinning.active: should be a count or a rising [min, max] within the "
                 f"{self.antenna.size} elements of the array, not {self.thinning.active}"
             )
-        if self.antenna.linear and self.thinning.objective.startswith("planes"):
+        if self.antenna.geometry.linear and self.thinning.objective.startswith("planes"):
             raise InputError('thinning.objective: a line has one cut only; use "psll"')
         limits = self.accept.difference_psll_db, self.accept.difference_null_db
-        if any(limits) and not self.antenna.monopulse:
+        if any(limits) and not self.antenna.geometry.monopulse:
             raise InputError("accept: limits on a difference channel need array.monopulse")
+        self.check_floors(self.accept, "accept.")
+        self.check_floors(self.demand, "demand.")
+        if any(mask.upper_dbi is not None for mask in self.thinning.masks):
+            self._check_rating("thinning.masks: upper_dbi")
+
+    def check_floors(self, limits: Accept | Demand, place: str = "") -> None:
+        """Raises `InputError` for an absolute limit that the array's rating cannot judge."""
+        if limits.min_gain_dbi is not None:
+            self._check_rating(f"{place}min_gain_dbi:")
+        if limits.min_eirp_dbm is not None:
+            self._check_rating(f"{place}min_eirp_dbm:")
+            if self.antenna.rating.element_power_dbm is None:
+                raise InputError(f"{place}min_eirp_dbm: needs array.element_power_dbm in the spec")
+
+    def _check_rating(self, subject: str) -> None:
+        if self.antenna.rating.peak_gain_dbi is None:
+            raise InputError(f"{subject} needs array.element_gain_dbi in the spec")
 
     def broken_elements(
         self, failed: Collection[int], stuck_on: Collection[int]
     ) -> tuple[list[int], list[int]]:
         """The failed and the stuck-on elements: these, and those that the calibration marks."""
-        hardware = self.antenna.hardware
+        hardware = self.antenna.feed.hardware
         if not (hardware.failed or hardware.stuck_on):
             return list(failed), list(stuck_on)
         dead = {*failed, *(set(hardware.failed) - set(stuck_on))}
@@ -229,7 +257,6 @@ class Spec:
     def frequency_scale(self, frequency_hz: float) -> float:
         """A frequency over the array's own, if the array can be judged there."""
         centre_hz = self.origin.frequency_hz
-        patterns = self.antenna.element.scales
         if centre_hz is None:
             raise InputError(
                 "frequency_hz: the array's own frequency is not known; give array.frequency_hz "
@@ -237,12 +264,13 @@ class Spec:
             )
         scale = frequency_hz / centre_hz
         low, high = 1 / _WIDEST_HOP, _WIDEST_HOP
-        if len(patterns) > 1:  # the element's pattern is not known beyond its file's frequencies
-            low, high = max(low, 0.98 * patterns[0]), min(high, 1.02 * patterns[-1])
+        tables = self.antenna.geometry.element, *self.antenna.feed.hardware.tables.values()
+        for known in (table.scales for table in tables if len(table.scales) > 1):
+            low, high = max(low, 0.98 * known[0]), min(high, 1.02 * known[-1])
         if not low <= scale <= high:
             raise InputError(
                 f"frequency_hz: should be from {low * centre_hz:.6g} to {high * centre_hz:.6g} "
-                f"for this array and element, not {frequency_hz:.6g}"
+                f"for this array and its files, not {frequency_hz:.6g}"
             )
         return scale
 
@@ -270,7 +298,7 @@ class Spec:
         antenna = self.antenna
         if "hardware" in sections:  # its calibration and switches stay
             tolerances = checked(Tolerances, sections.pop("hardware"), "hardware")
-            antenna = antenna.built_as(replace(antenna.hardware, tolerances=tolerances))
+            antenna = antenna.built_as(tolerances=tolerances)
         given = checked(Sections, sections)
         return replace(self, antenna=antenna, **{name: getattr(given, name) for name in sections})
 
@@ -281,11 +309,29 @@ class Spec:
         except InputError as error:
             raise InputError(str(error).removeprefix("thinning.")) from None
 
-    def calibrated(self, gain_db: ArrayLike, phase_deg: ArrayLike) -> "Spec":
-        """A copy with another calibration: a gain and a phase for each element."""
-        given = checked(Calibration, {"gain_db": gain_db, "phase_deg": phase_deg}, "calibration")
-        hardware = replace(self.antenna.hardware, calibration=given.responses)
-        return replace(self, antenna=self.antenna.built_as(hardware))
+    def calibrated(
+        self, gain_db: ArrayLike, phase_deg: ArrayLike, phase_states: Any = None
+    ) -> "Spec":
+        """A copy with another calibration: a gain and a phase for each element.
+
+        `phase_states` has `gain_db` and `phase_deg` for each phase code, as a calibration gives it.
+        """
+        fields = {"gain_db": gain_db, "phase_deg": phase_deg, "phase_states": phase_states}
+        given = checked(Calibration, fields, "calibration")
+        changes: dict[str, object] = {"calibration": given.responses}
+        if given.phase_states:
+            changes["phase_states"] = self._shared_states(given.phase_states.responses)
+        return replace(self, antenna=self.antenna.built_as(**changes))
+
+    def _shared_states(self, values: Complexes) -> States:
+        feed = self.antenna.feed
+        if not feed.phase_bits:
+            raise InputError("phase_states: needs control.phase_bits in the spec")
+        known = feed.hardware.phase_states
+        codes = np.arange(1 << feed.phase_bits) if known is None else known.codes
+        if len(values) != len(codes):
+            raise InputError(f"phase_states: has {len(values)} values for {len(codes)} codes")
+        return States(values[None, None], codes, np.ones(1))
 
     def __repr__(self) -> str:
         fewest, most = self.active_range

@@ -2,14 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dtp.antenna.directions import Scan
+from dtp.antenna.feed import Codes
+from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
 from dtp.model.demand import Demand, Notch
+from dtp.model.gain import Beam, Gain
+from dtp.model.goal import Goal
 from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
@@ -37,6 +42,8 @@ class Entry(NamedTuple):
     """With errors in the hardware: the chance that a unit meets the limits."""
     trim: bytes | None = None
     """With phase trim: a signed byte for each element, its code less its steering code."""
+    attenuation: bytes | None = None
+    """With gain codes: a byte for each element, its steps down from the highest gain."""
 
     @classmethod
     def measured(cls, number: int, demand: Demand, verdict: Verdict, reason: str | None) -> "Entry":
@@ -59,8 +66,14 @@ class Entry(NamedTuple):
             reason,
             np.packbits(verdict.on).tobytes(),
             verdict.confidence,
-            None if verdict.trim is None else verdict.trim.astype(np.int8).tobytes(),
+            *(None if each is None else each.astype(np.uint8).tobytes() for each in verdict.codes),
         )
+
+    @property
+    def codes(self) -> Codes:
+        trim = np.frombuffer(self.trim or b"", np.int8).astype(np.int64)
+        attenuation = np.frombuffer(self.attenuation or b"", np.uint8).astype(np.int64)
+        return Codes(trim if trim.any() else None, attenuation if len(attenuation) else None)
 
     @property
     def demand(self) -> Demand:
@@ -90,6 +103,8 @@ class Table:
     confidences: Floats | None = None
     trims: NDArray[np.int8] | None = None
     """With phase trim: by entry and element, the code less the steering code."""
+    attenuations: NDArray[np.uint8] | None = None
+    """With gain codes: by entry and element, the steps down from the highest gain."""
 
     def __repr__(self) -> str:
         acceptable = int(self.column("acceptable").sum())
@@ -112,6 +127,8 @@ class Table:
             values["confidence"] = float(self.confidences[number])
         if self.trims is not None:
             values["trim"] = self.trims[number].tobytes()
+        if self.attenuations is not None:
+            values["attenuation"] = self.attenuations[number].tobytes()
         return Entry(
             number, reason=self.reasons[number], mask=self.masks[number].tobytes(), **values
         )
@@ -120,8 +137,26 @@ class Table:
         return (self[number] for number in range(len(self)))
 
     def column(self, name: str) -> Floats:
-        """One figure of every entry."""
+        """One figure of every entry. Those of gain and EIRP are worked out when first asked for."""
+        if name in Gain._fields:
+            return self._gains[:, Gain._fields.index(name)]
         return self.figures[:, FIGURES.index(name)]
+
+    @cached_property
+    def _gains(self) -> Floats:
+        return np.array([self.gain(number) for number in range(len(self))], float)
+
+    def gain(self, number: int) -> Gain:
+        """An entry's `gain_loss_db` and `eirp_loss_db`, and its `gain_dbi` and `eirp_dbm` if known."""
+        goal = Goal(self.spec, Demand(scan=self.scan(number)))
+        excitation = goal.excite(self.on(number), self.codes(number))
+        pattern = Pattern(goal.antenna, excitation.weights, goal.scan, gridded=False)
+        beam = Beam(pattern.beam_power, excitation.noise_power)
+        return Gain.of(beam, goal.filled_beam, goal.antenna.rating)
+
+    def scan(self, number: int) -> Scan:
+        az_deg, el_deg = self.figures[number, :2].tolist()
+        return Scan(az_deg=az_deg, el_deg=el_deg)
 
     def notch_centres_deg(self) -> tuple[Floats, Floats]:
         """Azimuth and elevation for every entry; 0 where it has none."""
@@ -138,3 +173,11 @@ class Table:
     def trim(self, number: int) -> Ints | None:
         """How many codes each of an entry's phase shifters lies from its steering code."""
         return None if self.trims is None else self.trims[number]
+
+    def codes(self, number: int) -> Codes:
+        """An entry's trim and attenuation."""
+        rows = self.trims, self.attenuations
+        trim, attenuation = (
+            None if each is None else each[number].astype(np.int64) for each in rows
+        )
+        return Codes(trim if trim is not None and trim.any() else None, attenuation)

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import Sector
+from dtp.antenna.feed import Codes, Excitation
+from dtp.antenna.geometry import SUM
 from dtp.antenna.pattern import Extreme, Pattern
 from dtp.base.arrays import Bools, Ints
+from dtp.model.gain import Beam, Gain
 
 GUARD_DB = 0.003
 """A level must clear its limit by this, which covers the error of finding its peak."""
@@ -16,6 +18,8 @@ BEAM = "the beam"
 CONFIDENCE = "the confidence"
 NULL = "the null"
 COUNT = "the number of elements on"
+GAIN = "the gain"
+EIRP = "the EIRP"
 APERTURE = "an outermost row or column"
 
 
@@ -28,6 +32,8 @@ class Bound(NamedTuple):
     lower: bool = False
     margin_db: float = 0.0
     """How far within the limit a search aims, so that the limit holds despite the errors."""
+    limit_dbi: float | None = None
+    """If the limit is absolute. `limit_db` is then what it comes to for the filled array."""
 
 
 class Violation(NamedTuple):
@@ -73,6 +79,24 @@ class Verdict:
     trim: Ints | None = field(default=None, repr=False)
     """With phase trim: how many codes each phase shifter lies from its steering code."""
     difference: tuple[Difference, ...] = ()
+    _excitation: Excitation | None = field(default=None, repr=False)
+    _filled: Beam | None = field(default=None, repr=False)
+
+    @property
+    def excitation(self) -> Excitation:
+        assert self._excitation
+        return self._excitation
+
+    @property
+    def codes(self) -> Codes:
+        return self.excitation.codes
+
+    @property
+    def gain(self) -> Gain:
+        """`gain_loss_db` and `eirp_loss_db`; and `gain_dbi` and `eirp_dbm`, if they are known."""
+        assert self._filled
+        beam = Beam(self.pattern.beam_power, self.excitation.noise_power)
+        return Gain.of(beam, self._filled, self.pattern.antenna.rating)
 
     @property
     def violations(self) -> tuple[Violation, ...]:

@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from dtp.antenna.feed import Codes
 from dtp.base.arrays import Complexes
 from dtp.base.writing import write_csv, write_json
-from dtp.model.design import format_of, hardware_of, optional_figures, position_columns
+from dtp.model.design import (
+    code_columns,
+    code_fields,
+    format_of,
+    hardware_of,
+    optional_figures,
+    position_columns,
+)
 from dtp.model.goal import Goal
 from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.verdict import Verdict
@@ -28,6 +36,8 @@ class Weights:
     """Why no weights can meet the demand, if that is proven."""
     interrupted: bool = False
     """Whether Ctrl-C or SIGTERM ended the search early."""
+    codes: Codes | None = field(default=None, repr=False)
+    """Those of the spec that give the taper, if it was rounded to them."""
 
     def __repr__(self) -> str:
         state = "acceptable" if self.verdict.acceptable else "not acceptable"
@@ -36,20 +46,12 @@ class Weights:
     @property
     def values(self) -> Complexes:
         """What to set each element to, steering included. Its calibration acts on top of that."""
+        goal = self.goal
         if self.taper is None:
             return self.verdict.pattern.weights
-        return self.taper * self.verdict.on * self.goal.antenna.steering(self.goal.scan)
-
-    def _gain_losses_db(self) -> dict[str, float]:
-        """Beside the filled, uniform array: on receiving, and of the power radiated at the beam."""
-        pattern = self.verdict.pattern
-        filled = self.goal.filled
-        beam_db = 10 * np.log10(filled.beam_power / pattern.beam_power)
-        noise, filled_noise = ((np.abs(each.weights) ** 2).sum() for each in (pattern, filled))
-        return {
-            "gain_loss_db": float(beam_db + 10 * np.log10(noise / filled_noise)),
-            "eirp_loss_db": float(beam_db),
-        }
+        return (
+            self.taper * self.verdict.on * goal.antenna.steering(goal.scan) * goal.feed.full_gains
+        )
 
     def figures(self) -> dict[str, Any]:
         """Its measures by name, as `dtp weights` prints them."""
@@ -66,7 +68,6 @@ class Weights:
             "hpbw_deg": verdict.hpbw_deg,
             "null_width_deg": verdict.pattern.null_width_deg(),
             "directivity_dbi": verdict.pattern.directivity_dbi(),
-            **self._gain_losses_db(),
             **({"interrupted": True} if self.interrupted else {}),
             "algorithm": self.algorithm,
             "seed": self.seed,
@@ -81,8 +82,9 @@ class Weights:
         phase_deg = np.degrees(np.angle(self.values))
         if path.suffix.lower() == ".csv":
             columns = {"amplitude": amplitude.tolist(), "phase_deg": phase_deg.tolist()}
+            columns |= code_columns(self.goal, self.codes) if self.codes else {}
             return write_csv(path, position_columns(self.goal.spec) | columns)
-        document = format_of("dtp-weights", self.goal.antenna) | self.figures()
+        document = format_of("dtp-weights", self.goal.spec) | self.figures()
         document |= self.goal.demand_as_asked() | {
             "amplitude": amplitude.tolist(),
             "phase_deg": phase_deg.tolist(),
@@ -90,4 +92,5 @@ class Weights:
             "positions": positions.tolist(),
             "fitness": self.fitness,
         }
-        write_json(path, document | hardware_of(self.goal.antenna))
+        document |= code_fields(self.goal, self.codes) if self.codes else {}
+        write_json(path, document | hardware_of(self.goal.feed))

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from dtp.estimation.calibration import Calibration
+from dtp.estimation.beacon.calibration import Calibration
 from dtp.model.spec import Spec
 from dtp.plots.patterns import BLUE, VERMILION, in_users_unit, marker_area
 
@@ -13,12 +13,12 @@ def plot_calibration(spec: Spec, found: Calibration) -> Figure:
     antenna = spec.antenna
     x, y, unit = in_users_unit(spec)
     figure = Figure(figsize=(11, 5.2), layout="constrained")
-    working = ~np.isin(antenna.ids, found.failed)
-    panels = figure.subplots(*((2, 1) if antenna.linear else (1, 2)))
+    working = ~np.isin(antenna.geometry.ids, found.failed)
+    panels = figure.subplots(*((2, 1) if antenna.geometry.linear else (1, 2)))
     quantities = (found.gain_db, "Gain (dB)"), (found.phase_deg, "Phase (°)")
     for axes, (values, label) in zip(panels, quantities, strict=True):
-        heights = values * working if antenna.linear else y
-        if antenna.linear:
+        heights = values * working if antenna.geometry.linear else y
+        if antenna.geometry.linear:
             axes.plot(x[working], values[working], ".", color=BLUE)
             axes.set(xlabel=f"x ({unit})", ylabel=label)
             axes.grid(alpha=0.3)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 
 from dtp.antenna.antenna import Antenna
+from dtp.antenna.coupling import Coupling
 from dtp.antenna.directions import Scan, Sector, angle_directions, directions
 from dtp.antenna.pattern import Pattern
 from dtp.antenna.views import channel_name
@@ -26,6 +28,7 @@ from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 from dtp.model.weights import Weights
+from dtp.plots.feed import plot_coupling, plot_states
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
@@ -51,7 +54,8 @@ def check_plot_path(path: Path) -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as draft:
+    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+    with replacing(path) as draft, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
         figure.savefig(draft, dpi=130, format=path.suffix.lstrip(".").lower())
 
 
@@ -63,14 +67,14 @@ def in_users_unit(spec: Spec) -> tuple[Floats, Floats, str]:
 
 def marker_area(antenna: Antenna) -> float:
     """In square points, so that neighbouring elements nearly touch."""
-    side = 170 * typical_spacing(antenna.positions) / (max(antenna.extent[:2]) + 0.5)
+    side = 170 * typical_spacing(antenna.positions) / (max(antenna.geometry.extent[:2]) + 0.5)
     return float(np.clip(side**2, 0.5, 60))
 
 
 def plot_aperture(axes: Axes, spec: Spec, on: Bools) -> None:
     antenna = spec.antenna
     x, y, unit = in_users_unit(spec)
-    if antenna.linear:
+    if antenna.geometry.linear:
         width = float(np.clip(500 / antenna.size, 0.3, 6))
         axes.vlines(x[on], 0, 1, colors=BLUE, linewidth=width, label="on")
         axes.vlines(x[~on], 0, 0.25, colors=GREY, linewidth=width, label="off")
@@ -97,7 +101,7 @@ def plot_cut(
     A difference pattern's levels count against the sum `beam`.
     """
     through = through or pattern.scan
-    angles = np.linspace(-90, 90, int(np.clip(40 / pattern.antenna.lobes.min(), 721, 40001)))
+    angles = np.linspace(-90, 90, int(np.clip(40 / pattern.geometry.lobes.min(), 721, 40001)))
     az, el = (through.az_deg, angles) if elevation else (angles, through.el_deg)
     powers = pattern.powers(angle_directions(az, el)) / (beam or pattern).beam_power
     axes.plot(
@@ -121,7 +125,7 @@ def uv_levels_db(pattern: Pattern, size: int) -> Floats:
 
 def plot_map(axes: Axes, pattern: Pattern, notches: Sequence[Sector] = ()) -> None:
     """The pattern over (u, v), with notches outlined."""
-    size = int(np.clip(10 / pattern.antenna.lobes.min(), 200, 600))
+    size = int(np.clip(10 / pattern.geometry.lobes.min(), 200, 600))
     levels = uv_levels_db(pattern, size)
     image = axes.imshow(levels, "viridis", origin="lower", extent=(-1, 1, -1, 1), vmin=-60, vmax=0)
     for notch in notches:
@@ -145,7 +149,7 @@ def _mark_limits(axes: Axes, goal: Goal, elevation: bool, through: Scan) -> None
         at = through.el_deg
         if elevation:
             along, across, at = across, along, through.az_deg
-        if goal.antenna.linear or across[0] <= at <= across[1]:
+        if goal.geometry.linear or across[0] <= at <= across[1]:
             axes.axvspan(*along, color=ORANGE, alpha=0.2, linewidth=0)
             axes.hlines(bound.limit_db, *along, colors=VERMILION, linewidth=2, label=label)
             axes.set_ylim(bottom=min(axes.get_ylim()[0], bound.limit_db - 15))
@@ -154,7 +158,7 @@ def _mark_limits(axes: Axes, goal: Goal, elevation: bool, through: Scan) -> None
 
 def _cuts(goal: Goal) -> list[tuple[str, bool, Scan]]:
     """Each cut's title, whether it is in elevation, and a direction on it. None comes twice."""
-    if goal.antenna.linear:
+    if goal.geometry.linear:
         return [("", False, goal.scan)]
     middles = {"the beam": goal.scan} | {
         name: Scan(az_deg=sum(sector.az_deg) / 2, el_deg=sum(sector.elevations_deg) / 2)
@@ -180,8 +184,10 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
     pattern = verdict.pattern
     cuts = _cuts(goal)
     rows = (len(cuts) + 1) // 2
-    figure = Figure(figsize=(10, 6.3 if antenna.linear else 5 + 3 * rows), layout="constrained")
-    if antenna.linear:
+    figure = Figure(
+        figsize=(10, 6.3 if antenna.geometry.linear else 5 + 3 * rows), layout="constrained"
+    )
+    if antenna.geometry.linear:
         aperture, *panels = figure.subplots(2, height_ratios=[1, 4])
     else:
         grid = figure.subplots(1 + rows, 2, height_ratios=[4] + [2.6] * rows)
@@ -189,14 +195,14 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
         plot_map(field_map, pattern, goal.demand.notches)
     for unused in panels[len(cuts) :]:
         unused.remove()
-    filled = Pattern(antenna, goal.steering, goal.scan)
+    filled = Pattern(antenna, goal.filled.weights, goal.scan)
     filled_label = f"{reference}: {filled.psll_db():.2f} dB"
     keys = dict[str, Artist]()
     for axes, (title, elevation, through) in zip(panels, cuts, strict=False):
         plot_cut(axes, filled, filled_label, GREY, elevation, through)
         for channel, levels in enumerate(verdict.difference, 1):
-            seen = Pattern(antenna, pattern.weights * antenna.view_factors(channel), goal.scan)
-            name = f"{channel_name(antenna, channel).removeprefix('the ')}: {levels.psll_db:.2f} dB"
+            seen = Pattern(antenna, antenna.view(verdict.excitation, channel).weights, goal.scan)
+            name = f"{channel_name(antenna.geometry, channel).removeprefix('the ')}: {levels.psll_db:.2f} dB"
             plot_cut(axes, seen, name, (PURPLE, SKY)[channel - 1], elevation, through, pattern)
         plot_cut(axes, pattern, label, BLUE, elevation, through)
         _mark_limits(axes, goal, elevation, through)
@@ -215,10 +221,18 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
 
 
 def plot_spec(spec: Spec) -> Figure:
-    """The layout, with the elements' order, and the element's two cuts."""
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
+    """The layout, with the elements' order, the element's two cuts, and any coupling and states."""
+    hardware = spec.antenna.feed.hardware
+    figure = Figure(figsize=(11, 4.8 + 3.6 * len(hardware.tables)), layout="constrained")
     x, y, unit = in_users_unit(spec)
-    layout, cuts = figure.subplots(1, 2)
+    (layout, cuts), *rows = figure.subplots(1 + len(hardware.tables), 2, squeeze=False)
+    for (left, right), (name, table) in zip(rows, hardware.tables.items(), strict=True):
+        if isinstance(table, Coupling):
+            plot_coupling(left, right, table, spec.antenna.geometry)
+        else:
+            plot_states(
+                left, right, table, "phase shifter" if name == "phase_states" else "attenuator"
+            )
     dots = layout.scatter(x, y, np.clip(1e4 / len(x), 1, 40), np.arange(len(x)), cmap="cividis")
     layout.set(
         xlabel=f"x ({unit})",
@@ -260,7 +274,16 @@ def plot_design(design: Design) -> Figure:
     """A design's aperture and pattern beside the filled array's, under its verdict."""
     label = f"thinned: {design.psll_db:.2f} dB"
     figure, aperture = _layout(design.goal, design.verdict, label, "filled")
-    plot_aperture(aperture, design.goal.spec, design.on)
+    goal = design.goal
+    if (attenuation := design.verdict.codes.attenuation) is None:
+        plot_aperture(aperture, goal.spec, design.on)
+    else:
+        _plot_amplitudes(
+            aperture, goal.spec, np.abs(goal.feed.gain_factors(attenuation)) * design.on
+        )
+        aperture.set_title(
+            f"{design.on.sum()} of {len(design.on)} on; {design.verdict.gain.gain_loss_db:.2f} dB of gain lost"
+        )
     return figure
 
 
@@ -270,9 +293,13 @@ def plot_weights(weights: Weights) -> Figure:
     label = f"weighted: {weights.verdict.psll_db:.2f} dB"
     label += " in azimuth" if goal.spec.weights.cut_only else ""
     figure, axes = _layout(goal, weights.verdict, label, "uniform")
-    x, y, unit = in_users_unit(goal.spec)
-    amplitude = np.abs(weights.values)
-    if goal.antenna.linear:
+    _plot_amplitudes(axes, goal.spec, np.abs(weights.values))
+    return figure
+
+
+def _plot_amplitudes(axes: Axes, spec: Spec, amplitude: Floats) -> None:
+    x, y, unit = in_users_unit(spec)
+    if spec.antenna.geometry.linear:
         axes.vlines(x, 0, amplitude, colors=BLUE, linewidth=float(np.clip(300 / len(x), 0.3, 5)))
         axes.set(xlabel=f"x ({unit})", ylabel="Amplitude", ylim=(0, 1.05))
     else:
@@ -280,8 +307,7 @@ def plot_weights(weights: Weights) -> Figure:
             x, y, np.clip(2e4 / len(x), 2, 150), amplitude, vmin=0, vmax=1, cmap="cividis"
         )
         axes.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})", aspect="equal")
-        figure.colorbar(dots, ax=axes, label="Amplitude", shrink=0.85)
-    return figure
+        axes.figure.colorbar(dots, ax=axes, label="Amplitude", shrink=0.85)
 
 
 Curve = tuple[Sequence[float], Sequence[float], Sequence[bool]]

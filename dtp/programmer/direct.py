@@ -1,35 +1,42 @@
 """The programmer for scripts: it drives the controller in the caller's thread."""
 
 import math
-import sys
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping
+from concurrent.futures import Future
 from contextlib import ExitStack, nullcontext
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from dtp.antenna import hardware
 from dtp.base.allowance import Allowance
 from dtp.base.errors import DtpError, InputError
 from dtp.base.validation import check_kind, checked, shorten
-from dtp.base.workers import LocalWorkers, core_count
-from dtp.estimation.calibration import Calibration, CalibrationError
+from dtp.base.workers import (
+    STARTING_SECONDS,
+    LocalWorkers,
+    core_count,
+    is_worth_workers,
+    outcome_of,
+)
+from dtp.estimation.beacon.calibration import Calibration, CalibrationError, PhaseStates
 from dtp.model.demand import Demand
 from dtp.model.table import Table
-from dtp.programmer.actions import Action, Driver, Job, Part, Publish
-from dtp.programmer.controller import Controller
-from dtp.programmer.dtlu import Selection
-from dtp.programmer.dwells import DwellSolver
+from dtp.programmer.control.actions import Action, Driver, Job, Part, Publish
+from dtp.programmer.control.controller import Controller
 from dtp.programmer.messages import (
     DEFAULT_DEADLINE_MS,
     Adapt,
     Calibrate,
     ControlWord,
     Event,
-    Sequence,
     Trigger,
 )
+from dtp.programmer.schedules.solver import DwellSolver
+from dtp.programmer.words.dtlu import Selection
 from dtp.search.warmup import one_blas_thread
 
 Read = Callable[[ControlWord], float | None]
@@ -45,8 +52,7 @@ class Programmer:
 
     def __init__(self, table: Table, *, deadline_ms: float = DEFAULT_DEADLINE_MS) -> None:
         check_kind("table", table, Table)
-        # Elsewhere, worker processes would need a `__main__` guard in the user's script.
-        lanes = core_count() + 1 if sys.platform == "linux" and core_count() > 1 else 0
+        lanes = core_count() + 1 if core_count() > 1 else 0
         self._table = table
         self._controller = Controller(table, deadline_ms, lanes=lanes)
         self.dtlu = self._controller.dtlu
@@ -98,7 +104,8 @@ class Programmer:
         request = self._controller.request
         call = self._call(actions, None, read)
         if request is None or request.calibration is None:
-            raise CalibrationError(call.events[0].message)
+            error = InputError if call.events[0].code == "invalid" else CalibrationError
+            raise error(call.events[0].message)
         return request.calibration
 
     def reading(self, word: ControlWord, power_db: float | None) -> None:
@@ -149,13 +156,23 @@ class Programmer:
         return self._call(actions, evaluations).word
 
     def set_calibration(
-        self, gain_db: ArrayLike, phase_deg: ArrayLike, *, evaluations: int | None = None
+        self,
+        gain_db: ArrayLike,
+        phase_deg: ArrayLike,
+        *,
+        phase_states: Any = None,
+        evaluations: int | None = None,
     ) -> ControlWord | None:
         """Replace the measured responses: a `gain_db` and a `phase_deg` for each element.
 
-        If that changes anything, it returns a new word for the demand in force.
+        `phase_states` are a calibration's, if it learned them. If that changes anything, it returns
+        a new word for the demand in force.
         """
-        actions = self._controller.calibration(gain_db, phase_deg, time.perf_counter())
+        if isinstance(phase_states, PhaseStates):
+            phase_states = {name: phase_states[name] for name in ("gain_db", "phase_deg")}
+        fields = {"gain_db": gain_db, "phase_deg": phase_deg, "phase_states": phase_states}
+        calibration = checked(hardware.Calibration, fields, "calibration")
+        actions = self._controller.calibration(calibration, time.perf_counter())
         return self._call(actions, evaluations).word
 
     def _call(
@@ -166,29 +183,34 @@ class Programmer:
         self.evaluations = call.evaluations
         return call
 
-    # For scripts that call `dtlu` themselves.
+    # Deprecated: these were for scripts that call `dtlu` themselves.
 
     def deadline_ms(self, trigger: Trigger) -> float:
         """The trigger's own deadline, or else the programmer's."""
+        _deprecated("deadline_ms")
         return self._controller.deadline_ms(trigger)
 
     def commit(
         self, trigger: Trigger, selection: Selection, arrived: float, final: bool = True
     ) -> ControlWord:
         """Put a selection in force. `arrived` is on `time.perf_counter`."""
+        _deprecated("commit")
         self.evaluations = selection.evaluations
         return self._controller.commit(trigger, selection, time.perf_counter() - arrived, final)
 
     def cannot_wait(self, trigger: Trigger) -> bool:
         """Whether the word in force points elsewhere, or has a failed element on."""
+        _deprecated("cannot_wait")
         return self._controller.cannot_wait(trigger)
 
     def uses_failed(self, word: ControlWord) -> bool:
         """Whether a word has a failed element on, or one off that is stuck on."""
+        _deprecated("uses_failed")
         return self.dtlu.breaks_the_hardware(word)
 
     def standing(self) -> Trigger | None:
         """The demand in force, with no id."""
+        _deprecated("standing")
         return self._controller.standing()
 
 
@@ -202,12 +224,13 @@ class _Call(Driver):
         self._table = table
         self._budget = budget
         self._read = read
-        self._running: deque[tuple[Job, Any]] = deque()
+        self._running: deque[tuple[Job, Future[Any]]] = deque()
         self._workers: LocalWorkers | None = None
         self.word: ControlWord | None = None
         self.events: list[Event] = []
         self.scheduled: list[ControlWord] = []
         self.evaluations = 0
+        self._began = time.perf_counter()
 
     def run(self, actions: list[Action]) -> None:
         controller = self._controller
@@ -221,7 +244,8 @@ class _Call(Driver):
             raise
 
     def final_word(self) -> ControlWord:
-        assert self.word
+        if not (self.word and self.word.final):
+            raise InputError(self.events[0].message)
         return self.word
 
     def _next_of_a_schedule(self) -> list[Action]:
@@ -229,14 +253,18 @@ class _Call(Driver):
         if schedules.wake_at < math.inf:
             return schedules.advance(time.perf_counter())
         job, future = self._running.popleft()
-        return self._controller.finished(job, future.result(), time.perf_counter())
+        try:
+            outcome = outcome_of(future, job.patience_s + STARTING_SECONDS)
+        except DtpError as error:
+            outcome = error
+        return self._controller.finished(job, outcome, time.perf_counter())
 
     def _publish(self, action: Publish) -> list[Action]:
         message = action.message
         if isinstance(message, Event):
             self.events.append(message)
         elif isinstance(message, Part):
-            self.scheduled += Sequence.model_validate_json(message.text).words
+            self.scheduled += map(ControlWord.model_validate_json, message.words)
         elif isinstance(message, ControlWord):
             self.word = message
             if message.probe and self._read:
@@ -247,13 +275,16 @@ class _Call(Driver):
         return []
 
     def _start(self, job: Job) -> list[Action]:
-        if job.task is not None and self._budget is None:
+        if (
+            job.task is not None
+            and self._budget is None
+            and is_worth_workers(time.perf_counter() - self._began)
+        ):
             if self._workers is None:
-                self._resources.enter_context(one_blas_thread())
                 self._workers = self._resources.enter_context(
-                    LocalWorkers(DwellSolver(self._table))
+                    LocalWorkers(DwellSolver(self._table), is_urgent=True)
                 )
-            self._running.append((job, self._workers.submit(DwellSolver.run, job.task)))
+            self._running.append((job, self._workers.submit(DwellSolver.run_alone, job.task)))
             return []
         allowance = (
             Allowance(job.deadline) if self._budget is None else Allowance(math.inf, self._budget)
@@ -263,10 +294,17 @@ class _Call(Driver):
         try:
             with one_blas_thread() if is_algebra else nullcontext():
                 found = job.work(allowance)
-        except CalibrationError as error:
+        except DtpError as error:
+            if not (isinstance(error, CalibrationError) or job.kind == "schedule"):
+                raise
             found = error
         self.evaluations += getattr(found, "evaluations", 0)
         return self._controller.finished(job, found, time.perf_counter())
+
+
+def _deprecated(name: str) -> None:
+    why = f"Programmer.{name} is deprecated; `answer` and `set_failed` do all that it was for"
+    warnings.warn(why, DeprecationWarning, stacklevel=3)
 
 
 def _check_reader(read: Read) -> None:

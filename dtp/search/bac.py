@@ -1,11 +1,13 @@
 """Bulk array computation: each gene's field in each sampled direction, stored once."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from dtp.antenna.directions import directions
-from dtp.antenna.element import EMBEDDED
+from dtp.antenna.feed import STEERED, Excitation
+from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.views import by_view
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
@@ -16,127 +18,161 @@ from dtp.model.goal import Goal
 _WORTH_A_GRID = 200  # directions: for fewer, direct sums are quicker than a transform
 _WEAK_BEAM = 0.1  # of the power that the elements would give in phase
 
+UNCHANGED: Complexes = np.ones(1, np.complex64)
+"""The factors of the sum channel at the centre frequency."""
+Changes = Callable[[Excitation, Complexes], Complexes]
+"""Each element's change of drive in a view, given that view and its factors on the drives."""
+
 
 class FieldSource:
     """Gives fields in units of one element's share of the filled array's beam.
 
-    A set's field is `base`, from what leaks or is stuck on, plus the stored fields of its genes.
-    A direction is a row of u, v, w, the frequency scale and, with monopulse, the channel.
+    With no coupling, a set's field is `base`, from what leaks or is stuck on, plus the stored
+    fields of its genes. A direction is a row of u, v, w, the frequency scale and, with monopulse,
+    the channel.
     """
 
     def __init__(self, goal: Goal, genes: Genes) -> None:
         self.goal = goal
         self.genes = genes
         antenna = goal.antenna
-        self.components = antenna.components
-        alike = antenna.flat and antenna.element.kind != EMBEDDED
-        if (
-            alike
-            and antenna.phase_bits is None
-            and antenna.hardware.calibration is None
-            and not antenna.monopulse
-            and genes.balanced
-        ):
+        feed = goal.feed
+        self.components = goal.geometry.components
+        is_even = antenna.reversible and not (antenna.has_views or feed.has_free_codes)
+        if is_even and genes.balanced:
             self.components = 1  # opposite elements cancel each other's imaginary part
-        self._unit = 1.0
-        self._switched = np.float32(1 - antenna.leakage)
-        self._weights = np.zeros(antenna.size + 1, np.complex64)  # a member of -1 takes the last
-        np.multiply(goal.steering, self._switched, out=self._weights[:-1])
+        self.unit = 1.0
+        self.switched = np.float32(1 - feed.leakage)
+        """The share of a drive that its switch controls."""
         self._fixed = (
             genes.amplitudes(np.zeros(max(genes.count, 1)))
-            if antenna.leakage or genes.stuck.any()
+            if feed.leakage or genes.stuck.any()
             else None
         )
         shares = None if antenna.mirrored else self._along_the_beam()
-        self.beam_shares: Floats = self._switched * (
+        self.beam_shares: Floats = self.switched * (
             genes.sizes if shares is None else genes.gather(shares)
         ).astype(np.float32)
         """What each gene adds to the beam."""
-        self._shares = shares
         self._beam_base = 0.0
         if self._fixed is not None:
             self._beam_base = float(self._fixed.sum() if shares is None else self._fixed @ shares)
 
-    @cached_property
-    def element_shares(self) -> Floats:
-        """What each element adds to the beam."""
-        shares = np.ones(self.goal.antenna.size) if self._shares is None else self._shares
-        return (self._switched * shares).astype(np.float32)
-
     def _along_the_beam(self) -> Floats:
         """Each element's part of the beam. This sets the unit."""
-        antenna = self.goal.antenna
+        geometry = self.goal.geometry
         towards = directions(*self.goal.scan_uv)
         terms = field_kernels.stored_fields(
-            self.goal.sources, antenna.size, towards, antenna.components
+            self.goal.sources, geometry.size, towards, geometry.components
         )[0]
         total = terms.sum(axis=1)
         powers = (terms**2).sum(axis=0)
-        if (
-            total @ total < _WEAK_BEAM * antenna.size * powers.sum()
-        ):  # as on a ring of turned elements
-            total = terms[:, powers.argmax()] * antenna.size
-        self._unit = max(float(np.linalg.norm(total)) / antenna.size, 1e-12)
-        return total @ terms / (self._unit**2 * antenna.size)
+        is_weak = total @ total < _WEAK_BEAM * geometry.size * powers.sum()
+        if is_weak:  # as on a ring of turned elements
+            total = terms[:, powers.argmax()] * geometry.size
+        self.unit = max(float(np.linalg.norm(total)) / geometry.size, 1e-12)
+        return total @ terms / (self.unit**2 * geometry.size)
 
     def beam(self, bits: Bools | Floats) -> Floats:
         """The amplitude towards the scan, for a set or for each row."""
         return np.maximum(bits @ self.beam_shares + self._beam_base, 1e-3)
 
+    @cached_property
+    def _uncoupled(self) -> Excitation:
+        """The filled array, as if its ports were alone."""
+        steering = self.goal.steering
+        on = np.ones(len(steering.drive), bool)
+        return Excitation(steering, on, STEERED, steering.drive, steering.drive, None)
+
     def base(self, towards: Floats) -> Floats:
         """The field with every gene off, by component and direction."""
         if self._fixed is None:
             return np.zeros((self.components, len(towards)), np.float32)
-        return self.total(self.goal.antenna.field(self.goal.steering * self._fixed), towards)
+        drive = self.goal.steering.drive * self._fixed
+        leaking = self._uncoupled._replace(drive=drive, weights=drive)
+        return self.total(self.goal.geometry.field(drive), leaking, towards)
 
     def _gains(self, towards: Floats) -> Floats:
         """Across a band, each level counts against the beam at its own frequency."""
         goal = self.goal
-        if goal.antenna.band == (1.0, 1.0):
-            return np.full(len(towards), 1 / self._unit, np.float32)
-        scales = np.linspace(*goal.antenna.band, 5)
+        if goal.geometry.band == (1.0, 1.0):
+            return np.full(len(towards), 1 / self.unit, np.float32)
+        scales = np.linspace(*goal.geometry.band, 5)
         u, v = np.transpose([goal.scan.squinted(scale) for scale in scales])
         powers = goal.filled.powers(directions(u, v, scales))
-        gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30)) / self._unit
-        return np.interp(towards[:, 3], scales, np.minimum(gains, 100 / self._unit)).astype(
+        gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30)) / self.unit
+        return np.interp(towards[:, 3], scales, np.minimum(gains, 100 / self.unit)).astype(
             np.float32
         )
 
     def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
         members = self.genes.members if chosen is None else self.genes.members.take(chosen, 1)
-        return self.grouped(towards, members)
+        switched = self.goal.steering.drive * self.switched
+        return self.grouped(
+            towards, members, self._uncoupled, lambda _, factors: switched * factors
+        )
 
-    def grouped(self, towards: Floats, members: Ints, factors: Complexes | None = None) -> Floats:
-        """The same for any groups of elements, given by rank and group, with a factor on each."""
+    def grouped(
+        self,
+        towards: Floats,
+        members: Ints,
+        about: Excitation,
+        changes: Changes,
+        shares: Complexes | None = None,
+    ) -> Floats:
+        """What changes of drive add to an excitation's field, by direction, component and group.
+
+        `members` holds the groups' elements by rank and group, and -1 where a group has fewer. Each
+        group may take a share of its own of the changes.
+        """
         antenna = self.goal.antenna
-        ids = members.ravel()
-        groups = members.shape[1]
-        weights = self._weights.take(ids) * (1 if factors is None else factors.ravel())
-
-        def fields(rows: Floats, seen: Complexes) -> Floats:
-            sources = antenna.sources(seen, ids)
-            return field_kernels.stored_fields(sources, groups, rows, self.components)
-
-        if antenna.monopulse or antenna.dispersive:
-            table = np.empty((len(towards), self.components, groups), np.float32)
-            for rows, view in by_view(antenna, towards):
-                table[rows] = fields(towards[rows], weights * view[ids])
+        if antenna.has_views:
+            table = np.empty((len(towards), self.components, members.shape[1]), np.float32)
+            for rows, channel, scale in by_view(antenna, towards):
+                factors = antenna.view_factors(about, channel, scale)
+                view = antenna.view(about, channel, scale) if about.ports else about
+                table[rows] = self._fields(
+                    towards[rows], members, view, changes(view, factors), shares
+                )
         else:
-            table = fields(towards, weights)
+            table = self._fields(towards, members, about, changes(about, UNCHANGED), shares)
         if not antenna.mirrored:
             gains = self._gains(towards)
             if np.abs(gains - 1).max(initial=0) > 1e-6:
                 table *= gains[:, None, None]
         return table
 
-    def total(self, field: field_kernels.Field, towards: Floats) -> Floats:
-        """A whole array's field by component and direction, from its sum pattern's `field`."""
+    def _fields(
+        self,
+        towards: Floats,
+        members: Ints,
+        view: Excitation,
+        changes: Complexes,
+        shares: Complexes | None,
+    ) -> Floats:
+        geometry = self.goal.geometry
+        ids = members.ravel()
+        drives = np.append(changes, np.complex64(0)).take(ids)  # a member of -1 takes the 0
+        if shares is not None:
+            drives = (drives.reshape(members.shape) * shares).ravel()
+        if view.ports is None:
+            sources = geometry.sources(drives, ids)
+            return field_kernels.stored_fields(sources, members.shape[1], towards, self.components)
+        ones = geometry.sources(np.ones(geometry.size, np.complex64))
+        parts = field_kernels.stored_fields(ones, geometry.size, towards, self.components)
+        return view.ports.grouped(parts, members, drives.reshape(members.shape))
+
+    def total(self, field: field_kernels.Field, excitation: Excitation, towards: Floats) -> Floats:
+        """A whole array's field by component and direction. `field` is its sum pattern's."""
         antenna = self.goal.antenna
-        if antenna.monopulse or antenna.dispersive:
+        if antenna.has_views:
             total = np.empty((self.components, len(towards)), np.float32)
-            for rows, view in by_view(antenna, towards):
-                seen = antenna.field(field.sources.weights * view, len(rows) > _WORTH_A_GRID)
+            for rows, channel, scale in by_view(antenna, towards):
+                seen = field
+                if (channel, scale) != (SUM, 1):
+                    weights = antenna.view(excitation, channel, scale).weights
+                    seen = antenna.geometry.field(weights, len(rows) > _WORTH_A_GRID)
                 total[:, rows] = field_kernels.components(seen, towards[rows], self.components)
         else:
             total = field_kernels.components(field, towards, self.components)

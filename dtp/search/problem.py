@@ -1,12 +1,14 @@
 """The one problem type that every thinning method solves."""
 
 import copy
+import math
 from collections.abc import Collection
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dtp.antenna.feed import STEERED, Codes
 from dtp.antenna.kernels import sectors as sector_kernels
-from dtp.base.arrays import Bools, Ints
+from dtp.base.arrays import Bools
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
@@ -49,6 +51,14 @@ class Problem:
         self.spec = spec
         self.goal = Goal(spec, demand, failed, stuck_on)
         self.genes = genes or Genes(spec, spec.thinning.symmetry, failed, stuck_on)
+        self.objective = spec.thinning.objective
+        self.first_held: Any = None
+        """What `QuietSearch` has worked out for its start: a tracked scan comes back to the same."""
+
+    @property
+    def counts_elements(self) -> bool:
+        """Whether the objective is about how many are on, and not about the sidelobes."""
+        return self.objective in ("gain", "fewest")
 
     @cached_property
     def source(self) -> FieldSource:
@@ -60,12 +70,23 @@ class Problem:
         other.goal = goal
         return other
 
+    def counting(self, fewest: float, most: float) -> "Problem":
+        """For the lowest sidelobes with another range of elements on."""
+        other = self.towards(self.goal.counting(fewest, most))
+        other.genes = self.genes.counting(fewest, most)
+        other.objective = self.spec.thinning.pattern_objective
+        return other
+
     def objective_db(self, verdict: Verdict) -> float:
         thinning = self.spec.thinning
         pattern = verdict.pattern
-        if thinning.objective == "mask":
+        if self.objective == "mask":
             return 0.0
-        if thinning.objective != "psll":
+        if self.objective == "gain":
+            return verdict.gain.gain_loss_db
+        if self.objective == "fewest":
+            return 10 * math.log10(max(verdict.on.mean(), 1e-9))
+        if self.objective != "psll":
             cuts_db = pattern.principal_cuts_db()
             return sum(cuts_db) if thinning.objective == "planes-sum" else max(cuts_db)
         if thinning.sidelobe_region:
@@ -73,10 +94,10 @@ class Problem:
             return pattern.sector_extreme(sector, sector_kernels.HIGHEST_SIDELOBE).level_db
         return verdict.psll_db
 
-    def assess(self, bits: Bools, trim: Ints | None = None) -> Candidate:
-        verdict = self.goal.check(self.genes.expand(bits), trim=trim)
+    def assess(self, bits: Bools, codes: Codes = STEERED) -> Candidate:
+        verdict = self.goal.check(self.genes.expand(bits), codes)
         thinning = self.spec.thinning
-        plain = thinning.objective == "psll" and not thinning.sidelobe_region
+        plain = self.objective == "psll" and not thinning.sidelobe_region
         excess_db = sum(
             each.excess_db for each in verdict.violations if not (plain and each.is_sum_sidelobe)
         )

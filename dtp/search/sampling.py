@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import Sector, directions
-from dtp.antenna.geometry import Symmetry
+from dtp.antenna.geometry import SUM
+from dtp.antenna.layout import Symmetry
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.model.goal import Goal
 from dtp.model.verdict import NULL
@@ -57,24 +57,24 @@ def join(groups: list[Group]) -> Samples:
 def lobes_from_beam(goal: Goal, towards: Floats) -> Floats:
     """Offsets from the beam along the array's own axes, in lobes."""
     offsets = (
-        goal.antenna.to_own(towards[:, :2] * towards[:, 3:4] - goal.scan_uv) / goal.antenna.lobes
+        goal.geometry.to_own(towards[:, :2] * towards[:, 3:4] - goal.scan_uv) / goal.geometry.lobes
     )
-    return offsets * (1, not goal.antenna.collinear)
+    return offsets * (1, not goal.geometry.collinear)
 
 
 def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: float = 0.1) -> Bools:
     """Which directions lie in a sector, or within `slack_lobes` of it."""
-    slack_u, slack_v = slack_lobes * np.array(goal.antenna.resolution[:2])
+    slack_u, slack_v = slack_lobes * np.array(goal.geometry.resolution[:2])
     low, high = np.sin(np.radians(sector.elevations_deg))
     across = np.clip(v, low, high)
     left, right = (np.sqrt(1 - across**2) * math.sin(math.radians(az)) for az in sector.az_deg)
     inside = (u >= left - slack_u) & (u <= right + slack_u)
-    return inside & (goal.antenna.linear | (np.abs(v - across) <= slack_v))
+    return inside & (goal.geometry.linear | (np.abs(v - across) <= slack_v))
 
 
 def sector_directions(goal: Goal, sector: Sector, per_lobe: float) -> Floats:
-    row = np.array(goal.antenna.sector_row(sector))
-    return sector_rows(row, goal.antenna.resolution, float(per_lobe))
+    row = np.array(goal.geometry.sector_row(sector))
+    return sector_rows(row, goal.geometry.resolution, float(per_lobe))
 
 
 def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
@@ -85,7 +85,7 @@ def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
             LOWER if lower else UPPER,
             limit_db - margin_db,
         )
-        for _, sector, limit_db, lower, margin_db in goal.bounds
+        for _, sector, limit_db, lower, margin_db, _ in goal.bounds
     ]
 
 
@@ -107,10 +107,10 @@ def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
     """All that has a limit of its own: bounds, the beam's edges and the difference channels."""
     groups = [*bound_groups(goal, per_lobe), beam_edges(goal)]
     limit_db = goal.spec.accept.difference_psll_db
-    for channel in goal.antenna.channels[1:]:
+    for channel in goal.geometry.channels[1:]:
         groups += [group for _, group in difference_bounds(goal, channel, per_lobe)]
         if limit_db is not None:
-            towards = difference_sidelobes(goal, min(per_lobe, 8 if goal.antenna.collinear else 4))
+            towards = difference_sidelobes(goal, min(per_lobe, 8 if goal.geometry.collinear else 4))
             aim_db = limit_db - goal.psll_margin_db - _BETWEEN_SAMPLES_DB
             groups.append(Group(towards, SIDELOBE, aim_db, channel))
     return groups
@@ -121,7 +121,7 @@ def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[s
     notches = zip(goal.notches, bound_groups(goal, per_lobe), strict=False)
     named = [(bound.name, group._replace(channel=channel)) for bound, group in notches]
     if (null_db := goal.spec.accept.difference_null_db) is not None:
-        scales = sorted(set(goal.antenna.band))
+        scales = sorted(set(goal.geometry.band))
         towards = np.vstack([directions(*goal.scan.squinted(scale), scale) for scale in scales])
         named.append((NULL, Group(towards, UPPER, null_db, channel)))
     return named
@@ -129,31 +129,31 @@ def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[s
 
 def difference_edge(goal: Goal) -> Floats:
     """Round the ellipse beyond which a difference pattern is sidelobe."""
-    antenna = goal.antenna
+    geometry = goal.geometry
     parts = []
-    count = 2 if antenna.collinear else 48
+    count = 2 if geometry.collinear else 48
     turns = 2 * np.pi * np.arange(count) / count
     offsets = np.column_stack([np.cos(turns), np.sin(turns) * (count > 2)])
     for scale in _search_scales(goal):
-        u, v = (goal.scan_uv + antenna.from_own(offsets * antenna.difference_beam_uv)).T / scale
+        u, v = (goal.scan_uv + geometry.from_own(offsets * geometry.difference_beam_uv)).T / scale
         parts.append(directions(u, v, scale)[np.hypot(u, v) <= 1])
     return np.vstack(parts)
 
 
 def difference_sidelobes(goal: Goal, per_lobe: float) -> Floats:
     """A grid over all that counts as sidelobe in a difference channel, and its inner edge."""
-    antenna = goal.antenna
+    geometry = goal.geometry
     towards = sidelobe_directions(goal, visible_directions(goal, per_lobe), "none", 0.0)
-    offsets = lobes_from_beam(goal, towards) * antenna.lobes / antenna.difference_beam_uv
+    offsets = lobes_from_beam(goal, towards) * geometry.lobes / geometry.difference_beam_uv
     return np.vstack([towards[np.hypot(*offsets.T) >= 1], difference_edge(goal)])
 
 
 def _search_scales(goal: Goal) -> list[float]:
     """The top of the band sees all that the rest does, but for the element's own change."""
     antenna = goal.antenna
-    if antenna.flat and not (antenna.element.kind or antenna.dispersive):
-        return antenna.scales[-1:]
-    return sorted({antenna.scales[0], antenna.scales[-1]})
+    if antenna.geometry.flat and not (antenna.geometry.element.kind or antenna.dispersive):
+        return antenna.geometry.scales[-1:]
+    return sorted({antenna.geometry.scales[0], antenna.geometry.scales[-1]})
 
 
 def cut_directions(
@@ -161,42 +161,44 @@ def cut_directions(
 ) -> Floats:
     """Along an own axis through the beam. `distinct` leaves out a side that mirrors the other."""
     antenna = goal.antenna
-    lobe = antenna.lobe_pair[axis]
+    lobe = antenna.geometry.lobe_pair[axis]
     mirrored = distinct and antenna.mirrored
-    along, across = antenna.to_own(goal.scan_uv).tolist()
-    if antenna.collinear and not antenna.linear:  # all of space counts, and this cut sees most
+    along, across = antenna.geometry.to_own(goal.scan_uv).tolist()
+    if (
+        antenna.geometry.collinear and not antenna.geometry.linear
+    ):  # all of space counts, and this cut sees most
         across = 0.0
     parts = [
         cut_rows((along, across), axis, scale, lobe / per_lobe, lobe * from_lobes, mirrored)
         for scale in _search_scales(goal)
     ]
-    return antenna.from_own(np.concatenate(parts))
+    return antenna.geometry.from_own(np.concatenate(parts))
 
 
 def visible_directions(goal: Goal, per_lobe: float) -> Floats:
     """A grid about the beam that covers visible space, and its rim."""
-    if goal.antenna.collinear:
+    if goal.geometry.collinear:
         return cut_directions(goal, 0, per_lobe)
-    steps = goal.antenna.lobes / per_lobe
+    steps = goal.geometry.lobes / per_lobe
     parts = []
     for scale in _search_scales(goal):
         u, v = (
             centre + step * np.arange(-int((scale + centre) / step), (scale - centre) / step)
-            for centre, step in zip(goal.antenna.to_own(goal.scan_uv), steps, strict=True)
+            for centre, step in zip(goal.geometry.to_own(goal.scan_uv), steps, strict=True)
         )
         rows, columns = np.nonzero(u[:, None] ** 2 + v**2 < scale**2)
         around = 4 * math.ceil(math.pi / 2 / steps.min())
         turn = np.arange(around) * 2 * math.pi / around
         parts.append(directions(u[rows] / scale, v[columns] / scale, scale))
         parts.append(directions(np.cos(turn), np.sin(turn), scale))
-    return goal.antenna.from_own(np.concatenate(parts))
+    return goal.geometry.from_own(np.concatenate(parts))
 
 
 def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
     """Outwards from the beam, `turn` of a circle from the own axis. The rim repeats past it."""
     beam = np.array(goal.scan.uv)
     angle = 2 * math.pi * turn
-    way = goal.antenna.from_own(goal.antenna.lobes * (math.cos(angle), math.sin(angle)))
+    way = goal.geometry.from_own(goal.geometry.lobes * (math.cos(angle), math.sin(angle)))
     along = beam @ way
     speed = way @ way
     to_rim = (math.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
@@ -221,7 +223,7 @@ def sidelobe_directions(
     if not goal.antenna.mirrored:
         return towards
     keys = np.rint(offsets * 1024).astype(np.int64)
-    keys = np.abs(keys) if symmetry == "quadrant" and not goal.antenna.turn_rad else keys
+    keys = np.abs(keys) if symmetry == "quadrant" and not goal.geometry.turn_rad else keys
     return towards[np.unique(np.abs(keys[:, 0] * (1 << 24) + keys[:, 1]), return_index=True)[1]]
 
 
@@ -242,7 +244,7 @@ def objective_groups(
             add(cut_directions(goal, axis, max(per_lobe, 12)), role)
     elif thinning.sidelobe_region:
         add(sector_directions(goal, thinning.sidelobe_region.about(goal.scan), per_lobe), OBJECTIVE)
-    elif thinning.objective == "psll":
+    elif thinning.pattern_objective == "psll":
         add(visible_directions(goal, per_lobe), OBJECTIVE)
         return groups
     if goal.psll_limit_db is not None:

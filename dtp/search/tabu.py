@@ -1,15 +1,17 @@
 """A tabu search in progress, on chosen genes and directions."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from dtp.antenna.feed import Codes
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.compilation import kernel
+from dtp.model.genes import Genes
+from dtp.search.bac import FieldSource
 from dtp.search.kernels import flips
-from dtp.search.problem import Problem
+from dtp.search.moves import Dials, Moves
 from dtp.search.sampling import BEAM_EDGE, LOWER, OBJECTIVE_V, UPPER, Samples
 
 _KINDS = np.array(
@@ -20,6 +22,7 @@ _KEPT = 4  # sampled directions misrank close sets, so a few are measured in ful
 _REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions are enough
 
 
+_STEP_REACH = 0.1  # likewise, where only codes move
 MOST_TRIM_LOSS_DB = 0.45
 """The gain that a search may give up to phase trim."""
 # A direction's weight is (limit / sidelobe level) to this power. The hinge is relative to each
@@ -37,15 +40,6 @@ class Hinge(NamedTuple):
     """About the sidelobes' amplitude, relative to the beam."""
     notch_knee: float = 0.65
     """Lower than the sidelobes', as one flip moves a notch much further."""
-
-
-class Trimmed(NamedTuple):
-    """The codes that a walk may move."""
-
-    trim: Ints
-    """For every element of the array, its code less its steering code."""
-    elements: Ints
-    """Those that may move. Each is on, or its gene is among the chosen ones."""
 
 
 def padded(chosen: Ints) -> Ints:
@@ -74,15 +68,16 @@ def _hinges(
 
 
 class Walk:
-    """A tabu search from the set `bits`, which may flip the `chosen` genes.
+    """A tabu search from the set `bits`, which may flip the `chosen` genes and move the `dials`.
 
     `field` is the whole set's, by component and sample. `stored` holds the fields of
-    `padded(chosen)`, if the caller has them already.
+    `padded(chosen)`, if the caller has them already; then it needs no `moves`.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        source: FieldSource,
+        genes: Genes,
         bits: Bools,
         chosen: Ints,
         samples: Samples,
@@ -90,23 +85,28 @@ class Walk:
         hinge: Hinge,
         tuning: flips.Tuning,
         stored: Floats | None = None,
-        trimmed: Trimmed | None = None,
+        moves: Moves | None = None,
+        dials: Dials | None = None,
     ) -> None:
-        genes = problem.genes
-        source = problem.source
-        self._problem = problem
+        self._source = source
+        self._genes = genes
         self._bits = bits
         self._chosen = chosen
         self._tuning = tuning
-        self._trimmed = trimmed
-        self._codes: flips.Codes | None = None
-        self._trim_loss = 0.0
+        self._moves = moves
+        self._dials = dials
+        self._steps: flips.Steps | None = None
+        self._beam_offset = moves.beam(bits) - float(source.beam(bits)) if moves else 0.0
+        """What codes and coupling add to the beam."""
         weight_power = _WEIGHT_POWER_FEW if genes.few else _WEIGHT_POWER_MANY
-        if trimmed:
-            stored, beam_shares = self._with_code_steps(samples, trimmed)
+        if moves and dials:
+            stored, beam_shares = self._with_steps(moves, dials, samples.towards)
             weight_power = _WEIGHT_POWER_FEW_TRIM if genes.few else _WEIGHT_POWER_MANY_TRIM
+        elif moves:
+            stored = moves.flip_fields(samples.towards, padded(chosen))
+            beam_shares = moves.flip_beams(padded(chosen))
         else:
-            stored = source.stored(samples.towards, padded(chosen)) if stored is None else stored
+            assert stored is not None
             beam_shares = source.beam_shares[padded(chosen)]
         kinds, inverses, knees, weights = _hinges(samples.role, samples.limit, *hinge, weight_power)
         self._window = flips.Window(
@@ -117,7 +117,7 @@ class Walk:
             kinds,
             inverses,
             knees,
-            _REACH * len(genes.members),
+            _REACH * len(genes.members) if len(chosen) else _STEP_REACH,
             weights,
         )
         self._state = flips.State(
@@ -128,51 +128,53 @@ class Walk:
             np.zeros(stored.shape[2], np.int64),
         )
         self.steps = 0
-        self.moves = len(chosen) + 2 * len(trimmed.elements if trimmed else ())
+        self.moves = len(chosen) + 2 * len(dials.elements if dials else ())
         self.stored_values = stored.size
-        self.is_partial = len(chosen) < genes.count
+        self.is_partial = 0 < len(chosen) < genes.count
         self._kept = np.zeros((_KEPT, len(chosen)), bool)
         self._scores = np.full(_KEPT, np.inf)
-        self._kept_trim = self._codes.trim.copy() if self._codes else np.empty(0, np.int64)
+        self._kept_rungs = self._steps.rungs.copy() if self._steps else np.empty(0, np.int64)
 
-    def _with_code_steps(self, samples: Samples, trimmed: Trimmed) -> tuple[Floats, Floats]:
+    def _with_steps(self, moves: Moves, dials: Dials, towards: Floats) -> tuple[Floats, Floats]:
         """The stored fields and beam shares of every move: flips, steps up, and steps down."""
-        genes = self._problem.genes
-        source = self._problem.source
+        genes = self._genes
         chosen = self._chosen
-        antenna = self._problem.goal.antenna
-        trim, elements = trimmed
-        turns = antenna.trim_factors(trim)
-        step = antenna.trim_factors(np.array([1, -1])) - 1
-        step_rad = 2 * math.pi / 2 ** (antenna.phase_bits or 8)
-        shares = source.element_shares
-        stepped = np.tile(elements, 2)
-        changes = (turns[elements] * step[:, None]).ravel()
-        lanes = padded(np.arange(len(chosen) + len(stepped)))
-        # A step is a group of one element, whose weight is the change that the step makes.
-        members = np.full((len(genes.members), len(chosen) + len(stepped)), -1)
-        members[:, : len(chosen)] = genes.members[:, chosen]
-        members[0, len(chosen) :] = stepped
-        factors = turns[members]
-        factors[0, len(chosen) :] = changes
-        members = members[:, lanes]
-        factors = factors[:, lanes]
-        beam_shares = (shares[members] * factors.real * (members >= 0)).sum(axis=0)
+        count = len(dials.elements)
+        elements = dials.elements[
+            : count // 2 if dials.is_phase[0] != dials.is_phase[-1] else count
+        ]
+        width = len(padded(np.arange(len(chosen) + 2 * count)))
+        stored = np.empty((len(towards), self._source.components, width), np.float32)
+        stored[:, :, len(chosen) + 2 * count :] = 0
+        beam_shares = np.zeros(width, np.float32)
+        if len(chosen):
+            stored[:, :, : len(chosen)] = moves.flip_fields(towards, chosen)
+            beam_shares[: len(chosen)] = moves.flip_beams(chosen)
 
-        places = np.full(genes.count, -1)
+        beams = moves.beam_terms * moves.on_drive
+        allowed = moves.beam(self._bits) * (10 ** (MOST_TRIM_LOSS_DB / 20) - 1)
+        turns = moves.factors / np.abs(moves.factors)
+        losses = np.abs(beams) * (1 - turns.real)
+        allowed -= float(losses @ moves.excitation.on)
+        by_rung = np.zeros(dials.factors.shape, np.float32)
+        if moves.source.goal.feed.attenuator is None:  # with gain codes, the taper decides the gain
+            by_rung[:] = np.abs(beams[elements, None]) * (1 - np.cos(np.angle(dials.factors)))
+            allowed += float(losses[elements] @ moves.excitation.on[elements])
+        places = np.full(max(genes.count, 1), -1)
         places[chosen] = np.arange(len(chosen))
-        losses = genes.expand(self._bits) * shares * (1 - turns.real)
-        self._trim_loss = float(losses.sum())
-        allowed = float(source.beam(self._bits)) * (1 - 10 ** (-MOST_TRIM_LOSS_DB / 20))
-        self._codes = flips.Codes(
-            trim[elements].astype(np.int64),
-            places[genes.gene_of[elements]],
-            shares[elements],
-            antenna.trim_steps,
-            step_rad,
-            allowed - self._trim_loss + float(losses[elements].sum()),
+        self._steps = flips.Steps(
+            np.full(count, dials.middle),
+            dials.factors,
+            dials.lowest,
+            dials.highest,
+            np.where(genes.free[dials.elements], places[genes.gene_of[dials.elements]], -1),
+            moves.drive_fields(towards, elements),
+            beams[elements].astype(np.complex64),
+            by_rung,
+            allowed,
         )
-        return source.grouped(samples.towards, members, factors), beam_shares.astype(np.float32)
+        flips.set_step_columns(stored, beam_shares, self._steps, len(chosen))
+        return stored, beam_shares
 
     def _whole(self, part: Bools) -> Bools:
         bits = self._bits.copy()
@@ -181,23 +183,23 @@ class Walk:
 
     def advance(self, steps: int, seed: int) -> int:
         """Take up to `steps` more, and return how many were taken."""
-        genes = self._problem.genes
-        source = self._problem.source
+        genes = self._genes
+        source = self._source
         bits = self._whole(self._state.bits)
         first = self.steps
         self.steps, beam = flips.tabu_search(
             self._window,
             self._state,
-            self._codes,
-            float(source.beam(bits)) - self._trim_loss,
+            self._steps,
+            float(source.beam(bits)) + self._beam_offset,
             (int(genes.sizes @ bits), genes.fewest, genes.most),
             self._tuning,
             (first, first + steps),
             1 + seed * 7919 % (1 << 30),
-            (self._kept, self._scores, self._kept_trim),
+            (self._kept, self._scores, self._kept_rungs),
         )
-        if self._codes:
-            self._trim_loss = float(source.beam(self._whole(self._state.bits))) - beam
+        if self._moves and (self._steps or not self._moves.is_plain):
+            self._beam_offset = beam - float(source.beam(self._whole(self._state.bits)))
         return self.steps - first
 
     def best_sets(self) -> Iterator[tuple[float, Bools]]:
@@ -205,10 +207,11 @@ class Walk:
         pairs = zip(self._scores.tolist(), self._kept, strict=True)
         return ((score, self._whole(part)) for score, part in pairs if score < np.inf)
 
-    def best_trim(self) -> Ints | None:
-        """The codes that go with the first of `best_sets`."""
-        if self._trimmed is None:
-            return None
-        trim = self._trimmed.trim.copy()
-        trim[self._trimmed.elements] = self._kept_trim
-        return trim
+    def best_codes(self) -> Codes:
+        """Those that go with the first of `best_sets`."""
+        assert self._moves
+        codes = self._moves.excitation.codes
+        if self._dials is None:
+            return codes
+        steps = self._kept_rungs - self._dials.middle
+        return self._dials.turned(codes, steps, len(self._moves.factors))

@@ -18,9 +18,11 @@ import numpy as np
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
-from dtp.antenna import geometry
+from dtp.antenna import layout
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import directions
+from dtp.antenna.feed import Control, Feed
+from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels import band, risk
 from dtp.antenna.kernels.fields import noise_gain
 from dtp.antenna.kernels.sectors import sector_counts
@@ -37,9 +39,11 @@ _PROGRESS_SECONDS = 5.0
 _ready: set[str] = set()
 
 
-def _problem(shape: tuple[int, ...] = (16,)) -> Problem:
+def _problem(shape: tuple[int, ...] = (16,), control: Control | None = None) -> Problem:
+    geometry = Geometry(layout.lattice(shape))
     return Problem(
-        Spec(Antenna(geometry.lattice(shape))), Demand(notches=(Notch(az_deg=(50, 60)),))
+        Spec(Antenna(geometry, Feed(geometry.size, control))),
+        Demand(notches=(Notch(az_deg=(50, 60)),)),
     )
 
 
@@ -56,33 +60,41 @@ def _fields() -> None:
     goal.filled.powers(directions(0, 0))
     goal.filled.null_width_deg()
     goal.filled.hpbw_deg()
-    sector_counts(goal.sectors[0], goal.antenna.resolution, 1.0)
+    sector_counts(goal.sectors[0], goal.geometry.resolution, 1.0)
     assert goal.filled.beam_power
 
 
-def _tabu(trimming: bool = False) -> None:
+def _tabu(has_codes: bool = False) -> None:
     from dtp.search.kernels.flips import Tuning
-    from dtp.search.tabu import Hinge, Trimmed, Walk
+    from dtp.search.moves import Moves
+    from dtp.search.online.shaping import shaped
+    from dtp.search.tabu import Hinge, Walk
 
-    problem = _problem()
+    problem = _problem(control=Control(6, 30.0, 6) if has_codes else None)
     on = np.ones(16, bool)
     chosen = np.arange(16)
     goal = problem.goal
-    groups = sampling.objective_groups(goal, "none", 2) + sampling.bound_groups(goal, 2)
-    samples = sampling.join(groups)
-    field = problem.source.total(goal.filled.field, samples.towards)
-    tuning = Tuning(5, 0.01, 0.2, False, False)
-    trimmed = Trimmed(np.zeros(16, np.int8), chosen) if trimming else None
-    Walk(problem, on, chosen, samples, field, Hinge(0.7, 0.1), tuning, None, trimmed).advance(1, 0)
+    samples = sampling.join(
+        sampling.objective_groups(goal, "none", 2) + sampling.bound_groups(goal, 2)
+    )
+    moves = Moves.of(problem.source, on)
+    aims = Hinge(0.7, 0.1), Tuning(5, 0.01, 0.2, False, False)
+    dials = moves.dials(chosen, 1) if has_codes else None
+    field = moves.field(samples.towards)
+    Walk(
+        problem.source, problem.genes, on, chosen, samples, field, *aims, None, moves, dials
+    ).advance(1, 0)
+    if has_codes:
+        shaped(moves, samples, chosen)
 
 
-def _trim() -> None:
-    _tabu(trimming=True)
+def _codes() -> None:
+    _tabu(has_codes=True)
 
 
 def _difference() -> None:
     problem = _problem()
-    spec = Spec(Antenna(geometry.lattice((16,)), monopulse="az"))
+    spec = Spec(Antenna(Geometry(layout.lattice((16,)), monopulse="az")))
     Problem(spec, problem.goal.demand).goal.check(np.ones(16, bool))
 
 
@@ -108,13 +120,13 @@ def _sidelobes() -> None:
 
 def _band() -> None:
     goal = _problem().goal
-    band.worst_frequency(goal.filled.field, goal.antenna.coverage, (0.0, 0.0), (0.5, 0.0, 1.0))
+    band.worst_frequency(goal.filled.field, goal.geometry.coverage, (0.0, 0.0), (0.5, 0.0, 1.0))
 
 
 def _risk() -> None:
     goal = _problem().goal
     field = goal.filled.field
-    lobes = goal.antenna.resolution
+    lobes = goal.geometry.resolution
     power, covariance = risk.weight_moments(field)
     risk.sector_risk(field, field, goal.sectors[0], 0.1, (0.0, 0.0), lobes, power, covariance, 0.01)
     risk.peak_risk(field, np.zeros((0, 3)), 0.1, 1.0, power, 0.01, 1)
@@ -134,7 +146,7 @@ def _shortlist() -> None:
     goal = _problem().goal
     on = np.ones(16, bool)
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
-    store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.antenna.resolution)
+    store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.geometry.resolution)
     best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on), 1)
     demand_key(store, (0.0, 0.0), goal.sectors)
 
@@ -151,22 +163,26 @@ def _nulling() -> None:
 
 
 def _tracking() -> None:
-    from dtp.estimation import kernels
+    from dtp.estimation.jammers import kernels
 
     one = np.ones((1, 1))
     reals = np.ones((1, 1), np.float32)
+    pair = reals.repeat(2, 0)
+    reading = 1.0, 1.0, False
     kernels.posterior_moments(
-        np.zeros(4), np.eye(4), np.ones((1, 4)), 0.1, np.ones(2), (1.0, 1.0, 1.0)
+        np.zeros(1), one, np.ones(1, np.int64), one, 0.1, one[0], reading, (1.0, 1.0, 1.0)
     )
-    waves = np.ones((1, 1, 1), np.complex64)
-    kernels.field_jacobian(waves, waves[0, 0], np.ones((1, 2, 1)), np.zeros(2), np.ones((1, 2)))
+    waves = np.ones((1, 1), np.complex64)
+    kernels.field_jacobian(waves, waves[0], np.ones((2, 1)), np.zeros(2), np.ones(2))
     kernels.changed_covariance(one, one, one[0], one[0])
     kernels.best_correlations(reals, reals[0], np.zeros((1, 1), np.int64))
-    kernels.moved_fields(waves, one.repeat(2, 0), one.repeat(2, 1))
+    kernels.path_powers(
+        pair[None], np.ones((3, 1)), pair, np.zeros((1, 3)), pair[None], pair, pair.T.copy()
+    )
 
 
 def _calibrating() -> None:
-    from dtp.estimation import kernels
+    from dtp.estimation.beacon import kernels
 
     phasors = np.zeros((1, 2, 1), np.int8)
     on = np.zeros((1, 1), np.uint8)
@@ -183,7 +199,7 @@ _PARTS: dict[str, Callable[[], None]] = {
         _plane,
         _fields,
         _tabu,
-        _trim,
+        _codes,
         _difference,
         _relaxation,
         _population,
@@ -204,10 +220,10 @@ ONLINE = ("tabu", "peaks", "shortlist", "nulling", "tracking", "calibrating")
 def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
     """Compile, or load from disk, what measuring this array needs and the `parts`; or else all."""
     wanted = list(_PARTS) if antenna is None else [*_for_measuring(antenna), *parts]
-    if antenna is not None and antenna.collinear and "peaks" in wanted:
+    if antenna is not None and antenna.geometry.collinear and "peaks" in wanted:
         wanted.remove("peaks")
-    if antenna is not None and antenna.trim_steps and "tabu" in wanted:
-        wanted.append("trim")
+    if antenna is not None and antenna.feed.has_free_codes and "tabu" in wanted:
+        wanted.append("codes")
     wanted = [name for name in dict.fromkeys(wanted) if name not in _ready]
     if not wanted:
         return
@@ -227,14 +243,14 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
 
 
 def _for_measuring(antenna: Antenna) -> list[str]:
-    lists_sidelobes = antenna.worst_within_band or antenna.variance > 0
+    lists_sidelobes = antenna.geometry.worst_within_band or antenna.feed.variance > 0
     return [
-        "line" if antenna.linear else "plane",
+        "line" if antenna.geometry.linear else "plane",
         "fields",
         *["sidelobes"] * lists_sidelobes,
-        *["band"] * antenna.worst_within_band,
-        *["difference"] * bool(antenna.monopulse),
-        *["risk"] * (antenna.variance > 0),
+        *["band"] * antenna.geometry.worst_within_band,
+        *["difference"] * bool(antenna.geometry.monopulse),
+        *["risk"] * (antenna.feed.variance > 0),
     ]
 
 

@@ -9,6 +9,7 @@ from pydantic.json_schema import models_json_schema
 from dtp.antenna.hardware import Calibration
 from dtp.programmer.messages import (
     Applied,
+    BridgeStatus,
     ControlWord,
     Event,
     Faults,
@@ -21,14 +22,15 @@ from dtp.programmer.messages import (
 )
 
 # Topic: its model, what the programmer does with it, and whether it is retained.
-_CHANNELS: dict[str, tuple[type[BaseModel], str | None, bool]] = {
+_CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
     "trigger": (Trigger, "receive", False),
     "control": (ControlWord, "send", True),
     "event": (Event, "send", False),
-    "fault": (Faults, "receive", True),
+    "fault": (Faults, "receive send", True),
     "status": (Status, "send", True),
-    "manifold": (Applied, None, True),
-    "calibration": (Calibration, "receive", True),
+    "manifold": (Applied, "", True),
+    "bridge": (BridgeStatus, "", True),
+    "calibration": (Calibration, "receive send", True),
     "reading": (Reading, "receive", False),
     "schedule": (Schedule, "receive", False),
     "sequence": (Sequence, "send", False),
@@ -53,7 +55,7 @@ def document(prefix: str = "dtp") -> dict[str, Any]:
     channels = {}
     operations = {}
     components = {}
-    for name, (model, action, retained) in _CHANNELS.items():
+    for name, (model, actions, retained) in _CHANNELS.items():
         channels[name] = {
             "address": getattr(topics, name),
             "messages": {name: {"$ref": f"#/components/messages/{name}"}},
@@ -63,7 +65,7 @@ def document(prefix: str = "dtp") -> dict[str, Any]:
             "summary": model.__doc__,
             "payload": {"$ref": f"#/components/schemas/{model.__name__}"},
         }
-        if action:
+        for action in actions.split():
             operations[f"{action}{name.title()}"] = {
                 "action": action,
                 "channel": {"$ref": f"#/channels/{name}"},

@@ -7,7 +7,7 @@ size, and then a plain one. If only the plain one returns, the broker has droppe
 
 from collections.abc import Callable
 
-from dtp.service.link import Outgoing
+from dtp.service.outbox import Outgoing
 
 _MOST_SUSPECTS = 10_000
 _HEADROOM = 64  # bytes: words of one array differ by less, so one trial usually serves for all

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import subprocess
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -73,16 +74,17 @@ async def broker_in_a_process() -> AsyncIterator[Broker]:
         "import asyncio, sys; sys.path.insert(0, sys.argv[1]); import dtp.service.embedded as e; "
         "asyncio.run(e._serve_while_stdin_is_open())"
     )
-    pipe = asyncio.subprocess.PIPE
     root = str(Path(__file__).parents[2])
-    process = await asyncio.create_subprocess_exec(
-        sys.executable, "-P", "-c", code, root, stdin=pipe, stdout=pipe, start_new_session=True
-    )
-    assert process.stdin and process.stdout
-    try:
-        if not (port := await process.stdout.readline()):
-            raise BrokerError("the embedded broker did not start")
-        yield Broker(_LOOPBACK, int(port))
-    finally:
-        process.stdin.close()
-        await process.wait()
+    command = [sys.executable, "-P", "-c", code, root]
+    # Not asyncio's own: on Windows, the loop that MQTT needs cannot start a process.
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+    ) as process:
+        assert process.stdin and process.stdout
+        try:
+            if not (port := await asyncio.to_thread(process.stdout.readline)):
+                raise BrokerError("the embedded broker did not start")
+            yield Broker(_LOOPBACK, int(port))
+        finally:
+            process.stdin.close()
+            await asyncio.to_thread(process.wait)

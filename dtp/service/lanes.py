@@ -1,22 +1,26 @@
 """Where the service runs jobs: a thread for each kind, and processes for a long schedule."""
 
 import asyncio
+import logging
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
 from functools import partial
 from typing import Any, Self
 
 from dtp.base.allowance import Allowance
 from dtp.base.errors import DtpError
-from dtp.base.workers import LocalWorkers, core_count
+from dtp.base.workers import LocalWorkers, core_count, may_fork
 from dtp.model.table import Table
-from dtp.programmer.actions import Job
-from dtp.programmer.dwells import DwellSolver
+from dtp.programmer.control.actions import Job
+from dtp.programmer.schedules.solver import DwellSolver
 
+log = logging.getLogger(__name__)
+
+_BETWEEN_STARTS_S = 5.0  # of the workers, which may be failing at once
 _KINDS = ("search", "estimate", "track", "schedule")
 _MOST_PROCESSES = 8  # more only wait for the one link
 _LONGEST_GIVING_WAY_S = 0.02  # at one checkpoint, so that endless words do not starve the tracker
@@ -59,14 +63,22 @@ class Lanes:
         self._allowances: dict[Job, Allowance] = {}
         self._threads = {kind: ThreadPoolExecutor(1, kind) for kind in _KINDS}
         self._workers: LocalWorkers | None = None
-        self._processes = ExitStack()
+        self._ready: list[Future[None]] = []
+        """One for each worker, once they are started."""
+        self._start_again_at = 0.0
         self._right_of_way = _RightOfWay()
 
     def __enter__(self) -> Self:
+        """A fork costs little time or memory, but can be had only before there are threads."""
         self._usual_switch_s = sys.getswitchinterval()
         sys.setswitchinterval(_SWITCH_SECONDS)
-        self._threads["search"].submit(int).result()  # start its thread before the first trigger
+        if process_count() and may_fork():
+            self._start_workers()
         return self
+
+    def start_threads(self) -> None:
+        """Before the first trigger."""
+        self._threads["search"].submit(int).result()
 
     def __exit__(self, *_: object) -> None:
         self._on_finished = lambda job, outcome: None
@@ -74,19 +86,22 @@ class Lanes:
             allowance.cancelled = True
         for thread in self._threads.values():
             thread.shutdown(cancel_futures=True)
-        self._processes.close()
+        self._end_workers()
         sys.setswitchinterval(self._usual_switch_s)
 
     def start(self, job: Job) -> None:
         self._allowances[job] = allowance = Allowance(job.deadline)
-        if job.task is not None:
-            running = self._in_a_process(job)
+        stall = None
+        workers = self._ready_workers() if job.task is not None else None
+        if workers:
+            running = workers.submit(DwellSolver.run_alone, job.task)
+            stall = asyncio.get_running_loop().call_later(job.patience_s, self._on_stall, workers)
         elif job.kind == "schedule":
             running = self._threads[job.kind].submit(self._right_of_way.run, job, allowance)
         else:
             allowance.give_way = self._right_of_way.wait if job.kind == "track" else None
             running = self._threads[job.kind].submit(job.outcome, allowance)
-        asyncio.wrap_future(running).add_done_callback(partial(self._finished, job))
+        asyncio.wrap_future(running).add_done_callback(partial(self._finished, job, workers, stall))
 
     def run_in_place(self, job: Job, allowance: Allowance) -> Any:
         """For a job that takes less time than waking a thread does."""
@@ -99,20 +114,48 @@ class Lanes:
         if allowance := self._allowances.get(job):
             allowance.cancelled = True
 
-    def _in_a_process(self, job: Job) -> Future[Any]:
-        if self._workers is not None:
-            try:
-                return self._workers.submit(DwellSolver.run, job.task)
-            except BrokenProcessPool:
-                self._processes.close()
-        workers = LocalWorkers(DwellSolver(self._table), process_count(), in_background=True)
-        self._workers = self._processes.enter_context(workers)
-        return self._workers.submit(DwellSolver.run, job.task)
+    def _start_workers(self) -> None:
+        self._workers = LocalWorkers(DwellSolver(self._table), process_count(), in_background=True)
+        self._ready = [
+            self._workers.submit(DwellSolver.get_ready, None) for _ in range(self._workers.count)
+        ]
+        self._start_again_at = time.monotonic() + _BETWEEN_STARTS_S
 
-    def _finished(self, job: Job, running: asyncio.Future[Any]) -> None:
+    def _end_workers(self) -> None:
+        if self._workers:
+            self._workers.__exit__(None)
+        self._workers = None
+
+    def _ready_workers(self) -> LocalWorkers | None:
+        """While they start, and if they cannot, a thread does their work."""
+        if self._workers is None and time.monotonic() > self._start_again_at:
+            self._start_workers()
+        if self._workers is None or not all(each.done() for each in self._ready):
+            return None
+        if not self._workers.are_alive or any(each.exception() for each in self._ready):
+            log.warning(
+                "the worker processes have ended, or cannot start; a thread does their work"
+            )
+            self._end_workers()
+        return self._workers
+
+    def _on_stall(self, workers: LocalWorkers) -> None:
+        log.warning("a worker process has stalled, and is ended")
+        workers.kill()
+
+    def _finished(
+        self,
+        job: Job,
+        workers: LocalWorkers | None,
+        stall: asyncio.TimerHandle | None,
+        running: asyncio.Future[Any],
+    ) -> None:
         del self._allowances[job]
-        if not running.cancelled():
-            error = running.exception()
-            if isinstance(error, BrokenProcessPool):
-                error = DtpError("a worker process was killed, perhaps for lack of memory")
-            self._on_finished(job, error or running.result())
+        if stall:
+            stall.cancel()
+        error = BrokenProcessPool() if running.cancelled() else running.exception()
+        if isinstance(error, BrokenProcessPool):
+            error = DtpError("a worker process stalled or was killed, perhaps for lack of memory")
+            if workers is self._workers:
+                self._end_workers()
+        self._on_finished(job, error or running.result())

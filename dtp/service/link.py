@@ -8,21 +8,20 @@ import secrets
 import socket
 import ssl
 import time
-from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AsyncExitStack, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import aiomqtt
 
 from dtp.base.errors import BrokerError
 from dtp.service.broker import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
+from dtp.service.outbox import MAX_IN_FLIGHT, Outbox, Outgoing
 
 log = logging.getLogger(__name__)
 _client_log = logging.getLogger(f"{__name__}.client")
 _client_log.setLevel(logging.CRITICAL)  # it logs tracebacks for faults that are reported here
 
-MAX_WAITING = 50_000  # about a minute of words at the highest rate
 _KEEPALIVE_SECONDS = 5  # a silent link is noticed in twice this
 # so many, each so soon after sending, are no accident
 _HANG_UPS = 3
@@ -33,16 +32,7 @@ _TRIAL_SECONDS = 1.0
 _QOS_1 = "QoS 1 (max_qos in Mosquitto)"
 _LEAVE_SECONDS = 0.5
 _BACKOFF_SECONDS = (0.05, 2.0)
-_IN_FLIGHT = 20  # Mosquitto's own default
 _REFUSALS = (4, 5, 134, 135)  # bad credentials or not authorised, as MQTT 3 and 5 number them
-
-
-class Outgoing(NamedTuple):
-    topic: str
-    payload: str
-    retain: bool = False
-    is_ending: bool = False
-    """Whether it is a trigger's final word, going out for the first time."""
 
 
 def _excuse_closed_sockets(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
@@ -54,7 +44,7 @@ def _excuse_closed_sockets(loop: asyncio.AbstractEventLoop, context: dict[str, A
 class Link:
     """Calls `on_message(topic, payload, retained)` straight from the socket's reader.
 
-    Messages go out in order, at QoS 1. Those not acknowledged are sent again after a reconnect.
+    Messages go out at QoS 1, in the `outbox`'s order. Those not acknowledged are sent again after a reconnect.
     The broker may deny reading the `optional` topics. Of the topics in `once`, only the retained
     message is read, at each connection.
     """
@@ -71,6 +61,7 @@ class Link:
         on_acknowledged: Callable[[Outgoing], None] = lambda message: None,
         optional: Collection[str] = (),
         once: Sequence[str] = (),
+        outbox: Outbox | None = None,
     ) -> None:
         self.broker = broker
         self._topics = topics
@@ -85,35 +76,25 @@ class Link:
         self._sent_at = self._too_large_until = 0.0
         self._too_large = math.inf
         self._identifier = f"dtp-{secrets.token_hex(8)}"
-        self._waiting: deque[Outgoing] = deque()
+        self.outbox = Outbox() if outbox is None else outbox
+        self._is_sending = False
         self._in_flight: dict[asyncio.Task[None], Outgoing] = {}
         self._client: aiomqtt.Client | None = None
         self.connected = asyncio.Event()
-        self.connections = self.dropped = 0
+        self.connections = 0
 
-    def publish(
-        self, topic: str, payload: str, retain: bool = False, is_ending: bool = False
-    ) -> None:
-        if len(self._waiting) >= MAX_WAITING:
-            self._waiting.popleft()
-            self.dropped += 1
-        self._waiting.append(Outgoing(topic, payload, retain, is_ending))
+    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
+        self.put(Outgoing(topic, payload, retain))
+
+    def put(self, message: Outgoing) -> None:
+        self.outbox.put(message)
         self._send()
-
-    def withdraw(self, unwanted: Callable[[Outgoing], bool]) -> list[Outgoing]:
-        """Take back messages that are not yet sent, and return them."""
-        withdrawn: list[Outgoing] = []
-        kept: deque[Outgoing] = deque()
-        for message in self._waiting:
-            (withdrawn if unwanted(message) else kept).append(message)
-        self._waiting = kept
-        return withdrawn
 
     async def flush(self, seconds: float) -> None:
         """Wait, for so long at most, until the broker has all that was published."""
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while self._client and (self._waiting or self._in_flight):
+                while self._client and len(self.outbox):
                     await asyncio.sleep(0.002)
 
     async def settle(self, read_again: str | None = None) -> bool:
@@ -157,23 +138,34 @@ class Link:
             log.error("%s", self._size_problem(largest))
 
     def _send(self) -> None:
-        while self._client and self._waiting and len(self._in_flight) < _IN_FLIGHT:
-            message = self._waiting.popleft()
-            self._sent_at = time.monotonic()
-            if len(message.payload) >= self._too_large and self._sent_at < self._too_large_until:
-                self._on_too_large(message, self._size_problem(message))
-                continue
-            # aiomqtt's own timeouts can swallow a cancellation on Python 3.11.
-            sending = self._client.publish(*message[:2], 1, message.retain, timeout=math.inf)
-            task = asyncio.create_task(sending)
-            self._in_flight[task] = message
-            task.add_done_callback(self._sent)
+        if self._is_sending:  # a callback has published something
+            return
+        self._is_sending = True
+        try:
+            while self._client and (message := self.outbox.take(time.perf_counter())):
+                self._sent_at = time.monotonic()
+                if (
+                    len(message.payload) >= self._too_large
+                    and self._sent_at < self._too_large_until
+                ):
+                    del self.outbox.in_flight[message]
+                    self._on_too_large(message, self._size_problem(message))
+                    continue
+                # aiomqtt's own timeouts can swallow a cancellation on Python 3.11.
+                sending = self._client.publish(
+                    message.topic, message.payload, 1, message.retain, timeout=math.inf
+                )
+                task = asyncio.create_task(sending)
+                self._in_flight[task] = message
+                task.add_done_callback(self._sent)
+        finally:
+            self._is_sending = False
 
     def _sent(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and task.exception() is None:
-            if (sent := self._in_flight.pop(task, None)) and len(sent.payload) > self._largest_sent:
-                self._largest_sent = len(sent.payload)
-            if sent:
+            if sent := self._in_flight.pop(task, None):
+                self._largest_sent = max(self._largest_sent, len(sent.payload))
+                self.outbox.acknowledged(sent, time.perf_counter())
                 self._on_acknowledged(sent)
             self._send()
 
@@ -237,7 +229,7 @@ class Link:
         """MQTT 3.1.1 has no way to refuse a will's options, so a broker hangs up on them."""
         if self._will is None or self.connections or not await self._is_let_in(None):
             return None
-        topic, payload = self._will[:2]
+        topic, payload = self._will.topic, self._will.payload
         features = (
             (
                 aiomqtt.Will(topic, payload, 0, True),
@@ -285,14 +277,15 @@ class Link:
             will=will,
             queue_type=Dispatcher,
             logger=_client_log,
-            max_inflight_messages=_IN_FLIGHT,
+            max_inflight_messages=MAX_IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        client.pending_calls_threshold = _IN_FLIGHT
+        client.pending_calls_threshold = MAX_IN_FLIGHT
         return client
 
     async def _session(self) -> None:
-        will = self._will and aiomqtt.Will(*self._will[:2], 1, self._will.retain)
+        last = self._will
+        will = aiomqtt.Will(last.topic, last.payload, 1, last.retain) if last else None
         client = self._new_client(will)
         leaving = AsyncExitStack()
         try:
@@ -332,7 +325,7 @@ class Link:
         if self._client:
             self._suspect_size()
         self._client = None
-        self._waiting.extendleft(reversed(self._in_flight.values()))
+        self.outbox.disconnected()
         for task in self._in_flight:
             task.cancel()
         self._in_flight.clear()

@@ -7,15 +7,21 @@ from pathlib import Path
 
 from dtp.base.errors import InputError
 from dtp.base.writing import check_writable
+from dtp.model.demand import FLOORS
 
 log = logging.getLogger(__name__)
-RECORD_VERSION = 3
+RECORD_VERSION = 4
 """A record says a newer version only from the first line that needs it."""
+_NEEDS_VERSION_4 = (*FLOORS, '"states":', '"phase_states":')
 _NEEDS_VERSION_3 = ('"track":', '"calibrate":', '"frequency_hz":', '"active":', '"time_s":')
 _NEEDS_VERSION_2 = {"calibration": "", "reading": "", "fault": '"stuck_on"', "trigger": '"adapt":'}
 
 
 def _version_for(kind: str, message_json: str) -> int:
+    if kind in ("trigger", "schedule", "calibration") and any(
+        key in message_json for key in _NEEDS_VERSION_4
+    ):
+        return 4
     if kind == "schedule" or (
         kind == "trigger" and any(key in message_json for key in _NEEDS_VERSION_3)
     ):

@@ -1,7 +1,6 @@
 """The programmer as an MQTT service: it drives the controller from a link, threads and a timer."""
 
 import asyncio
-import json
 import logging
 import math
 import time
@@ -11,15 +10,16 @@ from typing import Any
 from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
 from dtp.model.table import Table
-from dtp.programmer.actions import Action, Driver, Job, Note, Publish, Stop
-from dtp.programmer.controller import Controller
-from dtp.programmer.inbox import Inbox
+from dtp.programmer.control.actions import Action, Driver, Job, Note, Part, Publish, Stop
+from dtp.programmer.control.controller import Controller
+from dtp.programmer.control.inbox import Inbox
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Status, Topics, parse
 from dtp.search.warmup import one_blas_thread
 from dtp.service.broker import Broker
 from dtp.service.delivery import DeliveryCheck
 from dtp.service.lanes import Lanes, process_count
-from dtp.service.link import Link, Outgoing
+from dtp.service.link import Link
+from dtp.service.outbox import Outbox, Outgoing
 from dtp.service.recorder import Recorder
 from dtp.service.rivals import HEARTBEAT_SECONDS, find_programmer, status_in, yielding_to
 from dtp.service.running import in_background
@@ -51,7 +51,7 @@ class Service(Driver):
         self._recorder = recorder
         self._topics = topics = Topics.under(prefix)
         lanes = process_count() and process_count() + 1  # one more waits, so that none is idle
-        self._controller = Controller(table, deadline_ms, lanes=lanes)
+        self._controller = Controller(table, deadline_ms, lanes=lanes, is_linked=True)
         self._inbox = Inbox(self._controller, topics)
         self._lanes = Lanes(table, self._on_finished)
         self._delivery = DeliveryCheck(self._send_trial, self._on_dropped)
@@ -74,6 +74,7 @@ class Service(Driver):
             on_acknowledged=self._on_acknowledged,
             optional=set(topics) - {topics.fault, topics.trigger},
             once=[topics.control],
+            outbox=Outbox(self._is_wanted, self._on_withdrawn),
         )
         self.online = self._link.connected
         self._boots = {self._controller.dcc.boot}
@@ -86,7 +87,8 @@ class Service(Driver):
         self._unconfirmed = asyncio.Event()
         self._first_word_sent = asyncio.Event()
         self._heartbeat = 0
-        self._dropped_revision: tuple[object, object] | None = None
+        self._got_through: ControlWord | None = None
+        """The word that the broker had when the link came back."""
         self._busy_until = 0.0
         self._leaving = False
 
@@ -94,13 +96,20 @@ class Service(Driver):
         """Serve until cancelled, then say goodbye."""
         broker = self._link.broker
         topic = self._topics.status
-        if rival := await find_programmer(broker, topic):
-            raise yielding_to(rival, topic, broker)
+        with self._lanes:  # first, while the process may still have no threads
+            if rival := await find_programmer(broker, topic):
+                raise yielding_to(rival, topic, broker)
+            await self._serve()
+        if self._elder.done():
+            raise yielding_to(self._elder.result(), topic, broker)
+
+    async def _serve(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._started = time.monotonic()
         self._started_unix = time.time()
         self._elder: asyncio.Future[Status] = self._loop.create_future()
-        with one_blas_thread(), self._lanes:
+        with one_blas_thread():
+            self._lanes.start_threads()
             async with in_background(self._link.run()) as link:
                 try:
                     async with (
@@ -113,8 +122,6 @@ class Service(Driver):
                         await asyncio.wait(ends, return_when="FIRST_COMPLETED")
                 finally:
                     await self._say_goodbye()
-        if self._elder.done():
-            raise yielding_to(self._elder.result(), topic, broker)
 
     async def _say_goodbye(self) -> None:
         actions = self._controller.stop()
@@ -175,7 +182,8 @@ class Service(Driver):
             self._has_read_back = False
             return self._inbox.disconnected()
         log.info("Online at %s; triggers go to %s.", self._link.broker, self._topics.trigger)
-        actions = self._withdraw_outdated(retained)
+        self._got_through = retained
+        actions = self._inbox.reconnected()
         if retained and retained.boot not in self._boots:
             actions += controller.inherit(retained, time.perf_counter())
         if retained is None or controller.dcc.latest:
@@ -184,31 +192,37 @@ class Service(Driver):
         self._publish_status("online")
         self._unconfirmed.set()
 
-    def _withdraw_outdated(self, retained: ControlWord | None) -> list[Action]:
-        """Words that waited out an outage. One up to the `retained` word had got through."""
-        controller = self._controller
-        topics = self._topics
+    def _is_wanted(self, message: Outgoing) -> bool:
+        if message.topic == self._topics.status:
+            return message.about == self._link.connections
+        if not self._controller.is_wanted(message.about):
+            return False
+        if copy := self._inbox.retained.get(message.topic):
+            copy.sent(message.payload.encode())
+        return True
 
-        def is_outdated(message: Outgoing) -> bool:
-            if message.topic != topics.control:
-                return message.topic == topics.status
-            return controller.is_outdated(ControlWord.model_validate_json(message.payload))
-
-        actions = []
-        why = "a fault or a calibration changed the array while its word waited for the broker"
-        for message in self._link.withdraw(is_outdated):
-            if message.is_ending:
-                word = ControlWord.model_validate_json(message.payload)
-                if not (retained and retained.boot == word.boot and retained.seq >= word.seq):
-                    actions += controller.undelivered(word, "stale", why)
-        return actions
+    def _on_withdrawn(self, message: Outgoing) -> None:
+        if not isinstance(message.about, Publish):
+            return
+        word, kept = message.about.message, self._got_through
+        if not (
+            isinstance(word, ControlWord)
+            and kept
+            and kept.boot == word.boot
+            and kept.seq >= word.seq
+        ):
+            self._do(self._controller.undelivered(message.about, time.perf_counter()))
 
     def _on_acknowledged(self, message: Outgoing) -> None:
         if message.topic in (self._topics.control, self._topics.sequence, self._topics.calibration):
             self._delivery.acknowledged(message)
-        if message.topic == self._topics.control and not self._has_read_back:
-            self._has_read_back = True
-            self._first_word_sent.set()
+        if message.topic == self._topics.control:
+            self._controller.statistics.counters["late"] += message.is_late
+            if not self._has_read_back:
+                self._has_read_back = True
+                self._first_word_sent.set()
+        elif isinstance(message.about, Publish):
+            self._do(self._controller.delivered(message.about, time.perf_counter()), is_aside=True)
 
     def _on_dropped(self, message: Outgoing) -> None:
         why = (
@@ -217,18 +231,13 @@ class Service(Driver):
             "size (message_size_limit in Mosquitto)"
         )
         log.error("%s", why)
-        self._on_too_large(message, why)
+        self._on_too_large(message, why, was_delivered=True)
 
-    def _on_too_large(self, message: Outgoing, why: str) -> None:
-        """The rig never gets it, so what it was to end gets an event."""
-        if message.is_ending:
-            word = ControlWord.model_validate_json(message.payload)
-            self._do(self._controller.undelivered(word, "error", why))
-        elif message.topic == self._topics.sequence:
-            head = json.loads(message.payload.partition(',"words":[')[0] + "}")
-            if (revision := (head["id"], head["revision"])) != self._dropped_revision:
-                self._dropped_revision = revision
-                self._do(self._controller.schedules.undelivered(*revision, why))
+    def _on_too_large(self, message: Outgoing, why: str, was_delivered: bool = False) -> None:
+        if isinstance(message.about, Publish):
+            self._do(
+                self._controller.undelivered(message.about, time.perf_counter(), why, was_delivered)
+            )
 
     async def _skip_backlogs(self) -> None:
         """Each turn of the loop reads one packet, so wait until the triggers stop coming."""
@@ -287,10 +296,9 @@ class Service(Driver):
             self._do(self._controller.wake(time.perf_counter()))
 
     def _publish(self, action: Publish) -> list[Action]:
-        message = action.message
-        is_ending = isinstance(message, ControlWord) and message.final and not action.repeat
         topic = getattr(self._topics, action.topic)
-        self._link.publish(topic, action.payload, action.retain, is_ending)
+        is_bulk = isinstance(action.message, Part)
+        self._link.put(Outgoing(topic, action.payload, action.retain, is_bulk, action.due, action))
         if self._recorder and not action.repeat and action.topic in _RECORDED_KINDS:
             self._recorder.write(_RECORDED_KINDS[action.topic], action.payload)
         return []
@@ -332,13 +340,17 @@ class Service(Driver):
 
     def _send_trial(self, size: int) -> None:
         if size:
-            self._link.publish(self._topics.status, self._status("online").ljust(size - 1) + " ")
+            self._put_status(self._status("online").ljust(size - 1) + " ", retain=False)
         else:
             self._publish_status("online")
 
     def _publish_status(self, state: str) -> None:
         self._delivery.sent_plain_status()
-        self._link.publish(self._topics.status, self._status(state), True)
+        self._put_status(self._status(state), retain=True)
+
+    def _put_status(self, payload: str, retain: bool) -> None:
+        """It is of this connection, and is not sent on a later one."""
+        self._link.put(Outgoing(self._topics.status, payload, retain, about=self._link.connections))
 
     def _status(self, state: str) -> str:
         spec = self._table.spec
@@ -346,7 +358,7 @@ class Service(Driver):
         controller = self._controller
         more = {
             "reconnects": max(link.connections - 1, 0),
-            "dropped": link.dropped,
+            "dropped": link.outbox.dropped,
             "schedules": controller.schedules.standing,
         }
         status = {
@@ -357,15 +369,17 @@ class Service(Driver):
             "started": self._started_unix,
             "array": {
                 "elements": spec.antenna.size,
-                "extent_wavelengths": spec.antenna.extent.round(4).tolist(),
+                "extent_wavelengths": spec.antenna.geometry.extent.round(4).tolist(),
                 "phase_bits": spec.antenna.phase_bits,
+                "gain_bits": spec.antenna.feed.gain_bits,
                 "active": spec.active_range,
                 "entries": len(self._table),
                 **spec.accept.model_dump(),
             },
             "failed": controller.dtlu.failed,
             "stuck_on": controller.dtlu.stuck_on,
-            "calibrations": controller.calibrations,
+            "calibrations": controller.known.calibrations,
+            "schedules": controller.schedules.progress(),
             "counters": controller.statistics.counters | more,
             "latency_ms": controller.statistics.latency_ms(),
         }

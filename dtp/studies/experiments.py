@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtp.antenna import geometry
-from dtp.antenna.antenna import Antenna
+from dtp.antenna import layout
 from dtp.antenna.directions import directions
+from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels.fields import stored_fields
 from dtp.base.arrays import Floats
 from dtp.model.spec import Spec
@@ -77,7 +77,9 @@ class Scanned:
         design = thin(self.spec, algorithm=self.method, seed=seed)
         pattern = design.verdict.pattern
         _, u, v, _ = pattern.maxima(-10)[0]
-        on_target = np.abs(np.subtract((u, v), pattern.scan.uv) / pattern.antenna.lobes).max() < 0.2
+        on_target = (
+            np.abs(np.subtract((u, v), pattern.scan.uv) / pattern.geometry.lobes).max() < 0.2
+        )
         steps, seconds, values = zip(*design.convergence, strict=True)
         return Outcome(design.psll_db, bool(on_target), steps, seconds, values, pattern.weights)
 
@@ -101,9 +103,9 @@ class BacGain:
     """Whether the sum works out each element's field again, or reads it from the same table."""
 
     def __call__(self, seed: int) -> Outcome:
-        antenna = Antenna(geometry.lattice((200,)))
+        geometry = Geometry(layout.lattice((200,)))
         towards = directions(np.linspace(-1, 1, 1001), 0.0)
-        stored = stored_fields(antenna.sources(np.ones(200, complex)), 200, towards, 2)
+        stored = stored_fields(geometry.sources(np.ones(200, complex)), 200, towards, 2)
         by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
         filled = by_gene.sum(axis=0)
         ranks = np.random.default_rng(seed).random((20, 200)).argsort(axis=1)
@@ -112,7 +114,7 @@ class BacGain:
         def direct() -> object:
             if not self.recomputed:  # subtracting the rest from nothing is the same sum
                 return bulk_powers(by_gene, np.zeros_like(filled), ~sets)
-            x = antenna.positions[:, 0]
+            x = geometry.positions[:, 0]
             return [np.exp(2j * np.pi * np.outer(towards[:, 0], x[on])).sum(axis=1) for on in sets]
 
         bulk = _quickest_seconds(lambda: bulk_powers(by_gene, filled, sets))

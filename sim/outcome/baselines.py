@@ -1,39 +1,22 @@
 """Other ways to run the same array, for comparison: on the same errors, and with no delay."""
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import Antenna, code_weights
-from dtp.base.arrays import Complexes, Floats
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan
+from dtp.antenna.states import Ladder
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.model.demand import Notch
 from dtp.search.kernels.rows import sector_rows
+from sim.world.circuit import Excited, Setting
+from sim.world.emitters import Arrival
 
-
-class Contender(NamedTuple):
-    prefix: str
-    """Of its columns."""
-    label: str
-    needs: str
-
-
-CONTENDERS = (
-    Contender("", "dynamic thinning", "a switch for each element or tile"),
-    Contender("fixed_", "fixed thinned set", "fewer elements, and no switches"),
-    Contender("filled_", "filled array", "every element on"),
-    Contender("taylor_", "Taylor taper", "a fixed attenuator for each element (30 dB, n̄ = 4)"),
-    Contender(
-        "phase_only_",
-        "phase-only nulling",
-        "fine phase shifters, and every jammer's bearing, which it is told",
-    ),
-    Contender("mvdr_", "MVDR", "a receiver for each element"),
-    Contender("no_jammer_", "no jammer", "nothing can do better: the filled array, unjammed"),
-)
 _NULLING_STEPS = 8
 _MOST_NULLS = 96
 _CODE_STEPS = 64
+_LEAST_GAIN = 0.02
 _NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only cost gain
 
 
@@ -43,72 +26,180 @@ def taylor_taper(antenna: Antenna) -> Floats:
 
     window = taylor(1001, nbar=4, sll=30)
     taper = np.ones(antenna.size)
-    for values in antenna.own.T[: 2 - antenna.collinear]:
+    for values in antenna.geometry.own.T[: antenna.geometry.axis_count]:
         taper *= np.interp(
             values / (np.ptp(values) + 0.5), np.linspace(-0.5, 0.5, len(window)), window
         )
-    gains = np.abs(antenna.calibrated(np.ones(antenna.size, complex)))
+    gains = np.abs(antenna.feed.calibrated(np.ones(antenna.size, complex)))
     taper /= np.where(gains > 0.3 * np.median(gains), gains, 1.0)  # a dead one cannot be evened
     return taper / taper.max()
 
 
-def phase_only(
-    antenna: Antenna, steering: Complexes, notches: Sequence[Notch], failed: Collection[int]
-) -> Complexes:
-    """The steering, with the least change of phase that nulls the notches as far as is known."""
-    if not notches:
-        return steering
-    rows = np.vstack(
-        [sector_rows(np.array(antenna.sector_row(n)), antenna.resolution, 2.0) for n in notches]
-    )
-    known = antenna.calibrated(steering).copy()
-    known[list(failed)] = 0
-    terms = antenna.element_fields(known, rows[:: -(-len(rows) // _MOST_NULLS)]).reshape(
-        -1, antenna.size
-    )
-    shifts = np.zeros(antenna.size)
-    for _ in range(_NULLING_STEPS):
-        turned = terms * np.exp(1j * shifts)
-        fields = turned.sum(axis=1)
-        slopes = np.vstack([-turned.imag, turned.real])
-        gram = slopes @ slopes.T
-        gram += np.eye(len(gram)) * (_NULL_FLOOR * gram.diagonal().mean() + 1e-30)
-        wanted = slopes @ shifts - np.concatenate([fields.real, fields.imag])
-        shifts += np.clip(np.linalg.solve(gram, wanted) @ slopes - shifts, -0.5, 0.5)
-    weights = steering * np.exp(1j * shifts)
-    if bits := antenna.phase_bits:
-        return _best_codes(weights, terms / steering, bits)
-    return weights
+class Rivals:
+    """Settings for one scan. Each knows of the hardware what the programmer does: the `known` antenna.
 
-
-def _best_codes(weights: Complexes, terms: Complexes, bits: int) -> Complexes:
-    """The nearest codes, and then single steps that win back what the rounding cost the nulls.
-
-    `terms` is each element's field at a weight of 1, by null direction and element.
+    Fields are by direction and element. `exact` is the steering of a rig with no phase codes.
     """
-    codes = np.rint(np.angle(weights) / (2 * np.pi) * 2**bits).astype(int)
-    powers = (np.abs(terms) ** 2).sum(axis=0)
-    phasors = code_weights(bits)
+
+    def __init__(self, known: Antenna, scan: Scan, exact: Complexes, carrier: float) -> None:
+        self._known = known
+        self._feed = known.feed
+        self._ids = known.geometry.ids
+        self._steering = known.steer(scan)
+        self._exact = exact
+        self._carrier = carrier
+
+    def _setting(
+        self,
+        closed: Bools,
+        rungs: Ints | None,
+        gains: Ints | None,
+        factors: Complexes | Floats | float,
+    ) -> Setting:
+        shifter, attenuator = self._feed.shifter, self._feed.attenuator
+        return Setting(
+            closed,
+            shifter.codes(rungs, self._ids) if shifter and rungs is not None else None,
+            attenuator.codes(0 * self._ids if gains is None else gains, self._ids)
+            if attenuator
+            else None,
+            factors if shifter else factors * self._exact,
+            self._carrier,
+        )
+
+    def steered(self, closed: Bools, taper: Floats | float = 1.0) -> Setting:
+        return self._setting(closed, self._steering.rungs, None, taper)
+
+    def fields_in(self, notches: Sequence[Notch], failed: Collection[int]) -> Complexes:
+        """Of each element as it is steered, over these notches."""
+        geometry = self._known.geometry
+        rows = np.vstack(
+            [
+                sector_rows(np.array(geometry.sector_row(each)), geometry.resolution, 2.0)
+                for each in notches
+            ]
+        )
+        fields = geometry.element_fields(
+            np.ones(geometry.size), rows[:: -(-len(rows) // _MOST_NULLS)]
+        )
+        is_working = ~np.isin(self._ids, list(failed))
+        if self._feed.mixing:
+            fields = self._feed.mixing.loaded(is_working).by_drive(fields)
+        return fields.reshape(-1, geometry.size) * (self._steering.drive * is_working)
+
+    def phase_only(self, closed: Bools, fields: Complexes) -> Setting:
+        """The steering, with the least change of phase that nulls these fields."""
+        shifts = np.zeros(len(self._ids))
+        for _ in range(_NULLING_STEPS):
+            turned = fields * np.exp(1j * shifts)
+            shifts += np.clip(
+                _least_change(1j * turned, turned @ (1 - 1j * shifts)) - shifts, -0.5, 0.5
+            )
+        if self._feed.shifter is None:
+            return self._setting(closed, None, None, np.exp(1j * shifts))
+        return self._setting(closed, self._phase_rungs(fields, shifts)[0], None, 1.0)
+
+    def gain_and_phase(self, closed: Bools, fields: Complexes) -> Setting:
+        """The least change of both. The gains then win back what rounding the phases has cost.
+
+        They are the array's own gain codes, or else as fine as can be.
+        """
+        both = _least_change(np.hstack([fields, 1j * fields]), fields.sum(axis=1))
+        wanted = 1 + both[: len(self._ids)] + 1j * both[len(self._ids) :]
+        sizes = np.abs(wanted) / np.abs(wanted).max()
+        feed = self._feed
+        gains = None
+        factors = sizes + 0j
+        if feed.attenuator:
+            gains = feed.attenuator.nearest(
+                -np.log(sizes * np.abs(feed.full_gains) + 1e-9), self._ids
+            )
+            factors = feed.gain_factors(gains)
+        rungs = None
+        shifts = np.angle(wanted) - np.angle(factors)
+        turns = np.exp(1j * shifts)
+        if feed.shifter:
+            rungs, turns = self._phase_rungs(fields * factors, shifts)
+        turned = fields * turns
+        if feed.attenuator and gains is not None:
+            gains = _stepped(feed.attenuator, gains, turned / feed.full_gains, wraps=False)
+            return self._setting(closed, rungs, gains, 1.0 if feed.shifter else turns)
+        sizes = np.maximum(sizes + _least_change(turned, turned @ sizes), _LEAST_GAIN)
+        return self._setting(
+            closed, rungs, None, sizes / sizes.max() * (1.0 if feed.shifter else turns)
+        )
+
+    def _phase_rungs(self, fields: Complexes, shifts: Floats) -> tuple[Ints, Complexes]:
+        """For these shifts from the steering; and the factors that they really give."""
+        shifter = self._feed.shifter
+        assert shifter and self._steering.rungs is not None
+        steered = shifter.values(self._steering.rungs, self._ids)
+        nearest = shifter.nearest((np.angle(steered) + shifts) / (2 * np.pi), self._ids)
+        rungs = _stepped(shifter, nearest, fields / steered, wraps=True)
+        return rungs, shifter.values(rungs, self._ids) / steered
+
+
+def _least_change(slopes: Complexes, left: Complexes) -> Floats:
+    """The shortest real x with slopes · x + left = 0, as far as that is worth its gain."""
+    rows = np.vstack([slopes.real, slopes.imag]).astype(float)
+    gram = rows @ rows.T
+    gram += np.eye(len(gram)) * (_NULL_FLOOR * gram.diagonal().mean() + 1e-30)
+    return -np.linalg.solve(gram, np.concatenate([left.real, left.imag])) @ rows
+
+
+def _stepped(ladder: Ladder, rungs: Ints, fields: Complexes, wraps: bool) -> Ints:
+    """Single steps that win back what rounding has cost. `fields` are for a state of 1."""
+    ids = np.arange(len(rungs))
+    powers = (np.abs(fields) ** 2).sum(axis=0)
+    rungs = rungs.copy()
     for _ in range(_CODE_STEPS):
-        now = phasors[codes % 2**bits]
-        changes = phasors[(codes + np.array([[1], [-1]])) % 2**bits] - now
-        gains = 2 * ((terms @ now).conj() @ terms * changes).real + np.abs(changes) ** 2 * powers
-        way, element = np.unravel_index(gains.argmin(), gains.shape)
-        if gains[way, element] >= 0:
+        now = ladder.values(rungs, ids)
+        others = rungs + np.array([[1], [-1]])
+        others = others % ladder.rungs if wraps else others.clip(0, ladder.rungs - 1)
+        changes = ladder.values(others, ids) - now
+        costs = 2 * ((fields @ now).conj() @ fields * changes).real + np.abs(changes) ** 2 * powers
+        way, element = np.unravel_index(costs.argmin(), costs.shape)
+        if costs[way, element] >= 0:
             break
-        codes[element] += 1 - 2 * way
-    return phasors[codes % 2**bits]
+        rungs[element] = others[way, element]
+    return rungs
 
 
-def mvdr_sinr(antenna: Antenna, filled: Complexes, towards: Floats, strengths: Floats) -> float:
-    """For a target's power of 1, with the true covariance. `towards` has the target first."""
-    target, *jammers = antenna.element_fields(np.abs(filled) > 0.1 * np.abs(filled).mean(), towards)
-    rows = np.reshape(
-        [np.sqrt(each) * jammer for each, jammer in zip(strengths, jammers, strict=True)],
-        (-1, antenna.size),
+def mvdr_sinr(
+    filled: Excited,
+    target: Arrival,
+    jammers: Sequence[list[Arrival]],
+    strengths: Floats,
+    own_noise: float,
+) -> Floats:
+    """For each instant, with the true covariance and a target's power of 1.
+
+    It weights each working element's own signal: w = (I + RᴴR)⁻¹ v, where v is the filled array's
+    drive and the rows of R are the jammers' fields over the noise.
+    """
+    circuit, setting, drive = filled.circuit, filled.setting, filled.drive
+    is_working = np.abs(drive) > 0.1 * np.abs(drive).mean()
+    noise = 1 + own_noise / max(filled.noise_power, 1e-30)
+
+    def by_drive(arrival: Arrival) -> Complexes:
+        waves = circuit.by_drive(setting.closed, arrival.waves, arrival.scale) * is_working
+        if arrival.scale == setting.carrier:
+            return waves
+        return waves * (circuit.drive(setting, arrival.scale) / np.where(is_working, drive, 1))
+
+    wanted = by_drive(target)
+    rows = [
+        by_drive(arrival) * np.sqrt(strength / noise)[:, None, None]
+        for source, strength in zip(jammers, strengths, strict=True)
+        for arrival in source
+    ]
+    heard = np.concatenate([wanted[:, :0], *rows], axis=1, dtype=complex)
+    back = heard.conj().swapaxes(1, 2)
+    weights = drive[:, None] - back @ np.linalg.solve(
+        np.eye(heard.shape[1]) + heard @ back, heard @ drive[:, None]
     )
-    weights = filled - rows.conj().T @ np.linalg.solve(
-        np.eye(len(rows)) + rows @ rows.conj().T, rows @ filled
+    signal, *others = (
+        (np.abs(each) ** 2).sum(axis=(1, 2))
+        for each in (wanted @ weights, weights, heard @ weights)
     )
-    received = (np.abs(weights) ** 2).sum() + (np.abs(rows @ weights) ** 2).sum()
-    return float((np.abs(target @ weights) ** 2).sum() / (received + 1e-30))
+    return signal / (noise * sum(others) + 1e-30)

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from sim.outcome.analysis import Analysis, Columns
-from sim.outcome.baselines import CONTENDERS
-from sim.scenario.schema import DIFFERENCE_FIGURES
+from sim.outcome.analysis import Analysis, toggles_between
+from sim.outcome.reception import Columns
+from sim.scenario.figures import CONTENDERS, DIFFERENCE_FIGURES
 
+_NOTABLE_LAG_DB = 0.5
 Summary = dict[str, Any]
 """A number for each figure, or None for a share of nothing."""
 
@@ -18,16 +19,13 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
     worded = ~np.isnan(triggers["latency_ms"])
     latency_ms = triggers["latency_ms"][worded]
     outcome = triggers["outcome"]
-    toggles = triggers["toggles"][worded][1:]  # the first counts from all off
-    gain_db = (series["gain_db"] - series["filled_gain_db"]).mean()
+    toggles = triggers["toggles"][worded][1:]
+    gain_loss_db, eirp_loss_db = (series[name].mean() for name in ("gain_loss_db", "eirp_loss_db"))
+    lag_loss_db = (series["filled_gain_db"] - series["gain_db"]).mean() - gain_loss_db
     # A radar's range goes as the fourth root of what it radiates at the target and then receives.
-    radiated_db = (
-        gain_db
-        + 10
-        * np.log10(
-            np.maximum(series["active"], 1e-9) / np.maximum(series["filled_active"], 1)
-        ).mean()
-    )
+    radiated_db = -eirp_loss_db - lag_loss_db
+    clear_db = (series["sinr_db"] + series["jamming_db"] - series["no_jammer_sinr_db"]).mean()
+    applied = [each.word for each in analysis.trace.switchings]
     promised = [
         n for depths in analysis.depths.values() for n in depths if n.promised_db <= n.asked_db
     ]
@@ -58,34 +56,34 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
         "missed_deadlines": triggers["missed_deadline"].sum(),
         **{
             f"{p}mean_sinr_db": series[f"{p}sinr_db"].mean()
-            for p in ("taylor_", "phase_only_", "mvdr_", "no_jammer_")
+            for p in ("taylor_", "phase_only_", "gain_phase_", "mvdr_", "no_jammer_")
         },
-        "gain_loss_db": -gain_db,
-        "clear_range_percent": 100 * 10 ** ((radiated_db + gain_db) / 40),
+        "gain_loss_db": gain_loss_db,
+        "eirp_loss_db": eirp_loss_db,
+        "lag_loss_db": lag_loss_db,
+        "clear_range_percent": 100 * 10 ** ((radiated_db + clear_db) / 40),
         "jammed_range_percent": 100 * 10 ** ((radiated_db + sinr_db - filled_db) / 40),
-        "toggles_per_s": sum(each.word.toggles for each in analysis.trace.switchings[1:])
-        / analysis.timeline.duration_s,
+        "toggles_per_s": sum(toggles_between(applied)) / analysis.timeline.duration_s,
         "notches_held_percent": 100 * np.mean(held) if held else None,
-        "readings": np.nansum(triggers["readings"]),
+        "readings": analysis.trace.readings,
         "median_jamming_db": np.median(series["jamming_db"]),
         "p95_jamming_db": np.percentile(series["jamming_db"], 95),
         "p5_over_taylor_db": p5_db - taylor_p5_db,
         "missed_percent": 100 * triggers["missed_deadline"].mean(),
         "late_words": sum(ending.is_late for ending in analysis.trace.endings.values()),
         **{name: series[name].mean() for name in DIFFERENCE_FIGURES if name in series},
+        **{f"{p}p5_sinr_db": np.percentile(series[f"{p}sinr_db"], 5) for p, _, _ in CONTENDERS[1:]},
     }
+    if analysis.timeline.scenario.radar.pfa:
+        for prefix, chance in analysis.detection().items():
+            figures[f"{prefix}detection_percent"] = chance and 100 * chance
     return {name: np.asarray(value).item() for name, value in figures.items()}
 
 
-def contenders(series: Columns) -> list[dict[str, Any]]:
-    """Each way of running the array, with its SINR."""
-    return [
-        {
-            "role": prefix or "main",
-            "label": label,
-            "needs": needs,
-            "mean_db": float(series[f"{prefix}sinr_db"].mean()),
-            "p5_db": float(np.percentile(series[f"{prefix}sinr_db"], 5)),
-        }
-        for prefix, label, needs in CONTENDERS
-    ]
+def lag_remark(summary: Summary) -> str | None:
+    if summary["lag_loss_db"] < _NOTABLE_LAG_DB:
+        return None
+    return (
+        f"The beam lags its cues, which costs {summary['lag_loss_db']:.1f} dB more and is no cost of "
+        "thinning. Send the dwells ahead, with a larger programmer.look_ahead_s."
+    )

@@ -32,6 +32,8 @@ class Trace:
     """By the number of the cue."""
     switchings: list[Switching] = field(default_factory=list)
     """When the manifold applied each word. The first is in force from the start."""
+    readings: int = 0
+    """Taken during the run."""
     calibration: Calibration | None = None
     calibrated: Calibrated | None = None
     """What the beacon showed before the run."""

@@ -16,6 +16,7 @@ import numpy as np
 from dtp.antenna.hardware import Calibration
 from dtp.base.errors import BrokerError, InputError
 from dtp.base.validation import checked
+from dtp.bridge.service import Bridge
 from dtp.model.table import Table
 from dtp.programmer.messages import (
     ControlWord,
@@ -35,10 +36,10 @@ from dtp.service.rivals import find_programmer
 from dtp.service.running import in_background, short_collections
 from dtp.service.server import Service
 from sim.outcome.trace import Ending, Switching, Trace
+from sim.rig.devices import SimulatedRig
 from sim.rig.manifold import Manifold
-from sim.rig.service import ManifoldService
 from sim.scenario.cues import Block
-from sim.scenario.timeline import Change, Timeline, listen
+from sim.scenario.timeline import Change, Timeline
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 3.0
@@ -59,7 +60,6 @@ class RealTimePlayer:
         manifold: Manifold,
         prefix: str,
         rig_manifold: bool,
-        seed: int,
     ) -> None:
         self._table = table
         self._timeline = timeline
@@ -74,7 +74,6 @@ class RealTimePlayer:
         self._playing = False
         self._faults_before = Faults(failed=())
         self._calibration_before = b""
-        self._rng = np.random.default_rng([seed, 2])
         self._started: float | None = None
         self._is_calibrating = False
         self._ends_with_the_run = False
@@ -93,10 +92,10 @@ class RealTimePlayer:
             self._link = link = Link(
                 broker,
                 heard
-                + [topics.manifold] * self._rig_manifold
+                + [topics.manifold, topics.reading] * self._rig_manifold
                 + [topics.sequence] * bool(self._timeline.blocks),
                 self._on_message,
-                optional=[topics.calibration],
+                optional=[topics.calibration, topics.reading],
             )
             await running.enter_async_context(
                 in_background(link.run(patient=False), link.connected)
@@ -106,17 +105,12 @@ class RealTimePlayer:
                 service = Service(self._table, broker, prefix=self._prefix, deadline_ms=deadline_ms)
                 await running.enter_async_context(in_background(service.run(), service.online))
             if not self._rig_manifold:
-                ours = ManifoldService(
-                    self._manifold,
-                    broker,
-                    self._prefix,
-                    self._on_apply,
-                    False,
-                    self._listen,
-                    self._timeline.scenario.receiver.reading_ms,
-                    self._now_s,
+                reading_ms = self._timeline.scenario.receiver.reading_ms
+                rig = SimulatedRig(
+                    self._manifold, self._listen, reading_ms, self._on_apply, reports_itself=False
                 )
-                await running.enter_async_context(in_background(ours.run(), ours.online))
+                bridge = Bridge(self._table, rig, rig, prefix=self._prefix, clock=self._now_s)
+                await running.enter_async_context(in_background(bridge.run(broker), bridge.online))
             try:
                 with short_collections():
                     await self._send_all()
@@ -236,14 +230,15 @@ class RealTimePlayer:
         if was_calibrated or self._timeline.calibrations:
             antenna = self._table.spec.antenna
             own = Calibration.of(
-                antenna.calibrated(np.ones(antenna.size, complex))
+                antenna.feed.calibrated(np.ones(antenna.size, complex))
             ).model_dump_json()
             self._link.publish(
                 self._topics.calibration, self._calibration_before.decode("utf-8-sig") or own
             )
 
     def _listen(self, word: ControlWord) -> float:
-        return listen(self._timeline, self._manifold, word, self._now_s(), self._rng)
+        self._trace.readings += not word.is_for_calibrating
+        return self._timeline.reading_db(word, self._now_s())
 
     def _patience_s(self) -> float:
         waits_ms = (
@@ -303,6 +298,8 @@ class RealTimePlayer:
                 is_revised = event.code == "superseded" and event.revision is not None
                 if not is_revised and (sent := self._sent.pop(event.id, None)):
                     self._trace.endings[sent[0]] = Ending(event.code)
+            elif topic == self._topics.reading:
+                self._trace.readings += not self._is_calibrating
             elif topic == self._topics.manifold:
                 fields = decode(payload)
                 if word := self._words.get((str(fields.get("boot")), str(fields.get("seq")))):

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtp.base.writing import write_csv, write_json
-from sim.outcome.analysis import Analysis, Columns
+from sim.outcome.analysis import Analysis
+from sim.outcome.reception import Columns
 from sim.outcome.summary import Summary
 from sim.scenario.schema import Scenario
 from sim.views.report import write_report
@@ -57,6 +58,13 @@ class Results:
             for name in self.summary
             for values in [self._across_runs(name)]
         }
+
+    @property
+    def typical(self) -> Summary:
+        """Each figure's median over the runs."""
+        if self.runs == 1:
+            return self.summary
+        return {name: each["p50"] for name, each in self.percentiles.items()}
 
     @property
     def requirements(self) -> list[dict[str, Any]]:

@@ -25,6 +25,7 @@ from sim.play.virtual import VirtualPlayer
 from sim.rig.manifold import Manifold
 from sim.scenario.record import read_record
 from sim.scenario.schema import Scenario
+from sim.scenario.surroundings import Surroundings
 from sim.scenario.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,9 @@ def table_for(
         return load_table(path)
     spec: Spec = load_spec(scenario.spec, scenario.folder)
     spec = spec if spec.table else spec.replace(table=TableGrid())
-    Timeline(scenario, Manifold(spec.antenna, scenario.manifold), 0)  # refuse it before the build
+    Timeline(
+        scenario, Manifold(spec.antenna, scenario.manifold, origin=spec.origin), 0
+    )  # refuse it before the build
     warm_up(spec.antenna, *OFFLINE, *ONLINE)  # at one time, so that it is said once
     log.info("Building the table.")
     with tempfile.TemporaryDirectory() as folder:
@@ -76,23 +79,22 @@ def simulate(
         raise InputError("a rig's manifold needs the rig's broker")
     table = table_for(scenario) if table is None else table
     check_kind("table", table, Table)
-    frequency_hz = table.spec.origin.frequency_hz
-    manifold = Manifold(table.spec.antenna, scenario.manifold, seed, frequency_hz=frequency_hz)
+    origin = table.spec.origin
+    manifold = Manifold(table.spec.antenna, scenario.manifold, seed, origin=origin)
     timeline = Timeline(scenario, manifold, seed)
     if scenario.replay and timeline.calibrations and not manifold.calibration:
         measured = timeline.calibrations[0][1]  # the best that is known of the recorded array
-        manifold = Manifold(
-            table.spec.calibrated(measured.gain_db, measured.phase_deg).antenna,
-            scenario.manifold,
-            seed,
-            frequency_hz=frequency_hz,
+        recorded = table.spec.calibrated(
+            measured.gain_db, measured.phase_deg, measured.phase_states
         )
+        manifold = Manifold(recorded.antenna, scenario.manifold, seed, origin=origin)
+        timeline.surroundings = Surroundings(scenario, manifold, seed)
     warm_up(table.spec.antenna, *ONLINE)
     with one_blas_thread():
         if real_time or broker:
             log.info("Playing %g s in real time over MQTT.", timeline.duration_s)
             trace = run_async(
-                RealTimePlayer(table, timeline, manifold, prefix, rig_manifold, seed).play(broker)
+                RealTimePlayer(table, timeline, manifold, prefix, rig_manifold).play(broker)
             )
         else:
             trace = VirtualPlayer(table, timeline, manifold, seed).play()

@@ -10,22 +10,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from dtp.antenna.hardware import Calibration
 from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
+from dtp.bridge.sequencer import Sequencer, Slot
 from dtp.model.table import Table
-from dtp.programmer.actions import Action, Driver, Job, Part, Publish, Stop
-from dtp.programmer.controller import Controller
-from dtp.programmer.dwells import Solved
+from dtp.programmer.control.actions import Action, Driver, Job, Part, Publish, Stop
+from dtp.programmer.control.controller import Controller
 from dtp.programmer.messages import ControlWord, Event, Sequence, Trigger
+from dtp.programmer.schedules.solver import Solved
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
-from sim.rig.receiver import wants_a_reading
-from sim.rig.sequencer import Sequencer, Slot
 from sim.scenario.cues import Block
-from sim.scenario.timeline import Change, Timeline, listen
+from sim.scenario.timeline import Change, Timeline
 
 Input = Callable[[float], list[Action]]
 """Tells the controller of something, at the time that it is given."""
@@ -54,7 +51,6 @@ class VirtualPlayer(Driver):
             "track": track_s,
         }
         self._evaluations_per_s = timing.evaluations_per_ms * 1e3
-        self._rng = np.random.default_rng([seed, 2])
         self._inputs: list[tuple[float, int, Input]] = []
         self._order = itertools.count()
         self._now = 0.0
@@ -73,7 +69,7 @@ class VirtualPlayer(Driver):
         for report in timeline.reports[1:]:
             self._at(report.time_s, partial(self._report, report))
         for time_s, calibration in timeline.calibrations:
-            tell = partial(controller.calibration, calibration.gain_db, calibration.phase_deg)
+            tell = partial(controller.calibration, calibration)
             if time_s:
                 self._at(time_s, tell)
             else:
@@ -201,7 +197,7 @@ class VirtualPlayer(Driver):
             if isinstance(action.ends, int):
                 endings[action.ends] = Ending(message.code)
         elif isinstance(message, Part):
-            self._load(Sequence.model_validate_json(message.text))
+            self._load(Sequence.model_validate_json(message.to_json()))
         elif isinstance(message, Calibration):
             self._trace.calibration = message
         return []
@@ -226,12 +222,13 @@ class VirtualPlayer(Driver):
         applied_s = self._now + self._manifold.imperfections.switching_ms / 1e3
         switchings.append(Switching(max(applied_s, 0.0) if switchings else 0.0, word))
         self._applied = word
-        if wants_a_reading(word):
+        if word.wants_a_reading:
             read_s = applied_s + self._timeline.scenario.receiver.reading_ms / 1e3
             self._at(read_s, partial(self._read, word))
 
     def _read(self, word: ControlWord, now: float) -> list[Action]:
         if not (word.probe or word is self._applied):
             return []
-        power_db = listen(self._timeline, self._manifold, word, now, self._rng)
+        power_db = self._timeline.reading_db(word, now)
+        self._trace.readings += not word.is_for_calibrating
         return self._controller.reading(word.boot, word.seq, power_db, now)

@@ -1,29 +1,37 @@
 """The RF manifold: switches and phase shifters that obey control words, imperfectly."""
 
-from collections import deque
 from collections.abc import Collection
+from functools import lru_cache
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from dtp.antenna.antenna import SUM, Antenna, code_weights
+from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
-from dtp.antenna.hardware import AmplitudeError, Calibration, PhaseError, drawn_errors
+from dtp.antenna.geometry import SUM, Geometry
+from dtp.antenna.hardware import AmplitudeError, Calibration, PhaseError
 from dtp.antenna.pattern import Pattern
-from dtp.base.arrays import Bools, Complexes, unpack_mask
+from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
-from dtp.base.validation import Flag, Level, Model, Number, Whole, check_seed
+from dtp.base.validation import Flag, Level, Number, Whole, check_seed
+from dtp.bridge.checks import Gate
+from dtp.formats.element_section import AnyElement, build_element
+from dtp.formats.hardware import MeasuredFeed, with_measured
+from dtp.model.spec import Origin
 from dtp.programmer.messages import Applied, ControlWord, Faults
+from sim.rig.building import aperture_of, circuit_of, drawn_errors
+from sim.world.circuit import Excited, Setting
+from sim.world.radiation import phasors, unit_vectors
 
-_RETIRED_BOOTS = 64
 _FREQUENCIES_KEPT = 64
 
 
-class Imperfections(Model, defer_build=False):
+class Imperfections(MeasuredFeed, defer_build=False):
     """Errors are drawn once for each element, from the seed, on top of the spec's calibration.
 
-    Leakage and errors that are not given here are those of the spec's `[hardware]`.
+    What is not given here is as the spec has it. The programmer is told of none of it.
     """
 
     switching_ms: Annotated[Number, Field(ge=0, le=60_000)] = 0.01
@@ -42,13 +50,40 @@ class Imperfections(Model, defer_build=False):
     calibration_error_db: AmplitudeError = 0.0
     calibration_error_deg: PhaseError = 0.0
     """Of that measurement; RMS."""
+    element: AnyElement = None
+    state_error_db: AmplitudeError = 0.0
+    state_error_deg: PhaseError = 0.0
+    """RMS. They are drawn for each phase code, and are the same for all elements."""
+
+
+def _as_built(antenna: Antenna, given: Imperfections, origin: Origin) -> Antenna:
+    """With the world's own files in place of the spec's."""
+    geometry = antenna.geometry
+    coupling = antenna.feed.hardware.coupling
+    is_isolated = bool(coupling and coupling.isolated)
+    try:
+        if "element" in given.model_fields_set:
+            place = geometry.positions, origin.frequency_hz, geometry.band, origin.labels
+            element = build_element(given.element, Path(), *place).element
+            geometry = Geometry(
+                geometry.positions, element, geometry.band, geometry.monopulse, geometry
+            )
+            is_isolated = bool(given.element and given.element.isolated)
+        if (given.state_error_db or given.state_error_deg) and not antenna.phase_bits:
+            raise InputError("state_error_db and state_error_deg need control.phase_bits")
+        return Antenna(
+            geometry, with_measured(antenna.feed, given, is_isolated, geometry, origin, Path())[0]
+        )
+    except InputError as error:
+        raise InputError(f"manifold: {error}") from None
 
 
 class Manifold:
     """An `antenna`'s switches and phase shifters, with `imperfections` drawn from `seed`.
 
     `accept` checks a word; `pattern` and `measure` say what applying it does. `frequency_hz` is the
-    antenna's own. It is needed only for words that name another.
+    antenna's own. It is needed for words that name another, and for files. A spec's
+    `origin` gives that too, with the names by which files may call the elements.
     """
 
     def __init__(
@@ -58,26 +93,33 @@ class Manifold:
         seed: int = 0,
         *,
         frequency_hz: float | None = None,
+        origin: Origin | None = None,
     ) -> None:
-        self.frequency_hz = frequency_hz
-        self._tuned: dict[float, Antenna] = {}
+        self.origin = origin or Origin(frequency_hz=frequency_hz)
+        self.frequency_hz = self.origin.frequency_hz
         stated = imperfections or Imperfections()
-        hardware = antenna.hardware
+        hardware = antenna.feed.hardware
         defaults = hardware.tolerances.model_dump(exclude={"confidence"})
         defaults["calibration_error_db"] = hardware.tolerances.amplitude_error_db
         defaults["calibration_error_deg"] = hardware.tolerances.phase_error_deg
         self.antenna = antenna
-        self.imperfections = Imperfections(**defaults | stated.model_dump(exclude_unset=True))
+        self.imperfections = stated.model_copy(
+            update={
+                name: value
+                for name, value in defaults.items()
+                if name not in stated.model_fields_set
+            }
+        )
         given = self.imperfections
         size = antenna.size
         check_seed(seed)
-        antenna.check_elements("stuck_off", given.stuck_off)
-        antenna.check_elements("stuck_on", given.stuck_on)
+        antenna.geometry.check_elements("stuck_off", given.stuck_off)
+        antenna.geometry.check_elements("stuck_on", given.stuck_on)
         rng = np.random.default_rng(seed)
-        self._responses = drawn_errors(rng, size, given.amplitude_error_db, given.phase_error_deg)
+        responses = drawn_errors(rng, size, given.amplitude_error_db, given.phase_error_deg)
         if hardware.calibration is not None:
-            self._responses = self._responses * hardware.calibration
-        self._leakage = 0.0 if given.leakage_db is None else 10 ** (given.leakage_db / 20)
+            responses = responses * hardware.calibration
+        leakage = 0.0 if given.leakage_db is None else 10 ** (given.leakage_db / 20)
         healthy = np.setdiff1d(np.arange(size), [*given.stuck_off, *given.stuck_on])
         if given.stuck_at_random > len(healthy):
             raise InputError(f"stuck_at_random: only {len(healthy)} elements are left to fail")
@@ -90,62 +132,48 @@ class Manifold:
         self.faults = Faults(failed=tuple(sorted(set(self._stuck_off))), stuck_on=stuck_on)
         """What it reports of itself."""
         misjudged = drawn_errors(rng, size, given.calibration_error_db, given.calibration_error_deg)
-        self.calibration = Calibration.of(self._responses * misjudged) if given.calibrate else None
-        self.word: ControlWord | None = None
+        self.calibration = Calibration.of(responses * misjudged) if given.calibrate else None
+        built = _as_built(antenna, given, self.origin)
+        states = 1 << (antenna.phase_bits or 0)
+        state_errors = drawn_errors(rng, states, given.state_error_db, given.state_error_deg)
+        self.aperture = aperture_of(built.geometry)
+        self.circuit = circuit_of(built.feed, responses, leakage, state_errors)
+        self._built = built
+        self._tuned = lru_cache(_FREQUENCIES_KEPT)(built.tuned)
+        self._gate = Gate(antenna.feed, self.frequency_hz)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A cache of a bound method cannot be sent to another process."""
+        return vars(self) | {"_tuned": self._built.tuned}
+
+    @property
+    def word(self) -> ControlWord | None:
         """The latest that was accepted."""
-        self.rejected = 0
-        self._retired: deque[str] = deque(maxlen=_RETIRED_BOOTS)
+        return self._gate.word
+
+    @property
+    def rejected(self) -> int:
+        return self._gate.rejected
 
     def accept(self, word: ControlWord) -> None:
         """Raises `InputError`, and keeps its state, if the word is corrupt or old."""
-        last = self.word
-        try:
-            self.check(word)
-            if word.boot in self._retired or (
-                last and last.boot == word.boot and word.seq <= last.seq
-            ):
-                raise InputError("old sequence number")
-        except InputError:
-            self.rejected += 1
-            raise
-        if last and last.boot != word.boot:
-            self._retired.append(last.boot)
-        self.word = word
+        self._gate.accept(word)
 
     def check(self, word: ControlWord) -> None:
         """Raises `InputError` if the word is corrupt, or is for other hardware."""
-        self.switched(word)
-        self.scale(word.frequency_hz)
+        self._gate.check(word)
 
     def switched(self, word: ControlWord) -> Bools:
         """The elements whose switches the word closes. Shared switches obey `switch_mask`."""
-        on = word.decoded(self.antenna.size)[0]
-        switches = self.antenna.hardware.switches
-        if switches is None or word.switch_mask is None:
-            return on
-        packed = bytes.fromhex(word.switch_mask)
-        count = int(switches.max()) + 1
-        if len(packed) != (count + 7) // 8:
-            raise InputError(f"wrong length: the array has {count} switches")
-        return unpack_mask(packed, count)[switches]
+        return self._gate.switched(word)
 
     def scale(self, frequency_hz: float | None) -> float:
         """A word's frequency over the antenna's own; 1 for a word that names none."""
-        if frequency_hz is None:
-            return 1.0
-        if not (self.frequency_hz and 0.1 <= frequency_hz / self.frequency_hz <= 10):
-            raise InputError("frequency_hz: the array's own is not known, or is far from it")
-        return frequency_hz / self.frequency_hz
+        return self._gate.scale(frequency_hz)
 
     def antenna_at(self, frequency_hz: float | None) -> Antenna:
-        """The antenna as it is at a word's frequency."""
-        if frequency_hz is None:
-            return self.antenna
-        if frequency_hz not in self._tuned:
-            if len(self._tuned) >= _FREQUENCIES_KEPT:
-                self._tuned.clear()
-            self._tuned[frequency_hz] = self.antenna.tuned(self.scale(frequency_hz))
-        return self._tuned[frequency_hz]
+        """The antenna as it is built, at a word's frequency."""
+        return self._built if frequency_hz is None else self._tuned(self.scale(frequency_hz))
 
     def conducting(self, on: Bools, failed: Collection[int] = ()) -> Bools:
         """The switches that are really closed. `failed` are stuck off besides its own."""
@@ -162,28 +190,47 @@ class Manifold:
         frequency_hz: float | None = None,
     ) -> Complexes:
         """Each element's true weight, for the switches `on` and the `steering` phasors."""
-        weights = (
-            np.where(self.conducting(on, failed), 1, self._leakage) * self._responses * steering
+        carrier = self.scale(frequency_hz)
+        setting = Setting(self.conducting(on, failed), factors=steering, carrier=carrier)
+        return Excited(self.circuit, setting).weights(carrier)
+
+    def steered(self, scan: Scan, carrier: float) -> Complexes:
+        """What a rig with no phase codes sets."""
+        return phasors(
+            -carrier * self.aperture.positions @ unit_vectors(scan.az_deg, scan.el_deg)[0]
         )
-        if frequency_hz is None:
-            return weights
-        return weights * self.antenna.view_factors(SUM, self.scale(frequency_hz))
+
+    def excited(
+        self, word: ControlWord, failed: Collection[int] = (), channel: int = SUM
+    ) -> Excited:
+        """From the word's bits alone. With no phases in it, the rig steers to its scan."""
+        closed = self.conducting(self.switched(word), failed)
+        setting = Setting(
+            closed, word.phase_codes, word.gain_codes, carrier=self.scale(word.frequency_hz)
+        )
+        if setting.phase_codes is None or not word.phase_bits:
+            setting = setting._replace(factors=self.steered(word.scan, setting.carrier))
+        elif word.phase_bits != self.antenna.phase_bits:
+            setting = setting._replace(
+                phase_codes=None, factors=phasors(setting.phase_codes / 2**word.phase_bits)
+            )
+        return Excited(
+            self.circuit, setting, self.antenna.geometry.channel_signs(channel) if channel else 1.0
+        )
+
+    def measures_of(
+        self, excited: Excited, scan: Scan, frequency_hz: float | None, gridded: bool = True
+    ) -> Pattern:
+        """dtp's own measures, on the world's weights."""
+        return Pattern(
+            self.antenna_at(frequency_hz), excited.weights(excited.setting.carrier), scan, gridded
+        )
 
     def pattern(
         self, word: ControlWord, failed: Collection[int] = (), gridded: bool = True
     ) -> Pattern:
-        """From the word's bits alone. With no phases in it, the rig steers to its scan.
-
-        A pattern that is not `gridded` is quicker to make, but cannot find its sidelobes.
-        """
-        antenna = self.antenna_at(word.frequency_hz)
-        codes = word.decoded(self.antenna.size)[1]
-        if codes is not None and word.phase_bits:
-            steering = code_weights(word.phase_bits)[codes]
-        else:
-            steering = antenna.steering(word.scan)
-        weights = self.weights(self.switched(word), steering, failed, word.frequency_hz)
-        return Pattern(antenna, weights, word.scan, gridded)
+        """A pattern that is not `gridded` is quicker to make, but cannot find its sidelobes."""
+        return self.measures_of(self.excited(word, failed), word.scan, word.frequency_hz, gridded)
 
     def measure(self, word: ControlWord) -> Applied:
         """The report of a word that has been applied, with the levels that it really gives."""

@@ -1,26 +1,16 @@
-"""The receiver: what a rig reads with a word applied and no target present."""
+"""The receiver's and the beacon's settings."""
 
 import math
-from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
-import numpy as np
 from pydantic import Field
 
-from dtp.antenna.directions import LIGHT_M_PER_S, Scan, angle_directions
-from dtp.antenna.pattern import Pattern
-from dtp.base.errors import InputError
-from dtp.base.validation import Angle, Count, Model, Number, Positive
-from dtp.estimation.calibration import beacon_field
-from dtp.programmer.messages import MAX_READINGS, ControlWord
+from dtp.antenna.directions import Scan
+from dtp.base.validation import Angle, Count, Flag, Model, Number, Positive
+from dtp.programmer.messages import MAX_READINGS
+from sim.world.detector import Detector
 
-
-class Source(NamedTuple):
-    """A jammer at one instant."""
-
-    az_deg: float
-    el_deg: float
-    jnr_db: float
+Decibels = Annotated[Number, Field(ge=-200, le=200)]
 
 
 class Beacon(Model):
@@ -28,32 +18,17 @@ class Beacon(Model):
 
     az_deg: Angle = 0.0
     el_deg: Angle = 0.0
-    snr_db: Annotated[Number, Field(ge=-200, le=200)] = 30.0
+    snr_db: Decibels = 30.0
     """Its power over the noise, at one element."""
     range_m: Positive | None = None
     readings: Count | None = None
     """In a scenario. Default: six for each element."""
+    states: Flag = False
+    """In a scenario: whether the calibration learns the phase states too."""
 
     @property
     def scan(self) -> Scan:
         return Scan(az_deg=self.az_deg, el_deg=self.el_deg)
-
-    def received(self, pattern: Pattern, frequency_hz: float | None) -> float:
-        if self.range_m and not frequency_hz:
-            raise InputError("the beacon's range_m needs array.frequency_hz in the spec")
-        wavelengths = self.range_m and self.range_m * (frequency_hz or 0) / LIGHT_M_PER_S
-        wave = beacon_field(pattern.antenna, self.scan, wavelengths)
-        return float(10 ** (self.snr_db / 10) * abs(wave @ pattern.weights) ** 2)
-
-
-def wants_a_reading(word: ControlWord) -> bool:
-    """A probe does, and so does a tracked word."""
-    return bool(word.probe) or (word.jammers is not None and word.readings is None)
-
-
-def is_a_calibrating_probe(word: ControlWord) -> bool:
-    """Probes for adapting are always acceptable."""
-    return bool(word.probe) and not word.acceptable
 
 
 class Receiver(Model):
@@ -64,15 +39,12 @@ class Receiver(Model):
     """RMS."""
     noise_db: Annotated[Number, Field(ge=-500, le=500)] = 0.0
     """One element's."""
+    saturation_db: Decibels | None = None
+    """Where its readings clip, over the filled array's noise."""
+    shared_noise_db: Decibels | None = None
+    """Its own noise after the combiner, over the filled array's."""
 
-    def power_db(
-        self, pattern: Pattern, jammers: Sequence[Source], rng: np.random.Generator
-    ) -> float:
-        az_deg, el_deg, jnr_db = np.reshape(jammers, (-1, 3)).T
-        jamming = 10 ** (jnr_db / 10) @ pattern.powers(angle_directions(az_deg, el_deg))
-        return self.with_noise_db(pattern, float(jamming), rng)
-
-    def with_noise_db(self, pattern: Pattern, received: float, rng: np.random.Generator) -> float:
-        """The reading for a power that is `received`, in units of one element's noise."""
-        power = float((np.abs(pattern.weights) ** 2).sum()) + received
-        return self.noise_db + 10 * math.log10(max(power, 1e-30)) + rng.normal(0, self.error_db)
+    def detector(self, filled_noise: float) -> Detector:
+        own = 0.0 if self.shared_noise_db is None else 10 ** (self.shared_noise_db / 10)
+        ceiling = math.inf if self.saturation_db is None else 10 ** (self.saturation_db / 10)
+        return Detector(own * filled_noise, ceiling * filled_noise, self.error_db, self.noise_db)

@@ -55,12 +55,14 @@ def blocks_of(cues: list[Cue]) -> list[Block]:
     return [Block(sent_s, cues[own[-1]].time_s, own) for sent_s, own in sorted(numbers.items())]
 
 
-def replayed(record: Record) -> list[Cue]:
+def replayed(record: Record, is_playable: Callable[[Trigger], bool]) -> list[Cue]:
     """A dwell is played unless its schedule was cancelled or replaced before its time."""
-    cues = [Cue(*each) for each in record.triggers]
+    cues = [Cue(*each) for each in record.triggers if is_playable(each[1])]
     standing: dict[Any, list[Cue]] = {}
     offset_s = -math.inf
     for sent_s, schedule in record.schedules:
+        if not all(map(is_playable, schedule.dwells or ())):
+            continue
         cues += [cue for cue in standing.pop(schedule.id, ()) if cue.time_s <= sent_s]
         dwells = schedule.dwells or ()
         times_s = [dwell.time_s for dwell in dwells if dwell.time_s is not None]

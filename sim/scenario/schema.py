@@ -1,8 +1,9 @@
 """A scenario: an array, what its beam does, what threatens it, and what is required of it."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -23,61 +24,17 @@ from dtp.base.validation import (
     shorten,
     suggestion,
 )
+from dtp.formats.array_section import Frequency
 from dtp.formats.examples import SCENARIOS, file_or_example
 from dtp.formats.text import beside
 from dtp.formats.toml_file import read_toml
 from dtp.model.demand import MAX_NOTCHES
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, MAX_DEADLINE_MS
 from sim.rig.manifold import Imperfections
-from sim.rig.receiver import Beacon, Receiver
+from sim.rig.receiver import Beacon, Decibels, Receiver
+from sim.scenario.figures import FIGURES
 
-SUMMARY_FIGURES = {
-    "mean_sinr_db": "mean SINR, dB",
-    "p5_sinr_db": "5th percentile of SINR, dB",
-    "filled_mean_sinr_db": "the filled array's mean SINR, dB",
-    "fixed_mean_sinr_db": "a fixed set's mean SINR, dB",
-    "sinr_over_filled_db": "SINR over the filled array's, dB",
-    "sinr_over_fixed_db": "SINR over a fixed set's, dB",
-    "median_psll_db": "median sidelobe level, dB",
-    "worst_psll_db": "worst sidelobe level, dB",
-    "mean_gain_db": "mean gain, dB",
-    "mean_active": "mean count of elements on",
-    "mean_power_w": "mean power, W",
-    "power_saved_percent": "power saved, %",
-    "mean_toggles": "mean toggles a word",
-    "median_latency_ms": "median latency, ms",
-    "p99_latency_ms": "99th percentile of latency, ms",
-    "triggers": "triggers",
-    "acceptable_percent": "words that were acceptable, %",
-    "table_percent": "words from the table, %",
-    "superseded": "triggers superseded",
-    "unanswered": "triggers unanswered",
-    "missed_deadlines": "deadlines missed",
-    "taylor_mean_sinr_db": "a Taylor taper's mean SINR, dB",
-    "phase_only_mean_sinr_db": "phase-only nulling's mean SINR, dB",
-    "mvdr_mean_sinr_db": "MVDR's mean SINR, dB",
-    "no_jammer_mean_sinr_db": "mean SINR with no jammer, dB",
-    "gain_loss_db": "gain lost to thinning, dB",
-    "clear_range_percent": "range beside the filled array's, unjammed, %",
-    "jammed_range_percent": "range beside the filled array's, jammed, %",
-    "toggles_per_s": "toggles a second",
-    "notches_held_percent": "promised notches that held, %",
-    "readings": "readings of probes",
-    "median_jamming_db": "median loss to jamming, dB",
-    "p95_jamming_db": "95th percentile of the loss to jamming, dB",
-    "p5_over_taylor_db": "5th percentile of SINR over a Taylor taper's, dB",
-    "missed_percent": "deadlines missed, %",
-    "late_words": "scheduled words that came late",
-}
-"""Each figure's name, and what it is in words."""
-DIFFERENCE_FIGURES = {
-    f"{axis}_difference_jamming_db": f"mean loss to jamming in the {axis} difference channel, dB"
-    for axis in ("az", "el")
-}
-"""Only an array with that channel has it."""
-FIGURES = SUMMARY_FIGURES | DIFFERENCE_FIGURES
-
-Decibels = Annotated[Number, Field(ge=-200, le=200)]
+_Part = TypeVar("_Part", bound=Model)
 Name = Annotated[str, Field(max_length=200)]
 
 
@@ -113,6 +70,7 @@ class Mover(Spell):
             "a CSV file's name, or a list of [time_s, az_deg] or [time_s, az_deg, el_deg]"
         ),
     ] = None
+    track_columns: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _is_somewhere(self) -> Self:
@@ -123,6 +81,12 @@ class Mover(Spell):
 
 class Target(Mover):
     update_s: Positive = 0.05
+    cued: Flag = True
+    """If not, no trigger follows it, and a search must find it."""
+    swerling: Literal[0, 1] = 0
+    range_m: Positive | None = None
+    """Default: the radar's reference range."""
+    rcs_m2: Positive = 1.0
 
 
 class Blink(Model):
@@ -130,9 +94,27 @@ class Blink(Model):
     off_s: Positive
 
 
+class Echo(Model):
+    """A second path, which adds to the first in field."""
+
+    az_offset_deg: Angle = 0.0
+    el_offset_deg: Angle = 0.0
+    level_db: Annotated[Number, Field(ge=-200, le=20)] = -10.0
+    doppler_hz: Annotated[Number, Field(ge=-1e9, le=1e9)] = 0.0
+    """How fast its phase turns against the first's."""
+
+
 class Jammer(Mover):
     jnr_db: Decibels = 40.0
-    """Its power over the noise, at one element."""
+    """Its mean power over the noise, at one element."""
+    bandwidth_hz: Annotated[Frequency | Literal[0], described_as("a frequency of 0 or more")] = 0
+    offset_hz: Number = 0.0
+    """Of its middle, from the word's frequency."""
+    fluctuation: Annotated[
+        Annotated[Number, Field(ge=0, le=20)] | Literal["rayleigh"],
+        described_as('dB RMS of up to 20, or "rayleigh"'),
+    ] = 0.0
+    echo: Echo | None = None
     blink: Blink | None = None
     notch_width_deg: Annotated[Number, Field(ge=0, le=90)] = 2.0
     depth_db: Level | None = None
@@ -167,6 +149,16 @@ class Radar(Model):
     snr_db: Decibels = 0.0
     """The target's power over the noise, at one element."""
     element_power_w: NonNegative = 1.0
+    pfa: Annotated[Number, Field(ge=1e-15, le=0.5)] | None = None
+    pulses: Annotated[Count, Field(le=300)] = 1
+    """Summed after a square law, in each dwell."""
+    reference_range_m: Positive | None = None
+    """Where 1 m² gives `snr_db`."""
+
+    def snr_of(self, target: Target) -> float:
+        """In dB."""
+        ranges = (target.range_m or 1.0) / ((target.range_m and self.reference_range_m) or 1.0)
+        return self.snr_db + 10 * math.log10(target.rcs_m2) - 40 * math.log10(ranges)
 
 
 class Timing(Model):
@@ -195,7 +187,17 @@ class Requirement(Model):
         return self
 
 
-class Scenario(Model, defer_build=False):
+class World(Model, defer_build=False):
+    """The hardware and what shines on it. `dtp manifold` takes these parts of a scenario."""
+
+    manifold: Imperfections = Imperfections()
+    jammers: Annotated[tuple[Jammer, ...], Field(max_length=MAX_NOTCHES)] = ()
+    receiver: Receiver = Receiver()
+    beacon: Beacon | None = None
+    """If given, the array calibrates itself from it before the run."""
+
+
+class Scenario(World):
     """Get one from `load_scenario`."""
 
     name: Name = "Scenario"
@@ -210,16 +212,11 @@ class Scenario(Model, defer_build=False):
     seed: Whole = 0
     radar: Radar = Radar()
     programmer: Timing = Timing()
-    manifold: Imperfections = Imperfections()
     scans: Annotated[tuple[Sweep, ...], Field(max_length=1000)] = ()
     targets: Annotated[tuple[Target, ...], Field(max_length=100)] = ()
-    jammers: Annotated[tuple[Jammer, ...], Field(max_length=MAX_NOTCHES)] = ()
     failures: Annotated[tuple[Failure, ...], Field(max_length=1000)] = ()
     bursts: Annotated[tuple[Burst, ...], Field(max_length=1000)] = ()
     require: dict[str, Requirement] = Field(default_factory=dict)
-    receiver: Receiver = Receiver()
-    beacon: Beacon | None = None
-    """If given, the array calibrates itself from it before the run."""
     _folder: Path = Path()
 
     @property
@@ -255,6 +252,8 @@ class Scenario(Model, defer_build=False):
             raise ValueError("duration_s is required")
         if self.programmer.look_ahead_s and self.adapts:
             raise ValueError("a schedule cannot adapt: give look_ahead_s or receiver.readings")
+        if any(target.range_m for target in self.targets) and not self.radar.reference_range_m:
+            raise ValueError("a target's range_m needs radar.reference_range_m")
         if self.beacon and self.manifold.calibrate:
             raise ValueError("give either a beacon or manifold.calibrate")
         return self
@@ -282,21 +281,42 @@ def _checked(content: dict[str, Any], place: str) -> Scenario:
     return checked(Scenario, content, place)
 
 
-def _rooted(scenario: Scenario, folder: Path) -> Scenario:
-    """With the files that it names made relative to its own folder."""
+def load_world(path: Path) -> World:
+    """From a scenario's file, or from one that has only these parts."""
+    content = read_toml(path)
+    others = Scenario.model_fields.keys() - World.model_fields.keys()
+    world = checked(
+        World, {key: part for key, part in content.items() if key not in others}, str(path)
+    )
+    return world.model_copy(update=_rooted_parts(world, path.parent))
 
-    def moved(movers: tuple[Mover, ...]) -> tuple[Mover, ...]:
-        return tuple(
-            mover.replace(track=str(beside(folder, mover.track)))
-            if isinstance(mover.track, str)
-            else mover
-            for mover in movers
+
+def _rooted_parts(world: World, folder: Path) -> dict[str, Any]:
+    manifold = _beside(folder, world.manifold, "coupling", "phase_states", "gain_states")
+    if manifold.element:
+        manifold = manifold.model_copy(
+            update={"element": _beside(folder, manifold.element, "file", "files")}
         )
-
-    changes: dict[str, Any] = {
-        "targets": moved(scenario.targets),
-        "jammers": moved(scenario.jammers),
+    return {
+        "manifold": manifold,
+        "jammers": tuple(_beside(folder, each, "track") for each in world.jammers),
     }
+
+
+def _beside(folder: Path, part: _Part, *keys: str) -> _Part:
+    """With the files that these keys name taken as relative to a folder."""
+    changes: dict[str, Any] = {}
+    for key in keys:
+        if isinstance(names := getattr(part, key), str):
+            changes[key] = str(beside(folder, names))
+        elif isinstance(names, tuple):
+            changes[key] = tuple(str(beside(folder, name)) for name in names)
+    return part.model_copy(update=changes)
+
+
+def _rooted(scenario: Scenario, folder: Path) -> Scenario:
+    changes = _rooted_parts(scenario, folder)
+    changes["targets"] = tuple(_beside(folder, each, "track") for each in scenario.targets)
     for key in ("table", "replay"):
         if name := getattr(scenario, key):
             changes[key] = str(beside(folder, name))

@@ -4,7 +4,7 @@ import logging
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +14,10 @@ import numpy as np
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
 from dtp.antenna.hardware import Calibration
-from dtp.base.arrays import Bools, Floats
+from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.model.demand import Notch
-from dtp.model.spec import Steps
+from dtp.model.spec import Spec, Steps
 from dtp.programmer.messages import (
     MAX_DEADLINE_MS,
     Adapt,
@@ -28,11 +28,10 @@ from dtp.programmer.messages import (
     Trigger,
 )
 from sim.rig.manifold import Manifold
-from sim.rig.receiver import Source, is_a_calibrating_probe
 from sim.scenario.cues import Cue, blocks_of, replayed, sent_ahead
 from sim.scenario.record import read_record
-from sim.scenario.schema import Jammer, Scenario, Spell
-from sim.scenario.tracks import track_of
+from sim.scenario.schema import Scenario, Spell
+from sim.scenario.surroundings import Surroundings, radiating, track_of
 
 log = logging.getLogger(__name__)
 
@@ -61,25 +60,20 @@ class _Look(NamedTuple):
     target: int | None = None
 
 
-def radiating(jammer: Jammer, time_s: Floats) -> Bools:
-    active = (time_s >= jammer.start_s) & (time_s < (jammer.stop_s or math.inf))
-    if jammer.blink:
-        period = jammer.blink.on_s + jammer.blink.off_s
-        active &= (time_s - jammer.start_s + 1e-9) % period < jammer.blink.on_s
-    return active
-
-
 class Timeline:
     def __init__(self, scenario: Scenario, manifold: Manifold, seed: int) -> None:
         self.scenario = scenario
         self._antenna = manifold.antenna
         self._rng = np.random.default_rng([seed, 1])
         self.targets = [track_of(t, f"targets[{k}]") for k, t in enumerate(scenario.targets)]
-        self.jammers = [track_of(j, f"jammers[{k}]") for k, j in enumerate(scenario.jammers)]
+        self.surroundings = Surroundings(scenario, manifold, seed)
+        self.jammers = self.surroundings.tracks
         record = read_record(Path(scenario.replay)) if scenario.replay else None
-        recorded = replayed(record) if record else []
+        recorded = replayed(record, partial(_is_playable, manifold)) if record else []
         if record and not recorded:
-            raise InputError("replay: every schedule in the record was cancelled before its time")
+            raise InputError(
+                "replay: all that the record asks for was refused, or cancelled before its time"
+            )
         recorded_s = recorded[-1].time_s * 1.01 + 0.1 if record else 0.0
         self.duration_s = scenario.duration_s or recorded_s
         samples = self.duration_s / scenario.step_s if scenario.step_s else _DEFAULT_SAMPLES
@@ -99,15 +93,20 @@ class Timeline:
             if notice_s := scenario.programmer.look_ahead_s:
                 self.cues = sent_ahead(self.cues, notice_s)
         self.blocks = blocks_of(self.cues)
+        self.cued_s = np.array([cue.time_s for cue in self.cues])
+        self.fades = self.surroundings.fades(len(self.cues))
+        """By jammer and cue: its power in that dwell, over its mean."""
         self.calibrating: Trigger | None = None
         """The trigger that comes before the run, if there is a beacon."""
         if beacon := scenario.beacon:
-            calibrate = Calibrate(readings=beacon.readings, range_m=beacon.range_m)
+            calibrate = Calibrate(
+                readings=beacon.readings, range_m=beacon.range_m, states=beacon.states
+            )
             self.calibrating = Trigger(scan=beacon.scan, calibrate=calibrate)
         self.failures, self.reports = self._changes(manifold, record.faults if record else [])
         self.calibrations = [(0.0, manifold.calibration)] if manifold.calibration else []
         """What the programmer is told, and when."""
-        built = Calibration.of(self._antenna.calibrated(np.ones(self._antenna.size, complex)))
+        built = Calibration.of(self._antenna.feed.calibrated(np.ones(self._antenna.size, complex)))
         for time_s, calibration in record.calibrations if record else ():
             if calibration and len(calibration.gain_db) != self._antenna.size:
                 raise InputError(f"replay: a calibration does not have {self._antenna.size} values")
@@ -130,13 +129,11 @@ class Timeline:
                         "still. If they are clock times, count time_s from the start of the run"
                     )
 
-    def sources(self, time_s: float) -> list[Source]:
-        """The jammers that radiate at an instant."""
-        return [
-            Source._make([*map(float, track.at(time_s)), jammer.jnr_db])
-            for jammer, track in zip(self.scenario.jammers, self.jammers, strict=True)
-            if radiating(jammer, np.array([time_s]))[0]
-        ]
+    def reading_db(self, word: ControlWord, time_s: float) -> float:
+        """What the receiver reads at an instant, with a word applied. Each probe has its own fade."""
+        dwell = max(int(np.searchsorted(self.cued_s, time_s, "right")) - 1, 0)
+        fades = None if word.probe else self.fades[:, dwell]
+        return self.surroundings.reading_db(word, time_s, self.failed_at(max(time_s, 0)), fades)
 
     def failed_at(self, time_s: float) -> tuple[int, ...]:
         """The elements that have really failed by then."""
@@ -163,7 +160,7 @@ class Timeline:
                 row, column = divmod(k % (across.count * up.count), across.count)
                 yield _Look(time_s, Scan(az_deg=across.at(column), el_deg=up.at(row)))
         for index, (target, track) in enumerate(zip(scenario.targets, self.targets, strict=True)):
-            times = self._ticks(target, target.update_s)
+            times = self._ticks(target, target.update_s) if target.cued else []
             for time_s, az, el in zip(times, *track.at(times), strict=True):
                 yield _Look(time_s, Scan(az_deg=float(az), el_deg=float(el)), index)
         for burst in scenario.bursts:
@@ -219,14 +216,17 @@ class Timeline:
                 yield from self._ticks(Spell(start_s=start_s, stop_s=stop_s), period_s)
 
     def true_notches(self, scan: Scan, start_s: float, stop_s: float) -> list[Notch]:
-        """Over the paths that unreported jammers really take, for a rival that must be told."""
+        """For a rival that is told what the rig's own reports lack: each unreported jammer's path,
+        every echo's, and how far a band smears them."""
         notches = []
-        for jammer, track in zip(self.scenario.jammers, self.jammers, strict=True):
-            if not jammer.reported and jammer.start_s <= stop_s < (jammer.stop_s or math.inf):
-                az, el = (
-                    (float(ends.min()), float(ends.max())) for ends in track.at([start_s, stop_s])
-                )
-                notches.append(Notch(az_deg=az, el_deg=el))
+        for index, jammer in enumerate(self.scenario.jammers):
+            band = self.surroundings.bands[index]
+            paths = self.surroundings.paths(index, np.array([start_s, stop_s]))
+            is_on = jammer.start_s <= stop_s < (jammer.stop_s or math.inf)
+            for path in paths[jammer.reported and not any(band) :] if is_on else ():
+                sines = np.sin(np.radians(path))[..., None] * np.add(1, band)
+                az, el = np.degrees(np.arcsin(sines.clip(-1, 1)))
+                notches.append(Notch(az_deg=(az.min(), az.max()), el_deg=(el.min(), el.max())))
         return [notch for notch in notches if _clear_of_the_beam(self._antenna, scan, notch)]
 
     def _reports(self, index: int, time_s: Floats) -> list[Notch | None]:
@@ -237,7 +237,8 @@ class Timeline:
         bearings = np.array(self.jammers[index].at(seen_s)) + errors
         half = jammer.notch_width_deg / 2
         az, el = np.clip(bearings[..., None] + (-half, half), -90, 90).round(4).tolist()
-        if self._antenna.linear:  # its true elevation still changes the u that it is seen at
+        # On a line, its true elevation still changes the u that it is seen at.
+        if self._antenna.geometry.linear:
             el = [
                 (middle, middle) if middle else None
                 for middle in self.jammers[index].at(seen_s)[1].tolist()
@@ -260,7 +261,7 @@ class Timeline:
         for index, failure in sorted(
             enumerate(self.scenario.failures), key=lambda pair: pair[1].time_s
         ):
-            self._antenna.check_elements(f"failures[{index}].elements", failure.elements)
+            self._antenna.geometry.check_elements(f"failures[{index}].elements", failure.elements)
             healthy -= set(failure.elements)
             if failure.count > len(healthy):
                 raise InputError(f"failures[{index}].count: only {len(healthy)} elements are left")
@@ -268,7 +269,7 @@ class Timeline:
             healthy -= set(drawn)
             failing.append((failure, {*failure.elements, *map(int, drawn)}))
         for _, faults in recorded:
-            self._antenna.check_elements("replay", faults.failed + faults.stuck_on)
+            self._antenna.geometry.check_elements("replay", faults.failed + faults.stuck_on)
 
         def accumulated(additions: list[tuple[float, set[int]]]) -> list[Change]:
             changes = []
@@ -293,21 +294,17 @@ def _warn_once(message: str) -> None:
 def _clear_of_the_beam(antenna: Antenna, scan: Scan, notch: Notch) -> bool:
     """A jammer within the main lobe cannot be notched; anywhere else it is worth asking."""
     middle = Scan(az_deg=sum(notch.az_deg) / 2, el_deg=sum(notch.elevations_deg) / 2)
-    along, across = antenna.to_own(np.subtract(middle.uv, scan.uv)) / antenna.lobes
-    return math.hypot(along, 0 if antenna.collinear else across) >= _MAIN_LOBE
+    along, across = (
+        antenna.geometry.to_own(np.subtract(middle.uv, scan.uv)) / antenna.geometry.lobes
+    )
+    return math.hypot(along, 0 if antenna.geometry.collinear else across) >= _MAIN_LOBE
 
 
-def listen(
-    timeline: Timeline,
-    manifold: Manifold,
-    word: ControlWord,
-    time_s: float,
-    rng: np.random.Generator,
-) -> float:
-    """What the scenario's receiver reads at an instant, with a word applied."""
-    receiver = timeline.scenario.receiver
-    beacon = timeline.scenario.beacon
-    pattern = manifold.pattern(word, timeline.failed_at(max(time_s, 0)), gridded=False)
-    if beacon and is_a_calibrating_probe(word):
-        return receiver.with_noise_db(pattern, beacon.received(pattern, manifold.frequency_hz), rng)
-    return receiver.power_db(pattern, timeline.sources(time_s), rng)
+def _is_playable(manifold: Manifold, trigger: Trigger) -> bool:
+    """A record also holds the hops that the programmer refused."""
+    try:
+        return not trigger.frequency_hz or bool(
+            Spec(manifold.antenna, origin=manifold.origin).frequency_scale(trigger.frequency_hz)
+        )
+    except InputError:
+        return False

@@ -11,8 +11,9 @@ import numpy as np
 
 from dtp.base.arrays import Floats
 from dtp.programmer.messages import SOURCES, ControlWord
-from sim.outcome.analysis import Analysis, Columns
-from sim.outcome.baselines import CONTENDERS
+from sim.outcome.analysis import Analysis
+from sim.outcome.reception import Columns
+from sim.scenario.figures import CONTENDERS
 
 Chart = dict[str, Any]
 _STRETCHES = 160  # about as many as a phone can tell apart
@@ -82,14 +83,19 @@ def bearing_lines(words: Sequence[tuple[float, ControlWord]], angle: str) -> lis
 def bearing_charts(linear: bool, lines: Callable[[str], list[dict[str, Any]]]) -> list[Chart]:
     angles = {"az": "Azimuth (°)"} | ({} if linear else {"el": "Elevation (°)"})
     return [
-        {"title": "Bearings", "label": label, "lines": lines(angle), "wide": True}
+        {
+            "title": "Bearings" + f" in {label.split()[0].lower()}" * (not linear),
+            "label": label,
+            "lines": lines(angle),
+            "wide": True,
+        }
         for angle, label in angles.items()
     ]
 
 
 def charts_of_a_run(analysis: Analysis, series: Columns, triggers: Columns) -> list[Chart]:
     time_s = series["time_s"]
-    antenna = analysis.manifold.antenna
+    geometry = analysis.manifold.antenna.geometry
     words = [(each.time_s, each.word) for each in analysis.trace.switchings]
 
     def bearings(angle: str) -> list[dict[str, Any]]:
@@ -111,7 +117,7 @@ def charts_of_a_run(analysis: Analysis, series: Columns, triggers: Columns) -> l
         for prefix, label, _ in reversed(CONTENDERS)
     ]
     channels = {"sum": ""} | {
-        f"{a} difference": f"{a}_difference_" for a in antenna.difference_axes
+        f"{a} difference": f"{a}_difference_" for a in geometry.difference_axes
     }
     jamming = [
         {"label": f"{name} channel", "role": prefix or "sum"}
@@ -129,7 +135,7 @@ def charts_of_a_run(analysis: Analysis, series: Columns, triggers: Columns) -> l
     note = "Each line is the median of a short stretch. The band is dynamic thinning's whole range."
     return [
         {"label": "SINR (dB)", "lines": sinr, "choice": True, "wide": True, "note": note},
-        *bearing_charts(antenna.linear, bearings),
+        *bearing_charts(geometry.linear, bearings),
         {"label": "Loss to jamming (dB)", "lines": jamming},
         {"label": "Latency (ms)", "lines": latency, "log": True},
     ]

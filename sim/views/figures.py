@@ -1,6 +1,7 @@
 """A run as a matplotlib figure, for papers."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,14 +9,15 @@ from matplotlib.figure import Figure
 
 from dtp.base.arrays import Floats
 from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
-from sim.outcome.analysis import Columns
-from sim.outcome.baselines import CONTENDERS
+from sim.outcome.reception import Columns
+from sim.scenario.figures import CONTENDERS
 from sim.views.charts import summarised
 
 if TYPE_CHECKING:
     from sim.play.results import Results
 
-_CONTENDER_COLOURS = (BLUE, ORANGE, GREY, GREEN, PURPLE, SKY, "black")
+_MOST_PANELS = 6
+_CONTENDER_COLOURS = (BLUE, ORANGE, GREY, GREEN, PURPLE, VERMILION, SKY, "black")
 
 
 def plot_results(results: "Results") -> Figure:
@@ -49,6 +51,43 @@ def plot_results(results: "Results") -> Figure:
         axes.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     for axes in figure.axes:
         axes.grid(alpha=0.3)
+    return figure
+
+
+def plot_sweep(rows: list[dict[str, Any]], keys: Sequence[str]) -> Figure:
+    """Against the first key, with a column of panels for each combination of the others."""
+    along, *others = keys
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault("\n".join(f"{key} = {row[key]}" for key in others), []).append(row)
+    labels = {"mean_sinr_db": "Mean SINR (dB)", "p5_sinr_db": "5th percentile of SINR (dB)"}
+    labels |= {"detection_percent": "Detection (%)"} if "detection_percent" in rows[0] else {}
+    shown = list(groups.items())[:_MOST_PANELS]
+    figure = Figure(figsize=(max(3.6 * len(shown), 8), 3 * len(labels) + 1), layout="constrained")
+    grid = figure.subplots(len(labels), len(shown), sharex=True, sharey="row", squeeze=False)
+    is_numeric = all(type(row[along]) in (int, float) for row in rows)
+    for panels, (title, own) in zip(grid.T, shown, strict=True):
+        own = sorted(own, key=lambda row: row[along]) if is_numeric else own
+        x = [row[along] if is_numeric else str(row[along]).replace("$", r"\$") for row in own]
+        for axes, name in zip(panels, labels, strict=True):
+            for (prefix, label, _), colour in zip(CONTENDERS, _CONTENDER_COLOURS, strict=True):
+                values = np.array([row[prefix + name] for row in own], float)
+                axes.plot(
+                    x,
+                    values,
+                    ".-" if prefix else "o-",
+                    color=colour,
+                    label=label,
+                    lw=1 if prefix else 2.2,
+                )
+            axes.grid(alpha=0.3)
+        panels[0].set_title(title, fontsize=10, parse_math=False)
+        panels[-1].set_xlabel(along, parse_math=False)
+    for axes, label in zip(grid[:, 0], labels.values(), strict=True):
+        axes.set_ylabel(label)
+    if len(groups) > len(shown):
+        figure.suptitle(f"The first {len(shown)} of {len(groups)} combinations; the sheet has all")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 

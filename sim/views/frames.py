@@ -12,7 +12,8 @@ from dtp.antenna.directions import angle_directions, directions
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
 from dtp.plots.patterns import uv_levels_db
-from dtp.programmer.messages import ControlWord
+from dtp.programmer.messages import ControlWord, Faults
+from sim.rig.manifold import Manifold
 
 LEVEL_SPAN_DB = 70
 _CUT_POINTS = 900
@@ -32,17 +33,17 @@ def page(script: str, data_json: str = "null") -> str:
 
 
 def map_size(antenna: Antenna) -> int:
-    return int(np.clip(8 / antenna.lobes.min(), 96, 200))
+    return int(np.clip(8 / antenna.geometry.lobes.min(), 96, 200))
 
 
 def describe_array(antenna: Antenna) -> dict[str, Any]:
     return {
-        "x": antenna.centred[:, 0].round(3).tolist(),
-        "y": antenna.centred[:, 1].round(3).tolist(),
-        "linear": antenna.linear,
+        "x": antenna.geometry.centred[:, 0].round(3).tolist(),
+        "y": antenna.geometry.centred[:, 1].round(3).tolist(),
+        "linear": antenna.geometry.linear,
         "map_size": map_size(antenna),
         "span_db": LEVEL_SPAN_DB,
-        "difference_axes": list(antenna.difference_axes),
+        "difference_axes": list(antenna.geometry.difference_axes),
     }
 
 
@@ -51,9 +52,9 @@ def _encoded(values: Any) -> str:
 
 
 def _levels_db(pattern: Pattern) -> Floats:
-    if not pattern.antenna.linear:
+    if not pattern.geometry.linear:
         return uv_levels_db(pattern, map_size(pattern.antenna))
-    within = int(np.ceil(16 / pattern.antenna.lobes[0] / _CUT_POINTS))  # keep every lobe's top
+    within = int(np.ceil(16 / pattern.geometry.lobes[0] / _CUT_POINTS))  # keep every lobe's top
     count = _CUT_POINTS * within
     levels = pattern.level_db((np.arange(count) + 0.5) * 180 / count - 90, pattern.scan.el_deg)
     return levels.reshape(_CUT_POINTS, within).max(axis=1)
@@ -65,13 +66,17 @@ def _as_bytes(levels_db: Floats) -> str:
     return _encoded(np.nan_to_num(scaled).round())
 
 
-def _difference_levels(pattern: Pattern) -> dict[str, str]:
+def _difference_levels(
+    manifold: Manifold, word: ControlWord, failed: Collection[int], pattern: Pattern
+) -> dict[str, str]:
     """By axis, relative to the sum beam."""
     antenna = pattern.antenna
     levels = {}
-    for channel, axis in enumerate(antenna.difference_axes, 1):
-        own = Pattern(antenna, pattern.weights * antenna.view_factors(channel), pattern.scan)
-        if antenna.linear:
+    for channel, axis in enumerate(antenna.geometry.difference_axes, 1):
+        own = manifold.measures_of(
+            manifold.excited(word, failed, channel), word.scan, word.frequency_hz
+        )
+        if antenna.geometry.linear:
             az_deg = (np.arange(_CUT_POINTS) + 0.5) * 180 / _CUT_POINTS - 90
             powers = own.powers(angle_directions(az_deg, pattern.scan.el_deg))
         else:
@@ -83,12 +88,20 @@ def _difference_levels(pattern: Pattern) -> dict[str, str]:
     return levels
 
 
-def picture(
-    word: ControlWord, pattern: Pattern, before: Bools, failed: Collection[int]
-) -> dict[str, Any]:
-    """Masks are packed bits, and levels a byte each."""
-    broken = np.zeros(word.elements, bool)
-    broken[[k for k in failed if 0 <= k < word.elements]] = True
+def broken(size: int, faults: Faults) -> dict[str, str]:
+    """As packed bits."""
+    return {
+        name: _encoded(np.packbits(np.isin(np.arange(size), listed))) for name, listed in faults
+    }
+
+
+def picture(manifold: Manifold, word: ControlWord, before: Bools, faults: Faults) -> dict[str, Any]:
+    """Masks are packed bits. Levels and gains have a byte each."""
+    pattern = manifold.pattern(word, faults.failed)
+    gains = None
+    if (codes := word.gain_codes) is not None and (attenuator := manifold.circuit.attenuator):
+        sizes = np.abs(attenuator.gives(codes, 1.0))
+        gains = _encoded(np.rint(255 * sizes / np.abs(attenuator.values).max()))
     fields = {
         "seq",
         "id",
@@ -98,14 +111,17 @@ def picture(
         "reason",
         "scan",
         "notches",
-        "toggles",
+        "late",
         "probe",
         "jammers",
     }
     return word.model_dump(mode="json", include=fields) | {
         "on": _encoded(np.packbits(word.on)),
         "toggled": _encoded(np.packbits(word.on != before)),
-        "failed": _encoded(np.packbits(broken)),
+        "toggles": int(np.count_nonzero(word.on != before)),
+        **broken(word.elements, faults),
+        "gains": gains,
+        "calibrating": word.is_for_calibrating,
         "levels": _as_bytes(_levels_db(pattern)),
-        "difference": _difference_levels(pattern),
+        "difference": _difference_levels(manifold, word, faults.failed, pattern),
     }

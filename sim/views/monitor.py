@@ -5,7 +5,6 @@ import re
 import secrets
 import socket
 import time
-from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from functools import partial
@@ -13,22 +12,30 @@ from typing import Any
 
 from aiohttp import web
 
-from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
-from dtp.model.spec import Spec
 from dtp.model.table import Table
-from dtp.programmer.messages import SOURCES, Applied, ControlWord, Event, Status, Topics, parse
+from dtp.programmer.messages import SOURCES, ControlWord, Topics
 from dtp.search.warmup import warm_up
 from dtp.service.broker import Broker
 from dtp.service.link import Link
-from dtp.service.rivals import HEARTBEAT_SECONDS
 from sim.outcome.analysis import depths
-from sim.rig.manifold import Imperfections, Manifold
 from sim.views import frames
 from sim.views.charts import bearing_charts, bearing_lines
+from sim.views.watch import Moment, Watch
 
-_WORDS_KEPT = 600
-_MISSED_HEARTBEATS = 3.5
+_CHARTED_WORDS = 600
+# In this order, so that the retained ones come as they would have happened.
+_TOPICS = (
+    "calibration",
+    "fault",
+    "status",
+    "bridge",
+    "control",
+    "sequence",
+    "manifold",
+    "event",
+    "trigger",
+)
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
     "connect-src 'self'; img-src data:"
@@ -42,111 +49,80 @@ def is_own_name(name: str, allowed: Collection[str]) -> bool:
     return name.lower() in {"localhost", *(each.lower() for each in allowed)}
 
 
-def _as_known(spec: Spec) -> Manifold:
-    perfect = Imperfections(amplitude_error_db=0, phase_error_deg=0)
-    return Manifold(spec.antenna, perfect, frequency_hz=spec.origin.frequency_hz)
-
-
 class Monitor:
     """It subscribes and never publishes. Pictures are worked out only when a page asks."""
 
     def __init__(self, table: Table, broker: Broker, prefix: str = "dtp") -> None:
         warm_up(table.spec.antenna)
-        self._topics = Topics.under(prefix)
-        self._ideal = _as_known(table.spec)
-        topics = self._topics
+        topics = Topics.under(prefix)
+        self._names = {getattr(topics, name): name for name in _TOPICS}
         self._spec = table.spec
+        self._watch = Watch(table.spec)
+        optional = set(self._names) - {topics.control, topics.status}
         self._link = Link(
-            broker,
-            [topics.status, topics.control, topics.manifold, topics.event, topics.calibration],
-            self._on_message,
-            self._forget_the_status,
-            optional=[topics.calibration],
+            broker, [*self._names], self._on_message, self._watch.linked, optional=optional
         )
-        self._name = f"Live: {prefix} at {broker}"
+        self._name = f"Monitor: {prefix} at {broker}"
         self._started = time.monotonic()
         self._run = secrets.token_hex(4)
-        self._words: deque[tuple[float, ControlWord]] = deque(maxlen=_WORDS_KEPT)
-        self._status: Status | None = None
-        self._status_at = 0.0
-        self._applied: Applied | None = None
-        self._note = ""
-        self._picture: tuple[str, dict[str, Any]] = "", {}
+        self._drawn: tuple[Moment, dict[str, Any]] | None = None
 
     def _now_s(self) -> float:
         return time.monotonic() - self._started
 
     def _on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
-        try:
-            if topic == self._topics.control:
-                self._on_word(parse(ControlWord, payload))
-            elif topic == self._topics.status:
-                self._status, self._status_at = parse(Status, payload), self._now_s()
-            elif topic == self._topics.manifold:
-                self._applied = parse(Applied, payload)
-            elif topic == self._topics.calibration:
-                measured = parse(Calibration, payload)
-                latest = self._ideal.word
-                self._ideal = _as_known(self._spec.calibrated(measured.gain_db, measured.phase_deg))
-                self._ideal.word = latest
-                self._picture = ("", {})
-            else:
-                event = parse(Event, payload)
-                self._note = f"{event.code} ({event.id}): {event.message}"[:400]
-        except InputError as error:
-            self._note = f"{topic} was not understood: {error}"[:400]
+        self._watch.hear(self._names[topic], payload, self._now_s())
 
-    def _on_word(self, word: ControlWord) -> None:
-        last = self._ideal.word
-        if not (last and last.boot == word.boot and word.seq <= last.seq):
-            self._ideal.accept(word)
-            self._words.append((self._now_s(), word))
-
-    def _forget_the_status(self, _connected: bool) -> None:
-        """The programmer may be slower to come back."""
-        self._status = None
-
-    def _health(self) -> tuple[bool, str]:
-        if not self._link.connected.is_set():
-            return False, "The broker is gone. Trying to reconnect."
-        if self._status is None or self._status.state != "online":
-            return False, "The programmer is offline."
-        if self._now_s() - self._status_at > _MISSED_HEARTBEATS * HEARTBEAT_SECONDS:
-            return False, "The programmer is gone: its heartbeat has stopped."
-        return True, "The programmer is online."
-
-    def _frame(self) -> dict[str, Any] | None:
-        if not self._words:
+    def _frame(self, number: int | None) -> dict[str, Any] | None:
+        """Of the moment with this number, or the nearest that is kept; by default, the latest."""
+        moments = self._watch.moments
+        if not moments:
             return None
-        time_s, word = self._words[-1]
-        reported = (self._status.failed if self._status else None) or ()
-        failed = tuple(k for k in reported if 0 <= k < word.elements)
-        key = f"{word.boot}/{word.seq}/{hash(failed)}"
-        if key != self._picture[0]:
-            before = self._words[-2][1].on if len(self._words) > 1 else word.on
-            self._picture = (
-                key,
-                frames.picture(word, self._ideal.pattern(word, failed), before, failed),
-            )
-        readings = {
-            "Sidelobes": f"{word.psll_db:.1f} dB",
-            "On": f"{word.on.sum()} of {word.elements}",
-        }
-        achieved_db = None
-        if self._applied and (self._applied.boot, self._applied.seq) == (word.boot, word.seq):
-            achieved_db = self._applied.notch_db
-            readings["Measured by the manifold"] = f"{self._applied.psll_db:.1f} dB"
-        return {
-            "key": key,
-            "time_s": time_s,
+        place = (
+            len(moments) - 1
+            if number is None
+            else min(max(number - moments[0].number, 0), len(moments) - 1)
+        )
+        moment = moments[place]
+        if self._drawn is None or self._drawn[0] is not moment:
+            self._drawn = moment, self._drawing(moment, moments[max(place - 1, 0)].word)
+        return self._drawn[1]
+
+    def _drawing(self, moment: Moment, before: ControlWord | None) -> dict[str, Any]:
+        frame = {
+            "number": moment.number,
+            "time_s": moment.time_s,
             "jammers": [],
+            "dwell": moment.dwell,
+        }
+        if (word := moment.word) is None:
+            return frame | {"broken": frames.broken(self._spec.antenna.size, moment.faults)}
+        readings = {"On": f"{word.on.sum()} of {word.elements}"}
+        applied = moment.applied
+        if not word.is_for_calibrating:
+            readings["Sidelobes"] = f"{word.psll_db:.1f} dB"
+            if applied and applied.psll_db is not None:
+                readings["Measured by the manifold"] = f"{applied.psll_db:.1f} dB"
+            if word.gain_loss_db is not None:
+                readings["Gain lost"] = f"{word.gain_loss_db:.1f} dB"
+        return frame | {
             "readings": readings,
-            "depths": depths(word, self._spec.accept.notch_db, achieved_db),
-            "picture": self._picture[1],
+            "depths": depths(
+                word, self._spec.accept.notch_db, applied.notch_db if applied else None
+            ),
+            "picture": frames.picture(moment.manifold, word, (before or word).on, moment.faults),
         }
 
-    def _charts(self) -> list[dict[str, Any]]:
-        finals = [(time_s, word) for time_s, word in self._words if word.final]
+    def _charts(self, until_s: float) -> list[dict[str, Any]]:
+        finals = [
+            (each.time_s, each.word)
+            for each in self._watch.moments
+            if each.word and each.word.final
+        ]
+        last = max(
+            sum(time_s <= until_s for time_s, _ in finals) + _CHARTED_WORDS // 2, _CHARTED_WORDS
+        )
+        finals = finals[:last][-_CHARTED_WORDS:]
 
         def dots(
             label: str, role: str, value: Callable[[ControlWord], float | None]
@@ -170,7 +146,7 @@ class Monitor:
             dots("highest notch", "optimised", lambda word: max(word.notch_db, default=None)),
         ]
         return [
-            *bearing_charts(self._spec.antenna.linear, partial(bearing_lines, finals)),
+            *bearing_charts(self._spec.antenna.geometry.linear, partial(bearing_lines, finals)),
             {"label": "Level (dB)", "lines": levels},
             {
                 "label": "Latency (ms)",
@@ -180,21 +156,31 @@ class Monitor:
         ]
 
     async def _state(self, request: web.Request) -> web.Response:
-        healthy, message = self._health()
+        watch = self._watch
+        now_s = self._now_s()
+        wanted = request.query.get("frame", "")
+        frame = self._frame(int(wanted) if re.fullmatch(r"[0-9]{1,15}", wanted) else None)
+        charts = self._charts(frame["time_s"] if frame else now_s)
+        times_s = [time_s for line in charts[0]["lines"] for time_s in line["x"][:1]]
+        outage = watch.outage(now_s)
         state = {
             "run": self._run,
             "name": self._name,
-            "healthy": healthy,
-            "message": message,
-            "note": self._note,
-            "counters": self._status.counters if self._status else None,
-            "latency_ms": self._status.latency_ms if self._status else None,
-            "frame": self._frame(),
-            "charts": self._charts(),
-            "time_span_s": [self._words[0][0] if self._words else 0, self._now_s()],
+            "healthy": outage is None,
+            "message": outage or "The programmer is online.",
+            "standing": watch.standing_of_the_latest(now_s),
+            "alerts": [[now_s - time_s, text] for time_s, text in watch.alerts(now_s)],
+            "facts": watch.facts(),
+            "note": next((text for _, text in watch.alerts(now_s)), ""),
+            "counters": watch.status.counters if watch.status else None,
+            "latency_ms": watch.status.latency_ms if watch.status else None,
+            "frame": frame,
+            "numbers": [watch.moments[k].number for k in (0, -1)] if watch.moments else [0, 0],
+            "charts": charts,
+            "time_span_s": [min(times_s, default=0), now_s],
         }
         if request.query.get("run") != self._run:
-            state["array"] = frames.describe_array(self._ideal.antenna)
+            state["array"] = frames.describe_array(self._spec.antenna)
         return web.json_response(state)
 
     async def run(

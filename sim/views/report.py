@@ -1,15 +1,17 @@
 """`report.html`: one file that works offline."""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dtp.base.writing import replacing
-from sim.outcome.analysis import Analysis, Columns
-from sim.outcome.summary import contenders
-from sim.scenario.schema import FIGURES
+from dtp.programmer.messages import Faults
+from sim.outcome.analysis import Analysis
+from sim.outcome.reception import Columns
+from sim.scenario.figures import CONTENDERS, FIGURES
 from sim.views import frames
 from sim.views.charts import charts_of_a_run
 from sim.views.setting import in_words
@@ -21,9 +23,9 @@ _MOST_FRAMES = 400
 def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
     antenna = analysis.manifold.antenna
     switchings = analysis.trace.switchings
-    picture_bytes = (1500 if antenna.linear else frames.map_size(antenna) ** 2 * 4 // 3) * len(
-        antenna.channels
-    ) + antenna.size // 2
+    picture_bytes = (
+        1500 if antenna.geometry.linear else frames.map_size(antenna) ** 2 * 4 // 3
+    ) * len(antenna.geometry.channels) + antenna.size // 2
     count = min(
         _MOST_FRAMES,
         max(_PICTURE_BYTES - 14 * antenna.size, 0) // picture_bytes + 1,
@@ -36,12 +38,10 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
         if (state := (analysis.word_at[k], analysis.failure_at[k])) != shown:
             shown = state
             word = switchings[state[0]].word
-            failed = analysis.failed_at(k)
-            pattern = analysis.manifold.pattern(word, failed)
+            own = analysis.manifold.faults
+            faults = Faults(failed=(*analysis.failed_at(k), *own.failed), stuck_on=own.stuck_on)
             before = switchings[max(state[0] - 1, 0)].word.on
-            pictures.append(
-                frames.picture(word, pattern, before, (*failed, *analysis.manifold.stuck))
-            )
+            pictures.append(frames.picture(analysis.manifold, word, before, faults))
         jammers = zip(analysis.jammer_bearings, analysis.jammers_on, strict=True)
         moments.append(
             {
@@ -88,8 +88,13 @@ def write_report(
         "array": frames.describe_array(analysis.manifold.antenna),
         "charts": charts_of_a_run(analysis, series, triggers),
         "figure_names": FIGURES,
-        "setting": in_words(analysis),
-        "contenders": contenders(series),
+        "setting": in_words(analysis, headline["summary"]),
+        "contenders": [each._asdict() for each in CONTENDERS],
+        "marks": [
+            {"time_s": now.time_s, "label": f"{len(set(now.failed) - set(before.failed))} fail"}
+            for before, now in pairwise(analysis.timeline.failures)
+            if set(now.failed) - set(before.failed)
+        ],
         "depths": _typical_depths(analysis),
     }
     with replacing(path) as draft:

@@ -12,7 +12,7 @@ from dtp.search.bac import bulk_powers
 from dtp.search.problem import Problem
 from tests.reference import Reference
 
-HAUPT_HALF = "1111111111111111111111111111111111111111111100111110011111110111110100001010111001001011100010101101"  # noqa: E501
+HAUPT_HALF = "1111111111111111111111111111111111111111111100111110011111110111110100001010111001001011100010101101"
 
 
 def filled(shape, az_deg=0, spacing=0.5):
@@ -69,8 +69,8 @@ def test_measures_agree_with_direct_summation(kind, seed, cosine):
     rng = np.random.default_rng(seed)
     antenna = Antenna(layout(kind, rng), element.cosine(cosine) if cosine else None)
     on = rng.random(antenna.size) < 0.8
-    scan = rng.uniform(-35, 35, 2) * (1, not antenna.linear)
-    notch = Notch(az_deg=(50, 56), el_deg=None if antenna.linear else (-9, -3))
+    scan = rng.uniform(-35, 35, 2) * (1, not antenna.geometry.linear)
+    notch = Notch(az_deg=(50, 56), el_deg=None if antenna.geometry.linear else (-9, -3))
     demand = Demand(scan=Scan(az_deg=scan[0], el_deg=scan[1]), notches=(notch,))
     verdict = dtp.measure(dtp.Spec(antenna), on, demand)
     reference = Reference(antenna.positions, on, scan, lambda d: np.abs(d[..., 2]) ** cosine)
@@ -146,7 +146,7 @@ def test_transforms_equal_the_sum_and_have_true_adjoints(shape, jitter):
     points[:, : len(shape)] += jitter * rng.normal(size=(len(points), len(shape)))
     antenna = Antenna(points)
     weights = rng.normal(size=antenna.size) + 1j * rng.normal(size=antenna.size)
-    transform, (x, y, _) = antenna.transform, antenna.own.T
+    transform, (x, y, _) = antenna.geometry.transform, antenna.geometry.own.T
     basis = np.exp(2j * np.pi * (transform.u[:, None, None] * x + transform.v[:, None] * y))
     grid = transform.forward(weights)
     np.testing.assert_allclose(grid, basis @ weights, atol=2e-3 if jitter else 1e-4)

@@ -39,7 +39,7 @@ def test_it_finds_responses_and_broken_elements(tmp_path, shape, control, phase_
     saved = dtp.load_spec(
         {"array": {"shape": shape}, "hardware": {"calibration": "cal.csv"}}, tmp_path
     )
-    assert np.abs(saved.antenna.hardware.calibration[5]) == pytest.approx(
+    assert np.abs(saved.antenna.feed.hardware.calibration[5]) == pytest.approx(
         10 ** (found.gain_db[5] / 20), 1e-3
     )
 

@@ -29,7 +29,7 @@ def calibration(folder, text, name="cal.csv", **keys):
         (folder / name).write_text(text)
     array = {"positions": "layout.csv", "unit": "wavelength", "frequency_hz": 1e9}
     spec = dtp.load_spec({"array": array, "hardware": {"calibration": name} | keys}, folder)
-    return spec.antenna.hardware.calibration
+    return spec.antenna.feed.hardware.calibration
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,9 @@ def test_numbers_join_to_the_layouts_own(tmp_path, caplog):
     (tmp_path / "cal.csv").write_text(sheet("element,gain_db,phase_deg", K, GAIN, PHASE, order=K))
     array = {"positions": "layout.csv", "unit": "wavelength"}
     spec = dtp.load_spec({"array": array, "hardware": {"calibration": "cal.csv"}}, tmp_path)
-    np.testing.assert_allclose(spec.antenna.hardware.calibration, RESPONSES[SHUFFLED], atol=1e-5)
+    np.testing.assert_allclose(
+        spec.antenna.feed.hardware.calibration, RESPONSES[SHUFFLED], atol=1e-5
+    )
     assert "order" in caplog.text
 
 
@@ -126,7 +128,7 @@ def test_a_cst_field_in_padded_volts_is_a_field(tmp_path):
         for field in [max(np.cos(np.radians(theta)), 1e-3)]
     ]
     antenna = element_of(tmp_path, "e.txt", "\n".join([header, *rows]))
-    powers = antenna.element_power(angle_directions(np.array([0.0, 60.0]), 0.0))
+    powers = antenna.geometry.element_power(angle_directions(np.array([0.0, 60.0]), 0.0))
     assert powers[1] / powers[0] == pytest.approx(0.25, rel=0.01)
 
 

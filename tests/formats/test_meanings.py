@@ -163,7 +163,7 @@ def gains_db(folder, name, text, frequency_hz=2e9, **keys):
     (folder / name).write_text(text)
     array = {"shape": [2], "frequency_hz": frequency_hz, "element": {"file": name} | keys}
     uv = np.sin(np.radians(TOWARDS[0])) * np.exp(1j * np.radians(TOWARDS[1]))
-    powers = dtp.load_spec({"array": array}, folder).antenna.element_power(
+    powers = dtp.load_spec({"array": array}, folder).antenna.geometry.element_power(
         directions(uv.real, uv.imag)
     )
     return 10 * np.log10(powers / powers[0])
@@ -229,7 +229,7 @@ RESPONSES = 10 ** (GAINS_DB / 20) * np.exp(1j * np.radians(PHASES_DEG))
 def calibration(folder, text):
     (folder / "cal.csv").write_text(text)
     spec = dtp.load_spec({"array": {"shape": [4]}, "hardware": {"calibration": "cal.csv"}}, folder)
-    return spec.antenna.hardware.calibration
+    return spec.antenna.feed.hardware.calibration
 
 
 @pytest.mark.parametrize(

@@ -96,10 +96,10 @@ FILES = {
 def test_each_format_gives_the_pattern(tmp_path, name, encoding):
     (tmp_path / name).write_text(FILES[name], encoding)
     array = {"shape": [2], "frequency_hz": 3.5e9, "element": {"file": name}}
-    antenna = dtp.load_spec({"array": array}, tmp_path).antenna
+    geometry = dtp.load_spec({"array": array}, tmp_path).antenna.geometry
     theta, phi = np.array([0, 20, 47, 61, 80.0]), np.array([0, 358, 101, 203, 272.0])
     uv = np.sin(np.radians(theta)) * np.exp(1j * np.radians(phi))
-    found_db = 10 * np.log10(antenna.element_power(directions(uv.real, uv.imag)))
+    found_db = 10 * np.log10(geometry.element_power(directions(uv.real, uv.imag)))
     np.testing.assert_allclose(found_db - found_db[0], db(theta, phi) - db(0, 0), atol=0.03)
     if name != "two.ffd":
         assert read_pattern(tmp_path / name).peak()[0] == pytest.approx(
@@ -138,7 +138,7 @@ def test_embedded_files_are_taken_in_numerical_order(tmp_path):
     for k in range(11):
         (tmp_path / f"e_{k + 1}.ffd").write_text("0 180 3\n0 270 4\n" + f"{k + 1} 0 0 0\n" * 12)
     spec = dtp.load_spec({"array": {"shape": [11], "element": {"files": "e_*.ffd"}}}, tmp_path)
-    assert spec.antenna.element.table[0, 0, 0, 0].real * 11 == pytest.approx(range(1, 12))
+    assert spec.antenna.geometry.element.table[0, 0, 0, 0].real * 11 == pytest.approx(range(1, 12))
     with pytest.raises(dtp.InputError, match="11 files for 12 elements"):
         dtp.load_spec({"array": {"shape": [12], "element": {"files": "e_*.ffd"}}}, tmp_path)
 
@@ -159,4 +159,4 @@ def test_patterns_referred_to_the_origin_are_not_counted_twice(tmp_path):
 
 def test_scan_loss_follows_the_element():
     spec = dtp.load_spec({"array": {"shape": [8], "element": {"cosine": 1.5}}})
-    assert spec.antenna.scan_loss_db(dtp.Scan(az_deg=60)) == pytest.approx(9.031, abs=1e-3)
+    assert spec.antenna.geometry.scan_loss_db(dtp.Scan(az_deg=60)) == pytest.approx(9.031, abs=1e-3)

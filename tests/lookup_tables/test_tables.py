@@ -84,7 +84,7 @@ def test_a_table_needs_no_other_file(tmp_path):
     (tmp_path / "e.csv").unlink()
     table = dtp.load_table(tmp_path / "t.dtp")
     assert sorted(set(table.column("scan_el_deg"))) == [0, 20, 25]
-    assert table.spec.antenna.scan_loss_db(dtp.Scan(az_deg=45)) == pytest.approx(3)
+    assert table.spec.antenna.geometry.scan_loss_db(dtp.Scan(az_deg=45)) == pytest.approx(3)
     assert verify_table(table) == []
     assert plot_coverage(table).axes
 

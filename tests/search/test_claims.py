@@ -44,7 +44,7 @@ def test_no_set_or_taper_beats_a_bound(seed, kind, band, az_deg):
     grid = np.linspace(-90, 90, 91 if kind == "plane" else 1441)
     towards = unit(grid, grid[:, None] if kind == "plane" else 0).reshape(-1, 3)
     for scale in scales:
-        lobes = antenna.to_own(scale * towards[:, :2] - beam[:2]) / antenna.lobes
+        lobes = antenna.geometry.to_own(scale * towards[:, :2] - beam[:2]) / antenna.geometry.lobes
         outside = towards[np.hypot(*lobes.T) >= 0.95 * design.bound_lobes]
         squinted = [beam[0] / scale, 0, np.sqrt(1 - (beam[0] / scale) ** 2)]
         ways = scale * np.vstack([squinted, outside]) - beam

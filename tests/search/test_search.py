@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtp
-from dtp.antenna.geometry import edge_bits
+from dtp.antenna.layout import edge_bits
 from dtp.model.genes import Genes
 from dtp.model.spec import Zones
 from dtp.search.methods import Auto, Tsga

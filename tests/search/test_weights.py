@@ -114,7 +114,7 @@ def test_no_set_beats_the_bound():
     spec = dtp.load_spec({"array": {"shape": [14]}, "thinning": {"active": 11}})
     design = dtp.thin(spec, evaluations=10**5, bound=True)
     sets = (np.arange(1 << 14)[:, None] >> np.arange(14)) & 1
-    u = np.linspace(design.bound_lobes * spec.antenna.lobes[0], 1, 500)
+    u = np.linspace(design.bound_lobes * spec.antenna.geometry.lobes[0], 1, 500)
     levels = (
         np.abs(sets[sets.sum(axis=1) == 11] @ np.exp(1j * np.pi * np.outer(np.arange(14), u))) / 11
     )

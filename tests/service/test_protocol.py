@@ -1,5 +1,6 @@
 """The service and the manifold in this process, on each real broker."""
 
+import dtp
 import asyncio
 import json
 from collections import Counter
@@ -12,7 +13,7 @@ from dtp.service.broker import Broker
 from dtp.service.running import in_background
 from dtp.service.server import Service
 from sim import Imperfections, Manifold
-from sim.rig.service import ManifoldService
+from sim.rig.devices import SimulatedRig
 from tests.programmer.test_messages import BAD
 from tests.reference import of_word
 from tests.rig import hopeless, trigger, wait_until
@@ -32,10 +33,10 @@ def running(broker, line_table):
         at = Broker.from_url(broker.url)
         service = Service(line_table, at, prefix=prefix)
         hardware = Manifold(line_table.spec.antenna, Imperfections(**imperfections))
-        manifold = ManifoldService(hardware, at, prefix)
+        manifold = dtp.Bridge(line_table, SimulatedRig(hardware, lambda word: 0.0), prefix=prefix)
         async with (
             in_background(service.run(), service.online),
-            in_background(manifold.run(), manifold.online),
+            in_background(manifold.run(at), manifold.online),
         ):
             yield
 

@@ -7,7 +7,7 @@ import pytest
 import dtp
 import sim
 from dtp.formats.examples import SCENARIOS, examples
-from sim.scenario.schema import SUMMARY_FIGURES
+from sim.scenario.figures import SUMMARY_FIGURES
 from sim.scenario.tracks import read_track
 from tests.reference import Reference, unit
 from tests.rig import run_dtp, trigger, wait_until

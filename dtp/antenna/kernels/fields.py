@@ -28,6 +28,10 @@ class Sources(NamedTuple):
     ids: Ints
     """Each source's place in an embedded pattern table."""
     element: Element
+    are_in_order: bool
+    """Whether `ids` count from 0 through all elements."""
+    patterns: Complexes
+    """Work space for embedded patterns, by polarisation and element."""
 
 
 class Field(NamedTuple):
@@ -87,14 +91,21 @@ def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple
     )
 
 
+@inline_kernel
+def _corner(cell: tuple, corner: int) -> tuple[tuple[int, int, int], float]:
+    """The frequency, theta and phi of one of a cell's eight corners, and its share."""
+    f, share_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
+    t, share_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
+    p, share_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])
+    return (f, t, p), share_f * share_t * share_p
+
+
 @inner_kernel
-def _look_up(table: Complexes, cell: tuple, polarisation: int, index: int) -> complex:
-    total = 0j
+def _shared_pattern(table: Complexes, cell: tuple) -> float:
+    total = 0.0
     for corner in range(8 if cell[0][2] else 4):
-        f, share_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
-        t, share_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
-        p, share_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])
-        total += share_f * share_t * share_p * table[f, t, p, polarisation, index]
+        (f, t, p), share = _corner(cell, corner)
+        total += share * table[f, t, p, 0, 0].real
     return total
 
 
@@ -114,7 +125,31 @@ def common_gain(element: Element, u: float, v: float, w: float, scale: float) ->
         return 1.0
     if element.kind == COSINE:
         return _cosine_power(w, element.cosine) if w >= 0 else 0.0
-    return _look_up(element.table, _cell(element, u, v, w, scale), 0, 0).real
+    return _shared_pattern(element.table, _cell(element, u, v, w, scale))
+
+
+@inner_kernel
+def _patterns(element: Element, cell: tuple, own: Complexes) -> None:
+    """Fill `own` with every element's field, by polarisation and element."""
+    for p in range(len(own)):
+        out = own[p]
+        for k in range(len(out)):
+            out[k] = 0
+        for corner in range(8 if cell[0][2] else 4):
+            (f, t, around), share = _corner(cell, corner)
+            if share:  # as most are not, in a principal cut
+                values = element.table[f, t, around, p]
+                for k in range(len(out)):
+                    a, b = out[k], values[k]
+                    out[k] = complex(a.real + f32(share) * b.real, a.imag + f32(share) * b.imag)
+
+
+@inner_kernel
+def _multiply(re: Floats, im: Floats, by: Complexes) -> None:
+    for k in range(len(re)):
+        a, b = re[k], im[k]
+        re[k] = a * by[k].real - b * by[k].imag
+        im[k] = a * by[k].imag + b * by[k].real
 
 
 @inner_kernel
@@ -135,15 +170,21 @@ def element_terms(
         out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
     if element.kind != EMBEDDED:
         return 2
-    cell = _cell(element, u, v, w, scale)
-    polarisations = element.table.shape[3]
-    for k in range(len(x)):
-        drive = complex(out_re[k], out_im[k])
-        for p in range(polarisations):
-            term = drive * _look_up(element.table, cell, p, sources.ids[k])
-            terms[2 * p, k] = term.real
-            terms[2 * p + 1, k] = term.imag
-    return 2 * polarisations
+    _patterns(element, _cell(element, u, v, w, scale), sources.patterns)
+    ids = sources.ids
+    for p in range(len(sources.patterns) - 1, -1, -1):  # the first rows hold the drives until last
+        own = sources.patterns[p]
+        field_re, field_im = terms[2 * p], terms[2 * p + 1]
+        if p:
+            for k in range(len(x)):
+                field_re[k], field_im[k] = out_re[k], out_im[k]
+        if sources.are_in_order:
+            _multiply(field_re, field_im, own)
+        else:
+            for k in range(len(x)):
+                term = complex(field_re[k], field_im[k]) * own[ids[k]]
+                field_re[k], field_im[k] = term.real, term.imag
+    return 2 * len(sources.patterns)
 
 
 @inner_kernel

@@ -12,19 +12,18 @@ from dtp.base.arrays import Complexes, Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
+from dtp.formats.sheets.headings import DEGREES, HERTZ, Field, Form, Kind, unit_in
 from dtp.formats.sheets.reader import Column, Sheet, read_sheet
 
 Values = Literal["db", "power", "field"]
 
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_UNIT = r"(?:[\W_]*(?:in\W+)?(?:deg(?:rees?)?|rad(?:ians?)?|°|[kmg]?hz))?[\W_]*"
 _AXES = {
-    "theta": r"theta|θ|th",
-    "phi": r"phi|φ|ϕ|ph",
-    "frequency": r"freq(?:uency)?|f",
-    "az": r"az|azim|azimuth(?:[ _]angle)?",
-    "el": r"el|elev|elevation(?:[ _]angle)?",
-    "angle": r"angle",
+    "theta": Field("theta", r"theta|θ|th", DEGREES),
+    "phi": Field("phi", r"phi|φ|ϕ|ph", DEGREES),
+    "frequency": Field("frequency", r"freq(uency)?|f", HERTZ),
+    "az": Field("az", r"az|azim|azimuth( angle)?", DEGREES),
+    "el": Field("el", r"el|elev|elevation( angle)?", DEGREES),
+    "angle": Field("angle", r"angle", DEGREES),
 }
 _SWEEP = re.compile(r"(theta|phi|freq)\s*=\s*'?\s*([-+.,\de]+)\s*([a-z]*)")
 _POLARISATIONS: dict[str, tuple[Basis, str, str]] = {
@@ -55,14 +54,11 @@ _NO_RESULT = re.compile(
 
 
 def _role(heading: str) -> str | None:
-    """Such as "theta", "total size" or "co1 phase"; a swept value follows an "@"."""
+    """Of a result: such as "total size" or "co1 phase"; a swept value follows an "@"."""
     name = heading.lower().strip()
     sweep = ""
     if first := _SWEEP.search(name):
         name, sweep = name[: first.start()], "@" + name[first.start() :]
-    for axis, words in _AXES.items():
-        if re.fullmatch(rf"(?:{words}){_UNIT}", name):
-            return axis
     if _NO_RESULT.search(name) or len(name) > 60:
         return None
     part = next((part for part, words in _PARTS.items() if re.search(words, name)), "size")
@@ -75,26 +71,40 @@ def _role(heading: str) -> str | None:
     return f"total {part}{sweep}" if part != "size" or re.search(_SIZE, name) else None
 
 
-def _recognise(headings: list[str]) -> list[str | None] | None:
-    names = [_role(heading) for heading in headings]
-    angles = {"theta", "az", "el", "angle"} & set(names)
-    swept = "phi" in names and any("@" in (name or "") for name in names)
-    if "theta" in angles:  # other angles are then the solver's variables
-        names = [None if name in ("az", "el", "angle") else name for name in names]
-    return names if angles or swept else None
+_RESULTS = (
+    Field("result", _role),
+    Field("axial ratio", r"ax(ial)? ratio( db)?", type="unused"),
+)
+_POLAR = (
+    _AXES["theta"],
+    _AXES["phi"],
+    _AXES["frequency"],
+    *_RESULTS,
+)  # other angles are then variables
+PATTERN = Kind(
+    "an element's pattern",
+    (
+        Form(_POLAR, ("theta",)),
+        *(Form((*_AXES.values(), *_RESULTS), (name,)) for name in ("az", "el", "angle", "phi")),
+    ),
+    "theta, phi, gain (dBi)",
+    "array.element.columns",
+    {3: ("theta", "phi", "gain")},
+)
 
 
 def _degrees(column: Column) -> Floats:
     radians = re.search(r"(?<![a-z])(m?)rad", column.heading.lower())
-    return np.degrees(column.values) * (1e-3 if radians[1] else 1) if radians else column.values
+    if column.unit or not radians:
+        return column.scaled
+    return np.degrees(column.values) * (1e-3 if radians[1] else 1)
 
 
-def _hertz(path: Path, values: Floats, words: str) -> Floats:
-    if unit := re.search(r"[kmg]?hz", words.lower()):
-        return values * _HERTZ[unit[0]]
-    if values.min() < 1e5 and np.ptp(values):
+def _hertz(path: Path, column: Column) -> Floats:
+    values = column.values
+    if not column.unit and values.min() < 1e5 and np.ptp(values):
         raise InputError(f"{path}: the frequency has no unit; name it, as in 'freq (GHz)'")
-    return values * (values.min() >= 1e5)
+    return column.scaled * bool(column.unit or values.min() >= 1e5)
 
 
 def _unpadded(heading: str) -> str:
@@ -183,26 +193,6 @@ def _volts(column: Column) -> Floats:
     return column.values * ({"m": 1e-3, "u": 1e-6}[prefix[1]] if prefix else 1)
 
 
-def _named_columns(path: Path, sheet: Sheet, order: Sequence[str]) -> dict[str, Column]:
-    if sheet.named:
-        return sheet.columns
-    if not order and len(sheet.columns) == 3 and not sheet.unknown_header:
-        order = "theta", "phi", "gain"
-    if len(order) != len(sheet.columns) or not {"theta", "az", "el", "angle"} & set(order):
-        found = (
-            f"its header {shorten(sheet.unknown_header)} is not understood"
-            if sheet.unknown_header
-            else "it has no header"
-        )
-        raise InputError(
-            f"{path}: is no solver's file, and {found}. Name its {len(sheet.columns)} columns in a "
-            'header, or in array.element.columns, such as ["theta", "phi", "gain"]'
-        )
-    roles = {"gain": "total size", "phase": "total phase"}
-    pairs = zip(order, sheet.columns.values(), strict=True)
-    return {roles.get(name, name): column for name, column in pairs if name != "skip"}
-
-
 def _angles(path: Path, columns: dict[str, Column]) -> tuple[Floats, Floats, list[str]]:
     """Theta and phi, or elevation and azimuth; and their names. One angle alone is a cut."""
     names = [name for name in _AXES if name in columns and name != "frequency"]
@@ -220,17 +210,21 @@ def _angles(path: Path, columns: dict[str, Column]) -> tuple[Floats, Floats, lis
     return swept, np.full(len(swept), 90.0 * (names == ["el"])), names
 
 
+def _swept(digits: str, unit: str, count: int) -> Column:
+    return Column(
+        unit, np.full(count, float(digits.replace(",", "."))), unit_in(unit, HERTZ + DEGREES)
+    )
+
+
 def _stated_hertz(preamble: str) -> float:
     """From a title, if it names just one frequency."""
     found = re.findall(r"(?<![\w.,])(\d+(?:\.\d+)?) ?([kmg]hz)\b", preamble.lower())
-    stated = {float(digits) * _HERTZ[unit] for digits, unit in found}
+    stated = {float(_swept(digits, unit, 1).scaled[0]) for digits, unit in found}
     return stated.pop() if len(stated) == 1 else 0.0
 
 
 def _check_variables(path: Path, sheet: Sheet, rows: PatternRows) -> None:
-    varied = [
-        heading for heading, values in sheet.others.items() if 1 < len(np.unique(values)) < 50
-    ]
+    varied = [heading for heading, cells in sheet.spare.items() if 1 < len(set(cells)) < 50]
     if varied:
         places = np.column_stack(rows[:3])
         if len(np.unique(places, axis=0)) < 0.75 * len(places):
@@ -243,8 +237,8 @@ def read_pattern_table(
     path: Path, text: str, values: Values | None, order: Sequence[str] = ()
 ) -> PatternRows:
     """HFSS may spread one angle and the frequency across columns, naming them in each heading."""
-    sheet = read_sheet(path, text, (lambda headings: None) if order else _recognise, MOST_ROWS)
-    columns = _named_columns(path, sheet, order)
+    sheet = read_sheet(path, text, PATTERN, MOST_ROWS, order)
+    columns = sheet.columns
     count = len(sheet.line_numbers)
     sweeps = sorted({name.partition("@")[2] for name in columns if name not in _AXES}) or [""]
     blocks = []
@@ -254,7 +248,7 @@ def read_pattern_table(
         }
         for name, digits, unit in _SWEEP.findall(sweep):
             axis = "frequency" if name == "freq" else name
-            own[axis] = Column(unit, np.full(count, float(digits.replace(",", "."))))
+            own[axis] = _swept(digits, unit, count)
         frequency = own.get("frequency") or Column(
             "hz", np.full(count, _stated_hertz(sheet.preamble))
         )
@@ -264,9 +258,15 @@ def read_pattern_table(
         kind = f"{what} by {' and '.join(names)}" + ", as a cut turned about boresight" * (
             len(names) == 1
         )
-        hertz = _hertz(path, frequency.values, frequency.heading)
+        hertz = _hertz(path, frequency)
+        said = " ".join(used).lower()
+        is_gain = bool(re.search(r"dbi|reali[sz]ed|rlzd|db\(gain", said)) and not re.search(
+            "dir|norm", said
+        )
         blocks.append(
-            PatternRows(hertz, first, second, field, basis, kind, az_el=names == ["az", "el"])
+            PatternRows(
+                hertz, first, second, field, basis, kind, 0.0, names == ["az", "el"], is_gain
+            )
         )
     if len({block.field.shape[1] for block in blocks}) > 1:
         raise InputError(f"{path}: its columns do not all give the same polarisations")

@@ -33,6 +33,8 @@ class PatternRows(NamedTuple):
     """What makes the field's square the file's own gain."""
     az_el: bool = False
     """If so, the two angles are elevation and azimuth."""
+    is_gain: bool = False
+    """Whether that is gain over an isotropic element, and not directivity or a relative level."""
 
 
 def joined(parts: list[PatternRows]) -> PatternRows:
@@ -56,6 +58,7 @@ class PatternFile:
     basis: Basis
     kind: str
     to_gain_db: float
+    is_gain: bool
 
     def peak(self) -> tuple[float, float, float]:
         """The highest level in dB, and its theta and phi."""
@@ -135,7 +138,7 @@ def to_grid(path: Path, rows: PatternRows) -> PatternFile:
         thetas = np.append(thetas, [max(thetas[-1], 90) + 1e-3, 180])
         grid = np.pad(grid, ((0, 0), (0, 2), (0, 0), (0, 0)))
     return PatternFile(
-        path, grid, frequencies, thetas, phis, rows.basis, rows.kind, rows.to_gain_db
+        path, grid, frequencies, thetas, phis, rows.basis, rows.kind, rows.to_gain_db, rows.is_gain
     )
 
 

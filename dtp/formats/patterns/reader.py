@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
+from types import ModuleType
 
 from dtp.base.errors import InputError
 from dtp.formats.foreign import refuse_foreign
@@ -36,9 +37,15 @@ def _rows(
         if not grasp_cut.recognises(path, text):
             raise InputError(f"{path}: is no GRASP .cut file, so give no cut_set")
         return grasp_cut.read(path, text, cut_set)
-    for module in iter_modules(solvers.__path__):
-        solver = import_module(f"{solvers.__name__}.{module.name}")
-        if solver.recognises(path, text):
-            return solver.read(path, text)
+    if solver := solver_of(path, text):
+        return solver.read(path, text)
     refuse_foreign(path, text)
     return read_pattern_table(path, text, values, columns)
+
+
+def solver_of(path: Path, text: str) -> ModuleType | None:
+    """The reader of the solver that wrote the file, if one did."""
+    modules = (
+        import_module(f"{solvers.__name__}.{each.name}") for each in iter_modules(solvers.__path__)
+    )
+    return next((each for each in modules if each.recognises(path, text)), None)

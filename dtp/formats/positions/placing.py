@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from dtp.antenna import geometry
+from dtp.antenna import layout
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 
@@ -31,7 +31,7 @@ _MOST_TILT_DEG = 25.0  # sites slope, and panels lean back, by less than this
 
 
 def typical_spacing(positions: Floats) -> float:
-    return float(np.median(geometry.nearest(positions, positions, 2)[0]))
+    return float(np.median(layout.nearest(positions, positions, 2)[0]))
 
 
 def check_spacing(spacing: float, place: object, has_unit: bool) -> None:

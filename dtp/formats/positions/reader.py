@@ -3,27 +3,55 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.antenna import MAX_ELEMENTS
+from dtp.antenna.geometry import MAX_ELEMENTS
 from dtp.base.arrays import Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats import joining
-from dtp.formats.positions.columns import named_axes, recognise, unnamed_axes
-from dtp.formats.positions.units import UNIT_WORDS, heading_unit, title_unit, wavelengths_per
+from dtp.formats.positions.units import AXES, LENGTHS, title_unit, wavelengths_per
+from dtp.formats.sheets import cells
 from dtp.formats.sheets.binary import upright_text
-from dtp.formats.sheets.reader import Column, Sheet, Wishes, in_order, read_sheet
+from dtp.formats.sheets.headings import Field, Form, Kind, heading_words
+from dtp.formats.sheets.reader import Column, Sheet, read_sheet
 from dtp.model.spec import Origin
 
 log = logging.getLogger(__name__)
 
 _MOST_MEGABYTES = 32
-_WISHES = Wishes(as_text=joining.TEXT_KEYS, ragged=True)
+_FIELDS = (
+    *AXES,
+    Field("down", "down", LENGTHS),
+    *(label._replace(may_repeat=True) for label in joining.LABELS),
+    Field("file", "file name", type="unused"),  # HFSS's
+)
+_SURVEY = tuple(
+    Field(name, letter, LENGTHS)
+    for name, letter in (("x", "e"), ("y", "n"), ("z", "u|h"), ("down", "d"))
+)
+POSITIONS = Kind(
+    "positions",
+    (
+        Form(_FIELDS, ("x",)),
+        Form(_FIELDS, ("y", "z")),
+        Form(_SURVEY + _FIELDS, ("x", "y")),
+        Form(_FIELDS, ("y",)),
+    ),
+    "x (mm), y (mm)",
+    "array.columns",
+    bare=None,
+)
+_HOW = 'Name them x, y and z in a header, or in array.columns, such as ["skip", "x", "y"]'
+_NO_COORDINATE = re.compile(
+    r"el(em(ent)?)?|no|nr|num(ber)?|id|index|name|label|ant(enna)?|port|channel|ch|switch|tile"
+    r"|module|on|active|amp\w*|mag\w*|weights?|taper|gain|phase|delay|err(or)?|sigma|std|rot\w*"
+    r"|pol\w*|temp\w*|serial|unnamed|db|deg"
+)
+_OTHER_COORDINATES = re.compile(r"\b(lat(itude)?\W+lon\w*|(r|rho|radius)\b.*\b(phi|theta|angle))\b")
 
 
 class Layout(NamedTuple):
@@ -45,43 +73,75 @@ def read_layout(
 ) -> Layout:
     """`columns` names the file's columns, whatever its header says."""
     with upright_text(path, _MOST_MEGABYTES, sheet_name) as text:
-        sheet = _sheet(path, text, columns)
-        axes = named_axes(path, sheet) if sheet.named else unnamed_axes(path, sheet, columns)
+        sheet = read_sheet(path, text, POSITIONS, MAX_ELEMENTS, columns or ())
+        axes = _unnamed_axes(path, sheet) if "0" in sheet.columns else _named_axes(path, sheet)
         index = axes.pop("element", None)
         layout = _in_wavelengths(path, sheet, axes, frequency_hz, unit)
         _check_rows(path, layout.positions, np.resize(sheet.line_numbers, len(layout.positions)))
         return layout._replace(keys=_keys(path, sheet, index))
 
 
-def _with_keys(headings: list[str]) -> list[str | None] | None:
-    """Of two columns that could be one key, the first is."""
-    names = recognise(headings)
-    for place, heading in enumerate(headings if names else ()):
-        assert names
-        if not names[place] and (key := joining.label_named(heading)) not in names:
-            names[place] = key
-    return names
+def _counts(values: Floats) -> bool:
+    return bool(np.array_equal(np.sort(values), np.arange(len(values)) + np.rint(values.min())))
 
 
-def _sheet(path: Path, text: str, columns: Sequence[str] | None) -> Sheet:
-    if columns:
-        sheet = read_sheet(
-            path, text, in_order(columns), MAX_ELEMENTS, _WISHES._replace(ragged=False)
+def _named_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
+    """An axis that the header lacks is 0. But one axis alone is no line if another could be there."""
+    axes = dict(sheet.columns)
+    if down := axes.pop("down", None):
+        axes.setdefault("z", down._replace(values=-down.values))
+    for heading, column in sheet.spare.items() if len(axes) == 1 else ():
+        is_known = heading.startswith("column ") or any(
+            map(_NO_COORDINATE.fullmatch, heading_words(heading))
         )
-        if sheet.named:  # what the spec skips is not to be asked about
-            return replace(sheet, others={}, spare={})
-        if len(sheet.columns) == len(columns) and not sheet.preamble:
-            return sheet
-    named = read_sheet(path, text, _with_keys, MAX_ELEMENTS, _WISHES)
-    if columns and (len(sheet.columns) == len(columns) or not {"x", "y"} <= named.columns.keys()):
-        return sheet
-    return named
+        numbers = joining.numbers_of(column)
+        varies = len(set(column)) > 1 and not (numbers and _counts(np.array(numbers)))
+        if varies and all(map(cells.split_number, column)) and not is_known:
+            raise InputError(f"{path}: the column {shorten(heading)} is not understood. {_HOW}")
+    return axes
+
+
+def _unnamed_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
+    """The axes, and as "element" any column that numbers the rows."""
+    index: dict[str, Column] = {}
+    columns = list(sheet.columns.values())
+    if _OTHER_COORDINATES.search(sheet.preamble.lower().rpartition("\n")[2]):
+        raise InputError(f"{path}: holds polar or geographic coordinates; give x, y and z")
+    three_rows = len(columns[0].values) == 3 < len(columns) and not all(
+        c.typed_whole for c in columns
+    )
+    if (
+        three_rows and columns[3].values.any() and not _counts(columns[0].values)
+    ):  # and not OSKAR's six
+        rows = np.array([column.values for column in columns]).T
+        return {axis: Column("", row) for axis, row in zip("xyz", rows, strict=True)}
+    for place in (0, -1):
+        rest = columns[1:] if place == 0 else columns[:-1]
+        if rest and _counts(columns[place].values) and len(columns[0].values) > 2:
+            points = np.column_stack([column.values for column in rest])
+            if len(np.unique(points, axis=0)) < len(points):
+                continue
+            if not columns[place].typed_whole or len(rest) == 1:
+                which = "first" if place == 0 else "last"
+                raise InputError(
+                    f"{path}: its {which} column could be an index or a coordinate. {_HOW}"
+                )
+            index = {"element": columns[place]} | index
+            columns = rest
+    while len(columns) > 3 and not columns[-1].values.any():  # OSKAR's columns of errors
+        columns.pop()
+    if len(columns) > 3:
+        raise InputError(
+            f"{path}: has {len(columns)} columns of numbers and no header that names x and y. "
+            f"{_HOW}. With decimal commas, separate the values by semicolons or tabs"
+        )
+    return dict(zip("xyz", columns, strict=False)) | index
 
 
 def _in_wavelengths(
     path: Path, sheet: Sheet, axes: dict[str, Column], frequency_hz: float | None, unit: str | None
 ) -> Layout:
-    units = {axis: heading_unit(path, column.heading) for axis, column in axes.items()}
+    units = {axis: column.unit.name if column.unit else None for axis, column in axes.items()}
     stated = set(units.values()) - {None} or {title_unit(sheet.preamble)} - {None}
     if unit and stated and unit not in stated:
         raise InputError(f"{path}: says its unit is {stated.pop()}, but array.unit is {unit}")
@@ -93,12 +153,12 @@ def _in_wavelengths(
         if not (own := units[axis] or common):
             raise InputError(
                 f"{path}: gives no unit for {min(axes)}. Set array.unit to one of "
-                f"{', '.join(UNIT_WORDS)}, or name it in the header, as in '{axis} (mm)'"
+                f"{', '.join(each.name for each in LENGTHS)}, or name it in the header, as in '{axis} (mm)'"
             )
         positions[:, "xyz".index(axis)] = column.values * wavelengths_per(own, frequency_hz, path)
         places = [k + 1 for k, each in enumerate(sheet.columns.values()) if each is column]
         source = (
-            repr(column.heading) if sheet.named else f"column {places[0]}" if places else "a row"
+            repr(column.heading) if column.heading else f"column {places[0]}" if places else "a row"
         )
         notes.insert(0, f"{axis} from {source}, in {own}")
     return Layout(positions, str(own), f"{path.name}: {'; '.join(notes)}")
@@ -110,27 +170,18 @@ def _keys(path: Path, sheet: Sheet, index: Column | None) -> Origin:
     )
     if len(set(numbers)) == 1 and not any(map(str.isdigit, numbers[0])):  # a kind, as in "port 7"
         numbers = []
-    joining.check_labels(path, sheet, numbers)
-    names = sheet.texts.get("name") or ([] if sheet.named else next(iter(sheet.spare.values()), []))
+    joining.check_labels(sheet, numbers)
+    names = sheet.texts.get("name", [])
     if "" in names or len(set(names)) < len(names):  # then they are kinds, and no names
         names = []
     labels = numbers or names
-    grid = joining.grid_in(path, sheet) if {"row", "col"} <= sheet.texts.keys() else []
+    grid = joining.grid_in(sheet) if {"row", "col"} <= sheet.texts.keys() else []
     if not joining.runs_in_order(labels):
         log.warning(
             "%s: its elements are not in the order of their numbers. Words, faults and lists "
             "follow its rows, counted from 0; `dtp check` prints the map",
             path,
         )
-    for heading, cells in sheet.spare.items() if sheet.named and not labels else ():
-        counted = joining.numbers_of(cells) if len(set(cells)) == len(cells) else None
-        if counted and np.ptp(counted) == len(cells) - 1 and counted != sorted(counted):
-            log.warning(
-                "%s: the column %s numbers the rows in another order, and is not used; call "
-                "it element if other files use those numbers",
-                path,
-                shorten(heading),
-            )
     is_a_grid = len(set(grid)) == len(grid)
     return Origin(
         labels=tuple(labels), names=tuple(names) * bool(numbers), grid=tuple(grid) * is_a_grid

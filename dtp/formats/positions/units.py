@@ -1,47 +1,44 @@
-"""Units of length, as files name them."""
+"""Lengths, and the columns that hold coordinates."""
 
 import re
-from pathlib import Path
 
 from dtp.antenna.directions import LIGHT_M_PER_S
 from dtp.base.errors import InputError
-from dtp.base.validation import shorten
-from dtp.formats.sheets.reader import heading_words
+from dtp.formats.sheets.headings import Field, Unit, unit_named
 
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "mil": 2.54e-5, "ft": 0.3048}
-UNIT_WORDS = {
-    "m": r"m|met(?:er|re)s?",
-    "cm": r"cm|centimet(?:er|re)s?",
-    "mm": r"mm|millimet(?:er|re)s?",
-    "um": r"[uµμ]m|microns?|micromet(?:er|re)s?",
-    "in": r"in|inch(?:es)?",
-    "mil": r"mils?",
-    "ft": r"ft|feet",
-    "wavelength": r"wavelengths?|wl|lambdas?0?|λ0?",
-}
+LENGTHS = (
+    Unit("m", r"m|met(er|re)s?"),
+    Unit("cm", r"cm|centimet(er|re)s?", 1e-2),
+    Unit("mm", r"mm|millimet(er|re)s?", 1e-3),
+    Unit("um", r"[uµμ]m|microns?|micromet(er|re)s?", 1e-6),
+    Unit("in", r"in|inch(es)?", 0.0254),
+    Unit("mil", r"mils?", 2.54e-5),
+    Unit("ft", r"ft|feet", 0.3048),
+    Unit("wavelength", r"wavelengths?|wl|lambdas?0?|λ0?"),
+)
+_PLACE = r"(pos(ition)?|coord(inate)?|loc(ation)?)s?"
+_OF = (
+    rf"({_PLACE}|el|elem|element|ant|antenna|array|sensor|mic|patch|feed|port|station|tile|phase"
+    r"|cent(er|re)|axis|offset|local|global|rel|relative|abs|nominal|actual|measured|value|enu|ecef|itrf)"
+)
 
 
-def unit_named(word: str) -> str | None:
-    return next((unit for unit, words in UNIT_WORDS.items() if re.fullmatch(words, word)), None)
+def _axis(name: str, spellings: str) -> Field:
+    return Field(name, rf"({_OF} )*({spellings})( {_OF})*", LENGTHS)
 
 
-def heading_unit(path: Path, heading: str) -> str | None:
-    words = heading_words(heading)
-    units = [unit for unit in map(unit_named, words) if unit]
-    units = units[1:] if len(units) > 1 and units[0] == "in" else units  # "x in mm"
-    bracketed = re.search(r"[(\[]\s*([^\s)\]]+)\s*[)\]]", heading)
-    if len(set(units)) > 1 or (not units and (bracketed or {"km", "nm", "deg"} & set(words))):
-        raise InputError(
-            f"{path}: the unit of the column {shorten(heading)} is unclear; "
-            f"use one of {', '.join(UNIT_WORDS)}"
-        )
-    return units[0] if units else None
+AXES = (
+    _axis("x", rf"x|x{_PLACE}|{_PLACE}x|east(ing)?"),
+    _axis("y", rf"y|y{_PLACE}|{_PLACE}y|north(ing)?"),
+    _axis("z", rf"z|z{_PLACE}|{_PLACE}z|up|height|alt(itude)?"),
+)
 
 
 def title_unit(preamble: str) -> str | None:
     """From "units: mm", "in metres" or "(mm)", if the title and comments name just one."""
     pattern = r"(?:\bunits?\b[\s:=,;]*(?:are |is )?(?:in )?|\bin\s+|[(\[])([^\W\d_]+)\b(?!/)"
-    units = {unit_named(word) for word in re.findall(pattern, preamble.lower())} - {None}
+    found = (unit_named(word, LENGTHS) for word in re.findall(pattern, preamble.lower()))
+    units = {unit.name for unit in found if unit}
     return units.pop() if len(units) == 1 else None
 
 
@@ -50,4 +47,4 @@ def wavelengths_per(unit: str, frequency_hz: float | None, place: object) -> flo
         return 1.0
     if frequency_hz is None:
         raise InputError(f"{place}: lengths are in {unit}, so array.frequency_hz is needed")
-    return METRES[unit] * frequency_hz / LIGHT_M_PER_S
+    return next(each.factor for each in LENGTHS if each.name == unit) * frequency_hz / LIGHT_M_PER_S

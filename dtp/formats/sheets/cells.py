@@ -9,7 +9,7 @@ Splitter = Callable[[str], list[str]]
 _NUMBER = re.compile(
     r"([+-]?(?:\d{1,3}(?:[,.' ]\d{3})+(?=[.,]\d|$)(?:[.,]\d+)?|\d+(?:\.\d*|,\d+)?|[.,]\d+)"
     r"(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?)"
-    r"\s*(mm|cm|m|in|deg|°|m?rad|dbi?|[kmg]?hz|ms|s)?",
+    r"\s*(mm|cm|m|in|deg|°|m?rad|db(?:[icmw]|fs)?|[kmg]?hz|ms|s)?",
     re.IGNORECASE | re.ASCII,
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
@@ -22,7 +22,11 @@ _COMPLEX = re.compile(
     rf"\(?([+-]?{_REAL})?\s*(?:([+-])\s*)?(?:({_REAL})\s*\*?[ij]|[ij]\*?({_REAL}))\)?", re.I
 )
 _TRUTHS = {"true": True, "false": False}
-_BLANK = re.compile(r"[+-]?(nan(\+nani|\+nanj|\+0[ij])?)?|n/?a", re.IGNORECASE)
+_BLANK = re.compile(
+    r"[+-]?(nan(\+nani|\+nanj|\+0[ij]|\(\w*\))?|1[.,]#\w+)?|#?n/?a|null|none|--+[-.]*|ovld|ovf",
+    re.I,
+)
+_LIST = re.compile(r"\{[^{}]*,[^{}]*\}")
 _QUOTED = re.compile(r'(?:^|(?<=[,;\t|])) *"(?:[^"]|""){0,2000}"(?= *(?:[,;\t|]|$))', re.MULTILINE)
 _PIECES = re.compile(r"[-+.,;\s\deE]+|[^,]*,[-+.\d]+,.*")
 _LONGEST_NUMBER = 64
@@ -85,7 +89,7 @@ def to_truth(cell: str) -> bool | None:
 
 
 def is_blank(cell: str) -> bool:
-    """Empty, or NaN."""
+    """Empty, or one of the ways in which instruments and programs write that there is no value."""
     return _BLANK.fullmatch(cell) is not None
 
 
@@ -119,7 +123,7 @@ def _without_remarks(line: str) -> str:
 
 def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
     """The splitter, and how many numbers make a line a row: 2, or 1 in a single column."""
-    sample = [*lines[:60], *lines[60:][-60:]]
+    sample = [_LIST.sub("list", line) for line in (*lines[:60], *lines[60:][-60:])]
     if any(re.search(r'[,;\t|] *"|" *[,;\t|]', line) for line in sample):
         sample = [
             line if _ONE_HEADING.fullmatch(line) else _without_remarks(line) for line in sample

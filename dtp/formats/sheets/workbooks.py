@@ -24,6 +24,7 @@ _FILLED = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,3})(\d{1,9})[^>
 _CELL = re.compile(rb"<(?:\w+:)?c\s([^<>]*)(?<!/)>(.{0,9000}?)</(?:\w+:)?c>", re.DOTALL)
 _SUSPECT = re.compile(rb"""\st=["']e["']|<(?:\w+:)?f[\s>/]""")
 _VALUE = re.compile(rb"<(?:\w+:)?v(?:\s[^>/]*)?>([^<]+)")
+_STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _NO_VALUE = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
 
 
@@ -50,8 +51,10 @@ def workbook_text(path: Path, data: bytes, chosen: str | None) -> str:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(path, sum(member.file_size for member in archive.infolist()))
         if "xl/workbook.xml" in archive.namelist():
+            is_stale = bool(_STALE.search(archive.read("xl/workbook.xml")))
             extents = {
-                name: _xlsx_extent(archive.read(part)) for name, part in _xlsx_sheets(archive)
+                name: _xlsx_extent(archive.read(part), is_stale)
+                for name, part in _xlsx_sheets(archive)
             }
         elif "content.xml" in archive.namelist():
             extents = _OdsScan(archive.read("content.xml")).extents
@@ -114,7 +117,9 @@ def _xlsx_sheets(archive: zipfile.ZipFile) -> list[tuple[str, str]]:
     ]
 
 
-def _xlsx_extent(xml: bytes) -> _Extent:
+def _xlsx_extent(xml: bytes, is_stale: bool) -> _Extent:
+    """A library that writes formulas stores 0 for each, and marks the workbook as stale."""
+    zeros: dict[str, str | None] = {}
     names = _FILLED.findall(xml) or [(b"A", b"0")]
     letters = max({letters.upper() for letters, _ in names}, key=lambda each: (len(each), each))
     columns = sum(26**place * (code - 64) for place, code in enumerate(reversed(letters)))
@@ -128,8 +133,12 @@ def _xlsx_extent(xml: bytes) -> _Extent:
             extent.problem = f"{place}: holds the error {error}"
         elif _SUSPECT.search(content) and not value and not (kind and kind[1] == b"str"):
             extent.problem = f"{place}: {_NO_VALUE}"
+        elif is_stale and _SUSPECT.search(content):
+            column = place.rstrip("0123456789")
+            zeros[column] = zeros.get(column, place) if value and value[1] == b"0" else None
         if extent.problem:
-            break
+            return extent
+    extent.problem = next((f"{first}: {_NO_VALUE}" for first in zeros.values() if first), None)
     return extent
 
 

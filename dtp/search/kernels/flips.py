@@ -1,6 +1,6 @@
 """Compiled tabu search (Glover, 1989) over single moves, on stored fields.
 
-A move m flips a gene or, with phase trim, steps one phase code. Either adds one stored column to
+A move m flips a gene or steps one code, of a phase shifter or an attenuator. Either adds one stored column to
 the field F in every sampled direction s. The search takes the move with the lowest
 
     cost(m) = Σ_s weight_s · max(|F_s ± stored_sm|² / (beam² limit_s²) - knee_s, 0)²,
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.compilation import inner_kernel, kernel
 
 f32 = np.float32
@@ -55,19 +55,23 @@ class State(NamedTuple):
     """The step from which each move may be taken again."""
 
 
-class Codes(NamedTuple):
-    """The phase codes that may move. Each has a step up, and later in the window a step down."""
+class Steps(NamedTuple):
+    """The dials that may move. Each has a step up, and later in the window a step down."""
 
-    trim: Ints
-    """Each one's distance from its steering code. The search changes this in place."""
+    rungs: Ints
+    """Where each stands in its row of `factors`. The search changes this in place."""
+    factors: Complexes
+    lowest: Ints
+    highest: Ints
     genes: Ints
     """The place of each one's gene in the window; -1 if that is not there, and stays on."""
-    beam_shares: Floats
-    """What each adds to the beam with no trim."""
-    most_steps: int
-    step_rad: float
+    fields: Floats
+    """Of each element when it is on, by direction, component and element. Of E elements, dial d
+    belongs to element d % E."""
+    beams: Complexes
+    losses: Floats
+    """By dial and rung: what its trim takes from the beam's amplitude."""
     loss_allowed: float
-    """Of the beam's amplitude, by these codes together."""
 
 
 class Scratch(NamedTuple):
@@ -254,58 +258,92 @@ def _weigh_violations(
 
 
 @inner_kernel
-def _best_step(state: State, codes: Codes, window: Window, cost: Floats, step: int) -> int:
-    """The cheapest step of a code that is on, within its range and the loss allowed; or -1."""
-    count = len(codes.trim)
+def _best_step(state: State, dials: Steps, cost: Floats, step: int) -> int:
+    """The cheapest step of a dial that is on, within its range and the loss allowed; or -1."""
+    count = len(dials.rungs)
     first = len(state.bits)
-    lost = 0.0
-    for e in range(count):
-        if codes.genes[e] < 0 or state.bits[codes.genes[e]]:
-            lost += codes.beam_shares[e] * (codes.trim[e] * codes.step_rad) ** 2 / 2
+    spare = dials.loss_allowed
+    for d in range(count):
+        if dials.genes[d] < 0 or state.bits[dials.genes[d]]:
+            spare -= dials.losses[d, dials.rungs[d]]
     best = -1
     lowest = np.inf
     for k in range(2 * count):
         move = first + k
-        e = k if k < count else k - count
         if cost[move] < lowest and state.free_at[move] <= step:
-            in_range = abs(codes.trim[e] + (1 if k < count else -1)) <= codes.most_steps
-            affordable = -window.beam_shares[move] <= max(codes.loss_allowed - lost, 0.0)
-            if in_range and affordable and (codes.genes[e] < 0 or state.bits[codes.genes[e]]):
+            d = k if k < count else k - count
+            rung = dials.rungs[d] + (1 if k < count else -1)
+            is_on = dials.genes[d] < 0 or state.bits[dials.genes[d]]
+            is_open = is_on and dials.lowest[d] <= rung <= dials.highest[d]
+            if is_open and dials.losses[d, rung] - dials.losses[d, dials.rungs[d]] <= max(
+                spare, 0.0
+            ):
                 best = move
                 lowest = cost[move]
     return best
 
 
 @inner_kernel
-def _step_code(window: Window, state: State, codes: Codes, move: int) -> int:
-    """Take a code's step, and turn its columns to match. Returns the move that would undo it."""
-    count = len(codes.trim)
+def _change_by_step(dials: Steps, d: int, way: int) -> complex:
+    """Of the element's drive, as a share of it."""
+    rung = dials.rungs[d]
+    after = dials.factors[d, min(max(rung + way, 0), dials.factors.shape[1] - 1)]
+    before = dials.factors[d, rung]
+    return after * before.conjugate() / (before.real**2 + before.imag**2) - 1
+
+
+@kernel
+def set_step_columns(stored: Floats, beam_shares: Floats, dials: Steps, first: int) -> None:
+    """Fill the columns of every step, which follow the `first` ones of a window."""
+    count = len(dials.rungs)
+    elements = len(dials.beams)
+    changes = np.empty((2, 2 * count), f32)
+    for k in range(2 * count):
+        change = _change_by_step(dials, k % count, 1 if k < count else -1)
+        changes[0, k], changes[1, k] = change.real, change.imag
+        beam_shares[first + k] = (dials.beams[k % elements] * change).real
+    for s in range(stored.shape[0]):
+        for c in range(0, stored.shape[1], 2):
+            re, im = dials.fields[s, c], dials.fields[s, c + 1]
+            for start in range(0, 2 * count, elements):
+                out_re, out_im = stored[s, c, first + start :], stored[s, c + 1, first + start :]
+                cos, sin = changes[0, start:], changes[1, start:]
+                for e in range(elements):
+                    out_re[e] = re[e] * cos[e] - im[e] * sin[e]
+                    out_im[e] = re[e] * sin[e] + im[e] * cos[e]
+
+
+@inner_kernel
+def _take_step(window: Window, state: State, dials: Steps, move: int) -> int:
+    """Take a dial's step, and bring its element's columns up to date. Returns the move back."""
+    count = len(dials.rungs)
     first = len(state.bits)
     stored = window.stored
-    e = (move - first) % count
-    up = first + e
-    down = first + count + e
-    gene = codes.genes[e]
-    way = 1 if move == up else -1
-    cos, sin = f32(math.cos(codes.step_rad)), f32(way * math.sin(codes.step_rad))
+    d = (move - first) % count
+    e = d % len(dials.beams)
+    gene = dials.genes[d]
+    way = 1 if move - first < count else -1
     for s in range(stored.shape[0]):
         for c in range(stored.shape[1]):
-            state.field[c, s] += stored[s, c, move]
+            added = stored[s, c, move]
+            state.field[c, s] += added
+            dials.fields[s, c, e] += added
             if gene >= 0:
-                stored[s, c, gene] += stored[s, c, move]
-        for c in range(0, stored.shape[1], 2):
-            for column in (up, down):
-                re, im = stored[s, c, column], stored[s, c + 1, column]
-                stored[s, c, column] = re * cos - im * sin
-                stored[s, c + 1, column] = re * sin + im * cos
+                stored[s, c, gene] += added
     if gene >= 0:
         window.beam_shares[gene] += window.beam_shares[move]
-    codes.trim[e] += way
-    angle = codes.trim[e] * codes.step_rad
-    share = codes.beam_shares[e]
-    window.beam_shares[up] = share * (math.cos(angle + codes.step_rad) - math.cos(angle))
-    window.beam_shares[down] = share * (math.cos(angle - codes.step_rad) - math.cos(angle))
-    return down if move == up else up
+    dials.beams[e] *= 1 + _change_by_step(dials, d, way)
+    dials.rungs[d] += way
+    for k in range(e, 2 * count, len(dials.beams)):
+        change = _change_by_step(dials, k % count, 1 if k < count else -1)
+        window.beam_shares[first + k] = (dials.beams[e] * change).real
+        cos, sin = f32(change.real), f32(change.imag)
+        for s in range(stored.shape[0]):
+            for c in range(0, stored.shape[1], 2):
+                re, im = dials.fields[s, c, e], dials.fields[s, c + 1, e]
+                stored[s, c, first + k] = re * cos - im * sin
+                stored[s, c + 1, first + k] = re * sin + im * cos
+    return move + way * count
 
 
 @inner_kernel
@@ -330,7 +368,7 @@ def _flip_gene(
 def tabu_search(
     window: Window,
     state: State,
-    codes: Codes | None,
+    dials: Steps | None,
     beam: float,
     counts: tuple[int, int, int],
     tuning: Tuning,
@@ -341,12 +379,12 @@ def tabu_search(
     """Take a move at each of a range of steps. Returns the last step, and the beam's amplitude.
 
     `counts` is the elements on, and the fewest and most allowed. `kept` gets the best few sets,
-    their scores (which start as infinities), and the codes of the very best.
+    their scores (which start as infinities), and the rungs of the very best.
     """
     samples, components, width = window.stored.shape
     active, fewest, most = counts
     first_step, last_step = steps
-    kept_bits, scores, kept_trim = kept
+    kept_bits, scores, kept_rungs = kept
     genes = len(state.bits)
     by_gene = np.empty((genes, components, samples), f32)
     copied = np.zeros(genes, np.bool_)
@@ -386,9 +424,9 @@ def tabu_search(
             missed = max(peaks[CEILING], peaks[FLOOR], 1.0)
             objective = peaks[MINIMISED] * peaks[MINIMISED_V] if tuning.summed_cuts else level
             score = 10 * (math.log10(objective) + EXCESS_WEIGHT * math.log10(missed))
-            if codes is not None and score <= scores[0] - _SAME_SCORE:
-                for e in range(len(kept_trim)):
-                    kept_trim[e] = codes.trim[e]
+            if dials is not None and score <= scores[0] - _SAME_SCORE:
+                for e in range(len(kept_rungs)):
+                    kept_rungs[e] = dials.rungs[e]
             if score < scores[-1]:
                 _remember(kept_bits, scores, state.bits, score)
             if missed == 1 and tuning.stop_when_met:
@@ -401,8 +439,8 @@ def tabu_search(
         _move_costs(window, state, work, awake, beam)
         need = 1 if active < fewest or active <= 1 else -1 if active > most else 0
         move = _best_flip(window, state, work.cost, step, need)
-        if codes is not None and need == 0:
-            other = _best_step(state, codes, window, work.cost, step)
+        if dials is not None and need == 0:
+            other = _best_step(state, dials, work.cost, step)
             if other >= 0 and (move < 0 or work.cost[other] < work.cost[move]):
                 move = other
         if move < 0:
@@ -413,11 +451,11 @@ def tabu_search(
         beam = max(beam + way * window.beam_shares[move], 1e-3)
         if move < genes:
             _flip_gene(window, state, move, way, by_gene[move], copied[move])
-            copied[move] = codes is None  # a code's step changes its gene's column
+            copied[move] = dials is None  # a code's step changes its gene's column
             work.sign[move] = -way
             active += int(way) * window.sizes[move]
-        elif codes is not None:
-            undo = _step_code(window, state, codes, move)
+        elif dials is not None:
+            undo = _take_step(window, state, dials, move)
         seed = _next_random(seed)
         state.free_at[undo] = step + 2 + seed % tuning.tenure
     return last_step, beam

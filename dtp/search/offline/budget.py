@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import Count, Flag, Model, Number, Positive
@@ -36,7 +37,9 @@ class Run:
     A set is a row of `genes` booleans. The run keeps the best that it has been shown.
     """
 
-    def __init__(self, problem: Problem, budget: Budget, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, budget: Budget, seed: int, within: "Run | None" = None
+    ) -> None:
         self.problem = problem
         self.budget = budget
         self.genes = problem.genes.count
@@ -46,11 +49,16 @@ class Run:
         self.best: Candidate | None = None
         self._started = time.perf_counter()
         self._lowest_cost = np.inf
-        self.is_stopped = False
+        self.allowance: Allowance = Allowance(parent=within.allowance if within else None)
+        """It is cancelled when this run is stopped, or the one that it is a part of."""
+
+    @property
+    def is_stopped(self) -> bool:
+        return self.allowance.is_cancelled
 
     def stop(self) -> None:
         """End the run as if its budget were spent."""
-        self.is_stopped = True
+        self.allowance.cancelled = True
 
     @property
     def seconds(self) -> float:
@@ -86,6 +94,10 @@ class Run:
             if self.done:
                 return
             yield self.spent if self.bounded else generation / default
+
+    def part(self, problem: Problem, budget: Budget) -> "Run":
+        """A run of its own for one stage of this one."""
+        return Run(problem, budget, int(self.rng.integers(1 << 30)), self)
 
     def repair(self, population: Bools) -> Bools:
         """Each set with the fewest random changes that make it obey the count and the aperture."""

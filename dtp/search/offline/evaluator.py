@@ -12,24 +12,25 @@ from dtp.search.sampling import Group
 _MOST_STORED_VALUES = 1 << 23
 _RAY_LOBES = np.arange(0.5, 3.01, 0.1)  # the main lobe ends somewhere along these
 _RAYS = 72
+_BETWEEN_SAMPLES_DB = 0.1
 _FLOOR = 1e-3  # of amplitude: a set with no sidelobe at all must not outweigh every penalty
 
 
 class Evaluator:
-    """By BAC. Where the stored fields would be too large, each set is measured by transform."""
+    """By BAC. Where stored fields would be too large, or do not add up, each set is measured by transform."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         goal = problem.goal
         genes = problem.genes
-        per_lobe = 12 if goal.antenna.collinear else 6
+        per_lobe = 12 if goal.geometry.collinear else 6
         far = sampling.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
         rays, self._counted = self._rays()
         self._samples = sampling.join([*rays, *far, *sampling.fixed_groups(goal, 8)])
         self._on_rays = len(self._counted)
         self._by_gene: Floats | None = None
         values = len(self._samples.role) * genes.count * problem.source.components
-        if values <= _MOST_STORED_VALUES:
+        if values <= _MOST_STORED_VALUES and not goal.feed.mixing:
             stored = problem.source.stored(self._samples.towards)
             self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
             self._filled = self._by_gene.sum(axis=0) + problem.source.base(self._samples.towards)
@@ -38,7 +39,7 @@ class Evaluator:
         """Samples along rays from the beam, and which of them count if they are sidelobe."""
         goal = self._problem.goal
         thinning = self._problem.spec.thinning
-        around = 2 if goal.antenna.collinear else _RAYS
+        around = 2 if goal.geometry.collinear else _RAYS
         mirrored = goal.antenna.mirrored and goal.scan.uv == (0, 0)
         turns = (
             np.arange(around // 2 if mirrored and not thinning.sidelobe_region else around) / around
@@ -48,9 +49,9 @@ class Evaluator:
             plan += [
                 (turn, sampling.OBJECTIVE + k % 2, 0.0) for k, turn in enumerate(np.arange(4) / 4)
             ]
-        elif thinning.objective == "psll":
+        elif thinning.pattern_objective == "psll":
             plan += [(turn, sampling.OBJECTIVE, 0.0) for turn in turns]
-        plain = thinning.objective == "psll" and not thinning.sidelobe_region
+        plain = thinning.pattern_objective == "psll" and not thinning.sidelobe_region
         if goal.psll_limit_db is not None and not plain:
             plan += [
                 (turn, sampling.SIDELOBE, goal.psll_limit_db - goal.psll_margin_db)
@@ -89,7 +90,16 @@ class Evaluator:
             return 20 * np.log10(values[:, chosen].max(axis=1, initial=_FLOOR))
 
         costs = highest_db(role == sampling.OBJECTIVE, levels)
-        if problem.spec.thinning.objective != "psll":
+        if problem.counts_elements:
+            limit_db = problem.goal.psll_limit_db
+            over_db = (
+                0 if limit_db is None else np.maximum(costs - limit_db + _BETWEEN_SAMPLES_DB, 0)
+            )
+            share_db = 10 * np.log10(np.maximum(active, 1) / genes.sizes.sum())
+            costs = EXCESS_WEIGHT * over_db + (
+                -share_db if problem.objective == "gain" else share_db
+            )
+        elif problem.objective != "psll":
             other = highest_db(role == sampling.OBJECTIVE_V, levels)
             summed = problem.spec.thinning.objective == "planes-sum"
             costs = costs + other if summed else np.maximum(costs, other)

@@ -8,6 +8,7 @@ import numpy as np
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.search import sampling
 from dtp.search.kernels.flips import Tuning
+from dtp.search.moves import Moves
 from dtp.search.problem import Candidate, Problem
 from dtp.search.sampling import Samples
 from dtp.search.tabu import Hinge, Walk, padded
@@ -37,11 +38,11 @@ class LocalSearch:
         self.problem = problem
         goal = problem.goal
         genes = problem.genes
-        lobes_in_view = 2 / goal.antenna.lobes
+        lobes_in_view = 2 / goal.geometry.lobes
         small = genes.count * lobes_in_view.prod() < 5e4 * genes.sizes.max()
-        per_lobe = (8 if genes.few else 5) if goal.antenna.collinear else 6 if small else 4
+        per_lobe = (8 if genes.few else 5) if goal.geometry.collinear else 6 if small else 4
         groups = sampling.objective_groups(goal, genes.symmetry, per_lobe)
-        groups += sampling.fixed_groups(goal, 10 if small or goal.antenna.collinear else 6)
+        groups += sampling.fixed_groups(goal, 10 if small or goal.geometry.collinear else 6)
         self._samples = sampling.join(groups)
         self._offsets = sampling.lobes_from_beam(goal, self._samples.towards)
         self._knee = 0.68 if genes.few else 0.87
@@ -50,7 +51,8 @@ class LocalSearch:
         self._everything: Ints = np.arange(genes.count)
         self._stored: Floats | None = None
         values = len(self._samples.role) * problem.source.components * genes.count
-        if values <= _MOST_STORED_VALUES or genes.count <= _WINDOW_GENES // 4:
+        fits = values <= _MOST_STORED_VALUES or genes.count <= _WINDOW_GENES // 4
+        if fits and not goal.feed.mixing:  # coupled fields do not add up
             self._stored = problem.source.stored(self._samples.towards, padded(self._everything))
             self._base = problem.source.base(self._samples.towards)
 
@@ -73,14 +75,15 @@ class LocalSearch:
         """The best set met in `steps` flips, and the number of flips that were evaluated."""
         problem = self.problem
         samples = self._shaped(shape)
-        if self._stored is not None:
+        moves = None
+        stored = self._stored
+        if stored is not None:
             chosen = self._everything
-            stored = self._stored
             field = np.einsum("scg,g->cs", stored[:, :, : len(bits)], bits.astype(np.float32))
             field += self._base
         else:
-            pattern = problem.goal.pattern(problem.genes.expand(bits))
-            field = problem.source.total(pattern.field, samples.towards)
+            moves = Moves.of(problem.source, problem.genes.expand(bits))
+            field = moves.field(samples.towards)
         amplitudes = np.linalg.norm(field, axis=0) / problem.source.beam(bits)
         sidelobes = (samples.role <= sampling.SIDELOBE) & (samples.limit < np.inf)
         level = float(np.clip(0.8 * amplitudes[sidelobes].max(initial=0), 0.003, 0.15))
@@ -94,11 +97,19 @@ class LocalSearch:
             chosen, hottest = self._window(bits, field, heat, rng)
             samples = samples.take(hottest)
             field = field[:, hottest]
-            stored = problem.source.stored(samples.towards, padded(chosen))
         walk = Walk(
-            problem, bits, chosen, samples, field, Hinge(self._knee, level), self._tuning, stored
+            problem.source,
+            problem.genes,
+            bits,
+            chosen,
+            samples,
+            field,
+            Hinge(self._knee, level),
+            self._tuning,
+            stored,
+            moves,
         )
-        chunk = max(_VALUES_A_CHUNK // stored.size, 16)
+        chunk = max(_VALUES_A_CHUNK // walk.stored_values, 16)
         while walk.steps < steps and not (walk.steps and out_of_time()):
             wanted = min(chunk, steps - walk.steps)
             if walk.advance(wanted, int(rng.integers(1 << 30))) < wanted:

@@ -73,7 +73,7 @@ class Rounds(Batches):
         run.offer(problem.assess(evenly_thinned(problem, run.rng)))
         run.evaluations += 1
         self._check_s = run.seconds - began
-        slowness = min(max(problem.goal.antenna.transform.cells / _CELLS_A_QUICK_STEP, 1), 5)
+        slowness = min(max(problem.goal.geometry.transform.cells / _CELLS_A_QUICK_STEP, 1), 5)
         self._steps_left = math.inf if run.bounded else _STEPS_AN_EFFORT * effort / slowness
         self._members: list[Member] = []
         if not run.done and self._seconds_left() >= _CHECKS_TO_ANNEAL * self._check_s:
@@ -98,16 +98,16 @@ class Rounds(Batches):
 
     def _fine_relaxation(self) -> tuple[Relaxation, float]:
         """And how many times as long its steps take."""
-        antenna = self._problem.goal.antenna
-        usual = antenna.transform
+        geometry = self._problem.goal.geometry
+        usual = geometry.transform
         fine = Transform(
-            antenna.own, antenna.lobes, usual.reach, antenna.linear, _FINE_SAMPLES_A_LOBE
+            geometry.own, geometry.lobes, usual.reach, geometry.linear, _FINE_SAMPLES_A_LOBE
         )
         return Relaxation(self._problem, fine), fine.cells / usual.cells
 
     def _anneal_in_rounds(self) -> None:
         run = self._run
-        is_a_line = self._problem.goal.antenna.linear
+        is_a_line = self._problem.goal.geometry.linear
         lowest = self._null_lobes[0] * 1.1
         highest = self._null_lobes[0] * (self._widest + 0.05)
         radii = _Radii(lowest, highest, (lowest + 1.5 * highest) / 2.5, (highest - lowest) / 5)

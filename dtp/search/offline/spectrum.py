@@ -14,35 +14,35 @@ class Spectrum:
 
     def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
         goal = problem.goal
-        antenna = problem.goal.antenna
+        geometry = problem.goal.geometry
         self._genes = problem.genes
-        self.transform = transform = transform or antenna.transform
+        self.transform = transform = transform or geometry.transform
         w0 = directions(*goal.scan_uv)[0, 2]
-        self.steering = (goal.steering * np.exp(2j * np.pi * antenna.centred[:, 2] * w0)).astype(
-            np.complex64
-        )
-        u0, v0 = antenna.to_own(goal.scan_uv)
+        self.steering = (
+            goal.steering.drive * np.exp(2j * np.pi * geometry.centred[:, 2] * w0)
+        ).astype(np.complex64)
+        u0, v0 = geometry.to_own(goal.scan_uv)
         u, v = transform.u[:, None], transform.v[None, :]
-        self._lobes_u = ((u - u0) / antenna.lobes[0]).astype(np.float32)
-        self._lobes_v = ((v - v0) / antenna.lobes[1] * (not antenna.collinear)).astype(np.float32)
-        towards_beam = max(antenna.element_power(directions(*goal.scan_uv))[0], 1e-12)
+        self._lobes_u = ((u - u0) / geometry.lobes[0]).astype(np.float32)
+        self._lobes_v = ((v - v0) / geometry.lobes[1] * (not geometry.collinear)).astype(np.float32)
+        towards_beam = max(geometry.element_power(directions(*goal.scan_uv))[0], 1e-12)
         # Half a cell more than is visible, so that the rim itself is held down.
-        gains = antenna.grid_gains(transform, antenna.scales[-1], transform.step_u / 2)
+        gains = geometry.grid_gains(transform, geometry.scales[-1], transform.step_u / 2)
         counted = gains >= 0
         thinning = problem.spec.thinning
         if thinning.objective.startswith("planes") and goal.psll_limit_db is None:
             counted &= np.minimum(np.abs(self._lobes_u), np.abs(self._lobes_v)) < 0.15
         elif thinning.sidelobe_region:
             sector = thinning.sidelobe_region.about(goal.scan)
-            towards = antenna.from_own(directions(u, v))
+            towards = geometry.from_own(directions(u, v))
             counted &= sampling.in_sector(goal, sector, towards[:, 0], towards[:, 1], 0.25).reshape(
                 gains.shape
             )
         self._gains = gains * counted / np.float32(towards_beam)
-        cells = 1 / transform.step_u * antenna.lobes[0]
-        if not antenna.linear:
-            cells *= antenna.lobes[1] / transform.step_v
-        self.cells_a_period = float(cells * antenna.size)
+        cells = 1 / transform.step_u * geometry.lobes[0]
+        if not geometry.linear:
+            cells *= geometry.lobes[1] / transform.step_v
+        self.cells_a_period = float(cells * geometry.size)
 
     def sidelobe_gains(self, radius: float) -> Floats:
         """The element's relative power in each cell that counts as sidelobe, and 0 elsewhere."""

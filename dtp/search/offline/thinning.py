@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtp.antenna.feed import STEERED, Codes
 from dtp.base.allowance import Allowance
-from dtp.base.arrays import Bools, Ints
+from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import Interrupted
 from dtp.base.validation import check_kind, check_seed, checked
 from dtp.model import proofs
@@ -21,7 +22,7 @@ from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods import resolve
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto
 from dtp.search.offline.methods.ift import Ift
-from dtp.search.online.reoptimise import rechecked, reoptimise
+from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 from dtp.search.warmup import one_blas_thread, warm_up
 
@@ -68,7 +69,7 @@ def thin(
         elapsed_s = run.seconds
         found = run.outcome()
         if run.problem is not whole:
-            found = whole.assess(found.bits, found.verdict.trim)
+            found = whole.assess(found.bits, found.verdict.codes)
         last = Progress(run.evaluations, elapsed_s, found.objective_db, found.verdict.acceptable)
         figures = found.objective_db, name, seed, elapsed_s, run.evaluations
         return Design(whole.goal, found.verdict, *figures, (*run.history, last))
@@ -80,14 +81,14 @@ def thin(
             method(run)
             _deepen_impossible_notches(run, whole, proven)
             design = design_from(run)
-            return _with_bound(design, run.problem.goal) if bound else design
+            return with_bound(design, run.problem.goal) if bound else design
         except KeyboardInterrupt:
             if run.best is None:
                 raise
             raise Interrupted(replace(design_from(run), interrupted=True)) from None
 
 
-def _with_bound(design: Design, goal: Goal) -> Design:
+def with_bound(design: Design, goal: Goal) -> Design:
     from dtp.search.weighting.bound import lower_bound  # the solver is slow to import
 
     warm_up(goal.antenna, "sidelobes")
@@ -95,11 +96,17 @@ def _with_bound(design: Design, goal: Goal) -> Design:
     return replace(design, bound_db=bound_db, bound_lobes=bound_lobes)
 
 
-def as_design(spec: Spec, on: Bools, demand: Demand | None, trim: Ints | None = None) -> Design:
+def as_design(
+    spec: Spec,
+    on: Bools,
+    demand: Demand | None,
+    codes: Codes = STEERED,
+    taper: Complexes | None = None,
+) -> Design:
     """A set from elsewhere, with all the figures of one that `thin` found."""
     warm_up(spec.antenna)
     problem = Problem(spec, _demand_for(spec, demand))
-    verdict = problem.goal.check(on, trim=trim)
+    verdict = problem.goal.check(on, codes, taper)
     return Design(problem.goal, verdict, problem.objective_db(verdict), "given", 0, 0.0, 0, ())
 
 
@@ -115,7 +122,7 @@ def _kernels_for(method: Method, genes: Genes) -> list[str]:
 
 def _proven_impossible(goal: Goal) -> list[proofs.Proof]:
     """The limits that would only draw the search off the rest. Sidelobes are minimised anyway."""
-    if not (goal.bounds or goal.failed or goal.stuck_on):
+    if not (goal.bounds or goal.failed or goal.stuck_on or goal.most_losses_db):
         return []
     found = proofs.find(goal, goal.check(np.ones(goal.antenna.size, bool)))
     return [proof for proof in found if proof.limit != SIDELOBES]
@@ -126,9 +133,9 @@ def _deepen_impossible_notches(run: Run, whole: Problem, proven: list[proofs.Pro
     if any(proof.instead_db for proof in proven):
         allowance = Allowance(evaluations=_DEEPENING_STEPS * run.genes)
         verdict, _ = reoptimise(
-            whole, rechecked(whole.goal, run.outcome().verdict), allowance, 0, proven
+            whole, whole.goal.recheck(run.outcome().verdict), allowance, 0, proven
         )
-        deeper = run.problem.assess(whole.genes.contract(verdict.on), verdict.trim)
+        deeper = run.problem.assess(whole.genes.contract(verdict.on), verdict.codes)
         if deeper.verdict.acceptable:
             run.best = deeper
 
@@ -153,7 +160,7 @@ def measure(
     """
     demand = _demand_for(spec, demand)
     antenna = spec.antenna
-    failed = antenna.check_elements("failed", failed)
-    stuck_on = antenna.check_elements("stuck_on", stuck_on)
+    failed = antenna.geometry.check_elements("failed", failed)
+    stuck_on = antenna.geometry.check_elements("stuck_on", stuck_on)
     warm_up(antenna)
     return Goal(spec, demand, failed, stuck_on).check(checked_set(spec, on))

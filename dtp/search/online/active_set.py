@@ -6,8 +6,8 @@ added, as in a cutting-plane method.
 
 import numpy as np
 
-from dtp.antenna.antenna import SUM
 from dtp.antenna.directions import directions
+from dtp.antenna.geometry import SUM
 from dtp.antenna.views import views_of
 from dtp.base.arrays import Floats
 from dtp.model.verdict import BEAM, CONFIDENCE, SIDELOBES, Verdict, limit_key
@@ -34,18 +34,18 @@ class ActiveSet:
         self._vast: list[tuple[str, Group]] = []
         self._aims_db: dict[tuple[str, int] | str, float] = {}
         self._edges = sampling.beam_edges(goal)
-        antenna = goal.antenna
-        self.is_by_peaks = not antenna.collinear and (
-            (8 / antenna.lobes).prod() * problem.genes.count > _MOST_GRID_VALUES
+        geometry = goal.geometry
+        self.is_by_peaks = not geometry.collinear and (
+            (8 / geometry.lobes).prod() * problem.genes.count > _MOST_GRID_VALUES
         )
         """Whether sidelobes are sampled only where a check has found them high."""
 
-        per_lobe = 10 if antenna.collinear else 4
+        per_lobe = 10 if geometry.collinear else 4
         for bound, group in zip(goal.bounds, sampling.bound_groups(goal, per_lobe), strict=True):
             self._hold(bound.name, group)
         if goal.psll_limit_db is not None:
             self._hold_sidelobes(problem, goal.psll_limit_db - goal.psll_margin_db)
-        for channel in antenna.channels[1:]:
+        for channel in geometry.channels[1:]:
             self._hold_difference(channel, per_lobe)
         self.level = min(10 ** (self._aims_db.get(SIDELOBES, start.psll_db) / 20), 0.15)
         """About the sidelobes' amplitude, relative to the beam."""
@@ -60,7 +60,7 @@ class ActiveSet:
         self._aims_db[SIDELOBES] = aim_db
         widest = problem.spec.thinning.max_beam_growth * 1.5
         self._radii = [min(radius, widest) for radius in self._start.pattern.null_lobes(1.0)]
-        if goal.antenna.collinear:
+        if goal.geometry.collinear:
             cut = sampling.cut_directions(goal, 0, 4, self._radii[0], distinct=True)
             self._groups.append((SIDELOBES, Group(cut, sampling.SIDELOBE)))
         elif not self.is_by_peaks:
@@ -89,9 +89,11 @@ class ActiveSet:
         if SIDELOBES in self._aims_db:
             peaks = latest.pattern.maxima(self._aims_db[SIDELOBES] - within_db)
             self._add_sidelobes(directions(*peaks[:_MOST_PEAKS, 1:].T))
-        for view in views_of(latest.pattern) if self._goal.antenna.monopulse else ():
+        for view in (
+            views_of(latest.pattern, latest.excitation) if self._goal.geometry.monopulse else ()
+        ):
             if aim_db := self._aims_db.get((SIDELOBES, view.channel)):
-                for index, scale in enumerate(view.pattern.antenna.scales):
+                for index, scale in enumerate(view.pattern.geometry.scales):
                     level, u, v = view.high_sidelobes(aim_db - within_db, index).T
                     towards = directions(u, v, scale)[np.argsort(-level)[:_MOST_PEAKS]]
                     group = Group(towards, sampling.SIDELOBE, channel=view.channel)

@@ -5,20 +5,17 @@ Switches alone could not tell a response from its conjugate.
 """
 
 import math
-from collections.abc import Callable, Collection
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Collection
 
 import numpy as np
 
-from dtp.antenna.antenna import code_weights
+from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import LIGHT_M_PER_S, Scan
-from dtp.base.allowance import Allowance
-from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
-from dtp.estimation import calibration
-from dtp.estimation.beacon_fit import PHASOR_SCALE, Probes
-from dtp.estimation.calibration import Calibration, CalibrationError
+from dtp.estimation.beacon import calibration
+from dtp.estimation.beacon.evidence import Aim, Evidence, Probe, probe_phasors
+from dtp.estimation.beacon.fit import Probes
 from dtp.model.genes import Genes
 from dtp.model.spec import Spec
 
@@ -33,16 +30,14 @@ _FIRST_LOOK = 64  # readings, after which a missing beacon is noticed
 _AIM_AFTER = 3.0
 _AIM_BELOW = 5.0
 _AIMED_SHARE = 0.2  # of the usual amplitude: lower is more exact, until the model's error shows
-
-
-class Probe(NamedTuple):
-    on: Bools
-    scan: Scan
-    codes: Ints | None
+# A phasor's parts take a byte each, so these are the most by which it may exceed its state.
+_COUPLED_HEADROOM = 2.5
+_STATES_HEADROOM = 1.5
+_MOST_KEPT_PRODUCTS = 1 << 23  # of elements and readings
 
 
 class BeaconRun:
-    """`readings` probes for a beacon at `scan`. One thread at a time may use it.
+    """`readings` probes for a beacon at `scan`. It belongs to one thread; jobs take its `evidence`.
 
     Until probes are aimed, each depends only on the array, the seed and its number.
     """
@@ -56,28 +51,46 @@ class BeaconRun:
         failed: Collection[int] = (),
         stuck_on: Collection[int] = (),
         seed: int = 0,
+        learns_states: bool = False,
     ) -> None:
         self.antenna = antenna = spec.antenna
+        feed = antenna.feed
         self.scan = scan
-        self.count = readings or default_readings(antenna.size)
+        self.count = readings or default_readings(antenna, learns_states)
         if self.count * antenna.size > MOST_PRODUCTS:
             raise InputError(
                 f"calibrate: {antenna.size:,} elements times {self.count:,} readings is over the "
                 f"limit of {MOST_PRODUCTS:,}; calibrate the array in parts"
             )
-        if antenna.phase_bits == 1:
+        if feed.shifter and feed.shifter.rungs == 2:
             raise InputError("calibrate: one phase bit cannot tell a response from its conjugate")
+        if learns_states and not (feed.shifter and feed.shifter.is_shared):
+            raise InputError(
+                "calibrate.states: needs control.phase_bits, and no phase states of each element's own"
+            )
         self._spec = spec
         self._seed = seed
-        self._wave = calibration.beacon_field(antenna, scan, _range_wavelengths(spec, range_m))
+        self._learns_states = learns_states
+        self._wave = calibration.beacon_field(
+            antenna.geometry, scan, range_wavelengths(spec, range_m)
+        )
+        largest = np.abs(feed.full_gains).max() * (feed.shifter.largest if feed.shifter else 1)
+        headroom = (_COUPLED_HEADROOM if feed.mixing else 1) * (
+            _STATES_HEADROOM if learns_states else 1
+        )
         self._probes = Probes(
             np.zeros((self.count, 2, antenna.size), np.int8),
             np.zeros((self.count, antenna.size), np.uint8),
+            127 / float(largest * headroom),
         )
+        self._keeps_settings = (
+            bool(feed.mixing or learns_states) or self._probes.on.size <= _MOST_KEPT_PRODUCTS
+        )
+        self._settings: list[Probe] = []
         self.powers_db: Floats = np.full(self.count, np.nan)
         self.taken = 0
         """Probes that have been read, or given up."""
-        self._estimate: Complexes | None = None
+        self._aim: Aim | None = None
         self.set_broken(failed, stuck_on)
 
     def set_broken(self, failed: Collection[int], stuck_on: Collection[int]) -> None:
@@ -89,47 +102,45 @@ class BeaconRun:
         self.probe: Probe = self._aimed(self.planned(self.taken))
 
     def planned(self, number: int) -> Probe:
-        antenna = self.antenna
+        geometry = self.antenna.geometry
         rng = np.random.default_rng([self._seed, number])
         bits = rng.random(self._genes.count) < _FILL
         bits[:1] |= not bits.any()
         on = self._genes.expand(bits)
-        if antenna.phase_bits:
-            return Probe(on, self.scan, rng.integers(1 << antenna.phase_bits, size=antenna.size))
+        if shifter := self.antenna.feed.shifter:
+            codes = shifter.known_codes[rng.integers(shifter.rungs, size=geometry.size)]
+            return Probe(on, self.scan, codes.astype(np.uint8))
         radius, turn = rng.random(2).tolist()
         u, v = 2 * radius - 1, 0.0
-        if not antenna.linear:
+        if not geometry.linear:
             u, v = (math.sqrt(radius) * f(2 * math.pi * turn) for f in (math.cos, math.sin))
         return Probe(on, Scan.from_uv(u, v, decimals=2), None)
 
-    def _phasors(self, probe: Probe) -> Complexes:
-        if probe.codes is None:
-            return self.antenna.steering(probe.scan)
-        return code_weights(self.antenna.phase_bits)[probe.codes]
-
     def record(self, probe: Probe, power_db: float | None) -> None:
         """A probe, and its reading unless that is lost."""
-        phasors = self._phasors(probe) * PHASOR_SCALE
-        self._probes.phasors[self.taken] = np.rint([phasors.real, phasors.imag])
+        self._probes.store(self.taken, probe_phasors(self.antenna, self._wave, probe))
         self._probes.on[self.taken] = probe.on
+        self._settings += [probe] * self._keeps_settings
         self.powers_db[self.taken] = np.nan if power_db is None else power_db
         self.taken += 1
 
     @property
-    def readings(self) -> int:
-        return int(np.isfinite(self.powers_db).sum())
-
-    def _so_far(self) -> tuple[Probes, Floats]:
-        taken = slice(self.taken)
-        return Probes(self._probes.phasors[taken], self._probes.on[taken]), self.powers_db[taken]
+    def evidence(self) -> Evidence:
+        taken = self.taken
+        so_far = self._probes.first(taken), self.powers_db[:taken], tuple(self._settings)
+        return Evidence(
+            self._spec, self._wave, *so_far, self.failed, self.stuck_on, self._learns_states
+        )
 
     def advance(self, power_db: float | None) -> None:
         """Take the present probe's reading. Raises `CalibrationError` if there is no beacon."""
         self.record(self.probe, power_db)
-        if self.taken == _FIRST_LOOK < self.count:
-            probes, powers_db = self._so_far()
-            if np.isfinite(powers_db).sum() > _FIRST_LOOK / 2:
-                calibration.check_for_a_beacon(powers_db, probes)
+        powers_db = self.powers_db[: self.taken]
+        if (
+            self.taken == _FIRST_LOOK < self.count
+            and np.isfinite(powers_db).sum() > _FIRST_LOOK / 2
+        ):
+            calibration.check_for_a_beacon(powers_db, self._probes.first(self.taken))
         self.probe = self._aimed(self.planned(self.taken))
 
     @property
@@ -137,30 +148,23 @@ class BeaconRun:
         """Whether readings are scarce, and a first fit should now choose the other probes."""
         size = self.antenna.size
         is_due = self.taken == math.ceil(_AIM_AFTER * size) + size // 20
-        return is_due and self.taken < self.count < _AIM_BELOW * size
+        return (
+            is_due and self.taken < self.count < _AIM_BELOW * size and not self.antenna.feed.mixing
+        )
 
-    def aim(self, allowance: Allowance) -> "BeaconRun":
-        """A reading's error is relative, so one near a null tells the most."""
-        try:
-            fit = calibration.fit_readings(
-                self.antenna, self._wave, *self._so_far(), self.stuck_on, allowance
-            )
-        except CalibrationError:
-            return self
-        self._estimate = fit.responses * (fit.off_shares < 1)
-        self._stuck_part = fit.responses * (fit.off_shares == 1)
+    def take_aim(self, aim: Aim | None) -> None:
+        self._aim = aim
         self.probe = self._aimed(self.probe)
-        return self
 
     def _aimed(self, probe: Probe) -> Probe:
         """With the fewest flips that bring the expected field down to the aimed share."""
-        if self._estimate is None:
+        if self._aim is None:
             return probe
         genes = self._genes
-        phasors = self._phasors(probe)
-        terms = self._estimate * phasors
+        phasors = probe_phasors(self.antenna, self._wave, probe)
+        terms = self._aim.switched * phasors
         bits = genes.contract(probe.on)
-        field = terms @ probe.on + self._stuck_part @ phasors
+        field = terms @ probe.on + self._aim.stuck @ phasors
         changes = (genes.gather(terms.real) + 1j * genes.gather(terms.imag)) * np.where(bits, -1, 1)
         for _ in range(genes.count // 2):
             misses = np.abs(np.abs(field + changes) - _AIMED_SHARE)
@@ -172,24 +176,15 @@ class BeaconRun:
             changes[best] = 0
         return probe._replace(on=genes.expand(bits))
 
-    def result(
-        self, allowance: Allowance, on_progress: Callable[[float], None] = lambda share: None
-    ) -> Calibration:
-        """Raises `CalibrationError` if the readings do not determine the responses."""
-        fit = calibration.fit_readings(
-            self.antenna, self._wave, *self._so_far(), self.stuck_on, allowance, on_progress
-        )
-        found = calibration.calibration_from(
-            fit, self.antenna, self._wave, self.failed, self.readings
-        )
-        return replace(found, labels=self._spec.origin.labels)
+
+def default_readings(antenna: Antenna, learns_states: bool = False) -> int:
+    unknowns = antenna.size
+    if learns_states and antenna.feed.shifter:
+        unknowns += max(antenna.feed.shifter.rungs, antenna.size)
+    return max(READINGS_AN_ELEMENT * unknowns, _FEWEST_BY_DEFAULT)
 
 
-def default_readings(elements: int) -> int:
-    return max(READINGS_AN_ELEMENT * elements, _FEWEST_BY_DEFAULT)
-
-
-def _range_wavelengths(spec: Spec, range_m: float | None) -> float | None:
+def range_wavelengths(spec: Spec, range_m: float | None) -> float | None:
     if range_m is None:
         return None
     if spec.origin.frequency_hz is None:
@@ -197,6 +192,6 @@ def _range_wavelengths(spec: Spec, range_m: float | None) -> float | None:
             "calibrate.range_m: needs array.frequency_hz in the spec, and so in the table"
         )
     wavelengths = range_m * spec.origin.frequency_hz / LIGHT_M_PER_S
-    if wavelengths <= spec.antenna.extent[2] + 1:
+    if wavelengths <= spec.antenna.geometry.extent[2] + 1:
         raise InputError(f"calibrate.range_m: {range_m:g} m is within a wavelength of the array")
     return wavelengths

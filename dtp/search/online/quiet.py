@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from dtp.antenna.feed import Codes
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.estimation.model import QuadraticCost
 from dtp.model.verdict import Verdict
 from dtp.search import sampling
 from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
+from dtp.search.moves import Moves
+from dtp.search.online import shaping
 from dtp.search.online.active_set import ActiveSet
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
@@ -22,7 +24,10 @@ _MOST_MOVES = 160  # the search looks at every pair of them
 _ATTEMPTS = 3  # each adds the peaks that the one before let through
 _REPAIR_STEPS = 150  # a set that takes more is given up for a smaller perturbation
 _PASSING_FIELD = 1.5  # in elements: how far a walk may spoil a notch on its way
-_MOST_CODE_STEPS = 2  # in one move: larger ones cost more gain than they save moves
+_MOST_SHAPED = 256
+_FEW_SWITCHES = 24
+_CODE_SPREAD = 0.15  # in nepers and in radians
+_ENOUGH_BY_CODES = 0.1  # of the noise: 0.4 dB
 
 
 class Found(NamedTuple):
@@ -33,7 +38,9 @@ class Found(NamedTuple):
 
 def repaired(problem: Problem, near: Verdict, allowance: Allowance, seed: int) -> Found:
     """The acceptable set nearest to this one, if it is found quickly."""
-    limited = allowance.part(_REPAIR_STEPS * problem.genes.count)
+    limited = allowance.part(
+        _REPAIR_STEPS * problem.genes.count * (1 + 4 * problem.goal.feed.has_free_codes)
+    )
     verdict, evaluations = reoptimise(problem, near, limited, seed)
     return Found(verdict if verdict.acceptable else None, evaluations)
 
@@ -41,30 +48,44 @@ def repaired(problem: Problem, near: Verdict, allowance: Allowance, seed: int) -
 def perturbed(
     problem: Problem, start: Verdict, size: float, rng: np.random.Generator, allowance: Allowance
 ) -> Found:
-    """`start` with `size` times the root of its genes swapped at random, and then repaired."""
+    """`start` with `size` times the root of its genes swapped at random, and then repaired.
+
+    Where one switch would be too much, the codes are shaken instead.
+    """
     genes = problem.genes
+    feed = problem.goal.feed
+    if feed.has_free_codes and (genes.count <= _FEW_SWITCHES or shaping.can_taper(feed)):
+        spread = size * _CODE_SPREAD * (rng.normal(size=(feed.size, 2)) @ (1, 1j))
+        wanted = feed.factors(start.excitation.steering, start.codes) * np.exp(spread)
+        codes = feed.nearest_codes(start.excitation.steering, wanted / np.abs(wanted).max())
+        return repaired(
+            problem, problem.goal.check(start.on, codes), allowance, int(rng.integers(1 << 30))
+        )
     bits = genes.contract(start.on)
     count = max(round(size * math.sqrt(genes.count)), 1)
     for side in (np.flatnonzero(bits), np.flatnonzero(~bits)):
         bits[rng.choice(side, min(count, (len(side) + 1) // 2), replace=False)] ^= True
-    near = problem.goal.check(genes.expand(genes.repair(bits, rng)), trim=start.trim)
+    near = problem.goal.check(genes.expand(genes.repair(bits, rng)), start.codes)
     return repaired(problem, near, allowance, int(rng.integers(1 << 30)))
 
 
-class _Moves(NamedTuple):
-    """Each move multiplies some elements' steering weights by factors, and adds that."""
+class _Choices(NamedTuple):
+    """Moves that may each be taken or left, in any number."""
 
     members: Ints
     """By rank and move; -1 where a move has fewer."""
-    factors: Complexes
+    changes: Complexes
+    """Of those elements' drives."""
+    fields: Floats
+    beams: Floats
     counts: Ints
     """What each adds to the number of elements on."""
 
 
-class _Held(NamedTuple):
-    """The directions in which a walk from `start` keeps its limits, the tightest first."""
+class Held(NamedTuple):
+    """The directions in which a walk from `moves` keeps its limits, the tightest first."""
 
-    start: Verdict
+    moves: Moves
     samples: Samples
     towards: Floats
     field: Floats
@@ -73,26 +94,22 @@ class _Held(NamedTuple):
     active: int
 
     @classmethod
-    def of(cls, problem: Problem, start: Verdict, samples: Samples) -> "_Held":
+    def of(cls, problem: Problem, moves: Moves, samples: Samples) -> "Held":
+        goal = problem.goal
         genes = problem.genes
-        source = problem.source
-        bits = genes.contract(start.on)
-        field = source.total(start.pattern.field, samples.towards)
-        beam = float(source.beam(bits))
-        if start.trim is not None:
-            turns = problem.goal.antenna.trim_factors(start.trim)
-            beam -= float((start.on * source.element_shares) @ (1 - turns.real))
-        order, limits = _limits(samples, field, beam, genes.fewest, genes.most)
+        bits = genes.contract(moves.excitation.on)
+        field = moves.field(samples.towards)
+        beam = moves.beam(bits)
         count = int(genes.sizes @ bits)
-        return cls(start, samples, samples.towards[order], field[:, order], limits, beam, count)
-
-
-_FIRST_HELD: WeakKeyDictionary[Problem, _Held] = WeakKeyDictionary()
-"""A tracked scan starts from the same sets again and again."""
+        fewest = genes.fewest
+        if goal.most_losses_db:
+            fewest = max(fewest, min(int(goal.fewest_for_the_floors()), count))
+        order, limits = _limits(samples, field, beam, fewest, genes.most)
+        return cls(moves, samples, samples.towards[order], field[:, order], limits, beam, count)
 
 
 class QuietSearch:
-    """Minimises a cost by flips and then, with phase trim, by steps of the codes."""
+    """Minimises a cost by flips and then, where the array has them, by its codes."""
 
     def __init__(
         self, problem: Problem, start: Verdict, cost: QuadraticCost, rng: np.random.Generator
@@ -102,22 +119,27 @@ class QuietSearch:
         self._cost = cost
         self._rng = rng
         self._active_set: ActiveSet | None = None
+        self._caution = 1.0
         self.evaluations = 0
 
-    def _held(self, latest: Verdict) -> _Held:
+    def _moves(self, verdict: Verdict) -> Moves:
+        return Moves(self._problem.source, verdict.pattern, verdict.excitation)
+
+    def _held(self, latest: Verdict) -> Held:
         """With the peaks that the `latest` try let through."""
         problem = self._problem
         start = self._start
-        first = _FIRST_HELD.get(problem)
-        if latest is start and first and first.start is start:
+        first: Held | None = problem.first_held
+        if latest is start and first and first.moves.excitation is start.excitation:
             return first
         if self._active_set is None:
             self._active_set = ActiveSet(problem, start)
             samples = self._active_set.samples(start, met_its_aims=True)
             if latest is start:
-                _FIRST_HELD[problem] = first = _Held.of(problem, start, samples)
+                problem.first_held = first = Held.of(problem, self._moves(start), samples)
                 return first
-        return _Held.of(problem, start, self._active_set.samples(latest, met_its_aims=True))
+        samples = self._active_set.samples(latest, met_its_aims=True)
+        return Held.of(problem, self._moves(start), samples)
 
     def acceptable(self, steps: int, allowance: Allowance) -> Verdict:
         """The quietest set that passes a full check. That may be the start."""
@@ -128,6 +150,7 @@ class QuietSearch:
             if found.acceptable:
                 return found
             latest = found
+            self._caution *= 1.6
         return self._start
 
     def nearest(
@@ -137,19 +160,32 @@ class QuietSearch:
         goal = self._problem.goal
         start = self._start
         held = self._held(latest or start)
-        on = self._flipped(held, steps, tried)
-        if on is None:
-            return None
-        found = start if on is start.on else goal.check(on, trim=start.trim)
-        if goal.antenna.trim_steps and found.acceptable:
-            trim = self._trimmed(_Held.of(self._problem, found, held.samples), steps)
-            trimmed = goal.check(on, trim=trim)
-            return trimmed if trimmed.acceptable else found
+        if not goal.feed.has_free_codes:
+            on = self._flipped(held, steps, tried)
+            return None if on is None else start if on is start.on else goal.check(on, start.codes)
+        # Codes do more than switches, and more finely. So switches get a turn only if they fall short.
+        found = goal.check(start.on, self._coded(held, steps))
+        is_enough = self._loss(found) < _ENOUGH_BY_CODES or shaping.can_taper(goal.feed)
+        if (
+            not (found.acceptable and is_enough)
+            and (on := self._flipped(held, steps, ())) is not start.on
+            and on is not None
+        ):
+            flipped = Held.of(
+                self._problem, Moves.of(held.moves.source, on, start.codes), held.samples
+            )
+            other = goal.check(on, self._coded(flipped, steps))
+            found = min(found, other, key=lambda each: (not each.acceptable, self._loss(each)))
         return found
 
-    def _flipped(self, held: _Held, steps: int, tried: Sequence[Bools]) -> Bools | None:
+    def _loss(self, verdict: Verdict) -> float:
+        """The cost, over the noise."""
+        return self._cost.of(verdict.excitation.weights) / verdict.excitation.noise_power
+
+    def _flipped(self, held: Held, steps: int, tried: Sequence[Bools]) -> Bools | None:
         genes = self._problem.genes
         start = self._start
+        moves = held.moves
         rng = self._rng
         bits = genes.contract(start.on)
         chosen = np.arange(genes.count)
@@ -164,51 +200,62 @@ class QuietSearch:
         if genes.count > _MOST_MOVES:
             merit = is_known * 0.6 + rng.random(genes.count)
             chosen = np.sort(np.argpartition(-merit, _MOST_MOVES)[:_MOST_MOVES])
-        signs = np.where(bits[chosen], -1, 1)
+        signs = np.where(bits[chosen], np.float32(-1), np.float32(1))
         members = genes.members[:, chosen]
-        factors = np.empty(members.shape, np.complex64)
-        factors[:] = signs
-        if start.trim is not None:
-            factors *= self._problem.goal.antenna.trim_factors(start.trim[members])
-        moves = _Moves(members, factors, genes.sizes[chosen] * signs)
-        taken, change = self._best(held, moves, steps, keys[chosen], barred)
+        choices = _Choices(
+            members,
+            moves.switching(moves.excitation)[members] * signs * (members >= 0),
+            moves.flip_fields(held.towards, chosen) * signs,
+            moves.flip_beams(chosen) * signs,
+            genes.sizes[chosen] * signs.astype(np.int64),
+        )
+        taken, change = self._best(held, choices, steps, keys[chosen], barred)
         if not tried and change >= 0:
             return start.on
         bits[chosen[taken]] ^= True
         return genes.expand(bits) if change < np.inf else None
 
-    def _trimmed(self, held: _Held, steps: int) -> Ints:
-        antenna = self._problem.goal.antenna
-        start = held.start
-        rng = self._rng
-        trim = np.zeros(antenna.size, np.int8) if start.trim is None else start.trim.copy()
-        elements = rng.permutation(np.flatnonzero(start.on & self._problem.genes.free))[
-            :_MOST_MOVES
-        ]
-        sizes = rng.integers(1, _MOST_CODE_STEPS + 1, len(elements)) * rng.choice(
-            (-1, 1), len(elements)
+    def _coded(self, held: Held, steps: int) -> Codes:
+        """A leap to the quietest weights, and then single steps that win back their rounding."""
+        moves = held.moves
+        on = moves.excitation.on
+        elements = self._rng.permutation(np.flatnonzero(on))[:_MOST_SHAPED]
+        if not len(elements):
+            return moves.excitation.codes
+        wishes = shaping.Wishes(self._cost.rows, self._cost.targets)
+        codes = shaping.shaped(moves, held.samples, elements, self._caution, wishes)
+        held = Held.of(self._problem, Moves.of(moves.source, on, codes), held.samples)
+        moves = held.moves
+
+        dials = moves.dials(elements[: _MOST_MOVES // 2], 1)
+        which, ways = np.nonzero(np.column_stack([dials.lowest < 1, dials.highest > 1]))
+        chosen = self._rng.permutation(len(which))[:_MOST_MOVES]
+        which, ways = which[chosen], 2 * ways[chosen] - 1
+        members = dials.elements[which]
+        shares = dials.factors[which, 1 + ways] / dials.factors[which, 1] - 1
+        changes = moves.on_drive[members] * shares
+        none = np.zeros(len(members), np.int64)
+        choices = _Choices(
+            members[None],
+            changes[None],
+            moves.drive_fields(held.towards, members, shares),
+            (moves.beam_terms[members] * changes).real,
+            none,
         )
-        after = np.clip(trim[elements] + sizes, -antenna.trim_steps, antenna.trim_steps)
-        factors = antenna.trim_factors(after) - antenna.trim_factors(trim[elements])
-        none = np.zeros(len(elements), np.int64)
-        moves = _Moves(elements[None], factors[None], none)
-        taken, change = self._best(held, moves, steps, none, none[:0])
-        if change < 0:
-            trim[elements[taken]] = after[taken]
-        return trim
+        taken, change = self._best(held, choices, steps, none, none[:0])
+        moved = np.bincount(which[taken], ways[taken], len(dials.elements)).astype(np.int64)
+        return dials.turned(codes, moved, len(on)) if change < 0 else codes
 
     def _best(
-        self, held: _Held, moves: _Moves, steps: int, keys: Ints, barred: Ints
+        self, held: Held, choices: _Choices, steps: int, keys: Ints, barred: Ints
     ) -> tuple[Bools, float]:
         """The moves to take, and what they add to the cost."""
-        source = self._problem.source
-        costs, now = self._pair_costs(held.start, moves)
-        shares = source.element_shares[moves.members] * moves.factors.real * (moves.members >= 0)
+        costs, now = self._pair_costs(held, choices)
         flips = Flips(
             costs,
-            np.ascontiguousarray(source.grouped(held.towards, moves.members, moves.factors).T),
-            shares.sum(axis=0),
-            moves.counts.astype(np.int64),
+            np.ascontiguousarray(choices.fields.T),
+            choices.beams.astype(np.float32),
+            choices.counts,
             keys,
         )
         taken = np.zeros(len(keys), bool)
@@ -225,21 +272,33 @@ class QuietSearch:
         self.evaluations += steps * len(keys)
         return taken, change
 
-    def _pair_costs(self, start: Verdict, moves: _Moves) -> tuple[Floats, float]:
+    def _pair_costs(self, held: Held, choices: _Choices) -> tuple[Floats, float]:
         """The matrix of `nulling.Flips`, and the cost at the start."""
-        goal = self._problem.goal
         cost = self._cost
-        changes = goal.steering[moves.members] * moves.factors * (moves.members >= 0)
-        changes *= np.float32(1 - goal.antenna.leakage)
-        added = (cost.rows[:, moves.members] * changes).sum(axis=1)
-        residual = cost.rows @ start.pattern.weights - (0 if cost.targets is None else cost.targets)
-        weighted = added if cost.metric is None else cost.metric @ added
-        pairs = np.vstack([added.real, added.imag]).T @ np.vstack([weighted.real, weighted.imag])
-        alone = 2 * (residual.conj() @ weighted).real
-        if cost.power_weight:
-            alone += cost.power_weight * np.sign(moves.counts) * (np.abs(changes) ** 2).sum(axis=0)
-        pairs.reshape(-1)[:: len(pairs) + 1] += alone
-        return pairs.astype(np.float32, copy=False), float(np.vdot(residual, residual).real)
+        moves = held.moves
+        excitation = moves.excitation
+
+        def terms(rows: Complexes, left: Complexes) -> Floats:
+            added = (moves.by_drive(rows)[:, choices.members] * choices.changes).sum(axis=1)
+            parts = np.vstack([added.real, added.imag])
+            pairs = parts.T @ parts
+            pairs.reshape(-1)[:: len(pairs) + 1] += 2 * (left.conj() @ added).real
+            return pairs
+
+        left = cost.rows @ excitation.weights - cost.targets
+        now = float(np.vdot(left, left).real)
+        pairs = terms(cost.rows, left)
+        if cost.known is not None:
+            pairs -= terms(cost.known, cost.known @ excitation.weights)
+        is_of_codes = not choices.counts.any()
+        if cost.power_weight or is_of_codes:
+            drives = excitation.drive[choices.members]
+            noise = (np.abs(drives + choices.changes) ** 2 - np.abs(drives) ** 2).sum(axis=0)
+            alone = cost.power_weight * noise
+            if is_of_codes:  # an attenuator must not buy quiet with gain
+                alone += noise - 2 * (now + excitation.noise_power) * choices.beams / held.beam
+            pairs.reshape(-1)[:: len(pairs) + 1] += alone
+        return pairs.astype(np.float32, copy=False), now
 
 
 def _limits(

@@ -1,5 +1,6 @@
 """Re-optimisation: make a good set acceptable, in as few moves as it takes."""
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -7,14 +8,17 @@ import numpy as np
 
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Ints
+from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.proofs import Proof
-from dtp.model.verdict import Verdict
+from dtp.model.verdict import EIRP, GAIN, Verdict
 from dtp.search.kernels.flips import Tuning
+from dtp.search.moves import Moves
+from dtp.search.online import shaping
 from dtp.search.online.active_set import ActiveSet
 from dtp.search.problem import Problem
 from dtp.search.sampling import Samples
-from dtp.search.tabu import Hinge, Trimmed, Walk
+from dtp.search.tabu import Hinge, Walk
 
 _TUNING = Tuning(6, 0.01, 0.2, summed_cuts=False, stop_when_met=True)
 _KNEE = 0.76  # sidelobes cost from 2.4 dB below their limit, so that a flip sees them coming
@@ -36,6 +40,12 @@ _MOST_CODES = 192  # more make a step slower than they make it better
 # Switches get so many steps alone first, if each notch leaves so much of one element's field.
 _STEPS_BEFORE_TRIM = 300
 _FIELD_FOR_SWITCHES = 0.8
+# A dial's reach in one walk, and the elements in a first leap.
+_TRIM_REACH, _REACH_AFTER_A_LEAP = 12, 4
+_FIRST_SHAPED = 256
+_STEPS_AFTER_A_LEAP = 120
+_NEAR_DB = 1.0  # a set that misses by less needs steps, and no leap
+_STEPS_A_COUNT = 40  # before an objective gives up another element
 
 
 def reoptimise(
@@ -47,24 +57,19 @@ def reoptimise(
     """
     whole = problem.goal
     goal = whole.within_reach(list(proven), substitutes=False)
-    if goal is None or not problem.genes.count:
+    if goal is None or not (problem.genes.count or whole.feed.has_free_codes):
         return start, 0
     search = _Search(problem, allowance, seed, checks_to_come=1 + (goal is not whole))
-    best = search.meet(goal, start if goal is whole else rechecked(goal, start))
+    best = search.meet(goal, start if goal is whole else goal.recheck(start))
     if best.acceptable and any(proof.instead_db for proof in proven):
         nearest = whole.within_reach(list(proven))
         assert nearest
-        deeper = search.repair(nearest, rechecked(nearest, best), 1, _SUBSTITUTE_STEPS)
-        best = deeper if rechecked(goal, deeper).acceptable else best
+        deeper = search.repair(nearest, nearest.recheck(best), 1, _SUBSTITUTE_STEPS)
+        best = deeper if goal.recheck(deeper).acceptable else best
     if goal is not whole:
-        same = np.array_equal(best.on, start.on) and best.trim is start.trim
-        best = start if same else rechecked(whole, best)
+        same = np.array_equal(best.on, start.on) and best.codes is start.codes
+        best = start if same else whole.recheck(best)
     return best, search.evaluations
-
-
-def rechecked(goal: Goal, verdict: Verdict) -> Verdict:
-    """The same switches and codes, against another goal."""
-    return goal.check(verdict.on, trim=verdict.trim)
 
 
 def candidate_genes(gene_count: int, most: int, seed: int) -> Ints:
@@ -76,6 +81,14 @@ def candidate_genes(gene_count: int, most: int, seed: int) -> Ints:
 
 def _fewest_violations(verdict: Verdict) -> tuple[int, float]:
     return len(verdict.violations), verdict.shortfall_db
+
+
+def _is_worth_a_leap(latest: Verdict, met_its_aims: bool, rounds: int) -> bool:
+    return (
+        latest.shortfall_db > _NEAR_DB
+        or (rounds > 0 and not met_its_aims)
+        or any(each.subject in (GAIN, EIRP) for each in latest.violations)
+    )
 
 
 class _Search:
@@ -106,7 +119,7 @@ class _Search:
         unmet = [each for each in best.violations if each.subject in names]
         if unmet and len(best.violations) > 1 and self._may_go_on(_THE_OTHERS):
             others = goal.eased({max(unmet, key=lambda each: each.excess_db).subject: None})
-            partial = rechecked(goal, self.repair(others, rechecked(others, start), _THE_OTHERS))
+            partial = goal.recheck(self.repair(others, others.recheck(start), _THE_OTHERS))
             best = min(best, partial, key=_fewest_violations)
         return min(best, self.repair(goal, best, 1), key=_fewest_violations)
 
@@ -118,77 +131,126 @@ class _Search:
             return start
         began = time.perf_counter()
         problem = self._problem if goal is self._problem.goal else self._problem.towards(goal)
-        genes = problem.genes
         active_set = ActiveSet(problem, start)
         hinge = Hinge(_KNEE, active_set.level)
-        if goal.antenna.variance and not genes.few:
+        if goal.feed.variance and not problem.genes.few:
             hinge = hinge._replace(notch_knee=_NOTCH_KNEE_WITH_ERRORS)
-        trim_from = self._steps_before_trim(goal, start)
+        codes_from = self._steps_before_codes(goal, start)
         best = latest = start
-        bits = genes.with_edges(genes.contract(start.on))
-        steps = 0
+        steps = rounds = 0
         met_its_aims = False
         while not best.acceptable and steps < most_steps and self._may_go_on(share):
-            trimming = steps >= trim_from
             samples = active_set.samples(latest, met_its_aims)
-            walk = self._walk_from(problem, bits, latest, samples, hinge, trimming)
+            genes = self._counted(problem, start, latest)
+            bits = genes.with_edges(genes.contract(latest.on))
+            moves = Moves(problem.source, latest.pattern, latest.excitation)
+            if not np.array_equal(on := genes.expand(bits), latest.on):
+                moves = Moves.of(problem.source, on, latest.codes)
+            until = most_steps
+            if steps < codes_from:
+                walk = self._walk(moves, genes, bits, samples, hinge, True, 0)
+                until = min(until, codes_from)
+                if active_set.is_by_peaks:
+                    until = min(until, steps + _FIRST_STEPS * self._effort)
+            elif goal.feed.attenuator and genes.fewest <= genes.sizes @ bits <= genes.most:
+                if _is_worth_a_leap(latest, met_its_aims, rounds):
+                    moves = self._leap(moves, samples, latest, rounds)
+                flips = not (shaping.can_taper(goal.feed) and self._effort < 4)
+                walk = self._walk(moves, genes, bits, samples, hinge, flips, _REACH_AFTER_A_LEAP)
+                until = min(until, steps + _STEPS_AFTER_A_LEAP * self._effort)
+            else:
+                flips = not (goal.feed.mixing and met_its_aims)  # steps alone are exact
+                walk = self._walk(moves, genes, bits, samples, hinge, flips, _TRIM_REACH)
+            if genes is not problem.genes and problem.counts_elements:
+                until = min(until, steps + _STEPS_A_COUNT * self._effort)
             if not self._check_seconds:  # until one is timed, the set-up stands for it
                 set_up_s = time.perf_counter() - began
                 self._check_seconds = min(set_up_s, self._allowance.seconds_left / 4)
-            until = most_steps if trimming else min(most_steps, trim_from)
-            if active_set.is_by_peaks and not trimming:
-                until = min(until, steps + _FIRST_STEPS * self._effort)
+
             met_its_aims = self._advance(walk, share, until - steps)
             steps += max(walk.steps, 1)
-
+            rounds += 1
             passed = next(walk.best_sets(), None)
             if passed is None:
                 break
-            bits = passed[1]
             checking = time.perf_counter()
-            latest = goal.check(genes.expand(bits), trim=walk.best_trim())
+            latest = goal.check(genes.expand(passed[1]), walk.best_codes())
             self._check_seconds = time.perf_counter() - checking
             best = latest if latest.shortfall_db < best.shortfall_db else best
         return best
 
+    def _counted(self, problem: Problem, start: Verdict, latest: Verdict) -> Genes:
+        """The genes, with the count narrowed by the floors on gain and by the objective."""
+        goal = problem.goal
+        if not (goal.most_losses_db or problem.counts_elements):
+            return problem.genes
+        fewest, most = goal.active_range
+        if goal.most_losses_db and not shaping.can_taper(goal.feed):
+            gain = latest.gain
+            spare_db = min(
+                (most_db - gain.gain_loss_db) if name == GAIN else (most_db - gain.eirp_loss_db) / 2
+                for name, most_db in goal.most_losses_db.items()
+            )
+            needed = math.ceil(latest.on.sum() * 10 ** (-spare_db / 10) - 1e-4)
+            fewest = min(max(fewest, needed), most)
+        slack = (self._effort - 1) * len(problem.genes.members)
+        if problem.objective == "gain":
+            fewest = max(fewest, min(start.on.sum(), most) - slack)
+        elif problem.objective == "fewest":
+            most = min(most, max(start.on.sum(), fewest) + slack)
+        return problem.genes.counting(fewest, most)
+
     @staticmethod
-    def _steps_before_trim(goal: Goal, start: Verdict) -> float:
-        """Switches cost no gain, so they get the first try at any notch that they might meet."""
-        if not goal.antenna.trim_steps:
+    def _steps_before_codes(goal: Goal, start: Verdict) -> float:
+        """Trim costs gain, so switches get the first try at any notch that they might meet."""
+        if not goal.feed.has_free_codes:
             return np.inf
         deepest_db = min((bound.limit_db - bound.margin_db for bound in goal.notches), default=0)
         too_deep = 10 ** (deepest_db / 20) * start.on.sum() < _FIELD_FOR_SWITCHES
-        return 0 if too_deep or start.trim is not None else _STEPS_BEFORE_TRIM
+        return 0 if too_deep or goal.feed.attenuator or start.codes.are_set else _STEPS_BEFORE_TRIM
 
-    def _walk_from(
+    def _some(self, elements: Ints, most: int) -> Ints:
+        return elements[candidate_genes(len(elements), most, self._seed + self.evaluations)]
+
+    def _leap(self, moves: Moves, samples: Samples, latest: Verdict, rounds: int) -> Moves:
+        on = moves.excitation.on
+        is_local = not any(
+            each.is_sum_sidelobe and each.excess_db > _NEAR_DB for each in latest.violations
+        )
+        elements = self._some(np.flatnonzero(on), _FIRST_SHAPED << rounds if is_local else len(on))
+        lacks_gain = any(each.subject in (GAIN, EIRP) for each in latest.violations)
+        codes = shaping.shaped(moves, samples, elements, evenness=float(lacks_gain))
+        self.evaluations += len(elements) * _STEPS_AFTER_A_LEAP // 4
+        return Moves.of(moves.source, on, codes)
+
+    def _walk(
         self,
-        problem: Problem,
+        moves: Moves,
+        genes: Genes,
         bits: Bools,
-        latest: Verdict,
         samples: Samples,
         hinge: Hinge,
-        trimming: bool,
+        flips: bool,
+        reach: int,
     ) -> Walk:
-        goal = problem.goal
-        genes = problem.genes
-        source = problem.source
-        seed = self._seed + self.evaluations
+        """It may make `flips`, and move codes by up to `reach` steps."""
+        source = moves.source
         values_a_gene = max(len(samples.role), 1) * source.components
         fitting = max(_MOST_STORED_VALUES // values_a_gene, _FEWEST_CANDIDATES)
-        chosen = candidate_genes(genes.count, min(_FIRST_CANDIDATES * self._effort, fitting), seed)
-        on = genes.expand(bits)
-        pattern = latest.pattern
-        if goal.kept_edges and not np.array_equal(on, latest.on):
-            pattern = goal.pattern(on, trim=latest.trim)
-        trimmed = None
-        if trimming:
-            movable = np.flatnonzero(genes.free if genes.count <= _MOST_CODES else genes.free & on)
-            if len(movable) > _MOST_CODES:
-                movable = np.random.default_rng(seed).choice(movable, _MOST_CODES, replace=False)
-            trim = np.zeros(len(on), np.int8) if latest.trim is None else latest.trim
-            trimmed = Trimmed(trim, movable[on[movable] | np.isin(genes.gene_of[movable], chosen)])
-        field = source.total(pattern.field, samples.towards)
-        return Walk(problem, bits, chosen, samples, field, hinge, _TUNING, trimmed=trimmed)
+        most_flips = min(_FIRST_CANDIDATES * self._effort, fitting)
+        chosen = self._some(np.arange(genes.count if flips else 0), most_flips)
+        dials = None
+        if reach:
+            on = moves.excitation.on
+            may_come_on = flips and genes.count <= _MOST_CODES
+            movable = self._some(
+                np.flatnonzero(on | genes.free if may_come_on else on), _MOST_CODES
+            )
+            if may_come_on:
+                movable = movable[on[movable] | np.isin(genes.gene_of[movable], chosen)]
+            dials = moves.dials(movable, reach) if len(movable) else None
+        field = moves.field(samples.towards)
+        return Walk(source, genes, bits, chosen, samples, field, hinge, _TUNING, None, moves, dials)
 
     def _advance(self, walk: Walk, share: float, most_steps: float) -> bool:
         """Returns whether the walk met every limit on its samples."""
@@ -198,7 +260,7 @@ class _Search:
         chunk = max(_VALUES_A_CHUNK // max(walk.stored_values, 1 << 14), 4)
         while self._may_go_on(share) and walk.steps < most_steps:
             left = min(allowance.evaluations, allowance.cut_after) - self.evaluations
-            chunk = max(int(min(chunk, left / walk.moves, most_steps - walk.steps)), 1)
+            chunk = max(int(min(chunk, left / max(walk.moves, 1), most_steps - walk.steps)), 1)
             taken = walk.advance(chunk, self._seed + self.evaluations)
             self.evaluations += max(taken, 1) * walk.moves
             if taken < chunk:

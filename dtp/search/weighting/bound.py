@@ -23,7 +23,7 @@ _RAYS = 72
 def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
     """In lobes: the set's usual first null, or further if its beam's skirt is still high there."""
     lobes_out = np.arange(0.5, 6, 0.01)
-    count = 2 if goal.antenna.collinear else _RAYS
+    count = 2 if goal.geometry.collinear else _RAYS
     nulls = []
     skirts = []
     for turn in np.arange(count) / count:
@@ -39,9 +39,9 @@ def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
 
 def _furthest_skirt(goal: Goal, verdict: Verdict) -> float:
     """On a curved array the beam blurs towards the band's edges, and so is wider there."""
-    if goal.antenna.flat:
+    if goal.geometry.flat:
         return 0.0
-    towards = sampling.visible_directions(goal, 16 if goal.antenna.collinear else 4)
+    towards = sampling.visible_directions(goal, 16 if goal.geometry.collinear else 4)
     levels = verdict.pattern.powers(towards) / verdict.pattern.beam_power
     within = towards[levels > 1.05 * 10 ** (verdict.psll_db / 10)]
     return float(np.hypot(*sampling.lobes_from_beam(goal, within).T).max(initial=0))
@@ -50,53 +50,55 @@ def _furthest_skirt(goal: Goal, verdict: Verdict) -> float:
 def _groups(goal: Goal) -> tuple[Ints, bool]:
     """Elements that may share an amplitude at no cost, and whether that is by quadrants."""
     antenna = goal.antenna
-    if antenna.hardware.switches is not None:
-        return np.unique(antenna.hardware.switches, return_inverse=True)[1], False
+    if antenna.feed.hardware.switches is not None:
+        return np.unique(antenna.feed.hardware.switches, return_inverse=True)[1], False
     if antenna.mirrored and goal.scan_uv == (0, 0) and not goal.bounds:
-        quadrants = cone.symmetric_groups(goal, antenna.ids, "quadrant")
+        quadrants = cone.symmetric_groups(goal, antenna.geometry.ids, "quadrant")
         if quadrants is not None:
             return quadrants, True
-    pairs = cone.symmetric_groups(goal, antenna.ids, "mirror") if cone.reversible(goal) else None
-    return antenna.ids if pairs is None else pairs, False
+    pairs = (
+        cone.symmetric_groups(goal, antenna.geometry.ids, "mirror") if antenna.reversible else None
+    )
+    return antenna.geometry.ids if pairs is None else pairs, False
 
 
 def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     """A level in dB and a radius in lobes: beyond it, no set that meets the notches is lower.
 
-    The level is None if nothing is proven. Sets that trim their phases are not amplitude tapers, so
-    they have no bound.
+    The level is None if nothing is proven. The proof is for a field that is linear in the switches
+    alone, so there is none with phase trim, gain codes or coupling.
     """
     radius = main_lobe_radius(goal, verdict)
-    if goal.antenna.trim_steps:
+    if goal.feed.has_free_codes or goal.feed.mixing:
         return None, radius
     antenna = goal.antenna
     groups, quadrants = _groups(goal)
     mixing = sparse.csr_array(
-        (np.full(antenna.size, 1 - antenna.leakage + 0j), (antenna.ids, groups))
+        (np.full(antenna.size, 1 - antenna.feed.leakage + 0j), (antenna.geometry.ids, groups))
     )
-    fewest, most = ((1 - antenna.leakage) * end for end in goal.spec.active_range)
+    fewest, most = ((1 - antenna.feed.leakage) * end for end in goal.spec.active_range)
     strengths = np.sort(cone.beam_strengths(goal))
     weakest_beam = max(strengths[: goal.spec.active_range[0]].sum(), strengths[strengths > 0][0])
-    leaking = np.full(antenna.size, antenna.leakage)
+    leaking = np.full(antenna.size, antenna.feed.leakage)
     unknowns = cone.Unknowns(mixing, leaking, True, (fewest, most), float(weakest_beam))
-    programme = cone.Programme(goal, unknowns, is_a_relaxation=True)
+    programme = cone.Programme(goal, np.ones(antenna.size, bool), unknowns, is_a_relaxation=True)
 
     def distinct(towards: Floats) -> Floats:
         return sampling.sidelobe_directions(
             goal, towards, "quadrant" if quadrants else "none", radius - 1e-9
         )
 
-    near = sampling.visible_directions(goal, 3 if antenna.collinear else 2)
+    near = sampling.visible_directions(goal, 3 if antenna.geometry.collinear else 2)
     near = near[
         np.hypot(*sampling.lobes_from_beam(goal, near).T) < (np.inf if antenna.size < 500 else 8)
     ]
     programme.add(
         distinct(np.vstack([near, cone.ring(goal, np.full(2, radius), 48)])), cone.SIDELOBE
     )
-    for _, sector, limit_db, lower, _ in goal.bounds:
-        if not lower:
+    for _, sector, limit_db, lower, _, limit_dbi in goal.bounds:
+        if not lower and limit_dbi is None:
             programme.add(
-                sampling.sector_directions(goal, sector, 8 if antenna.collinear else 3),
+                sampling.sector_directions(goal, sector, 8 if antenna.geometry.collinear else 3),
                 10 ** (limit_db / 20),
             )
     began = time.perf_counter()
@@ -108,8 +110,8 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
             break
         level = solution.level
         highest = max(highest, solution.proven_level)
-        factors = solution.factors + antenna.leakage
-        pattern = Pattern(antenna, goal.steering * factors, goal.scan)
+        factors = solution.factors + antenna.feed.leakage
+        pattern = Pattern(antenna, goal.steering.drive * factors, goal.scan)
         tops = distinct(
             np.vstack([cone.peaks_above(pattern, level), cone.ring(goal, np.full(2, radius), 360)])
         )

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dtp.antenna import geometry
-from dtp.antenna.antenna import SUM
+from dtp.antenna import layout
 from dtp.antenna.directions import directions
-from dtp.antenna.element import EMBEDDED
+from dtp.antenna.geometry import SUM
 from dtp.antenna.pattern import Pattern
 from dtp.antenna.views import by_view
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
@@ -53,33 +52,43 @@ class Solution(NamedTuple):
     """No factors within the limits do better. It is 0 with no certificate, and ∞ if none exist."""
 
 
-def symmetric_groups(goal: Goal, ids: Ints, symmetry: geometry.Symmetry) -> Ints | None:
+def symmetric_groups(goal: Goal, ids: Ints, symmetry: layout.Symmetry) -> Ints | None:
     try:
-        return geometry.symmetry_groups(goal.antenna.own[ids], symmetry)
+        return layout.symmetry_groups(goal.geometry.own[ids], symmetry)
     except InputError:
         return None
 
 
-def reversible(goal: Goal) -> bool:
-    """Whether turning the weights about the centre leaves every level as it is.
-
-    The problem is convex, so the mean of the two is then as good: symmetry costs nothing.
-    """
+def drive_fields(goal: Goal, on: Bools, towards: Floats, channel: int = SUM) -> Complexes:
+    """The field of each element's steered drive with this set on, by direction, polarisation and
+    element. For a given set, the whole field is linear in the drives, coupled or not."""
     antenna = goal.antenna
-    alike = antenna.element.kind != EMBEDDED and antenna.hardware.calibration is None
-    return alike and antenna.flat and antenna.phase_bits is None
+    if not (antenna.has_views or goal.feed.mixing):
+        return goal.geometry.element_fields(goal.steering.drive, towards)
+    fields = goal.geometry.element_fields(np.ones(antenna.size), towards)
+    about = goal.excite(on)
+    for rows, _, scale in by_view(
+        antenna, np.column_stack([towards, np.full(len(towards), channel)])
+    ):
+        if ports := antenna.view(about, channel, scale).ports:
+            fields[rows] = ports.by_drive(fields[rows])
+        fields[rows] *= goal.steering.drive * antenna.view_factors(about, channel, scale)
+    return fields
 
 
 def beam_strengths(goal: Goal, scale: float = 1.0) -> Floats:
     """The size of each element's field towards the beam, at one frequency scale."""
     towards = directions(*goal.scan.squinted(scale), scale)
-    return np.linalg.norm(goal.antenna.element_fields(goal.steering, towards)[0], axis=0)
+    return np.linalg.norm(goal.geometry.element_fields(goal.steering.drive, towards)[0], axis=0)
 
 
 class Programme:
-    def __init__(self, goal: Goal, unknowns: Unknowns, is_a_relaxation: bool = False) -> None:
+    def __init__(
+        self, goal: Goal, on: Bools, unknowns: Unknowns, is_a_relaxation: bool = False
+    ) -> None:
         """A relaxation counts levels against the elements in phase, which no beam exceeds."""
         self._goal = goal
+        self._on = on
         self._unknowns = unknowns
         self._is_a_relaxation = is_a_relaxation
         count = unknowns.mixing.shape[1]
@@ -89,15 +98,17 @@ class Programme:
             )
         self.towards = np.empty((0, 4))
         self.limits = np.empty(0)
-        self._rows: Floats = np.empty((0, goal.antenna.components, count + 1))
-        terms = goal.antenna.element_fields(goal.steering, directions(*goal.scan_uv))[0]
+        self._rows: Floats = np.empty((0, goal.geometry.components, count + 1))
+        terms = drive_fields(goal, on, directions(*goal.scan_uv))[0]
         along = strengths = beam_strengths(goal)
         self._unit = float(strengths.mean()) + 1e-30
         if not is_a_relaxation:
             total = terms.sum(axis=1)
             if np.abs(total).max() <= 1e-2 * strengths.sum():
                 total = terms[:, 0]
-            along = total.conj() @ terms / np.linalg.norm(total)
+            self._polarisation = total.conj() / np.linalg.norm(total)
+            along = self._polarisation @ terms
+        self._floors: Floats = np.empty((0, count + 1))
         self._beam = self._by_unknown(along[None])[0].real / self._unit
 
     def _by_unknown(self, terms: Complexes | Floats) -> Complexes:
@@ -106,20 +117,28 @@ class Programme:
     def add(self, towards: Floats, limits: Floats | float, channel: int = SUM) -> None:
         """Hold a channel's amplitude in these directions to `limits`, relative to the beam."""
         antenna = self._goal.antenna
-        terms = antenna.element_fields(self._goal.steering, towards)
-        if channel != SUM or antenna.dispersive:
-            in_channel = np.column_stack([towards, np.full(len(towards), channel)])
-            for which, factors in by_view(antenna, in_channel):
-                terms[which] *= factors
+        terms = drive_fields(self._goal, self._on, towards, channel)
         rows = self._by_unknown(terms.reshape(-1, antenna.size)) / self._unit
         parts = np.stack([rows.real, rows.imag], axis=1)
         parts = parts.reshape(len(towards), *self._rows.shape[1:])
-        if len(antenna.scales) > 1:
+        if len(antenna.geometry.scales) > 1:
             scales, which = np.unique(towards[:, 3], return_inverse=True)
             parts /= np.array([self._beam_at(scale) for scale in scales])[which, None, None]
         self._rows = np.concatenate([self._rows, parts])
         self.towards = np.vstack([self.towards, towards])
         self.limits = np.append(self.limits, np.broadcast_to(limits, len(towards)))
+
+    def hold_up(self, towards: Floats, limit: float) -> None:
+        """Keep the field in these directions over `limit`. That is not convex, so this asks for
+        more: that the part of it in phase with the beam is."""
+        along = self._polarisation @ drive_fields(self._goal, self._on, towards)
+        self._floors = np.vstack(
+            [self._floors, self._by_unknown(along).real / (self._unit * limit)]
+        )
+
+    def let_go_of_all_but_sidelobes(self) -> None:
+        self.keep(self.limits == SIDELOBE)
+        self._floors = self._floors[:0]
 
     def _beam_at(self, scale: float) -> float:
         """Each frequency counts against its own beam. This is that over the centre's."""
@@ -139,7 +158,7 @@ class Programme:
         self.keep((levels > _WELL_CLEAR * level) | (self.limits != SIDELOBE))
 
     def _linear_limits(self, usual_level: float) -> tuple[Any, Floats]:
-        """A and b, in A y ≤ b: the range of x, the count of elements, and the lowest level."""
+        """A and b, in A y ≤ b: the range of x, the count, the floors, and the lowest level."""
         unknowns = self._unknowns
         size = self._goal.antenna.size
         count = unknowns.mixing.shape[1]
@@ -153,8 +172,10 @@ class Programme:
             sums = np.append(unknowns.mixing.sum(axis=0).real, [0, 0])
             for way, end in zip((-1, 1), unknowns.counts, strict=True):
                 rows.append(sparse.csr_array(way * (sums - end * top_row) / size))
+        rows.append(sparse.csr_array(np.pad(-self._floors / size, ((0, 0), (0, 1)))))
         matrix = sparse.vstack([*rows, sparse.csr_array(-np.eye(1, count + 2, count + 1))])
         ends = np.zeros(matrix.shape[0])
+        ends[-1 - len(self._floors) :] = -1
         ends[-1] = -_LOWEST_LEVEL / usual_level
         return matrix, ends
 
@@ -221,14 +242,14 @@ def highest_apart(goal: Goal, towards: Floats, excess: Floats, amplitudes: bool 
 def ring(goal: Goal, radii: Floats, count: int) -> Floats:
     """The visible part of an ellipse about the beam, with its radii in lobes."""
     turns = (
-        np.arange(2 if goal.antenna.collinear else count)
+        np.arange(2 if goal.geometry.collinear else count)
         * 2
         * math.pi
-        / (2 if goal.antenna.collinear else count)
+        / (2 if goal.geometry.collinear else count)
     )
-    offsets = np.column_stack([np.cos(turns), np.sin(turns)]) * radii * goal.antenna.lobes
-    u, v = (goal.scan_uv + goal.antenna.from_own(offsets)).T
-    scale = goal.antenna.scales[-1]
+    offsets = np.column_stack([np.cos(turns), np.sin(turns)]) * radii * goal.geometry.lobes
+    u, v = (goal.scan_uv + goal.geometry.from_own(offsets)).T
+    scale = goal.geometry.scales[-1]
     return directions(u / scale, v / scale, scale)[np.hypot(u, v) <= scale]
 
 
@@ -236,7 +257,7 @@ def peaks_above(pattern: Pattern, level: float) -> Floats:
     """The sidelobes' tops, at each of the antenna's scales."""
     parts = [
         directions(tops[:, 1], tops[:, 2], scale)
-        for index, scale in enumerate(pattern.antenna.scales)
+        for index, scale in enumerate(pattern.geometry.scales)
         for tops in [pattern.high_sidelobes(20 * math.log10(level), index)]
     ]
     return np.vstack(parts)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dtp.antenna import views
+from dtp.antenna import layout, views
 from dtp.antenna.directions import directions
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats
@@ -40,12 +40,7 @@ class Optimum(NamedTuple):
 
 
 def obstacle(goal: Goal, on: Bools) -> str | None:
-    """Why the problem is not convex, or not small enough."""
-    settings = goal.spec.weights
-    if any(bound.lower for bound in goal.bounds):
-        return "a mask's lower_db makes the problem non-convex"
-    if settings.vary == "amplitude-phase" and goal.antenna.phase_bits:
-        return "phases in steps of control.phase_bits make the problem non-convex"
+    """Why the problem is too large, if it is."""
     if (count := _unknowns(goal, on).mixing.shape[1]) > cone.MOST_VARIABLES:
         return f"there are {count:,} unknowns, over the limit of {cone.MOST_VARIABLES:,}"
     return None
@@ -56,7 +51,7 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
     ids = np.flatnonzero(on)
     pairs = (
         cone.symmetric_groups(goal, ids, "mirror")
-        if settings.symmetric or cone.reversible(goal)
+        if settings.symmetric or goal.antenna.reversible
         else None
     )
     if settings.symmetric and pairs is None:
@@ -75,7 +70,7 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
         mixing = sparse.csr_array(
             sparse.hstack([mixing, sparse.csr_array((signs, (ids, groups)), shape)])
         )
-    return cone.Unknowns(mixing, goal.antenna.leakage * ~on, settings.vary == "amplitude")
+    return cone.Unknowns(mixing, goal.feed.leakage * ~on, settings.vary == "amplitude")
 
 
 class _Search:
@@ -83,16 +78,23 @@ class _Search:
         self.goal = goal
         self.on = on
         self.settings = goal.spec.weights
-        self.in_a_cut = goal.antenna.collinear or self.settings.cut_only
-        self.programme = cone.Programme(goal, _unknowns(goal, on))
+        self.in_a_cut = goal.geometry.collinear or self.settings.cut_only
+        self.programme = cone.Programme(goal, on, _unknowns(goal, on))
         # In a wider region the level would pass the solver's precision, and lobes would rise in it.
         self.radii: Floats = np.full(2, _RADII[1] if self.settings.main_beam_deg else _FIRST_RADIUS)
+        self.bounds = [bound for bound in goal.bounds if not bound.lower]
         self.sectors = [
             sampling.sector_directions(goal, bound.sector, 24 if self.in_a_cut else 12)
-            for bound in goal.bounds
+            for bound in self.bounds
         ]
+        self.raised = np.empty((0, 2))
+        """Where a mask wants a high level, in lobes from the beam. That is no sidelobe here."""
+        for bound in (bound for bound in goal.bounds if bound.lower):
+            towards = sampling.sector_directions(goal, bound.sector, 8 if self.in_a_cut else 4)
+            self.programme.hold_up(towards, 10 ** ((bound.limit_db + 2 * _NOTCH_MARGIN_DB) / 20))
+            self.raised = np.vstack([self.raised, sampling.lobes_from_beam(goal, towards)])
         self.limits = [
-            10 ** ((b.limit_db - b.margin_db - _NOTCH_MARGIN_DB) / 20) for b in goal.bounds
+            10 ** ((b.limit_db - b.margin_db - _NOTCH_MARGIN_DB) / 20) for b in self.bounds
         ]
         self.cut = sampling.cut_directions(goal, 0, 48) if self.in_a_cut else np.empty((0, 4))
         coarse = (
@@ -105,14 +107,25 @@ class _Search:
             coarse = sampling.sidelobe_directions(goal, coarse, "none", 0)
         self.programme.add(self.outside(coarse), cone.SIDELOBE)
         self.programme.add(self.edge(24), cone.SIDELOBE)
-        for bound, limit in zip(goal.bounds, self.limits, strict=True):
+        for bound, limit in zip(self.bounds, self.limits, strict=True):
             self.programme.add(
                 sampling.sector_directions(goal, bound.sector, 4 if self.in_a_cut else 2), limit
             )
 
     def is_outside(self, towards: Floats) -> Bools:
         lobes = sampling.lobes_from_beam(self.goal, towards)
-        return (np.hypot(*(lobes / self.radii).T) >= 1 - 1e-9) | self.is_beyond_the_width(towards)
+        is_outside = (np.hypot(*(lobes / self.radii).T) >= 1 - 1e-9) | self.is_beyond_the_width(
+            towards
+        )
+        return is_outside & self.is_clear_of_masks(towards)
+
+    def is_clear_of_masks(self, towards: Floats) -> Bools:
+        if not len(self.raised) or not len(towards):
+            return np.ones(len(towards), bool)
+        return (
+            layout.nearest(self.raised, sampling.lobes_from_beam(self.goal, towards))[0]
+            > _FIRST_RADIUS
+        )
 
     def is_beyond_the_width(self, towards: Floats) -> Bools:
         width_deg = self.settings.main_beam_deg or math.inf
@@ -125,16 +138,17 @@ class _Search:
         """Of the main lobe's region."""
         goal = self.goal
         count = 2 if self.in_a_cut else count
-        if not self.settings.main_beam_deg:
-            return cone.ring(goal, self.radii, count)
-        return np.vstack([beam_edge(goal, count), cone.ring(goal, self.radii, count)])
+        towards = cone.ring(goal, self.radii, count)
+        if self.settings.main_beam_deg:
+            towards = np.vstack([beam_edge(goal, count), towards])
+        return towards[self.is_clear_of_masks(towards)]
 
     def widen(self, pattern: Pattern) -> bool:
         """Move the region's edge so that the beam is as wide as allowed. False once it is."""
         goal = self.goal
         before = self.radii
         growths = np.resize(np.divide(pattern.hpbw_deg(), goal.filled.hpbw_deg()), 2)
-        if self.in_a_cut or goal.antenna.turn_rad:
+        if self.in_a_cut or goal.geometry.turn_rad:
             growths[:] = growths[0] if self.settings.cut_only else growths.max()
         # A beam's width grows as the root of the distance to its first null.
         change = np.clip((0.999 * goal.spec.thinning.max_beam_growth / growths) ** 2, 0.8, 1.4)
@@ -160,12 +174,12 @@ class _Search:
         highest = pattern.highest_sidelobe(0 if self.settings.cut_only else None)
         peaks = np.empty((0, 4)) if self.in_a_cut else cone.peaks_above(pattern, level)
         tops = np.vstack([peaks, self.outside(self.cut), self.edge(360), directions(*highest[1:])])
-        programme.add(over(tops, level), cone.SIDELOBE)
-        for bound, towards, limit in zip(goal.bounds, self.sectors, self.limits, strict=True):
+        programme.add(over(tops[self.is_clear_of_masks(tops)], level), cone.SIDELOBE)
+        for bound, towards, limit in zip(self.bounds, self.sectors, self.limits, strict=True):
             worst = directions(*pattern.sector_extreme(bound.sector)[1:])
             programme.add(np.vstack([_highest(pattern, towards, limit), over(worst, limit)]), limit)
-        if goal.antenna.monopulse or goal.antenna.dispersive:
-            for view in views.views_of(pattern):
+        if goal.antenna.has_views:
+            for view in views.views_of(pattern, verdict.excitation):
                 self._add_violations_in(view)
 
     def _add_violations_in(self, view: views.View) -> None:
@@ -184,7 +198,7 @@ class _Search:
             add(directions(*levels.null[1:]), 10 ** (aim_db / 20), view.channel)
         if accept.difference_psll_db is not None:
             aim_db = accept.difference_psll_db - _NOTCH_MARGIN_DB
-            for index, scale in enumerate(view.pattern.antenna.scales):
+            for index, scale in enumerate(view.pattern.geometry.scales):
                 _, u, v = view.high_sidelobes(aim_db, index).T
                 add(directions(u, v, scale), 10 ** (aim_db / 20), view.channel)
 
@@ -217,14 +231,17 @@ def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
     """
     unknowns = _unknowns(goal, on)
     strengths = cone.beam_strengths(goal)[on]
-    if not unknowns.amplitudes or goal.antenna.leakage:
+    is_plain = not (goal.feed.leakage or goal.feed.mixing or goal.feed.hardware.gain_states)
+    if not (unknowns.amplitudes and is_plain) or any(
+        each.limit_dbi is not None for each in goal.masks
+    ):
         return None
     programme = cone.Programme(
-        goal, unknowns._replace(weakest_beam=float(strengths.min())), is_a_relaxation=True
+        goal, on, unknowns._replace(weakest_beam=float(strengths.min())), is_a_relaxation=True
     )
-    for bound, towards in zip(goal.bounds, search.sectors, strict=True):
+    for bound, towards in zip(search.bounds, search.sectors, strict=True):
         programme.add(towards[:: len(towards) // 400 + 1], 10 ** (bound.limit_db / 20))
-    if goal.bounds and programme.solve(1.0).proven_level:  # with no sidelobes, only if infeasible
+    if search.bounds and programme.solve(1.0).proven_level:  # with no sidelobes, only if infeasible
         return "no amplitudes meet the notches"
     if not goal.spec.weights.main_beam_deg or goal.psll_limit_db is None:
         return None
@@ -252,7 +269,7 @@ def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
         if taper is None and has_let_go:
             break
         if taper is None:  # the notches and the beamwidth are too much: at least lower sidelobes
-            programme.keep(programme.limits == cone.SIDELOBE)
+            programme.let_go_of_all_but_sidelobes()
             search.limits = [1e9] * len(search.limits)
             widenings = 0
             has_let_go = True
@@ -266,6 +283,7 @@ def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
         unmet = {violation.subject for violation in verdict.violations} - {SIDELOBES}
         is_hopeless = unmet == {CONFIDENCE} and verdict.risks.get(SIDELOBES, 0) > 0.04
         is_close = verdict.psll_db < levels_db[-1] + _CLOSE_ENOUGH_DB
+        is_close |= len(search.raised) > 0 and len(levels_db) > _MOST_WIDENINGS + 2
         if is_close and not widenings and (has_let_go or not unmet or is_hopeless):
             break
         if len(programme.limits) > _MANY_DIRECTIONS and len(levels_db) > 1:

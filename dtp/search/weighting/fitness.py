@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtp.antenna import geometry
+from dtp.antenna import layout
 from dtp.antenna.directions import directions
 from dtp.antenna.pattern import power_db
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
@@ -13,6 +13,7 @@ from dtp.base.errors import InputError
 from dtp.model.goal import Goal
 from dtp.model.verdict import SIDELOBES, Verdict, level_violations
 from dtp.search import sampling
+from dtp.search.weighting.cone import drive_fields
 
 _MOST_STORED_VALUES = 1 << 26
 _RAY_LOBES = np.arange(0.2, 4.01, 0.05)
@@ -33,8 +34,8 @@ def off_beam_deg(goal: Goal, towards: Floats) -> Floats:
 
 
 def sidelobe_grid(goal: Goal) -> Floats:
-    if goal.antenna.collinear or goal.spec.weights.cut_only:
-        return sampling.cut_directions(goal, 0, max(20, 500 * goal.antenna.lobes[0]))
+    if goal.geometry.collinear or goal.spec.weights.cut_only:
+        return sampling.cut_directions(goal, 0, max(20, 500 * goal.geometry.lobes[0]))
     return sampling.visible_directions(goal, 8)
 
 
@@ -42,7 +43,7 @@ def beam_edge(goal: Goal, count: int) -> Floats:
     """Directions at half of `main_beam_deg` from the beam: 2 in its cut, or so many around it."""
     half = math.radians(goal.spec.weights.main_beam_deg or 0) / 2
     beam = directions(*goal.scan_uv)[0, :3]
-    turn = goal.antenna.turn_rad if count == 2 else 0.0
+    turn = goal.geometry.turn_rad if count == 2 else 0.0
     along = np.array([math.cos(turn), math.sin(turn), 0])
     along = along - beam * (along @ beam)
     along /= np.linalg.norm(along) + 1e-30
@@ -56,14 +57,14 @@ def beam_edge(goal: Goal, count: int) -> Floats:
 def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
     """`[weights]` may confine sidelobes to a cut, and count a beam's wide skirt among them."""
     settings = goal.spec.weights
-    verdict = goal.check(on, taper)
+    verdict = goal.check(on, taper=taper)
     if not (settings.cut_only or settings.main_beam_deg):
         return verdict
     pattern = verdict.pattern
     highest = pattern.highest_sidelobe(0 if settings.cut_only else None)
     if settings.main_beam_deg:
         towards = sidelobe_grid(goal)
-        in_a_cut = goal.antenna.collinear or settings.cut_only
+        in_a_cut = goal.geometry.collinear or settings.cut_only
         outside = towards[off_beam_deg(goal, towards) >= settings.main_beam_deg / 2]
         powers = pattern.powers(np.vstack([outside, beam_edge(goal, 2 if in_a_cut else 360)]))
         highest = highest._replace(
@@ -88,22 +89,22 @@ class TaperProblem:
         self.low = np.concatenate([np.zeros(self._amplitudes), np.full(phases, -0.5)])
         self.high = self.low + 1
         self._samples = self._sampled()
-        antenna = goal.antenna
+        geometry = goal.geometry
         towards = self._samples.towards
-        if len(towards) * len(self._ids) * antenna.components > _MOST_STORED_VALUES:
+        if len(towards) * len(self._ids) * geometry.components > _MOST_STORED_VALUES:
             raise InputError(
                 f"weights: {len(self._ids)} elements in {len(towards):,} directions are over the "
                 f"limit of {_MOST_STORED_VALUES:,} stored values; set weights.cut_only = true"
             )
         towards = np.vstack([towards, directions(*goal.scan.uv)])
-        fields = antenna.element_fields(goal.steering[self._ids], towards, self._ids)
+        fields = drive_fields(goal, on, towards)[:, :, self._ids]
         self._fields = fields.transpose(1, 2, 0).copy()
 
     def _amplitude_groups(self) -> Ints:
         wanted = self._settings.symmetric
         if wanted or (wanted is None and self._settings.vary == "amplitude"):
             try:
-                return geometry.symmetry_groups(self._goal.antenna.positions[self._ids], "mirror")
+                return layout.symmetry_groups(self._goal.antenna.positions[self._ids], "mirror")
             except InputError:
                 if wanted:
                     raise InputError(
@@ -115,7 +116,7 @@ class TaperProblem:
         """Rays through the main lobe first, then plain sidelobes, notches and the beam's edges."""
         goal = self._goal
         width_deg = self._settings.main_beam_deg
-        in_a_cut = goal.antenna.collinear or self._settings.cut_only
+        in_a_cut = goal.geometry.collinear or self._settings.cut_only
         turns = np.arange(2 if in_a_cut else 48) / (2 if in_a_cut else 48)
         rays = np.vstack([sampling.ray_directions(goal, turn, _RAY_LOBES) for turn in turns])
         self._on_rays = len(rays)

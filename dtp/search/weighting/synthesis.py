@@ -13,6 +13,7 @@ from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.weights import Weights
 from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.weighting import rounding
 from dtp.search.weighting.de import De, Ide
 from dtp.search.weighting.fitness import TaperProblem, judged
 
@@ -66,7 +67,7 @@ def synthesise(
     thinning = spec.thinning.replace(active=int(on.sum()))  # the errors' floor depends on it
     if spec.weights.main_beam_deg:  # it takes the place of the limit on growth
         thinning = thinning.replace(max_beam_growth=100)
-    warm_up(spec.antenna, "sidelobes", "tabu")
+    warm_up(spec.antenna, "sidelobes", "tabu", *["peaks"] * bool(spec.antenna.feed.attenuator))
     goal = Goal(spec.replace(thinning=thinning), spec.demand)
     name, evolution = _resolved(algorithm, goal, on, iterations)
     began = time.perf_counter()
@@ -82,9 +83,20 @@ def synthesise(
             interrupted = True
         assert best
         taper, history, cause = best
+        codes = None
+        if goal.feed.attenuator:
+            taper, codes = rounding.in_codes(goal, on, taper)
+        elif goal.feed.shifter and spec.weights.vary == "amplitude-phase":
+            fixed, factors, codes = rounding.phases_in_codes(goal, taper)
+            amplitudes = np.abs(taper)
+            if evolution is None and not interrupted:  # they win back what the rounding costs
+                *_, (amplitudes, _, _) = _improvements(fixed, on, None, seed)
+            taper = amplitudes * factors
         verdict = judged(goal, on, taper)
     seconds = time.perf_counter() - began
-    weights = Weights(goal, verdict, name, seed, seconds, tuple(history), taper, cause, interrupted)
+    weights = Weights(
+        goal, verdict, name, seed, seconds, tuple(history), taper, cause, interrupted, codes
+    )
     if interrupted:
         raise Interrupted(weights)
     return weights

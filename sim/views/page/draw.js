@@ -4,9 +4,9 @@ const PURPLE = "#cc79a7", SKY = "#56b4e9";
 const hiddenRoles = new Set();
 const ROLES = {
   main: [BLUE, "━"], filled_: [GREY, "━"], fixed_: [ORANGE, "━"],
-  taylor_: [GREEN, "━"], phase_only_: [PURPLE, "━"], mvdr_: [SKY, "━"], no_jammer_: ["#000", "┄"],
+  taylor_: [GREEN, "━"], phase_only_: [PURPLE, "━"], gain_phase_: [RED, "━"], mvdr_: [SKY, "━"], no_jammer_: ["#000", "┄"],
   sum: [BLUE, "━"], az_difference_: [PURPLE, "━"], el_difference_: [GREEN, "━"],
-  beam: [GREY, "●"], notch: [ORANGE, "■"], track: [SKY, "■"], truth: [RED, "━"],
+  beam: [GREY, "●"], notch: [GREEN, "■"], track: [SKY, "■"], truth: [RED, "━"],
   table: [BLUE, "●"], cache: [GREEN, "+"], optimised: [RED, "×"], adapted: [PURPLE, "◆"],
 };
 const BANDED = new Set(["main", "sum"]);
@@ -93,11 +93,11 @@ function drawAperture(canvas, array, picture) {
     x: pad(x), y: pad(y), xLabel: "x (wavelengths)", yLabel: array.linear ? "" : "y (wavelengths)", square: !array.linear,
   });
   if (!picture) return;
-  const [on, toggled, failed] = [picture.on, picture.toggled, picture.failed].map(bytes);
+  const [on, toggled, failed, stuck, gains] = [picture.on, picture.toggled, picture.failed, picture.stuck_on, picture.gains].map((text) => bytes(text || ""));
   const side = Math.max(0.78 * (px(pitch) - px(0)), 1);
   for (let k = 0; k < count; k++) {
-    const lit = bit(on, k) && !bit(failed, k);
-    const wide = array.linear || lit ? side : side * 0.6, tall = array.linear ? box.height * (lit ? 0.85 : 0.3) : wide;
+    const lit = (bit(on, k) || bit(stuck, k)) && !bit(failed, k), gain = gains.length ? 0.4 + 0.6 * gains[k] / 255 : 1;
+    const wide = array.linear ? side : side * (lit ? gain : 0.6), tall = array.linear ? box.height * (lit ? 0.85 * gain : 0.3) : wide;
     const left = px(array.x[k]) - wide / 2, top = array.linear ? box.top + box.height - tall : py(array.y[k]) - tall / 2;
     if (bit(failed, k)) {
       const middle = array.linear ? box.top + box.height / 2 : py(array.y[k]), reach = Math.max(side / 2, 3);
@@ -106,6 +106,9 @@ function drawAperture(canvas, array, picture) {
       pen.fillStyle = bit(toggled, k) ? ORANGE : lit ? BLUE : "#cccccc";
       pen.fillRect(left, top, wide, tall);
     }
+  }
+  for (let k = 0; k < count; k++) {
+    if (bit(stuck, k)) mark(pen, "▲", px(array.x[k]), array.linear ? box.top + box.height / 2 : py(array.y[k]), RED, 15);
   }
 }
 
@@ -117,7 +120,7 @@ function drawCut(canvas, array, picture, jammers, encoded) {
     x: [-90, 90], y: [-array.span_db, 8], xLabel: "Azimuth (°)", yLabel: "Level (dB)", xTicks: [-90, -60, -30, 0, 30, 60, 90],
   });
   if (!picture) return;
-  pen.fillStyle = ORANGE + "70";
+  pen.fillStyle = GREEN + "60";
   for (const { az_deg: [low, high] } of picture.notches) pen.fillRect(px(low), box.top, Math.max(px(high) - px(low), 1), box.height);
   const levels = bytes(encoded);
   const points = Array.from(levels, (v, k) => [px((k + 0.5) * 180 / levels.length - 90), py(((v - 1) / 254 - 1) * array.span_db)]);
@@ -150,12 +153,14 @@ function drawMap(canvas, array, picture, jammers, encoded) {
   const place = (az, el) => { const [u, v] = toUv(az, el); return [px(u), py(v)]; };
   for (const { az_deg: [left, right], el_deg: elevations } of picture.notches) {
     const [low, high] = elevations || [0, 0], rise = [0, 0.25, 0.5, 0.75, 1].map((s) => low + s * (high - low));
-    stroke(pen, [...rise.map((el) => place(left, el)), ...rise.reverse().map((el) => place(right, el)), place(left, low)], ORANGE, 2);
+    stroke(pen, [...rise.map((el) => place(left, el)), ...rise.reverse().map((el) => place(right, el)), place(left, low)], "#fff", 2);
   }
   mark(pen, "○", ...place(picture.scan.az_deg, picture.scan.el_deg), "#000", 22);
   for (const [az, el, on] of jammers) {
-    const [x, y] = place(az, el);
-    mark(pen, on ? "▼" : "▽", x, y - 22, RED, 15);  // clear of the notch that it points to
+    const [x, y] = place(az, el), ring = Array.from({ length: 25 }, (_, k) => [x + 8 * Math.cos(k * Math.PI / 12), y + 8 * Math.sin(k * Math.PI / 12)]);
+    pen.setLineDash(on ? [] : [3, 3]);
+    stroke(pen, ring, "#ff4500", 2.5);  // open, so that the null within it shows
+    pen.setLineDash([]);
   }
   for (const each of found(picture)) {
     const [x, y] = place(each.az_deg, each.el_deg);
@@ -179,15 +184,15 @@ function drawBand(pen, line, px, py, colour) {
 }
 
 function drawBars(pen, line, px, py, colour) {
-  const least = line.role === "track" ? 5 : 1.5;
+  const wide = Math.min(Math.max(0.6 * pen.canvas.clientWidth / line.x.length, 2), 7), least = Math.max(wide, line.role === "track" ? 5 : 0);
   pen.fillStyle = colour;
   line.x.forEach((t, k) => {
     const tall = Math.max(py(line.low[k]) - py(line.high[k]), least);
-    pen.fillRect(px(t) - 1, py(line.y[k]) - tall / 2, 2, tall);
+    pen.fillRect(px(t) - wide / 2, py(line.y[k]) - tall / 2, wide, tall);
   });
 }
 
-function drawChart(canvas, chart, span, cursor) {
+function drawChart(canvas, chart, span, cursor, marks = []) {
   const value = (v) => chart.log ? Math.log10(Math.max(v, 1e-3)) : v;
   const lines = chart.lines.filter((line) => !hiddenRoles.has(line.role));
   const shown = (line) => BANDED.has(line.role) ? [...line.low, ...line.high] : line.y;
@@ -207,6 +212,9 @@ function drawChart(canvas, chart, span, cursor) {
     else if (line.dots) points.forEach(([x, top]) => mark(pen, symbol, x, top, colour, symbol === "●" ? 6 : 10));
     else runs(points).forEach((run) => stroke(pen, run, colour, line.role === "main" ? 2.2 : 1.3));
   }
+  pen.setLineDash([2, 3]);
+  for (const { time_s: t } of marks) stroke(pen, [[px(t), box.top], [px(t), box.top + box.height]], "#000", 1);
   pen.setLineDash([]);
+  for (const { time_s: t, label } of marks) mark(pen, marks.length < 6 ? `✕ ${label}` : "✕", px(t), box.top + box.height - 10, "#000", 15);
   if (cursor >= span[0]) stroke(pen, [[px(cursor), box.top], [px(cursor), box.top + box.height]], "#000", 1.5);
 }

@@ -1,4 +1,6 @@
-const run = JSON.parse(byId("data").textContent), figures = run.summary;
+const run = JSON.parse(byId("data").textContent);
+const figures = run.percentiles ? Object.fromEntries(Object.entries(run.percentiles).map(([name, each]) => [name, each.p50])) : run.summary;
+const overRuns = run.percentiles ? `: medians of ${run.runs} runs, over their 5th to 95th percentiles` : "";
 const model = {
   ...run, span: [0, run.duration_s], frames: run.frames.map((frame) => ({ ...frame, picture: run.pictures[frame.picture] })),
 };
@@ -12,9 +14,10 @@ function verdict() {
   const outcome = failed.length
     ? `Failed: ${failed.map((check) => `${inWords(check.figure)}: ${number(check.value)} (${bound(check)})`).join("; ")}. `
     : run.requirements.length ? "Passed: every requirement is met. " : "";
-  const against = (role) => compared(figures.mean_sinr_db - run.contenders.find((each) => each.role === role).mean_db);
+  const against = (role) => compared(figures.mean_sinr_db - figures[`${role}mean_sinr_db`]);
+  const whose = run.percentiles ? ` These are medians of ${run.runs} runs; the charts and pictures are of seed ${run.seed} alone.` : "";
   return `${outcome}Dynamic thinning's mean SINR is ${against("filled_")} the filled array's, ${against("taylor_")} a Taylor taper's, `
-    + `${against("phase_only_")} phase-only nulling's and ${against("mvdr_")} MVDR's.`;
+    + `${against("phase_only_")} phase-only nulling's, ${against("gain_phase_")} gain and phase nulling's and ${against("mvdr_")} MVDR's.${whose}`;
 }
 
 function section(parent, title, headings, rows, kind = "") {
@@ -22,16 +25,28 @@ function section(parent, title, headings, rows, kind = "") {
   byId(parent).append(node("div", node("h2", title), made));
 }
 
-const percent = (share) => `${share.toFixed(0)}%`;
+const percent = (share) => share === null ? "–" : `${share.toFixed(0)}%`;
+
+// A figure in words, with its spread if there are several runs.
+function spread(name, inUnit) {
+  const { p5, p95 } = run.percentiles?.[name] || {};
+  return node("span", inUnit(figures[name]), ...run.percentiles ? [node("small", `${inUnit(p5).replace(" dB", "")} to ${inUnit(p95)}`)] : []);
+}
+
 byId("setting").replaceChildren(...run.setting.map((line) => node("p", line)));
-section("comparison", "SINR on the same hardware errors", ["", "mean", "5th percentile", "what it needs"],
-  run.contenders.map((each) => [each.label, decibels(each.mean_db), decibels(each.p5_db), each.needs]), "worded");
+const detects = "detection_percent" in figures;
+section("comparison", `SINR on the same hardware${overRuns}`, ["", "mean", "5th percentile", ...detects ? ["detection"] : [], "what it needs"],
+  run.contenders.map(({ prefix, label, needs }) => [
+    label, spread(`${prefix}mean_sinr_db`, decibels), spread(`${prefix}p5_sinr_db`, decibels), ...detects ? [spread(`${prefix}detection_percent`, percent)] : [], needs,
+  ]), "worded");
 section("comparison", "What thinning costs and saves", ["beside the filled array", ""], [
-  ["gain lost", decibels(figures.gain_loss_db)],
-  ["transmit power saved", percent(figures.power_saved_percent)],
-  ["detection range, unjammed", percent(figures.clear_range_percent)],
-  ["detection range, under these jammers", percent(figures.jammed_range_percent)],
-  ["switch toggles a second", figures.toggles_per_s.toFixed(0)],
+  ["gain lost", spread("gain_loss_db", decibels)],
+  ["EIRP lost", spread("eirp_loss_db", decibels)],
+  ["lost to a beam that lags", spread("lag_loss_db", decibels)],
+  ["transmit power saved", spread("power_saved_percent", percent)],
+  ["detection range, unjammed", spread("clear_range_percent", percent)],
+  ["detection range, under these jammers", spread("jammed_range_percent", percent)],
+  ["switch toggles a second", spread("toggles_per_s", (rate) => rate.toFixed(0))],
 ]);
 if (run.depths.length) {
   const held = figures.notches_held_percent;
@@ -39,11 +54,13 @@ if (run.depths.length) {
     run.depths.map((levels, k) => [`notch ${k}`, ...levels.map(decibels)]));
 }
 // All at once are hard to read, so the weakest rivals start hidden.
-const rivals = run.contenders.filter((each) => !["main", "no_jammer_"].includes(each.role)).sort((a, b) => b.mean_db - a.mean_db);
-for (const { role } of rivals.slice(3)) hiddenRoles.add(role);
+const meanDb = (prefix) => figures[`${prefix}mean_sinr_db`];
+const rivals = run.contenders.map((each) => each.prefix).filter((prefix) => !["", "no_jammer_"].includes(prefix)).sort((a, b) => meanDb(b) - meanDb(a));
+for (const prefix of rivals.slice(4)) hiddenRoles.add(prefix);
+
 showHeader(run.name, verdict(), run.passed, [
-  ["mean SINR", `${figures.mean_sinr_db.toFixed(1)} dB`],
-  ["5th percentile", decibels(figures.p5_sinr_db)],
+  ["mean SINR", spread("mean_sinr_db", decibels)],
+  ["5th percentile", spread("p5_sinr_db", decibels)],
   ["median sidelobe level", `${figures.median_psll_db.toFixed(1)} dB`],
   ["words acceptable", `${figures.acceptable_percent.toFixed(1)}%`],
   [`median latency, ${run.clock} time`, `${figures.median_latency_ms.toFixed(2)} ms`],
@@ -54,9 +71,10 @@ if (run.requirements.length) {
     run.requirements.map((check) => [inWords(check.figure), bound(check), number(check.value), check.met ? "met" : "FAILED"]));
 }
 const all = table(["figure", `seed ${run.seed}`, ...(run.percentiles ? ["p5", "p50", "p95"].map((p) => `${p} of ${run.runs} runs`) : [])],
-  Object.entries(figures).map(([name, value]) => [inWords(name), ...[value, ...Object.values(run.percentiles?.[name] || {})].map(number)]));
+  Object.entries(run.summary).map(([name, value]) => [inWords(name), ...[value, ...Object.values(run.percentiles?.[name] || {})].map(number)]));
 byId("details").append(node("details", node("summary", "All figures"), all));
 
+const showTheMoment = () => show(model, model.frames[byId("time").value]);
 let timer = null;
 function setPlaying(playing) {
   const slider = byId("time"), interval = Math.min(Math.max(1000 * run.duration_s / model.frames.length, 40), 150);
@@ -65,10 +83,11 @@ function setPlaying(playing) {
   if (playing && slider.value === slider.max) slider.value = 0;
   timer = playing ? setInterval(() => {
     slider.stepUp();
-    show(model);
+    showTheMoment();
     if (slider.value === slider.max) setPlaying(false);
   }, interval) : null;
 }
 byId("play").onclick = () => setPlaying(timer === null);
-byId("time").oninput = window.onresize = () => show(model);
-show(model);
+byId("time").oninput = window.onresize = showTheMoment;
+byId("time").max = model.frames.length - 1;
+showTheMoment();

@@ -20,7 +20,7 @@ function table(headings, rows) {
   return node("table", line("th", headings), ...rows.map((row) => line("td", row)));
 }
 
-const decibels = (level) => level === null ? "–" : `${level.toFixed(1)} dB`;
+const decibels = (level) => level === null ? "–" : `${level.toFixed(1).replace("-0.0", "0.0")} dB`;
 
 function notchTable(frame) {
   const rows = (frame?.depths || []).map((levels, k) => {
@@ -53,15 +53,17 @@ function showHeader(name, verdict, good, figures) {
 }
 
 function readings(frame) {
-  if (!frame) return "No control word yet.";
+  if (!frame?.picture) return "No control word yet.";
   const { picture } = frame, { az_deg: az, el_deg: el } = picture.scan;
   const trigger = picture.id === null ? "" : `, trigger ${picture.id}`;
   return [
-    `Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`,
+    ...picture.calibrating ? [] : [`Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`],
     ...Object.entries(frame.readings).map(([label, text]) => `${label} ${text}`),
     `Word ${picture.seq} (${picture.probe ? "probe" : picture.source}${trigger}), ${picture.toggles} toggles`,
+    ...frame.dwell ? [frame.dwell] : [],
+    ...picture.late ? ["late"] : [],
     ...bearings(picture.jammers),
-    picture.acceptable ? "acceptable" : !picture.final ? "the search is still running" : `NOT acceptable: ${picture.reason}`,
+    picture.calibrating ? "a probe for calibrating, which forms no beam" : picture.acceptable ? "acceptable" : !picture.final ? "the search is still running" : `NOT acceptable: ${picture.reason}`,
   ].join(" · ");
 }
 
@@ -78,32 +80,31 @@ function drawPatterns(array, frame) {
 }
 
 function drawCharts(model, cursor) {
+  model.cursor = cursor;
   model.charts.forEach((chart, k) => {
     if (!byId(`chart-${k}`)) {
-      const keys = chart.lines.map((line) => chart.choice ? curveChoice(line, () => show(model)) : key([[...ROLES[line.role], line.label]])[0]);
+      const keys = chart.lines.map((line) => chart.choice ? curveChoice(line, () => drawCharts(model, model.cursor)) : key([[...ROLES[line.role], line.label]])[0]);
       const caption = node("figcaption", chart.title || chart.label.split(" (")[0], node("span", ...keys));
       const canvas = Object.assign(node("canvas"), { id: `chart-${k}`, role: "img", ariaLabel: `${chart.label} against time` });
       const note = chart.note ? [Object.assign(node("p", chart.note), { className: "note" })] : [];
       byId(chart.wide ? "charts" : "minor-charts").append(node("figure", caption, canvas, ...note));
     }
   });
-  model.charts.forEach((chart, k) => drawChart(byId(`chart-${k}`), chart, model.span, cursor));
+  model.charts.forEach((chart, k) => drawChart(byId(`chart-${k}`), chart, model.span, cursor, model.marks));
 }
 
-// `model` has the array, frames, charts and the span of time. The slider chooses the frame.
-function show(model) {
-  const slider = byId("time"), { array } = model;
-  slider.max = Math.max(model.frames.length - 1, 0);
-  const frame = model.frames[slider.value];
+// `model` has the array, the charts and the span of time.
+function show(model, frame) {
+  const { array } = model;
   byId("pictures").className = array.linear ? "linear" : "";
   byId("clock").textContent = frame ? `${frame.time_s.toFixed(2)} s` : "";
   byId("readings").textContent = readings(frame);
   byId("notches").replaceChildren(...notchTable(frame));
-  byId("aperture-key").replaceChildren(...key([[BLUE, "■", "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"]]));
-  const jammerKeys = frame?.jammers.length ? [[RED, "▼", "jammer"], [RED, "▽", "silent jammer"]] : [];
-  if (frame?.picture.jammers?.length) jammerKeys.push(["#000", "◇", "found or tracked"]);
-  byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], [ORANGE, array.linear ? "■" : "□", "notch"], ...jammerKeys]));
-  drawAperture(byId("aperture"), array, frame?.picture);
+  byId("aperture-key").replaceChildren(...key([[BLUE, "■", frame?.picture?.gains ? "on, sized by its gain" : "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"], [RED, "▲", "stuck on"]]));
+  const jammerKeys = frame?.jammers.length ? [[RED, array.linear ? "▼" : "◯", "jammer"], [RED, array.linear ? "▽" : "◌", "silent jammer"]] : [];
+  if (frame?.picture?.jammers?.length) jammerKeys.push(["#000", "◇", "found or tracked"]);
+  byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], array.linear ? [GREEN, "■", "notch"] : ["#000", "□", "notch, in white"], ...jammerKeys]));
+  drawAperture(byId("aperture"), array, frame?.picture || frame?.broken);
   drawPatterns(array, frame);
   drawCharts(model, frame?.time_s);
 }

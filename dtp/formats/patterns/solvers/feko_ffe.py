@@ -92,6 +92,7 @@ def read(path: Path, text: str) -> PatternRows:
                 "spherical",
                 "FEKO far field (.ffe)",
                 to_gain_db,
+                is_gain="gain" in names[-1].lower(),
             )
         )
     if not parts:

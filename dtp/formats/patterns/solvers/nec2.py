@@ -47,6 +47,7 @@ def read(path: Path, text: str) -> PatternRows:
                 "spherical",
                 "NEC2 output",
                 to_gain_db,
+                is_gain=True,
             )
         )
     if not parts:

@@ -1,0 +1,140 @@
+"""Mutual coupling: from the drives to the waves that enter the ports.
+
+An element that is off reflects Γ of what reaches it from its neighbours, and radiates that again.
+With S the scattering matrix, v the drives and Γ diagonal, the port waves are
+
+    a = M v,  where M = (I - ΓS)⁻¹.
+
+Only the rows of M at the ports that are off differ from the identity, so only those are solved for.
+The weights that radiate are a or, for the pattern of an isolated element, (I - S) a.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dtp.antenna.states import bracket
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.base.errors import InputError
+
+MAX_PORTS = 2048
+PASSIVE_NORM = 1.02
+"""Solvers' and analysers' matrices are passive only to their rounding and their noise."""
+_LOSS = 1e-4  # keeps a lossless resonance among reflecting ports finite
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    matrices: Complexes
+    """S by frequency, port and port; complex64."""
+    scales: Floats
+    """Their frequencies over the centre frequency, rising."""
+    off_reflection: complex = 0j
+    isolated: bool = False
+    """Whether the element's pattern is that of one element alone."""
+
+    def check(self, elements: int) -> None:
+        if self.matrices.shape != (len(self.scales), elements, elements):
+            raise InputError(
+                f"coupling: has {self.matrices.shape[-1]} ports for {elements} elements"
+            )
+
+    @property
+    def changes_the_pattern(self) -> bool:
+        """If not, embedded patterns already hold all that it does."""
+        return bool(self.off_reflection) or self.isolated
+
+    @cached_property
+    def s(self) -> Complexes:
+        """At the centre frequency."""
+        low, high, share = bracket(self.scales, 1.0)
+        if not share:
+            return self.matrices[low]
+        return self.matrices[low] + np.float32(share) * (self.matrices[high] - self.matrices[low])
+
+    def tuned(self, scale: float) -> "Coupling":
+        """With `scale` times the centre frequency as the new centre."""
+        return replace(self, scales=self.scales / scale)
+
+    def loaded(self, on: Bools) -> "Ports":
+        return Ports(self, on)
+
+
+class Ports:
+    """The array's ports with one set of switches closed. Shapes: N ports, O of them reflecting."""
+
+    def __init__(self, coupling: Coupling, on: Bools) -> None:
+        self._s = coupling.s
+        self._isolated = coupling.isolated
+        self._reflection = np.complex64(coupling.off_reflection * (1 - _LOSS))
+        self._on = on
+        self._off = np.flatnonzero(~on) if coupling.off_reflection else np.empty(0, np.int64)
+        self._reflected = self._reflection * self._s[self._off]
+        """(O, N): the rows of ΓS that are not zero."""
+        self._system = -self._reflected.take(self._off, axis=1)
+        self._system.reshape(-1)[:: len(self._off) + 1] += 1
+
+    def waves(self, drive: Complexes) -> Complexes:
+        """a."""
+        waves = drive.astype(np.complex64)
+        if len(self._off):
+            waves[self._off] += np.linalg.solve(self._system, self._reflected @ waves)
+        return waves
+
+    def radiating(self, drive: Complexes) -> Complexes:
+        waves = self.waves(drive)
+        return waves - self._s @ waves if self._isolated else waves
+
+    @cached_property
+    def _scattering(self) -> Complexes:
+        """(O, N): M - I at the ports that are off."""
+        return np.linalg.inv(self._system) @ self._reflected
+
+    def by_drive(self, fields: Complexes) -> Complexes:
+        """From the field of each radiating weight to that of each drive, along the last axis."""
+        rows = fields.reshape(-1, len(self._s))
+        if self._isolated:
+            rows = rows - rows @ self._s
+        if len(self._off):
+            rows = rows + rows[:, self._off] @ self._scattering
+        return rows.reshape(fields.shape)
+
+    def grouped(self, parts: Floats, members: Ints, drives: Complexes) -> Floats:
+        """The fields of groups of drives, given that of each radiating weight.
+
+        Fields are by direction, real and imaginary part in turn, and element or group. `members`
+        and `drives` are by rank and group.
+        """
+        size = len(self._s)
+        columns = np.zeros((size, members.shape[1]), np.complex64)
+        for ids, drive in zip(members, drives, strict=True):
+            columns[ids, np.arange(len(ids))] += drive
+            if len(self._off):
+                columns[self._off] += self._scattering[:, ids] * drive
+        if self._isolated:
+            columns -= self._s @ columns
+        real, imaginary = columns.real, columns.imag
+        product = parts.reshape(-1, 2 * size) @ np.block([[real, imaginary], [-imaginary, real]])
+        return product.reshape(len(parts), parts.shape[1], members.shape[1])
+
+    def flips(self, drive: Complexes, flipped_drive: Complexes) -> Complexes:
+        """For each element, the change of its drive that does just what its switch would do.
+
+        Giving port k the drive v' and the reflection Γ' is a change of rank one. With b = S a, it
+        adds M[:, k] (v' + Γ' b_k - a_k) / (1 + (Γ_k - Γ') (SM)_kk) to a.
+        """
+        waves = self.waves(drive)
+        returned = self._s.diagonal()
+        if len(self._off):
+            returned = returned + np.einsum("ko,ok->k", self._s[:, self._off], self._scattering)
+        after = self._reflection * self._on
+        before = self._reflection - after
+        changes = flipped_drive + after * (self._s @ waves) - waves
+        return changes / (1 + (before - after) * returned)
+
+    def worst_reflection(self, drive: Complexes) -> float:
+        """The largest |b_k / a_k| at a port that is driven."""
+        waves = self.waves(drive)
+        driven = self._on & (waves != 0)
+        return float(np.abs((self._s @ waves)[driven] / waves[driven]).max(initial=0))

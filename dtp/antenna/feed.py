@@ -1,0 +1,365 @@
+"""The feed: from a setting of switches and codes to the weights that radiate.
+
+Element k has the drive
+
+    v_k = s_k · c_k · P_k[phase code] · A_k[gain code],
+
+where s is 1 when it is on and the leakage when it is off, c is its calibration, and P and A are
+what its phase shifter and its attenuator give. `dtp.antenna.coupling` takes the drives to the
+ports. A feed never changes.
+
+A search sees codes as steps along each device's `Ladder`, counted from the steering, so it needs
+to know nothing of how even they are.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.coupling import Ports
+from dtp.antenna.directions import Scan
+from dtp.antenna.geometry import Geometry
+from dtp.antenna.hardware import Hardware
+from dtp.antenna.kernels.fields import steering_weights
+from dtp.antenna.states import Ladder, even_gains, even_phases
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.base.errors import InputError
+
+_WIDE_GAP = 2.5  # times the usual one: the shifter does not span the circle
+_COMMON_PHASES = np.arange(12) / 12  # in turns
+
+
+@dataclass(frozen=True)
+class Control:
+    """What a word can set, besides the switches."""
+
+    phase_bits: int | None = None
+    phase_trim_deg: float = 0.0
+    """How far a phase may lie from that of the steering code."""
+    gain_bits: int | None = None
+    gain_step_db: float = 0.5
+
+
+class Codes(NamedTuple):
+    """For each element, in rungs. None is 0 for all."""
+
+    trim: Ints | None = None
+    """From its steering code."""
+    attenuation: Ints | None = None
+    """From its highest gain."""
+
+    @property
+    def are_set(self) -> bool:
+        return self.trim is not None or self.attenuation is not None
+
+
+STEERED = Codes()
+
+
+class Steering(NamedTuple):
+    """The feed's setting for one scan, with every element on at its highest gain."""
+
+    drive: Complexes
+    rungs: Ints | None
+    """Of the phase shifters; None if the rig steers exactly."""
+
+
+class Excitation(NamedTuple):
+    """What a setting does. `weights` radiate, and the receiver's noise goes as Σ|drive|²."""
+
+    steering: Steering
+    on: Bools
+    codes: Codes
+    drive: Complexes
+    weights: Complexes
+    ports: Ports | None
+
+    @property
+    def noise_power(self) -> float:
+        return float(np.vdot(self.drive, self.drive).real)
+
+
+class Feed:
+    def __init__(
+        self, size: int, control: Control | None = None, hardware: Hardware | None = None
+    ) -> None:
+        self.size = size
+        self.control = control = control or Control()
+        self.hardware = hardware = hardware or Hardware()
+        _check(size, control, hardware)
+        self._ids = np.arange(size)
+        self.leakage = hardware.tolerances.leakage
+        self.variance = hardware.tolerances.variance
+        known = hardware.calibration
+        self._calibration_turns = None if known is None else np.angle(known) / (2 * np.pi)
+
+        self.phase_bits = control.phase_bits
+        self.gain_bits = control.gain_bits
+        self.shifter: Ladder | None = None
+        self.attenuator: Ladder | None = None
+        if control.phase_bits:
+            self.shifter = Ladder(hardware.phase_states or even_phases(control.phase_bits), True)
+        if control.gain_bits:
+            even = even_gains(control.gain_bits, control.gain_step_db)
+            self.attenuator = Ladder(hardware.gain_states or even, False)
+        self.trims = bool(control.phase_trim_deg)
+        self.has_free_codes = self.trims or self.attenuator is not None
+        """Whether a search may move anything but the switches."""
+
+        coupling = hardware.coupling
+        self.mixing = coupling if coupling and coupling.changes_the_pattern else None
+        """The coupling, if it makes the weights differ from the drives."""
+        self.steers_exactly = not (self.shifter or self.mixing or hardware.gain_states)
+        self.is_real = self.steers_exactly and known is None
+        """Whether every weight is a real number times its exact steering phase."""
+        tables = hardware.phase_states, hardware.gain_states, self.mixing
+        self.is_dispersive = hardware.delays is not None or any(
+            table and len(table.scales) > 1 for table in tables
+        )
+
+    def built_as(self, **hardware: object) -> "Feed":
+        """With some parts of its hardware replaced."""
+        return Feed(self.size, self.control, replace(self.hardware, **hardware))  # type: ignore[arg-type]
+
+    def tuned(self, scale: float) -> "Feed":
+        """With `scale` times the centre frequency as the new centre."""
+        hardware = self.hardware
+        changes: dict[str, object] = {
+            name: table.tuned(scale)
+            for name, table in hardware.tables.items()
+            if len(table.scales) > 1
+        }
+        if hardware.delays is not None:
+            changes["calibration"] = self.calibrated(self._delayed(scale))
+            changes["delays"] = hardware.delays * scale
+        return self.built_as(**changes) if changes else self
+
+    def _delayed(self, scale: float) -> Complexes:
+        delays = np.zeros(self.size) if self.hardware.delays is None else self.hardware.delays
+        return np.exp(-2j * np.pi * delays * (scale - 1)).astype(np.complex64)
+
+    def calibrated(self, weights: Complexes) -> Complexes:
+        known = self.hardware.calibration
+        return weights if known is None else (weights * known).astype(np.complex64)
+
+    @cached_property
+    def responses(self) -> Complexes:
+        """Each element's calibration; 1 if there is none."""
+        return self.calibrated(np.ones(self.size, complex))
+
+    # From a setting to the weights
+
+    def steer(self, geometry: Geometry, scan: Scan) -> Steering:
+        """Each phase code is the nearest to the steering phase, less the calibration's."""
+        if self.shifter is None:
+            phasors, rungs = steering_weights(geometry.points, *scan.uv), None
+        else:
+            u, v = scan.uv
+            turns = geometry.positions @ -np.array([u, v, math.sqrt(max(1 - u * u - v * v, 0))])
+            if self._calibration_turns is not None:
+                turns -= self._calibration_turns
+            if self.attenuator and self.hardware.gain_states:
+                turns -= np.angle(self.full_gains) / (2 * np.pi)
+            rungs = self._steering_rungs(self.shifter, turns)
+            phasors = self.shifter.values(rungs, self._ids)
+        if self.hardware.gain_states:
+            phasors = phasors * self.full_gains
+        return Steering(self.calibrated(phasors), rungs)
+
+    @cached_property
+    def full_gains(self) -> Complexes:
+        """What each attenuator gives at its first rung."""
+        if self.attenuator is None:
+            return np.ones(self.size, np.complex64)
+        return self.attenuator.values(np.zeros(self.size, np.int64), self._ids)
+
+    def _steering_rungs(self, shifter: Ladder, turns: Floats) -> Ints:
+        if self.hardware.phase_states is None:
+            return np.rint(turns * shifter.rungs).astype(np.int64) & (shifter.rungs - 1)
+        if shifter.widest_gap < _WIDE_GAP * shifter.usual_gap:
+            return shifter.nearest(turns, self._ids)
+        # A common phase is free, so take the one that leaves the fewest elements in the gap.
+        options = shifter.nearest(turns + _COMMON_PHASES[:, None], self._ids)
+        errors = np.angle(shifter.values(options, self._ids)) - 2 * np.pi * turns
+        coherence = np.abs(np.exp(1j * errors).mean(axis=1))
+        return options[np.argmax(coherence > coherence.max() - 1e-4)]
+
+    def phase_factors(self, steering: Steering, trim: Ints, ids: Ints | None = None) -> Complexes:
+        """What a trim does to the drives of the elements `ids`."""
+        assert self.shifter and steering.rungs is not None
+        ids = self._ids if ids is None else ids
+        rungs = steering.rungs[ids]
+        trimmed = self.shifter.values((rungs + trim) % self.shifter.rungs, ids)
+        return trimmed / self.shifter.values(rungs, ids)
+
+    def gain_factors(self, attenuation: Ints, ids: Ints | None = None) -> Complexes:
+        assert self.attenuator
+        ids = self._ids if ids is None else ids
+        return self.attenuator.values(attenuation, ids) / self.full_gains[ids]
+
+    def factors(self, steering: Steering, codes: Codes) -> Complexes:
+        """What some codes do to each element's drive."""
+        factors = np.ones(self.size, np.complex64)
+        if codes.trim is not None:
+            factors *= self.phase_factors(steering, codes.trim)
+        if codes.attenuation is not None:
+            factors *= self.gain_factors(codes.attenuation)
+        return factors
+
+    def excite(
+        self, steering: Steering, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None
+    ) -> Excitation:
+        """A `taper` is a further factor on each element that is on."""
+        shares: np.ndarray = on if taper is None else on * taper
+        if self.leakage:
+            shares = shares + np.float32(self.leakage) * ~on
+        if codes.are_set:
+            shares = shares * self.factors(steering, codes)
+        drive = steering.drive * shares
+        if self.mixing is None:
+            return Excitation(steering, on, codes, drive, drive, None)
+        ports = self.mixing.loaded(on)
+        return Excitation(steering, on, codes, drive, ports.radiating(drive), ports)
+
+    def dispersion(self, steering: Steering, codes: Codes, scale: float) -> Complexes:
+        """Each drive at a frequency scale over that at the centre, with the codes unchanged."""
+        factors = self._delayed(scale)
+        for ladder, rungs in zip(
+            (self.shifter, self.attenuator), self._rungs(steering, codes), strict=True
+        ):
+            if ladder and ladder.is_dispersive:
+                factors *= ladder.values_at(scale, rungs, self._ids) / ladder.values(
+                    rungs, self._ids
+                )
+        return factors
+
+    def worst_reflection_db(self, excitation: Excitation) -> float | None:
+        """The highest active reflection coefficient of a port that is on, if S is known."""
+        if self.hardware.coupling is None:
+            return None
+        ports = excitation.ports or self.hardware.coupling.loaded(excitation.on)
+        return 20 * math.log10(max(ports.worst_reflection(excitation.drive), 1e-15))
+
+    # What a search may move
+
+    def trim_range(self, steering: Steering, attenuation: Ints | None) -> tuple[Ints, Ints]:
+        """The lowest and the highest trim of each element, about the code that makes up for its
+        attenuator's phase."""
+        assert self.shifter and steering.rungs is not None
+        shifter = self.shifter
+        middle: Ints = np.zeros(self.size, np.int64)
+        if attenuation is not None and self.hardware.gain_states:
+            middle = self._trim_towards(steering, -np.angle(self.gain_factors(attenuation)))
+        reach_rad = math.radians(self.control.phase_trim_deg) + 1e-6
+        if self.hardware.phase_states is None:
+            steps = int(reach_rad / (2 * np.pi) * shifter.rungs)
+            return middle - steps, middle + steps
+        centre = self.phase_factors(steering, middle)
+        ends = []
+        for way in (-1, 1):
+            end = self._trim_towards(steering, np.angle(centre) + way * reach_rad)
+            end = np.where(way * (end - middle) < 0, middle, end)
+            is_past = np.abs(np.angle(self.phase_factors(steering, end) / centre)) > reach_rad
+            ends.append(end - way * is_past)
+        return ends[0], ends[1]
+
+    def _trim_towards(self, steering: Steering, turn_rad: Floats) -> Ints:
+        assert self.shifter and steering.rungs is not None
+        if self.hardware.phase_states is None:
+            return np.rint(turn_rad * (self.shifter.rungs / (2 * np.pi))).astype(np.int64)
+        steered_rad = np.angle(self.shifter.values(steering.rungs, self._ids))
+        rungs = self.shifter.nearest((steered_rad + turn_rad) / (2 * np.pi), self._ids)
+        return self._trim_to(steering, rungs)
+
+    def _trim_to(self, steering: Steering, rungs: Ints) -> Ints:
+        assert self.shifter and steering.rungs is not None
+        half = self.shifter.rungs // 2
+        return (rungs - steering.rungs + half) % self.shifter.rungs - half
+
+    def nearest_codes(self, steering: Steering, factors: Complexes) -> Codes:
+        """The allowed codes that come nearest to these factors on the drives."""
+        attenuation = None
+        turns_rad = np.angle(factors)
+        if self.attenuator:
+            wanted = np.abs(factors * self.full_gains)
+            attenuation = self.attenuator.nearest(-np.log(wanted + 1e-15), self._ids)
+            if self.hardware.gain_states:
+                turns_rad = turns_rad - np.angle(self.gain_factors(attenuation))
+        if not (self.shifter and (self.trims or self.hardware.gain_states)):
+            return Codes(None, attenuation)
+        trim = self._trim_towards(steering, turns_rad)
+        return Codes(trim.clip(*self.trim_range(steering, attenuation)), attenuation)
+
+    def at_another_scan(self, steering: Steering, codes: Codes) -> Codes:
+        """A taper serves any scan. A trim does not, as the steering codes round differently."""
+        if codes.attenuation is None or not self.hardware.gain_states:
+            return Codes(None, codes.attenuation)
+        return self.nearest_codes(steering, np.abs(self.gain_factors(codes.attenuation)) + 0j)
+
+    # What the rig is sent
+
+    def _rungs(self, steering: Steering, codes: Codes) -> tuple[Ints, Ints]:
+        none = np.zeros(self.size, np.int64)
+        phases = none if steering.rungs is None else steering.rungs
+        if self.shifter and codes.trim is not None:
+            phases = (phases + codes.trim) % self.shifter.rungs
+        return phases, none if codes.attenuation is None else codes.attenuation
+
+    def rig_codes(self, steering: Steering, codes: Codes) -> tuple[Ints | None, Ints | None]:
+        """The phase codes and the gain codes, where the array has them."""
+        if not (self.shifter or self.attenuator):
+            return None, None
+        phases, gains = self._rungs(steering, codes)
+        return (
+            self.shifter.codes(phases, self._ids) if self.shifter else None,
+            self.attenuator.codes(gains, self._ids) if self.attenuator else None,
+        )
+
+    def codes_of(self, steering: Steering, phases: Ints | None, gains: Ints | None) -> Codes:
+        """The inverse of `rig_codes`."""
+        trim = attenuation = None
+        if self.shifter and phases is not None:
+            trim = self._trim_to(steering, self.shifter.rungs_of("phases", phases, self._ids))
+        if self.attenuator and gains is not None:
+            attenuation = self.attenuator.rungs_of("gains", gains, self._ids)
+        return Codes(trim if trim is not None and trim.any() else None, attenuation)
+
+    def beyond_the_trim(self, steering: Steering, codes: Codes) -> int:
+        """How many phase codes lie further from the steering than is allowed."""
+        if codes.trim is None:
+            return 0
+        lowest, highest = self.trim_range(steering, codes.attenuation)
+        return int(np.count_nonzero((codes.trim < lowest) | (codes.trim > highest)))
+
+    def switch_states(
+        self, on: Bools, failed: Collection[int] = (), stuck_on: Collection[int] = ()
+    ) -> Bools:
+        """For each switch, whether it is closed. An element that is stuck decides only alone."""
+        switches = self.hardware.switches
+        assert switches is not None
+        free = np.ones(self.size, bool)
+        free[[*failed, *stuck_on]] = False
+        closed = np.zeros(switches.max() + 1, bool)
+        closed[switches[on]] = True
+        closed[switches[free]] = False
+        closed[switches[free & on]] = True
+        return closed
+
+
+def _check(size: int, control: Control, hardware: Hardware) -> None:
+    hardware.check(size)
+    for kind, bits in (("phase", control.phase_bits), ("gain", control.gain_bits)):
+        if states := getattr(hardware, f"{kind}_states"):
+            if not bits:
+                raise InputError(f"hardware.{kind}_states: needs control.{kind}_bits")
+            states.check(f"hardware.{kind}_states", size, bits)
+    if not control.phase_trim_deg:
+        return
+    if not control.phase_bits:
+        raise InputError("control.phase_trim_deg: needs control.phase_bits")
+    if control.phase_trim_deg < (step_deg := 360 / 2**control.phase_bits):
+        raise InputError(f"control.phase_trim_deg: is less than one code, which is {step_deg:g}°")

@@ -1,0 +1,1 @@
+"""From words to hardware, and from hardware to readings."""

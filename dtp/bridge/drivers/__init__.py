@@ -1,0 +1,1 @@
+"""Drivers for instruments. Each imports its library only when it is made."""

@@ -1,0 +1,1 @@
+"""Each element's response, from the power that probes receive from a beacon."""

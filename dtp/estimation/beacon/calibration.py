@@ -1,0 +1,423 @@
+"""From a beacon's readings to a calibration, or to the reason why they do not give one."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtp.antenna import hardware
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan, directions
+from dtp.antenna.element import EMBEDDED
+from dtp.antenna.geometry import Geometry
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.base.errors import DtpError
+from dtp.base.writing import check_suffix, write_csv
+from dtp.estimation.beacon.fit import BeaconFit, Probes
+from dtp.estimation.beacon.leftovers import by_codes, leftovers, likely_cause
+from dtp.estimation.model import robust_deviation
+
+FEWEST_READINGS_AN_ELEMENT = 3
+DEAD_GAIN_DB = -60.0
+"""The gain that is given for a dead element."""
+
+_DEAD_SHARE = 0.2  # of the median amplitude: -14 dB
+_GOOD_START = 0.12  # a misfit above this may be a false minimum, so another start is tried
+# Readings that seem worse than usual may be a false minimum, from which a new start can escape.
+_USUAL_READING_ERROR_DB = 0.26
+_MOST_RESTARTS = 16
+_RESTARTED_PRODUCTS = 1 << 25  # of elements and readings, in all: some seconds
+_AMPLE_READINGS_AN_ELEMENT = 5  # with so many, false minima are rare
+_DISTURBANCE_RAD = 0.5
+_SAME_ANSWER = 0.02
+_SUSPECTS = 8
+_CLEARLY_BETTER = 0.85  # of a misfit; chance seldom gives so much
+_SUSPECT_READING_ERROR_DB = 0.5
+_UNSEEN = 0.003  # a smaller share is only what conjugate gradients leave
+_WORST_READING_ERROR_DB = 2.0
+_WORST_LEFT = 0.12  # of an element's response: about 1 dB and 7°
+_MOST_OUTLIERS = 0.2
+_NO_BEACON_DB = 1.0  # a beacon scatters the readings by about 5 dB
+# below the top; the share of readings that may be there
+_CLIPPED_DB = 0.6
+_MOST_CLIPPED = 0.4
+_COMPRESSION_DB = 0.3
+_STATE_FLOORS = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.02, 0.02)
+_MARGIN = 1.12  # on the errors that are left, for what the model does not hold
+
+
+_Restart = Callable[[Complexes, Floats], BeaconFit]
+"""Fits again from these responses, and these shares that pass an off switch."""
+
+
+class CalibrationError(DtpError):
+    """The readings do not determine the elements' responses. Nothing has changed."""
+
+
+@dataclass(frozen=True)
+class PhaseStates:
+    """What each phase code gives, for all elements alike."""
+
+    gain_db: Floats
+    phase_deg: Floats
+    codes: Ints
+
+    def save(self, path: str | Path) -> None:
+        """Write a CSV file for `hardware.phase_states`."""
+        check_suffix(Path(path), ".csv", ".txt")
+        columns = {"code": self.codes, "gain_db": self.gain_db, "phase_deg": self.phase_deg}
+        write_csv(Path(path), {name: values.tolist() for name, values in columns.items()})
+
+    def __getitem__(self, name: str) -> Any:
+        """As in the message."""
+        return getattr(self, name)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each element's response, relative to the mean of those that work."""
+
+    gain_db: Floats = field(repr=False)
+    phase_deg: Floats = field(repr=False)
+    failed: list[int]
+    stuck_on: list[int]
+    readings: int
+    amplitude_error_db: float
+    phase_error_deg: float
+    """What it leaves unknown, RMS, as `[hardware]` wants them."""
+    labels: tuple[str, ...] = field(default=(), repr=False)
+    """The position file's own number or name for each element, if it has them."""
+    phase_states: "PhaseStates | None" = field(default=None, repr=False)
+    """If they were asked for."""
+    remark: str | None = None
+    """What the readings suggest is wrong with the rig, or is missing from the spec."""
+
+    @property
+    def error_variance(self) -> float:
+        """Of an element's relative error, as it is left."""
+        return (self.amplitude_error_db * math.log(10) / 20) ** 2 + math.radians(
+            self.phase_error_deg
+        ) ** 2
+
+    def figures(self) -> dict[str, Any]:
+        """All but the responses, as JSON values."""
+        names = ("readings", "amplitude_error_db", "phase_error_deg", "failed", "stuck_on")
+        figures = {name: getattr(self, name) for name in names}
+        return figures | ({"remark": self.remark} if self.remark else {})
+
+    def message(self) -> hardware.Calibration:
+        """As it is published."""
+        fields: dict[str, Any] = {"gain_db": self.gain_db, "phase_deg": self.phase_deg}
+        if states := self.phase_states:
+            fields["phase_states"] = {"gain_db": states.gain_db, "phase_deg": states.phase_deg}
+        return hardware.Calibration(**fields)
+
+    def save(self, path: str | Path) -> None:
+        """Write a CSV file for `hardware.calibration`. It marks any broken elements."""
+        check_suffix(Path(path), ".csv", ".txt")
+        numbers = np.arange(len(self.gain_db))
+        elements = np.array(self.labels) if self.labels else numbers
+        columns = {"element": elements, "gain_db": self.gain_db, "phase_deg": self.phase_deg}
+        for name in ("failed", "stuck_on"):
+            if broken := getattr(self, name):
+                columns[name] = np.isin(numbers, broken).astype(int)
+        write_csv(Path(path), {name: values.tolist() for name, values in columns.items()})
+
+
+def beacon_field(geometry: Geometry, scan: Scan, range_wavelengths: float | None) -> Complexes:
+    """What each ideal element receives from a beacon: a plane wave, or a spherical one.
+
+    The range counts from the array's centre. Embedded patterns are taken in their stronger
+    polarisation, which the beacon should match.
+    """
+    towards = directions(*scan.uv)
+    waves = geometry.element_fields(np.ones(geometry.size, np.complex64), towards)[0].astype(
+        complex
+    )
+    wave = np.linalg.eigh(waves @ waves.conj().T)[1][:, -1].conj() @ waves
+    if range_wavelengths is None:
+        return wave
+    rays = range_wavelengths * towards[0, :3] - geometry.centred
+    distances = np.linalg.norm(rays, axis=1)
+    extra_path = distances - range_wavelengths + geometry.centred @ towards[0, :3]
+    wave *= np.exp(-2j * np.pi * extra_path) * range_wavelengths / distances
+    if geometry.element.kind != EMBEDDED:
+        own = geometry.element_power(directions(*(rays / distances[:, None]).T[:2]))
+        wave *= np.sqrt(own / max(geometry.element_power(towards)[0], 1e-30))
+    return wave
+
+
+def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
+    """Raises `CalibrationError` if the readings hardly depend on the probes."""
+    known = np.isfinite(powers_db)
+    counts = np.maximum(probes.on.sum(axis=1, dtype=np.int64), 1)
+    scatter_db = robust_deviation((powers_db - 10 * np.log10(counts))[known])
+    if scatter_db < _NO_BEACON_DB:
+        raise CalibrationError(
+            f"the readings vary by only {scatter_db:.1f} dB from probe to probe, where a beacon "
+            "gives about 5: there is no beacon, or it is too weak, or the detector is saturated"
+        )
+
+
+def _without_clipped(powers_db: Floats) -> Floats:
+    """A beacon's readings thin out towards the top. A heap of them there is a detector's limit."""
+    known = powers_db[np.isfinite(powers_db)]
+    top_db = float(np.percentile(known, 96))
+    at_the_top = np.mean(np.abs(known - top_db) < _CLIPPED_DB)
+    below = np.mean(np.abs(known - top_db + 3 * _CLIPPED_DB) < _CLIPPED_DB)
+    if at_the_top < 1.1 * below + 2 / math.sqrt(len(known)) * math.sqrt(at_the_top):
+        return powers_db
+    if at_the_top > _MOST_CLIPPED:
+        raise CalibrationError(
+            f"{100 * at_the_top:.0f}% of the readings lie at about {top_db:.1f} dB: the detector "
+            "is saturated; weaken the beacon"
+        )
+    return np.where(powers_db > top_db - 2 * _CLIPPED_DB, np.nan, powers_db)
+
+
+def fit_readings(
+    antenna: Antenna,
+    wave: Complexes,
+    probes: Probes,
+    powers_db: Floats,
+    stuck_on: Collection[int],
+    allowance: Allowance,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> BeaconFit:
+    """It starts from the calibration in force, and if that fails from the readings alone."""
+    usable = int(np.isfinite(powers_db).sum())
+    _check_count(usable, antenna.size)
+    check_for_a_beacon(powers_db, probes)
+    powers_db = _without_clipped(powers_db)
+    _check_count(int(np.isfinite(powers_db).sum()), antenna.size, usable)
+    off_shares = np.full(antenna.size, antenna.feed.leakage)
+    off_shares[list(stuck_on)] = 1
+    powers = 10 ** (np.clip(powers_db - np.nanmedian(powers_db), -100, 60) / 10)
+
+    fit = BeaconFit(probes, powers, off_shares, allowance)
+    fit.start_from(antenna.feed.calibrated(wave).astype(complex))
+    if fit.misfit < 2.5 * _GOOD_START:
+        fit.converge()
+    if fit.misfit > _GOOD_START:
+        rival = BeaconFit(probes, powers, off_shares, allowance)
+        rival.spectral_start(np.abs(wave))
+        rival.converge()
+        fit = min(fit, rival, key=lambda each: each.misfit)
+    fit.refine(on_progress)
+
+    def restarted(start: Complexes, shares: Floats) -> BeaconFit:
+        rival = BeaconFit(probes, powers, shares, allowance)
+        rival.start_from(start)
+        rival.converge()
+        rival.refine(on_progress)
+        return rival
+
+    restarts = min(_MOST_RESTARTS, _RESTARTED_PRODUCTS // probes.on.size)
+    if usable >= _AMPLE_READINGS_AN_ELEMENT * antenna.size:
+        return _confirmed(fit, restarted, np.abs(wave), min(restarts, 3))
+    best = _with_hidden_stuck(fit, restarted, restarts)
+    best = _confirmed(best, restarted, np.abs(wave), restarts)
+    # The first fit's suspects have been tried already.
+    return best if best is fit else _with_hidden_stuck(best, restarted, restarts)
+
+
+def _with_hidden_stuck(fit: BeaconFit, restarted: _Restart, restarts: int) -> BeaconFit:
+    """With few readings, the responses bend to hide an element that is stuck on. So the likeliest
+    ones are each taken as stuck, and kept so if the fit is then clearly better."""
+    suspects = fit.stuck_suspects(_SUSPECTS)
+    for _ in range(restarts):
+        if fit.error_db < _USUAL_READING_ERROR_DB or not suspects:
+            break
+        shares = fit.off_shares.copy()
+        shares[suspects.pop(0)] = 1
+        rival = restarted(fit.responses, shares)
+        if rival.misfit < _CLEARLY_BETTER * fit.misfit and rival.error_db < fit.error_db:
+            fit = rival
+            suspects = fit.stuck_suspects(_SUSPECTS)
+    return fit
+
+
+def _confirmed(fit: BeaconFit, restarted: _Restart, magnitudes: Floats, restarts: int) -> BeaconFit:
+    """A poor fit may be a false minimum, or the readings may be noisy. If they are, a fit from a
+    disturbed start comes back to the same answer. `rival_distance` says how near one came."""
+    rng = np.random.default_rng(0)
+    for attempt in range(restarts):
+        if fit.error_db < _USUAL_READING_ERROR_DB:
+            break
+        turns = rng.normal(0, _DISTURBANCE_RAD, len(magnitudes))
+        start = magnitudes * np.exp(1j * (np.angle(fit.responses) + turns))
+        rival = restarted(start, fit.off_shares)
+        distance = _distance(fit.responses, rival.responses)
+        if rival.misfit < fit.misfit:
+            fit = rival
+            fit.rival_distance = distance
+        else:
+            fit.rival_distance = min(fit.rival_distance, distance) if attempt else distance
+        if fit.rival_distance < _SAME_ANSWER:
+            break
+    return fit
+
+
+def _distance(one: Complexes, other: Complexes) -> float:
+    """RMS, relative to the responses, once their common gain and phase are taken out."""
+    aligned = other * np.vdot(other, one) / np.vdot(other, other)
+    return float(np.linalg.norm(one - aligned) / np.linalg.norm(one))
+
+
+def _check_count(usable: int, elements: int, read: int | None = None) -> None:
+    if usable < (fewest := max(FEWEST_READINGS_AN_ELEMENT * elements, 2 * elements + 8)):
+        cause = "" if read in (None, usable) else "the detector is saturated, so "
+        raise CalibrationError(
+            f"{cause}{usable:,} usable readings are too few for {elements:,} elements: at least "
+            f"{fewest:,} are needed, and six an element are usual"
+        )
+
+
+def check_fit(fit: BeaconFit) -> None:
+    error_db = fit.error_db
+    outliers = 1 - fit.inliers.sum() / fit.valid.sum()
+    if error_db > _WORST_READING_ERROR_DB or outliers > _MOST_OUTLIERS:
+        raise CalibrationError(
+            f"no responses explain the readings: they are off by {error_db:.1f} dB RMS, and "
+            f"{100 * outliers:.0f}% by far more. They may belong to other probes or lag behind "
+            "them, the detector may compress, or the beacon may be unsteady"
+        )
+    if error_db > _SUSPECT_READING_ERROR_DB and fit.rival_distance > _WORST_LEFT / 2:
+        raise CalibrationError(
+            "the readings are too few to settle the responses: different ones explain them about "
+            "equally well; take more of them"
+        )
+    # A detector that compresses reads low at the top, and the fit then reads high further down.
+    errors_db = 10 * np.log10(fit.powers / fit.drift / fit.model)[fit.valid]
+    order = np.argsort(fit.model[fit.valid])
+    top_db = float(np.median(errors_db[order[-max(len(order) // 20, 5) :]]))
+    if top_db < -max(_COMPRESSION_DB, 20 * error_db / math.sqrt(len(order))):
+        raise CalibrationError(
+            f"the strongest readings are {-top_db:.1f} dB too low: the detector is saturated or "
+            "compresses; weaken the beacon"
+        )
+
+
+def broken_in(fit: BeaconFit, wave: Complexes, failed: Collection[int]) -> tuple[Bools, Bools]:
+    """The elements that are dead, and the working ones that are stuck on."""
+    sizes = np.abs(fit.responses) / (np.abs(wave) + 1e-30)
+    unread = np.isin(np.arange(len(wave)), list(failed))
+    dead = ~unread & (sizes < _DEAD_SHARE * np.median(sizes[~unread]))
+    return dead, (fit.off_shares == 1) & ~(dead | unread)
+
+
+def _mirror_remark(responses: Complexes, wave: Complexes) -> str | None:
+    """A rig that turns the beacon's wave into its conjugate leaves twice that wave's slope."""
+    turns, beacon = np.exp(1j * np.angle([responses, wave]))
+    as_mirrored = abs(np.mean(turns * beacon**2))
+    if as_mirrored < max(2 * abs(turns.mean()), 0.5, 2.4 / math.sqrt(len(turns))):
+        return None
+    return (
+        "the phases slope towards the beacon's mirror image: the elements may be in reverse order, "
+        "the phase may have the other sign, or the beacon may be on the other side"
+    )
+
+
+def calibration_from(
+    fit: BeaconFit,
+    antenna: Antenna,
+    wave: Complexes,
+    failed: Collection[int],
+    readings: int,
+    rungs: Ints | None,
+) -> Calibration:
+    """`failed` were kept off, so they keep the response that they had. `rungs` are the probes'."""
+    check_fit(fit)
+    left = leftovers(fit)
+    if np.abs(wave).min() < 1e-3 * np.abs(wave).max():
+        raise CalibrationError(f"element {np.abs(wave).argmin()} has a null towards the beacon")
+    responses = fit.responses / wave
+    unread: Bools = np.isin(antenna.geometry.ids, list(failed))
+    dead, stuck = broken_in(fit, wave, failed)
+    working = ~(dead | unread)
+
+    errors = (left.errors[:, : antenna.size] / fit.responses)[:, working]
+    errors -= errors.mean(axis=1, keepdims=True)
+    # What the readings cannot see stays at its start, which may be wrong by as much as they differ.
+    prior = antenna.feed.responses[working]
+    moved = responses[working] / np.where(np.abs(prior) > 1e-6, prior, 1)
+    unseen = (
+        max(fit.unseen_share() - _UNSEEN, 0)
+        * float(np.var(moved) / np.mean(np.abs(moved) ** 2))
+        / 2
+    )
+    if fit.by_states is not None:
+        unseen += (
+            float(np.var(left.errors[:, antenna.size :], axis=1).mean()) / 2 * state_scale(fit) ** 2
+        )
+    nepers, radians = (
+        _MARGIN * math.sqrt(np.mean(part**2) + unseen) for part in (errors.real, errors.imag)
+    )
+    if max(nepers, radians) > _WORST_LEFT:
+        raise CalibrationError(
+            f"the readings would leave errors of {20 / math.log(10) * nepers:.1f} dB and "
+            f"{math.degrees(radians):.0f}°; take more of them, or use a stronger beacon"
+        )
+
+    nepers, radians = (
+        math.sqrt(each**2 + _MARGIN**2 * left.word_variance) for each in (nepers, radians)
+    )
+    remarks = [_mirror_remark(responses[working], wave[working])]
+    if left.is_sure:
+        size = math.sqrt(left.word_variance)
+        remarks.append(
+            f"errors of about {20 / math.log(10) * size:.2f} dB and {math.degrees(size):.1f}° change "
+            f"from word to word, and count among those that are left: {likely_cause(fit, antenna.geometry, wave, rungs)}"
+        )
+
+    gain_db = 20 * np.log10(np.abs(responses) + 1e-30)
+    gain_db -= gain_db[working].mean()
+    phase_deg = np.angle(responses * responses[working].sum().conj(), deg=True)
+    phase_deg = (phase_deg - phase_deg[working].mean() + 180) % 360 - 180
+    gain_db[dead] = DEAD_GAIN_DB
+    phase_deg[dead] = 0.0
+    before = antenna.feed.responses[unread]
+    gain_db[unread] = np.maximum(20 * np.log10(np.abs(before) + 1e-30), DEAD_GAIN_DB)
+    phase_deg[unread] = np.angle(before, deg=True)
+    return Calibration(
+        gain_db.round(4),
+        phase_deg.round(3),
+        np.flatnonzero(dead | unread).tolist(),
+        np.flatnonzero(stuck).tolist(),
+        readings,
+        round(20 / math.log(10) * nepers, 3),
+        round(math.degrees(radians), 2),
+        remark="; ".join(filter(None, remarks)) or None,
+    )
+
+
+def state_scale(fit: BeaconFit) -> float:
+    """A state's unknown times this is its relative change. That sizes it like a response's."""
+    return 1 / float(np.sqrt(np.mean(np.abs(fit.responses) ** 2)))
+
+
+def learn_states(
+    fit: BeaconFit, rungs: Ints, states: Complexes, store: Callable[[Complexes], None]
+) -> Complexes:
+    """Fit one table of phase states with the responses. `store` remakes the probes for a table."""
+    size = len(fit.responses)
+    first = states
+    for floor in _STATE_FLOORS:
+        scale = state_scale(fit)
+        fit.reweigh(floor)
+        fit.by_states = scale * by_codes(fit, rungs, len(states))
+        change = fit.solve(fit.residuals)
+        fit.by_states = None
+        states = states * (1 + scale * change[size:])
+        common = np.mean(states / first)  # no reading tells it from the responses'
+        states = states / common
+        store(states)
+        fit.responses = (fit.responses + change[:size]) * common
+        fit.fields = fit.forward(fit.responses)
+    fit.refine(lambda share: None)
+    fit.by_states = state_scale(fit) * by_codes(fit, rungs, len(states))
+    return states

@@ -1,0 +1,184 @@
+"""A calibration's probes and readings, and the fits that can be made of them."""
+
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan
+from dtp.antenna.states import States
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.estimation.beacon import calibration
+from dtp.estimation.beacon.calibration import Calibration, CalibrationError, PhaseStates
+from dtp.estimation.beacon.fit import BeaconFit, Probes
+from dtp.model.spec import Spec
+
+_MOST_RETRIED_PRODUCTS = 1 << 20  # of elements and readings
+_GOOD_FIT_DB = 0.6
+
+
+class Probe(NamedTuple):
+    on: Bools
+    scan: Scan
+    codes: Ints | None
+
+
+class Aim(NamedTuple):
+    """A first fit's responses: of the elements that switch, and of those that are stuck on."""
+
+    switched: Complexes
+    stuck: Complexes
+
+
+OnProgress = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The probes and readings of a calibration so far. A job may hold it while the run goes on."""
+
+    spec: Spec
+    wave: Complexes
+    probes: Probes
+    powers_db: Floats
+    settings: Sequence[Probe]
+    """The probes as they were set, if they have been kept."""
+    failed: Sequence[int]
+    stuck_on: Sequence[int]
+    learns_states: bool
+
+    def _fitted(self, allowance: Allowance, on_progress: OnProgress) -> BeaconFit:
+        return calibration.fit_readings(
+            self.spec.antenna,
+            self.wave,
+            self.probes,
+            self.powers_db,
+            self.stuck_on,
+            allowance,
+            on_progress,
+        )
+
+    def aim(self, allowance: Allowance) -> Aim | None:
+        """A reading's error is relative, so one near a null tells the most."""
+        try:
+            fit = self._fitted(allowance, lambda share: None)
+        except CalibrationError:
+            return None
+        return Aim(fit.responses * (fit.off_shares < 1), fit.responses * (fit.off_shares == 1))
+
+    def _remade(
+        self,
+        antenna: Antenna,
+        failed: Collection[int],
+        stuck_on: Collection[int],
+        allowance: Allowance,
+    ) -> Probes:
+        """The probes, for what has been learned of the hardware."""
+        probes = self.probes._replace(phasors=np.empty_like(self.probes.phasors))
+        for number, probe in enumerate(self.settings):
+            allowance.checkpoint()
+            on = probe.on.copy()
+            on[list(stuck_on)], on[list(failed)] = True, False
+            probes.store(number, probe_phasors(antenna, self.wave, probe._replace(on=on)))
+        return probes
+
+    def result(
+        self, allowance: Allowance, on_progress: OnProgress = lambda share: None
+    ) -> Calibration:
+        """Raises `CalibrationError` if the readings do not determine the responses."""
+        try:
+            return self._result(allowance, on_progress)
+        except CalibrationError as error:
+            raise CalibrationError(self._misreading(allowance) or str(error)) from None
+
+    def _result(self, allowance: Allowance, on_progress: OnProgress) -> Calibration:
+        antenna = self.spec.antenna
+        feed = antenna.feed
+        fit = self._fitted(allowance, on_progress)
+        dead, stuck = (
+            np.flatnonzero(each).tolist()
+            for each in calibration.broken_in(fit, self.wave, self.failed)
+        )
+        if feed.mixing and (dead or set(stuck) != set(self.stuck_on)):  # a dead element reflects
+            fit.probes = self._remade(antenna, dead, stuck, allowance)
+            fit.fields = fit.forward(fit.responses)
+            fit.refine(on_progress)
+        rungs = None
+        if feed.shifter and self.settings:
+            ids = antenna.geometry.ids
+            rungs = np.array(
+                [
+                    feed.shifter.rungs_of("phases", np.asarray(each.codes), ids)
+                    for each in self.settings
+                ],
+                np.uint8,
+            )
+        states = None
+        if self.learns_states and feed.shifter and rungs is not None:
+            every = np.arange(feed.shifter.rungs)
+            codes = feed.shifter.codes(every, every * 0)
+            order = np.argsort(codes)
+
+            def store(values: Complexes) -> None:
+                table = States(values[order][None, None], codes[order], np.ones(1))
+                fit.probes = self._remade(
+                    antenna.built_as(phase_states=table), dead, stuck, allowance
+                )
+
+            values = calibration.learn_states(
+                fit, rungs, feed.shifter.values(every, every * 0).astype(complex), store
+            )[order]
+            states = PhaseStates(
+                (20 * np.log10(np.abs(values))).round(4),
+                (np.angle(values, deg=True) % 360).round(3),
+                codes[order],
+            )
+        readings = int(np.isfinite(self.powers_db).sum())
+        found = calibration.calibration_from(fit, antenna, self.wave, self.failed, readings, rungs)
+        return replace(found, labels=self.spec.origin.labels, phase_states=states)
+
+    def _misreading(self, allowance: Allowance) -> str | None:
+        """If the readings fit well once they are taken another way, that is the cause."""
+        if self.probes.on.size > _MOST_RETRIED_PRODUCTS:
+            return None
+        powers_db = self.powers_db
+        ways = {
+            "they are half of their dB, as from 10 log10 of a magnitude: double that scale": 2
+            * powers_db,
+            "they are twice their dB, as from 20 log10 of a power: halve that scale": powers_db / 2,
+            "they have the other sign, as a loss does: change that sign": -powers_db,
+            "each belongs to the probe before: they are numbered from 1, where probes count from 0, "
+            "or the receiver lags by one": np.append(powers_db[1:], np.nan),
+            "each belongs to the next probe: the first one is missing": np.append(
+                np.nan, powers_db[:-1]
+            ),
+        }
+        for cause, otherwise_db in ways.items():
+            with suppress(CalibrationError):
+                fit = replace(self, powers_db=otherwise_db)._fitted(allowance, lambda share: None)
+                calibration.check_fit(fit)
+                if fit.error_db < _GOOD_FIT_DB:
+                    return f"the readings fit only if {cause}"
+        return None
+
+
+def probe_phasors(antenna: Antenna, wave: Complexes, probe: Probe) -> Complexes:
+    """What each element's response and the beacon's wave are multiplied by, if it is on."""
+    feed = antenna.feed
+    ids = antenna.geometry.ids
+    if feed.shifter is None or probe.codes is None:
+        phasors = antenna.steering(probe.scan) * feed.full_gains
+    else:
+        phasors = (
+            feed.shifter.values(feed.shifter.rungs_of("phases", probe.codes, ids), ids)
+            * feed.full_gains
+        )
+    if feed.mixing:
+        phasors = (
+            phasors * feed.mixing.loaded(probe.on).by_drive(wave) / np.where(wave == 0, 1, wave)
+        )
+    return phasors

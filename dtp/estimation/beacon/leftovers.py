@@ -1,0 +1,160 @@
+"""What a calibration leaves: the errors of its fit, and those that change from word to word.
+
+A reading's own error is relative, so it vanishes in a null. An error that depends on the codes or on
+the switches adds to the field, and does not. That tells the two apart.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna import layout
+from dtp.antenna.geometry import Geometry
+from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.estimation.beacon.fit import FINAL_FLOOR, BeaconFit
+
+_ERROR_VALUES = 2000  # so many simulated errors give their RMS to 2%
+_MOST_DRAWS = 40
+_LOW_SHARE = 0.35  # of the readings: those that lie near a null
+_COUNTED_DEVIATIONS = 1.5
+_SURE_DEVIATIONS = 4.0
+
+
+class Leftovers(NamedTuple):
+    errors: Complexes
+    """Draws of the fit's errors, by draw; for each element, and then for any shared state."""
+    word_variance: float
+    """Of each part of an element's relative error, from one word to the next."""
+    is_sure: bool
+    """Whether that is beyond all chance."""
+
+
+def leftovers(fit: BeaconFit) -> Leftovers:
+    found, floor = _split(fit)
+    if found.is_sure:  # the readings near nulls were trusted too far
+        by_states, fit.by_states = fit.by_states, None
+        for _ in range(3):
+            fit.step(floor)
+        fit.by_states = by_states
+        found, _ = _split(fit)
+    return found
+
+
+def _split(fit: BeaconFit) -> tuple[Leftovers, float]:
+    """And the additive variance over the relative one.
+
+    The fit absorbs some of each kind of error, the more so near nulls. So each kind is simulated,
+    and the true residuals' squares near and far from nulls are matched to a mix of the two.
+    """
+    rng = np.random.default_rng(1)
+    is_low = fit.model < np.quantile(fit.model[fit.valid], _LOW_SHARE)
+    bound = 5 * np.sqrt(
+        np.median((fit.residuals**2 / (fit.model + 0.1))[fit.valid]) / 0.455 * (fit.model + 0.5)
+    )
+    counted = fit.valid & (np.abs(fit.residuals) < bound)
+    bins = np.array([is_low / (fit.model + 0.1), ~is_low / fit.model]) * counted
+    draws = min(-(-_ERROR_VALUES // len(fit.responses)), _MOST_DRAWS)
+
+    def simulated(variances: Floats) -> tuple[Complexes, Floats]:
+        noises = rng.normal(0, np.sqrt(variances), (draws, len(variances)))
+        errors = np.array([fit.solve(noise) for noise in noises])
+        left = noises - np.array(
+            [(fit.phases.conj() * fit.field_change(each)).real for each in errors]
+        )
+        return errors, bins @ (left**2).mean(axis=0)
+
+    relative_errors, relative_squares = simulated(fit.model)
+    added_errors, added_squares = simulated(np.ones(len(fit.model)))
+    squares = bins @ fit.residuals**2
+    mix = np.column_stack([relative_squares, added_squares])
+    relative, added = np.linalg.solve(mix + 1e-12 * np.eye(2), squares)
+    deviation = (
+        math.sqrt(3.5 / max(int(np.count_nonzero(bins[0])), 1))
+        * max(relative, 0)
+        * relative_squares[0]
+        / (added_squares[0] + 1e-12)
+    )
+    deviation = 1.5 * deviation + fit.probes.rounding_variance
+    if added < _COUNTED_DEVIATIONS * deviation:
+        relative, added = (
+            squares.sum() / (relative_squares.sum() + 1e-12),
+            fit.probes.rounding_variance,
+        )
+    elif relative < 0:
+        relative, added = 0.0, squares.sum() / added_squares.sum()
+    errors = math.sqrt(relative) * relative_errors + math.sqrt(added) * added_errors
+    of_words = max(added - fit.probes.rounding_variance, 0.0) / float(np.mean(fit.model[fit.valid]))
+    floor = float(np.clip(added / (relative + 1e-12), FINAL_FLOOR, 5))
+    return Leftovers(errors, of_words, bool(added > _SURE_DEVIATIONS * deviation)), floor
+
+
+def terms_of(fit: BeaconFit, rows: slice) -> Complexes:
+    """Each element's part of these probes' fields."""
+    probes = fit.probes
+    phasors = (probes.phasors[rows, 0] + np.complex64(1j) * probes.phasors[rows, 1]) / np.float32(
+        probes.scale
+    )
+    shares = np.where(probes.on[rows], 1, fit.off_shares)
+    return np.asarray(phasors * (fit.responses * shares), np.complex64)
+
+
+def by_codes(fit: BeaconFit, rungs: Ints, count: int) -> Complexes:
+    """(M, code): the part of each field that came through each phase code."""
+    parts = []
+    for rows in fit.blocks():
+        terms = terms_of(fit, rows)
+        places = (rungs[rows] + count * np.arange(len(terms))[:, None]).ravel()
+        real, imaginary = (
+            np.bincount(places, part.ravel(), count * len(terms))
+            for part in (terms.real, terms.imag)
+        )
+        parts.append((real + 1j * imaginary).reshape(-1, count))
+    return np.vstack(parts)
+
+
+def _by_neighbours(fit: BeaconFit, geometry: Geometry, wave: Complexes) -> Complexes:
+    """(M, 2): what neighbours that are off would scatter, along each of the array's axes."""
+    columns = np.zeros((len(fit.powers), 2), complex)
+    spacing = np.median(layout.nearest(geometry.own, geometry.own, 2)[0])
+    for rank in range(2, min(2 + 2 * geometry.axis_count, geometry.size + 1)):
+        distances, others = layout.nearest(geometry.own, geometry.own, rank)
+        gaps = np.abs(geometry.own[others] - geometry.own)
+        ratios = wave[others] / wave * (distances < 1.3 * spacing)
+        for rows in fit.blocks():
+            scattered = terms_of(fit, rows) * (0.6 - fit.probes.on[rows][:, others])
+            columns[rows] += scattered @ (
+                ratios[:, None] * np.eye(2)[(gaps[:, 1] > gaps[:, 0]) * 1]
+            )
+    return columns
+
+
+def _explained_deviations(fit: BeaconFit, columns: Complexes) -> float:
+    """By how many deviations these columns explain more of the residuals than chance would."""
+    roots = np.sqrt(fit.weights * fit.inliers)
+    slopes = fit.phases.conj()[:, None] * columns * roots[:, None]
+    slopes = np.hstack([slopes.real, slopes.imag])
+    residuals = fit.residuals * roots
+    terms, _, rank, _ = np.linalg.lstsq(slopes, residuals, rcond=1e-6)
+    explained = float(np.sum((slopes @ terms) ** 2) / np.mean(residuals**2))
+    return (explained - rank) / math.sqrt(2 * max(int(rank), 1))
+
+
+def likely_cause(fit: BeaconFit, geometry: Geometry, wave: Complexes, rungs: Ints | None) -> str:
+    """Of errors that change from word to word. `rungs` are the probes' phase codes, if any."""
+    switches = _explained_deviations(fit, _by_neighbours(fit, geometry, wave))
+    codes = (
+        0.0
+        if rungs is None
+        else _explained_deviations(fit, by_codes(fit, rungs, int(rungs.max()) + 1))
+    )
+    if switches > max(codes, 2 * _SURE_DEVIATIONS):
+        return (
+            "they depend on which neighbours are off, as with coupled elements and switches that "
+            "reflect; give hardware.coupling and off_reflection"
+        )
+    if codes > _SURE_DEVIATIONS:
+        return "they depend on the phase codes; learn their states, or give hardware.phase_states"
+    if rungs is None:
+        return "they may depend on the switches, as with coupling, or on the rig's own steering"
+    return "they may depend on each element's own phase codes, or on the switches, as with coupling"

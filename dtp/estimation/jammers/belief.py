@@ -1,0 +1,259 @@
+"""What is believed of the jammers, the noise and the elements; and what that expects of a word.
+
+The state is normal. It holds log N in the readings' unit; for each track log A, its place (u, v)
+along the array's own axes, its rates per second and its smear δ; and each element's error e, real
+parts first. The names are those of `dtp.estimation.model`.
+"""
+
+import math
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.geometry import Geometry
+from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.estimation.jammers import kernels
+from dtp.estimation.model import (
+    MOST_JAMMERS,
+    SMEAR_POINTS,
+    SMEAR_SHARES,
+    Scatter,
+    phase_slopes,
+    plane_waves,
+)
+
+LOG_NOISE = 0
+LOG_POWER = 0
+PLACE = slice(1, 3)
+RATE = slice(3, 5)
+SMEAR = slice(5, 7)
+TRACK_SIZE = 7
+FIRST_ERROR = 1 + MOST_JAMMERS * TRACK_SIZE
+ERROR_VARIANCES = (0.012**2, 0.3**2)
+"""The range of the variance of an element's error: from 0.07 dB and 0.5°, to 1.8 dB and 12°."""
+
+_MOST_CORRELATED = 256  # elements: with more, the errors' covariance is kept as its diagonal
+# Random walks, as variances a second. More follows a change sooner, and makes a null less steady.
+_RATE_WALK = 0.004**2  # (u per second)²: about 0.2°/s
+_SMEAR_WALK = 0.1**2  # of the smear itself
+# nepers²
+_POWER_WALK = 0.1**2
+_NOISE_WALK = 0.005**2
+_ERROR_WALK = 0.001**2
+
+
+class Track(NamedTuple):
+    slot: int
+    """Its place in the state."""
+    heard_s: float
+    """When a reading last showed it."""
+    is_smeared: bool = False
+    readings: int = 0
+    """How many have borne it out."""
+    sounding: float = 1.0
+    """The chance that it radiates now."""
+    field_deviation: float = 1.0
+    """Of the field that it gave in the latest reading, as that was predicted."""
+    only_beam_uv: tuple[float, float] | None = None
+    """The scan, while it may as well be its own mirror image through that."""
+
+    @property
+    def part(self) -> slice:
+        return slice(1 + self.slot * TRACK_SIZE, 1 + (self.slot + 1) * TRACK_SIZE)
+
+
+class Expectation(NamedTuple):
+    """What decides a reading: log N, and for each track log A and its field's real parts."""
+
+    mean: Floats
+    covariance: Floats
+    cross: Floats
+    """The covariance of each of these with the state."""
+    firsts: Ints
+    """Where each track's values begin, and where the last one's end."""
+
+    def by_track(self, values: Floats) -> Floats:
+        """The sum over each track's field."""
+        sums = np.concatenate([[0], np.cumsum(values)])
+        return sums[self.firsts[1:]] - sums[self.firsts[:-1] + 1]
+
+    def jamming(self) -> Floats:
+        """Each track's expected J over N, if it radiates."""
+        powers = self.by_track(self.mean**2 + self.covariance.diagonal())
+        return np.exp(self.mean[self.firsts[:-1]] - self.mean[0]) * powers
+
+
+class Outlook(NamedTuple):
+    """A track at one time and frequency."""
+
+    track: Track
+    ahead_s: float
+    place: Floats
+    deviations: Floats
+    """Of u and of v."""
+    waves: Complexes
+    """a(d) by mode and element. A mode is a polarisation at one of the points of a smear."""
+    slopes: Floats
+    """Of each element's phase in radians, by u and by v."""
+
+
+def smeared(waves: Complexes, slopes: Floats, smear: Floats) -> Complexes:
+    """Each wave at each point of a smear, times the root of that point's share."""
+    turns = np.sqrt(SMEAR_SHARES)[:, None] * np.exp(1j * np.outer(SMEAR_POINTS, smear @ slopes))
+    return (turns[:, None] * waves).reshape(-1, waves.shape[-1]).astype(np.complex64)
+
+
+@dataclass(frozen=True)
+class Belief:
+    geometry: Geometry
+    time_s: float
+    mean: Floats
+    covariance: Floats
+    """Of the first of `mean`."""
+    variances: Floats
+    """Of the rest, which are taken to be independent."""
+    tracks: tuple[Track, ...] = ()
+    scatter: Scatter = Scatter()  # noqa: RUF009
+
+    @classmethod
+    def empty(cls, geometry: Geometry) -> "Belief":
+        size = FIRST_ERROR + 2 * geometry.size
+        joint = size if geometry.size <= _MOST_CORRELATED else FIRST_ERROR
+        return cls(geometry, 0.0, np.zeros(size), np.zeros((joint, joint)), np.zeros(size - joint))
+
+    @property
+    def errors(self) -> Complexes:
+        real, imaginary = self.mean[FIRST_ERROR:].reshape(2, -1)
+        return real + 1j * imaginary
+
+    @property
+    def error_variance(self) -> float:
+        """Of an element's complex error, on average."""
+        total = self.covariance.diagonal()[FIRST_ERROR:].sum() + self.variances.sum()
+        return float(total / self.geometry.size)
+
+    def with_prior(self, index: Ints, mean: Floats | float, variances: Floats | float) -> "Belief":
+        """With some of the jointly normal state begun anew, each part independent of all others."""
+        means = self.mean.copy()
+        joint = self.covariance.copy()
+        means[index] = mean
+        joint[index] = 0
+        joint[:, index] = 0
+        joint[index, index] = variances
+        return replace(self, mean=means, covariance=joint)
+
+    def with_unknown_errors(self, variance: float) -> "Belief":
+        """With nothing known of the errors but this variance."""
+        other = self.with_prior(np.arange(FIRST_ERROR, len(self.covariance)), 0.0, variance / 2)
+        other.mean[FIRST_ERROR:] = 0
+        return replace(other, variances=np.full(len(self.variances), variance / 2))
+
+    def at_time(self, time_s: float) -> "Belief":
+        """The same, on a clock that now reads this."""
+        tracks = tuple(t._replace(heard_s=t.heard_s + time_s - self.time_s) for t in self.tracks)
+        return replace(self, time_s=time_s, tracks=tracks)
+
+    def predicted(self, time_s: float) -> "Belief":
+        """At a later time, by the model of nearly constant velocity."""
+        ahead_s = time_s - self.time_s
+        if ahead_s <= 0:
+            return self
+        mean = self.mean.copy()
+        joint = self.covariance.copy()
+        diagonal = joint.reshape(-1)[:: len(joint) + 1]
+        walk = _RATE_WALK * np.array([[ahead_s**3 / 3, ahead_s**2 / 2], [ahead_s**2 / 2, ahead_s]])
+        for track in self.tracks:
+            first = track.part.start
+            for axis in range(self.geometry.axis_count):
+                place = first + PLACE.start + axis
+                rate = first + RATE.start + axis
+                mean[place] += ahead_s * mean[rate]
+                joint[place] += ahead_s * joint[rate]
+                joint[:, place] += ahead_s * joint[:, rate]
+                joint[place : rate + 1 : 2, place : rate + 1 : 2] += walk
+            diagonal[first + LOG_POWER] += _POWER_WALK * ahead_s
+            if track.is_smeared:
+                diagonal[track.part][SMEAR] += _SMEAR_WALK * ahead_s * mean[track.part][SMEAR] ** 2
+        drift_s = min(ahead_s, 100.0)
+        diagonal[LOG_NOISE] += _NOISE_WALK * drift_s
+        diagonal[FIRST_ERROR:] += _ERROR_WALK * drift_s
+        variances = self.variances + _ERROR_WALK * drift_s
+        return replace(self, time_s=time_s, mean=mean, covariance=joint, variances=variances)
+
+    def place(self, track: Track, time_s: float) -> Floats:
+        _, u, v, u_rate, v_rate, *_ = self.mean[track.part].tolist()
+        u, v = u + (time_s - self.time_s) * u_rate, v + (time_s - self.time_s) * v_rate
+        rim = max(math.hypot(u, v), 1.0)
+        return np.array([u / rim, v / rim])
+
+    def place_deviation(self, track: Track, time_s: float) -> list[float]:
+        """In u and in v."""
+        joint = self.covariance[track.part, track.part].tolist()
+        ahead_s = time_s - self.time_s
+        deviations = [0.0, 0.0]
+        for axis in range(self.geometry.axis_count):
+            place = PLACE.start + axis
+            rate = RATE.start + axis
+            variance = joint[place][place] + ahead_s * (
+                2 * joint[place][rate] + ahead_s * joint[rate][rate]
+            )
+            deviations[axis] = math.sqrt(max(variance, 0) + _RATE_WALK * abs(ahead_s) ** 3 / 3)
+        return deviations
+
+    def lobes_of_doubt(self, deviations: Iterable[float]) -> float:
+        return max(map(operator.truediv, deviations, self.geometry.lobe_pair))
+
+    def outlooks(self, time_s: float, scale: float) -> list[Outlook]:
+        """`scale` is the frequency over the table's."""
+        if not self.tracks:
+            return []
+        places = np.array([self.place(track, time_s) for track in self.tracks])
+        found = []
+        for track, place, waves in zip(
+            self.tracks, places, plane_waves(self.geometry, places, scale), strict=True
+        ):
+            slopes = np.ascontiguousarray(phase_slopes(self.geometry, place) * (2 * np.pi * scale))
+            if track.is_smeared:
+                waves = smeared(waves, slopes, self.mean[track.part][SMEAR])
+            deviations = np.array(self.place_deviation(track, time_s))
+            found.append(Outlook(track, time_s - self.time_s, place, deviations, waves, slopes))
+        return found
+
+    def expect(self, weights: Complexes, outlooks: list[Outlook]) -> Expectation:
+        """The fields F = Σ w (1 + e) a(d) are linear in e, and are made linear in d and δ."""
+        firsts = np.cumsum([1, *(1 + 2 * len(each.waves) for each in outlooks)])
+        mean = np.empty(firsts[-1])
+        jacobian = np.zeros((len(mean), len(self.mean)))
+        unmodelled = np.full(len(mean), 1e-8)
+        mean[0] = self.mean[LOG_NOISE]
+        jacobian[0, LOG_NOISE] = 1
+        for first, (track, ahead_s, _, deviations, waves, slopes) in zip(
+            firsts.tolist(), outlooks, strict=False
+        ):
+            fields, by_place, by_errors, curvature = kernels.field_jacobian(
+                waves, weights, slopes, self.mean[FIRST_ERROR:], deviations
+            )
+            mean[first] = self.mean[track.part][LOG_POWER]
+            jacobian[first, track.part][LOG_POWER] = 1
+            parts = slice(first + 1, first + 1 + len(fields))
+            mean[parts] = fields
+            by_state = jacobian[parts, track.part]
+            by_state[:, PLACE] = by_place
+            by_state[:, RATE] = by_place * ahead_s
+            if track.is_smeared:
+                by_state[:, SMEAR] = by_place * SMEAR_POINTS.repeat(len(fields) // 3)[:, None]
+            jacobian[parts, FIRST_ERROR:] = by_errors
+            unmodelled[parts] += curvature
+        joint = len(self.covariance)
+        cross = np.array([self.covariance @ row for row in jacobian[:, :joint]])  # no repacking
+        if len(self.variances):
+            cross = np.hstack([cross, jacobian[:, joint:] * self.variances])
+        return Expectation(mean, jacobian @ cross.T + np.diag(unmodelled), cross, firsts)
+
+    def interference(self, expected: Expectation, noise_power: float) -> float:
+        """The mean power over that of noise alone, with every track radiating."""
+        jamming = float(expected.jamming().sum()) * (1 + self.scatter.fading)
+        return 1 + self.scatter.stray + jamming / max(noise_power, 1e-30)

@@ -1,0 +1,164 @@
+"""What the tracker expects of a dwell: a cost for the search, and what to tell the rig."""
+
+import cmath
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dtp.antenna.feed import Excitation
+from dtp.antenna.geometry import Geometry
+from dtp.estimation.jammers.belief import LOG_NOISE, LOG_POWER, RATE, SMEAR, Belief, Outlook
+from dtp.estimation.model import NEPERS_A_DB, QuadraticCost, Sighting, bearing_of, mirror_image
+
+LOST_LOBES = 0.25
+"""A track whose bearing has this standard deviation can no longer be nulled."""
+
+# More dither learns the errors and the bearing sooner, and hears more of the jammer meanwhile.
+_FIELD_DITHER = 0.6  # of the field's standard deviation
+# of a random set's slope; of the noise's amplitude
+_SLOPE_SHARE = 0.5
+_SLOPE_DITHER = 0.2
+_USUAL_FILL = 0.7
+_NEGLIGIBLE = 0.015  # of the noise, 0.06 dB: a search for less would only cost time and toggles
+_TRUSTED_S = 2.0  # after so long without a reading, nothing is asserted
+
+
+class Forecast(NamedTuple):
+    """It never changes, so a word can be made from it while the next reading is worked on."""
+
+    belief: Belief
+    wants_variety: bool = False
+    """Whether words should differ, so that a jammer that has no track can be located."""
+    doubt: str | None = "no reading has come yet"
+    """Why the readings do not bear out an expected interference."""
+    remark: str | None = None
+    read_s: float | None = 0.0
+    """The time of the latest reading. None says that the jammers stand still."""
+
+
+class Dwell:
+    """A forecast for one time, and for one frequency: `scale` times the table's."""
+
+    def __init__(
+        self, forecast: Forecast, time_s: float, scale: float, is_tracked: bool = True
+    ) -> None:
+        self._forecast = forecast
+        self._is_tracked = is_tracked
+        self._belief = belief = forecast.belief
+        self._time_s = belief.time_s if forecast.read_s is None else time_s
+        self._outlooks = belief.outlooks(self._time_s, scale)
+        self._followed = [
+            each
+            for each in self._outlooks
+            if belief.lobes_of_doubt(each.deviations.tolist()) < 2 * LOST_LOBES
+        ]
+        """Of the tracks that are not lost by then."""
+
+    def _log_jnr(self, outlook: Outlook) -> float:
+        """Of its mean power."""
+        mean = self._belief.mean
+        log_power = mean[outlook.track.part][LOG_POWER] + math.log1p(self._belief.scatter.fading)
+        return float(log_power - mean[LOG_NOISE])
+
+    def cost(self, rng: np.random.Generator) -> QuadraticCost | None:
+        """E[A |F|²] / N over each track's bearing, which widens the null with the doubt.
+
+        In a perfect null a reading would not show which way the model is wrong, and in a flat one
+        not where the jammer is. So the field, and its slope along one axis, are aimed a little off
+        zero at a shared random phase.
+        """
+        if not self._followed:
+            return None
+        belief = self._belief
+        geometry = belief.geometry
+        factors = 1 + belief.errors
+        axes = geometry.axis_count
+        noise_amplitude = math.sqrt(_USUAL_FILL * len(factors))
+        rows = []
+        targets = []
+        for outlook in self._followed:
+            amplitude = math.exp(self._log_jnr(outlook) / 2)
+            own = np.empty((1 + axes, *outlook.waves.shape), np.complex64)
+            own[0] = amplitude * factors * outlook.waves
+            own[1:] = (
+                own[0] * (1j * outlook.deviations[:axes, None] * outlook.slopes[:axes])[:, None]
+            )
+            which, sign, turns = rng.random(3).tolist()
+            axis = 1 + int(which * axes)
+            phasor = cmath.exp(2j * math.pi * turns)
+            usual_slope = _SLOPE_SHARE * math.sqrt(np.vdot(own[axis], own[axis]).real)
+            slope = min(usual_slope, math.sqrt(usual_slope * _SLOPE_DITHER * noise_amplitude))
+            # Each mode takes its share, in the phase that the same change of the weights gives it.
+            shares = own[0] @ own[0, np.abs(own[0]).sum(axis=1).argmax()].conj()
+            shares /= np.linalg.norm(shares) + 1e-30
+            aims = np.zeros(own.shape[:2], np.complex64)
+            aims[0] = _FIELD_DITHER * amplitude * outlook.track.field_deviation * phasor * shares
+            aims[axis] = math.copysign(slope, sign - 0.5) * phasor * shares
+            rows.append(own.reshape(-1, len(factors)))
+            targets.append(aims.ravel())
+        negligible = _NEGLIGIBLE * len(factors) * len(rows)
+        cost = QuadraticCost(np.vstack(rows), np.concatenate(targets), negligible=negligible)
+        return in_every_channel(geometry, cost)
+
+    def interference_db(self, excitation: Excitation) -> tuple[float | None, str | None]:
+        """The expected reading over noise alone, with every track radiating; and any remark."""
+        belief = self._belief
+        forecast = self._forecast
+        if forecast.doubt:
+            return None, "; ".join(filter(None, (forecast.doubt, forecast.remark)))
+        if (age_s := abs(self._time_s - belief.time_s)) > _TRUSTED_S:
+            return None, f"the latest reading is {age_s:.1f} s from this word"
+        if len(self._followed) < len(belief.tracks):
+            return None, "a track is lost: its bearing is too uncertain at this time"
+        if not belief.tracks:
+            return 10 * math.log10(1 + belief.scatter.stray), forecast.remark
+        expected = belief.expect(np.asarray(excitation.weights, np.complex64), self._outlooks)
+        return 10 * math.log10(
+            belief.interference(expected, excitation.noise_power)
+        ), forecast.remark
+
+    def sightings(self) -> tuple[Sighting, ...]:
+        """The strongest first."""
+        return tuple(map(self._sighting, sorted(self._followed, key=self._log_jnr, reverse=True)))
+
+    def _sighting(self, outlook: Outlook) -> Sighting:
+        belief = self._belief
+        geometry = belief.geometry
+        track = outlook.track
+        state = belief.mean[track.part]
+        bearing = bearing_of(geometry, outlook.place, 4)
+        az, el = math.radians(bearing.az_deg), math.radians(bearing.el_deg)
+        # The inverse of the slopes of u = cos(el) sin(az) and v = sin(el), in degrees.
+        el_by_v = math.degrees(1) / max(math.cos(el), 1e-3)
+        az_by_u = el_by_v / max(math.cos(az), 1e-3)
+        az_by_v = az_by_u * math.sin(az) * math.sin(el) / max(math.cos(el), 1e-3)
+        slopes = geometry.to_own([(az_by_u, az_by_v), (0, el_by_v)])
+        more: dict[str, Any] = {
+            "fluctuation_db": round(belief.scatter.fluctuation_db, 1),
+            "width_deg": round(math.sqrt(12) * math.hypot(*(slopes @ state[SMEAR]).tolist()), 3),
+        }
+        if self._is_tracked:
+            az_rate, el_rate = (slopes @ state[RATE]).tolist()
+            az_variance, el_variance = (slopes**2 @ outlook.deviations**2).tolist()
+            more |= {
+                "az_deg_per_s": round(az_rate, 3),
+                "el_deg_per_s": round(el_rate, 3),
+                "az_error_deg": round(math.sqrt(az_variance), 4),
+                "el_error_deg": round(math.sqrt(el_variance), 4),
+                "silent": track.sounding < 0.5,
+            }
+        mirror = None
+        if track.only_beam_uv is not None:
+            image = mirror_image(geometry, outlook.place, geometry.to_own(track.only_beam_uv))
+            mirror = None if image is None else bearing_of(geometry, image)
+        return Sighting(bearing, round(self._log_jnr(outlook) / NEPERS_A_DB, 1), mirror, more)
+
+
+def in_every_channel(geometry: Geometry, cost: QuadraticCost) -> QuadraticCost:
+    """With monopulse, the difference channels are nulled too. Nothing reads them, so they need no
+    dither."""
+    if len(geometry.channels) == 1:
+        return cost
+    rows = np.vstack([cost.rows * geometry.channel_signs(each) for each in geometry.channels])
+    return cost._replace(rows=rows, targets=np.pad(cost.targets, (0, len(rows) - len(cost.rows))))

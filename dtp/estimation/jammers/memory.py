@@ -1,0 +1,412 @@
+"""All that readings have shown of the jammers. Tracking and adapting share it.
+
+A tracked word's reading goes through the filter, and a review steps in when that does badly. A
+probe's reading is of jammers that stand still, and they are few, so each one gets a review.
+
+A memory never changes. So a job that is abandoned or fails spoils nothing.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from dtp.antenna.geometry import Geometry
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Floats
+from dtp.estimation.jammers import doubts
+from dtp.estimation.jammers.belief import (
+    ERROR_VARIANCES,
+    FIRST_ERROR,
+    LOG_NOISE,
+    PLACE,
+    RATE,
+    Belief,
+    Track,
+)
+from dtp.estimation.jammers.fit import Fit, Hypothesis, Noise, Path
+from dtp.estimation.jammers.forecast import LOST_LOBES, Forecast
+from dtp.estimation.jammers.posterior import belief_from
+from dtp.estimation.jammers.review import EVIDENCE, FEWEST_TO_LOCATE, Review, assumed_noise
+from dtp.estimation.jammers.updater import updated
+from dtp.estimation.jammers.window import Window, WordPattern
+from dtp.estimation.model import NEPERS_A_DB, OUTLIER_CHANCE, Observation
+
+_Item = TypeVar("_Item")
+
+WINDOW = 96
+"""Readings. Nothing older is reviewed, so nothing older can mislead."""
+_MOST_PROBES = 128  # a fit's time grows with their cube
+_SHORT_WINDOW = 24  # takes turns with the whole: a path may have turned, or a jammer blinked
+_LONGEST_WINDOW_S = 1.0  # beyond this, a path is seldom straight
+_FEWEST_TO_REVIEW = 12
+# so many of the recent readings unexplained are more than outliers
+_RECENT = 8
+_ALARM = 3
+_LOUD_DB = 1.2  # a mean level over the noise at which a rival may do better
+# readings between reviews, while those find nothing: from the first to the longest
+_PAUSES_IF_BLIND = (4, 16)
+_PAUSES_IF_LOUD = (16, 96)
+_CHALLENGE_EVERY = 4  # probes
+_SILENT_S = 2.0  # then a track is deleted
+_OLDEST_S = 1.0  # a reading that is later than this tells too little of the present
+_GAP_IN_READINGS = 16  # a longer gap in time may be a step of the clock
+_UNKNOWN_ERRORS = 0.1**2  # about 0.5 dB and 5°
+
+
+class Kept(NamedTuple):
+    """A reading in the window."""
+
+    seen: Observation
+    pattern: WordPattern
+    cost: float = 0.0
+    """As the present belief had it, when it came."""
+
+
+class Errors(NamedTuple):
+    """What is known of the elements' errors from before the window."""
+
+    mean: Floats
+    variance: float
+
+
+def _latest(items: tuple[_Item, ...], item: _Item, count: int) -> tuple[_Item, ...]:
+    return (*items[-(count - 1) :], item)
+
+
+@dataclass(frozen=True)
+class Memory:
+    belief: Belief
+    settled: Errors
+    settling: Errors | None = None
+    """Newer ones, which take their place once a window of readings has borne them out."""
+    given_db: float | None = None
+    is_noise_learned: bool = False
+    kept: tuple[Kept, ...] = ()
+    fit: Fit | None = None
+    """Of the probes. While there is one, the jammers are still, and the belief has no time."""
+    is_still: bool = False
+    missed: tuple[bool, ...] = ()
+    """For each recent reading, whether it was unexplained."""
+    excesses_db: tuple[float, ...] = ()
+    """Of each reading since the belief was last replaced, over what that expected."""
+    since_review: int = 0
+    idle_reviews: int = 0
+    explained_in_a_row: int = 0
+    steps_back: int = 0
+    """Readings in a row whose words are newer, and whose times are older."""
+    riddle: str | None = None
+    """What the latest review could not decide."""
+
+    @classmethod
+    def empty(cls, geometry: Geometry) -> "Memory":
+        unknown = Errors(np.zeros(2 * geometry.size), _UNKNOWN_ERRORS)
+        return cls(Belief.empty(geometry), unknown)._assuming(None)
+
+    def _assuming(self, given_db: float | None) -> "Memory":
+        noise = assumed_noise(given_db or 0.0)
+        belief = self.belief.with_prior(np.array([LOG_NOISE]), noise.log_power, noise.deviation**2)
+        return replace(
+            self,
+            belief=belief,
+            given_db=given_db,
+            is_noise_learned=False,
+            missed=(),
+            excesses_db=(),
+        )
+
+    def told_of(self, noise_db: float | None) -> "Memory":
+        """A trigger's `noise_db` counts when it changes."""
+        return (
+            self
+            if noise_db in (None, self.given_db)
+            else replace(self._assuming(noise_db), fit=None)
+        )
+
+    @property
+    def noise_db(self) -> float:
+        return float(self.belief.mean[LOG_NOISE]) / NEPERS_A_DB
+
+    # Changes from outside
+
+    def without_readings(self) -> "Memory":
+        """The hardware has changed, so their true weights may not be the ones that were reckoned."""
+        tracks = tuple(track._replace(readings=WINDOW) for track in self.belief.tracks)
+        belief = replace(self.belief, tracks=tracks)
+        return replace(
+            self, belief=belief, kept=(), fit=None, missed=(), excesses_db=(), riddle=None
+        )
+
+    def recalibrated(self, variance: float) -> "Memory":
+        """The tracks stay. What was learned of the errors was relative to the old calibration."""
+        variance = max(variance, ERROR_VARIANCES[0], self.belief.error_variance)
+        unknown = Errors(np.zeros_like(self.settled.mean), variance)
+        belief = self.belief.with_unknown_errors(variance)
+        return replace(self, belief=belief, settled=unknown, settling=None).without_readings()
+
+    def held_still(self, time_s: float) -> "Memory":
+        """For probing, with any tracks stopped where they are at this time."""
+        if self.is_still:
+            return self
+        belief = self._with_live_tracks(self.belief.predicted(time_s))
+        for track in belief.tracks:
+            belief = belief.with_prior(np.arange(track.part.stop)[track.part][RATE], 0.0, 0.0)
+        return replace(self, belief=belief.at_time(0.0), is_still=True).without_readings()
+
+    def _set_moving(self, time_s: float) -> "Memory":
+        belief = self.belief.at_time(time_s)
+        axes = np.array([1, not belief.geometry.collinear])
+        for track in belief.tracks:
+            rates = np.arange(track.part.stop)[track.part][RATE]
+            belief = belief.with_prior(rates, 0.0, (0.02 * axes) ** 2)
+        settled = (
+            Errors(belief.mean[FIRST_ERROR:], belief.error_variance)
+            if belief.tracks
+            else self.settled
+        )
+        return replace(self, belief=belief, is_still=False, settled=settled).without_readings()
+
+    # Tracking
+
+    def after(self, readings: Sequence[Observation], allowance: Allowance) -> "Memory":
+        """With the readings of some tracked words."""
+        memory = self
+        for seen in readings:
+            memory = memory.told_of(seen.noise_db)._on_the_clock_of(seen)
+            if seen.time_s > memory.belief.time_s - _OLDEST_S and not memory.steps_back:
+                memory = memory._filtered(seen)
+        return memory._reviewed(allowance) if memory._is_review_due else memory
+
+    def _on_the_clock_of(self, seen: Observation) -> "Memory":
+        """A late reading has an old word. Two new words with old times mean that the clock stepped."""
+        if self.is_still:
+            return self._set_moving(seen.time_s)
+        belief = self.belief
+        if not self.kept:
+            is_behind = seen.time_s < belief.time_s
+            return (
+                replace(self, belief=belief.at_time(seen.time_s), steps_back=0)
+                if is_behind
+                else self
+            )
+        if seen.time_s >= belief.time_s or seen.order < max(each.seen.order for each in self.kept):
+            usual_s = (belief.time_s - self.kept[0].seen.time_s) / len(self.kept)
+            is_a_gap = 0 < _GAP_IN_READINGS * usual_s < seen.time_s - belief.time_s
+            return (
+                replace(self, steps_back=0, kept=() if is_a_gap else self.kept)
+                if is_a_gap or self.steps_back
+                else self
+            )
+        if not self.steps_back:
+            return replace(self, steps_back=1)
+        return replace(self, belief=belief.at_time(seen.time_s), steps_back=0, kept=())
+
+    def _with_live_tracks(self, belief: Belief) -> Belief:
+        def is_alive(track: Track) -> bool:
+            doubt_lobes = belief.lobes_of_doubt(belief.place_deviation(track, belief.time_s))
+            is_in_sight = math.hypot(*belief.mean[track.part][PLACE]) < 1.02
+            is_heard = belief.time_s - track.heard_s < _SILENT_S
+            return doubt_lobes < LOST_LOBES and is_heard and is_in_sight
+
+        alive = tuple(filter(is_alive, belief.tracks))
+        return belief if len(alive) == len(belief.tracks) else replace(belief, tracks=alive)
+
+    @property
+    def _is_alarmed(self) -> bool:
+        return sum(self.missed) >= _ALARM
+
+    def _filtered(self, seen: Observation) -> "Memory":
+        """While another jammer is heard, a reading that seems to fit may do so by chance."""
+        belief = self._with_live_tracks(self.belief.predicted(seen.time_s))
+        update = updated(belief, seen, max(OUTLIER_CHANCE, sum(self.missed) / (_RECENT + 1)))
+        is_explained = update.explained > 0.5
+        if not self._is_alarmed:
+            tracks = tuple(_heard(each, seen, is_explained) for each in update.belief.tracks)
+            belief = replace(update.belief, tracks=tracks)
+        in_a_row = self.explained_in_a_row + 1 if is_explained else self.explained_in_a_row // 2
+        settled, settling = self.settled, self.settling
+        if in_a_row >= WINDOW and belief.tracks:
+            settled, in_a_row = settling or settled, 0
+            settling = Errors(belief.mean[FIRST_ERROR:], belief.error_variance)
+        return replace(
+            self,
+            belief=belief,
+            settled=settled,
+            settling=settling,
+            kept=_latest(
+                self.kept, Kept(seen, WordPattern(belief.geometry, seen), update.cost), WINDOW
+            ),
+            missed=_latest(self.missed, not is_explained, _RECENT),
+            excesses_db=_latest(self.excesses_db, update.excess_db, doubts.READINGS_KEPT),
+            since_review=self.since_review + 1,
+            explained_in_a_row=in_a_row,
+        )
+
+    @property
+    def _is_blind(self) -> bool:
+        """Whether more is heard than the tracks explain."""
+        return self._is_alarmed or self.belief.scatter.stray > 1
+
+    @property
+    def _is_review_due(self) -> bool:
+        first, longest = _PAUSES_IF_BLIND if self._is_blind else _PAUSES_IF_LOUD
+        pause = min(first << self.idle_reviews // (4 if self._is_blind else 1), longest)
+        if self.since_review < pause or len(self.kept) < _FEWEST_TO_REVIEW:
+            return False
+        recent_db = [each.seen.level_db for each in self.kept[-2 * _RECENT :]]
+        return self._is_blind or sum(recent_db) / len(recent_db) - self.noise_db > _LOUD_DB
+
+    def _reviewed(self, allowance: Allowance) -> "Memory":
+        newest_s = self.belief.time_s
+        count = max(
+            sum(each.seen.time_s > newest_s - _LONGEST_WINDOW_S for each in self.kept),
+            _SHORT_WINDOW,
+        )
+        is_short = self._is_blind and self.idle_reviews % 3 == 2
+        kept = self.kept[-(_SHORT_WINDOW if is_short else count) :]
+        window = self._window(kept)
+        review = Review(window, self._present(window), self.given_db or 0.0, allowance)
+        best = review.best()
+        riddle = doubts.riddle(window, best, self.given_db)
+        memory = replace(
+            self, since_review=0, idle_reviews=min(self.idle_reviews + 1, 999), riddle=riddle
+        )
+        if self.idle_reviews > 24:  # what seemed settled may be what misleads
+            memory = replace(
+                memory,
+                settled=Errors(0 * self.settled.mean, _UNKNOWN_ERRORS),
+                settling=None,
+                idle_reviews=12 + self.idle_reviews % 3,
+            )
+        if riddle or best.cost > sum(each.cost for each in kept) - EVIDENCE:
+            return memory
+        memory = memory._adopting(window, best)
+        has_found = len(best.found.paths) > len(self.belief.tracks)
+        return replace(
+            memory,
+            belief=memory.belief.predicted(newest_s),
+            kept=tuple(each._replace(cost=best.cost / len(kept)) for each in kept),
+            idle_reviews=0 if has_found else memory.idle_reviews,
+        )
+
+    # Reviews
+
+    def _window(self, kept: Sequence[Kept]) -> Window:
+        seen, patterns, _ = zip(*kept, strict=True)
+        return Window(self.belief.geometry, seen, patterns)
+
+    def _present(self, window: Window) -> Hypothesis:
+        belief = self.belief
+        paths = []
+        for track in belief.tracks:
+            state = belief.mean[track.part].copy()
+            state[PLACE] = belief.place(track, window.time_s)
+            paths.append(Path(state, track.is_smeared, state if track.readings >= WINDOW else None))
+        log_noise = float(belief.mean[LOG_NOISE])
+        noise = assumed_noise(self.given_db or 0.0)
+        if self.is_noise_learned:
+            noise = Noise(log_noise, max(3 * math.sqrt(belief.covariance[0, 0]), 0.1), 0.0, True)
+        variance = float(np.clip(self.settled.variance, *ERROR_VARIANCES))
+        return Hypothesis(
+            tuple(paths), noise, log_noise, belief.scatter, variance, self.settled.mean
+        )
+
+    def _adopting(self, window: Window, fit: Fit) -> "Memory":
+        return replace(
+            self,
+            belief=belief_from(window, fit, WINDOW),
+            is_noise_learned=fit.found.noise.is_learned,
+            settling=None,
+            missed=(),
+            excesses_db=(),
+            explained_in_a_row=0,
+        )
+
+    # Probing
+
+    def after_a_probe(self, seen: Observation, fresh: int, allowance: Allowance) -> "Memory":
+        """`fresh` counts the readings of the present trigger, this one too."""
+        kept = _latest(self.kept, Kept(seen, WordPattern(self.belief.geometry, seen)), _MOST_PROBES)
+        window = self._window(kept)
+        present = self._present(window)
+        if self.fit and self.fit.found.paths:
+            doubted = np.append(self.fit.doubted, False)[-len(kept) :]
+            present = replace(self.fit.found, doubted=doubted)
+        if not present.paths and len(kept) < FEWEST_TO_LOCATE:
+            return replace(self, kept=kept)
+
+        review = Review(window, present, self.given_db or 0.0, allowance)
+        best = review.refit(2) if present.paths else None
+        is_surprised = best is None or bool(best.outliers[-1])
+        if best and (len(kept) > fresh or self.fit is None) and (fresh <= 3 or is_surprised):
+            beam_uv = next((t.only_beam_uv for t in self.belief.tracks if t.only_beam_uv), None)
+            if beam_uv and beam_uv != seen.beam_uv:  # another scan tells images apart
+                images = review.images(best, window.geometry.to_own(beam_uv))
+                best = min([best, *(fit for _, fit in images)], key=lambda fit: fit.cost)
+            if len(kept) > fresh and np.count_nonzero(best.outliers[-min(fresh, 3) :]) >= 2:
+                # The jammers have changed, so the old readings are of no use.
+                anew = replace(
+                    self, belief=replace(self.belief, tracks=()), kept=kept[-fresh:-1], fit=None
+                )
+                return anew.after_a_probe(seen, fresh, allowance)
+        if best is None or (
+            len(kept) >= FEWEST_TO_LOCATE and (is_surprised or len(kept) % _CHALLENGE_EVERY == 0)
+        ):
+            best = review.best(best)
+        if doubts.riddle(window, best, self.given_db):
+            return replace(self, kept=kept, fit=None, belief=replace(self.belief, tracks=()))
+        return replace(self._adopting(window, best), kept=kept, fit=best)
+
+    def with_images_tried(self, allowance: Allowance) -> "Memory":
+        """At the end of probing: a jammer keeps its mirror image only if that fits about as well."""
+        tracks = self.belief.tracks
+        if not (self.fit and tracks and (beam_uv := tracks[0].only_beam_uv)):
+            return self
+        window = self._window(self.kept)
+        review = Review(window, self.fit.found, self.given_db or 0.0, allowance)
+        bar = review.refit(4).cost + EVIDENCE
+        images = review.images(self.fit, window.geometry.to_own(beam_uv))
+        doubtful = {k for chosen, fit in images if fit.cost < bar for k in chosen}
+        tracks = tuple(
+            t if k in doubtful else t._replace(only_beam_uv=None) for k, t in enumerate(tracks)
+        )
+        return replace(self, belief=replace(self.belief, tracks=tracks))
+
+    def fits_better_if_late(self, allowance: Allowance) -> bool:
+        """Whether jammers explain the probes' readings if each belongs to the probe before."""
+        if len(self.kept) <= FEWEST_TO_LOCATE + 4:
+            return False
+        shifted = [
+            word._replace(seen=word.seen._replace(power_db=later.seen.power_db))
+            for word, later in zip(self.kept, self.kept[1:], strict=False)
+        ]
+        window = self._window(shifted)
+        best = Review(
+            window, replace(self._present(window), paths=()), self.given_db or 0.0, allowance
+        ).best()
+        return (
+            bool(best.found.paths)
+            and best.cost < (self.fit.cost if self.fit else math.inf) - 3 * EVIDENCE
+        )
+
+    # What it expects
+
+    def forecast(self) -> Forecast:
+        belief = self.belief
+        remark = doubts.noise_remark(self.given_db, self.noise_db)
+        if self.is_still:
+            return Forecast(belief, False, "no reading has come since adapting", remark, None)
+        doubt = self.riddle or doubts.doubt(belief, self.missed, self.excesses_db)
+        return Forecast(belief, self._is_blind, doubt, remark, belief.time_s)
+
+
+def _heard(track: Track, seen: Observation, is_explained: bool) -> Track:
+    if track.sounding < 0.9 or not is_explained:
+        return track
+    return track._replace(
+        heard_s=max(track.heard_s, seen.time_s),
+        readings=track.readings + 1,
+        only_beam_uv=track.only_beam_uv if track.only_beam_uv == seen.beam_uv else None,
+    )

@@ -1,0 +1,129 @@
+"""The tracker's updater: an assumed-density filter (Maybeck, 1982) for one reading of power.
+
+Inside a null a reading gives |F| and not on which side the jammer is, so a Kalman filter's
+linearisation fails. But the few values that decide a reading are jointly normal. Their true
+posterior moments are found by quadrature, and are carried to the whole state by regression.
+"""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.base.arrays import Floats, Ints
+from dtp.estimation import model
+from dtp.estimation.jammers import kernels
+from dtp.estimation.jammers.belief import FIRST_ERROR, LOG_NOISE, Belief
+from dtp.estimation.model import NEPERS_A_DB, Observation, Scatter
+
+# narrower kernels are truer, and need more draws
+_DRAWS = 192
+_KERNEL_VARIANCE = 0.12
+_BLINK_CHANCE = 0.03  # between two readings, that a jammer goes on or off
+_MOST_GROWTH = 1.5  # of a variance in one update
+_LEARNING_RATE = 0.04  # of the errors' variance and the scatter: they follow about 25 readings
+
+
+class Update(NamedTuple):
+    belief: Belief
+    explained: float
+    """The chance that the reading is no outlier."""
+    cost: float
+    """The negative log of its likelihood, as a density of the log of its amplitude."""
+    excess_db: float
+    """Over what was expected, less what the known scatter can explain."""
+
+
+@cache
+def _draws(size: int) -> Floats:
+    """Symmetric, and with just the covariance that the kernels about them leave."""
+    half = np.random.default_rng(size).standard_normal((_DRAWS // 2, size))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    return np.vstack([half, -half]) * math.sqrt(1 - _KERNEL_VARIANCE)
+
+
+@cache
+def _combinations(tracks: int) -> Ints:
+    """For each combination of tracks, which of them sound."""
+    return np.arange(1 << tracks)[:, None] >> np.arange(tracks) & 1
+
+
+def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
+    """The belief given one reading."""
+    expected = belief.expect(seen.weights, belief.outlooks(seen.time_s, seen.scale))
+    scatter = belief.scatter
+    size = len(expected.mean)
+    count = len(belief.tracks)
+    root = np.linalg.cholesky(expected.covariance)
+    chances = np.array([track.sounding for track in belief.tracks])
+    chances += _BLINK_CHANCE * (1 - 2 * chances)
+    sounding = _combinations(count)
+    priors = np.where(sounding, chances, 1 - chances).prod(axis=1)
+
+    log_noise = belief.mean[LOG_NOISE]
+    over_noise = expected.mean.copy()
+    over_noise[[0, *expected.firsts[:-1]]] -= log_noise
+    log_power = min(max(seen.power_db * NEPERS_A_DB - log_noise, -60.0), 60.0)
+    amplitude = math.exp(log_power / 2)
+    is_clipped = bool(scatter.is_clipped(seen.power_db))
+    first, second, weights, scores = kernels.posterior_moments(
+        over_noise,
+        root,
+        expected.firsts,
+        _draws(size),
+        _KERNEL_VARIANCE,
+        priors * (1 - outlier_chance),
+        (amplitude, seen.noise_power, is_clipped),
+        scatter[:3],
+    )
+    # Densities of the log of the amplitude do not depend on its unit.
+    to_log = clipped_density(scatter, seen.power_db) if is_clipped else amplitude
+    outlier = outlier_chance / model.OUTLIER_SPAN_NEPERS / max(to_log, 1e-100)
+    total = weights.sum() + outlier
+    shift = first / total
+    second = (second + outlier * np.eye(size)) / total
+    variances, axes = np.linalg.eigh(second - np.outer(shift, shift))
+    gain = np.linalg.inv(root) @ expected.cross
+    turned = axes.T @ gain
+    changes = np.minimum(np.maximum(variances, 1e-3), _MOST_GROWTH) - 1
+
+    # Covariance matching: fields that fall further off than predicted mean larger errors.
+    excess = float(np.trace(second) - size) / (2 * count) if count else 0.0
+    growth = math.exp(_LEARNING_RATE * min(max(excess, -1), 3))
+    joint = len(belief.covariance)
+    scales = np.ones(joint)
+    scales[FIRST_ERROR:] = math.sqrt(growth)
+    covariance = kernels.changed_covariance(belief.covariance, turned, changes, scales)
+    independent = belief.variances + changes @ turned[:, joint:] ** 2
+
+    chances = (weights + outlier * priors) @ sounding / total
+    deviations = np.sqrt(expected.by_track(expected.covariance.diagonal()))
+    tracks = tuple(
+        track._replace(sounding=chance, field_deviation=deviation)
+        for track, chance, deviation in zip(
+            belief.tracks, chances.tolist(), deviations.tolist(), strict=True
+        )
+    )
+    learned = scatter[:3] * np.exp(_LEARNING_RATE * np.minimum(scores / total, 4))
+    after = replace(
+        belief,
+        mean=belief.mean + shift @ gain,
+        covariance=covariance,
+        variances=independent * growth,
+        tracks=tracks,
+        scatter=scatter.with_variances(learned),
+    )
+    # A fading jammer's power is seldom more than (1 + 2.5 σ)² times its usual one.
+    interference = belief.interference(expected, seen.noise_power) - 1
+    peak = 1 + interference * (1 + 2.5 * math.sqrt(scatter.fading)) ** 2 / (1 + scatter.fading)
+    excess_db = (log_power - math.log(peak * seen.noise_power + 1e-30)) / NEPERS_A_DB
+    cost = -math.log(total * max(to_log, 1e-100))
+    return Update(after, float(weights.sum() / total), cost, excess_db - 2 * scatter.error_db)
+
+
+def clipped_density(scatter: Scatter, power_db: Floats | float) -> Floats:
+    """Of the log of a reading's amplitude, once the receiver clips."""
+    deviations = (power_db - scatter.ceiling_db) / scatter.error_db
+    return np.exp(-np.minimum(deviations**2, 400) / 2) / math.sqrt(2 * math.pi * scatter.reading)

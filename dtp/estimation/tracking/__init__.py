@@ -1,1 +1,0 @@
-"""Tracks of moving jammers: a predictor, an updater, an initiator and their tracker."""

@@ -1,0 +1,93 @@
+"""What any file holds, found from its content, for `dtp check`."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dtp.base.errors import InputError
+from dtp.base.validation import shorten, suggestion
+from dtp.formats.calibration_file import CALIBRATION
+from dtp.formats.dwells import DWELLS
+from dtp.formats.hardware import WIRING
+from dtp.formats.hfss_array import read_export
+from dtp.formats.networks import is_touchstone, read_network
+from dtp.formats.patterns.columns import PATTERN
+from dtp.formats.patterns.grid import MOST_ROWS, hertz_in_words
+from dtp.formats.patterns.reader import read_pattern, solver_of
+from dtp.formats.positions.reader import POSITIONS
+from dtp.formats.probes import READINGS
+from dtp.formats.sets import SETS
+from dtp.formats.sheets.binary import text_as_laid_out, upright_text
+from dtp.formats.sheets.headings import recognised
+from dtp.formats.sheets.lines import MOST_TITLE_LINES, layout_of, lines_of
+from dtp.formats.sheets.reader import read_sheet
+from dtp.formats.state_files import STATES
+from dtp.formats.tracks import TRACKS
+
+KINDS = {
+    "positions": POSITIONS,
+    "dwells": DWELLS,
+    "track": TRACKS,
+    "calibration": CALIBRATION,
+    "states": STATES,
+    "wiring": WIRING,
+    "set": SETS,
+    "readings": READINGS,
+    "pattern": PATTERN,
+}
+_MOST_MEGABYTES = 320
+
+
+def is_a_spec(path: Path) -> bool:
+    """An example's name is one too, and so is TOML under any name."""
+    if path.suffix.lower() in ("", ".toml") or not path.is_file():
+        return True
+    with suppress(OSError), path.open("rb") as file:
+        return bool(
+            re.search(rb"(?m)^\W*(\[array\]|array\s*[=.])", file.read(1 << 16).replace(b"\0", b""))
+        )
+    return True
+
+
+def file_description(path: Path, kind: str | None, named: Sequence[str]) -> dict[str, Any]:
+    """A sheet is read as the `kind` whose header it fits best. Its account says the rest."""
+    if kind is not None and kind not in KINDS:
+        raise InputError(
+            f"--as: {shorten(kind)} is no kind of sheet; {suggestion(kind, list(KINDS))}"
+        )
+    if is_touchstone(path):
+        network = read_network(path, "file")
+        ends = " to ".join(map(hertz_in_words, network.frequencies_hz[[0, -1]]))
+        return {"file": network.note, "frequencies": ends, "port names": network.names}
+    if export := read_export(path):
+        return {
+            "file": f"{path.name}: HFSS's export of an array",
+            "elements": [each.name for each in export.sources],
+        }
+    if solver_of(path, text_as_laid_out(path, _MOST_MEGABYTES)):
+        read = read_pattern(path)
+        level_db, theta_deg, phi_deg = read.peak()
+        return {
+            "file": f"{path.name}: {read.kind}",
+            "frequencies": [hertz_in_words(each) for each in read.frequencies_hz if each],
+            "peak": f"{level_db:.2f} dB at theta {theta_deg:g}°, phi {phi_deg:g}°",
+        }
+    with upright_text(path, _MOST_MEGABYTES) as text:
+        kind = kind or _likeliest_kind(path, text)
+        sheet = read_sheet(path, text, KINDS[kind], MOST_ROWS, named)
+    return {"read as": kind, "records": len(sheet.line_numbers)}
+
+
+def _likeliest_kind(path: Path, text: str) -> str:
+    head = lines_of(path, "\n".join(text.split("\n", 4 * MOST_TITLE_LINES)[: 4 * MOST_TITLE_LINES]))
+    understood = {}
+    for name, kind in KINDS.items():
+        if (layout := layout_of(path, head, kind)).is_understood:
+            understood[name] = sum(map(bool, recognised(layout.headings or (), kind) or ()))
+    if not understood:
+        raise InputError(
+            f"{path}: has no header that dtp knows; say what it is with --as {'|'.join(KINDS)}"
+        )
+    return max(understood, key=understood.__getitem__)

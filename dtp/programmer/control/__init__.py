@@ -1,0 +1,1 @@
+"""The controller: who goes first, how each request ends, and what is still worth sending."""

@@ -1,0 +1,154 @@
+"""What the controller asks of its driver, and the part that every driver shares."""
+
+import json
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from pydantic import BaseModel
+
+from dtp.antenna.hardware import Calibration
+from dtp.base.allowance import Abandoned, Allowance
+from dtp.base.errors import DtpError
+from dtp.programmer.messages import ControlWord, Event, Faults
+
+log = logging.getLogger(__name__)
+JobKind = Literal["lookup", "null", "search", "estimate", "track", "schedule"]
+
+
+class Part(NamedTuple):
+    """A `Sequence`, with its words as JSON already: models would take far longer."""
+
+    id: str | int
+    revision: int
+    first: int
+    total: int
+    words: list[str]
+    of: Any = None
+    """What the schedules know it by."""
+
+    def to_json(self) -> str:
+        head = json.dumps(dict(zip(self._fields[:4], self, strict=False)), separators=(",", ":"))
+        return f'{head[:-1]},"words":[{",".join(self.words)}]}}'
+
+
+_TOPICS = {
+    ControlWord: "control",
+    Event: "event",
+    Part: "sequence",
+    Faults: "fault",
+    Calibration: "calibration",
+}
+
+
+@dataclass
+class Publish:
+    message: ControlWord | Event | Part | Faults | Calibration
+    ends: object = None
+    """The tag of the trigger that this ends, if the driver gave it one."""
+    repeat: bool = False
+    """It has gone out before."""
+    retain: bool = False
+    due: float = math.inf
+    """Of a final word that is on time: its deadline, on the driver's clock."""
+
+    @property
+    def topic(self) -> str:
+        return _TOPICS[type(self.message)]
+
+    @property
+    def is_ending(self) -> bool:
+        """Whether it is a final word, going out for the first time."""
+        return isinstance(self.message, ControlWord) and self.message.final and not self.repeat
+
+    @cached_property
+    def payload(self) -> str:
+        return self.message.to_json()
+
+
+@dataclass(eq=False)
+class Job:
+    """Work to start. Its result, or its error, goes to `Controller.finished`.
+
+    A `lookup` or a `null` is short, and reads what the controller changes, so it runs on the
+    controller's thread. Each other kind may have a thread of its own, and so waits for no other.
+    """
+
+    kind: JobKind
+    work: Callable[[Allowance], Any]
+    deadline: float
+    """On the driver's clock."""
+    task: Any = None
+    """If it is long: the same work as plain data, for a `DwellSolver` in another process."""
+    patience_s: float = math.inf
+    """A process that takes longer over it has stalled."""
+
+    def outcome(self, allowance: Allowance) -> Any:
+        """The result or the error. Either ends the job, and a service goes on."""
+        try:
+            return self.work(allowance)
+        except (DtpError, Abandoned) as error:
+            return error
+        except Exception as error:
+            log.exception("a job (%s) failed", self.kind)
+            return error
+
+
+class Stop(NamedTuple):
+    """End a job now. If it is `wanted`, what it has found so far is still awaited."""
+
+    job: Job
+    wanted: bool = False
+
+
+class Note(NamedTuple):
+    """An input, for the record."""
+
+    kind: str
+    message: BaseModel | str | bytes
+    """Text is JSON already. A model, or an unread payload, is turned into it only for a record."""
+
+    def to_json(self) -> str:
+        message = self.message
+        if isinstance(message, bytes):
+            return json.dumps(message.decode("utf-8-sig", errors="replace"))
+        return message if isinstance(message, str) else message.model_dump_json(exclude_none=True)
+
+
+Action = Publish | Job | Stop | Note
+
+
+class Driver(ABC):
+    """Gives a controller a clock, a place to run jobs, and somewhere to publish."""
+
+    def _carry_out(self, actions: list[Action]) -> None:
+        """In order, and then whatever they lead to at once."""
+        while actions:
+            following: list[Action] = []
+            for action in actions:
+                if isinstance(action, Publish):
+                    following += self._publish(action)
+                elif isinstance(action, Job):
+                    following += self._start(action)
+                elif isinstance(action, Stop):
+                    self._stop(action)
+                else:
+                    self._note(action)
+            actions = following
+
+    @abstractmethod
+    def _publish(self, action: Publish) -> list[Action]: ...
+
+    @abstractmethod
+    def _start(self, job: Job) -> list[Action]:
+        """If the job ends in place, this returns what the controller then asks."""
+
+    def _stop(self, action: Stop) -> None:  # noqa: B027
+        """A driver that runs every job in place has none to stop."""
+
+    def _note(self, action: Note) -> None:  # noqa: B027
+        """Only a service keeps a record."""

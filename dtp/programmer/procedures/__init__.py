@@ -1,0 +1,1 @@
+"""What takes readings: adapting, calibrating and tracking."""

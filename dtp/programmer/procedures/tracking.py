@@ -1,0 +1,91 @@
+"""The controller's side of tracking: words that may be read, and readings that wait their turn."""
+
+import math
+from collections import OrderedDict, deque
+from functools import cached_property, partial
+
+from dtp.antenna.geometry import Geometry
+from dtp.estimation.jammers.forecast import Forecast
+from dtp.estimation.jammers.memory import Memory
+from dtp.estimation.model import Observation
+from dtp.programmer.control.actions import Action, Job
+
+WORDS_KEPT = 256
+_SCHEDULED_WEIGHTS_KEPT = 1 << 22  # 32 MB: a schedule's words are read long after they are made
+_MOST_WAITING = 256  # readings; if the tracker falls behind, the oldest are dropped
+
+
+class Tracking:
+    """It keeps the one memory of jammers. Readings go into it by jobs, so no word waits for them."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._words: OrderedDict[int, Observation] = OrderedDict()
+        self._scheduled: OrderedDict[int, Observation] = OrderedDict()
+        self._most_scheduled = max(_SCHEDULED_WEIGHTS_KEPT // geometry.size, WORDS_KEPT)
+        self._waiting: deque[Observation] = deque(maxlen=_MOST_WAITING)
+        self._memory: Memory | None = None
+        self._clock_offset_s = 0.0
+        self.job: Job | None = None
+
+    @property
+    def is_in_use(self) -> bool:
+        return self._memory is not None
+
+    @property
+    def memory(self) -> Memory:
+        """It is made when it is first asked for."""
+        self._memory = self._memory or Memory.empty(self._geometry)
+        return self._memory
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return self.memory.forecast()
+
+    def adopt(self, memory: Memory) -> None:
+        """A job that is under way began from an older one, so its result is not wanted."""
+        self._memory = memory
+        self.forecast = memory.forecast()
+        self.job = None
+
+    def time_s(self, given_s: float | None, arrived: float) -> float:
+        """On the rig's clock, as the latest trigger that named a time showed it."""
+        if given_s is None:
+            return arrived + self._clock_offset_s
+        self._clock_offset_s = given_s - arrived
+        return given_s
+
+    def expect(self, seq: int, seen: Observation, is_scheduled: bool = False) -> None:
+        words = self._scheduled if is_scheduled else self._words
+        words[seq] = seen
+        if len(words) > (self._most_scheduled if is_scheduled else WORDS_KEPT):
+            words.popitem(last=False)
+
+    def reading(self, seq: int, power_db: float) -> list[Action]:
+        """Only a word's first reading counts."""
+        if seen := self._words.pop(seq, None) or self._scheduled.pop(seq, None):
+            self._waiting.append(seen._replace(power_db=power_db, order=seq))
+        return self._next_job()
+
+    def hardware_changed(self, error_variance: float | None = None) -> None:
+        """Earlier words' true weights are not the ones that were reckoned. A calibration gives the
+        variance of the errors that it leaves."""
+        for earlier in (self._words, self._scheduled, self._waiting):
+            earlier.clear()
+        if memory := self._memory:
+            self.adopt(
+                memory.without_readings()
+                if error_variance is None
+                else memory.recalibrated(error_variance)
+            )
+
+    def finished(self, outcome: Memory | Exception) -> list[Action]:
+        self.adopt(Memory.empty(self._geometry) if isinstance(outcome, Exception) else outcome)
+        return self._next_job()
+
+    def _next_job(self) -> list[Action]:
+        if self.job or not self._waiting:
+            return []
+        self.job = Job("track", partial(self.memory.after, tuple(self._waiting)), math.inf)
+        self._waiting.clear()
+        return [self.job]

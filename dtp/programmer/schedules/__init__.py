@@ -1,0 +1,1 @@
+"""Many dwells ahead: reading them, solving them in batches, and sending their parts."""

@@ -1,0 +1,156 @@
+"""Reading a schedule: its dwells one at a time, so that too many are refused before they are built."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from dtp.antenna.directions import Scan
+from dtp.base.allowance import Allowance
+from dtp.base.errors import InputError
+from dtp.base.validation import checked, shorten
+from dtp.programmer.messages import (
+    MAX_DWELLS,
+    MAX_SCHEDULE_BYTES,
+    MAX_TRIGGER_BYTES,
+    Schedule,
+    Trigger,
+    decode,
+    parse_trigger,
+    valid_id,
+)
+
+Message = bytes | dict[str, Any]
+
+_DWELLS_BEGIN = re.compile(rb'"dwells"\s*:\s*\[')
+_BETWEEN = re.compile(r"\s*(,?)\s*")
+_AROUND_THE_DWELLS = 2048  # bytes: what else a schedule holds is short
+_DWELLS_A_CHECKPOINT = 64
+_ANY_DWELL = Trigger(scan=Scan())
+_SKIMMER = json.JSONDecoder()
+
+
+class Plan(NamedTuple):
+    """A schedule, with equal demands taken together. With no dwells, it cancels."""
+
+    id: str | int
+    heads: list[str]
+    """For each dwell, its `id` and `time_s` as the members of a JSON object."""
+    demand_of: list[int]
+    demands: list[str]
+    """As JSON, in the order in which they first come."""
+    has_tracks: bool = False
+    longest_deadline_ms: float = 0.0
+
+
+def id_in(message: Message) -> str | int | None:
+    """A schedule's id, without reading its dwells. It may stand before them or after them."""
+    if isinstance(message, dict):
+        return valid_id(message.get("id"))
+    candidates = [message[: 2 * _AROUND_THE_DWELLS]]
+    if begin := _DWELLS_BEGIN.search(message, 0, _AROUND_THE_DWELLS):
+        tail = message[max(begin.end(), len(message) - _AROUND_THE_DWELLS) :]
+        ends = [found.start() for found in re.finditer(rb"\]", tail)]
+        candidates = [
+            message[: begin.end()] + rest
+            for rest in (b"]}", *(tail[end:] for end in reversed(ends[-130:])))
+        ]
+    for candidate in candidates:
+        with suppress(InputError):
+            if (found := valid_id(decode(candidate).get("id"))) is not None:
+                return found
+    return None
+
+
+def _too_many(count: str) -> InputError:
+    return InputError(f"dwells: there are {count}; the limit is {MAX_DWELLS:,}")
+
+
+def _split(payload: bytes, allowance: Allowance) -> tuple[dict[str, Any], list[Any] | None]:
+    """The other fields, and each dwell's JSON."""
+    if len(payload) > MAX_SCHEDULE_BYTES:
+        raise InputError(
+            f"the payload has {len(payload):,} bytes; the limit is {MAX_SCHEDULE_BYTES:,}"
+        )
+    if not (begin := _DWELLS_BEGIN.search(payload)):
+        fields = decode(payload, MAX_TRIGGER_BYTES)
+        return fields, fields.get("dwells")
+    try:
+        text = payload[begin.end() :].decode()
+    except UnicodeDecodeError as error:
+        raise InputError(f"the payload is not valid JSON: {error}") from None
+    dwells: list[Any] = []
+    between = _BETWEEN.match(text)
+    while (
+        between
+        and bool(between[1]) == bool(dwells)
+        and (dwells or not text.startswith("]", between.end()))
+    ):
+        if len(dwells) == MAX_DWELLS:
+            raise _too_many("more")
+        start = between.end()
+        try:
+            length = _SKIMMER.raw_decode(text[start : start + MAX_TRIGGER_BYTES])[1]
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f"dwells[{len(dwells)}]: is not valid JSON of up to {MAX_TRIGGER_BYTES:,} bytes: {error}"
+            ) from None
+        dwells.append(text[start : start + length].encode())
+        between = _BETWEEN.match(text, start + length)
+        if not len(dwells) % (16 * _DWELLS_A_CHECKPOINT):
+            allowance.checkpoint()
+    assert between
+    rest = payload[: begin.end()] + text[between.start() :].lstrip().encode()
+    return decode(rest, MAX_TRIGGER_BYTES), dwells
+
+
+def _triggers(
+    dwells: list[Any], check: Callable[[Trigger], None], allowance: Allowance
+) -> Iterator[Trigger]:
+    for place, given in enumerate(dwells):
+        if not place % _DWELLS_A_CHECKPOINT:
+            allowance.checkpoint()
+        try:
+            if isinstance(given, bytes) and not given.startswith(b"{"):
+                given = json.loads(given)
+            if not isinstance(given, bytes | dict):
+                raise InputError(f"should be an object with named fields, not {shorten(given)}")
+            dwell = parse_trigger(given) if isinstance(given, bytes) else checked(Trigger, given)
+            if dwell.adapt or dwell.calibrate:
+                raise InputError("a dwell cannot adapt or calibrate, as those wait for readings")
+            check(dwell)
+        except InputError as error:
+            raise InputError(f"dwells[{place}]: {error}") from None
+        yield dwell
+
+
+def read_plan(message: Message, check: Callable[[Trigger], None], allowance: Allowance) -> Plan:
+    """`check` raises `InputError` for a dwell that the array cannot take."""
+    fields, dwells = (
+        _split(message, allowance)
+        if isinstance(message, bytes)
+        else (message, message.get("dwells"))
+    )
+    is_listed = isinstance(dwells, list) and bool(dwells)
+    if is_listed and len(dwells or ()) > MAX_DWELLS:
+        raise _too_many(f"{len(dwells or ()):,}")
+    schedule = checked(Schedule, fields | ({"dwells": [_ANY_DWELL]} if is_listed else {}))
+    assert schedule.id is not None
+    heads = []
+    demand_of = []
+    has_tracks = False
+    longest_ms = 0.0
+    numbers: dict[str, int] = {}
+    for place, dwell in enumerate(_triggers(dwells or [], check, allowance)):
+        time_s = "" if dwell.time_s is None else f',"time_s":{dwell.time_s!r}'
+        heads.append(f'"id":{json.dumps(dwell.id)}{time_s}')
+        demand = dwell.model_dump_json(
+            exclude_none=True, exclude={"id"} if dwell.track else {"id", "time_s"}
+        )
+        if dwell.track:  # each has a reading of its own
+            demand = f'{demand[:-1]},"id":{place}}}'
+            has_tracks = True
+        demand_of.append(numbers.setdefault(demand, len(numbers)))
+        longest_ms = max(longest_ms, dwell.deadline_ms or 0)
+    return Plan(schedule.id, heads, demand_of, list(numbers), has_tracks, longest_ms)

@@ -1,0 +1,94 @@
+"""The one way to solve a dwell: retrieve a set, optimise it if need be, and null the jammers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dtp.base.allowance import Allowance
+from dtp.estimation.jammers.forecast import Forecast
+from dtp.estimation.model import Observation
+from dtp.programmer.messages import Trigger
+from dtp.programmer.words import dcc
+from dtp.programmer.words.dtlu import Dtlu, Selection
+from dtp.search.online.tracked import tracked_set
+
+
+class Stage(NamedTuple):
+    kind: Literal["lookup", "search", "null"]
+    work: Callable[[Allowance], Selection]
+
+
+class Jammers(NamedTuple):
+    """What is expected of them, at a time on the rig's clock."""
+
+    forecast: Forecast
+    time_s: float
+
+
+@dataclass(frozen=True)
+class Dwell:
+    """The controller runs each stage as a job, and a schedule runs them in turn."""
+
+    dtlu: Dtlu
+    trigger: Trigger
+    jammers: Callable[[], Jammers] | None
+    """If they are to be nulled. It is asked as late as can be."""
+    search_seed: int
+    null_seed: list[int]
+
+    def stage_after(self, selection: Selection | None) -> Stage | None:
+        """None once the selection is the answer."""
+        if selection is None:
+            forecast = self.jammers().forecast if self.jammers else None
+            will_move = bool(forecast and (forecast.belief.tracks or forecast.wants_variety))
+            return Stage(
+                "lookup", lambda own: self.dtlu.retrieve(self.trigger, own.deadline, will_move)
+            )
+        if not selection.settled:
+            return Stage("search", partial(self.dtlu.optimise, selection, seed=self.search_seed))
+        if self.jammers and not selection.more:
+            self.dtlu.remember(selection)
+            return Stage(
+                "null", partial(self._nulled, selection._replace(evaluations=0), self.jammers())
+            )
+        return None
+
+    def _nulled(self, start: Selection, jammers: Jammers, allowance: Allowance) -> Selection:
+        found = tracked_set(
+            start.problem,
+            start.verdict,
+            jammers.forecast,
+            jammers.time_s,
+            start.scale,
+            self.null_seed,
+            allowance,
+            is_tracked=self.trigger.track is not None,
+        )
+        return dcc.nulled(start, found)
+
+    def solved(self, allowance: Allowance) -> Selection:
+        selection = None
+        evaluations = 0
+        while stage := self.stage_after(selection):
+            selection = stage.work(allowance)
+            evaluations += selection.evaluations
+        assert selection
+        return selection._replace(evaluations=evaluations)
+
+
+def observation(trigger: Trigger, selection: Selection, time_s: float) -> Observation:
+    """What a word's reading will be of. Its power is still to come."""
+    excitation = selection.verdict.excitation
+    return Observation(
+        time_s,
+        math.nan,
+        np.asarray(excitation.weights, np.complex64),
+        excitation.noise_power,
+        selection.scale,
+        selection.problem.goal.scan_uv,
+        trigger.track.given_noise_db if trigger.track else None,
+    )

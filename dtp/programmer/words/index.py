@@ -1,0 +1,130 @@
+"""Index a table's sets, and those solved since, by the demands that they answer.
+
+Scanning mostly shifts the pattern in (u, v), so a set is found by its notch's offset from the
+beam, and then serves many scans. These are only candidates: each is verified afterwards.
+"""
+
+import numpy as np
+
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan, angle_directions
+from dtp.antenna.feed import STEERED, Codes
+from dtp.base.arrays import Bools, Floats, Ints
+from dtp.model.demand import Demand
+from dtp.model.goal import Goal
+from dtp.model.table import Table
+from dtp.model.verdict import Verdict
+from dtp.programmer.messages import Source
+from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key
+
+CACHE_SETS = 1024
+
+
+def _scan_weight(antenna: Antenna) -> float:
+    if not (antenna.geometry.alike and antenna.feed.steers_exactly) or antenna.geometry.band != (
+        1.0,
+        1.0,
+    ):
+        return 1.0
+    return 1e-4 if antenna.geometry.linear and antenna.shifts_with_scan else 0.02
+
+
+def _sorted(keys: Floats, rows: Ints) -> Index:
+    order = np.argsort(keys[:, 0], kind="stable")
+    return Index(np.pad(keys[order], ((0, 0), (0, KEY_SIZE - keys.shape[1]))), rows[order])
+
+
+def make_store(table: Table, cache_sets: int) -> Store:
+    geometry = table.spec.antenna.geometry
+    weight = _scan_weight(table.spec.antenna)
+    scans = angle_directions(table.column("scan_az_deg"), table.column("scan_el_deg"))[:, :2]
+    notched = ~np.isnan(table.column("notch_db"))
+    rows = np.flatnonzero(notched & (table.column("acceptable") > 0))
+    offsets = (angle_directions(*table.notch_centres_deg())[:, :2] - scans)[rows]
+    keys = np.column_stack(
+        [offsets * (1, not geometry.linear), weight * scans[rows], np.ones(len(rows))]
+    )
+    if weight < 1:  # real weights mirror every notch through the beam
+        keys = np.vstack([keys, keys * (-1, -1, 1, 1, 1)])
+        rows = np.tile(rows, 2)
+    return Store(
+        np.pad(table.masks, ((0, cache_sets + 1), (0, 0))),
+        _sorted(scans[~notched], np.flatnonzero(~notched)),
+        _sorted(keys, rows),
+        _sorted(keys[:0], rows[:0]),
+        weight,
+        geometry.linear,
+        geometry.resolution,
+    )
+
+
+def with_key(index: Index, key: Floats, row: int) -> Index:
+    """The index with `row` under a new key, in place of any that it had."""
+    others = index.rows != row
+    keys = index.keys[others]
+    rows = index.rows[others]
+    place = int(np.searchsorted(keys[:, 0], key[0]))
+    return Index(
+        np.concatenate([keys[:place], key[None], keys[place:]]),
+        np.concatenate([rows[:place], [row], rows[place:]]),
+    )
+
+
+class StoredSets:
+    """Rows of sets: the table's, then a cache of those solved since, and last the one in force."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._store = make_store(table, CACHE_SETS)
+        self._solved = 0
+        self._cached_codes: dict[int, tuple[Scan, Codes]] = {}
+        self._source_in_force: Source = "table"
+        self.entries = len(table)
+        self.in_force: Bools = np.zeros(0, bool)
+
+    def at_scale(self, scale: float) -> Store:
+        """For a demand at `scale` times the table's frequency."""
+        return self._store if scale == 1 else self._store._replace(scale=scale)
+
+    def source_of(self, row: int) -> Source:
+        if row == len(self._store.masks) - 1:
+            return self._source_in_force
+        return "table" if row < self.entries else "cache"
+
+    def put_in_force(self, on: Bools, is_from_the_table: bool) -> None:
+        self.in_force = on
+        self._source_in_force = "table" if is_from_the_table else "cache"
+        self._store.masks[-1] = np.packbits(on)
+
+    def add(self, goal: Goal, verdict: Verdict, scale: float) -> None:
+        """In a full cache, it takes the oldest one's place."""
+        row = self.entries + self._solved % CACHE_SETS
+        self._solved += 1
+        self._store.masks[row] = np.packbits(verdict.on)
+        self._cached_codes.pop(row, None)
+        if verdict.codes.are_set:
+            self._cached_codes[row] = goal.scan, verdict.codes
+        key = demand_key(self.at_scale(scale), goal.scan_uv, goal.sectors[: len(goal.notches)])
+        self._store = self._store._replace(solved=with_key(self._store.solved, key, row))
+
+    def coded_among(self, rows: Ints, demand: Demand) -> list[tuple[int, Codes]]:
+        """Places in `rows` whose codes were set for this very scan, each with those codes.
+
+        At another scan the phases round differently, which spoils a deep notch.
+        """
+        found = []
+        for k, row in enumerate(rows.tolist()):
+            scan, codes = self._cached_codes.get(row, (None, STEERED))
+            if row < self.entries and (scan := self._table.scan(row)).uv == demand.scan.uv:
+                codes = self._table.codes(row)
+            if scan and scan.uv == demand.scan.uv and codes.are_set:
+                found.append((k, codes))
+        cached = [each for each in found if rows[each[0]] >= self.entries]
+        return cached[:1] + found[: len(found) - len(cached)]
+
+    def codes_for(self, goal: Goal, row: int) -> Codes:
+        """Those of a table's entry, as far as they serve the goal's scan."""
+        codes = self._table.codes(row)
+        if self._table.scan(row).uv == goal.scan_uv and goal.antenna is self._table.spec.antenna:
+            return codes
+        return goal.feed.at_another_scan(goal.steering, codes)

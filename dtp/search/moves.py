@@ -1,0 +1,161 @@
+"""The table of moves: from one setting, what each flip of a switch and each step of a code does.
+
+Every search takes its moves from here, and so none of them knows of leakage, uneven states or
+coupling. With coupling a single move is exact, and two flips of neighbours add up only nearly. So
+a search makes the table again after each check.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dtp.antenna.directions import directions
+from dtp.antenna.feed import STEERED, Codes, Excitation
+from dtp.antenna.pattern import Pattern
+from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.search.bac import UNCHANGED, FieldSource
+
+
+class Dials(NamedTuple):
+    """The codes that may move. A dial is one element's phase shifter, or its attenuator."""
+
+    elements: Ints
+    is_phase: Bools
+    factors: Complexes
+    """By dial and rung, on the element's drive. The middle rung is the present one."""
+    lowest: Ints
+    highest: Ints
+
+    @property
+    def middle(self) -> int:
+        return self.factors.shape[1] // 2
+
+    def turned(self, codes: Codes, steps: Ints, size: int) -> Codes:
+        """The codes, with each dial moved by so many steps."""
+
+        def moved(rungs: Ints | None, which: Bools) -> Ints | None:
+            if not which.any():
+                return rungs
+            rungs = np.zeros(size, np.int64) if rungs is None else rungs.astype(np.int64)
+            rungs[self.elements[which]] += steps[which]
+            return rungs
+
+        return Codes(moved(codes.trim, self.is_phase), moved(codes.attenuation, ~self.is_phase))
+
+
+class Moves:
+    """From the setting whose sum pattern is `pattern`. Fields are in the source's unit."""
+
+    def __init__(self, source: FieldSource, pattern: Pattern, excitation: Excitation) -> None:
+        self.source = source
+        self.pattern = pattern
+        self.excitation = excitation
+        self._feed = feed = source.goal.feed
+        self.is_plain = not (excitation.codes.are_set or excitation.ports)
+        """Whether the source's own fields and shares are those of the flips."""
+        self.factors = feed.factors(excitation.steering, excitation.codes)
+        self.on_drive: Complexes = excitation.steering.drive * self.factors
+        """Each element's drive when it is on."""
+
+    @classmethod
+    def of(cls, source: FieldSource, on: Bools, codes: Codes = STEERED) -> "Moves":
+        """From a setting that has not been measured."""
+        goal = source.goal
+        excitation = goal.excite(on, codes)
+        return cls(source, Pattern(goal.antenna, excitation.weights, goal.scan), excitation)
+
+    def field(self, towards: Floats) -> Floats:
+        """By component and direction."""
+        return self.source.total(self.pattern.field, self.excitation, towards)
+
+    def beam(self, bits: Bools) -> float:
+        if self.is_plain:
+            return float(self.source.beam(bits))
+        return max(self.pattern.beam_power**0.5 / self.source.unit, 1e-3)
+
+    @cached_property
+    def beam_terms(self) -> Complexes:
+        """What a drive of 1 at each element adds to the beam. Its real part counts."""
+        goal = self.source.goal
+        ones = np.ones(goal.geometry.size, np.complex64)
+        fields = goal.geometry.element_fields(ones, directions(*goal.scan_uv))[0]
+        beam = fields @ self.excitation.weights.astype(np.complex64)
+        along = beam.conj() / np.float32(np.linalg.norm(beam) * self.source.unit + 1e-30)
+        return self.by_drive(along @ fields)
+
+    def by_drive(self, rows: Complexes) -> Complexes:
+        """From factors on the radiating weights to those on the drives."""
+        ports = self.excitation.ports
+        return rows if ports is None else ports.by_drive(rows)
+
+    # Switches
+
+    def switching(self, view: Excitation, factors: Complexes = UNCHANGED) -> Complexes:
+        """Each element's drive when on, less that when off; or what has the same effect."""
+        on_drive = self.on_drive * factors
+        if view.ports is None:
+            return on_drive * self.source.switched
+        flipped = on_drive * np.where(view.on, np.float32(self._feed.leakage), np.float32(1))
+        changes = view.ports.flips(view.drive, flipped)
+        return np.where(view.on, -changes, changes)
+
+    def flip_fields(self, towards: Floats, chosen: Ints) -> Floats:
+        """On less off, by direction, component and chosen gene."""
+        members = self.source.genes.members.take(chosen, 1)
+        return self.source.grouped(towards, members, self.excitation, self.switching)
+
+    def flip_beams(self, chosen: Ints) -> Floats:
+        if self.is_plain:
+            return self.source.beam_shares[chosen]
+        shares = np.multiply(self.beam_terms, self.switching(self.excitation)).real
+        return self.source.genes.gather(shares)[chosen].astype(np.float32)
+
+    # Codes
+
+    def drive_fields(
+        self, towards: Floats, elements: Ints, shares: Complexes | None = None
+    ) -> Floats:
+        """Of each of these elements when it is on, or of these `shares` of that; by direction,
+        component and element."""
+        return self.source.grouped(
+            towards,
+            elements[None],
+            self.excitation,
+            lambda _, factors: self.on_drive * factors,
+            shares,
+        )
+
+    def dials(self, elements: Ints, reach: int) -> Dials:
+        """Of these elements, each within `reach` steps of where it is."""
+        feed = self._feed
+        steering = self.excitation.steering
+        codes = self.excitation.codes
+        steps = np.arange(-reach, reach + 1)[:, None]
+        parts: list[tuple[bool, Complexes, Ints, Ints]] = []
+        if feed.trims:
+            now = np.zeros_like(elements) if codes.trim is None else codes.trim[elements]
+            lowest, highest = (
+                end[elements] - now for end in feed.trim_range(steering, codes.attenuation)
+            )
+            parts.append(
+                (True, feed.phase_factors(steering, now + steps, elements), lowest, highest)
+            )
+        if feed.attenuator:
+            now = (
+                np.zeros_like(elements)
+                if codes.attenuation is None
+                else codes.attenuation[elements]
+            )
+            last = feed.attenuator.rungs - 1
+            parts.append(
+                (False, feed.gain_factors((now + steps).clip(0, last), elements), -now, last - now)
+            )
+        is_phase, factors, lows, highs = zip(*parts, strict=True)
+        return Dials(
+            np.tile(elements, len(parts)),
+            np.repeat(is_phase, len(elements)),
+            np.ascontiguousarray(np.hstack(factors).T),
+            reach + np.concatenate(lows).clip(-reach, 0),
+            reach + np.concatenate(highs).clip(0, reach),
+        )

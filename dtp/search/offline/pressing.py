@@ -1,0 +1,135 @@
+"""The second stage of `auto`: from a good set, tighten one limit for as long as it can be met.
+
+The first stage moves switches alone, on stored fields. This one re-optimises, so it has the codes
+and the coupling too. It presses down the sidelobes, the count or the loss of gain.
+"""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from dtp.base.allowance import Allowance
+from dtp.model.goal import Goal
+from dtp.model.verdict import SIDELOBES, Verdict
+from dtp.search.moves import Moves
+from dtp.search.offline.budget import Budget, Run
+from dtp.search.online import shaping
+from dtp.search.online.active_set import ActiveSet
+from dtp.search.online.reoptimise import reoptimise
+from dtp.search.problem import Problem
+
+SwitchSearch = Callable[[Run], None]
+
+REPAIR_STEPS = 2000
+_TRIM_STEPS = 60_000
+_TAPER_STEPS = 600
+_FIRST_LOWERING_DB, _FIRST_TAPERING_DB, _LAST_LOWERING_DB = 0.8, 6.4, 0.09
+_EVENING_ROUNDS = 12
+_CAUTIONS = (1.0, 0.3, -0.3)  # the less, the more gain, and the more is left for single steps
+
+
+def _seconds_left(run: Run) -> float:
+    return (run.budget.seconds or math.inf) - run.seconds
+
+
+def repaired(
+    run: Run, problem: Problem, seconds: float, steps: int, start: Verdict | None = None
+) -> Verdict:
+    """Re-optimise a set, by default the best, for another problem; and offer what that finds."""
+    allowance = Allowance(time.perf_counter() + seconds, steps * run.genes, parent=run.allowance)
+    start = problem.goal.recheck(start or run.outcome().verdict)
+    found, evaluations = reoptimise(problem, start, allowance, len(run.history))
+    run.evaluations += evaluations * shaping.can_taper(problem.goal.feed)
+    run.offer(run.problem.assess(run.problem.genes.contract(found.on), found.codes))
+    return found
+
+
+def lower_the_sidelobes(run: Run) -> None:
+    """Meet the demand with codes and switches together, and then press the sidelobes down."""
+    problem = run.problem
+    tapers = shaping.can_taper(problem.goal.feed)
+    steps = _TAPER_STEPS if tapers else _TRIM_STEPS if problem.goal.feed.trims else REPAIR_STEPS
+    if not repaired(
+        run, problem, max(_seconds_left(run), 0.02), _TRIM_STEPS // 10 if tapers else steps
+    ).acceptable:
+        return
+    lowering_db = _FIRST_TAPERING_DB if tapers else _FIRST_LOWERING_DB
+    while lowering_db > _LAST_LOWERING_DB and not run.done:
+        level_db = run.outcome().verdict.psll_db - lowering_db
+        lower = problem.towards(problem.goal.eased({SIDELOBES: level_db}))
+        if level_db < -120 or not repaired(run, lower, _seconds_left(run) / 3, steps).acceptable:
+            lowering_db /= 2
+
+
+def raise_the_gain(run: Run) -> None:
+    """With attenuators: the weights that are nearest to even ones, within the limits."""
+    problem = run.problem
+    goal: Goal = problem.goal
+    repaired(run, problem, max(_seconds_left(run) / 2, 0.02), _TRIM_STEPS // 10)
+    latest = run.outcome().verdict
+    if not latest.codes.are_set:
+        return
+    active_set = ActiveSet(problem, latest)
+    elements = np.flatnonzero(latest.on)
+    for caution in _CAUTIONS:
+        for _ in range(
+            _EVENING_ROUNDS if active_set.is_by_peaks and caution == _CAUTIONS[0] else 2
+        ):
+            if run.done:
+                return
+            moves = Moves(problem.source, latest.pattern, latest.excitation)
+            codes = shaping.shaped(moves, active_set.samples(latest), elements, caution, evenness=1)
+            latest = goal.check(latest.on, codes)
+        repaired(run, problem, _seconds_left(run) / 3, _TAPER_STEPS, latest)
+
+
+def search_the_count(run: Run, search_switches: SwitchSearch) -> None:
+    """Bisect for the most elements on, or the fewest, with which the demand can be met."""
+    problem = run.problem
+    genes = problem.genes
+    stuck = int(genes.stuck.sum())
+    fewest, most = genes.fewest + stuck, genes.most + stuck
+    wants_most = problem.objective == "gain"
+    step = len(genes.members)
+
+    def is_met(count: int, share: float) -> bool:
+        """With this count, or a better one."""
+        trial = problem.counting(count, most) if wants_most else problem.counting(fewest, count)
+        seconds = share * _seconds_left(run)
+        if run.best and repaired(run, trial, seconds / 3, REPAIR_STEPS // 4).acceptable:
+            return True
+        evaluations = run.budget.evaluations and max(
+            int(share * (run.budget.evaluations - run.evaluations)), 1
+        )
+        budget = Budget(
+            seconds=max(seconds / 2, 1e-3) if seconds < math.inf else None,
+            evaluations=evaluations,
+            stop_when_acceptable=True,
+        )
+        own = run.part(trial, budget)
+        search_switches(own)
+        run.evaluations += own.evaluations
+        return repaired(
+            run, trial, seconds / 6, REPAIR_STEPS // 4, own.outcome().verdict
+        ).acceptable
+
+    def count_on() -> int:
+        return int(run.outcome().verdict.on.sum())
+
+    run.offer(problem.assess(genes.select(run.rng.random(genes.count), genes.most)))
+    if not run.outcome().verdict.acceptable:
+        repaired(run, problem, _seconds_left(run) / 5, REPAIR_STEPS // 4)
+    if not run.outcome().verdict.acceptable and not is_met(fewest if wants_most else most, 0.6):
+        return
+    beyond = most + 1 if wants_most else fewest - 1
+    is_first = not wants_most  # the fewest that are allowed often do
+    while abs(beyond - count_on()) > step and not run.done:
+        trials_left = math.log2(abs(beyond - count_on()) / step)
+        count = fewest if is_first else (beyond + count_on()) // 2
+        is_first = False
+        if not is_met(count, 1 / max(trials_left, 1)):
+            beyond = count
+        elif (count_on() >= beyond) == wants_most:  # luck has passed a count that had failed
+            beyond = most + 1 if wants_most else fewest - 1

@@ -1,0 +1,68 @@
+"""Sources that fade, fill a band and echo; and the power that an excited array takes from them."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dtp.base.arrays import Complexes, Floats
+from sim.world.circuit import Excited
+from sim.world.radiation import Aperture
+
+_MOST_FREQUENCIES = 64
+
+
+class Emitter(NamedTuple):
+    """One source at some instants."""
+
+    units: Floats
+    """(instant, 3): its direction."""
+    band: tuple[float, float] = (0.0, 0.0)
+    """Its edges less the carrier, as scales. Its power is even between them."""
+    echo_units: Floats | None = None
+    echo_factors: Complexes | None = None
+    """For each instant: the echo's field over that of the direct path."""
+
+
+class Arrival(NamedTuple):
+    """A source's field at one frequency, for a power of 1 in all."""
+
+    scale: float
+    waves: Complexes
+    """By instant, polarisation and element."""
+
+
+def arrivals(aperture: Aperture, emitter: Emitter, carrier: float) -> list[Arrival]:
+    """By Gauss's rule across the band, with a few points for each lobe that the band sweeps."""
+    low, high = emitter.band
+    points, shares = np.zeros(1), np.full(1, 2.0)
+    if high > low:
+        lobes = (high - low) * float(np.linalg.norm(np.ptp(aperture.positions, axis=0)))
+        points, shares = np.polynomial.legendre.leggauss(
+            min(4 + math.ceil(2 * lobes), _MOST_FREQUENCIES)
+        )
+    found = []
+    for point, share in zip(points.tolist(), shares.tolist(), strict=True):
+        scale = carrier + low + (high - low) * (point + 1) / 2
+        waves = aperture.plane_waves(emitter.units, scale)
+        if emitter.echo_units is not None and emitter.echo_factors is not None:
+            echo = aperture.plane_waves(emitter.echo_units, scale)
+            waves = waves + emitter.echo_factors[:, None, None].astype(np.complex64) * echo
+        found.append(
+            Arrival(scale, waves * np.float32(math.sqrt(share / 2)) if high > low else waves)
+        )
+    return found
+
+
+def received(excited: Excited, source: list[Arrival]) -> Floats:
+    """For each instant."""
+    fields = np.hstack([waves @ excited.weights(scale) for scale, waves in source])
+    return (fields.real**2 + fields.imag**2).sum(axis=1, dtype=float)
+
+
+def fading(rng: np.random.Generator, law: float | Literal["rayleigh"], count: int) -> Floats:
+    """Factors on a power, with a mean of 1. A number is the RMS of a level that is normal in dB."""
+    if law == "rayleigh":
+        return rng.exponential(size=count)
+    nepers = float(law) * math.log(10) / 10
+    return np.exp(rng.normal(-(nepers**2) / 2, nepers, count)) if law else np.ones(count)

@@ -1,0 +1,76 @@
+"""What each element receives from a direction, or from a point."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dtp.base.arrays import Complexes, Floats
+
+
+def unit_vectors(az_deg: ArrayLike, el_deg: ArrayLike) -> Floats:
+    az, el = np.broadcast_arrays(np.radians(az_deg), np.radians(el_deg))
+    return np.stack([np.cos(el) * np.sin(az), np.sin(el), np.cos(el) * np.cos(az)], -1).reshape(
+        -1, 3
+    )
+
+
+def neighbours(axis: Floats, values: ArrayLike) -> list[tuple[np.ndarray, Floats]]:
+    """For linear interpolation: the entries on each side of the values, each with its share."""
+    place = np.interp(np.asarray(values, float), axis, np.arange(len(axis)))
+    below = np.floor(place).astype(int)
+    if len(axis) == 1:
+        return [(below, np.ones_like(place))]
+    return [(below, 1 - (place - below)), (np.minimum(below + 1, len(axis) - 1), place - below)]
+
+
+def phasors(turns: Floats) -> Complexes:
+    """exp(j 2π turns). Whole turns go first, so that single precision, which is quicker, will do."""
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
+
+
+class PatternTable(NamedTuple):
+    values: Complexes
+    """By frequency, theta, phi, polarisation and element. One element serves for all."""
+    scales: Floats
+    theta_rad: Floats
+    phi_rad: Floats
+
+    def towards(self, units: Floats, scale: float) -> Complexes:
+        theta = np.arccos(units[:, 2].clip(-1, 1))
+        first = self.phi_rad[0]
+        phi = first + (np.arctan2(units[:, 1], units[:, 0]) - first) % (2 * np.pi)
+        total = np.zeros((len(units), *self.values.shape[3:]), np.complex64)
+        for frequency, of_frequency in neighbours(self.scales, scale):
+            for row, of_row in neighbours(self.theta_rad, theta) if of_frequency else ():
+                for column, of_column in neighbours(self.phi_rad, phi):
+                    share = (of_frequency * of_row * of_column).astype(np.float32)
+                    total += share[:, None, None] * self.values[frequency, row, column]
+        return total
+
+
+class Aperture(NamedTuple):
+    positions: Floats
+    """(element, 3), about the array's centre."""
+    pattern: PatternTable | float | None = None
+    """A number is q, for a field of cos(θ)^q. None is isotropic."""
+
+    def _gains(self, units: Floats, scale: float) -> Complexes | Floats:
+        if isinstance(self.pattern, PatternTable):
+            return self.pattern.towards(units, scale)
+        return (units[:, 2].clip(0) ** (self.pattern or 0.0)).astype(np.float32)[:, None, None]
+
+    def plane_waves(self, units: Floats, scale: float) -> Complexes:
+        """g_k(d) exp(j 2π scale r_k·d), by direction, polarisation and element."""
+        waves = phasors(scale * units @ self.positions.T)[:, None]
+        return waves if self.pattern is None else waves * self._gains(units, scale)
+
+    def spherical_wave(self, unit: Floats, distance: float, scale: float) -> Complexes:
+        """From a point at this distance from the centre, with a size of 1 there. Shaped as above."""
+        rays = distance * unit - self.positions
+        lengths = np.linalg.norm(rays, axis=1)
+        gains = self._gains(rays / lengths[:, None], scale)
+        elements = np.arange(len(rays))
+        own = gains[elements, :, elements % gains.shape[2]].T
+        return (own * distance / lengths * phasors(scale * (distance - lengths)))[None]
