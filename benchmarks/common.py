@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -41,8 +42,9 @@ def scan_spec(
 
 
 def scan_table(shape: list[int], *limits: Any, **more: Any) -> dtp.Table:
-    name = "-".join([*map(str, shape), *more])
-    return build_table(dtp.load_spec(scan_spec(shape, *limits, **more)), OUT / f"scans-{name}.dtp")
+    content = scan_spec(shape, *limits, **more)
+    name = f"{'x'.join(map(str, shape))}-{zlib.crc32(repr(content).encode()):x}"
+    return build_table(dtp.load_spec(content), OUT / f"scans-{name}.dtp")
 
 
 def sunflower(count: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from benchmarks.unit import Unit
 from dtp.plots.patterns import save_figure
 
 DWELL_S = 0.005
-LINE, _PLANE = ([100], [65, 85], -17, -35), ([32, 32], [512, 760], -20, -45)
+LINE, PLANE = ([100], [65, 85], -17, -35), ([32, 32], [512, 760], -20, -45)
 _RASTER_DEG = np.arange(-10, 11, 2.0)
 
 
@@ -71,7 +71,7 @@ def _run(table: dtp.Table, threat: Threat, seed: int, dwells: int = 500) -> np.n
 
 
 def losses() -> None:
-    line, plane, rows = scan_table(*LINE), scan_table(*_PLANE), []
+    line, plane, rows = scan_table(*LINE), scan_table(*PLANE), []
     for label, table, threat in (
         ("line, one at 2°/s", line, Threat()),
         ("line, one at 6°/s", line, Threat(deg_per_s=6)),

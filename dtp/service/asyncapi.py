@@ -29,11 +29,11 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
     "fault": (Faults, "receive send", True),
     "status": (Status, "send", True),
     "manifold": (Applied, "", True),
-    "bridge": (BridgeStatus, "", True),
     "calibration": (Calibration, "receive send", True),
     "reading": (Reading, "receive", False),
     "schedule": (Schedule, "receive", False),
     "sequence": (Sequence, "send", False),
+    "bridge": (BridgeStatus, "", True),
 }
 
 

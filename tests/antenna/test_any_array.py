@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtp
-from dtp.antenna import geometry
+from dtp.antenna.layout import lattice
 from lookup_tables import build_table
 from tests.reference import Reference, unit
 
@@ -42,7 +42,7 @@ def spec_at(points, array=None, **sections):
 def test_every_level_is_that_of_a_direct_sum(
     shape, jitter, turn_deg, radius, cosine, bits, half_band, seed
 ):
-    rng, points, plane = np.random.default_rng(seed), geometry.lattice(shape), len(shape) - 1
+    rng, points, plane = np.random.default_rng(seed), lattice(shape), len(shape) - 1
     points[:, : len(shape)] += jitter * rng.uniform(-1, 1, (len(points), len(shape)))
     points = turned(bent(points, radius) if radius else points, turn_deg * plane)
     array = {"element": {"cosine": cosine} if cosine else "isotropic", "frequency_hz": 1e9}
@@ -66,7 +66,7 @@ def test_every_level_is_that_of_a_direct_sum(
 
 
 def test_a_deep_notch_counts_the_positions_as_typed():
-    points = geometry.lattice((200,))
+    points = lattice((200,))
     points[:, 0] += 0.0009 * np.sign(np.sin(2 * np.pi * points[:, 0] * np.sin(np.radians(50))))
     demand = {"notches": [{"az_deg": [50, 50.02], "depth_db": -60}]}
     design = dtp.thin(spec_at(points, demand=demand), evaluations=10**6, stop_when_acceptable=True)
@@ -75,7 +75,7 @@ def test_a_deep_notch_counts_the_positions_as_typed():
 
 
 def test_the_worst_sidelobe_of_an_arc_may_lie_inside_its_band():
-    points = bent(geometry.lattice((40,), (0.7, 0.7)), 12)
+    points = bent(lattice((40,), (0.7, 0.7)), 12)
     on, scales = np.random.default_rng(3).random(40) < 0.7, np.linspace(0.85, 1.15, 121)
     spec = spec_at(points, {"frequency_hz": 1e9, "band_hz": [0.85e9, 1.15e9]})
     worst_db = max(Reference(points, on, (15, 0), scale=scale).psll_db() for scale in scales)
@@ -85,7 +85,7 @@ def test_the_worst_sidelobe_of_an_arc_may_lie_inside_its_band():
 
 @pytest.mark.parametrize("shape", [(60,), (20, 6)])
 def test_turning_an_array_costs_nothing(shape):
-    points = geometry.lattice(shape)
+    points = lattice(shape)
     upright, slanted = (
         dtp.thin(spec_at(turned(points, turn)), evaluations=3 * 10**6) for turn in (0, 40)
     )
@@ -93,9 +93,7 @@ def test_turning_an_array_costs_nothing(shape):
 
 
 def test_a_slanted_line_is_not_impossible():
-    spec = spec_at(
-        turned(geometry.lattice((40,)), 35), {"element": {"cosine": 1}}, accept={"psll_db": -15}
-    )
+    spec = spec_at(turned(lattice((40,)), 35), {"element": {"cosine": 1}}, accept={"psll_db": -15})
     assert dtp.thin(spec, evaluations=10**6).acceptable
 
 

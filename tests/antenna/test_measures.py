@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 
 import dtp
 from dtp import Demand, Notch, Scan
-from dtp.antenna import element, geometry
+from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import directions
+from dtp.antenna.geometry import Geometry
+from dtp.antenna.layout import lattice
 from dtp.search.bac import bulk_powers
 from dtp.search.problem import Problem
 from tests.reference import Reference
@@ -56,9 +58,9 @@ def test_haupts_design():
 
 def layout(kind, rng):
     if kind == "line":
-        return geometry.lattice((int(rng.integers(8, 60)),), (rng.uniform(0.4, 0.7), 0.5))
+        return lattice((int(rng.integers(8, 60)),), (rng.uniform(0.4, 0.7), 0.5))
     if kind in ("plane", "triangular"):
-        return geometry.lattice(tuple(rng.integers(4, 9, 2)), (0.55, 0.5), kind == "triangular")
+        return lattice(tuple(rng.integers(4, 9, 2)), (0.55, 0.5), kind == "triangular")
     return rng.uniform(-1.5, 1.5, (30, 3)) * (1, 1, 0.3 * (kind == "heights"))
 
 
@@ -67,7 +69,7 @@ def layout(kind, rng):
 @given(seed=st.integers(0, 1000), cosine=st.sampled_from([0, 1.5]))
 def test_measures_agree_with_direct_summation(kind, seed, cosine):
     rng = np.random.default_rng(seed)
-    antenna = Antenna(layout(kind, rng), element.cosine(cosine) if cosine else None)
+    antenna = Antenna(Geometry(layout(kind, rng), element.cosine(cosine) if cosine else None))
     on = rng.random(antenna.size) < 0.8
     scan = rng.uniform(-35, 35, 2) * (1, not antenna.geometry.linear)
     notch = Notch(az_deg=(50, 56), el_deg=None if antenna.geometry.linear else (-9, -3))
@@ -83,10 +85,10 @@ def test_measures_agree_with_direct_summation(kind, seed, cosine):
 @pytest.mark.parametrize(("core", "seed"), [(1.4, 39), (1.1, 57)])
 def test_a_shoulder_on_the_main_lobe_is_a_sidelobe(core, seed):
     """A dense core in a sparse ring: some rays dip on the main lobe's flank, and others do not."""
-    positions = geometry.lattice((12, 12))
+    positions = lattice((12, 12))
     fills = np.where(np.hypot(*positions.T[:2]) < core, 1, 0.1)
     on = np.random.default_rng(seed).random(144) < fills
-    verdict = dtp.measure(dtp.Spec(Antenna(positions)), on)
+    verdict = dtp.measure(dtp.Spec(Antenna(Geometry(positions))), on)
     assert verdict.psll_db > verdict.pattern.maxima(-40)[1, 0] + 1
     assert verdict.psll_db == pytest.approx(Reference(positions, on).psll_db(), abs=0.1)
 
@@ -95,7 +97,7 @@ def test_a_shoulder_on_the_main_lobe_is_a_sidelobe(core, seed):
 @pytest.mark.parametrize("cosine", [None, 1.0])
 def test_directivity_agrees_with_integration(kind, cosine):
     positions = layout(kind, np.random.default_rng(3))[:16]
-    spec = dtp.Spec(Antenna(positions, cosine and element.cosine(cosine)))
+    spec = dtp.Spec(Antenna(Geometry(positions, cosine and element.cosine(cosine))))
     verdict = dtp.measure(spec, np.ones(16), Demand(scan=Scan(az_deg=25, el_deg=-10)))
     gain = cosine and (lambda d: np.maximum(d[..., 2], 0))
     expected = Reference(positions, np.ones(16), (25, -10), gain).directivity_dbi()
@@ -112,7 +114,7 @@ def test_embedded_patterns_count_with_their_phases():
         )
         for t in tilts
     )
-    antenna = Antenna(geometry.lattice((4, 3)), element.embedded(fields, 12))
+    antenna = Antenna(Geometry(lattice((4, 3)), element.embedded(fields, 12)))
     verdict = dtp.measure(dtp.Spec(antenna), np.ones(12), Demand(scan=Scan(az_deg=15)))
 
     def gain(d):
@@ -142,9 +144,9 @@ def test_levels_hold_across_a_band():
 @pytest.mark.parametrize("jitter", [0, 0.1])
 @pytest.mark.parametrize("shape", [(9,), (7, 5)])
 def test_transforms_equal_the_sum_and_have_true_adjoints(shape, jitter):
-    points, rng = geometry.lattice(shape, (0.6, 0.45)), np.random.default_rng(0)
+    points, rng = lattice(shape, (0.6, 0.45)), np.random.default_rng(0)
     points[:, : len(shape)] += jitter * rng.normal(size=(len(points), len(shape)))
-    antenna = Antenna(points)
+    antenna = Antenna(Geometry(points))
     weights = rng.normal(size=antenna.size) + 1j * rng.normal(size=antenna.size)
     transform, (x, y, _) = antenna.geometry.transform, antenna.geometry.own.T
     basis = np.exp(2j * np.pi * (transform.u[:, None, None] * x + transform.v[:, None] * y))

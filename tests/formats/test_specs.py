@@ -79,4 +79,10 @@ def test_lattice_numbering_and_shapes():
 
 
 def test_the_examples_load():
-    assert sorted(dtp.load_spec(name).antenna.size for name in examples()) == [100, 200, 1024, 4096]
+    assert sorted(dtp.load_spec(name).antenna.size for name in examples()) == [
+        8,
+        100,
+        200,
+        1024,
+        4096,
+    ]

@@ -106,7 +106,7 @@ def altered(path, statement):
     [
         (lambda p: p.write_bytes(p.read_bytes()[:50_000]), "is truncated"),
         (lambda p: p.write_text("[array]"), "is not a dtp table"),
-        (lambda p: altered(p, "PRAGMA user_version = 4"), "newer format 4"),
+        (lambda p: altered(p, "PRAGMA user_version = 5"), "newer format 5"),
         (lambda p: altered(p, "UPDATE entries SET acceptable = 1"), "was altered"),
         (lambda p: altered(p, "DELETE FROM entries WHERE number = 5"), "was altered"),
         (lambda p: altered(p, "UPDATE header SET value = 'x'"), "was altered"),

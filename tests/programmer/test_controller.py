@@ -6,10 +6,6 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from dtp.programmer.control.actions import Job, Publish, Stop
-from dtp.programmer.control.bookkeeping import ENDINGS, RetainedCopy
-from dtp.programmer.control.controller import Controller
-from dtp.programmer.control.inbox import Inbox
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -22,6 +18,10 @@ from hypothesis.stateful import (
 
 import dtp
 from dtp.base.allowance import Allowance
+from dtp.programmer.control.actions import Job, Publish, Stop
+from dtp.programmer.control.bookkeeping import ENDINGS, RetainedCopy
+from dtp.programmer.control.controller import Controller
+from dtp.programmer.control.inbox import Inbox
 from dtp.programmer.messages import Topics
 from lookup_tables import build_table
 from tests.reference import Reference

@@ -63,7 +63,7 @@ def test_the_set_in_force_stays_while_it_is_acceptable(line_table):
 
 
 def test_solved_sets_are_cached_and_the_cache_is_bounded(line_table, monkeypatch):
-    monkeypatch.setattr("dtp.programmer.index.CACHE_SETS", 2)
+    monkeypatch.setattr("dtp.programmer.words.index.CACHE_SETS", 2)
     programmer = dtp.Programmer(line_table)
 
     def source(az_deg):

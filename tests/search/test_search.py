@@ -161,7 +161,7 @@ def test_repair_meets_any_count_that_the_symmetry_allows(nx, ny, symmetry, seed)
     genes = Genes(spec_of([nx, ny], active=active, keep_aperture=True), symmetry)
     on = genes.expand(genes.repair(rng.random(genes.count) < rng.random(), rng))
     assert on.sum() == active
-    assert np.bitwise_or.reduce(edge_bits(genes.antenna.positions)[on]) == 15
+    assert np.bitwise_or.reduce(edge_bits(genes.geometry.positions)[on]) == 15
 
 
 @pytest.mark.parametrize("shape", [[80], [10, 8]])

@@ -1,6 +1,5 @@
 """The service and the manifold in this process, on each real broker."""
 
-import dtp
 import asyncio
 import json
 from collections import Counter
@@ -9,6 +8,7 @@ from contextlib import asynccontextmanager
 import aiomqtt
 import pytest
 
+import dtp
 from dtp.service.broker import Broker
 from dtp.service.running import in_background
 from dtp.service.server import Service

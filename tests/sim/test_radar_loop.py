@@ -23,7 +23,7 @@ def test_it_calibrates_and_then_tracks(table):
     figures = results.summary
     assert figures["median_jamming_db"] < 1 and figures["missed_deadlines"] == 0
     assert figures["phase_only_mean_sinr_db"] > figures["filled_mean_sinr_db"] + 2
-    assert figures["notches_held_percent"] is None and figures["readings"] == 0
+    assert figures["notches_held_percent"] is None and figures["readings"] == figures["triggers"]
 
 
 @pytest.mark.parametrize(("lookup_ms", "any_late"), [(0.3, False), (20, True)])

@@ -7,8 +7,8 @@ import pytest
 import dtp
 import sim
 from dtp.formats.examples import SCENARIOS, examples
+from dtp.formats.tracks import read_track
 from sim.scenario.figures import SUMMARY_FIGURES
-from sim.scenario.tracks import read_track
 from tests.reference import Reference, unit
 from tests.rig import run_dtp, trigger, wait_until
 
@@ -38,7 +38,7 @@ def test_sinr_against_a_hand_sum(play, line_table):
         expected_db = 5 + 10 * np.log10(on.sum() ** 2 / (on.sum() + 1e4 * jammed**2))
         assert results.series[f"{prefix}sinr_db"] == pytest.approx(expected_db, abs=0.01)
         assert results.series[f"{prefix}power_w"] == pytest.approx(2 * on.sum())
-    assert tuple(results.summary) == tuple(SUMMARY_FIGURES)
+    assert set(results.summary) == set(SUMMARY_FIGURES)
 
 
 def test_the_same_seed_gives_the_same_run(play):
@@ -197,7 +197,7 @@ def test_bad_scenarios(play, content, words):
     [
         ('{"time": 2, "kind": "triger", "message": {}}', "line 2: the kind 'triger'"),
         ('{"time": 2, "kind": "trigger", "message": {}}', "line 2: scan: is required"),
-        ('{"time": 2, "kind": "start", "message": {"version": 4}}', "newer format 4"),
+        ('{"time": 2, "kind": "start", "message": {"version": 5}}', "newer format 5"),
     ],
 )
 def test_a_damaged_record_is_refused(tmp_path, line_table, line, words):

@@ -38,8 +38,9 @@ _POWER_NEPERS = (3.0, 0.7)
 _PLACE_LOBES = (1.0, 0.1)
 _RATE_UV_PER_S = (0.15, 0.02)
 _SMEAR_LOBES = (0.3, 0.1)
+_READING_NEPERS = 1.1  # of the log of a receiver's variance: one in a hundred errs by over 1 dB
 _KNOWN_PATH_COST = -2.0  # it is some 7 times likelier to be there still than not
-_SMEAR_COST = 2.0
+_SMEAR_COST = 4.0
 _WIDEST_SMEAR_LOBES = 0.45  # three points cover no more, and it is then two jammers
 _LONGEST_STEP_LOBES = 0.2  # further than this, the linear model of a lobe is wrong
 _OUTLIER_DEVIATIONS = 3.5  # from what the other readings predict
@@ -101,6 +102,11 @@ class Fit(NamedTuple):
     """(M, M), or its diagonal: the inverse of the amplitudes' covariance, with the errors' part."""
     covariance: Floats
     """Of the unknowns."""
+
+
+def reading_cost(scatter: Scatter) -> float:
+    """The prior's. Without it, a receiver that errs much would explain any jammer away."""
+    return max(math.log(scatter.reading / Scatter().reading) / _READING_NEPERS, 0) ** 2 / 2
 
 
 def fitted(window: Window, start: Hypothesis, steps: int, allowance: Allowance) -> Fit:
@@ -344,6 +350,7 @@ class _GaussNewton:
         cost += (
             float(offsets @ offsets + np.linalg.slogdet(self.normal)[1]) / 2 + self.start.noise.cost
         )
+        cost += reading_cost(self.scatter)
         geometry = window.geometry
         lobes_in_view = math.prod(2 / lobe for lobe in geometry.lobe_pair[: geometry.axis_count])
         for path in self.start.paths:

@@ -26,7 +26,7 @@ from dtp.estimation.jammers.belief import (
     Belief,
     Track,
 )
-from dtp.estimation.jammers.fit import Fit, Hypothesis, Noise, Path
+from dtp.estimation.jammers.fit import Fit, Hypothesis, Noise, Path, reading_cost
 from dtp.estimation.jammers.forecast import LOST_LOBES, Forecast
 from dtp.estimation.jammers.posterior import belief_from
 from dtp.estimation.jammers.review import EVIDENCE, FEWEST_TO_LOCATE, Review, assumed_noise
@@ -280,14 +280,21 @@ class Memory:
                 settling=None,
                 idle_reviews=12 + self.idle_reviews % 3,
             )
-        if riddle or best.cost > sum(each.cost for each in kept) - EVIDENCE:
+        if (
+            riddle
+            or best.cost
+            > sum(each.cost for each in kept) + reading_cost(self.belief.scatter) - EVIDENCE
+        ):
             return memory
         memory = memory._adopting(window, best)
         has_found = len(best.found.paths) > len(self.belief.tracks)
         return replace(
             memory,
             belief=memory.belief.predicted(newest_s),
-            kept=tuple(each._replace(cost=best.cost / len(kept)) for each in kept),
+            kept=tuple(
+                each._replace(cost=(best.cost - reading_cost(best.found.scatter)) / len(kept))
+                for each in kept
+            ),
             idle_reviews=0 if has_found else memory.idle_reviews,
         )
 

@@ -33,11 +33,12 @@ _SCREENING_STEPS = 5
 _FULL_STEPS = 5
 _ASSUMED_NOISE_DB = 0.25
 _UNKNOWN_NOISE_DB = 10.0
-_UNKNOWN_NOISE_COST = 5.0
+_UNKNOWN_NOISE_COST = 7.0
 _CLIPPING_OVER_THE_NOISE_DB = 6.0  # no receiver has less range than this
 _FIRST_FADING = 0.03
 _FIRST_SMEAR_LOBES = 0.12
 _SAME_LOBES = 0.25
+_PLAINNESS = 2.0  # nepers: one for each variance that a plain fit does without
 
 
 def assumed_noise(noise_db: float) -> Noise:
@@ -65,6 +66,8 @@ class Review:
             np.sort(window.levels_db)[min(1 + window.count // 16, window.count - 1)]
         )
         """Of the lowest levels, one that is no outlier."""
+        if not present.paths and present.scatter.stray > 1:  # it was learned from unfound jammers
+            present = replace(present, scatter=model.Scatter(ceiling_db=present.scatter.ceiling_db))
         self._present = self._with_the_receiver(present)
 
     def _fit(self, start: Hypothesis, steps: int = _FULL_STEPS) -> Fit:
@@ -217,8 +220,15 @@ class Review:
     # Variations on the best
 
     def _varied(self, best: Fit) -> Fit:
-        """With each path smeared or not, and with the weakest left out."""
+        """With no fading and no stray power, each path smeared or not, and the weakest left out."""
         geometry = self._window.geometry
+        if len(best.found.paths) > 1 and not self._window.is_scanning:
+            # One scan cannot tell a jammer from its image, but the errors that they share can.
+            images = self.images(best, geometry.to_own(self._window.beams_uv[0]), singly=True)
+            best = min([best, *(fit for _, fit in images)], key=_cost)
+        plain = best.found.scatter.with_variances(np.array([best.found.scatter.reading, 0, 0]))
+        plain_fit = self._fit(replace(best.found, scatter=plain))
+        best = plain_fit if plain_fit.cost < best.cost + _PLAINNESS else best
         for k, path in enumerate(best.found.paths):
             smears = [np.zeros(2)]
             if not path.is_smeared:  # a band smears along the radius, and an echo in any direction
@@ -257,11 +267,14 @@ class Review:
             best = min(best, self._fit(start), key=_cost)
         return best
 
-    def images(self, best: Fit, beam_uv: Floats) -> list[tuple[tuple[int, ...], Fit]]:
+    def images(
+        self, best: Fit, beam_uv: Floats, singly: bool = False
+    ) -> list[tuple[tuple[int, ...], Fit]]:
         """Fits with each path at its mirror image through a beam, and with all; and which they are."""
         geometry = self._window.geometry
         paths = best.found.paths
         choices = [(k,) for k in range(len(paths))] + [tuple(range(len(paths)))] * (len(paths) > 1)
+        choices = choices[: len(paths) - (len(paths) == 2)] if singly else choices
         found = []
         for chosen in choices:
             images = list(paths)
@@ -277,6 +290,8 @@ class Review:
                 errors = best.found.errors
                 if errors is not None and len(chosen) == len(paths):  # their conjugates serve
                     errors = errors * np.repeat([1, -1], geometry.size)
+                elif singly:
+                    errors = None
                 found.append(
                     (chosen, self._fit(replace(best.found, paths=tuple(images), errors=errors)))
                 )

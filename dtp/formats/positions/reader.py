@@ -73,12 +73,21 @@ def read_layout(
 ) -> Layout:
     """`columns` names the file's columns, whatever its header says."""
     with upright_text(path, _MOST_MEGABYTES, sheet_name) as text:
-        sheet = read_sheet(path, text, POSITIONS, MAX_ELEMENTS, columns or ())
+        try:
+            sheet = read_sheet(path, text, POSITIONS, MAX_ELEMENTS, columns or ())
+        except InputError as error:
+            _refuse_other_coordinates(path, str(error).partition("the header")[2])
+            raise
         axes = _unnamed_axes(path, sheet) if "0" in sheet.columns else _named_axes(path, sheet)
         index = axes.pop("element", None)
         layout = _in_wavelengths(path, sheet, axes, frequency_hz, unit)
         _check_rows(path, layout.positions, np.resize(sheet.line_numbers, len(layout.positions)))
         return layout._replace(keys=_keys(path, sheet, index))
+
+
+def _refuse_other_coordinates(path: Path, header: str) -> None:
+    if _OTHER_COORDINATES.search(header.lower()):
+        raise InputError(f"{path}: holds polar or geographic coordinates; give x, y and z")
 
 
 def _counts(values: Floats) -> bool:
@@ -105,8 +114,7 @@ def _unnamed_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
     """The axes, and as "element" any column that numbers the rows."""
     index: dict[str, Column] = {}
     columns = list(sheet.columns.values())
-    if _OTHER_COORDINATES.search(sheet.preamble.lower().rpartition("\n")[2]):
-        raise InputError(f"{path}: holds polar or geographic coordinates; give x, y and z")
+    _refuse_other_coordinates(path, sheet.preamble.rpartition("\n")[2])
     three_rows = len(columns[0].values) == 3 < len(columns) and not all(
         c.typed_whole for c in columns
     )

@@ -182,10 +182,13 @@ def _sheet(
             header.append(rows.pop(0)[0])
             padding = [""] * (len(headings) - len(first))
             units = padding + first if split is cells.on_spaces else first + padding
+    if kind.bare is None and not (headings or named) and {len(row) for _, row in rows} == {2, 3}:
+        rows = _with_z(path, rows)
+        layout = layout._replace(typical=[*typical, "0"][:3])
     matches = _matches(path, layout, kind, named)
     headings = [*(headings or ()), *[""] * len(matches)][: len(matches)]
     footers = _without_footers(rows, matches)
-    rows = _lined_up(path, rows, layout, matches, kind)
+    rows = _lined_up(path, rows, layout, matches)
 
     def cells_at(place: int) -> list[str]:
         return [row[place] if place < len(row) else "" for _, row in rows]
@@ -329,23 +332,20 @@ def _without_footers(rows: Rows, matches: Sequence[Match | None]) -> list[int]:
     return footers
 
 
-def _lined_up(
-    path: Path, rows: Rows, layout: Layout, matches: Sequence[Match | None], kind: Kind
-) -> Rows:
+def _with_z(path: Path, rows: Rows) -> Rows:
+    """OSKAR lets rows of two and of three numbers mix. If just one differs, that may be a slip."""
+    short = sum(len(row) == 2 for _, row in rows)
+    if min(short, len(rows) - short) == 1:
+        odd = next(number for number, row in rows if (len(row) == 2) == (short == 1))
+        has = "no" if short == 1 else "a"
+        log.warning("%s, line %d: alone has %s z; a missing z is read as 0", path, odd, has)
+    return [(number, [*row, "0"][:3]) for number, row in rows]
+
+
+def _lined_up(path: Path, rows: Rows, layout: Layout, matches: Sequence[Match | None]) -> Rows:
     """With no more cells than there are columns, and each under its own."""
     width = len(matches)
     widths = {len(row) for _, row in rows}
-    if kind.bare is None and not layout.headings and widths == {2, 3} and width == 3:
-        short = [number for number, row in rows if len(row) == 2]
-        if min(len(short), len(rows) - len(short)) == 1:  # OSKAR allows it, but so does a slip
-            odd = next(number for number, row in rows if (len(row) == 2) == (len(short) == 1))
-            log.warning(
-                "%s, line %d: alone has %s z; a missing z is read as 0",
-                path,
-                odd,
-                "a" if short[1:] else "no",
-            )
-        return [(number, [*row, "0"][:3]) for number, row in rows]
     words = next(
         (k for k, match in enumerate(matches) if match and match.field.type.startswith("number")), 0
     )

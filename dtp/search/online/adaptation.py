@@ -36,8 +36,10 @@ _FEWEST_QUIET_SETS = 3  # one set may null a jammer by chance, or hide it under 
 _MOST_OUTLIERS = 0.2  # a larger share says that the model is wrong
 _MOST_STRAY = 3.0  # times the noise; with more, the model is missing a jammer
 _STILL_TRUE = 4  # readings: an older one may be of a jammer that has drifted since
-_HOPEFUL = 0.5  # the weight of what is unknown, until a quiet set or the last few readings
+_HOPEFUL = 0.65  # the weight of what is unknown, until a quiet set or the last few readings
 _QUIET_STEPS = 300
+_SHARP_DB = 0.6  # of a reading's error
+_ALIKE_DB, _MOST_PERTURBATION = 2.0, 4.0
 _NOISE_KNOWN_NEPERS = 0.25  # about 1 dB
 
 
@@ -146,11 +148,22 @@ class Adaptation:
         """A learned noise may be what the quiet sets, which are much alike, leave of a jammer."""
         memory = self.memory
         is_learned = memory.is_noise_learned and abs(memory.noise_db - (memory.given_db or 0.0)) > 1
-        return is_learned and self.dithers < _DITHERS
+        return is_learned and (self.dithers < _DITHERS or not self._has_a_sharp_floor())
+
+    def _has_a_sharp_floor(self) -> bool:
+        """More noise than was assumed is believed only if the readings stop short at it."""
+        memory = self.memory
+        if memory.noise_db < (memory.given_db or 0.0) + _AGREE_DB:
+            return True
+        below = np.count_nonzero(self.levels_db < -_AGREE_DB)
+        return bool(memory.belief.scatter.error_db < _SHARP_DB and below <= len(self.read) / 16)
 
     def _knows_the_noise(self) -> bool:
         is_fitted = self.memory.belief.covariance[0, 0] < _NOISE_KNOWN_NEPERS**2
-        return not self.memory.is_noise_learned or (is_fitted and not self._noise_is_untested())
+        is_met_again = self._quiet_sets() >= self.dithers // 3
+        return not self.memory.is_noise_learned or (
+            is_fitted and is_met_again and not self._noise_is_untested()
+        )
 
     def _is_nulled(self) -> bool:
         """Two readings of one set are at the noise, and the model says why: it is not a pause."""
@@ -253,8 +266,13 @@ class Adaptation:
                     1 if is_dithered else min(0.3 * abs(self.levels_db[-1]), 1.0)
                 )
                 cost = _dithered(cost, size * math.sqrt(best.excitation.noise_power), len(read))
+            # A floor that is really another jammer stays only while the sets are much alike.
+            other = (
+                is_dithered
+                and quiet.perturbed(problem, self.start, self.perturbation, rng, allowance).verdict
+            )
             search = quiet.QuietSearch(
-                problem, best, in_every_channel(problem.goal.geometry, cost), rng
+                problem, other or best, in_every_channel(problem.goal.geometry, cost), rng
             )
             allowance.checkpoint()
             if near := search.nearest(_QUIET_STEPS, [each.on for each in read]):
@@ -267,6 +285,8 @@ class Adaptation:
                         evaluations=evaluations,
                     )
         size = self.perturbation
+        if len(read) > _FEWEST_QUIET_SETS and np.std(self.levels_db[-8:]) < _ALIKE_DB:
+            size = min(1.25 * size, _MOST_PERTURBATION)  # the sets are too alike to locate anything
         for _ in range(3):
             allowance.checkpoint()
             probe, more = quiet.perturbed(problem, self.start, size, rng, allowance)
