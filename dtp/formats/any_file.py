@@ -1,5 +1,6 @@
 """What any file holds, found from its content, for `dtp check`."""
 
+import numpy as np
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -59,7 +60,7 @@ def file_description(path: Path, kind: str | None, named: Sequence[str]) -> dict
         )
     if is_touchstone(path):
         network = read_network(path, "file")
-        ends = " to ".join(map(hertz_in_words, network.frequencies_hz[[0, -1]]))
+        ends = " to ".join(map(hertz_in_words, np.unique(network.frequencies_hz[[0, -1]])))
         return {"file": network.note, "frequencies": ends, "port names": network.names}
     if export := read_export(path):
         return {

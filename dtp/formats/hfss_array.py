@@ -64,7 +64,10 @@ class Export(NamedTuple):
         return 10 * math.log10(2 * math.pi / _FREE_SPACE_OHMS / incident) if incident > 0 else None
 
     def check_coupling(self, coupling: Coupling, frequency_hz: float) -> None:
-        accepted = 1 - (np.abs(coupling.s) ** 2).sum(axis=0)
+        """At the file's nearest frequency, as neither is exact between two."""
+        nearest = np.abs(coupling.scales - 1).argmin()
+        frequency_hz *= coupling.scales[nearest]
+        accepted = 1 - (np.abs(coupling.matrices[nearest]) ** 2).sum(axis=0)
         for source, share in zip(self.sources, accepted.tolist(), strict=True):
             incident, stated, _ = (
                 source.powers_at(frequency_hz) if len(source.powers_w) else (0, 0, 0)

@@ -1,5 +1,6 @@
 """Touchstone files, and the coupling between an array's ports that one gives."""
 
+from dtp.antenna.states import bracket
 import io
 import logging
 import re
@@ -23,6 +24,7 @@ Reference = float | Literal["file"] | None
 _USUAL_OHMS = 50.0
 _MOST_MEGABYTES = 256
 _MOST_KEPT_VALUES = 1 << 23  # past this, only the frequencies about the band are kept
+_COARSE = 0.1  # of S, from the nearest frequency that the file has
 _NEAR = 0.02  # of a frequency
 _OPTIONS = re.compile(r"^[ \t]*#[^!\n]*", re.M)
 _MIXED_MODES = re.compile(r"^[ \t]*\[mixed-mode order\]([^!\n]*)", re.M | re.I)
@@ -213,6 +215,14 @@ def read_coupling(
             "%s: is not passive: it returns up to %.2f times the power that it is given, so levels that rest on it may be wrong. Check its format and its reference",
             path,
             norm**2,
+        )
+    low, high, share = bracket(coupling.scales, 1.0)
+    if (step := np.abs(matrices[high] - matrices[low]).max()) * min(share, 1 - share) > _COARSE:
+        log.warning(
+            "%s: S changes by %.2f between the two frequencies about the array's, so what lies "
+            "between is uncertain; export it at array.frequency_hz",
+            path,
+            step,
         )
     is_reordered = (order != np.arange(len(order))).any()
     return coupling, network.note + ", matched to the elements by name" * bool(is_reordered)

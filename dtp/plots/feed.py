@@ -17,6 +17,7 @@ def plot_coupling(matrix: Axes, by_distance: Axes, coupling: Coupling, geometry:
     levels_db = 20 * np.log10(np.abs(coupling.s) + 1e-6)
     image = matrix.imshow(levels_db, "viridis", vmin=-60, vmax=0)
     matrix.set(xlabel="Element", ylabel="Element", title="Coupling")
+    matrix.locator_params(integer=True)
     matrix.figure.colorbar(image, ax=matrix, label="|S| (dB)")
     rows = slice(None, None, -(-levels_db.size // _MOST_DOTS))
     distances = np.linalg.norm(geometry.positions[rows, None] - geometry.positions, axis=2)

@@ -37,9 +37,8 @@ def test_looking_ahead_counts_late_words(table, lookup_ms, any_late):
 def test_trim_comes_within_its_thinning_loss_of_phase_only_nulling(tmp_path):
     scenario = sim.load_scenario("trimmed-notch")
     figures = sim.simulate(scenario.model_copy(update={"step_s": 0.02})).summary
-    assert (
-        figures["mean_sinr_db"] + figures["gain_loss_db"] > figures["phase_only_mean_sinr_db"] - 0.5
-    )
+    lost_db = figures["gain_loss_db"] + figures["lag_loss_db"]
+    assert figures["mean_sinr_db"] + lost_db > figures["phase_only_mean_sinr_db"] - 0.5
 
 
 def test_a_scenario_gives_the_jamming_in_each_channel(tmp_path):

@@ -21,6 +21,7 @@ from dtp.estimation.model import (
     SMEAR_POINTS,
     SMEAR_SHARES,
     Scatter,
+    mirror_image,
     phase_slopes,
     plane_waves,
 )
@@ -155,6 +156,23 @@ class Belief:
         """The same, on a clock that now reads this."""
         tracks = tuple(t._replace(heard_s=t.heard_s + time_s - self.time_s) for t in self.tracks)
         return replace(self, time_s=time_s, tracks=tracks)
+
+    def mirrored(self) -> "Belief | None":
+        """With each track at its image through the one beam that has heard it, and the errors
+        conjugated. Readings at that beam fit both alike. None if some track has no such image."""
+        signs = np.ones(len(self.mean))
+        signs[FIRST_ERROR + self.geometry.size :] = -1
+        mean = self.mean * signs
+        for track in self.tracks:
+            beam_uv = track.only_beam_uv and self.geometry.to_own(track.only_beam_uv)
+            place = self.mean[track.part][PLACE]
+            if beam_uv is None or (image := mirror_image(self.geometry, place, beam_uv)) is None:
+                return None
+            signs[track.part][PLACE.start :] = -1
+            mean[track.part] *= signs[track.part]
+            mean[track.part][PLACE] = image
+        signs = signs[: len(self.covariance)]
+        return replace(self, mean=mean, covariance=self.covariance * np.outer(signs, signs))
 
     def predicted(self, time_s: float) -> "Belief":
         """At a later time, by the model of nearly constant velocity."""

@@ -1,5 +1,7 @@
 """What the tracker expects of a dwell: a cost for the search, and what to tell the rig."""
 
+from dtp.estimation.jammers.fit import Fit
+from dtp.estimation.jammers.posterior import probe_cost
 import cmath
 import math
 from typing import Any, NamedTuple
@@ -35,6 +37,8 @@ class Forecast(NamedTuple):
     remark: str | None = None
     read_s: float | None = 0.0
     """The time of the latest reading. None says that the jammers stand still."""
+    probed: Fit | None = None
+    """What probes showed of the elements' errors, while the jammers stand still."""
 
 
 class Dwell:
@@ -45,6 +49,7 @@ class Dwell:
     ) -> None:
         self._forecast = forecast
         self._is_tracked = is_tracked
+        self._scale = scale
         self._belief = belief = forecast.belief
         self._time_s = belief.time_s if forecast.read_s is None else time_s
         self._outlooks = belief.outlooks(self._time_s, scale)
@@ -72,6 +77,9 @@ class Dwell:
             return None
         belief = self._belief
         geometry = belief.geometry
+        if not self._is_tracked:  # nothing will read it, so it is not dithered
+            expected = probe_cost(belief, self._forecast.probed, self._scale, 1.0)
+            return in_every_channel(geometry, expected)
         factors = 1 + belief.errors
         axes = geometry.axis_count
         noise_amplitude = math.sqrt(_USUAL_FILL * len(factors))

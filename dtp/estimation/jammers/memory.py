@@ -87,6 +87,8 @@ class Memory:
     kept: tuple[Kept, ...] = ()
     fit: Fit | None = None
     """Of the probes. While there is one, the jammers are still, and the belief has no time."""
+    probed: Fit | None = None
+    """The same, but it outlasts a fault, which changes no element's error."""
     is_still: bool = False
     missed: tuple[bool, ...] = ()
     """For each recent reading, whether it was unexplained."""
@@ -144,7 +146,8 @@ class Memory:
         variance = max(variance, ERROR_VARIANCES[0], self.belief.error_variance)
         unknown = Errors(np.zeros_like(self.settled.mean), variance)
         belief = self.belief.with_unknown_errors(variance)
-        return replace(self, belief=belief, settled=unknown, settling=None).without_readings()
+        memory = replace(self, belief=belief, settled=unknown, settling=None, probed=None)
+        return memory.without_readings()
 
     def held_still(self, time_s: float) -> "Memory":
         """For probing, with any tracks stopped where they are at this time."""
@@ -166,7 +169,8 @@ class Memory:
             if belief.tracks
             else self.settled
         )
-        return replace(self, belief=belief, is_still=False, settled=settled).without_readings()
+        memory = replace(self, belief=belief, is_still=False, settled=settled, probed=None)
+        return memory.without_readings()
 
     # Tracking
 
@@ -220,10 +224,17 @@ class Memory:
     def _filtered(self, seen: Observation) -> "Memory":
         """While another jammer is heard, a reading that seems to fit may do so by chance."""
         belief = self._with_live_tracks(self.belief.predicted(seen.time_s))
-        update = updated(belief, seen, max(OUTLIER_CHANCE, sum(self.missed) / (_RECENT + 1)))
+        outlier_chance = max(OUTLIER_CHANCE, sum(self.missed) / (_RECENT + 1))
+        update = updated(belief, seen, outlier_chance)
+        is_decided = True
+        is_a_new_beam = any(t.only_beam_uv not in (None, seen.beam_uv) for t in belief.tracks)
+        if is_a_new_beam and (image := belief.mirrored()):
+            other = updated(image, seen, outlier_chance)
+            is_decided = abs(other.cost - update.cost) > EVIDENCE
+            update = min(update, other, key=lambda each: each.cost) if is_decided else update
         is_explained = update.explained > 0.5
         if not self._is_alarmed:
-            tracks = tuple(_heard(each, seen, is_explained) for each in update.belief.tracks)
+            tracks = tuple(_heard(each, seen, is_explained, is_decided) for each in update.belief.tracks)
             belief = replace(update.belief, tracks=tracks)
         in_a_row = self.explained_in_a_row + 1 if is_explained else self.explained_in_a_row // 2
         settled, settling = self.settled, self.settling
@@ -364,7 +375,7 @@ class Memory:
             best = review.best(best)
         if doubts.riddle(window, best, self.given_db):
             return replace(self, kept=kept, fit=None, belief=replace(self.belief, tracks=()))
-        return replace(self._adopting(window, best), kept=kept, fit=best)
+        return replace(self._adopting(window, best), kept=kept, fit=best, probed=best)
 
     def with_images_tried(self, allowance: Allowance) -> "Memory":
         """At the end of probing: a jammer keeps its mirror image only if that fits about as well."""
@@ -404,16 +415,18 @@ class Memory:
         belief = self.belief
         remark = doubts.noise_remark(self.given_db, self.noise_db)
         if self.is_still:
-            return Forecast(belief, False, "no reading has come since adapting", remark, None)
+            doubt: str | None = "no reading has come since adapting"
+            return Forecast(belief, False, doubt, remark, None, self.probed)
         doubt = self.riddle or doubts.doubt(belief, self.missed, self.excesses_db)
         return Forecast(belief, self._is_blind, doubt, remark, belief.time_s)
 
 
-def _heard(track: Track, seen: Observation, is_explained: bool) -> Track:
+def _heard(track: Track, seen: Observation, is_explained: bool, is_decided: bool) -> Track:
+    """`is_decided` says that a reading at another beam tells the track from its image."""
     if track.sounding < 0.9 or not is_explained:
         return track
     return track._replace(
         heard_s=max(track.heard_s, seen.time_s),
         readings=track.readings + 1,
-        only_beam_uv=track.only_beam_uv if track.only_beam_uv == seen.beam_uv else None,
+        only_beam_uv=None if is_decided and track.only_beam_uv != seen.beam_uv else track.only_beam_uv,
     )

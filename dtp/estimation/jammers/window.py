@@ -46,6 +46,7 @@ class Window:
     ) -> None:
         self.geometry = geometry
         self.count = len(seen)
+        self.latest = seen[-1]
         self._patterns = patterns
         times_s = np.array([each.time_s for each in seen])
         self.time_s = float(times_s.max())

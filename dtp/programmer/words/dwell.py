@@ -1,5 +1,6 @@
 """The one way to solve a dwell: retrieve a set, optimise it if need be, and null the jammers."""
 
+from dtp.search.online.quiet import repaired
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,7 +44,8 @@ class Dwell:
     def stage_after(self, selection: Selection | None) -> Stage | None:
         """None once the selection is the answer."""
         if selection is None:
-            forecast = self.jammers().forecast if self.jammers else None
+            # What probes showed holds best near the set in force, so only tracking starts afresh.
+            forecast = self.jammers().forecast if self.jammers and self.trigger.track else None
             will_move = bool(forecast and (forecast.belief.tracks or forecast.wants_variety))
             return Stage(
                 "lookup", lambda own: self.dtlu.retrieve(self.trigger, own.deadline, will_move)
@@ -58,9 +60,14 @@ class Dwell:
         return None
 
     def _nulled(self, start: Selection, jammers: Jammers, allowance: Allowance) -> Selection:
+        verdict = start.verdict
+        if not self.trigger.track and len(in_force := self.dtlu.stored.in_force):
+            on = start.problem.genes.switchable(in_force)
+            near = start.problem.goal.check(on, verdict.codes)
+            verdict = repaired(start.problem, near, allowance, self.search_seed).verdict or verdict
         found = tracked_set(
             start.problem,
-            start.verdict,
+            verdict,
             jammers.forecast,
             jammers.time_s,
             start.scale,

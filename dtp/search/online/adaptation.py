@@ -38,6 +38,7 @@ _MOST_STRAY = 3.0  # times the noise; with more, the model is missing a jammer
 _STILL_TRUE = 4  # readings: an older one may be of a jammer that has drifted since
 _HOPEFUL = 0.65  # the weight of what is unknown, until a quiet set or the last few readings
 _QUIET_STEPS = 300
+_SEARCHES = 3
 _SHARP_DB = 0.6  # of a reading's error
 _ALIKE_DB, _MOST_PERTURBATION = 2.0, 4.0
 _NOISE_KNOWN_NEPERS = 0.25  # about 1 dB
@@ -274,16 +275,10 @@ class Adaptation:
             search = quiet.QuietSearch(
                 problem, other or best, in_every_channel(problem.goal.geometry, cost), rng
             )
-            allowance.checkpoint()
-            if near := search.nearest(_QUIET_STEPS, [each.on for each in read]):
-                probe, evaluations = quiet.repaired(problem, near, allowance, self.seed + len(read))
-                if probe:
-                    return replace(
-                        self,
-                        dithers=self.dithers + is_dithered,
-                        probe=probe,
-                        evaluations=evaluations,
-                    )
+            probe, evaluations = self._unread(search, allowance)
+            if probe:
+                dithers = self.dithers + is_dithered
+                return replace(self, dithers=dithers, probe=probe, evaluations=evaluations)
         size = self.perturbation
         if len(read) > _FEWEST_QUIET_SETS and np.std(self.levels_db[-8:]) < _ALIKE_DB:
             size = min(1.25 * size, _MOST_PERTURBATION)  # the sets are too alike to locate anything
@@ -295,6 +290,23 @@ class Adaptation:
                 return replace(self, probe=probe, perturbation=size, evaluations=evaluations)
             size /= 2
         return replace(self, probe=best, perturbation=size, evaluations=evaluations)
+
+    def _unread(self, search: quiet.QuietSearch, allowance: Allowance) -> quiet.Found:
+        """The quietest acceptable set that is new. A repair may lead back to one that is not."""
+        tried = [each.on for each in self.read]
+        known = {each.pattern.weights.tobytes() for each in self.read}
+        evaluations = 0
+        near = None
+        for _ in range(_SEARCHES):
+            allowance.checkpoint()
+            if not (near := search.nearest(_QUIET_STEPS, tried, near)):
+                break
+            probe, more = quiet.repaired(self.problem, near, allowance, self.seed + len(tried))
+            evaluations += more
+            if probe and probe.pattern.weights.tobytes() not in known:
+                return quiet.Found(probe, evaluations)
+            tried.append(near.on)
+        return quiet.Found(None, evaluations)
 
 
 def _dithered(cost: QuadraticCost, amplitude: float, number: int) -> QuadraticCost:

@@ -53,7 +53,7 @@ def tracked_set(
                 verdict = other
                 break
         if cost := dwell.cost(rng):
-            steps = min(_STEPS_A_TERM * len(cost.rows), _MOST_STEPS)
+            steps = min(_STEPS_A_TERM * len(cost.rows), _MOST_STEPS) if is_tracked else _MOST_STEPS
             verdict = quiet.QuietSearch(problem, verdict, cost, rng).acceptable(steps, allowance)
     level_db, remark = dwell.interference_db(verdict.excitation)
     return Conclusion(verdict, level_db, remark, dwell.sightings())
