@@ -114,7 +114,7 @@ class Watcher:
         programmers = "control", "event", "status", "sequence"
         topics = [
             (f"{prefix}/{name}", 1)
-            for name in (*programmers, "manifold", "fault", "calibration", "reading")
+            for name in (*programmers, "manifold", "bridge", "fault", "calibration", "reading")
         ]
         self._client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe(topics)

@@ -1,5 +1,6 @@
 """One built array and its receiver, by direct sums that share no code with dtp."""
 
+import json
 import numpy as np
 
 import dtp
@@ -12,6 +13,15 @@ def table_of(folder, shape, **sections):
     content = {"array": {"shape": shape} | sections.pop("array", {}), "table": {}} | sections
     spec = dtp.load_spec(content, folder)
     return build_table(spec, folder / "t.dtp", algorithm=Auto(generations=8), workers=1)
+
+
+def toml_of(sections):
+    def text(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{key} = {text(each)}" for key, each in value.items()) + "}"
+        return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else json.dumps(value)
+
+    return "".join(f"{name} = {text(section)}\n" for name, section in sections.items())
 
 
 class Unit:
