@@ -13,16 +13,18 @@ from lookup_tables import build_table
 _LINE, _PLANE = ([100], [65, 85]), ([32, 32], [512, 760])
 _BITS = {"control": {"phase_bits": 6}}
 _TRIM = {"control": {"phase_bits": 6, "phase_trim_deg": 35}}
-_TRIGGERS = 40
+_TRIGGERS = 100
 
 
 def _answers(
-    spec: dict[str, Any], width_deg: float, notches: int, deadline_ms: float
+    spec: dict[str, Any], width_deg: float, notches: int, deadline_ms: float, gap_deg: float = 0
 ) -> tuple[float, float, list[dtp.ControlWord]]:
     """The percentage that hold in every channel, the median ms, and the words."""
     table = build_table(dtp.load_spec(spec), OUT / "channels.dtp")
     programmer, unit = dtp.Programmer(table, deadline_ms=deadline_ms), Unit(table.spec, 0, 0, 0)
-    triggers = random_triggers(table.spec.antenna.geometry.linear, width_deg, notches)
+    triggers = random_triggers(
+        table.spec.antenna.geometry.linear, width_deg, notches, gap_deg=gap_deg
+    )
     words = [programmer.answer(trigger) for trigger in islice(triggers, _TRIGGERS)]
     axes = {"az": [0], "both": [0, 1]}.get(spec["array"].get("monopulse"), [])
     signs = [1, *np.sign(unit.positions - unit.positions.mean(axis=0)).T[axes]]
@@ -39,7 +41,7 @@ def trim() -> None:
     rows = []
     for label, array, psll_db, depth_db, *demand in (
         ("line, 2° at -55 dB", _LINE, -18, -55, 2, 1, 100),
-        ("line, 8° at -45 dB", _LINE, -18, -45, 8, 1, 100),
+        ("line, 8° at -45 dB", _LINE, -18, -45, 8, 1, 100, 4 + 7),
         ("line, three of 3° at -45 dB", _LINE, -18, -45, 3, 3, 100),
         ("32×32, 4°×4° at -60 dB", _PLANE, -21, -60, 4, 1, 200),
         ("line, 2° at -35 dB", _LINE, -18, -35, 2, 1, 100),

@@ -70,16 +70,24 @@ def line_table() -> Path:
 
 
 def random_triggers(
-    linear: bool, width_deg: float, notches: int = 1, seed: int = 0, **fields: Any
+    linear: bool,
+    width_deg: float,
+    notches: int = 1,
+    seed: int = 0,
+    gap_deg: float = 0,
+    **fields: Any,
 ) -> Iterator[dict[str, Any]]:
-    """On a line, scans within ±45° and notch centres over 8° off; on a plane, ±25° and 14°."""
+    """On a line, scans within ±45° and notch centres over 8° off; on a plane, ±25° and 14°.
+
+    `gap_deg` gives another distance.
+    """
     rng = np.random.default_rng(seed)
     axes, reach, gap = (["az_deg"], 45, 8) if linear else (["az_deg", "el_deg"], 25, 14)
     while True:
         scan, sectors = rng.uniform(-reach, reach, len(axes)), []
         while len(sectors) < notches:
             centre = rng.uniform(-60, 60, len(axes))
-            if np.linalg.norm(centre - scan) > gap:
+            if np.linalg.norm(centre - scan) > (gap_deg or gap):
                 edges = (centre[:, None] + (-width_deg / 2, width_deg / 2)).tolist()
                 sectors.append(dict(zip(axes, edges, strict=True)) | fields)
         yield {"scan": dict(zip(axes, scan.tolist(), strict=True)), "notches": sectors}

@@ -57,6 +57,9 @@ def tracked(table: dtp.Table, world: World, seed: int, dwells: int = 800) -> dic
     manifold = sim.Manifold(table.spec.antenna, world.manifold, seed, origin=table.spec.origin)
     surroundings = Surroundings(world, manifold, seed)
     programmer = dtp.Programmer(table)
+    if world.beacon:
+        asked = {"scan": world.beacon.scan, "calibrate": {"states": world.beacon.states}}
+        programmer.calibrate(asked, lambda word: surroundings.reading_db(word, 0.0))
     taper = taylor_taper(table.spec.antenna)
     every = np.ones(len(taper), bool)
     own_noise = surroundings.detector.own_noise

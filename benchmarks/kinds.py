@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import dtp
-from benchmarks.common import random_triggers, report, scan_spec, sunflower
+from benchmarks.common import OUT, random_triggers, report, scan_spec, sunflower
 from benchmarks.release import RELEASE, side_by_side
 
 
@@ -76,6 +76,48 @@ def no_slower() -> None:
         for name, (old, new) in _in_turns(cases, 50).items()
     ]
     report("Ideal arrays, median ms", ["", RELEASE, "now", "ratio"], rows)
+
+
+def _sheets() -> dict[str, Any]:
+    """Specs that read long sheets."""
+    x, y = np.mgrid[:256, :256].reshape(2, -1) / 2
+    ids = np.arange(x.size)
+    theta, phi = np.mgrid[0:180.1:0.25, 0:360.1:0.25].reshape(2, -1)
+    for name, heading, columns in (
+        ("places", "id,x_wavelengths,y_wavelengths", (ids, x, y)),
+        ("responses", "id,gain_db,phase_deg", (ids[::-1], np.sin(x), np.cos(y))),
+        ("element", "theta_deg,phi_deg,gain_dbi", (theta, phi, 5 - theta**2 / 900)),
+    ):
+        path = OUT / f"{name}.csv"
+        np.savetxt(path, np.column_stack(columns), "%.6g", ",", header=heading, comments="")
+    return {
+        "read 65,536 positions and responses": {
+            "array": {"positions": str(OUT / "places.csv")},
+            "hardware": {"calibration": str(OUT / "responses.csv")},
+        },
+        "read a million samples of a pattern": {
+            "array": {"shape": [8, 8], "element": {"file": str(OUT / "element.csv")}}
+        },
+    }
+
+
+def other_work() -> None:
+    """Tracked dwells in ms, and the rest in seconds."""
+    cases: dict[str, list[tuple[Any, ...]]] = {"start": [("start",)] * 7}
+    for label, name, jammers in (("line", "l", 1), ("line, two", "l", 2), ("32×32", "p", 1)):
+        cases[f"dwell, {label}"] = [("track", name, jammers, k, 20) for k in range(0, 1200, 20)]
+    for name in ("two-jammers", "crossing-jammer", "unlocated-jammers"):
+        cases[name] = [("simulate", name)] * 3
+    cases |= {label: [("load", spec)] * 3 for label, spec in _sheets().items()}
+    rows = []
+    with side_by_side() as workers:
+        for worker in workers:
+            worker("build", "l", scan_spec([100], [65, 85], -17, -35))
+            worker("build", "p", scan_spec([32, 32], [512, 760], -20, -45))
+        for label, calls in cases.items():
+            times = np.array([[np.median(worker(*call)) for worker in workers] for call in calls])
+            rows.append([label, *np.median(times, axis=0), np.median(times[:, 1] / times[:, 0])])
+    report("Other work", ["", RELEASE, "now", "ratio"], rows)
 
 
 def transform() -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks.common import OUT
 
-RELEASE = "b3a2c55"
+RELEASE = "f0f5d97"
 _HERE = Path(__file__).parent
 
 

@@ -13,6 +13,7 @@ class Unit:
         self.rng = np.random.default_rng([seed, 77])
         self.positions = spec.antenna.positions
         self.responses = built_errors(self.rng, len(self.positions), gain_db, phase_deg)
+        self.gain_step_db = spec.antenna.feed.control.gain_step_db
         self.dead: list[int] = []
         self.stuck: list[int] = []
 
@@ -30,6 +31,9 @@ class Unit:
         if word.phases and word.phase_bits:
             codes = np.frombuffer(bytes.fromhex(word.phases), np.uint8)
             phasors = np.exp(2j * np.pi * codes / 2**word.phase_bits)
+        if word.gains:
+            steps = np.frombuffer(bytes.fromhex(word.gains), np.uint8)
+            phasors = phasors * 10 ** (-self.gain_step_db * steps / 20)
         return on * phasors * self.responses
 
     def loss_db(self, weights: np.ndarray, bearings: Sequence[Sequence[float]]) -> float:

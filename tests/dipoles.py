@@ -1,10 +1,12 @@
 """Dipoles over a ground plane, solved by nec2c. It shares nothing with dtp or its simulator.
 
 They lie along y. A wavelength is a metre, and each port has a source behind 50 ohms.
+`python -m tests.dipoles sim/examples` writes the demo's files.
 """
 
 import re
 import subprocess
+import sys
 import tempfile
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +19,9 @@ _OHMS = 50
 
 
 class Dipoles:
-    def __init__(self, positions, length=0.45, height=0.22):
+    def __init__(self, positions, length=0.45, height=0.22, hertz=HERTZ):
+        """The solution is the same at any `hertz`, which its files state."""
+        self.hertz = hertz
         self.xy = np.asarray(positions)[:, :2]
         self.size = len(self.xy)
         self._half, self._height = length / 2, height
@@ -81,7 +85,7 @@ class Dipoles:
 
     def write_touchstone(self, path, decimals=7):
         """Version 2, as a lower triangle."""
-        head = f"[Version] 2.0\n# Hz S RI R 50\n[Number of Ports] {self.size}\n[Number of Frequencies] 1\n[Matrix Format] Lower\n[Network Data]\n{HERTZ} "
+        head = f"! {self.size} dipoles over a ground plane, solved by nec2c\n[Version] 2.0\n# Hz S RI R 50\n[Number of Ports] {self.size}\n[Number of Frequencies] 1\n[Matrix Format] Lower\n[Network Data]\n{self.hertz:.0f} "
         even = (self.s + self.s.T) / 2
         rows = (
             " ".join(f"{x:.{decimals}f}" for x in row[: k + 1].copy().view(float))
@@ -104,7 +108,7 @@ class Dipoles:
                 field
                 * np.exp(-2j * np.pi * sines * (x * np.cos(around) + y * np.sin(around)))[..., None]
             )
-            head = f"0 90 {len(theta)}\n0 360 {len(phi)}\nFrequencies 1\nFrequency {HERTZ}"
+            head = f"0 90 {len(theta)}\n0 360 {len(phi)}\nFrequencies 1\nFrequency {self.hertz:.0f}"
             np.savetxt(
                 Path(folder, f"element{k}.ffd"),
                 own.reshape(-1, 2).copy().view(float),
@@ -121,7 +125,11 @@ class Dipoles:
             self.write_touchstone(folder / "array.ts")
         element = {"files": str(folder / "element*.ffd")}
         return {
-            "array": {"positions": self.xy.tolist(), "frequency_hz": HERTZ, "element": element},
+            "array": {
+                "positions": self.xy.tolist(),
+                "frequency_hz": self.hertz,
+                "element": element,
+            },
             "hardware": {"coupling": str(folder / "array.ts"), "off_reflection": reflection},
         }
 
@@ -134,3 +142,17 @@ def _far_fields(text):
         float,
     )
     return rows[:, ::2] * np.exp(1j * np.radians(rows[:, 1::2]))
+
+
+def write_demo_files(folder):
+    Dipoles(line(100), hertz=3e9).write_touchstone(Path(folder, "dipoles100.ts"), decimals=5)
+    Dipoles(line(1), hertz=3e9).write_patterns(folder, 3, 15)
+    Path(folder, "element0.ffd").replace(Path(folder, "dipole.ffd"))
+
+
+def line(count):
+    return np.outer(np.arange(count) / 2 - (count - 1) / 4, (1, 0))
+
+
+if __name__ == "__main__":
+    write_demo_files(sys.argv[1])

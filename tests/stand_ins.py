@@ -146,7 +146,9 @@ class Board(_Served):
         target, jammer = (self.wave(each) for each in (scan_deg, None))
         covariance = np.eye(8) + 10 ** (self.power_db / 10) * np.outer(jammer, jammer.conj())
         best = (target.conj() @ np.linalg.solve(covariance, target)).real
-        return 10 * np.log10(best / abs(target @ self.excited().weights(1.0)) ** 2) + self.level_db()
+        return (
+            10 * np.log10(best / abs(target @ self.excited().weights(1.0)) ** 2) + self.level_db()
+        )
 
     def _samples(self, count):
         weights = self.excited().weights(1.0)

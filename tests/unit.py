@@ -1,6 +1,7 @@
 """One built array and its receiver, by direct sums that share no code with dtp."""
 
 import json
+
 import numpy as np
 
 import dtp

@@ -14,6 +14,7 @@ the receiver clips. Adapting holds d still, tracking lets it move, and calibrati
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,19 +64,19 @@ class Scatter(NamedTuple):
         """RMS, of a power that is normal in dB and has this `fading`."""
         return 2 / NEPERS_A_DB * math.sqrt(math.log1p(self.fading))
 
-    def with_variances(self, variances: Floats) -> "Scatter":
+    def with_variances(self, variances: Iterable[float]) -> "Scatter":
         """The first three fields, each held within its range."""
-        reading, fading, stray = np.minimum(
-            np.maximum(variances, LEAST_SCATTER), MOST_SCATTER
-        ).tolist()
+        reading, fading, stray = map(
+            min, map(max, map(float, variances), LEAST_SCATTER), MOST_SCATTER
+        )
         return Scatter(reading, fading, stray, self.ceiling_db)
 
     def is_clipped(self, power_db: Any) -> Any:
         return power_db > self.ceiling_db - 2.5 * self.error_db
 
 
-LEAST_SCATTER = np.array([relative_variance(0.07), 1e-4, 1e-3])
-MOST_SCATTER = np.array([relative_variance(2.0), 0.6, 1e12])
+LEAST_SCATTER = (relative_variance(0.07), 1e-4, 1e-3)
+MOST_SCATTER = (relative_variance(2.0), 0.6, 1e12)
 """Of the first three fields. A variance of 0 could never be learned to be more."""
 
 

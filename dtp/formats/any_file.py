@@ -1,11 +1,12 @@
 """What any file holds, found from its content, for `dtp check`."""
 
-import numpy as np
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten, suggestion

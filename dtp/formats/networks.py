@@ -1,6 +1,5 @@
 """Touchstone files, and the coupling between an array's ports that one gives."""
 
-from dtp.antenna.states import bracket
 import io
 import logging
 import re
@@ -11,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dtp.antenna.coupling import MAX_PORTS, PASSIVE_NORM, Coupling
+from dtp.antenna.states import bracket
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.formats import joining

@@ -111,6 +111,17 @@ class Moves:
         shares = np.multiply(self.beam_terms, self.switching(self.excitation)).real
         return self.source.genes.gather(shares)[chosen].astype(np.float32)
 
+    def crosstalk(self, chosen: Ints) -> Floats | None:
+        """|Γ S|² between the chosen genes, if their switches reflect."""
+        coupling = self._feed.mixing
+        if not (coupling and coupling.off_reflection):
+            return None
+        members = self.source.genes.members[:, chosen]
+        powers = np.pad(np.abs(coupling.off_reflection * coupling.s) ** 2, (0, 1))
+        between = powers[members].sum(axis=0)[:, members].sum(axis=1) / len(members)
+        np.fill_diagonal(between, 0)
+        return between.astype(np.float32)
+
     # Codes
 
     def drive_fields(

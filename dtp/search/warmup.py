@@ -173,7 +173,10 @@ def _tracking() -> None:
         np.zeros(1), one, np.ones(1, np.int64), one, 0.1, one[0], reading, (1.0, 1.0, 1.0)
     )
     waves = np.ones((1, 1), np.complex64)
-    kernels.field_jacobian(waves, waves[0], np.ones((2, 1)), np.zeros(2), np.ones(2))
+    two, square = np.zeros(2), np.zeros((2, 2))
+    kernels.field_jacobian(waves, waves[0], np.ones((2, 1)), two, two, two, square)
+    kernels.cross_covariance(square, one, one[0])
+    kernels.null_rows(waves, two, 1.0, one)
     kernels.changed_covariance(one, one, one[0], one[0])
     kernels.best_correlations(reals, reals[0], np.zeros((1, 1), np.int64))
     kernels.path_powers(

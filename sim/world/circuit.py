@@ -5,6 +5,7 @@ what reaches it, so the waves a that enter the ports obey a = v + Γ S a.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ class Device(NamedTuple):
     def gives(self, codes: Ints, scale: float) -> Complexes:
         """Between two frequencies, its gain in dB and its phase each go linearly."""
         own = self.values[:, np.arange(len(codes)) % self.values.shape[1], codes]
+        if len(own) == 1:
+            return own[0]
         (below, _), *above = neighbours(self.scales, scale)
         return own[below] * np.prod([(own[k] / own[below]) ** share for k, share in above], axis=0)
 
@@ -36,10 +39,12 @@ class Network(NamedTuple):
     """If so, the currents (I - S) a radiate, and not the waves."""
 
     def at(self, scale: float) -> Complexes:
-        parts = [
+        if len(self.scales) == 1:
+            return self.matrices[0]
+        below, above = (
             np.float32(share) * self.matrices[k] for k, share in neighbours(self.scales, scale)
-        ]
-        return parts[0] + parts[1] if parts[1:] else parts[0]
+        )
+        return below + above
 
 
 class Setting(NamedTuple):
@@ -63,6 +68,11 @@ class Circuit:
     shifter: Device | None = None
     attenuator: Device | None = None
     network: Network | None = None
+
+    @cached_property
+    def is_dispersive(self) -> bool:
+        parts = self.shifter, self.attenuator, self.network
+        return self.delays is not None or any(each and len(each.scales) > 1 for each in parts)
 
     def drive(self, setting: Setting, scale: float) -> Complexes:
         drive = np.where(setting.closed, 1, self.leakage) * self.responses * setting.factors
@@ -119,6 +129,7 @@ class Excited:
         """In one element's noise: each has an amplifier before its switch."""
 
     def weights(self, scale: float) -> Complexes:
+        scale = scale if self.circuit.is_dispersive else self.setting.carrier
         if scale not in self._weights:
             is_carrier = scale == self.setting.carrier
             drive = (

@@ -1,6 +1,7 @@
 """Sources that fade, fill a band and echo; and the power that an excited array takes from them."""
 
 import math
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from sim.world.circuit import Excited
 from sim.world.radiation import Aperture
 
 _MOST_FREQUENCIES = 64
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 class Emitter(NamedTuple):
@@ -38,20 +40,15 @@ def arrivals(aperture: Aperture, emitter: Emitter, carrier: float) -> list[Arriv
     points, shares = np.zeros(1), np.full(1, 2.0)
     if high > low:
         lobes = (high - low) * float(np.linalg.norm(np.ptp(aperture.positions, axis=0)))
-        points, shares = np.polynomial.legendre.leggauss(
-            min(4 + math.ceil(2 * lobes), _MOST_FREQUENCIES)
-        )
-    found = []
-    for point, share in zip(points.tolist(), shares.tolist(), strict=True):
-        scale = carrier + low + (high - low) * (point + 1) / 2
-        waves = aperture.plane_waves(emitter.units, scale)
-        if emitter.echo_units is not None and emitter.echo_factors is not None:
-            echo = aperture.plane_waves(emitter.echo_units, scale)
-            waves = waves + emitter.echo_factors[:, None, None].astype(np.complex64) * echo
-        found.append(
-            Arrival(scale, waves * np.float32(math.sqrt(share / 2)) if high > low else waves)
-        )
-    return found
+        points, shares = _gauss_rule(min(4 + math.ceil(2 * lobes), _MOST_FREQUENCIES))
+    scales = carrier + low + (high - low) * (points + 1) / 2
+    waves = aperture.across_a_band(emitter.units, scales)
+    if emitter.echo_units is not None and emitter.echo_factors is not None:
+        echo = aperture.across_a_band(emitter.echo_units, scales)
+        waves = waves + emitter.echo_factors[:, None, None].astype(np.complex64) * echo
+    if high > low:
+        waves *= np.sqrt(shares / 2, dtype=np.float32)[:, None, None, None]
+    return list(map(Arrival, scales.tolist(), waves))
 
 
 def received(excited: Excited, source: list[Arrival]) -> Floats:

@@ -42,9 +42,10 @@ class PatternTable(NamedTuple):
         first = self.phi_rad[0]
         phi = first + (np.arctan2(units[:, 1], units[:, 0]) - first) % (2 * np.pi)
         total = np.zeros((len(units), *self.values.shape[3:]), np.complex64)
+        columns = neighbours(self.phi_rad, phi)
         for frequency, of_frequency in neighbours(self.scales, scale):
             for row, of_row in neighbours(self.theta_rad, theta) if of_frequency else ():
-                for column, of_column in neighbours(self.phi_rad, phi):
+                for column, of_column in columns:
                     share = (of_frequency * of_row * of_column).astype(np.float32)
                     total += share[:, None, None] * self.values[frequency, row, column]
         return total
@@ -63,8 +64,17 @@ class Aperture(NamedTuple):
 
     def plane_waves(self, units: Floats, scale: float) -> Complexes:
         """g_k(d) exp(j 2π scale r_k·d), by direction, polarisation and element."""
-        waves = phasors(scale * units @ self.positions.T)[:, None]
-        return waves if self.pattern is None else waves * self._gains(units, scale)
+        return self.across_a_band(units, np.array([scale]))[0]
+
+    def across_a_band(self, units: Floats, scales: Floats) -> Complexes:
+        """Plane waves at each of these frequencies."""
+        waves = phasors(scales[:, None, None] * (units @ self.positions.T))[:, :, None]
+        if self.pattern is None:
+            return waves
+        is_dispersive = isinstance(self.pattern, PatternTable) and len(self.pattern.scales) > 1
+        return waves * np.array(
+            [self._gains(units, s) for s in scales[: None if is_dispersive else 1]]
+        )
 
     def spherical_wave(self, unit: Floats, distance: float, scale: float) -> Complexes:
         """From a point at this distance from the centre, with a size of 1 there. Shaped as above."""

@@ -46,7 +46,9 @@ def calibrated(folder, board, name, *more, **rig):
 
 def left_by(path, board):
     rows = np.genfromtxt(path, delimiter=",", names=True)
-    ratios = board.responses / 10 ** (rows["gain_db"] / 20) / np.exp(1j * np.radians(rows["phase_deg"]))
+    ratios = (
+        board.responses / 10 ** (rows["gain_db"] / 20) / np.exp(1j * np.radians(rows["phase_deg"]))
+    )
     ratios /= ratios.mean()
     return np.std(20 * np.log10(np.abs(ratios))), np.std(np.angle(ratios, deg=True))
 
@@ -65,14 +67,18 @@ def test_one_command_calibrates_a_board_with_any_phases(tmp_path, seed, receiver
         assert value == "0" or not (name.startswith(("tx", "tr")) or "bias" in name)
 
 
-def test_a_jammer_is_tracked_through_the_bridge(kit_file, board, broker, processes, watch, tmp_path):
+def test_a_jammer_is_tracked_through_the_bridge(
+    kit_file, board, broker, processes, watch, tmp_path
+):
     rig = watch(broker.port)
     processes.dtp("serve", kit_file, "--broker", broker.url)
     hardware = board.rig_file(tmp_path / "rig.toml")
     processes.dtp("bridge", kit_file, "--broker", broker.url, "--hardware", hardware)
     rig.wait("status", state="online")
     rig.wait("bridge", state="online")
-    assert rig.ask({"id": "c", "scan": {"az_deg": 0}, "calibrate": {}, "deadline_ms": 60_000})["final"]
+    assert rig.ask({"id": "c", "scan": {"az_deg": 0}, "calibrate": {}, "deadline_ms": 60_000})[
+        "final"
+    ]
     losses_db = []
     for number in range(200):
         board.az_deg = 38 + number / 100
@@ -92,7 +98,7 @@ def test_a_word_that_was_not_wholly_applied_is_not_latched(kit_file, board, tmp_
     before = board.excited().weights(1.0)
     word = programmer.answer({"scan": {"az_deg": 10}})
     board.writes_until_it_hangs_up = 5
-    with pytest.raises(HardwareError, match="127.0.0.1"):
+    with pytest.raises(HardwareError, match="ip:127"):
         beamformer.apply(word)
     assert np.array_equal(board.excited().weights(1.0), before)
     beamformer.apply(word)
@@ -106,7 +112,9 @@ def late():
 
 
 @pytest.mark.parametrize("mishap", [late, lambda: None, lambda: b"9.91E37\n", lambda: b"OVLD\n"])
-def test_a_meter_that_fails_loses_one_reading_and_is_connected_again(kit_file, board, tmp_path, mishap):
+def test_a_meter_that_fails_loses_one_reading_and_is_connected_again(
+    kit_file, board, tmp_path, mishap
+):
     with Meter(lambda: -40.0) as meter:
         path = board.rig_file(tmp_path / "rig.toml", meter.section(timeout_ms=500))
         receiver = load_rig(path, dtp.load_table(kit_file).spec.antenna.feed).receiver

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,20 +71,23 @@ class Evidence:
             return None
         return Aim(fit.responses * (fit.off_shares < 1), fit.responses * (fit.off_shares == 1))
 
-    def _remade(
-        self,
-        antenna: Antenna,
-        failed: Collection[int],
-        stuck_on: Collection[int],
-        allowance: Allowance,
-    ) -> Probes:
-        """The probes, for what has been learned of the hardware."""
-        probes = self.probes._replace(phasors=np.empty_like(self.probes.phasors))
-        for number, probe in enumerate(self.settings):
+    def _through_the_ports(
+        self, failed: Collection[int], stuck_on: Collection[int], allowance: Allowance
+    ) -> list[Complexes]:
+        """For each probe, with what has been learned of the switches."""
+        found = []
+        for probe in self.settings:
             allowance.checkpoint()
             on = probe.on.copy()
             on[list(stuck_on)], on[list(failed)] = True, False
-            probes.store(number, probe_phasors(antenna, self.wave, probe._replace(on=on)))
+            found.append(_coupled(self.spec.antenna, self.wave, on))
+        return found
+
+    def _remade(self, antenna: Antenna, coupled: list[Complexes], allowance: Allowance) -> Probes:
+        probes = self.probes._replace(phasors=np.empty_like(self.probes.phasors))
+        for number, (probe, factors) in enumerate(zip(self.settings, coupled, strict=True)):
+            allowance.checkpoint()
+            probes.store(number, _driven(antenna, probe) * factors)
         return probes
 
     def result(
@@ -103,8 +107,9 @@ class Evidence:
             np.flatnonzero(each).tolist()
             for each in calibration.broken_in(fit, self.wave, self.failed)
         )
+        coupled = cache(partial(self._through_the_ports, dead, stuck, allowance))
         if feed.mixing and (dead or set(stuck) != set(self.stuck_on)):  # a dead element reflects
-            fit.probes = self._remade(antenna, dead, stuck, allowance)
+            fit.probes = self._remade(antenna, coupled(), allowance)
             fit.fields = fit.forward(fit.responses)
             fit.refine(on_progress)
         rungs = None
@@ -126,12 +131,11 @@ class Evidence:
             def store(values: Complexes) -> None:
                 table = States(values[order][None, None], codes[order], np.ones(1))
                 fit.probes = self._remade(
-                    antenna.built_as(phase_states=table), dead, stuck, allowance
+                    antenna.built_as(phase_states=table), coupled(), allowance
                 )
 
-            values = calibration.learn_states(
-                fit, rungs, feed.shifter.values(every, every * 0).astype(complex), store
-            )[order]
+            first = feed.shifter.values(every, every * 0).astype(complex)
+            values = calibration.learn_states(fit, rungs, first, store)[order]
             states = PhaseStates(
                 (20 * np.log10(np.abs(values))).round(4),
                 (np.angle(values, deg=True) % 360).round(3),
@@ -168,17 +172,20 @@ class Evidence:
 
 def probe_phasors(antenna: Antenna, wave: Complexes, probe: Probe) -> Complexes:
     """What each element's response and the beacon's wave are multiplied by, if it is on."""
+    return _driven(antenna, probe) * _coupled(antenna, wave, probe.on)
+
+
+def _driven(antenna: Antenna, probe: Probe) -> Complexes:
     feed = antenna.feed
     ids = antenna.geometry.ids
     if feed.shifter is None or probe.codes is None:
-        phasors = antenna.steering(probe.scan) * feed.full_gains
-    else:
-        phasors = (
-            feed.shifter.values(feed.shifter.rungs_of("phases", probe.codes, ids), ids)
-            * feed.full_gains
-        )
-    if feed.mixing:
-        phasors = (
-            phasors * feed.mixing.loaded(probe.on).by_drive(wave) / np.where(wave == 0, 1, wave)
-        )
-    return phasors
+        return antenna.steering(probe.scan) * feed.full_gains
+    rungs = feed.shifter.rungs_of("phases", probe.codes, ids)
+    return feed.shifter.values(rungs, ids) * feed.full_gains
+
+
+def _coupled(antenna: Antenna, wave: Complexes, on: Bools) -> Complexes:
+    """What coupling does to each drive's field towards the beacon."""
+    if (mixing := antenna.feed.mixing) is None:
+        return np.ones(1, np.complex64)
+    return mixing.loaded(on).by_drive(wave) / np.where(wave == 0, 1, wave)

@@ -9,6 +9,7 @@ import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,18 +74,28 @@ class Expectation(NamedTuple):
     covariance: Floats
     cross: Floats
     """The covariance of each of these with the state."""
-    firsts: Ints
+    firsts: list[int]
     """Where each track's values begin, and where the last one's end."""
 
-    def by_track(self, values: Floats) -> Floats:
+    def by_track(self, values: Floats) -> list[float]:
         """The sum over each track's field."""
-        sums = np.concatenate([[0], np.cumsum(values)])
-        return sums[self.firsts[1:]] - sums[self.firsts[:-1] + 1]
+        listed = values.tolist()
+        return [sum(listed[first + 1 : end]) for first, end in pairwise(self.firsts)]
 
-    def jamming(self) -> Floats:
-        """Each track's expected J over N, if it radiates."""
-        powers = self.by_track(self.mean**2 + self.covariance.diagonal())
-        return np.exp(self.mean[self.firsts[:-1]] - self.mean[0]) * powers
+    def jamming(self) -> float:
+        """The expected J over N, with every track radiating."""
+        mean = self.mean
+        powers = self.by_track(mean * mean + self.covariance.diagonal())
+        return sum(
+            math.exp(mean[k] - mean[0]) * p for k, p in zip(self.firsts, powers, strict=False)
+        )
+
+    def with_deviations(self, tracks: Iterable[Track]) -> tuple[Track, ...]:
+        variances = self.by_track(self.covariance.diagonal())
+        return tuple(
+            track._replace(field_deviation=math.sqrt(variance))
+            for track, variance in zip(tracks, variances, strict=True)
+        )
 
 
 class Outlook(NamedTuple):
@@ -182,7 +193,7 @@ class Belief:
         mean = self.mean.copy()
         joint = self.covariance.copy()
         diagonal = joint.reshape(-1)[:: len(joint) + 1]
-        walk = _RATE_WALK * np.array([[ahead_s**3 / 3, ahead_s**2 / 2], [ahead_s**2 / 2, ahead_s]])
+        walk = _RATE_WALK * ahead_s
         for track in self.tracks:
             first = track.part.start
             for axis in range(self.geometry.axis_count):
@@ -191,7 +202,9 @@ class Belief:
                 mean[place] += ahead_s * mean[rate]
                 joint[place] += ahead_s * joint[rate]
                 joint[:, place] += ahead_s * joint[:, rate]
-                joint[place : rate + 1 : 2, place : rate + 1 : 2] += walk
+                joint[place, place] += walk * ahead_s**2 / 3
+                joint[place, rate] = joint[rate, place] = joint[place, rate] + walk * ahead_s / 2
+                joint[rate, rate] += walk
             diagonal[first + LOG_POWER] += _POWER_WALK * ahead_s
             if track.is_smeared:
                 diagonal[track.part][SMEAR] += _SMEAR_WALK * ahead_s * mean[track.part][SMEAR] ** 2
@@ -199,7 +212,7 @@ class Belief:
         diagonal[LOG_NOISE] += _NOISE_WALK * drift_s
         diagonal[FIRST_ERROR:] += _ERROR_WALK * drift_s
         variances = self.variances + _ERROR_WALK * drift_s
-        return replace(self, time_s=time_s, mean=mean, covariance=joint, variances=variances)
+        return Belief(self.geometry, time_s, mean, joint, variances, self.tracks, self.scatter)
 
     def place(self, track: Track, time_s: float) -> Floats:
         _, u, v, u_rate, v_rate, *_ = self.mean[track.part].tolist()
@@ -242,36 +255,33 @@ class Belief:
 
     def expect(self, weights: Complexes, outlooks: list[Outlook]) -> Expectation:
         """The fields F = Σ w (1 + e) a(d) are linear in e, and are made linear in d and δ."""
-        firsts = np.cumsum([1, *(1 + 2 * len(each.waves) for each in outlooks)])
-        mean = np.empty(firsts[-1])
+        firsts = list(accumulate([1, *(1 + 2 * len(each.waves) for each in outlooks)]))
+        mean = np.zeros(firsts[-1])
         jacobian = np.zeros((len(mean), len(self.mean)))
-        unmodelled = np.full(len(mean), 1e-8)
+        unmodelled = [1e-8]
         mean[0] = self.mean[LOG_NOISE]
         jacobian[0, LOG_NOISE] = 1
-        for first, (track, ahead_s, _, deviations, waves, slopes) in zip(
-            firsts.tolist(), outlooks, strict=False
-        ):
-            fields, by_place, by_errors, curvature = kernels.field_jacobian(
-                waves, weights, slopes, self.mean[FIRST_ERROR:], deviations
+        errors = self.mean[FIRST_ERROR:]
+        for (first, end), outlook in zip(pairwise(firsts), outlooks, strict=True):
+            track, ahead_s, _, deviations, waves, slopes = outlook
+            own, parts = track.part, slice(first + 1, end)
+            by_place, curvature = kernels.field_jacobian(
+                waves, weights, slopes, errors, deviations, mean[parts], jacobian[parts]
             )
-            mean[first] = self.mean[track.part][LOG_POWER]
-            jacobian[first, track.part][LOG_POWER] = 1
-            parts = slice(first + 1, first + 1 + len(fields))
-            mean[parts] = fields
-            by_state = jacobian[parts, track.part]
+            mean[first] = self.mean[own.start + LOG_POWER]
+            jacobian[first, own.start + LOG_POWER] = 1
+            by_state = jacobian[parts, own]
             by_state[:, PLACE] = by_place
             by_state[:, RATE] = by_place * ahead_s
             if track.is_smeared:
-                by_state[:, SMEAR] = by_place * SMEAR_POINTS.repeat(len(fields) // 3)[:, None]
-            jacobian[parts, FIRST_ERROR:] = by_errors
-            unmodelled[parts] += curvature
-        joint = len(self.covariance)
-        cross = np.array([self.covariance @ row for row in jacobian[:, :joint]])  # no repacking
-        if len(self.variances):
-            cross = np.hstack([cross, jacobian[:, joint:] * self.variances])
-        return Expectation(mean, jacobian @ cross.T + np.diag(unmodelled), cross, firsts)
+                by_state[:, SMEAR] = by_place * SMEAR_POINTS.repeat(len(by_place) // 3)[:, None]
+            unmodelled += [1e-8, *[1e-8 + curvature] * len(by_place)]
+        cross = kernels.cross_covariance(jacobian, self.covariance, self.variances)
+        covariance = jacobian @ cross.T
+        covariance.reshape(-1)[:: len(mean) + 1] += unmodelled
+        return Expectation(mean, covariance, cross, firsts)
 
     def interference(self, expected: Expectation, noise_power: float) -> float:
         """The mean power over that of noise alone, with every track radiating."""
-        jamming = float(expected.jamming().sum()) * (1 + self.scatter.fading)
+        jamming = expected.jamming() * (1 + self.scatter.fading)
         return 1 + self.scatter.stray + jamming / max(noise_power, 1e-30)

@@ -41,7 +41,7 @@ def doubt(belief: Belief, missed: Sequence[bool], excesses_db: Sequence[float]) 
         return unexplained
     if sum(lately_db) / len(lately_db) > _MEAN_OVER_DB:
         return f"{unexplained}: the hardware may differ from its calibration"
-    if sum(excess_db > _FAR_OVER_DB for excess_db in excesses_db) > 1:
+    if max(excesses_db) > _FAR_OVER_DB and sorted(excesses_db)[-2] > _FAR_OVER_DB:
         return (
             "some readings were far louder than expected: a jammer may pulse, or readings are wild"
         )

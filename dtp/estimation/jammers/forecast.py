@@ -1,7 +1,5 @@
 """What the tracker expects of a dwell: a cost for the search, and what to tell the rig."""
 
-from dtp.estimation.jammers.fit import Fit
-from dtp.estimation.jammers.posterior import probe_cost
 import cmath
 import math
 from typing import Any, NamedTuple
@@ -10,7 +8,18 @@ import numpy as np
 
 from dtp.antenna.feed import Excitation
 from dtp.antenna.geometry import Geometry
-from dtp.estimation.jammers.belief import LOG_NOISE, LOG_POWER, RATE, SMEAR, Belief, Outlook
+from dtp.estimation.jammers.belief import (
+    FIRST_ERROR,
+    LOG_NOISE,
+    LOG_POWER,
+    RATE,
+    SMEAR,
+    Belief,
+    Outlook,
+)
+from dtp.estimation.jammers.fit import Fit
+from dtp.estimation.jammers.kernels import null_rows
+from dtp.estimation.jammers.posterior import probe_cost
 from dtp.estimation.model import NEPERS_A_DB, QuadraticCost, Sighting, bearing_of, mirror_image
 
 LOST_LOBES = 0.25
@@ -80,33 +89,28 @@ class Dwell:
         if not self._is_tracked:  # nothing will read it, so it is not dithered
             expected = probe_cost(belief, self._forecast.probed, self._scale, 1.0)
             return in_every_channel(geometry, expected)
-        factors = 1 + belief.errors
         axes = geometry.axis_count
-        noise_amplitude = math.sqrt(_USUAL_FILL * len(factors))
+        noise_amplitude = math.sqrt(_USUAL_FILL * geometry.size)
         rows = []
         targets = []
         for outlook in self._followed:
             amplitude = math.exp(self._log_jnr(outlook) / 2)
-            own = np.empty((1 + axes, *outlook.waves.shape), np.complex64)
-            own[0] = amplitude * factors * outlook.waves
-            own[1:] = (
-                own[0] * (1j * outlook.deviations[:axes, None] * outlook.slopes[:axes])[:, None]
+            spreads = outlook.deviations[:axes, None] * outlook.slopes[:axes]
+            own, shares, norms = null_rows(
+                outlook.waves, belief.mean[FIRST_ERROR:], amplitude, spreads
             )
             which, sign, turns = rng.random(3).tolist()
             axis = 1 + int(which * axes)
-            phasor = cmath.exp(2j * math.pi * turns)
-            usual_slope = _SLOPE_SHARE * math.sqrt(np.vdot(own[axis], own[axis]).real)
+            shares *= cmath.exp(2j * math.pi * turns)
+            usual_slope = _SLOPE_SHARE * norms[axis]
             slope = min(usual_slope, math.sqrt(usual_slope * _SLOPE_DITHER * noise_amplitude))
-            # Each mode takes its share, in the phase that the same change of the weights gives it.
-            shares = own[0] @ own[0, np.abs(own[0]).sum(axis=1).argmax()].conj()
-            shares /= np.linalg.norm(shares) + 1e-30
             aims = np.zeros(own.shape[:2], np.complex64)
-            aims[0] = _FIELD_DITHER * amplitude * outlook.track.field_deviation * phasor * shares
-            aims[axis] = math.copysign(slope, sign - 0.5) * phasor * shares
-            rows.append(own.reshape(-1, len(factors)))
+            aims[0] = _FIELD_DITHER * amplitude * outlook.track.field_deviation * shares
+            aims[axis] = math.copysign(slope, sign - 0.5) * shares
+            rows.append(own.reshape(-1, geometry.size))
             targets.append(aims.ravel())
-        negligible = _NEGLIGIBLE * len(factors) * len(rows)
-        cost = QuadraticCost(np.vstack(rows), np.concatenate(targets), negligible=negligible)
+        negligible = _NEGLIGIBLE * geometry.size * len(rows)
+        cost = QuadraticCost(np.concatenate(rows), np.concatenate(targets), negligible=negligible)
         return in_every_channel(geometry, cost)
 
     def interference_db(self, excitation: Excitation) -> tuple[float | None, str | None]:

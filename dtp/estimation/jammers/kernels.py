@@ -127,22 +127,28 @@ def posterior_moments(
 
 @kernel
 def field_jacobian(
-    waves: Complexes, weights: Complexes, slopes: Floats, errors: Floats, deviations: Floats
-) -> tuple[Floats, Floats, Floats, float]:
+    waves: Complexes,
+    weights: Complexes,
+    slopes: Floats,
+    errors: Floats,
+    deviations: Floats,
+    fields: Floats,
+    by_errors: Floats,
+) -> tuple[Floats, float]:
     """A track's fields F = Σ_k w_k (1 + e_k) a_k, and their slopes, as real and imaginary rows.
 
     `waves` is (mode, element), `slopes` the phases' by u and v (2, element), `errors` e's real and
-    then imaginary parts, and `deviations` those of u and v. Returns F, its slopes by place (part, 2)
-    and by `errors`, and the variance that the phases' second-order term adds to each part,
-    0.1 Σ|w a|² var(φ)².
+    then imaginary parts, and `deviations` those of u and v. It adds F to `fields`, and fills the last
+    columns of `by_errors`. Returns F's slopes by place (part, 2), and the variance that the phases'
+    second-order term adds to each part, 0.1 Σ|w a|² var(φ)².
     """
     modes, size = waves.shape
-    fields = np.zeros(2 * modes)
     by_place = np.zeros((2 * modes, 2))
-    by_errors = np.empty((2 * modes, 2 * size))
     curvature = 0.0
     for p in range(modes):
         re, im = 2 * p, 2 * p + 1
+        of_real = by_errors[re, -2 * size :]
+        of_imaginary = by_errors[im, -2 * size :]
         for k in range(size):
             ideal = waves[p, k] * weights[k]
             term = ideal * complex(1 + errors[k], errors[size + k])
@@ -153,12 +159,69 @@ def field_jacobian(
                 by_place[re, axis] -= term.imag * slopes[axis, k]
                 by_place[im, axis] += term.real * slopes[axis, k]
                 phase_variance += (deviations[axis] * slopes[axis, k]) ** 2
-            by_errors[re, k] = ideal.real
-            by_errors[re, size + k] = -ideal.imag
-            by_errors[im, k] = ideal.imag
-            by_errors[im, size + k] = ideal.real
+            of_real[k], of_real[size + k] = ideal.real, -ideal.imag
+            of_imaginary[k], of_imaginary[size + k] = ideal.imag, ideal.real
             curvature += 0.1 * (ideal.real**2 + ideal.imag**2) * phase_variance**2
-    return fields, by_place, by_errors, curvature / modes
+    return by_place, curvature / modes
+
+
+@kernel
+def cross_covariance(jacobian: Floats, covariance: Floats, variances: Floats) -> Floats:
+    """J C, where C is `covariance` and then the diagonal `variances`. C is read only once."""
+    cross = np.zeros((len(jacobian), jacobian.shape[1]))
+    joint = len(covariance)
+    for a in range(joint):
+        row = covariance[a]
+        for m in range(len(jacobian)):
+            share = jacobian[m, a]
+            if share != 0:
+                out = cross[m]
+                for b in range(joint):
+                    out[b] += share * row[b]
+    for m in range(len(jacobian)):
+        rest = cross[m, joint:]
+        own = jacobian[m, joint:]
+        for b in range(len(variances)):
+            rest[b] = own[b] * variances[b]
+    return cross
+
+
+@kernel
+def null_rows(
+    waves: Complexes, errors: Floats, amplitude: float, spreads: Floats
+) -> tuple[Complexes, Complexes, Floats]:
+    """The field of each mode and element, and then its change over each row of `spreads` (radians).
+
+    Also returns each mode's share of a dither, in the phase that the same change of the weights
+    gives it; and the norm of each kind of row.
+    """
+    modes, size = waves.shape
+    rows = np.empty((1 + len(spreads), modes, size), np.complex64)
+    norms = np.zeros(len(rows))
+    strongest, most = 0, 0.0
+    for p in range(modes):
+        power = 0.0
+        for k in range(size):
+            field = amplitude * waves[p, k] * complex(1 + errors[k], errors[size + k])
+            rows[0, p, k] = field
+            power += field.real**2 + field.imag**2
+            for axis in range(len(spreads)):
+                rows[1 + axis, p, k] = 1j * spreads[axis, k] * field
+                norms[1 + axis] += spreads[axis, k] ** 2 * (field.real**2 + field.imag**2)
+        norms[0] += power
+        if power > most:
+            strongest, most = p, power
+    shares = np.zeros(modes, np.complex128)
+    total = 1e-60
+    for p in range(modes):
+        for k in range(size):
+            shares[p] += rows[0, p, k] * rows[0, strongest, k].conjugate()
+        total += shares[p].real ** 2 + shares[p].imag ** 2
+    for p in range(modes):
+        shares[p] *= 1 / math.sqrt(total)
+    for kind in range(len(norms)):
+        norms[kind] = math.sqrt(norms[kind])
+    return rows, shares, norms
 
 
 @kernel

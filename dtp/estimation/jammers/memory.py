@@ -234,7 +234,9 @@ class Memory:
             update = min(update, other, key=lambda each: each.cost) if is_decided else update
         is_explained = update.explained > 0.5
         if not self._is_alarmed:
-            tracks = tuple(_heard(each, seen, is_explained, is_decided) for each in update.belief.tracks)
+            tracks = tuple(
+                _heard(each, seen, is_explained, is_decided) for each in update.belief.tracks
+            )
             belief = replace(update.belief, tracks=tracks)
         in_a_row = self.explained_in_a_row + 1 if is_explained else self.explained_in_a_row // 2
         settled, settling = self.settled, self.settling
@@ -428,5 +430,7 @@ def _heard(track: Track, seen: Observation, is_explained: bool, is_decided: bool
     return track._replace(
         heard_s=max(track.heard_s, seen.time_s),
         readings=track.readings + 1,
-        only_beam_uv=None if is_decided and track.only_beam_uv != seen.beam_uv else track.only_beam_uv,
+        only_beam_uv=None
+        if is_decided and track.only_beam_uv != seen.beam_uv
+        else track.only_beam_uv,
     )

@@ -56,10 +56,10 @@ def belief_from(window: Window, fit: Fit, borne_out: int) -> Belief:
         for slot, path in enumerate(found.paths)
     )
     belief = replace(belief, time_s=window.time_s, tracks=tracks, scatter=found.scatter)
-    expected = belief.expect(window.latest.weights, belief.outlooks(window.time_s, window.latest.scale))
-    deviations = np.sqrt(expected.by_track(expected.covariance.diagonal())).tolist()
-    tracks = tuple(t._replace(field_deviation=d) for t, d in zip(tracks, deviations, strict=True))
-    return replace(belief, tracks=tracks)
+    expected = belief.expect(
+        window.latest.weights, belief.outlooks(window.time_s, window.latest.scale)
+    )
+    return replace(belief, tracks=expected.with_deviations(tracks))
 
 
 def probe_cost(belief: Belief, fit: Fit | None, scale: float, caution: float) -> QuadraticCost:

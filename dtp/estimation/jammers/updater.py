@@ -6,13 +6,13 @@ posterior moments are found by quadrature, and are carried to the whole state by
 """
 
 import math
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from dtp.base.arrays import Floats, Ints
+from dtp.base.arrays import Floats
 from dtp.estimation import model
 from dtp.estimation.jammers import kernels
 from dtp.estimation.jammers.belief import FIRST_ERROR, LOG_NOISE, Belief
@@ -44,83 +44,79 @@ def _draws(size: int) -> Floats:
     return np.vstack([half, -half]) * math.sqrt(1 - _KERNEL_VARIANCE)
 
 
-@cache
-def _combinations(tracks: int) -> Ints:
-    """For each combination of tracks, which of them sound."""
-    return np.arange(1 << tracks)[:, None] >> np.arange(tracks) & 1
-
-
 def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
     """The belief given one reading."""
     expected = belief.expect(seen.weights, belief.outlooks(seen.time_s, seen.scale))
     scatter = belief.scatter
     size = len(expected.mean)
     count = len(belief.tracks)
-    root = np.linalg.cholesky(expected.covariance)
-    chances = np.array([track.sounding for track in belief.tracks])
-    chances += _BLINK_CHANCE * (1 - 2 * chances)
-    sounding = _combinations(count)
-    priors = np.where(sounding, chances, 1 - chances).prod(axis=1)
+    # LAPACK is called directly: on so few values, NumPy's checks take longer than the work.
+    root, is_singular = lapack.dpotrf(expected.covariance, lower=True)
+    if is_singular:
+        raise np.linalg.LinAlgError("the belief's covariance is not positive")
+    priors = [1.0]
+    for track in belief.tracks:
+        chance = track.sounding + _BLINK_CHANCE * (1 - 2 * track.sounding)
+        priors = [each * share for share in (1 - chance, chance) for each in priors]
 
-    log_noise = belief.mean[LOG_NOISE]
+    log_noise = float(belief.mean[LOG_NOISE])
     over_noise = expected.mean.copy()
-    over_noise[[0, *expected.firsts[:-1]]] -= log_noise
+    for place in (0, *expected.firsts[:-1]):
+        over_noise[place] -= log_noise
     log_power = min(max(seen.power_db * NEPERS_A_DB - log_noise, -60.0), 60.0)
     amplitude = math.exp(log_power / 2)
     is_clipped = bool(scatter.is_clipped(seen.power_db))
     first, second, weights, scores = kernels.posterior_moments(
         over_noise,
-        root,
-        expected.firsts,
+        np.ascontiguousarray(root),
+        np.array(expected.firsts),
         _draws(size),
         _KERNEL_VARIANCE,
-        priors * (1 - outlier_chance),
+        np.array([each * (1 - outlier_chance) for each in priors]),
         (amplitude, seen.noise_power, is_clipped),
         scatter[:3],
     )
     # Densities of the log of the amplitude do not depend on its unit.
     to_log = clipped_density(scatter, seen.power_db) if is_clipped else amplitude
     outlier = outlier_chance / model.OUTLIER_SPAN_NEPERS / max(to_log, 1e-100)
-    total = weights.sum() + outlier
+    explained = sum(likelihoods := weights.tolist())
+    total = explained + outlier
     shift = first / total
-    second = (second + outlier * np.eye(size)) / total
-    variances, axes = np.linalg.eigh(second - np.outer(shift, shift))
-    gain = np.linalg.inv(root) @ expected.cross
+    second.reshape(-1)[:: size + 1] += outlier
+    second /= total
+    variances, axes, _ = lapack.dsyev(second - shift * shift[:, None])
+    gain = lapack.dtrtri(root, lower=True)[0] @ expected.cross
     turned = axes.T @ gain
     changes = np.minimum(np.maximum(variances, 1e-3), _MOST_GROWTH) - 1
 
     # Covariance matching: fields that fall further off than predicted mean larger errors.
-    excess = float(np.trace(second) - size) / (2 * count) if count else 0.0
+    excess = (sum(second.diagonal().tolist()) - size) / (2 * count) if count else 0.0
     growth = math.exp(_LEARNING_RATE * min(max(excess, -1), 3))
     joint = len(belief.covariance)
     scales = np.ones(joint)
     scales[FIRST_ERROR:] = math.sqrt(growth)
     covariance = kernels.changed_covariance(belief.covariance, turned, changes, scales)
-    independent = belief.variances + changes @ turned[:, joint:] ** 2
+    independent = belief.variances
+    if len(independent):
+        independent = (independent + changes @ turned[:, joint:] ** 2) * growth
 
-    chances = (weights + outlier * priors) @ sounding / total
-    deviations = np.sqrt(expected.by_track(expected.covariance.diagonal()))
-    tracks = tuple(
-        track._replace(sounding=chance, field_deviation=deviation)
-        for track, chance, deviation in zip(
-            belief.tracks, chances.tolist(), deviations.tolist(), strict=True
-        )
+    chances = [(each + outlier * p) / total for each, p in zip(likelihoods, priors, strict=True)]
+    tracks = expected.with_deviations(
+        track._replace(sounding=sum(each for bits, each in enumerate(chances) if bits >> k & 1))
+        for k, track in enumerate(belief.tracks)
     )
-    learned = scatter[:3] * np.exp(_LEARNING_RATE * np.minimum(scores / total, 4))
-    after = replace(
-        belief,
-        mean=belief.mean + shift @ gain,
-        covariance=covariance,
-        variances=independent * growth,
-        tracks=tracks,
-        scatter=scatter.with_variances(learned),
+    learned = scatter.with_variances(
+        variance * math.exp(_LEARNING_RATE * min(score / total, 4))
+        for variance, score in zip(scatter[:3], scores.tolist(), strict=True)
     )
+    mean = belief.mean + shift @ gain
+    after = Belief(belief.geometry, belief.time_s, mean, covariance, independent, tracks, learned)
     # A fading jammer's power is seldom more than (1 + 2.5 σ)² times its usual one.
     interference = belief.interference(expected, seen.noise_power) - 1
     peak = 1 + interference * (1 + 2.5 * math.sqrt(scatter.fading)) ** 2 / (1 + scatter.fading)
     excess_db = (log_power - math.log(peak * seen.noise_power + 1e-30)) / NEPERS_A_DB
     cost = -math.log(total * max(to_log, 1e-100))
-    return Update(after, float(weights.sum() / total), cost, excess_db - 2 * scatter.error_db)
+    return Update(after, explained / total, cost, excess_db - 2 * scatter.error_db)
 
 
 def clipped_density(scatter: Scatter, power_db: Floats | float) -> Floats:

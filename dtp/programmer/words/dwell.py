@@ -1,6 +1,5 @@
 """The one way to solve a dwell: retrieve a set, optimise it if need be, and null the jammers."""
 
-from dtp.search.online.quiet import repaired
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from dtp.estimation.model import Observation
 from dtp.programmer.messages import Trigger
 from dtp.programmer.words import dcc
 from dtp.programmer.words.dtlu import Dtlu, Selection
+from dtp.search.online.quiet import repaired
 from dtp.search.online.tracked import tracked_set
 
 

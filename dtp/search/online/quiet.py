@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -80,9 +82,12 @@ class _Choices(NamedTuple):
     beams: Floats
     counts: Ints
     """What each adds to the number of elements on."""
+    crosstalk: Floats | None = None
+    """By move and move: the share of one's power that the other changes."""
 
 
-class Held(NamedTuple):
+@dataclass(frozen=True)
+class Held:
     """The directions in which a walk from `moves` keeps its limits, the tightest first."""
 
     moves: Moves
@@ -106,6 +111,29 @@ class Held(NamedTuple):
             fewest = max(fewest, min(int(goal.fewest_for_the_floors()), count))
         order, limits = _limits(samples, field, beam, fewest, genes.most)
         return cls(moves, samples, samples.towards[order], field[:, order], limits, beam, count)
+
+    def flips_of(self, chosen: Ints) -> _Choices:
+        moves = self.moves
+        genes = moves.source.genes
+        signs = np.where(genes.contract(moves.excitation.on)[chosen], np.float32(-1), np.float32(1))
+        members = genes.members[:, chosen]
+        return _Choices(
+            members,
+            moves.switching(moves.excitation)[members] * signs * (members >= 0),
+            _by_move(moves.flip_fields(self.towards, chosen) * signs),
+            (moves.flip_beams(chosen) * signs).astype(np.float32),
+            genes.sizes[chosen] * signs.astype(np.int64),
+            moves.crosstalk(chosen),
+        )
+
+    @cached_property
+    def flips(self) -> _Choices:
+        """Of every gene."""
+        return self.flips_of(np.arange(self.moves.source.genes.count))
+
+
+def _by_move(fields: Floats) -> Floats:
+    return np.ascontiguousarray(fields.T)
 
 
 class QuietSearch:
@@ -185,7 +213,6 @@ class QuietSearch:
     def _flipped(self, held: Held, steps: int, tried: Sequence[Bools]) -> Bools | None:
         genes = self._problem.genes
         start = self._start
-        moves = held.moves
         rng = self._rng
         bits = genes.contract(start.on)
         chosen = np.arange(genes.count)
@@ -200,15 +227,7 @@ class QuietSearch:
         if genes.count > _MOST_MOVES:
             merit = is_known * 0.6 + rng.random(genes.count)
             chosen = np.sort(np.argpartition(-merit, _MOST_MOVES)[:_MOST_MOVES])
-        signs = np.where(bits[chosen], np.float32(-1), np.float32(1))
-        members = genes.members[:, chosen]
-        choices = _Choices(
-            members,
-            moves.switching(moves.excitation)[members] * signs * (members >= 0),
-            moves.flip_fields(held.towards, chosen) * signs,
-            moves.flip_beams(chosen) * signs,
-            genes.sizes[chosen] * signs.astype(np.int64),
-        )
+        choices = held.flips if len(chosen) == genes.count else held.flips_of(chosen)
         taken, change = self._best(held, choices, steps, keys[chosen], barred)
         if not tried and change >= 0:
             return start.on
@@ -238,8 +257,8 @@ class QuietSearch:
         choices = _Choices(
             members[None],
             changes[None],
-            moves.drive_fields(held.towards, members, shares),
-            (moves.beam_terms[members] * changes).real,
+            _by_move(moves.drive_fields(held.towards, members, shares)),
+            (moves.beam_terms[members] * changes).real.astype(np.float32),
             none,
         )
         taken, change = self._best(held, choices, steps, none, none[:0])
@@ -251,13 +270,7 @@ class QuietSearch:
     ) -> tuple[Bools, float]:
         """The moves to take, and what they add to the cost."""
         costs, now = self._pair_costs(held, choices)
-        flips = Flips(
-            costs,
-            np.ascontiguousarray(choices.fields.T),
-            choices.beams.astype(np.float32),
-            choices.counts,
-            keys,
-        )
+        flips = Flips(costs, choices.fields, choices.beams, choices.counts, keys)
         taken = np.zeros(len(keys), bool)
         change = lowest_cost(
             flips,
@@ -278,16 +291,18 @@ class QuietSearch:
         moves = held.moves
         excitation = moves.excitation
 
-        def terms(rows: Complexes, left: Complexes) -> Floats:
+        def terms(rows: Complexes, left: Complexes, crosstalk: Floats | None = None) -> Floats:
             added = (moves.by_drive(rows)[:, choices.members] * choices.changes).sum(axis=1)
             parts = np.vstack([added.real, added.imag])
             pairs = parts.T @ parts
+            if crosstalk is not None:  # a field that the sum of two flips leaves out
+                pairs += crosstalk * (pairs.diagonal() + pairs.diagonal()[:, None])
             pairs.reshape(-1)[:: len(pairs) + 1] += 2 * (left.conj() @ added).real
             return pairs
 
         left = cost.rows @ excitation.weights - cost.targets
         now = float(np.vdot(left, left).real)
-        pairs = terms(cost.rows, left)
+        pairs = terms(cost.rows, left, choices.crosstalk)
         if cost.known is not None:
             pairs -= terms(cost.known, cost.known @ excitation.weights)
         is_of_codes = not choices.counts.any()
