@@ -131,10 +131,7 @@ def loop() -> None:
         (f"64 dipoles, {name}", scan_spec(*_LINE, -35) | _dipoles([64], name)[1], errors, False)
         for name in _REFLECTIONS
     ]
-    cases += [
-        (f"100, errors by code, {how}", scan_spec(*LINE), by_code, how == "learned")
-        for how in ("learned", "not learned")
-    ]
+    cases.append(("100, errors by code, learned", scan_spec(*LINE), by_code, True))
     rows = []
     for label, spec, flaws, states in cases:
         table = _table(label, spec | {"control": _BITS})

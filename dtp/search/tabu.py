@@ -40,6 +40,8 @@ class Hinge(NamedTuple):
     """About the sidelobes' amplitude, relative to the beam."""
     notch_knee: float = 0.65
     """Lower than the sidelobes', as one flip moves a notch much further."""
+    weight_power: float | None = None
+    """In place of the usual one."""
 
 
 def padded(chosen: Ints) -> Ints:
@@ -108,7 +110,7 @@ class Walk:
         else:
             assert stored is not None
             beam_shares = source.beam_shares[padded(chosen)]
-        kinds, inverses, knees, weights = _hinges(samples.role, samples.limit, *hinge, weight_power)
+        kinds, inverses, knees, weights = _hinges(samples.role, samples.limit, *hinge[:3], hinge.weight_power or weight_power)
         self._window = flips.Window(
             stored,
             beam_shares,
@@ -130,6 +132,7 @@ class Walk:
         self.steps = 0
         self.moves = len(chosen) + 2 * len(dials.elements if dials else ())
         self.stored_values = stored.size
+        self.may_flip = len(chosen) > 0
         self.is_partial = 0 < len(chosen) < genes.count
         self._kept = np.zeros((_KEPT, len(chosen)), bool)
         self._scores = np.full(_KEPT, np.inf)

@@ -289,7 +289,8 @@ def check_fit(fit: BeaconFit) -> None:
     if error_db > _SUSPECT_READING_ERROR_DB and fit.rival_distance > _WORST_LEFT / 2:
         raise CalibrationError(
             "the readings are too few to settle the responses: different ones explain them about "
-            "equally well; take more of them"
+            "equally well. Take more of them or, if a shifter's error depends on its code, learn the "
+            "phase states too"
         )
     # A detector that compresses reads low at the top, and the fit then reads high further down.
     errors_db = 10 * np.log10(fit.powers / fit.drift / fit.model)[fit.valid]

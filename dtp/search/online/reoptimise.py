@@ -44,6 +44,8 @@ _FIELD_FOR_SWITCHES = 0.8
 _TRIM_REACH, _REACH_AFTER_A_LEAP = 12, 4
 _FIRST_SHAPED = 256
 _STEPS_AFTER_A_LEAP = 120
+# The leap has lowered the sidelobes, so steps only hold them, and mend what rounding did to notches.
+_AFTER_A_LEAP = {"knee": 0.87, "weight_power": 1.2}
 _NEAR_DB = 1.0  # a set that misses by less needs steps, and no leap
 _STEPS_A_COUNT = 40  # before an objective gives up another element
 
@@ -156,12 +158,13 @@ class _Search:
                 if _is_worth_a_leap(latest, met_its_aims, rounds):
                     moves = self._leap(moves, samples, latest, rounds)
                 flips = not (shaping.can_taper(goal.feed) and self._effort < 4)
-                walk = self._walk(moves, genes, bits, samples, hinge, flips, _REACH_AFTER_A_LEAP)
+                own = hinge if flips else hinge._replace(**_AFTER_A_LEAP)
+                walk = self._walk(moves, genes, bits, samples, own, flips, _REACH_AFTER_A_LEAP)
                 until = min(until, steps + _STEPS_AFTER_A_LEAP * self._effort)
             else:
                 flips = not (goal.feed.mixing and met_its_aims)  # steps alone are exact
                 walk = self._walk(moves, genes, bits, samples, hinge, flips, _TRIM_REACH)
-            if genes is not problem.genes and problem.counts_elements:
+            if genes is not problem.genes and problem.counts_elements and walk.may_flip:
                 until = min(until, steps + _STEPS_A_COUNT * self._effort)
             if not self._check_seconds:  # until one is timed, the set-up stands for it
                 set_up_s = time.perf_counter() - began

@@ -18,8 +18,8 @@ from dtp.search.kernels.projection import nearest_within
 from dtp.search.moves import Moves
 from dtp.search.sampling import Samples
 
-_SWEEPS = 41
-_NOTCH_ROWS = 40  # at most; a search samples a notch some times more finely than its rank
+_SWEEPS = 17  # single steps finish what is left
+_NOTCH_ROWS = 28  # at most; a search samples a notch some times more finely than its rank
 _LOWEST_AIM = 0.5  # of a limit, however coarse the codes are
 _BEAM_WEIGHT = 30.0  # the beam then moves by a thousandth of what it otherwise would
 TAPER_NEPERS = 1.0
