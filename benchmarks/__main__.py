@@ -20,6 +20,7 @@ from benchmarks import (
     reoptimise,
     scale,
     soak,
+    studies,
     tracking,
 )
 from benchmarks.common import OUT
@@ -32,6 +33,8 @@ PARTS = {
     "anytime": budgets.anytime,
     "start": budgets.start,
     "weights": exact.weights,
+    "trade": studies.trade,
+    "hard-entry": studies.hard_entry,
     "release": kinds.no_slower,
     "release-other": kinds.other_work,
     "kinds": kinds.new_notches,

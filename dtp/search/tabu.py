@@ -110,7 +110,9 @@ class Walk:
         else:
             assert stored is not None
             beam_shares = source.beam_shares[padded(chosen)]
-        kinds, inverses, knees, weights = _hinges(samples.role, samples.limit, *hinge[:3], hinge.weight_power or weight_power)
+        kinds, inverses, knees, weights = _hinges(
+            samples.role, samples.limit, *hinge[:3], hinge.weight_power or weight_power
+        )
         self._window = flips.Window(
             stored,
             beam_shares,

@@ -192,10 +192,8 @@ class Programme:
         cone_ends = np.zeros(cones.shape[:2])
         cone_ends[:, 0] = ~is_sidelobe
         linear, linear_ends = self._linear_limits(usual_level)
-        beam = sparse.csr_array([np.append(self._beam / size, 0)])
-        matrix = sparse.vstack([beam, linear, sparse.csr_array(cones.reshape(-1, count + 2))])
-        ends = np.concatenate([[1], linear_ends, cone_ends.ravel()])
-        return ConeForm(sparse.csc_matrix(matrix), ends, len(linear_ends), cones.shape[1])
+        beam = np.append(self._beam / size, 0)
+        return ConeForm(beam, sparse.csr_array(linear), linear_ends, cones, cone_ends)
 
     def solve(self, usual_level: float, ridge: float = 0.0) -> Solution:
         """A `ridge` prefers even weights among equal ones.
@@ -206,11 +204,14 @@ class Programme:
         size = self._goal.antenna.size
         count = unknowns.mixing.shape[1]
         form = self._standard_form(usual_level)
-        primal, dual = form.solve(np.append(np.full(count, ridge / count), [0, 0]))
+        curvature = np.append(np.full(count, ridge / count), [0, 0])
         proven = 0.0
         if self._is_a_relaxation and unknowns.weakest_beam > 0:
+            primal, dual = form.solve(curvature)
             proven = usual_level * form.certified(dual, size * self._unit / unknowns.weakest_beam)
             proven *= proven > 2 * _LOWEST_LEVEL  # that floor is ours, and not the array's
+        else:
+            primal = form.primal(curvature)
         if primal is None:
             return Solution(None, math.inf, proven)
         x = primal[:count]

@@ -1,32 +1,52 @@
 """A cone programme in standard form: Clarabel's answer, and what that answer really proves."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
 from dtp.base.arrays import Floats
+from dtp.search.weighting.dense import interior_point
+
+_DENSE_FROM = 128  # unknowns
 
 
-class ConeForm(NamedTuple):
-    """Minimise the last unknown of y, with b - A y in a cone.
+@dataclass(frozen=True)
+class ConeForm:
+    """Minimise the last unknown of y, with beam · y = 1, linear · y ≤ its ends, and each
+    cone_ends - cones · y in a second-order cone. Together they are b - A y."""
 
-    The first row is an equality. Then come the inequalities, and then second-order cones.
-    """
+    beam: Floats
+    linear: sparse.csr_array
+    linear_ends: Floats
+    cones: Floats
+    """By cone, part and unknown."""
+    cone_ends: Floats
 
-    matrix: Any
-    ends: Floats
-    inequalities: int
-    cone_size: int
+    @cached_property
+    def matrix(self) -> Any:
+        cones = sparse.csr_array(self.cones.reshape(-1, len(self.beam)))
+        return sparse.csc_matrix(sparse.vstack([sparse.csr_array([self.beam]), self.linear, cones]))
+
+    @property
+    def ends(self) -> Floats:
+        return np.concatenate([[1], self.linear_ends, self.cone_ends.ravel()])
+
+    def primal(self, curvature: Floats) -> Floats | None:
+        """y alone, by the quicker solver."""
+        is_dense = len(curvature) >= _DENSE_FROM and len(self.cones)
+        found = interior_point(self, curvature) if is_dense else None
+        return self.solve(curvature)[0] if found is None else found
 
     def solve(self, curvature: Floats) -> tuple[Floats | None, Floats]:
         """y, unless the solver found none, and the dual z. The cost gains ½ Σ curvature y²."""
         count = len(curvature)
-        cones = (len(self.ends) - 1 - self.inequalities) // self.cone_size
-        kinds = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(self.inequalities)]
-        kinds += [clarabel.SecondOrderConeT(self.cone_size)] * cones
+        kinds = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(self.linear_ends))]
+        kinds += [clarabel.SecondOrderConeT(self.cones.shape[1])] * len(self.cones)
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.direct_solve_method = "faer"
@@ -51,8 +71,8 @@ class ConeForm(NamedTuple):
         if not np.isfinite(dual).all():
             return 0.0
         z = dual.copy()
-        signs = z[1 : 1 + self.inequalities]
-        cones = z[1 + self.inequalities :].reshape(-1, self.cone_size)
+        signs = z[1 : 1 + len(self.linear_ends)]
+        cones = z[1 + len(self.linear_ends) :].reshape(self.cone_ends.shape)
         signs[:] = signs.clip(0)
         cones[:, 0] = np.maximum(cones[:, 0], np.linalg.norm(cones[:, 1:], axis=1))
         slopes = self.matrix.T @ z
