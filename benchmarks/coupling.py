@@ -90,7 +90,7 @@ def _spread_coupling(shape: list[int]) -> dict[str, Any]:
     large = Dipoles(dtp.load_spec({"array": {"shape": shape}}).antenna.positions)
     steps = np.rint(2 * (large.xy[:, None] - large.xy)).astype(int)
     near = (np.abs(steps) < 8).all(axis=2)
-    large.s = np.where(near, small.s[middle][np.where(near, middle + steps @ (1, 16), 0)], 0) * 0.95
+    large.s = np.where(near, small.s[middle][np.where(near, middle + steps @ (1, 16), 0)], 0) * 0.9
     large.write_touchstone(OUT / "large.ts", 5)
     element = {"file": sections["array"]["element"]["files"].replace("*", str(middle))}
     return {

@@ -11,10 +11,10 @@ from lookup_tables import build_table
 
 def trade() -> None:
     began = time.perf_counter()
-    curve = dtp.trade(spec_of([32, 32], active=[400, 950]), seconds=20).columns
+    curve = dtp.trade(spec_of([32, 32], active=[400, 950]), seconds=20).rows
     seconds = time.perf_counter() - began
     rows = []
-    for active, psll_db in zip(curve["active"], curve["psll_db"], strict=True):
+    for active, psll_db in ((row["active"], row["psll_db"]) for row in curve):
         alone_db = dtp.thin(spec_of([32, 32], active=int(active)), seconds=5).psll_db
         rows.append([int(active), psll_db, alone_db, psll_db - alone_db])
     report(f"Trade on 32×32, in {seconds:.1f} s", ["on", "dB", "thin in 5 s", "over it"], rows)

@@ -20,7 +20,7 @@ from dtp.model.spec import Spec
 from dtp.model.table import Entry
 from dtp.model.verdict import Verdict
 from dtp.search.offline.budget import Budget, Method, Run
-from dtp.search.offline.methods.auto import Auto, polish
+from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, polish
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
@@ -35,6 +35,8 @@ _MORE_WITH_TRIM = 8  # there are three times the moves, and they are smaller
 # further off than this, more tries hardly ever succeed
 _ATTEMPTS = 4
 _NEAR_MISS_DB = 4.0
+_CELLS_FOR_ALL_GENERATIONS = 11_000  # a little more than 20×10 has
+_FEWEST_GENERATIONS = 8
 
 
 # of a build's seconds
@@ -84,12 +86,20 @@ class Solver:
             return Job([])
         demand = self.plan.central_demand
         run = Run(Problem(self.spec, demand, genes=self._genes), _budget(self._root_s), self._seed)
-        Auto(
-            generations=self.method.generations * (2 if self._genes.few else 5) // 5 or 1,
-            threads=threads,
-        )(run)
+        Auto(generations=self._root_generations(self.method.generations), threads=threads)(run)
         best = run.outcome()
         return Job([], Entry.measured(0, demand, best.verdict, None), best.objective_db)
+
+    def _root_generations(self, usual: int) -> int:
+        """Tiles make a large array's genes few enough to breed, and a band doubles its directions.
+        Each step then takes many times as long, and the late generations gain little."""
+        if self._genes.few:
+            return usual * 2 // 5 or 1
+        geometry = self.spec.antenna.geometry
+        slowness = geometry.transform.cells * len(geometry.scales) / _CELLS_FOR_ALL_GENERATIONS
+        if self._genes.count > MOST_GENES_TO_BREED or slowness <= 1:
+            return usual
+        return min(max(round(usual / slowness), _FEWEST_GENERATIONS), usual)
 
     def solve(self, job: Job) -> list[Entry]:
         warm_up(self.spec.antenna, *OFFLINE)

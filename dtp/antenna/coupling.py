@@ -10,7 +10,8 @@ The weights that radiate are a or, for the pattern of an isolated element, (I - 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,14 @@ class Coupling:
         return Ports(self, on)
 
 
+@cache
+def _lapack() -> Any:
+    """It keeps to single precision, and NumPy does not."""
+    from scipy.linalg import lapack  # slow to import
+
+    return lapack
+
+
 class Ports:
     """The array's ports with one set of switches closed. Shapes: N ports, O of them reflecting."""
 
@@ -72,14 +81,16 @@ class Ports:
         self._off = np.flatnonzero(~on) if coupling.off_reflection else np.empty(0, np.int64)
         self._reflected = self._reflection * self._s[self._off]
         """(O, N): the rows of ΓS that are not zero."""
-        self._system = -self._reflected.take(self._off, axis=1)
-        self._system.reshape(-1)[:: len(self._off) + 1] += 1
+        if len(self._off):
+            system = -self._reflected.take(self._off, axis=1)
+            system.reshape(-1)[:: len(self._off) + 1] += 1
+            self._factors = _lapack().cgetrf(system)[:2]
 
     def waves(self, drive: Complexes) -> Complexes:
         """a."""
         waves = drive.astype(np.complex64)
         if len(self._off):
-            waves[self._off] += np.linalg.solve(self._system, self._reflected @ waves)
+            waves[self._off] += _lapack().cgetrs(*self._factors, self._reflected @ waves)[0]
         return waves
 
     def radiating(self, drive: Complexes) -> Complexes:
@@ -87,9 +98,14 @@ class Ports:
         return waves - self._s @ waves if self._isolated else waves
 
     @cached_property
-    def _scattering(self) -> Complexes:
-        """(O, N): M - I at the ports that are off."""
-        return np.linalg.inv(self._system) @ self._reflected
+    def _returned(self) -> Complexes:
+        """The diagonal of S M."""
+        if not len(self._off):
+            return self._s.diagonal()
+        scattering = (
+            _lapack().cgetri(*self._factors)[0] @ self._reflected
+        )  # M - I, where it is not 0
+        return self._s.diagonal() + (self._s.take(self._off, axis=1) * scattering.T).sum(axis=1)
 
     def by_drive(self, fields: Complexes) -> Complexes:
         """From the field of each radiating weight to that of each drive, along the last axis."""
@@ -97,7 +113,8 @@ class Ports:
         if self._isolated:
             rows = rows - rows @ self._s
         if len(self._off):
-            rows = rows + rows[:, self._off] @ self._scattering
+            returned = _lapack().cgetrs(*self._factors, rows[:, self._off].T, trans=1)[0]
+            rows = rows + returned.T @ self._reflected
         return rows.reshape(fields.shape)
 
     def grouped(self, parts: Floats, members: Ints, drives: Complexes) -> Floats:
@@ -106,17 +123,9 @@ class Ports:
         Fields are by direction, real and imaginary part in turn, and element or group. `members`
         and `drives` are by rank and group.
         """
-        size = len(self._s)
-        columns = np.zeros((size, members.shape[1]), np.complex64)
-        for ids, drive in zip(members, drives, strict=True):
-            columns[ids, np.arange(len(ids))] += drive
-            if len(self._off):
-                columns[self._off] += self._scattering[:, ids] * drive
-        if self._isolated:
-            columns -= self._s @ columns
-        real, imaginary = columns.real, columns.imag
-        product = parts.reshape(-1, 2 * size) @ np.block([[real, imaginary], [-imaginary, real]])
-        return product.reshape(len(parts), parts.shape[1], members.shape[1])
+        fields = parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
+        grouped = (self.by_drive(fields)[:, :, members] * drives).sum(axis=2)
+        return np.stack([grouped.real, grouped.imag], axis=2).reshape(*parts.shape[:2], -1)
 
     def flips(self, drive: Complexes, flipped_drive: Complexes) -> Complexes:
         """For each element, the change of its drive that does just what its switch would do.
@@ -125,13 +134,10 @@ class Ports:
         adds M[:, k] (v' + Γ' b_k - a_k) / (1 + (Γ_k - Γ') (SM)_kk) to a.
         """
         waves = self.waves(drive)
-        returned = self._s.diagonal()
-        if len(self._off):
-            returned = returned + np.einsum("ko,ok->k", self._s[:, self._off], self._scattering)
         after = self._reflection * self._on
         before = self._reflection - after
         changes = flipped_drive + after * (self._s @ waves) - waves
-        return changes / (1 + (before - after) * returned)
+        return changes / (1 + (before - after) * self._returned)
 
     def worst_reflection(self, drive: Complexes) -> float:
         """The largest |b_k / a_k| at a port that is driven."""

@@ -99,14 +99,16 @@ def check(
     as_json: options.AsJson = False,
 ) -> None:
     """Say what was read from a spec and its files, or from one file, and what was left."""
-    from dtp.formats.any_file import file_description, is_a_spec
     from dtp.formats.describe import description
+    from dtp.formats.examples import is_a_spec
     from dtp.formats.sheets.account import accounts
 
     with accounts() as kept:
         if kind or not is_a_spec(Path(spec)):
             if plot:
                 raise InputError("--plot: needs a spec")
+            from dtp.formats.any_file import file_description
+
             figures = file_description(Path(spec), kind, options.names_in(columns))
         else:
             loaded = dtp.load_spec(spec)

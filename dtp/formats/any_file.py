@@ -1,8 +1,6 @@
 """What any file holds, found from its content, for `dtp check`."""
 
-import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,17 +38,6 @@ KINDS = {
     "pattern": PATTERN,
 }
 _MOST_MEGABYTES = 320
-
-
-def is_a_spec(path: Path) -> bool:
-    """An example's name is one too, and so is TOML under any name."""
-    if path.suffix.lower() in ("", ".toml") or not path.is_file():
-        return True
-    with suppress(OSError), path.open("rb") as file:
-        return bool(
-            re.search(rb"(?m)^\W*(\[array\]|array\s*[=.])", file.read(1 << 16).replace(b"\0", b""))
-        )
-    return True
 
 
 def file_description(path: Path, kind: str | None, named: Sequence[str]) -> dict[str, Any]:

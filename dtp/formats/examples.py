@@ -1,6 +1,8 @@
 """The example files that ship with dtp, by name."""
 
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from dtp.base.errors import InputError
@@ -29,3 +31,14 @@ def file_or_example(source: str | Path, package: str = SPECS, folder: Path = Pat
     if str(source) in known:
         return known[str(source)]
     raise InputError(f"{path}: no such file, and no such example. Examples: {', '.join(known)}")
+
+
+def is_a_spec(path: Path) -> bool:
+    """An example's name is one too, and so is TOML under any name."""
+    if path.suffix.lower() in ("", ".toml") or not path.is_file():
+        return True
+    with suppress(OSError), path.open("rb") as file:
+        return bool(
+            re.search(rb"(?m)^\W*(\[array\]|array\s*[=.])", file.read(1 << 16).replace(b"\0", b""))
+        )
+    return True

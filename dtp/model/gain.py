@@ -26,14 +26,15 @@ class Gain(NamedTuple):
 
     @classmethod
     def of(cls, beam: Beam, filled: Beam, rating: Rating) -> "Gain":
-        power_db, noise_db = (10 * math.log10(max(each, 1e-30)) for each in beam)
-        eirp_loss_db = 10 * math.log10(filled.power) - power_db
-        gain_loss_db = eirp_loss_db + noise_db - 10 * math.log10(max(filled.noise_power, 1e-30))
+        power, noise_power = max(beam.power, 1e-30), max(beam.noise_power, 1e-30)
+        eirp_loss_db = 10 * math.log10(filled.power / power)
+        gain_loss_db = eirp_loss_db + 10 * math.log10(noise_power / max(filled.noise_power, 1e-30))
         peak_dbi, power_dbm = rating
         if peak_dbi is None:
             return cls(gain_loss_db, eirp_loss_db, None, None)
-        eirp_dbm = None if power_dbm is None else power_dbm + peak_dbi + power_db
-        return cls(gain_loss_db, eirp_loss_db, peak_dbi + power_db - noise_db, eirp_dbm)
+        eirp_dbm = None if power_dbm is None else power_dbm + peak_dbi + 10 * math.log10(power)
+        gain_dbi = peak_dbi + 10 * math.log10(power / noise_power)
+        return cls(gain_loss_db, eirp_loss_db, gain_dbi, eirp_dbm)
 
     def figures(self, decimals: int = 6) -> dict[str, float]:
         """Those that are known."""

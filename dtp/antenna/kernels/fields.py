@@ -69,6 +69,10 @@ def turn(cycles: float) -> tuple[np.float32, np.float32]:
 def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
     """The entries either side of a value, and how far it is from the first to the second."""
     low, high = 0, len(axis) - 1
+    if high > 1:  # most axes are even
+        guess = int(min(max((value - axis[0]) / (axis[high] - axis[0]) * high, 0.0), high - 1.0))
+        if axis[guess] <= value < axis[guess + 1]:
+            low, high = guess, guess + 1
     while high - low > 1:
         middle = (low + high) // 2
         if axis[middle] <= value:
@@ -82,7 +86,7 @@ def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
 
 @inner_kernel
 def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple:
-    phi = math.atan2(v, u)
+    phi = math.atan2(v, u) if v != 0 else math.pi * (u < 0)  # a line's cut has no v
     phi -= 2 * math.pi * math.floor((phi - element.phi_rad[0]) / (2 * math.pi))
     return (
         _bracket(element.scales, scale),
@@ -137,7 +141,7 @@ def _patterns(element: Element, cell: tuple, own: Complexes) -> None:
             out[k] = 0
         for corner in range(8 if cell[0][2] else 4):
             (f, t, around), share = _corner(cell, corner)
-            if share:  # as most are not, in a principal cut
+            if share > 1e-9:  # as most are not, in a principal cut
                 values = element.table[f, t, around, p]
                 for k in range(len(out)):
                     a, b = out[k], values[k]
