@@ -54,7 +54,7 @@ def reach() -> None:
 
 
 def speed() -> None:
-    """In turns. The switches have their usual limits, and the codes have those and far harder ones."""
+    """In turns. Switches have their usual limits, and codes have those and far harder ones."""
     rows = []
     for shape, active, usual, hard in (
         ([100], [65, 85], (-19, -35), (-30, -60)),

@@ -53,7 +53,7 @@ def world_of(
 
 
 def tracked(table: dtp.Table, world: World, seed: int, dwells: int = 800) -> dict[str, np.ndarray]:
-    """For each dwell. Losses are to the jammers as they fade, and `mean` is for their mean power."""
+    """For each dwell. Losses are to the jammers as they fade; `mean` is for their mean power."""
     manifold = sim.Manifold(table.spec.antenna, world.manifold, seed, origin=table.spec.origin)
     surroundings = Surroundings(world, manifold, seed)
     programmer = dtp.Programmer(table)

@@ -69,7 +69,8 @@ def build(
         and len(set(loaded.active_range)) > 1
     ):
         log.info(
-            'For the lowest sidelobes, the entries give up %.1f dB of gain and %.1f dB of EIRP. With thinning.objective = "gain" they give up only what the limits need.',
+            "For the lowest sidelobes, the entries give up %.1f dB of gain and %.1f dB of EIRP. "
+            'With thinning.objective = "gain" they give up only what the limits need.',
             figures["gain_loss_db"]["median"],
             lost["median"],
         )

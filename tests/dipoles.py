@@ -28,7 +28,8 @@ class Dipoles:
 
     def _solve(self, loads_ohms, cards):
         wires = [
-            f"GW {k} {_SEGMENTS} {x:.6f} {y - self._half:.6f} {self._height} {x:.6f} {y + self._half:.6f} {self._height} 0.004"
+            f"GW {k} {_SEGMENTS} {x:.6f} {y - self._half:.6f} {self._height} {x:.6f} "
+            f"{y + self._half:.6f} {self._height} 0.004"
             for k, (x, y) in enumerate(self.xy, 1)
         ]
         loads = [
@@ -69,7 +70,7 @@ class Dipoles:
         return np.eye(self.size) - 2 * _OHMS * currents.T
 
     def fields(self, drive, on, reflection, az_deg, el_deg=0.0):
-        """The size of the field in a whole solution, with this reflection at the ports that are off."""
+        """The field's size in a whole solution, with this reflection at ports that are off."""
         az, el = np.broadcast_arrays(np.radians(az_deg), np.radians(el_deg))
         theta = np.degrees(np.arccos(np.cos(el) * np.cos(az))).ravel()
         phi = np.degrees(np.arctan2(np.sin(el), np.cos(el) * np.sin(az))).ravel()
@@ -85,7 +86,11 @@ class Dipoles:
 
     def write_touchstone(self, path, decimals=7):
         """Version 2, as a lower triangle."""
-        head = f"! {self.size} dipoles over a ground plane, solved by nec2c\n[Version] 2.0\n# Hz S RI R 50\n[Number of Ports] {self.size}\n[Number of Frequencies] 1\n[Matrix Format] Lower\n[Network Data]\n{self.hertz:.0f} "
+        head = (
+            f"! {self.size} dipoles over a ground plane, solved by nec2c\n[Version] 2.0\n# Hz S RI "
+            f"R 50\n[Number of Ports] {self.size}\n[Number of Frequencies] 1\n[Matrix Format] "
+            f"Lower\n[Network Data]\n{self.hertz:.0f} "
+        )
         even = (self.s + self.s.T) / 2
         rows = (
             " ".join(f"{x:.{decimals}f}" for x in row[: k + 1].copy().view(float))

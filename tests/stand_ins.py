@@ -1,4 +1,4 @@
-"""Instruments on loopback, for the vendors' own client libraries, with the simulator's world behind.
+"""Instruments on loopback for the vendors' client libraries, with the simulator's world behind.
 
 The board speaks iiod's text protocol, as libiio 0.24's iiod-client.c does. Its attributes are those
 that pyadi-iio's adar1000.py and ad936x.py use.
@@ -29,7 +29,8 @@ _CHIP_ATTRIBUTES = (
 )
 _DOCTYPE = """<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [
 <!ELEMENT context (device)*><!ELEMENT device (channel | attribute)*>
-<!ELEMENT channel (scan-element?, attribute*)><!ELEMENT attribute EMPTY><!ELEMENT scan-element EMPTY>
+<!ELEMENT channel (scan-element?, attribute*)><!ELEMENT attribute EMPTY>
+<!ELEMENT scan-element EMPTY>
 <!ATTLIST context name CDATA #REQUIRED><!ATTLIST device id CDATA #REQUIRED name CDATA #IMPLIED>
 <!ATTLIST channel id CDATA #REQUIRED type (input|output) #REQUIRED>
 <!ATTLIST scan-element index CDATA #REQUIRED format CDATA #REQUIRED>

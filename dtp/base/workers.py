@@ -97,8 +97,8 @@ def _call(work: Callable[[Any, Job], Result], job: Job) -> Result:
 
 
 def may_fork() -> bool:
-    """A fork inherits the loaded kernels, and so is ready at once. But it also inherits any lock that
-    another thread holds, and then hangs. A script that has chosen how to start processes is obeyed."""
+    """A fork inherits the loaded kernels, and so is ready at once. But it also inherits any lock
+    that another thread holds, and then hangs. A script's own choice of a method is obeyed."""
     chosen = os.environ.get(START_METHOD_VARIABLE) or multiprocessing.get_start_method(
         allow_none=True
     )

@@ -9,13 +9,13 @@ from dtp.bridge.devices import Beamformer, Caller, HardwareError, Receiver, as_p
 from dtp.programmer.messages import ControlWord
 
 HOLD_S = 0.25
-"""A word waits so long at most for the reading of the word before. A scheduled one does not wait."""
+"""A word waits so long at most for the reading of the word before, unless it is scheduled."""
 _PATIENCE_S = 10.0  # for a driver that has no timeout of its own
 _RETRY_S = 2.0
 
 
 class Latch:
-    """`on_problem` gets what is wrong with the beamformer or the receiver, and None once it works."""
+    """`on_problem` gets what is wrong with the beamformer or receiver, and None once mended."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class Latch:
                 self._read.close()
 
     async def _put_in_force(self, word: ControlWord, is_scheduled: bool) -> None:
-        """It is tried until a newer one comes. Once it has failed, it is too late for its reading."""
+        """It is tried until a newer one comes. After a failure it is too late for its reading."""
         has_failed = False
         while not await self._applied(word):
             has_failed = True

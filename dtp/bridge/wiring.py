@@ -59,7 +59,7 @@ def check_wiring(geometry: Geometry, ratios: Complexes, change: Complexes) -> Fi
         return _unexplained(usual[0])
     best = fitting[0]
     if best is usual[0]:
-        # Reversing both the order and the sign changes no power from the far field, so it is harmless.
+        # Reversing both the order and the sign changes no far-field power, so it is harmless.
         if any(each.sign == -1 and each.is_in_order for each in fitting):
             return Finding(
                 None,
@@ -79,9 +79,12 @@ def check_wiring(geometry: Geometry, ratios: Complexes, change: Complexes) -> Fi
     of_order = next((each for each in fitting if each.sign == 1), None)
     if of_sign and of_order:
         advice = (
-            "either the phase has the other sign, or the elements are in reverse order. From the far field the two "
-            "give the same powers, so change just one: set phase_sign = -1, or reverse the channels. To tell which "
-            "it is, put the beacon at two ranges, one of them near the array, and give both with --range-m"
+            "either the phase has the other sign, or the elements are in reverse order. From the "
+            "far field the two "
+            "give the same powers, so change just one: set phase_sign = -1, or reverse the "
+            "channels. To tell which "
+            "it is, put the beacon at two ranges, one of them near the array, and give both "
+            "with --range-m"
         )
         return Finding(False, advice, best.misfit_deg, of_order.order.tolist())
     return _to_change(of_sign or of_order or best)
@@ -128,13 +131,19 @@ def _scrambled(wirings: list[_Wiring], expected: Complexes, as_given: _Wiring) -
     best = min(fitting, key=lambda each: (each.sign < 0, each.misfit_deg))
     # Phases that are close may be swapped, and ones that go evenly round the circle may be shifted.
     if gaps_deg.min() < 4 * best.misfit_deg or gaps_deg.max() < 1.5 * np.median(gaps_deg):
-        advice = "the elements are out of order. To see how, move the beacon less than one lobe, so that each element's phase changes by another amount"
+        advice = (
+            "the elements are out of order. To see how, move the beacon less than one lobe, so "
+            "that each element's phase changes by another amount"
+        )
         return Finding(False, advice, as_given.misfit_deg)
     return _to_change(best)
 
 
 def _unexplained(as_given: _Wiring) -> Finding:
-    advice = "no order and sign explain the two calibrations; check the beacon's bearings, the spacing and the frequency"
+    advice = (
+        "no order and sign explain the two calibrations; check the beacon's bearings, the spacing "
+        "and the frequency"
+    )
     return Finding(False, advice, as_given.misfit_deg)
 
 

@@ -204,7 +204,8 @@ def pattern(
     channels = ("sum", *goal.geometry.difference_axes)
     if channel.lower() not in channels:
         raise InputError(
-            f"--channel: should be {' or '.join(map(str, channels))}; array.monopulse gives the others"
+            f"--channel: should be {' or '.join(map(str, channels))}; array.monopulse "
+            "gives the others"
         )
     scale = 1.0 if frequency_hz is None else goal.spec.frequency_scale(frequency_hz)
     far = FarPattern(

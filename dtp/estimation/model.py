@@ -2,7 +2,8 @@
 
 With the radiating weights w and the drives v in force, the mean power received is
 
-    p = (N + Q) · Σ|v|²  +  Σ_j J_j,    J_j = A_j · mean over i of |Σ_k w_k (1 + e_k) a_k(d_j + o_i δ_j)|².
+    p = (N + Q) · Σ|v|²  +  Σ_j J_j,
+    J_j = A_j · mean over i of |Σ_k w_k (1 + e_k) a_k(d_j + o_i δ_j)|².
 
 N is one element's noise. A_j, d_j and δ_j are a source's power, direction and smear: a band or a
 near echo spreads it over three points o_i. a_k is element k's ideal response, and e_k its relative
@@ -114,7 +115,7 @@ class Observation(NamedTuple):
 
 
 class QuadraticCost(NamedTuple):
-    """What a search should minimise over the weights w: the jammers' power over one element's noise.
+    """What a search minimises over the weights w: the jammers' power over one element's noise.
 
     cost(w) = |rows · w - targets|² + power_weight · Σ|w|² - |known · w|².
     """

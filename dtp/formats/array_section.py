@@ -108,7 +108,8 @@ def export_in(array: ArraySection, folder: Path) -> Export | None:
 def _exported_element(export: Export) -> ElementSection:
     if missing := [each.pattern for each in export.sources if not each.pattern.is_file()]:
         raise InputError(
-            f"{export.path}: names the pattern {missing[0].name}, which is not there; export the patterns, or give array.element"
+            f"{export.path}: names the pattern {missing[0].name}, which is not there; export the "
+            "patterns, or give array.element"
         )
     return ElementSection(files=tuple(str(each.pattern.absolute()) for each in export.sources))
 

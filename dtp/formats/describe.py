@@ -91,7 +91,7 @@ def _coupling_figures(antenna: Antenna, coupling: Coupling) -> dict[str, str]:
 
 
 def _left_out_by_one_pattern(antenna: Antenna) -> str | None:
-    """Element k's embedded pattern is about one element's times Σ_j (I - S)_jk exp(j 2π (r_j - r_k)·d)."""
+    """Embedded pattern k is about one element's times Σ_j (I - S)_jk exp(j 2π (r_j - r_k)·d)."""
     geometry = antenna.geometry
     coupling = antenna.feed.hardware.coupling
     kind = geometry.element.kind
@@ -99,7 +99,10 @@ def _left_out_by_one_pattern(antenna: Antenna) -> str | None:
         return None
     remedy = "give each element's own pattern, or an isolated one with the coupling"
     if coupling is None:
-        return f"leaves out how elements at the array's edges differ, which fills deep notches; {remedy}"
+        return (
+            "leaves out how elements at the array's edges differ, which fills deep "
+            f"notches; {remedy}"
+        )
     angles_deg = np.arange(-60, 61, 15.0)
     towards = angle_directions(angles_deg[:, None], angles_deg[::2] * (not geometry.linear))
     waves = np.exp(2j * np.pi * towards[:, :3] @ geometry.positions.T)
@@ -108,7 +111,8 @@ def _left_out_by_one_pattern(antenna: Antenna) -> str | None:
     worst_db = 10 * np.log10(differences.mean(axis=0).max() + 1e-30)
     floor_db = 10 * np.log10(differences.mean() / geometry.size + 1e-30)
     return (
-        f"leaves out how elements at the array's edges differ: by up to {worst_db:.0f} dB of their field, "
+        f"leaves out how elements at the array's edges differ: by up to {worst_db:.0f} dB of "
+        "their field, "
         f"which fills notches to about {floor_db:.0f} dB; {remedy}"
     )
 
@@ -118,7 +122,10 @@ def _states_in_words(states: States) -> str:
     gain_db = 20 * np.log10(np.abs(values))
     phases_deg = np.sort(np.angle(values, deg=True) % 360, axis=1)
     span_deg = 360 - np.diff(phases_deg, append=phases_deg[:, :1] + 360).max()
-    return f"{len(states.codes)} codes; gains from {gain_db.min():.2f} to {gain_db.max():.2f} dB; phases span {span_deg:.0f}°"
+    return (
+        f"{len(states.codes)} codes; gains from {gain_db.min():.2f} to {gain_db.max():.2f} dB; "
+        f"phases span {span_deg:.0f}°"
+    )
 
 
 def _hardware_figures(antenna: Antenna) -> dict[str, str]:
@@ -138,7 +145,8 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
         found |= _coupling_figures(antenna, hardware.coupling)
     elif not hardware.ideal or antenna.geometry.element.kind > element.COSINE:
         found["off elements"] = (
-            "taken as matched loads; for switches that reflect, give hardware.coupling and off_reflection"
+            "taken as matched loads; for switches that reflect, give hardware.coupling and "
+            "off_reflection"
         )
     if left_out := _left_out_by_one_pattern(antenna):
         found["one pattern"] = left_out

@@ -52,7 +52,7 @@ class ElementSection(Model):
     cut_set: Count | None = None
     """Which set of cuts to read from a GRASP file that has several, counted from 1."""
     isolated: Flag = False
-    """Whether the pattern is that of one element alone, to which the coupling is still to be added."""
+    """Whether the pattern is of one element alone, with the coupling still to be added."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -110,7 +110,7 @@ def build_element(
     labels: Sequence[str] = (),
     export: Export | None = None,
 ) -> BuiltElement:
-    """Numbered files follow the numbers of the elements' `labels`. An `export` states their powers."""
+    """Numbered files follow the elements' `labels`. An `export` states their powers."""
     if given is None or not (given.patch or given.file is not None or given.files is not None):
         exponent = given.cosine if given else None
         return BuiltElement(element.isotropic() if exponent is None else element.cosine(exponent))

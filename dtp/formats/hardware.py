@@ -158,7 +158,8 @@ def with_measured(
         changes["coupling"] = replace(coupling, off_reflection=reflection, isolated=is_isolated)
     elif reflection or is_isolated:
         raise InputError(
-            f"{'off_reflection' if reflection else 'element.isolated'}: needs coupling, a Touchstone file"
+            f"{'off_reflection' if reflection else 'element.isolated'}: needs coupling, a "
+            "Touchstone file"
         )
     return feed.built_as(**changes) if changes else feed, notes
 

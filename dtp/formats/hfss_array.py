@@ -45,7 +45,7 @@ class Export(NamedTuple):
     touchstone: Path | None
 
     def check_pattern(self, index: int, read: PatternFile, frequency_hz: float) -> float | None:
-        """Warns if it does not radiate what is stated. Returns what makes its square a gain, in dB."""
+        """Warns if it does not radiate what is stated. Returns the dB that make it a gain."""
         source = self.sources[index]
         if not len(source.powers_w):
             return None
@@ -56,7 +56,8 @@ class Export(NamedTuple):
         radiated = np.trapezoid(np.trapezoid(density, phi) * np.sin(theta), theta)
         if stated > 0 and not 1 / _SAME_POWER < radiated / stated < _SAME_POWER:
             log.warning(
-                "%s: radiates %.2g times the power that %s states, so the two contradict each other; export it again",
+                "%s: radiates %.2g times the power that %s states, so the two contradict each "
+                "other; export it again",
                 read.path,
                 radiated / stated,
                 self.path.name,
@@ -74,7 +75,9 @@ class Export(NamedTuple):
             )
             if incident and abs(share - stated / incident) > _SAME_SHARE:
                 return log.warning(
-                    "%s: states that %s accepts %.0f%% of its power, and the Touchstone file gives %.0f%%: that file's reference is not the ports' own. Export it without renormalising",
+                    "%s: states that %s accepts %.0f%% of its power, and the Touchstone file gives "
+                    "%.0f%%: that file's reference is not the ports' own. Export it without "
+                    "renormalising",
                     self.path,
                     source.name,
                     100 * stated / incident,

@@ -112,7 +112,8 @@ def refuse_repeats(sheet: Sheet, keys: Sequence[Hashable], shown: Sequence[str])
     for row, key in enumerate(keys):
         if (earlier := first.setdefault(key, row)) != row:
             raise InputError(
-                f"{sheet.path}, line {sheet.line_numbers[row]}: {shown[row]} has a row already, on line "
+                f"{sheet.path}, line {sheet.line_numbers[row]}: {shown[row]} has a row "
+                "already, on line "
                 f"{sheet.line_numbers[earlier]}"
             )
 

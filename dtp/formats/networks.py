@@ -91,7 +91,8 @@ def read_network(path: Path, reference: Reference = None) -> Network:
             read = Touchstone(file)
     except Exception as error:  # on a damaged file, it raises many kinds
         raise InputError(
-            f"{path}{_bad_line(text)}: is no whole Touchstone file of {ports} ports ({str(error)[:80]})"
+            f"{path}{_bad_line(text)}: is no whole Touchstone file of {ports} ports "
+            f"({str(error)[:80]})"
         ) from None
     if not (len(read.f) and np.isfinite(read.s).all() and (np.diff(read.f) > 0).all()):
         raise InputError(f"{path}: should have finite values, at one or more rising frequencies")
@@ -109,7 +110,8 @@ def read_network(path: Path, reference: Reference = None) -> Network:
         note += f", converted to {wanted:g} ohms"
         if reference is None and read.parameter == "s":
             log.warning(
-                "%s: is not referenced to 50 ohms, and is converted to that. If the feed has another impedance, set hardware.reference_ohms",
+                "%s: is not referenced to 50 ohms, and is converted to that. If the feed has "
+                "another impedance, set hardware.reference_ohms",
                 path,
             )
     names = [name.strip() for name in read.port_names or ()]
@@ -161,7 +163,7 @@ def _single_ended(path: Path, s: Complexes, modes: list[str]) -> Complexes:
 
 
 def _renormalised(s: Complexes, ohms: Floats, wanted: float) -> Complexes:
-    """S' = A (S - R)(I - R S)⁻¹ A⁻¹, with R the new reference's reflection and A = (I - R²)^(-1/2)."""
+    """S' = A (S - R)(I - R S)⁻¹ A⁻¹. R is the new reference's reflection, A = (I - R²)^(-1/2)."""
     reflections = (wanted - ohms) / (wanted + ohms)
     eye = np.eye(s.shape[1])
     moved = (s - reflections[:, :, None] * eye) @ np.linalg.inv(eye - reflections[:, :, None] * s)
@@ -193,7 +195,8 @@ def _ports_of_the_elements(network: Network, roster: joining.Roster) -> Ints:
         return np.argsort(numbers)[np.argsort(np.argsort(own))]
     if network.names or not all(map(joining.runs_in_order, roster.label_sets)):
         log.warning(
-            "%s: does not name its ports as the array names its elements, so port k + 1 is taken as element k, in the order of the array's rows",
+            "%s: does not name its ports as the array names its elements, so port k + 1 is taken "
+            "as element k, in the order of the array's rows",
             path,
         )
     return np.arange(size)
@@ -212,7 +215,8 @@ def read_coupling(
     coupling = Coupling(np.ascontiguousarray(matrices, np.complex64), scales[is_kept])
     if (norm := _norm(coupling.s)) > PASSIVE_NORM:
         log.warning(
-            "%s: is not passive: it returns up to %.2f times the power that it is given, so levels that rest on it may be wrong. Check its format and its reference",
+            "%s: is not passive: it returns up to %.2f times the power that it is given, so levels "
+            "that rest on it may be wrong. Check its format and its reference",
             path,
             norm**2,
         )

@@ -23,7 +23,8 @@ POLAR = (
 )
 COMPLEX = Field(
     "complex",
-    rf"{OF}(complex( (gain|response|weight))?|response|correction|weights?|cal|coefficients?|value)",
+    rf"{OF}(complex( (gain|response|weight))?|response|correction|weights?|cal"
+    r"|coefficients?|value)",
     type="text",
 )
 
@@ -36,7 +37,8 @@ def responses_in(sheet: Sheet, is_excused: Bools | bool = False) -> Complexes:
         values = np.array([_complex(f"{sheet.path}, line {line}", cell) for line, cell in pairs])
         if not any(map(cells.to_complex, sheet.texts["complex"])):
             raise InputError(
-                f"{sheet.path}: its values are real, so they could be gains in dB or linear; give a header such as gain_db, phase_deg"
+                f"{sheet.path}: its values are real, so they could be gains in dB or linear; give "
+                "a header such as gain_db, phase_deg"
             )
         return values
     if {"re", "im"} <= columns.keys() and not {"gain", "phase"} <= columns.keys():

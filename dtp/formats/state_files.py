@@ -119,7 +119,7 @@ def _from_sheet(sheet: Sheet, bits: int, roster: joining.Roster) -> tuple[Comple
 def _from_networks(
     folder: Path, paths: list[Path], bits: int
 ) -> tuple[Complexes, Ints, Floats, str]:
-    """S21 of each. The numbers in their names are the codes if they can be, and else give the order."""
+    """S21 of each. Numbers in the names are the codes if they can be, or else the order."""
     if not 2 <= len(paths) <= 1 << bits:
         raise InputError(
             f"{folder}: has {len(paths)} two-port files, and {bits} bits take 2 to {1 << bits}"
@@ -128,7 +128,8 @@ def _from_networks(
     varying = [each for each in zip(*parts, strict=False) if len(set(each)) > 1]
     if len(set(map(len, parts))) > 1 or len(varying) != 1:
         raise InputError(
-            f"{folder}: its files' names should differ in one number, the code or the control voltage"
+            f"{folder}: its files' names should differ in one number, the code or the "
+            "control voltage"
         )
     is_binary = all(re.fullmatch(f"[01]{{{bits}}}", each) for each in varying[0])
     numbers = np.array(

@@ -159,7 +159,9 @@ def draft_path(path: Path, header: Header) -> Path:
 
 def sqlite_uri(path: PurePath) -> str:
     """SQLite allows no host in a URI, so a network share's host goes into the path."""
-    return f"file://{'/' * (not path.as_posix().startswith('/'))}{quote(os.fsencode(path.as_posix()), '/:')}?immutable=1"
+    posix = path.as_posix()
+    rooted = posix if posix.startswith("/") else f"/{posix}"
+    return f"file://{quote(os.fsencode(rooted), '/:')}?immutable=1"
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """What a setting gives towards the scan: gain and EIRP, and what each has lost.
 
-With F the field and v the drives, gain goes as |F|² / Σ|v|², and EIRP as |F|². Each loss counts from
-the filled array at the same scan, with every element on at its highest gain.
+With F the field and v the drives, gain goes as |F|² / Σ|v|², and EIRP as |F|². Each loss counts
+from the filled array at the same scan, with every element on at its highest gain.
 """
 
 import math

@@ -147,7 +147,7 @@ class Table:
         return np.array([self.gain(number) for number in range(len(self))], float)
 
     def gain(self, number: int) -> Gain:
-        """An entry's `gain_loss_db` and `eirp_loss_db`, and its `gain_dbi` and `eirp_dbm` if known."""
+        """An entry's `gain_loss_db` and `eirp_loss_db`; `gain_dbi` and `eirp_dbm` if known."""
         goal = Goal(self.spec, Demand(scan=self.scan(number)))
         excitation = goal.excite(self.on(number), self.codes(number))
         pattern = Pattern(goal.antenna, excitation.weights, goal.scan, gridded=False)

@@ -202,7 +202,10 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
         plot_cut(axes, filled, filled_label, GREY, elevation, through)
         for channel, levels in enumerate(verdict.difference, 1):
             seen = Pattern(antenna, antenna.view(verdict.excitation, channel).weights, goal.scan)
-            name = f"{channel_name(antenna.geometry, channel).removeprefix('the ')}: {levels.psll_db:.2f} dB"
+            name = (
+                f"{channel_name(antenna.geometry, channel).removeprefix('the ')}: "
+                f"{levels.psll_db:.2f} dB"
+            )
             plot_cut(axes, seen, name, (PURPLE, SKY)[channel - 1], elevation, through, pattern)
         plot_cut(axes, pattern, label, BLUE, elevation, through)
         _mark_limits(axes, goal, elevation, through)
@@ -282,7 +285,8 @@ def plot_design(design: Design) -> Figure:
             aperture, goal.spec, np.abs(goal.feed.gain_factors(attenuation)) * design.on
         )
         aperture.set_title(
-            f"{design.on.sum()} of {len(design.on)} on; {design.verdict.gain.gain_loss_db:.2f} dB of gain lost"
+            f"{design.on.sum()} of {len(design.on)} on; {design.verdict.gain.gain_loss_db:.2f} dB "
+            "of gain lost"
         )
     return figure
 

@@ -53,7 +53,7 @@ class Problem:
         self.genes = genes or Genes(spec, spec.thinning.symmetry, failed, stuck_on)
         self.objective = spec.thinning.objective
         self.first_held: Any = None
-        """What `QuietSearch` has worked out for its start: a tracked scan comes back to the same."""
+        """What `QuietSearch` has worked out for its start: a tracked scan returns to the same."""
 
     @property
     def counts_elements(self) -> bool:

@@ -44,9 +44,9 @@ def _excuse_closed_sockets(loop: asyncio.AbstractEventLoop, context: dict[str, A
 class Link:
     """Calls `on_message(topic, payload, retained)` straight from the socket's reader.
 
-    Messages go out at QoS 1, in the `outbox`'s order. Those not acknowledged are sent again after a reconnect.
-    The broker may deny reading the `optional` topics. Of the topics in `once`, only the retained
-    message is read, at each connection.
+    Messages go out at QoS 1, in the `outbox`'s order. Those not acknowledged are sent again after a
+    reconnect. The broker may deny reading the `optional` topics. Of the topics in `once`, only the
+    retained message is read, at each connection.
     """
 
     def __init__(

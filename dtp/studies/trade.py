@@ -77,11 +77,11 @@ def trade(
 ) -> Trade:
     """The lowest sidelobes at each of the `counts`, with the gain, EIRP, power and range there.
 
-    By default there are ten counts, across the spec's range. Each figure is the worst over the scans
-    of its `[table]`, if it has one. `seconds` is for the whole curve. Each share in `failures` gets
-    so many random `draws`. `bound` adds `bound_db`; by default, only where that is quick.
-    `on_progress` gets the points done and in all. On Ctrl-C it raises a `KeyboardInterrupt` whose
-    `result` has the points that had ended.
+    By default there are ten counts, across the spec's range. Each figure is the worst over the
+    scans of its `[table]`, if it has one. `seconds` is for the whole curve. Each share in
+    `failures` gets so many random `draws`. `bound` adds `bound_db`; by default, only where that is
+    quick. `on_progress` gets the points done and in all. On Ctrl-C it raises a `KeyboardInterrupt`
+    whose `result` has the points that had ended.
     """
     check_kind("spec", spec, Spec)
     check_seed(seed)

@@ -140,7 +140,7 @@ class Analysis:
         return columns
 
     def detection(self) -> dict[str, float | None]:
-        """For each contender, by its prefix: the mean chance over the dwells that point at a target."""
+        """By each contender's prefix: the mean chance over the dwells that point at a target."""
         timeline = self.timeline
         radar = timeline.scenario.radar
         assert radar.pfa

@@ -36,7 +36,8 @@ def taylor_taper(antenna: Antenna) -> Floats:
 
 
 class Rivals:
-    """Settings for one scan. Each knows of the hardware what the programmer does: the `known` antenna.
+    """Settings for one scan. Each knows of the hardware what the programmer does: the `known`
+    antenna.
 
     Fields are by direction and element. `exact` is the steering of a rig with no phase codes.
     """

@@ -166,7 +166,7 @@ class Reception:
             ]
 
         def heard(excited: Excited) -> tuple[Floats, Floats, Floats]:
-            """The target's power, each jammer's for a strength of 1, and all that is not the target."""
+            """The target's power, each jammer's for a strength of 1, and all but the target."""
             target, jammers = arriving(excited.setting.carrier)
             jammed = np.reshape([received(excited, each) for each in jammers], strengths.shape)
             return (

@@ -84,6 +84,7 @@ def lag_remark(summary: Summary) -> str | None:
     if summary["lag_loss_db"] < _NOTABLE_LAG_DB:
         return None
     return (
-        f"The beam lags its cues, which costs {summary['lag_loss_db']:.1f} dB more and is no cost of "
+        f"The beam lags its cues, which costs {summary['lag_loss_db']:.1f} dB more and "
+        "is no cost of "
         "thinning. Send the dwells ahead, with a larger programmer.look_ahead_s."
     )

@@ -10,7 +10,7 @@ from sim.rig.manifold import Manifold
 
 
 class SimulatedRig:
-    """It is both the beamformer and the receiver. `listen` gives the reading with a word applied."""
+    """Both the beamformer and the receiver. `listen` gives the reading with a word applied."""
 
     def __init__(
         self,

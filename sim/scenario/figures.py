@@ -23,7 +23,8 @@ CONTENDERS = (
     Contender(
         "gain_phase_",
         "gain and phase nulling",
-        "an attenuator and a phase shifter for each element, and every jammer's bearing, which it is told",
+        "an attenuator and a phase shifter for each element, and every jammer's bearing, "
+        "which it is told",
     ),
     Contender("mvdr_", "MVDR", "a receiver for each element"),
     Contender("no_jammer_", "no jammer", "nothing can do better: the filled array, unjammed"),

@@ -130,7 +130,7 @@ class Timeline:
                     )
 
     def reading_db(self, word: ControlWord, time_s: float) -> float:
-        """What the receiver reads at an instant, with a word applied. Each probe has its own fade."""
+        """The reading at an instant, with a word applied. Each probe has its own fade."""
         dwell = max(int(np.searchsorted(self.cued_s, time_s, "right")) - 1, 0)
         fades = None if word.probe else self.fades[:, dwell]
         return self.surroundings.reading_db(word, time_s, self.failed_at(max(time_s, 0)), fades)

@@ -29,7 +29,8 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
         )
     if given.state_error_db or given.state_error_deg:
         flaws.append(
-            f"phase states that are uneven by {given.state_error_db:g} dB and {given.state_error_deg:g}°"
+            f"phase states that are uneven by {given.state_error_db:g} dB and "
+            f"{given.state_error_deg:g}°"
         )
     files = {
         "phase_states": "phase states",
@@ -104,8 +105,10 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
             )
     if scenario.radar.pfa:
         lines.append(
-            f"Detection: {scenario.radar.pfa:g} false alarms a look, against noise and jamming alone. There is no clutter."
-            + " No dwell points at a target." * (summary["detection_percent"] is None)
+            f"Detection: {scenario.radar.pfa:g} false alarms a look, against noise and jamming "
+            "alone. There is no clutter."
+            + " No dwell points at a target."
+            * (summary["detection_percent"] is None)
         )
     return (
         lines

@@ -127,8 +127,8 @@ class Watch:
         if found := word.calibration:
             broken = len(found.failed) + len(found.stuck_on)
             self._calibration = (
-                f"it leaves {found.amplitude_error_db:.2f} dB and {found.phase_error_deg:.1f}°, and found {broken} broken elements"
-                + f"; {found.remark}" * bool(found.remark)
+                f"it leaves {found.amplitude_error_db:.2f} dB and {found.phase_error_deg:.1f}°, "
+                f"and found {broken} broken elements" + f"; {found.remark}" * bool(found.remark)
             )
         if word.late:
             self._late.append(f"word {word.seq}")
@@ -191,7 +191,8 @@ class Watch:
         theirs = (self.status.array or {}).get("elements")
         if theirs not in (None, self._spec.antenna.size):
             raise InputError(
-                f"the programmer drives {theirs} elements, and the monitor's table has {self._spec.antenna.size}"
+                f"the programmer drives {theirs} elements, and the monitor's table has "
+                f"{self._spec.antenna.size}"
             )
         if self.status.failed is not None:
             self._take_faults(
@@ -263,7 +264,7 @@ class Watch:
         return " ".join(gone) or None
 
     def standing_of_the_latest(self, now_s: float) -> str:
-        """It is live only if the array is, as far as is known, doing what the latest moment shows."""
+        """Live only if, as far as is known, the array is doing what the latest moment shows."""
         if self.outage(now_s) or "control" in self._alerts:
             return "not live"
         if self._applied:
@@ -309,12 +310,14 @@ class Watch:
         ]
         for each in (self.status.schedules if self.status else None) or ():
             lines.append(
-                f"Schedule {str(each.get('id'))[:40]}, revision {each.get('revision')}: {each.get('sent')} of {each.get('total')} words sent."
+                f"Schedule {str(each.get('id'))[:40]}, revision {each.get('revision')}: "
+                f"{each.get('sent')} of {each.get('total')} words sent."
             )
         if (applied := self._applied) is None:
             lines.append("No hardware has reported what it applies.")
         elif applied.played or applied.late:
             lines.append(
-                f"The hardware has played {applied.played:,} scheduled words; {applied.late:,} came late, and it skipped {applied.skipped:,}."
+                f"The hardware has played {applied.played:,} scheduled words; {applied.late:,} "
+                f"came late, and it skipped {applied.skipped:,}."
             )
         return lines + [f"Late: {', '.join(self._late)}."] * bool(self._late)

@@ -1,7 +1,7 @@
 """From a setting to the waves at the ports.
 
-Element k has the drive v_k = s_k c_k P_k[phase code] A_k[gain code]. A port that is off reflects Γ of
-what reaches it, so the waves a that enter the ports obey a = v + Γ S a.
+Element k has the drive v_k = s_k c_k P_k[phase code] A_k[gain code]. A port that is off reflects Γ
+of what reaches it, so the waves a that enter the ports obey a = v + Γ S a.
 """
 
 from dataclasses import dataclass

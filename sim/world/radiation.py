@@ -25,7 +25,7 @@ def neighbours(axis: Floats, values: ArrayLike) -> list[tuple[np.ndarray, Floats
 
 
 def phasors(turns: Floats) -> Complexes:
-    """exp(j 2π turns). Whole turns go first, so that single precision, which is quicker, will do."""
+    """exp(j 2π turns). Whole turns go first, so that the quicker single precision will do."""
     angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
 
@@ -77,7 +77,7 @@ class Aperture(NamedTuple):
         )
 
     def spherical_wave(self, unit: Floats, distance: float, scale: float) -> Complexes:
-        """From a point at this distance from the centre, with a size of 1 there. Shaped as above."""
+        """From a point this far from the centre, with a size of 1 there. Shaped as above."""
         rays = distance * unit - self.positions
         lengths = np.linalg.norm(rays, axis=1)
         gains = self._gains(rays / lengths[:, None], scale)

@@ -60,7 +60,8 @@ class Adar1000:
         self._wired = [each for chip in self._chips.values() for each in chip]
         if sorted(each for each in self._wired if each != "none") != [*range(feed.size)]:
             raise InputError(
-                f"beamformer.{'board' if settings.board else 'channels'}: should have each of the array's elements once, from 0 to {feed.size - 1}"
+                f"beamformer.{'board' if settings.board else 'channels'}: should have each of the "
+                f"array's elements once, from 0 to {feed.size - 1}"
             )
         if not 0 < (feed.phase_bits or 0) <= 7:
             raise InputError(

@@ -17,5 +17,6 @@ def library(name: str, driver: str) -> ModuleType:
     ) as error:  # pylibiio with no libiio gives the last two
         native = ", and libiio itself (on Debian: apt install libiio0)" * (name == "adi")
         raise InputError(
-            f"the driver {driver} needs a library that did not load ({error}). Install it with pip install 'dtp[hardware]'{native}"
+            f"the driver {driver} needs a library that did not load ({error}). Install it with pip "
+            f"install 'dtp[hardware]'{native}"
         ) from None

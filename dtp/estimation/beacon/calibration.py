@@ -289,7 +289,8 @@ def check_fit(fit: BeaconFit) -> None:
     if error_db > _SUSPECT_READING_ERROR_DB and fit.rival_distance > _WORST_LEFT / 2:
         raise CalibrationError(
             "the readings are too few to settle the responses: different ones explain them about "
-            "equally well. Take more of them or, if a shifter's error depends on its code, learn the "
+            "equally well. Take more of them or, if a shifter's error depends on its "
+            "code, learn the "
             "phase states too"
         )
     # A detector that compresses reads low at the top, and the fit then reads high further down.
@@ -371,8 +372,10 @@ def calibration_from(
     if left.is_sure:
         size = math.sqrt(left.word_variance)
         remarks.append(
-            f"errors of about {20 / math.log(10) * size:.2f} dB and {math.degrees(size):.1f}° change "
-            f"from word to word, and count among those that are left: {likely_cause(fit, antenna.geometry, wave, rungs)}"
+            f"errors of about {20 / math.log(10) * size:.2f} dB and "
+            f"{math.degrees(size):.1f}° change "
+            "from word to word, and count among those that are left: "
+            f"{likely_cause(fit, antenna.geometry, wave, rungs)}"
         )
 
     gain_db = 20 * np.log10(np.abs(responses) + 1e-30)

@@ -155,7 +155,8 @@ class Evidence:
             * powers_db,
             "they are twice their dB, as from 20 log10 of a power: halve that scale": powers_db / 2,
             "they have the other sign, as a loss does: change that sign": -powers_db,
-            "each belongs to the probe before: they are numbered from 1, where probes count from 0, "
+            "each belongs to the probe before: they are numbered from 1, where probes "
+            "count from 0, "
             "or the receiver lags by one": np.append(powers_db[1:], np.nan),
             "each belongs to the next probe: the first one is missing": np.append(
                 np.nan, powers_db[:-1]

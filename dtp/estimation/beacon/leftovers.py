@@ -1,7 +1,7 @@
 """What a calibration leaves: the errors of its fit, and those that change from word to word.
 
-A reading's own error is relative, so it vanishes in a null. An error that depends on the codes or on
-the switches adds to the field, and does not. That tells the two apart.
+A reading's own error is relative, so it vanishes in a null. An error that depends on the codes or
+on the switches adds to the field, and does not. That tells the two apart.
 """
 
 import math

@@ -120,7 +120,7 @@ def fitted(window: Window, start: Hypothesis, steps: int, allowance: Allowance) 
 
 
 class _GaussNewton:
-    """The unknowns are log N and each path's state. One that cannot move has a prior of no width."""
+    """The unknowns are log N and each path's state. A still one has a prior of no width."""
 
     def __init__(self, window: Window, start: Hypothesis) -> None:
         self.window = window

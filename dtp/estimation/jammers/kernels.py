@@ -20,7 +20,8 @@ def _power_and_slopes(
     """p, Σ J and Σ J²; and the slopes of √p by `values`.
 
     Those are N, and from each track's place in `firsts`, its A and its field's parts. N and A have
-    slopes by their logs. Bit j of `sounding` says whether track j radiates. `noise` is Σ|v|², Q / N.
+    slopes by their logs. Bit j of `sounding` says whether track j radiates. `noise` is Σ|v|², Q /
+    N.
     """
     slopes[0] = noise[0] * values[0] * (1 + noise[1])
     jamming = squares = 0.0
@@ -138,9 +139,9 @@ def field_jacobian(
     """A track's fields F = Σ_k w_k (1 + e_k) a_k, and their slopes, as real and imaginary rows.
 
     `waves` is (mode, element), `slopes` the phases' by u and v (2, element), `errors` e's real and
-    then imaginary parts, and `deviations` those of u and v. It adds F to `fields`, and fills the last
-    columns of `by_errors`. Returns F's slopes by place (part, 2), and the variance that the phases'
-    second-order term adds to each part, 0.1 Σ|w a|² var(φ)².
+    then imaginary parts, and `deviations` those of u and v. It adds F to `fields`, and fills the
+    last columns of `by_errors`. Returns F's slopes by place (part, 2), and the variance that the
+    phases' second-order term adds to each part, 0.1 Σ|w a|² var(φ)².
     """
     modes, size = waves.shape
     by_place = np.zeros((2 * modes, 2))
@@ -293,11 +294,11 @@ def path_powers(
 ) -> Floats:
     """Each reading's power from one path of strength 1, for each mode; and its slopes by u and v.
 
-    All complex values are a real and an imaginary row of float32 over the elements: the `weights` by
-    reading, the `modes` (each a factor on the plane wave), and the `errors`. `points` is (3, element)
-    and `slopes` (2, element), in turns. `places` has each reading's u, v and frequency scale.
-    The result is (reading, mode, 3). If `by_errors` has rows, each reading's slopes by the errors
-    are added to it.
+    All complex values are a real and an imaginary row of float32 over the elements: the `weights`
+    by reading, the `modes` (each a factor on the plane wave), and the `errors`. `points` is (3,
+    element) and `slopes` (2, element), in turns. `places` has each reading's u, v and frequency
+    scale. The result is (reading, mode, 3). If `by_errors` has rows, each reading's slopes by the
+    errors are added to it.
     """
     readings, _, size = weights.shape
     out = np.empty((readings, len(modes), 3))

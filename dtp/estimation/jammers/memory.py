@@ -134,7 +134,7 @@ class Memory:
     # Changes from outside
 
     def without_readings(self) -> "Memory":
-        """The hardware has changed, so their true weights may not be the ones that were reckoned."""
+        """The hardware has changed, so their true weights may not be those reckoned."""
         tracks = tuple(track._replace(readings=WINDOW) for track in self.belief.tracks)
         belief = replace(self.belief, tracks=tracks)
         return replace(
@@ -184,7 +184,7 @@ class Memory:
         return memory._reviewed(allowance) if memory._is_review_due else memory
 
     def _on_the_clock_of(self, seen: Observation) -> "Memory":
-        """A late reading has an old word. Two new words with old times mean that the clock stepped."""
+        """A late reading has an old word. Two new words with old times mean a stepped clock."""
         if self.is_still:
             return self._set_moving(seen.time_s)
         belief = self.belief
@@ -380,7 +380,7 @@ class Memory:
         return replace(self._adopting(window, best), kept=kept, fit=best, probed=best)
 
     def with_images_tried(self, allowance: Allowance) -> "Memory":
-        """At the end of probing: a jammer keeps its mirror image only if that fits about as well."""
+        """After probing: a jammer keeps its mirror image only if that fits about as well."""
         tracks = self.belief.tracks
         if not (self.fit and tracks and (beam_uv := tracks[0].only_beam_uv)):
             return self

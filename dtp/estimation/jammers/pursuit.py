@@ -1,4 +1,4 @@
-"""Guesses at where the jammers are: the paths along which the words' patterns follow the readings."""
+"""Guesses at the jammers: the paths along which the words' patterns follow the readings."""
 
 import numpy as np
 

@@ -1,8 +1,8 @@
 """A review: which jammers, what noise and what scatter best explain the latest readings.
 
-The filter can only follow what it has. So whenever the readings surprise it, or stay loud, rivals are
-fitted to them: its own tracks, with one more or one fewer, and new ones from a pursuit. They are
-screened with the elements' errors left to the stray power, and the best few are fitted in full.
+The filter can only follow what it has. So whenever the readings surprise it, or stay loud, rivals
+are fitted to them: its own tracks, with one more or one fewer, and new ones from a pursuit. They
+are screened with the elements' errors left to the stray power, and the best few are fitted in full.
 """
 
 import math
@@ -270,7 +270,7 @@ class Review:
     def images(
         self, best: Fit, beam_uv: Floats, singly: bool = False
     ) -> list[tuple[tuple[int, ...], Fit]]:
-        """Fits with each path at its mirror image through a beam, and with all; and which they are."""
+        """Fits with each path mirrored through a beam, and with all; and which they are."""
         geometry = self._window.geometry
         paths = best.found.paths
         choices = [(k,) for k in range(len(paths))] + [tuple(range(len(paths)))] * (len(paths) > 1)

@@ -76,7 +76,7 @@ class Window:
 
     @property
     def is_steady(self) -> bool:
-        """Whether the levels are too alike to come from jammers in the sidelobes, and have no dips."""
+        """Whether the levels have no dips, and are too alike for jammers in the sidelobes."""
         dips = int(np.count_nonzero(self.levels_db < np.median(self.levels_db) - _DIP_DB))
         return dips < 3 and is_steady(self.levels_db)
 
@@ -90,8 +90,8 @@ class Window:
 
 
 def is_steady(levels_db: Floats) -> bool:
-    """Jammers in the sidelobes scatter levels by 2 to 6 dB, but a few may be alike by chance. One in
-    twelve may be an outlier."""
+    """Jammers in the sidelobes scatter levels by 2 to 6 dB, but a few may be alike by chance. One
+    in twelve may be an outlier."""
     count = len(levels_db)
     allowed_db = float(np.interp(count, *_STEADY_DEVIATIONS_DB))
     offsets_db = np.sort(np.abs(levels_db - np.median(levels_db)))[: count - count // 12]

@@ -95,7 +95,7 @@ def _counts(values: Floats) -> bool:
 
 
 def _named_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
-    """An axis that the header lacks is 0. But one axis alone is no line if another could be there."""
+    """A missing axis is 0. But one axis alone is no line if another could be there."""
     axes = dict(sheet.columns)
     if down := axes.pop("down", None):
         axes.setdefault("z", down._replace(values=-down.values))
@@ -161,7 +161,8 @@ def _in_wavelengths(
         if not (own := units[axis] or common):
             raise InputError(
                 f"{path}: gives no unit for {min(axes)}. Set array.unit to one of "
-                f"{', '.join(each.name for each in LENGTHS)}, or name it in the header, as in '{axis} (mm)'"
+                f"{', '.join(each.name for each in LENGTHS)}, or name it in the header, as in "
+                f"'{axis} (mm)'"
             )
         positions[:, "xyz".index(axis)] = column.values * wavelengths_per(own, frequency_hz, path)
         places = [k + 1 for k, each in enumerate(sheet.columns.values()) if each is column]

@@ -286,7 +286,8 @@ def _matches(path: Path, layout: Layout, kind: Kind, named: Sequence[str]) -> li
             else "has no header that dtp knows"
         )
         raise InputError(
-            f"{path}: {found}. Name its {width} columns in a header such as {kind.header}, or in {kind.option}"
+            f"{path}: {found}. Name its {width} columns in a header such as {kind.header}, or in "
+            f"{kind.option}"
         )
     if len(names) not in (width, len(numeric)):
         raise InputError(f"{path}: has {width} columns, and {kind.option} names {len(names)}")
@@ -295,7 +296,8 @@ def _matches(path: Path, layout: Layout, kind: Kind, named: Sequence[str]) -> li
         not match and name != "skip" for name, match in zip(names, own, strict=True)
     ):
         raise InputError(
-            f"{kind.option}: should have names such as {kind.header}, or skip; not {shorten(list(names))}"
+            f"{kind.option}: should have names such as {kind.header}, or skip; not "
+            f"{shorten(list(names))}"
         )
     matches: list[Match | None] = [None] * width
     for place, match in zip(range(width) if len(names) == width else numeric, own, strict=True):
@@ -364,7 +366,8 @@ def _lined_up(path: Path, rows: Rows, layout: Layout, matches: Sequence[Match | 
             ]
         elif len(widths) > 1 and not any(m and m.field.type == "number or blank" for m in matches):
             raise InputError(
-                f"{path}, line {min(rows, key=lambda row: len(row[1]))[0]}: has too few values for its header"
+                f"{path}, line {min(rows, key=lambda row: len(row[1]))[0]}: has too few values "
+                "for its header"
             )
     for number, row in rows:
         if numbers_in(row[width:]):
@@ -401,7 +404,8 @@ def _chosen(
         if first != place and rival.rank == match.rank and not match.field.may_repeat:
             both = " and ".join(column_label(k, headings[k]) for k in (first, place))
             raise InputError(
-                f"{path}: the columns {both} both give {match.name}; keep one, or skip one in {kind.option}"
+                f"{path}: the columns {both} both give {match.name}; keep one, or skip one in "
+                f"{kind.option}"
             )
     return dict(sorted(chosen.values(), key=lambda each: each[0]))
 
@@ -435,7 +439,8 @@ def _column(
     is_lost = np.isfinite(values) & (np.abs(values) >= _NO_READING) & (np.abs(values) < 1e38)
     if is_lost.any() and match.field.type == "number":
         raise InputError(
-            f"{path}, line {numbers[is_lost.argmax()]}, column {label}: holds an instrument's mark for no reading"
+            f"{path}, line {numbers[is_lost.argmax()]}, column {label}: holds an instrument's mark "
+            "for no reading"
         )
     values[is_lost] = np.nan
     in_cells = {
@@ -451,7 +456,8 @@ def _column(
         raise InputError(f"{path}: the column {label} mixes units; use one")
     if UNCLEAR in units:
         raise InputError(
-            f"{path}: the unit of the column {shorten(heading)} is unclear; use {', '.join(unit.name for unit in known)}"
+            f"{path}: the unit of the column {shorten(heading)} is unclear; use "
+            f"{', '.join(unit.name for unit in known)}"
         )
     is_whole = all(digits.lstrip("+-").isdigit() for digits, _ in parsed)
     return Column(heading, values, units.pop() if units else None, is_whole)

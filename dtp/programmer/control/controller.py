@@ -52,7 +52,8 @@ _CHANGED = "a fault or a calibration changed the array"
 class Controller:
     """`deadline_ms` is for triggers that name none. See `Schedules` for `lanes`.
 
-    A driver that `is_linked` asks `is_wanted` before it sends a message, and says how each one went.
+    A driver that `is_linked` asks `is_wanted` before it sends a message, and says how each one
+    went.
     """
 
     def __init__(
@@ -286,7 +287,7 @@ class Controller:
         return [Publish(word, repeat=True, retain=True)]
 
     def abandon(self, code: str, why: str) -> list[Action]:
-        """End the triggers under way. The tracker loses only the readings that it was working on."""
+        """End the triggers under way. The tracker loses only the readings that it had in hand."""
         if self._current:
             self._give_up(self._current, code, why)
         self._publish_event(self._waiting, code, why)

@@ -5,8 +5,9 @@ trigger from the rig, or else its own: the standing demand, to be solved again.
 
 Every request begins with a look-up in the table. If no stored set is acceptable, a search follows.
 An acceptable set is the answer, unless jammers are to be nulled. With `track`, one short job moves
-the set to where the tracker expects the jammers. `adapt` is a procedure: the controller estimates and
-listens in turn until the readings end. `calibrate` has the same turns first, and its look-up last.
+the set to where the tracker expects the jammers. `adapt` is a procedure: the controller estimates
+and listens in turn until the readings end. `calibrate` has the same turns first, and its look-up
+last.
 
 Two things always hold:
 

@@ -109,7 +109,7 @@ class Calibrate(Model, use_attribute_docstrings=True):
     range_m: Positive | None = None
     """From the array's centre, for a beacon that is not in the far field."""
     states: Flag = Field(default=False, exclude_if=lambda states: not states)
-    """Also learn one table of phase states that all elements share. It doubles the default readings."""
+    """Also learn phase states that all elements share. It doubles the default readings."""
 
 
 class Trigger(Demand, use_attribute_docstrings=True, json_schema_extra=_TRIGGER_RULES):

@@ -286,7 +286,7 @@ class Status(Report):
 
 
 class Applied(Report):
-    """What the hardware has applied. The simulated manifold adds the levels that it really gives."""
+    """What the hardware has applied. The simulated manifold adds its true levels."""
 
     boot: str
     seq: int

@@ -1,4 +1,4 @@
-"""What a procedure is: turns of probes and readings. Each call says what the controller does next."""
+"""A procedure is turns of probes and readings. Each call says what the controller does next."""
 
 import math
 from abc import ABC, abstractmethod

@@ -16,7 +16,7 @@ _MOST_WAITING = 256  # readings; if the tracker falls behind, the oldest are dro
 
 
 class Tracking:
-    """It keeps the one memory of jammers. Readings go into it by jobs, so no word waits for them."""
+    """It keeps the one memory of jammers. Readings go in by jobs, so no word waits for them."""
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry

@@ -1,4 +1,4 @@
-"""Reading a schedule: its dwells one at a time, so that too many are refused before they are built."""
+"""Reading a schedule: a dwell at a time, so that too many are refused before they are built."""
 
 import json
 import re
@@ -94,7 +94,8 @@ def _split(payload: bytes, allowance: Allowance) -> tuple[dict[str, Any], list[A
             length = _SKIMMER.raw_decode(text[start : start + MAX_TRIGGER_BYTES])[1]
         except (ValueError, RecursionError) as error:
             raise InputError(
-                f"dwells[{len(dwells)}]: is not valid JSON of up to {MAX_TRIGGER_BYTES:,} bytes: {error}"
+                f"dwells[{len(dwells)}]: is not valid JSON of up to {MAX_TRIGGER_BYTES:,} "
+                f"bytes: {error}"
             ) from None
         dwells.append(text[start : start + length].encode())
         between = _BETWEEN.match(text, start + length)

@@ -384,7 +384,8 @@ class Schedules:
         while revision.has_a_word_ready:
             demand = plan.demand_of[revision.sent]
             body = revision.bodies[demand]
-            sending = f'"boot":"{dcc.boot}","seq":{dcc.seq + 1},"toggles":{(body.bits ^ bits).bit_count()}'
+            toggles = (body.bits ^ bits).bit_count()
+            sending = f'"boot":"{dcc.boot}","seq":{dcc.seq + 1},"toggles":{toggles}'
             word = f"{{{plan.heads[revision.sent]},{sending},{body.members}}}"
             size += len(word) + 1
             if words and size > MAX_PART_BYTES - 1000:

@@ -1,7 +1,7 @@
 """Compiled tabu search (Glover, 1989) over single moves, on stored fields.
 
-A move m flips a gene or steps one code, of a phase shifter or an attenuator. Either adds one stored column to
-the field F in every sampled direction s. The search takes the move with the lowest
+A move m flips a gene or steps one code, of a phase shifter or an attenuator. Either adds one stored
+column to the field F in every sampled direction s. The search takes the move with the lowest
 
     cost(m) = Σ_s weight_s · max(|F_s ± stored_sm|² / (beam² limit_s²) - knee_s, 0)²,
 

@@ -34,7 +34,7 @@ def _add(target: Floats, share: np.float32, row: Floats) -> None:
 
 @inner_kernel
 def _set_way(slopes: Floats, basis: Floats, way: Floats) -> float:
-    """Fill `way` with the cheapest change of z for each component. Returns the most that it gives."""
+    """Fill `way` with the cheapest change of z for each component. Returns the most it gives."""
     for c in range(len(slopes)):
         own = way[c]
         for k in range(len(own)):

@@ -17,7 +17,7 @@ _FLOOR = 1e-3  # of amplitude: a set with no sidelobe at all must not outweigh e
 
 
 class Evaluator:
-    """By BAC. Where stored fields would be too large, or do not add up, each set is measured by transform."""
+    """By BAC, or by transform where stored fields would be too large or do not add up."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

@@ -66,7 +66,8 @@ class BeaconRun:
             raise InputError("calibrate: one phase bit cannot tell a response from its conjugate")
         if learns_states and not (feed.shifter and feed.shifter.is_shared):
             raise InputError(
-                "calibrate.states: needs control.phase_bits, and no phase states of each element's own"
+                "calibrate.states: needs control.phase_bits, and no phase states of each "
+                "element's own"
             )
         self._spec = spec
         self._seed = seed

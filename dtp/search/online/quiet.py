@@ -191,7 +191,7 @@ class QuietSearch:
         if not goal.feed.has_free_codes:
             on = self._flipped(held, steps, tried)
             return None if on is None else start if on is start.on else goal.check(on, start.codes)
-        # Codes do more than switches, and more finely. So switches get a turn only if they fall short.
+        # Codes do more than switches, and more finely. Switches get a turn if they fall short.
         found = goal.check(start.on, self._coded(held, steps))
         is_enough = self._loss(found) < _ENOUGH_BY_CODES or shaping.can_taper(goal.feed)
         if (

@@ -44,7 +44,7 @@ _FIELD_FOR_SWITCHES = 0.8
 _TRIM_REACH, _REACH_AFTER_A_LEAP = 12, 4
 _FIRST_SHAPED = 256
 _STEPS_AFTER_A_LEAP = 120
-# The leap has lowered the sidelobes, so steps only hold them, and mend what rounding did to notches.
+# The leap has lowered the sidelobes, so steps only hold them, and mend the rounded notches.
 _AFTER_A_LEAP = {"knee": 0.87, "weight_power": 1.2}
 _NEAR_DB = 1.0  # a set that misses by less needs steps, and no leap
 _STEPS_A_COUNT = 40  # before an objective gives up another element

@@ -46,7 +46,7 @@ def _quotient(d: Floats, a: Floats) -> Floats:
 
 
 def _turned(w: Floats, x: Floats, way: int) -> Floats:
-    """The hyperbolic rotation that takes the cone's axis to w, or with a `way` of -1 its inverse."""
+    """The hyperbolic rotation that takes the cone's axis to w, or back if `way` is -1."""
     across = _dot(w[:, 1:], x[:, 1:])
     along = way * x[:, :1] + across / (1 + w[:, :1])
     return np.hstack([w[:, :1] * x[:, :1] + way * across, x[:, 1:] + along * w[:, 1:]])
@@ -87,7 +87,7 @@ class _Cones:
 
 
 def _normal_matrix(form: "ConeForm", linear: _Cones, cones: _Cones) -> Floats:
-    """The upper half of Gᵀ W⁻² G. A cone's first row has only the last unknown, so is taken apart."""
+    """The upper half of Gᵀ W⁻² G. A cone's first row has only the last unknown: it is apart."""
     w = cones.w[:, 1:]
     roots = w[:, :, None] * (2 * w / (1 + np.sqrt(1 + 2 * _dot(w, w))))[:, None] + np.eye(
         w.shape[1]
