@@ -8,7 +8,7 @@ import dtp
 from dtp.base.workers import core_count
 from dtp.search.warmup import warm_up
 from lookup_tables import build_table
-from tests.rig import BrokerProcess, Processes, Watcher, needs_mosquitto
+from tests.rig import MOSQUITTO, BrokerProcess, Processes, Watcher, needs_mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -69,6 +69,20 @@ def idle_broker(request, processes):
 @pytest.fixture
 def broker(idle_broker):
     return idle_broker.start()
+
+
+@pytest.fixture
+def serve(processes, line_file):
+    return lambda url, *options, **more: processes.dtp(
+        "serve", line_file, "--broker", url, *options, **more
+    )
+
+
+@pytest.fixture
+def mosquitto(processes):
+    if not MOSQUITTO:
+        pytest.skip("Mosquitto is not installed")
+    return BrokerProcess("mosquitto", processes).start()
 
 
 @pytest.fixture

@@ -1,12 +1,14 @@
 """Real brokers, real dtp processes, and a plain paho client to watch them."""
 
 import json
+import math
 import shutil
 import socket
 import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 
 import paho.mqtt.client as mqtt
 import pytest
@@ -32,8 +34,8 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition):
-    give_up = time.monotonic() + PATIENCE_S
+def wait_until(condition, patience_s=PATIENCE_S):
+    give_up = time.monotonic() + patience_s
     while not (found := condition()):
         assert time.monotonic() < give_up, "it never happened"
         time.sleep(0.01)
@@ -104,6 +106,55 @@ class BrokerProcess:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+class Relay:
+    """Passes bytes to a broker until it is told to swallow them, as a pulled cable does.
+
+    `bits_per_s` limits what goes to the broker.
+    """
+
+    def __init__(self, port, bits_per_s=math.inf):
+        self._bits_per_s = bits_per_s
+        self.open = True
+        self._port, self.cut, self._sockets = port, set(), []
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                ends = [
+                    self._listener.accept()[0],
+                    socket.create_connection(("127.0.0.1", self._port)),
+                ]
+                self._sockets += ends
+                if not self.open:
+                    self.hang_up()
+                for end in ends:
+                    end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                for way in ((*ends, self._bits_per_s), (*ends[::-1], math.inf)):
+                    threading.Thread(target=self._pass_on, args=way, daemon=True).start()
+
+    def _pass_on(self, source, sink, bits_per_s):
+        with suppress(OSError):
+            while data := source.recv(8192):
+                time.sleep(8 * len(data) / bits_per_s)
+                if source not in self.cut:
+                    sink.sendall(data)
+
+    def pull_the_cable(self):
+        self.cut.update(self._sockets)
+
+    def hang_up(self):
+        for each in self._sockets:
+            with suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+
+    def close(self):
+        for each in (self._listener, *self._sockets):
+            each.close()
 
 
 class Watcher:

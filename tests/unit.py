@@ -11,8 +11,9 @@ from tests.reference import unit
 
 
 def table_of(folder, shape, **sections):
+    """`shape` may be a whole spec."""
     content = {"array": {"shape": shape} | sections.pop("array", {}), "table": {}} | sections
-    spec = dtp.load_spec(content, folder)
+    spec = shape if isinstance(shape, dtp.Spec) else dtp.load_spec(content, folder)
     return build_table(spec, folder / "t.dtp", algorithm=Auto(generations=8), workers=1)
 
 
@@ -31,6 +32,8 @@ class Unit:
         errors = self.rng.normal(0, [[gain_db], [phase_deg]], (2, len(self.positions)))
         self.responses = 10 ** (errors[0] / 20) * np.exp(1j * np.radians(errors[1]))
         self.dead, self.stuck = list(dead), list(stuck)
+        self.phase_states = None
+        self.gain_states = 10 ** (-0.5 * np.arange(256) / 20)
 
     def waves(self, az_deg, el_deg=0.0, scale=1.0):
         return np.exp(2j * np.pi * scale * unit(az_deg, el_deg) @ self.positions.T)
@@ -42,6 +45,9 @@ class Unit:
         if word.phases:
             codes = np.frombuffer(bytes.fromhex(word.phases), np.uint8)
             phasors = np.exp(2j * np.pi * codes / 2**word.phase_bits)
+            phasors = phasors if self.phase_states is None else self.phase_states[codes]
+        if word.gains:
+            phasors = phasors * self.gain_states[np.frombuffer(bytes.fromhex(word.gains), np.uint8)]
         return on * phasors * self.responses
 
     def loss_db(self, word, *bearings):

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack, nullcontext
+from itertools import islice
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -29,6 +30,7 @@ from dtp.programmer.control.actions import Action, Driver, Job, Part, Publish
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.messages import (
     DEFAULT_DEADLINE_MS,
+    MAX_DWELLS,
     Adapt,
     Calibrate,
     ControlWord,
@@ -126,7 +128,10 @@ class Programmer:
         """
         if isinstance(dwells, Mapping | str) or not isinstance(dwells, Iterable):
             raise InputError(f"dwells: should be a list of triggers, not {shorten(dwells)}")
-        listed = [dict(each) if isinstance(each, Demand | Mapping) else each for each in dwells]
+        listed = [
+            dict(each) if isinstance(each, Demand | Mapping) else each
+            for each in islice(dwells, MAX_DWELLS + 1)
+        ]
         if not listed:
             return []
         schedules = self._controller.schedules

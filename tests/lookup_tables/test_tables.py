@@ -3,7 +3,8 @@ import shutil
 import signal
 import sqlite3
 import sys
-from contextlib import closing
+import time
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -136,21 +137,35 @@ def test_a_grid_past_the_limit_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def start_build(processes, spec, out, *options):
-    build = processes.dtp("table", "build", spec, "--out", out, *options)
-    wait_until(
-        lambda: any(p.stat().st_size > 45_000 for p in out.parent.glob("*.partial-" + "?" * 12))
-    )
-    return build
+@contextmanager
+def held_part_way(folder, workers):
+    """Lets the `workers` run by moments, until the draft has many entries, and then holds them."""
+
+    def has_saved_many():
+        for worker in workers():
+            worker.resume()
+        time.sleep(0.02)
+        for worker in workers():
+            worker.suspend()
+        time.sleep(0.1)
+        return any(p.stat().st_size > 45_000 for p in folder.glob("*.partial-" + "?" * 12))
+
+    wait_until(has_saved_many, patience_s=240)
+    held = workers()
+    yield held
+    for worker in held:
+        with suppress(psutil.NoSuchProcess):
+            worker.resume()
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_build_resumes_to_the_same_entries(slow, processes, tmp_path, how):
     spec, expected = slow
     out = tmp_path / "t.dtp"
-    build = start_build(processes, spec, out, "--workers", 3)
-    workers = psutil.Process(build.pid).children()
-    build.send_signal(how)
+    build = processes.dtp("table", "build", spec, "--out", out, "--workers", 2)
+    wait_until(psutil.Process(build.pid).children)
+    with held_part_way(tmp_path, psutil.Process(build.pid).children) as workers:
+        build.send_signal(how)
     assert build.wait() != 0
     wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
     assert "unfinished" in run_dtp("table", "info", out).stderr
@@ -212,8 +227,9 @@ def test_a_dask_build_survives_a_killed_worker(slow, cluster, processes, tmp_pat
     (spec, expected), (url, worker) = slow, cluster
     workers = [processes.start(worker, cwd=tmp_path) for _ in range(2)]
     wait_until(lambda: all("Registered to" in each.log.read_text() for each in workers))
-    build = start_build(processes, spec, tmp_path / "t.dtp", "--scheduler", url)
-    workers[0].kill()
-    assert build.poll() is None
+    build = processes.dtp("table", "build", spec, "--out", tmp_path / "t.dtp", "--scheduler", url)
+    with held_part_way(tmp_path, lambda: [psutil.Process(each.pid) for each in workers]):
+        workers[0].kill()
+        assert build.poll() is None
     assert build.wait() == 0, build.log.read_text()
     assert list(dtp.load_table(tmp_path / "t.dtp")) == expected

@@ -66,7 +66,11 @@ def test_what_is_left_of_a_jammer_is_not_taken_for_the_noise(line_table, jammer_
     rig = Receiver(line_table, jammer_deg, noise_db=-90)
     trigger = {"scan": {"az_deg": 3}, "adapt": {"readings": 64} | given}
     word = dtp.Programmer(line_table).adapt(trigger, rig, evaluations=PLENTY)
-    assert word.reason if word.interference_db is None else rig.loss_db(word) < 2.5
+    assert rig.loss_db(word) < 2.5
+    if word.interference_db is None:  # only a noise that the readings contradict may withhold it
+        assert given and "noise" in word.reason
+    else:
+        assert word.interference_db == pytest.approx(rig.loss_db(word), abs=1.5)
 
 
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import dtp
@@ -23,6 +23,8 @@ from tests.unit import Unit, table_of
     band=st.sampled_from([0, 0.1]),
     az_deg=st.sampled_from([0, 20]),
 )
+@example(seed=0, kind="line", band=0.1, az_deg=20)
+@example(seed=0, kind="plane", band=0, az_deg=0)
 def test_no_set_or_taper_beats_a_bound(seed, kind, band, az_deg):
     rng, scales = np.random.default_rng(seed), np.linspace(1 - band, 1 + band, 9 if band else 1)
     x = 0.5 * np.arange(12) + rng.uniform(-0.1, 0.1, 12)
@@ -35,7 +37,7 @@ def test_no_set_or_taper_beats_a_bound(seed, kind, band, az_deg):
     array |= {"band_hz": (1e9 * scales[[0, -1]]).tolist()} if band else {}
     spec = dtp.load_spec({"array": array, "thinning": {"active": 9}})
     design = dtp.thin(spec, dtp.Demand(scan={"az_deg": az_deg}), evaluations=3000, bound=True)
-    if design.bound_db is None:
+    if kind == "arc" and design.bound_db is None:  # its beam need not peak at the scan
         return
 
     sets = np.array([np.isin(range(12), on) for on in itertools.combinations(range(12), 9)], float)

@@ -6,6 +6,8 @@ import pytest
 
 import dtp
 from dtp.search.methods import Ide
+from dtp.search.weighting import solver
+from dtp.search.weighting.dense import interior_point
 from tests.reference import Reference
 
 
@@ -120,3 +122,17 @@ def test_no_set_beats_the_bound():
     )
     best_db = 20 * np.log10(levels.max(axis=1).min())
     assert best_db - 10 < design.bound_db <= best_db <= design.psll_db + 0.01
+
+
+@pytest.mark.parametrize("vary", ["amplitude", "amplitude-phase"])
+def test_the_dense_solver_agrees_with_clarabel(monkeypatch, vary):
+    demand = {"scan": {"az_deg": 10}, "notches": [{"az_deg": [35, 38], "depth_db": -55}]}
+    spec = dtp.load_spec({"array": {"shape": [40]}, "demand": demand, "weights": {"vary": vary}})
+    by_clarabel, solved = dtp.synthesise(spec).verdict, []
+    monkeypatch.setattr(solver, "_DENSE_FROM", 0)
+    monkeypatch.setattr(
+        solver, "interior_point", lambda *given: solved.append(interior_point(*given)) or solved[-1]
+    )
+    dense = dtp.synthesise(spec).verdict
+    assert dense.acceptable and dense.psll_db == pytest.approx(by_clarabel.psll_db, abs=0.15)
+    assert any(each is not None for each in solved)

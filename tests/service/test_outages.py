@@ -6,10 +6,9 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
-from threading import Thread
 
 import psutil
 import pytest
@@ -20,6 +19,7 @@ from dtp.search.methods import Auto
 from lookup_tables import build_table
 from tests.rig import (
     BrokerProcess,
+    Relay,
     free_port,
     hopeless,
     listening,
@@ -28,13 +28,6 @@ from tests.rig import (
     trigger,
     wait_until,
 )
-
-
-@pytest.fixture
-def serve(processes, line_file):
-    return lambda url, *options, **more: processes.dtp(
-        "serve", line_file, "--broker", url, *options, **more
-    )
 
 
 def test_the_broker_is_absent_then_killed_and_restarted(
@@ -53,48 +46,6 @@ def test_the_broker_is_absent_then_killed_and_restarted(
     assert rig.wait("status", state="online")["counters"]["reconnects"] == 1
     assert rig.ask(trigger("after", 0))["seq"] == 2
     assert rig.wait("manifold", id="after")["rejected"] == 0
-
-
-class Relay:
-    """Passes bytes to a broker until it is told to swallow them, as a pulled cable does."""
-
-    def __init__(self, port):
-        self.open = True
-        self._port, self.cut, self._sockets = port, set(), []
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}"
-        Thread(target=self._accept, daemon=True).start()
-
-    def _accept(self):
-        with suppress(OSError):
-            while True:
-                ends = [
-                    self._listener.accept()[0],
-                    socket.create_connection(("127.0.0.1", self._port)),
-                ]
-                self._sockets += ends
-                if not self.open:
-                    self.hang_up()
-                for pair in (ends, ends[::-1]):
-                    Thread(target=self._pass_on, args=pair, daemon=True).start()
-
-    def _pass_on(self, source, sink):
-        with suppress(OSError):
-            while data := source.recv(65536):
-                if source not in self.cut:
-                    sink.sendall(data)
-
-    def pull_the_cable(self):
-        self.cut.update(self._sockets)
-
-    def hang_up(self):
-        for each in self._sockets:
-            with suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-
-    def close(self):
-        for each in (self._listener, *self._sockets):
-            each.close()
 
 
 def test_a_silent_link_is_noticed_and_replaced(broker, serve, watch):
@@ -156,10 +107,10 @@ def test_rivals_that_meet_later_leave_the_elder_in_charge(
     rig.wait("manifold", id="b")
     elder.send_signal(signal.SIGCONT)
     assert younger.wait(60) == 2
-    wait_until(lambda: len({status["boot"] for status in rig.all("status")}) == 3)
+    wait_until(lambda: len({status["boot"] for status in rig.all("status", state="online")}) == 3)
     word = rig.ask(trigger("c", 10))
     assert rig.wait("manifold", id="c")["boot"] == word["boot"]
-    assert rig.all("status")[-1]["state"] == "online"
+    wait_until(lambda: rig.all("status")[-1]["state"] == "online")
 
 
 @needs_mosquitto
@@ -213,12 +164,16 @@ def test_a_burst_of_ten_thousand(broker, serve, watch, tmp_path):
     before = psutil.Process(service.pid).memory_info().rss
     for k in range(10_000):
         rig.publish("trigger", trigger(k, k / 1000))
-    wait_until(lambda: len(rig.seen.get("event", [])) + len(rig.seen.get("control", [])) >= 10_000)
+    count = 0
+    while count < 10_000:  # however slow the machine, it fails only if the endings stop coming
+        count = wait_until(lambda seen=count: (now := len(rig.endings())) > seen and now)
+        time.sleep(0.1)
     assert rig.wait("control", id=9999, final=True) == rig.all("control")[-1]
-    wait_until(lambda: len(rig.endings()) >= 10_000)
     assert Counter(ending["id"] for ending in rig.endings()) == Counter(range(10_000))
     assert {event["code"] for event in rig.all("event")} <= {"superseded"}
     assert psutil.Process(service.pid).memory_info().rss - before < 50e6
+    service.terminate()
+    service.wait()
     kinds = Counter(
         json.loads(line)["kind"] for line in (tmp_path / "log.jsonl").read_text().splitlines()
     )

@@ -11,6 +11,7 @@ import sim
 from lookup_tables import build_table
 from sim.views.monitor import is_own_name
 from tests.rig import BrokerProcess, free_port, listening, trigger, wait_until
+from tests.unit import table_of
 
 MARKUP = "</script><img src=x onerror=alert(1)>/*script*/"
 
@@ -105,3 +106,55 @@ def test_the_live_page(page, processes, watch, line_file):
 )
 def test_the_names_that_the_monitor_answers_to(name, own):
     assert is_own_name(name, ["rig"]) == own
+
+
+def test_the_live_page_during_a_calibration_and_a_schedule(
+    page, processes, watch, mosquitto, tmp_path
+):
+    table_of(tmp_path, [24], control={"phase_bits": 6})
+    on_the_broker, port = (tmp_path / "t.dtp", "--broker", mosquitto.url), free_port()
+    rig = watch(mosquitto.port)
+    processes.dtp("serve", *on_the_broker)
+    processes.dtp("monitor", *on_the_broker, "--port", port)
+    wait_until(lambda: listening(port))
+    page.goto(f"http://127.0.0.1:{port}/")
+
+    def shows(words):
+        for width in (1400, 390):
+            page.set_viewport_size({"width": width, "height": 800})
+            page.get_by_text(words).first.wait_for()
+            page.wait_for_function(f"document.documentElement.scrollWidth <= {width}")
+            page.screenshot(path=tmp_path / f"{words[:11]}-{width}.png", full_page=True)
+
+    shows("The programmer is online")
+    rig.publish("fault", {"failed": [99]})
+    shows("Invalid")
+    assert (
+        page.locator("#alerts").bounding_box()["y"] < page.locator("#aperture").bounding_box()["y"]
+    )
+    rig.publish("fault", {"failed": [3], "stuck_on": [20]})
+    shows("Stuck on: 20.")
+    assert page.inner_text("#alerts") == ""
+
+    unit = "--beacon", "0@30", "--phase-error-deg", 20, "--stuck-off", 3, "--stuck-on", 20
+    manifold = processes.dtp("manifold", *on_the_broker, *unit, "--reading-ms", 20)
+    rig.wait("bridge", state="online")
+    rig.publish("trigger", {"id": "c", "scan": {"az_deg": 0}, "calibrate": {}})
+    shows("Calibrating: probe")
+    assert "Sidelobes 0.0" not in page.inner_text("body")
+    shows("A calibration is in force: it leaves")
+    assert int(page.get_attribute("#time", "max")) < 10
+
+    page.click("#play")
+    dwells = [{"scan": {"az_deg": -3 * k}, "time_s": 0.3 * k} for k in range(6)]
+    rig.publish("schedule", {"id": "sweep", "dwells": dwells})
+    shows("6 of 6 words sent")
+    last = rig.wait("sequence", id="sweep", total=6)["words"][-1]["seq"]
+    wait_until(lambda: any(each["seq"] >= last and each["played"] for each in rig.all("manifold")))
+    page.wait_for_function("Number(document.getElementById('time').max) > 4")
+    page.reload()
+    shows("dwell 6 of 6 in the schedule sweep")
+    shows("Beam az -15.0°")
+    manifold.kill()
+    shows("The hardware is gone")
+    assert "not live" in page.inner_text("main") and page.errors == []

@@ -57,3 +57,19 @@ def test_the_manifold_obeys_the_switch_mask(tmp_path):
     programmer.set_failed([8])
     word = programmer.answer({"scan": {"az_deg": 0}})
     assert word.on[9] and manifold.measure(word).active == word.on.sum() + 1
+
+
+def test_going_ahead_adds_no_toggles_and_lag_is_no_cost_of_thinning(table):
+    def summary(dwell_s, **programmer):
+        scans = [{"az_deg": [-5, 5], "dwell_s": dwell_s}]
+        content = {"duration_s": 0.2, "scans": scans, "programmer": programmer}
+        return sim.simulate(sim.load_scenario(content), table).summary
+
+    live, ahead, lagging = (
+        summary(0.01),
+        summary(0.01, look_ahead_s=0.02),
+        summary(0.002, lookup_ms=1),
+    )
+    assert ahead["toggles_per_s"] == live["toggles_per_s"] and ahead["lag_loss_db"] < 0.1
+    assert lagging["gain_loss_db"] == pytest.approx(ahead["gain_loss_db"], abs=0.05)
+    assert lagging["lag_loss_db"] > 1

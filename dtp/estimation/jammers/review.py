@@ -35,6 +35,7 @@ _ASSUMED_NOISE_DB = 0.25
 _UNKNOWN_NOISE_DB = 10.0
 _UNKNOWN_NOISE_COST = 7.0
 _CLIPPING_OVER_THE_NOISE_DB = 6.0  # no receiver has less range than this
+_NEVER_NEARED_DB = 30.0  # even under a jammer of 45 dB, some words read nearer the noise
 _FIRST_FADING = 0.03
 _FIRST_SMEAR_LOBES = 0.12
 _SAME_LOBES = 0.25
@@ -74,14 +75,18 @@ class Review:
         return fitted(self._window, start, steps, self._allowance)
 
     def _with_the_receiver(self, present: Hypothesis) -> Hypothesis:
-        """With a lower noise if the readings rule this one out, and with any ceiling."""
+        """With another noise if the readings rule this one out, and with any ceiling."""
         window = self._window
         scatter = present.scatter
         noise_db = present.log_noise / NEPERS_A_DB
-        if self._low_db < noise_db - BELOW_THE_NOISE_DB - 2 * scatter.error_db:
+        is_too_high = self._low_db < noise_db - BELOW_THE_NOISE_DB - 2 * scatter.error_db
+        is_too_low = present.noise.is_learned and self._low_db > noise_db + _NEVER_NEARED_DB
+        if is_too_high or is_too_low:  # the second, if it was learned from a dead receiver
             noise = _unknown_noise(
                 self._low_db - (0 if window.is_steady else _UNKNOWN_NOISE_DB / 2)
             )
+            if is_too_low and self._low_db > self._assumed_db > noise_db:
+                noise = assumed_noise(self._assumed_db)
             present = replace(present, noise=noise, log_noise=noise.log_power)
             noise_db = noise.log_power / NEPERS_A_DB
         ceiling_db = scatter.ceiling_db

@@ -1,5 +1,6 @@
 """An array's pattern for other tools: CSV, MATLAB's custom element, and HFSS's `.ffd`."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,7 @@ class FarPattern:
         self.beam_dbi = (
             None
             if peak_dbi is None
-            else peak_dbi + 10 * np.log10(self._beam_power / max(own.noise_power, _FLOOR))
+            else peak_dbi + 10 * math.log10(self._beam_power / max(own.noise_power, _FLOOR))
         )
 
     def usual_step_deg(self) -> float:

@@ -136,12 +136,13 @@ def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
     split = _best_splitter(sample)
     several = sum(numbers_in(split(line)) >= 2 for line in sample)
 
-    def single_rows(each: Splitter) -> tuple[int, int]:
-        rows = [line for line in sample if numbers_in(each(line)) == 1]
+    def numbered_rows(each: Splitter) -> tuple[int, int]:
+        rows = [line for line in sample if numbers_in(each(line))]
         return len(rows), -sum(cell.endswith(",") for line in rows for cell in each(line))
 
-    single = max(_SPLITTERS, key=single_rows)
-    return (single, 1) if 4 * several < single_rows(single)[0] else (split, 2)
+    single = max(_SPLITTERS, key=numbered_rows)
+    singles = sum(numbers_in(single(line)) == 1 for line in sample)
+    return (single, 1) if 4 * several < singles else (split, 2)
 
 
 def _best_splitter(sample: Sequence[str]) -> Splitter:

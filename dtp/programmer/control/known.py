@@ -62,10 +62,12 @@ class Known:
     def learn(self, calibration: Calibration, found: Faults, error_variance: float) -> list[Action]:
         """Put what a beacon showed in force, and tell the rig."""
         self.set_calibration(calibration, error_variance)
-        if earlier := self._untold:
-            found = Faults(
-                failed=earlier.failed + found.failed, stuck_on=earlier.stuck_on + found.stuck_on
-            )
+        earlier, known = self._untold, self.faults
+        untold = earlier or Faults(failed=())
+        found = Faults(  # what the rig has listed is the rig's to take back
+            failed=(*untold.failed, *set(found.failed) - set(known.failed)),
+            stuck_on=(*untold.stuck_on, *set(found.stuck_on) - set(known.stuck_on)),
+        )
         actions: list[Action] = [
             Publish(calibration, retain=True),
             Note("calibration", calibration),

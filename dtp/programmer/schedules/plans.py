@@ -63,8 +63,8 @@ def id_in(message: Message) -> str | int | None:
     return None
 
 
-def _too_many(count: str) -> InputError:
-    return InputError(f"dwells: there are {count}; the limit is {MAX_DWELLS:,}")
+def _too_many() -> InputError:
+    return InputError(f"dwells: there are more than the limit of {MAX_DWELLS:,}")
 
 
 def _split(payload: bytes, allowance: Allowance) -> tuple[dict[str, Any], list[Any] | None]:
@@ -88,7 +88,7 @@ def _split(payload: bytes, allowance: Allowance) -> tuple[dict[str, Any], list[A
         and (dwells or not text.startswith("]", between.end()))
     ):
         if len(dwells) == MAX_DWELLS:
-            raise _too_many("more")
+            raise _too_many()
         start = between.end()
         try:
             length = _SKIMMER.raw_decode(text[start : start + MAX_TRIGGER_BYTES])[1]
@@ -135,7 +135,7 @@ def read_plan(message: Message, check: Callable[[Trigger], None], allowance: All
     )
     is_listed = isinstance(dwells, list) and bool(dwells)
     if is_listed and len(dwells or ()) > MAX_DWELLS:
-        raise _too_many(f"{len(dwells or ()):,}")
+        raise _too_many()
     schedule = checked(Schedule, fields | ({"dwells": [_ANY_DWELL]} if is_listed else {}))
     assert schedule.id is not None
     heads = []

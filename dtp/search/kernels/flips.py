@@ -437,7 +437,7 @@ def tabu_search(
             break
 
         _move_costs(window, state, work, awake, beam)
-        need = 1 if active < fewest or active <= 1 else -1 if active > most else 0
+        need = 1 if active < fewest or (genes > 0 and active <= 1) else -1 if active > most else 0
         move = _best_flip(window, state, work.cost, step, need)
         if dials is not None and need == 0:
             other = _best_step(state, dials, work.cost, step)

@@ -135,7 +135,9 @@ class Adaptation:
         if fit is None or not self._is_located:
             return False
         fresh = fit.doubted[-len(self.read) :]
-        is_explained = fit.found.scatter.stray < _MOST_STRAY
+        is_silent = np.abs(self.levels_db[-len(fresh) :]) < _NEAR_THE_NOISE_DB
+        pauses = np.count_nonzero(fresh & is_silent) > 2  # then any quiet reading may be a pause
+        is_explained = fit.found.scatter.stray < _MOST_STRAY and not pauses
         return bool(
             is_explained and fresh.sum() <= _MOST_OUTLIERS * len(fresh) and not fresh[-3:].all()
         )
