@@ -5,6 +5,7 @@ import platform
 
 from benchmarks import (
     adapting,
+    bridging,
     budgets,
     calibrating,
     channels,
@@ -50,6 +51,8 @@ PARTS = {
     "track-chart": tracking.chart,
     "track-mqtt": pace.tracking,
     "schedule": pace.schedules,
+    "slow-link": pace.slow_link,
+    "bridge": bridging.own_time,
     "look-ahead": pace.look_ahead,
     "trim": channels.trim,
     "gain-codes": gain_codes.reach,

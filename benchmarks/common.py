@@ -41,10 +41,15 @@ def scan_spec(
     } | more
 
 
-def scan_table(shape: list[int], *limits: Any, **more: Any) -> dtp.Table:
+def scan_file(shape: list[int], *limits: Any, **more: Any) -> Path:
     content = scan_spec(shape, *limits, **more)
-    name = f"{'x'.join(map(str, shape))}-{zlib.crc32(repr(content).encode()):x}"
-    return build_table(dtp.load_spec(content), OUT / f"scans-{name}.dtp")
+    path = OUT / f"scans-{'x'.join(map(str, shape))}-{zlib.crc32(repr(content).encode()):x}.dtp"
+    build_table(dtp.load_spec(content), path)
+    return path
+
+
+def scan_table(shape: list[int], *limits: Any, **more: Any) -> dtp.Table:
+    return dtp.load_table(scan_file(shape, *limits, **more))
 
 
 def sunflower(count: int) -> np.ndarray:

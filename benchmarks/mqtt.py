@@ -22,13 +22,14 @@ from benchmarks.common import (
     line_table,
     random_triggers,
     report,
-    scan_table,
+    scan_file,
     start_mosquitto,
 )
 from dtp.service.broker import Broker
 from dtp.service.link import Link
 from dtp.service.running import in_background
 from lookup_tables import build_table
+from tests.rig import Relay
 
 
 class Rig:
@@ -86,11 +87,13 @@ async def until(condition: Callable[[], object]) -> None:
 
 
 @asynccontextmanager
-async def serving(table: Path, *options: object) -> AsyncIterator[Rig]:
+async def serving(table: Path, *options: object, bits_per_s: float = 0) -> AsyncIterator[Rig]:
+    """`bits_per_s` limits the link from the programmer to the broker."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         rig = Rig(probe.getsockname()[1])
-    serve = dtp_command("serve", table, "--broker", f"mqtt://127.0.0.1:{rig.port}", *options)
+    url = Relay(rig.port, bits_per_s).url if bits_per_s else f"mqtt://127.0.0.1:{rig.port}"
+    serve = dtp_command("serve", table, "--broker", url, *options)
     try:
         rig.processes["broker"] = start_mosquitto(rig.port)
         await asyncio.sleep(0.3)
@@ -170,19 +173,19 @@ async def _round_trips() -> None:
 
 async def _searches() -> None:
     """Paced by 5 ms, so that the processor's caches go cold as they do in a rig."""
-    build_table(dtp.load_spec("plane64x64"), OUT / "plane64x64.dtp")
-    scan_table([100], [65, 85], -19, -35)
+    line, plane = scan_file([100], [65, 85], -19, -35), OUT / "plane64x64.dtp"
+    build_table(dtp.load_spec("plane64x64"), plane)
     hopeless = {"depth_db": -90}
     rows = []
     for label, table, triggers in (
-        ("line 100, new notch", "scans-100", random_triggers(True, 3)),
-        ("64×64, table hit", "plane64x64", random_triggers(False, 4, 0)),
-        ("64×64, new notch", "plane64x64", random_triggers(False, 4)),
-        ("line 100, hopeless in 50 ms", "scans-100", random_triggers(True, 3, **hopeless)),
-        ("64×64, hopeless in 50 ms", "plane64x64", random_triggers(False, 4, **hopeless)),
+        ("line 100, new notch", line, random_triggers(True, 3)),
+        ("64×64, table hit", plane, random_triggers(False, 4, 0)),
+        ("64×64, new notch", plane, random_triggers(False, 4)),
+        ("line 100, hopeless in 50 ms", line, random_triggers(True, 3, **hopeless)),
+        ("64×64, hopeless in 50 ms", plane, random_triggers(False, 4, **hopeless)),
     ):
         deadline_ms = 50 if "hopeless" in label else 500
-        async with serving(OUT / f"{table}.dtp", "--deadline-ms", deadline_ms) as rig:
+        async with serving(table, "--deadline-ms", deadline_ms) as rig:
             words = []
             for trigger in islice(triggers, 100):
                 words.append((await rig.ask("dtp", trigger))[1])

@@ -11,20 +11,23 @@ import numpy as np
 
 import dtp
 import sim
-from benchmarks.common import OUT, line_table, random_triggers, report, scan_table
+from benchmarks.common import line_table, random_triggers, report, scan_file, scan_table
 from benchmarks.mqtt import Rig, serving, until
 from benchmarks.tracking import DWELL_S, LINE, dwell
 from benchmarks.unit import Unit
+from dtp.programmer.schedules.standing import MAX_PART_BYTES
 from sim.play.virtual import VirtualPlayer
 from sim.scenario.timeline import Timeline
 
 _MINUTE = round(60 / DWELL_S)
+_TRACKED_MINUTES = 10
 _NOTICE_S = 0.04
+_SLOW_BITS_PER_S = 10e6
 
 
 async def _tracking() -> None:
-    unit = Unit(scan_table(*LINE).spec, 0.1, 0.6, 0)
-    losses_db, megabytes = [], []
+    unit, dwells = Unit(scan_table(*LINE).spec, 0.1, 0.6, 0), _TRACKED_MINUTES * _MINUTE
+    losses_db, megabytes, words = [], [], []
 
     def read(topic: str, fields: dict[str, Any]) -> None:
         if topic == "dtp/control":
@@ -36,20 +39,23 @@ async def _tracking() -> None:
                 "dtp/reading", json.dumps(reading | {"power_db": unit.read(weights, bearings)})
             )
 
-    async with serving(OUT / "scans-100.dtp", "--deadline-ms", 1e3 * DWELL_S) as rig:
+    async with serving(scan_file(*LINE), "--deadline-ms", 1e3 * DWELL_S) as rig:
         rig.on_payload = read
         gc.disable()  # the rig's own pauses would send triggers in bursts
-        for first in range(0, _MINUTE, _MINUTE // 6):
-            await rig.stream([dwell(first + k, True) for k in range(_MINUTE // 6)], 1 / DWELL_S)
+        for first in range(0, dwells, _MINUTE):
+            triggers = [dwell(first + k, True) for k in range(_MINUTE)]
+            await rig.stream(triggers, 1 / DWELL_S)
+            await until(lambda: len(rig.answers) == _MINUTE)
             megabytes.append(rig.megabytes())
+            words += [(ms, w["elapsed_ms"]) for ms, w in rig.answers.values() if "mask" in w]
+            rig.answers.clear()
+            gc.collect()
         gc.enable()
-        await until(lambda: len(rig.answers) == _MINUTE)
-    words = [(ms, word) for ms, word in rig.answers.values() if "mask" in word]
-    late = sum(word["elapsed_ms"] > 1e3 * DWELL_S for _, word in words)
-    round_trips_ms = np.percentile([ms for ms, _ in words], (50, 99))
-    row = [_MINUTE - len(words), late, *round_trips_ms, *np.percentile(losses_db[200:], (50, 95))]
+    round_trips_ms, elapsed_ms = np.array(words).T
+    row = [dwells - len(words), int((elapsed_ms > 1e3 * DWELL_S).sum())]
+    row += [*np.percentile(round_trips_ms, (50, 99)), *np.percentile(losses_db[200:], (50, 95))]
     headings = ["superseded", "late", "round trip ms", "p99", "loss dB", "p95"]
-    report(f"{_MINUTE:,} tracked dwells over Mosquitto; MB: {megabytes}", headings, [row])
+    report(f"{dwells:,} tracked dwells over Mosquitto; MB: {megabytes}", headings, [row])
 
 
 def tracking() -> None:
@@ -100,6 +106,35 @@ async def _schedules() -> None:
 
 def schedules() -> None:
     asyncio.run(_schedules())
+
+
+async def _behind_a_schedule() -> None:
+    raster = [{"scan": {"az_deg": k % 41 - 20}} for k in range(50_000)]
+    part_ms = 1e3 * 8 * MAX_PART_BYTES / _SLOW_BITS_PER_S
+    heard: list[tuple[str, bool | None]] = []
+    delays_ms: dict[str, list[float]] = {"a trigger": [], "a fault": []}
+    async with serving(line_table(), bits_per_s=_SLOW_BITS_PER_S) as rig:
+        # Keeping the words would make the rig pause to collect them.
+        rig.on_payload = lambda topic, fields: heard.append((topic, fields.get("final")))
+        rig.link.publish("dtp/schedule", json.dumps({"id": "s", "dwells": raster}))
+        for k in range(20):
+            heard.clear()
+            await until(lambda: sum(topic == "dtp/sequence" for topic, _ in heard) > 5)
+            delays_ms["a trigger"].append((await rig.ask("dtp", raster[k]))[0])
+            await asyncio.sleep(0.3)
+            heard.clear()
+            began = time.perf_counter()
+            rig.link.publish("dtp/fault", json.dumps({"failed": [40 + k]}))
+            while ("dtp/control", True) not in heard:
+                await asyncio.sleep(0.001)
+            delays_ms["a fault"].append(1e3 * (time.perf_counter() - began))
+    rows = [[name, np.median(ms), max(ms), max(ms) / part_ms] for name, ms in delays_ms.items()]
+    headings = ["the word for", "median ms", "worst of 20", "in parts"]
+    report("Behind 50,000 dwells on 10 Mbit/s", headings, rows)
+
+
+def slow_link() -> None:
+    asyncio.run(_behind_a_schedule())
 
 
 def _raster(dwells: int, seed: int = 0) -> sim.Scenario:

@@ -1,4 +1,4 @@
-"""A million triggers over Mosquitto, with broker kills, restarts, faults and calibrations."""
+"""A million triggers over Mosquitto, on a slow link, with kills, faults, schedules and calibrating."""
 
 import asyncio
 import json
@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+import dtp
 from benchmarks.common import OUT, line_table, random_triggers, report, start_mosquitto
 from benchmarks.mqtt import Rig, serving, until
+from benchmarks.unit import Unit
 
 _PARTS, _TRIGGERS_A_PART, _RATE_HZ = 100, 10_000, 2500
 
@@ -19,7 +21,7 @@ _PARTS, _TRIGGERS_A_PART, _RATE_HZ = 100, 10_000, 2500
 def _is_wrong(word: dict[str, Any], failed: list[int], gains: np.ndarray) -> bool:
     """By a plain dense sum, independent of dtp's measures."""
     on = np.unpackbits(np.frombuffer(bytes.fromhex(word["mask"]), np.uint8))[:100]
-    if on[failed].any() or not word["acceptable"]:
+    if on[failed].any() or not word["acceptable"] or not word.get("notches"):
         return bool(on[failed].any())
     weights = on * gains / (on @ gains)
     levels = np.abs(np.fft.rfft(weights, 4096))
@@ -45,8 +47,8 @@ def _audit(record: Path) -> list[int]:
                 gains = 10 ** (np.array(message["gain_db"]) / 20)
             elif kind == "trigger":
                 balance[message["id"]] += 1
-            elif kind in ("word", "event") and message.get("final", True) and message["id"]:
-                balance[message["id"]] -= 1
+            elif kind in ("word", "event") and isinstance(message["id"], int):
+                balance[message["id"]] -= message.get("final", True)
             if kind == "word":
                 counts["wrong"] += _is_wrong(message, failed, gains)
     return [counts["trigger"], sum(map(bool, balance.values())), counts["word"], counts["wrong"]]
@@ -71,19 +73,36 @@ async def _soak() -> None:
     megabytes, failed, unsafe = [], [], 0
     seen: dict[int, str] = {}
     in_force: dict[str, Any] = {}
-    twice = 0
+    revisions: dict[tuple[str, int], set[str | None]] = {}
+    """How each ended: with an event's code, or with None for its last part."""
+    unit = Unit(dtp.load_spec("line100"), 0, 0, 0)
+    twice = calibrated = 0
 
     def note(topic: str, fields: dict[str, Any]) -> None:
         nonlocal twice
         if topic == "dtp/control":
             in_force.update(fields)
-        if fields.get("id") and fields.get("final", True):
+        if fields.get("revision") is not None:
+            revision = fields["id"], fields["revision"]
+            is_last = "code" in fields or fields["first"] + len(fields["words"]) == fields["total"]
+            revisions.setdefault(revision, set()).update([fields.get("code")] * is_last)
+        elif fields.get("probe"):
+            word = dtp.ControlWord(**fields)
+            reading = {"boot": word.boot, "seq": word.seq}
+            power_db = unit.read(unit.weights(word), [(0, 0)])
+            rig.link.publish("dtp/reading", json.dumps(reading | {"power_db": power_db}))
+        elif isinstance(fields.get("id"), int) and fields.get("final", True):
             ending = str(fields.get("seq") or fields["code"])  # QoS 1 may repeat one ending
             twice += seen.setdefault(fields["id"], ending) != ending
 
-    async with serving(line_table(), "--record", record) as rig:
+    async with serving(line_table(), "--record", record, bits_per_s=10e6) as rig:
         rig.on_payload = note
         for part in range(_PARTS):
+            if part % 10 == 9:
+                word = (await rig.ask("dtp", {"scan": {"az_deg": 0}, "calibrate": {}}))[1]
+                calibrated += "calibration" in word
+            dwells = list(islice(triggers, 500))
+            rig.link.publish("dtp/schedule", json.dumps({"id": f"s{part}", "dwells": dwells}))
             sending = asyncio.create_task(
                 rig.stream(list(islice(triggers, _TRIGGERS_A_PART)), _RATE_HZ)
             )
@@ -96,6 +115,7 @@ async def _soak() -> None:
                 calibration = {"gain_db": rng.normal(0, 0.2, 100).tolist(), "phase_deg": [0] * 100}
                 rig.link.publish("dtp/calibration", json.dumps(calibration), retain=True)
             await sending
+            rig.link.publish("dtp/schedule", json.dumps({"id": f"s{part}", "cancel": True}))
             await rig.ask("dtp", next(triggers))
             on = np.unpackbits(np.frombuffer(bytes.fromhex(in_force["mask"]), np.uint8))
             unsafe += bool(on[failed].any())
@@ -105,6 +125,9 @@ async def _soak() -> None:
     headings = ["sent", "ended twice at the rig", "unsafe at rest", "received", "not ended once"]
     row = [rig.count, twice, unsafe, *_audit(record)]
     report(f"Soak at {_RATE_HZ} triggers/s", [*headings, "words", "wrong"], [row])
+    endings = Counter(map(len, revisions.values()))
+    print(f"Revisions of schedules, by their count of endings: {dict(endings)}")
+    print(f"Calibrations from a beacon: {calibrated} of {_PARTS // 10}")
     print(f"MB after each 100,000: {megabytes[9::10]}")
     record.unlink()
 

@@ -36,8 +36,6 @@ _MORE_WITH_TRIM = 8  # there are three times the moves, and they are smaller
 _ATTEMPTS = 4
 _NEAR_MISS_DB = 4.0
 _CELLS_FOR_ALL_GENERATIONS = 11_000  # a little more than 20×10 has
-_FEWEST_GENERATIONS = 8
-
 
 # of a build's seconds
 _ROOT_SHARE = 0.3
@@ -93,13 +91,12 @@ class Solver:
     def _root_generations(self, usual: int) -> int:
         """Tiles make a large array's genes few enough to breed, and a band doubles its directions.
         Each step then takes many times as long, and the late generations gain little."""
-        if self._genes.few:
-            return usual * 2 // 5 or 1
+        usual = (usual * 2 // 5 or 1) if self._genes.few else usual
         geometry = self.spec.antenna.geometry
         slowness = geometry.transform.cells * len(geometry.scales) / _CELLS_FOR_ALL_GENERATIONS
         if self._genes.count > MOST_GENES_TO_BREED or slowness <= 1:
             return usual
-        return min(max(round(usual / slowness), _FEWEST_GENERATIONS), usual)
+        return max(round(usual / slowness), usual // 4, 1)
 
     def solve(self, job: Job) -> list[Entry]:
         warm_up(self.spec.antenna, *OFFLINE)

@@ -150,7 +150,7 @@ def _far_fields(text):
 
 
 def write_demo_files(folder):
-    Dipoles(line(100), hertz=3e9).write_touchstone(Path(folder, "dipoles100.ts"), decimals=5)
+    Dipoles(line(64), hertz=3e9).write_touchstone(Path(folder, "dipoles64.ts"), decimals=5)
     Dipoles(line(1), hertz=3e9).write_patterns(folder, 3, 15)
     Path(folder, "element0.ffd").replace(Path(folder, "dipole.ffd"))
 

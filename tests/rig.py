@@ -125,10 +125,11 @@ class Relay:
     def _accept(self):
         with suppress(OSError):
             while True:
-                ends = [
-                    self._listener.accept()[0],
-                    socket.create_connection(("127.0.0.1", self._port)),
-                ]
+                ends = [self._listener.accept()[0], socket.socket()]
+                if ends[1].connect_ex(("127.0.0.1", self._port)):  # the broker is down
+                    ends[0].close()
+                    ends[1].close()
+                    continue
                 self._sockets += ends
                 if not self.open:
                     self.hang_up()
@@ -143,6 +144,9 @@ class Relay:
                 time.sleep(8 * len(data) / bits_per_s)
                 if source not in self.cut:
                     sink.sendall(data)
+        with suppress(OSError):
+            if source not in self.cut:
+                sink.shutdown(socket.SHUT_RDWR)
 
     def pull_the_cable(self):
         self.cut.update(self._sockets)

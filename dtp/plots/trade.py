@@ -56,6 +56,7 @@ def plot_trade(rows: list[dict[str, Any]]) -> Figure:
     shares.plot(counts, column("range_percent"), "o-", color=BLUE, label="a radar's range")
     shares.plot(counts, column("power_percent"), "o-", color=ORANGE, label="power")
     shares.set(xlabel="Elements on", ylabel="Of the filled array's (%)")
+    shares.locator_params(axis="x", integer=True)
     for axes in (sidelobes, losses, shares):
         axes.grid(alpha=0.3)
         axes.legend(fontsize=9)

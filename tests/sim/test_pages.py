@@ -124,7 +124,6 @@ def test_the_live_page_during_a_calibration_and_a_schedule(
             page.set_viewport_size({"width": width, "height": 800})
             page.get_by_text(words).first.wait_for()
             page.wait_for_function(f"document.documentElement.scrollWidth <= {width}")
-            page.screenshot(path=tmp_path / f"{words[:11]}-{width}.png", full_page=True)
 
     shows("The programmer is online")
     rig.publish("fault", {"failed": [99]})

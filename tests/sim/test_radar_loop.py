@@ -73,3 +73,11 @@ def test_going_ahead_adds_no_toggles_and_lag_is_no_cost_of_thinning(table):
     assert ahead["toggles_per_s"] == live["toggles_per_s"] and ahead["lag_loss_db"] < 0.1
     assert lagging["gain_loss_db"] == pytest.approx(ahead["gain_loss_db"], abs=0.05)
     assert lagging["lag_loss_db"] > 1
+
+
+def test_the_demo_beats_the_taper_in_a_world_that_is_not_its_own():
+    """On the virtual clock, so that the machine's speed plays no part."""
+    figures = sim.simulate(sim.load_scenario("radar-loop")).summary
+    assert figures["p5_over_taylor_db"] >= 3 and figures["missed_deadlines"] == 0
+    assert figures["acceptable_percent"] == 100
+    assert figures["gain_phase_mean_sinr_db"] > figures["mean_sinr_db"]
