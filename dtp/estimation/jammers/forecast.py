@@ -8,6 +8,7 @@ import numpy as np
 
 from dtp.antenna.feed import Excitation
 from dtp.antenna.geometry import Geometry
+from dtp.base.arrays import Floats
 from dtp.estimation.jammers.belief import (
     FIRST_ERROR,
     LOG_NOISE,
@@ -32,6 +33,7 @@ _SLOPE_SHARE = 0.5
 _SLOPE_DITHER = 0.2
 _USUAL_FILL = 0.7
 _NEGLIGIBLE = 0.015  # of the noise, 0.06 dB: a search for less would only cost time and toggles
+_WIDEST_UNPROVEN_LOBES = 0.1
 _TRUSTED_S = 2.0  # after so long without a reading, nothing is asserted
 
 
@@ -95,7 +97,7 @@ class Dwell:
         targets = []
         for outlook in self._followed:
             amplitude = math.exp(self._log_jnr(outlook) / 2)
-            spreads = outlook.deviations[:axes, None] * outlook.slopes[:axes]
+            spreads = self._widths(outlook)[:axes, None] * outlook.slopes[:axes]
             own, shares, norms = null_rows(
                 outlook.waves, belief.mean[FIRST_ERROR:], amplitude, spreads
             )
@@ -112,6 +114,18 @@ class Dwell:
         negligible = _NEGLIGIBLE * geometry.size * len(rows)
         cost = QuadraticCost(np.concatenate(rows), np.concatenate(targets), negligible=negligible)
         return in_every_channel(geometry, cost)
+
+    def _widths(self, outlook: Outlook) -> Floats:
+        """The bearing's deviations, and a smear that may be passing for the elements' errors.
+
+        A smear of δ lobes leaves about as much field as errors of δ RMS do, and takes hundreds of
+        readings to prove. Nulling it anyway costs little, and least on a plane.
+        """
+        if outlook.track.is_smeared:
+            return outlook.deviations
+        geometry = self._belief.geometry
+        lobes = min(geometry.axis_count * self._belief.error_variance**0.5, _WIDEST_UNPROVEN_LOBES)
+        return np.hypot(outlook.deviations, lobes * geometry.lobes)
 
     def interference_db(self, excitation: Excitation) -> tuple[float | None, str | None]:
         """The expected reading over noise alone, with every track radiating; and any remark."""
