@@ -192,6 +192,8 @@ class Feed:
         """What a trim does to the drives of the elements `ids`."""
         assert self.shifter and steering.rungs is not None
         ids = self._ids if ids is None else ids
+        if self.hardware.phase_states is None:  # even steps are the same from any code
+            return self.shifter.values(trim % np.int64(self.shifter.rungs), ids)
         rungs = steering.rungs[ids]
         trimmed = self.shifter.values((rungs + trim) % self.shifter.rungs, ids)
         return trimmed / self.shifter.values(rungs, ids)

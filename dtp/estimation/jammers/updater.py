@@ -77,7 +77,7 @@ def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
         scatter[:3],
     )
     # Densities of the log of the amplitude do not depend on its unit.
-    to_log = clipped_density(scatter, seen.power_db) if is_clipped else amplitude
+    to_log = float(clipped_density(scatter, seen.power_db)) if is_clipped else amplitude
     outlier = outlier_chance / model.OUTLIER_SPAN_NEPERS / max(to_log, 1e-100)
     explained = sum(likelihoods := weights.tolist())
     total = explained + outlier
