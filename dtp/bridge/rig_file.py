@@ -33,7 +33,7 @@ def load_rig(path: Path, feed: Feed) -> Rig:
         beamformer = Adar1000(given.beamformer, feed)
         if given.receiver is None:
             return Rig(beamformer)
-        if (name := str(given.receiver.get("driver")).lower()) not in _RECEIVERS:
+        if (name := str(given.receiver.get("driver", "")).lower()) not in _RECEIVERS:
             raise InputError(
                 f"receiver.driver: should be {' or '.join(_RECEIVERS)}, not {shorten(name)}"
             )

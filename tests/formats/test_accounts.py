@@ -20,7 +20,7 @@ from dtp.formats.tracks import read_track
 from tests.rig import run_dtp
 from tests.unit import Unit, toml_of
 
-NAMES = ["a", "end", "total power", "source B", "007", "count", "note", "mean"]
+NAMES = ["a", "end", "totalled", "source B", "007", "count", "note"]
 OTHERS = ["el_beamwidth", "t_dwell", "null_low_deg", "remark", "az_step", "time_fortnights"]
 
 
@@ -82,6 +82,12 @@ def test_an_unknown_unit_is_refused_until_the_user_names_the_column(tmp_path):
     with pytest.raises(dtp.InputError, match=r"unit.*ticks"):
         dwells_in(tmp_path, text)
     assert dwells_in(tmp_path, text, ["az_deg", "time_ms"])[0]["time_s"] == 0.04
+
+
+@pytest.mark.parametrize(("last", "count"), [("Total,12.5", 2), ("Mean,6.25", 2), ("total,9", 3)])
+def test_a_row_named_total_is_a_record_unless_it_sums_the_others(tmp_path, caplog, last, count):
+    assert len(dwells_in(tmp_path, f"id,az_deg\na,5\nb,7.5\n{last}\n")) == count
+    assert ("line 4" in caplog.text) == (count == 2)
 
 
 def test_ids_come_back_as_they_were_typed(tmp_path):

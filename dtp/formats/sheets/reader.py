@@ -318,7 +318,7 @@ def _without_footers(rows: Rows, matches: Sequence[Match | None]) -> list[int]:
         first = row[0] if row else ""
         if not re.match(r"[^\W\d]", first) or cells.is_blank(first) or cells.is_value(first):
             return False
-        if is_numbered and _SUMMARY.match(first):
+        if _SUMMARY.match(first) and (is_numbered or _sums_up(row, rows[:-1], numeric)):
             return True
         if any(k < len(row) and cells.is_value(row[k]) for k in numeric if 0 not in numeric):
             return first.endswith(":")
@@ -332,6 +332,22 @@ def _without_footers(rows: Rows, matches: Sequence[Match | None]) -> list[int]:
     while len(rows) > 1 and is_a_footer(rows[-1][1]):
         footers.append(rows.pop()[0])
     return footers
+
+
+def _sums_up(last: list[str], rows: Rows, places: Sequence[int]) -> bool:
+    """Whether its numbers are the sums of the columns above it, or their means."""
+
+    def number(row: list[str], place: int) -> float:
+        found = cells.split_number(row[place]) if place < len(row) else None
+        return cells.to_float(found[0], cells.decimal_mark(found[:1]) or ".") if found else np.nan
+
+    given = np.array([number(last, place) for place in places])
+    above = np.array([[number(row, place) for place in places] for _, row in rows])
+    sums = np.nansum(above, axis=0)
+    return len(rows) > 1 and any(
+        np.allclose(np.where(np.isnan(given), each, given), each, 0.01, 0.006)
+        for each in (sums, sums / len(rows))
+    )
 
 
 def _with_z(path: Path, rows: Rows) -> Rows:
