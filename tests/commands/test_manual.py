@@ -1,5 +1,6 @@
 """The manual's examples, run as they are written."""
 
+from dtp.bridge.rig_file import load_rig
 import json
 import re
 import shlex
@@ -28,12 +29,26 @@ def test_the_python_runs(tmp_path):
     assert (tmp_path / "run" / "report.html").exists()
 
 
-@pytest.mark.parametrize("page", ["specs.md", "hardware.md", "remedies.md", "scenarios.md"])
+@pytest.mark.parametrize("page", ["specs.md", "feed.md", "remedies.md", "scenarios.md"])
 def test_the_toml_loads(page, tmp_path):
     load = sim.load_scenario if page == "scenarios.md" else dtp.load_spec
     for block in blocks(page, "toml"):
         (tmp_path / "doc.toml").write_text(block, "utf-8")
         assert load(tmp_path / "doc.toml")
+
+
+def test_the_example_of_a_driver_applies_a_word(
+    tmp_path, processes, mosquitto, watch, line_file, line_table
+):
+    (script,), (rig_file,) = blocks("bridge.md", "python"), blocks("bridge.md", "toml")
+    (tmp_path / "driver.py").write_text(script, "utf-8")
+    processes.start([sys.executable, "driver.py", line_file, "port", mosquitto.url], cwd=tmp_path)
+    rig, word = watch(mosquitto.port), dtp.Programmer(line_table).answer({"scan": {"az_deg": 3}})
+    rig.publish("control", word.to_json(), retain=True)
+    rig.wait("manifold", seq=word.seq)
+    assert (tmp_path / "port").read_bytes().hex() == word.mask
+    (tmp_path / "rig.toml").write_text(rig_file, "utf-8")
+    assert load_rig(tmp_path / "rig.toml", dtp.load_spec("line8").antenna.feed).receiver
 
 
 def test_the_walkthrough_ends_with_a_tracked_jammer(tmp_path, processes):
