@@ -33,7 +33,8 @@ def send_trigger(dwell):
 
 def apply(word):
     """Check a word, and return the state of each element."""
-    parts = [bytes.fromhex(word.get(name, "")) for name in ("mask", "phases", "switch_mask")]
+    names = "mask", "phases", "switch_mask", "gains"
+    parts = [bytes.fromhex(word.get(name, "")) for name in names]
     if zlib.crc32(b"".join(parts)) != word["crc32"]:
         sys.exit("bad CRC")
     return [parts[0][k // 8] >> (7 - k % 8) & 1 for k in range(word["elements"])]

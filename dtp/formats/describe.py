@@ -164,6 +164,13 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
     return found
 
 
+def _filled_figures(spec: Spec) -> dict[str, float]:
+    if spec.antenna.rating.peak_gain_dbi is None:  # then no kernel need be loaded
+        return {}
+    figures = Goal(spec, Demand()).filled_gain.figures(2)
+    return {f"filled {name}": value for name, value in figures.items() if "loss" not in name}
+
+
 def description(spec: Spec) -> dict[str, Any]:
     antenna = spec.antenna
     origin = spec.origin
@@ -183,11 +190,7 @@ def description(spec: Spec) -> dict[str, Any]:
         "phase bits": antenna.phase_bits,
         "phase trim": f"±{antenna.feed.control.phase_trim_deg:g}°" if antenna.feed.trims else None,
         "gain bits": antenna.feed.gain_bits,
-        **{
-            f"filled {name}": value
-            for name, value in Goal(spec, Demand()).filled_gain.figures(2).items()
-            if "loss" not in name
-        },
+        **_filled_figures(spec),
         "monopulse": antenna.geometry.monopulse,
         **_hardware_figures(antenna),
         "element map": None if runs_in_order(origin.labels) else dict(enumerate(origin.labels)),

@@ -1,6 +1,5 @@
 """The manual's examples, run as they are written."""
 
-from dtp.bridge.rig_file import load_rig
 import json
 import re
 import shlex
@@ -12,6 +11,7 @@ import pytest
 
 import dtp
 import sim
+from dtp.bridge.rig_file import load_rig
 from tests.rig import free_port, run_dtp, wait_until
 
 ROOT = Path(__file__).parents[2]
