@@ -14,6 +14,7 @@ from dtp.programmer.control.actions import Action, Driver, Job, Note, Part, Publ
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Status, Topics, parse
+from dtp.programmer.words.rehearsal import rehearse
 from dtp.search.warmup import one_blas_thread
 from dtp.service.broker import Broker
 from dtp.service.delivery import DeliveryCheck
@@ -110,6 +111,8 @@ class Service(Driver):
         self._elder: asyncio.Future[Status] = self._loop.create_future()
         with one_blas_thread():
             self._lanes.start_threads()
+            # After a fork, the first write to each page copies it. No trigger should pay for that.
+            rehearse(self._table, self._controller.dtlu)
             async with in_background(self._link.run()) as link:
                 try:
                     async with (

@@ -82,10 +82,10 @@ class Expectation(NamedTuple):
         listed = values.tolist()
         return [sum(listed[first + 1 : end]) for first, end in pairwise(self.firsts)]
 
-    def jamming(self) -> float:
-        """The expected J over N, with every track radiating."""
+    def jamming(self, known: float = 1.0) -> float:
+        """The expected J over N, with every track radiating. With `known` 0, only its doubt."""
         mean = self.mean
-        powers = self.by_track(mean * mean + self.covariance.diagonal())
+        powers = self.by_track(known * mean * mean + self.covariance.diagonal())
         return sum(
             math.exp(mean[k] - mean[0]) * p for k, p in zip(self.firsts, powers, strict=False)
         )

@@ -34,6 +34,7 @@ _SLOPE_DITHER = 0.2
 _USUAL_FILL = 0.7
 _NEGLIGIBLE = 0.015  # of the noise, 0.06 dB: a search for less would only cost time and toggles
 _WIDEST_UNPROVEN_LOBES = 0.1
+_MOST_DOUBT = 3.0  # times the noise: an unknown field of more could alone add 6 dB
 _TRUSTED_S = 2.0  # after so long without a reading, nothing is asserted
 
 
@@ -140,9 +141,12 @@ class Dwell:
         if not belief.tracks:
             return 10 * math.log10(1 + belief.scatter.stray), forecast.remark
         expected = belief.expect(np.asarray(excitation.weights, np.complex64), self._outlooks)
-        return 10 * math.log10(
-            belief.interference(expected, excitation.noise_power)
-        ), forecast.remark
+        level = belief.interference(expected, excitation.noise_power)
+        if level > 1 + _MOST_DOUBT:
+            doubt = expected.jamming(known=0) * (1 + belief.scatter.fading) / excitation.noise_power
+            if doubt + belief.scatter.stray > _MOST_DOUBT:
+                return None, "a jammer is too strong for how well its field is known"
+        return 10 * math.log10(level), forecast.remark
 
     def sightings(self) -> tuple[Sighting, ...]:
         """The strongest first."""
