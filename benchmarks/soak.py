@@ -1,4 +1,4 @@
-"""A million triggers over Mosquitto, on a slow link, with kills, faults, schedules and calibrating."""
+"""A million triggers on a slow link to Mosquitto, with kills, faults, schedules and probes."""
 
 import asyncio
 import json
@@ -24,8 +24,11 @@ def _is_wrong(word: dict[str, Any], failed: list[int], gains: np.ndarray) -> boo
     if on[failed].any() or not word["acceptable"] or not word.get("notches"):
         return bool(on[failed].any())
     weights = on * gains / (on @ gains)
-    levels = np.abs(np.fft.rfft(weights, 4096))
-    sidelobe = levels[np.argmax(np.diff(levels) > 0) :].max()
+    levels = np.abs(np.fft.fft(weights, 4096))
+    levels = np.roll(levels, -levels.argmax())
+    sidelobe = max(
+        side[np.argmax(np.diff(side) > 0) : 2049].max() for side in (levels, levels[::-1])
+    )
     u = np.sin(np.radians(np.linspace(*word["notches"][0]["az_deg"], 30)))
     offsets = (u - np.sin(np.radians(word["scan"]["az_deg"])) + 1) % 2
     notch = np.abs(np.exp(1j * np.pi * np.outer(offsets - 1, np.arange(100))) @ weights).max()
@@ -33,7 +36,7 @@ def _is_wrong(word: dict[str, Any], failed: list[int], gains: np.ndarray) -> boo
 
 
 def _audit(record: Path) -> list[int]:
-    """Triggers that it received, those without exactly one ending, words, and wrong ones."""
+    """Triggers that it received, those without exactly one ending, words, withdrawn, wrong."""
     balance: Counter[int] = Counter()
     failed, gains, counts = [], np.ones(100), Counter()
     with record.open() as lines:
@@ -45,13 +48,22 @@ def _audit(record: Path) -> list[int]:
                 failed = message["failed"]
             elif kind == "calibration":
                 gains = 10 ** (np.array(message["gain_db"]) / 20)
+                gains = gains * np.exp(1j * np.radians(message["phase_deg"]))
+            elif kind == "event" and message["code"] == "stale":
+                counts["withdrawn"] += 1  # in place of a word that is in the record too
             elif kind == "trigger":
                 balance[message["id"]] += 1
             elif kind in ("word", "event") and isinstance(message["id"], int):
                 balance[message["id"]] -= message.get("final", True)
             if kind == "word":
                 counts["wrong"] += _is_wrong(message, failed, gains)
-    return [counts["trigger"], sum(map(bool, balance.values())), counts["word"], counts["wrong"]]
+    return [
+        counts["trigger"],
+        sum(map(bool, balance.values())),
+        counts["word"],
+        counts["withdrawn"],
+        counts["wrong"],
+    ]
 
 
 async def _restart(rig: Rig, name: str) -> None:
@@ -124,7 +136,7 @@ async def _soak() -> None:
             rig.sent.clear()
     headings = ["sent", "ended twice at the rig", "unsafe at rest", "received", "not ended once"]
     row = [rig.count, twice, unsafe, *_audit(record)]
-    report(f"Soak at {_RATE_HZ} triggers/s", [*headings, "words", "wrong"], [row])
+    report(f"Soak at {_RATE_HZ} triggers/s", [*headings, "words", "withdrawn", "wrong"], [row])
     endings = Counter(map(len, revisions.values()))
     print(f"Revisions of schedules, by their count of endings: {dict(endings)}")
     print(f"Calibrations from a beacon: {calibrated} of {_PARTS // 10}")
