@@ -21,13 +21,14 @@ from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
 from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
 from lookup_tables.draft import Draft, drafting
-from lookup_tables.solver import Job, Solver
+from lookup_tables.solver import CellJob, Job, Solver
 
 log = logging.getLogger(__name__)
 
 OnProgress = Callable[[int, int], None]
 _SAVE_SECONDS = 0.5
 _ESTIMATE_AFTER_SECONDS = 1.0
+_ANY_SCAN_JOB = -1  # the patch of the demand with no notch
 
 
 def build_table(
@@ -45,8 +46,8 @@ def build_table(
 
     `algorithm` finds each scan's set, and `seed` makes the entries repeat, whoever solves them:
     so many local `workers`, or the Dask cluster whose address is `scheduler`. `on_progress` gets
-    the entries done and in all. With `seconds`, the searches share about so much wall time, and
-    the entries no longer repeat.
+    the entries and cells that are done, and those in all. With `seconds`, the searches share about
+    so much wall time, and the entries no longer repeat.
     """
     check_kind("spec", spec, Spec)
     path = Path(path)
@@ -64,7 +65,10 @@ def build_table(
     if (table := _already_built(path, header)) and settings:
         log.info("%s is already built from this spec and seed.", path)
         return table
-    log.info("Entries: %s, in about %s.", f"{solver.plan.entries:,}", _size(solver.plan.bytes))
+    if solver.cells:
+        log.info("Scans: %s. Cells of the cover: %s.", f"{solver.plan.scans:,}", len(solver.cells))
+    else:
+        log.info("Entries: %s, in about %s.", f"{solver.plan.entries:,}", _size(solver.plan.bytes))
     pool: AbstractContextManager[Workers] = LocalWorkers(solver, workers)
     if scheduler:
         from lookup_tables.cluster import ClusterWorkers
@@ -100,6 +104,8 @@ def _duration(seconds: float) -> str:
 
 
 class _Build:
+    """Progress counts the entries, and the cells of a cover."""
+
     def __init__(
         self, solver: Solver, workers: Workers, draft: Draft, on_progress: OnProgress | None
     ) -> None:
@@ -108,48 +114,84 @@ class _Build:
         self._draft = draft
         self._plan = solver.plan
         self._on_progress = on_progress or (lambda done, total: None)
-        self._done = draft.done(self._plan.entries).reshape(self._plan.scans, -1)
-        self._count = int(self._done.sum())
+        self._done = draft.done(self._plan.entries)
+        self._cells_done = draft.cells_done() if solver.cells else set()
+        self._count = int(self._done.sum()) + len(self._cells_done - {_ANY_SCAN_JOB})
+        self._total = self._plan.entries + len(solver.cells)
+        self._saved_at = time.monotonic()
 
     def finish(self, threads: int | None) -> None:
         plan = self._plan
         if self._count:
-            log.info("Resuming: %s entries are already solved.", f"{self._count:,}")
-        self._on_progress(self._count, plan.entries)
-        scans = (np.flatnonzero(~self._done[:, 0]) * plan.entries_a_scan).tolist()
-        if scans:
+            log.info(
+                "Resuming: %s of %s are already solved.", f"{self._count:,}", f"{self._total:,}"
+            )
+        self._on_progress(self._count, self._total)
+        if scans_left := int((~self._done[:: plan.entries_a_scan]).sum()):
             with one_blas_thread():
                 root = self._solver.root(threads)
-            size = min(len(scans) // 64 + 1, 32)
-            batches = (scans[first : first + size] for first in range(0, len(scans), size))
-            self._run((root._replace(numbers=batch) for batch in batches), len(scans), "scans")
-        self._run(self._notch_jobs(), plan.entries - self._count, "notches")
+            if self._solver.spec.grid.any_scan and _ANY_SCAN_JOB not in self._cells_done:
+                assert root.start
+                self._draft.add_patches(_ANY_SCAN_JOB, [self._solver.set_for_any_scan(root.start)])
+            self._keep(self._scan_entries(root), scans_left, "scans")
+        if self._solver.cells:
+            self._keep(self._cells(), self._total - self._count, "cover")
+        else:
+            self._keep(self._entries(self._notch_jobs()), self._total - self._count, "notches")
         self._draft.seal(plan.entries)
+
+    def _scan_entries(self, root: Job) -> Iterator[int]:
+        waves = self._plan.waves()
+        if not self._solver.follows_neighbours:
+            waves = [[run for wave in waves for run in wave]]
+        for wave in waves:
+            runs = ([number for number in run if not self._done[number]] for run in wave)
+            yield from self._entries(self._scan_job(root, run) for run in runs if run)
+
+    def _scan_job(self, root: Job, numbers: list[int]) -> Job:
+        inner = {each for number in numbers for each in self._plan.inner_neighbours(number)}
+        wanted = inner - set(numbers) if self._solver.follows_neighbours else ()
+        return root._replace(numbers=numbers, neighbours={k: self._draft.entry(k) for k in wanted})
 
     def _notch_jobs(self) -> Iterator[Job]:
         quick = isinstance(self._solver.method, Auto)
         size = (32 if self._solver.spec.antenna.size <= 300 else 8) if quick else 1
-        for scan, done in enumerate(self._done):
+        for scan, done in enumerate(self._done.reshape(self._plan.scans, -1)):
             first = scan * self._plan.entries_a_scan
             numbers = (np.flatnonzero(~done[1:]) + first + 1).tolist()
             for at in range(0, len(numbers), size):
                 yield Job(numbers[at : at + size], self._draft.entry(first))
 
-    def _run(self, jobs: Iterator[Job], count: int, what: str) -> None:
-        began = saved = time.monotonic()
-        solved = 0
-        estimated = False
+    def _entries(self, jobs: Iterator[Job]) -> Iterator[int]:
+        """Solve them into the draft, and yield how many each job had."""
         for entries in self._workers.run(Solver.solve, jobs):
             self._draft.add(entries)
-            solved += len(entries)
-            self._count += len(entries)
+            yield len(entries)
+
+    def _cells(self) -> Iterator[int]:
+        starts = [self._draft.entry(number).setting for number in range(self._plan.scans)]
+        if self._solver.spec.grid.any_scan:
+            starts = [self._draft.setting_of(_ANY_SCAN_JOB) or starts[len(starts) // 2]]
+        numbers = (k for k in range(len(self._solver.cells)) if k not in self._cells_done)
+        for number, patches in self._workers.run(Solver.dig, (CellJob(k, starts) for k in numbers)):
+            self._draft.add_patches(number, patches)
+            yield 1
+
+    def _keep(self, solving: Iterator[int], count: int, what: str) -> None:
+        """Save and report as the work goes on."""
+        began = time.monotonic()
+        solved = 0
+        estimated = False
+        for more in solving:
+            solved += more
+            self._count += more
             now = time.monotonic()
-            if now - saved > _SAVE_SECONDS:
+            if now - self._saved_at > _SAVE_SECONDS:
                 self._draft.save()
-                saved = now
-            if not estimated and now - began > _ESTIMATE_AFTER_SECONDS and solved < count:
+                self._saved_at = now
+            if not estimated and now - began > _ESTIMATE_AFTER_SECONDS and 4 <= solved < count:
                 left = _duration((now - began) / solved * (count - solved))
                 log.info("Estimated time for the %s: %s more.", what, left)
                 estimated = True
-            self._on_progress(self._count, self._plan.entries)
+            self._on_progress(self._count, self._total)
         self._draft.save()

@@ -21,7 +21,19 @@ app = typer.Typer()
 app.add_typer(table_app, name="table")
 _SHOWN_PROBLEMS = 20
 _NOTABLE_LOSS_DB = 0.1
-_OTHER_FORMATS = (".json", ".csv", ".mat", ".h", ".mem", ".txt", ".xlsx", ".npy", ".toml", ".png")
+_OTHER_FORMATS = (
+    ".json",
+    ".csv",
+    ".mat",
+    ".h",
+    ".mem",
+    ".v",
+    ".txt",
+    ".xlsx",
+    ".npy",
+    ".toml",
+    ".png",
+)
 
 
 @table_app.command()
@@ -44,8 +56,13 @@ def build(
             f"{out}: a table is a .dtp file; `dtp table export` writes the other formats"
         )
     check_outputs(out)
+    if loaded.demand.notches or loaded.demand.psll_db:
+        log.warning(
+            "a table ignores [demand], so its entries do not have that section's notches or "
+            "limit; give them in [table] and [accept]"
+        )
     try:
-        with progress("Entries") as on_progress:
+        with progress("Solved") as on_progress:
             table = lookup_tables.build_table(
                 loaded,
                 out,
@@ -74,6 +91,11 @@ def build(
             figures["gain_loss_db"]["median"],
             lost["median"],
         )
+    if figures.get("holes"):
+        log.warning(
+            "the cover has holes, in %.2f%% of its envelope; `dtp table info --plot` shows where",
+            100 - figures["covered_percent"],
+        )
     # Notches on and beside the beam are gaps in every table; a scan with no set is a failure.
     if unmet := figures["scans"] - figures["acceptable_scans"]:
         plain = (entry for entry in table if entry.notch_db is None and not entry.acceptable)
@@ -85,7 +107,7 @@ def build(
 def info(
     table: options.TableFile, plot: options.Plot = None, as_json: options.AsJson = False
 ) -> None:
-    """Show a table's coverage and quality."""
+    """Show a table's coverage, size and quality."""
     loaded = dtp.load_table(table)
     say_what_was_read(loaded.spec)
     if plot:
@@ -98,7 +120,7 @@ def info(
 
 @table_app.command()
 def verify(table: options.TableFile, as_json: options.AsJson = False) -> None:
-    """Measure every entry again, and compare with what is stored."""
+    """Measure every entry again, and prove the cover again."""
     from dtp.formats.table_file import AlteredTableError
 
     problems = []
@@ -107,7 +129,7 @@ def verify(table: options.TableFile, as_json: options.AsJson = False) -> None:
     except AlteredTableError as error:
         problems.append(str(error))
         loaded = dtp.load_table(table, check=False)
-    with progress("Entries") as on_progress:
+    with progress("Verified") as on_progress:
         problems += lookup_tables.verify_table(loaded, on_progress)
     if as_json:
         print_json({"entries": len(loaded), "ok": not problems, "problems": problems})
@@ -115,13 +137,15 @@ def verify(table: options.TableFile, as_json: options.AsJson = False) -> None:
         print(*problems[:_SHOWN_PROBLEMS], f"Problems in all: {len(problems)}", sep="\n")
     else:
         print(f"All {len(loaded):,} entries measure as stored.")
+        if loaded.spec.grid.cover:
+            print("Every set of the cover is proved again.")
     raise typer.Exit(1 if problems else 0)
 
 
 @table_app.command()
 def export(
     table: options.TableFile,
-    out: Annotated[Path, Option(help="A .json, .csv, .mat, .h or .mem file.")],
+    out: Annotated[Path, Option(help="A .json, .csv, .mat, .h, .mem or .v file.")],
     as_json: options.AsJson = False,
 ) -> None:
     """Write a table in the format that the suffix names."""
@@ -135,7 +159,7 @@ def export(
 def schedule(
     table: options.TableFile,
     dwells: Annotated[Path, Argument(help="A sheet with a row for each dwell, or JSON.")],
-    out: Annotated[Path, Option(help="A .json, .csv, .mat, .h or .mem file.")],
+    out: Annotated[Path, Option(help="A .json, .csv, .mat, .h, .mem or .v file.")],
     slots: Annotated[
         int | None, Option(min=1, help="Share equal words among at most so many slots.")
     ] = None,
@@ -146,7 +170,8 @@ def schedule(
     """Solve a list of dwells ahead, and write a word for each."""
     from dtp.formats.dwells import read_dwells
     from dtp.programmer.messages import MAX_DWELLS
-    from lookup_tables.schedule_export import Loading, check_format, export_schedule, slots_for
+    from lookup_tables.export.records import ScheduleRecords, slots_for
+    from lookup_tables.export.writers import check_format, write_records
 
     loaded = dtp.load_table(table)
     say_what_was_read(loaded.spec)
@@ -176,6 +201,6 @@ def schedule(
         )
         print_figures(figures, as_json)
         raise typer.Exit(1)
-    export_schedule(Loading(loaded, words, shared), out)
+    write_records(ScheduleRecords(loaded, words, shared), out)
     print_figures(figures | {"out": str(out)}, as_json)
     raise typer.Exit(1 if unmet else 0)

@@ -11,17 +11,24 @@ from matplotlib.patches import Patch
 
 from dtp.base.arrays import Bools, Floats
 from dtp.model.table import Table
-from dtp.plots.patterns import BLUE, GREY, ORANGE
+from dtp.plots.patterns import BLUE, GREY, ORANGE, VERMILION
+from lookup_tables.survey import Survey
 
 _STATES = {"acceptable": BLUE, "not met": ORANGE, "impossible": GREY}
+_OUTSIDE = "#DDDDDD"
+_DEPTH_LABEL = "Proved notch level (dB)"
+_PIXELS = 120
+_DEMANDS_ON_A_PLANE = 60_000
 
 
 def _mean_map(axes: Axes, x: Floats, y: Floats, values: Floats, **style: Any) -> QuadMesh:
     (xs, column), (ys, row) = (np.unique(axis.round(6), return_inverse=True) for axis in (x, y))
     cells = row * len(xs) + column
     shape = (len(ys), len(xs))
-    counts = np.bincount(cells, minlength=len(xs) * len(ys))
-    means = np.bincount(cells, values, len(counts)) / np.where(counts, counts, np.nan)
+    is_known = ~np.isnan(values)
+    counts = np.bincount(cells[is_known], minlength=len(xs) * len(ys))
+    sums = np.bincount(cells[is_known], values[is_known], len(counts))
+    means = sums / np.where(counts, counts, np.nan)
     return axes.pcolormesh(_edges(xs), _edges(ys), means.reshape(shape), **style)
 
 
@@ -33,14 +40,16 @@ def _edges(centres: Floats) -> Floats:
 
 
 def plot_coverage(table: Table) -> Figure:
-    """The scans' sidelobes, and which notches are met at which scans."""
+    """The scans' sidelobes, and which notches are met at which scans, and how deeply."""
+    if table.spec.grid.cover:
+        return _plot_cover(table)
     az, el, acceptable = (
         table.column(name) for name in ("scan_az_deg", "scan_el_deg", "acceptable")
     )
     notched = ~np.isnan(table.column("notch_db"))
     notch_az, notch_el = table.notch_centres_deg()
     on_a_plane = np.ptp(el) > 0 or np.ptp(notch_el) > 0
-    panels = int(1 + notched.any() * (1 + on_a_plane))
+    panels = 3 if notched.any() else 1
     figure = Figure(figsize=(1 + 5 * panels, 4.8), layout="constrained")
     scans, *rest = figure.subplots(1, panels, squeeze=False)[0]
     figure.suptitle(f"{int(acceptable.sum()):,} of {len(table):,} entries are acceptable")
@@ -56,15 +65,77 @@ def plot_coverage(table: Table) -> Figure:
                 axes, x[notched], y[notched], shares, cmap="cividis", vmin=0, vmax=100
             )
             axes.set(xlabel=f"{name} azimuth (°)", ylabel=f"{name} elevation (°)")
-            figure.colorbar(image, ax=axes, label="Notch entries that are acceptable (%)")
+            _colour_bar(image, "Notch entries that are acceptable (%)")
         return figure
     state = (1 - acceptable + table.impossible)[notched]
     colours = ListedColormap(list(_STATES.values()))
     _mean_map(rest[0], az[notched], notch_az[notched], state, cmap=colours, vmin=0, vmax=2)
     rest[0].set(xlabel="Scan azimuth (°)", ylabel="Notch azimuth (°)", title="Entries with a notch")
-    keys = [Patch(color=colour, label=name) for name, colour in _STATES.items()]
-    figure.legend(handles=keys, loc="outside lower right", ncols=3)
+    met = notched & (acceptable > 0)
+    depths_db = np.where(met, table.column("notch_db"), np.nan)[notched]
+    _colour_bar(_mean_map(rest[1], az[notched], notch_az[notched], depths_db), _DEPTH_LABEL)
+    rest[1].set(xlabel="Scan azimuth (°)", ylabel="Notch azimuth (°)", title="Acceptable entries")
+    _add_legend(figure, _STATES)
     return figure
+
+
+def _add_legend(figure: Figure, colours: dict[str, str]) -> None:
+    keys = [Patch(color=colour, label=name) for name, colour in colours.items()]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+
+
+def _colour_bar(image: QuadMesh, label: str) -> None:
+    assert isinstance(image.axes, Axes)
+    image.axes.figure.colorbar(image, ax=image.axes, label=label)
+
+
+def _plot_cover(table: Table) -> Figure:
+    """A pixel shows a hole if any demand in it has no set."""
+    survey = Survey(table)
+    az, el = table.spec.grid.scan_axes
+    notch_az, notch_el = (
+        np.linspace(low, high, _PIXELS if high > low else 1)
+        for low, high in survey.centre_ranges_deg.tolist()
+    )
+    scan_az, scan_el = (
+        np.linspace(axis.start, axis.stop, _PIXELS // 2 if axis.count > 1 else 1)
+        if table.spec.grid.any_scan
+        else np.array(axis.angles_deg)
+        for axis in (az, el)
+    )
+    if len(notch_el) == 1 and el.count == 1:
+        notch_az = np.linspace(notch_az[0], notch_az[-1], 4 * _PIXELS)
+        grids = [each.ravel() for each in np.meshgrid(scan_az, scan_el, notch_az, notch_el)]
+        answers = survey.answers(np.column_stack(grids[:2]), np.column_stack(grids[2:]))
+        maps = [("Scan azimuth", grids[0], "Notch azimuth", grids[2])]
+    else:
+        answers = survey.drawn(_DEMANDS_ON_A_PLANE)
+        notches = map(_snapped, answers.centres_deg.T, (notch_az[::2], notch_el[::4]))
+        scans = map(_snapped, answers.scans_deg.T, (scan_az, scan_el))
+        maps = [
+            (f"{name} azimuth", x, f"{name} elevation", y)
+            for name, (x, y) in (("Notch", notches), ("Scan", scans))
+        ]
+
+    figure = Figure(figsize=(6 + 5.5 * len(maps), 4.8), layout="constrained")
+    first, *rest = figure.subplots(1, 1 + len(maps))
+    holes = "with holes" if survey.holes else "with no hole"
+    figure.suptitle(f"The cover answers {survey.covered_percent:g}% of its envelope, {holes}")
+    _plot_scans(first, table, np.ones(len(table), bool))
+    is_hole = answers.is_in_envelope & (answers.sets < 0)
+    for axes, (x_name, x, y_name, y) in zip(rest, maps, strict=True):
+        axes.set(
+            xlabel=f"{x_name} (°)", ylabel=f"{y_name} (°)", title="Notches", facecolor=_OUTSIDE
+        )
+        depths_db = np.where(answers.is_in_envelope, answers.notch_db, np.nan)
+        _colour_bar(_mean_map(axes, x, y, depths_db, vmax=table.spec.accept.notch_db), _DEPTH_LABEL)
+        _mean_map(axes, x, y, np.where(is_hole, 1.0, np.nan), cmap=ListedColormap([VERMILION]))
+    _add_legend(figure, {"has a hole": VERMILION, "too near the beam": _OUTSIDE})
+    return figure
+
+
+def _snapped(values: Floats, grid: Floats) -> Floats:
+    return grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, values)]
 
 
 def _plot_scans(axes: Axes, table: Table, rows: Bools) -> None:
@@ -81,7 +152,7 @@ def _plot_scans(axes: Axes, table: Table, rows: Bools) -> None:
             else max(psll_db.max(), limit_db)
         )
         image = _mean_map(axes, az, el, psll_db, cmap="viridis", vmax=top)
-        axes.figure.colorbar(image, ax=axes, label=label)
+        _colour_bar(image, label)
         axes.set(ylabel="Scan elevation (°)")
     else:
         axes.plot(az, psll_db, ".-", color=BLUE)

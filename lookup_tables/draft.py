@@ -10,6 +10,7 @@ import numpy as np
 from dtp.base.arrays import Bools
 from dtp.base.errors import DtpError, InputError
 from dtp.formats import table_file
+from dtp.model.lookup import Patch, Setting
 from dtp.model.table import Entry
 
 
@@ -31,6 +32,21 @@ class Draft:
     def add(self, entries: list[Entry]) -> None:
         insert = f"INSERT OR REPLACE INTO entries VALUES ({', '.join('?' * self._width)})"
         self._database.executemany(insert, (entry[: self._width] for entry in entries))
+
+    def cells_done(self) -> set[int]:
+        return {job for (job,) in self._database.execute("SELECT DISTINCT job FROM patches")}
+
+    def add_patches(self, job: int, patches: list[Patch]) -> None:
+        """All of one cell's."""
+        insert = f"INSERT INTO patches VALUES ({', '.join('?' * 9)})"
+        rows = ((job, rank, *table_file.patch_row(each)) for rank, each in enumerate(patches))
+        self._database.executemany(insert, rows)
+
+    def setting_of(self, job: int) -> Setting | None:
+        """Of a job's first patch."""
+        query = "SELECT mask, trim, attenuation FROM patches WHERE job = ? AND rank = 0"
+        setting = Setting(*self._database.execute(query, (job,)).fetchone())
+        return setting if setting.mask else None
 
     def save(self) -> None:
         self._database.commit()

@@ -1,14 +1,16 @@
-"""Which demand each entry of a table answers."""
+"""Which demand each entry of a table answers, and the order in which scans are solved."""
+
+from collections import defaultdict
 
 from dtp.antenna.directions import Scan
 from dtp.base.errors import InputError
 from dtp.model.demand import Demand, Notch
-from dtp.model.spec import NotchSteps, Spec, Steps, TableGrid
+from dtp.model.spec import NotchSteps, Spec
 
 MAX_ENTRIES = 2_000_000
 MAX_BYTES = 4 << 30
 _BYTES_BESIDE_THE_MASK = 62
-_BORESIGHT = Steps(start=0, stop=0, step=1)
+_MOST_RUNS_A_ROW = 32  # each run waits for the one before, and a job has an overhead
 
 
 def _edges(steps: NotchSteps, index: int) -> tuple[float, float]:
@@ -21,9 +23,10 @@ class Plan:
     """Entries run scan by scan, azimuth fastest. Each scan's first entry has no notch."""
 
     def __init__(self, spec: Spec) -> None:
-        self._grid = grid = spec.table or TableGrid()
-        self._az, self._el = grid.scan_az_deg or _BORESIGHT, grid.scan_el_deg or _BORESIGHT
-        self.scans = self._az.count * self._el.count
+        self._grid = grid = spec.grid
+        self._az, self._el = grid.scan_axes
+        self._centre = (self._el.count - 1) // 2, (self._az.count - 1) // 2
+        self.scans = grid.scan_count
         rows = grid.notch_el_deg.count if grid.notch_el_deg else 1
         self.entries_a_scan = 1 + (grid.notch_az_deg.count * rows if grid.notch_az_deg else 0)
         self.entries = self.scans * self.entries_a_scan
@@ -55,3 +58,31 @@ class Plan:
         row, column = divmod(place - 1, across.count)
         notch = Notch(az_deg=_edges(across, column), el_deg=_edges(up, row) if up else None)
         return Demand(scan=scan, notches=(notch,))
+
+    def _number(self, row: int, column: int) -> int:
+        return (row * self._az.count + column) * self.entries_a_scan
+
+    def inner_neighbours(self, number: int) -> list[int]:
+        """The entries of the scans that are one step nearer to the grid's centre.
+
+        There are none, or one; or three: along the row, along the column, and diagonally.
+        """
+        here = divmod(number // self.entries_a_scan, self._az.count)
+        row, column = (k - (k > mid) + (k < mid) for k, mid in zip(here, self._centre, strict=True))
+        places = dict.fromkeys([(here[0], column), (row, here[1]), (row, column)])
+        return [self._number(*place) for place in places if place != here]
+
+    def waves(self) -> list[list[list[int]]]:
+        """The entries with no notch, in runs along a row, outwards from the centre.
+
+        A run's inner neighbours are in earlier waves, or earlier in that run.
+        """
+        length = self._az.count // _MOST_RUNS_A_ROW + 1
+        mid_row, mid_column = self._centre
+        waves: dict[int, dict[tuple[int, bool], list[int]]] = defaultdict(lambda: defaultdict(list))
+        for column in sorted(range(self._az.count), key=lambda k: abs(k - mid_column)):
+            runs_out = -(-abs(column - mid_column) // length)
+            for row in range(self._el.count):
+                wave = waves[abs(row - mid_row) + runs_out]
+                wave[row, column > mid_column].append(self._number(row, column))
+        return [list(waves[number].values()) for number in sorted(waves)]

@@ -1,19 +1,27 @@
-"""What a table covers, and whether its stored figures are true."""
+"""What a table covers, and whether its stored figures and its proofs are true."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dtp.base.arrays import Floats
+from dtp.base.arrays import Floats, unpack_mask
+from dtp.base.validation import check_kind
 from dtp.base.workers import LocalWorkers
 from dtp.model.confidence import deepest_db
 from dtp.model.goal import Goal
-from dtp.model.table import Table
+from dtp.model.lookup import real_box
+from dtp.model.table import Table, lookup_of, patches_of
 from dtp.search.warmup import one_blas_thread, warm_up
+from lookup_tables.export.firmware import firmware_bytes
+from lookup_tables.proving import GridProver, prover_for
+from lookup_tables.survey import Survey
 
 _TOLERANCE = 0.02  # dB or degrees: another processor rounds float32 differently
 _ENTRIES_A_JOB = 200
+_PATCHES_A_JOB = 20
+_MOST_LOSSES = 2000  # each takes a sum over the elements
 
 
 def _range_of(values: Floats) -> dict[str, float] | None:
@@ -27,12 +35,18 @@ def _range_of(values: Floats) -> dict[str, float] | None:
     }
 
 
+def _toggles(ones: np.ndarray, others: np.ndarray) -> Floats:
+    """Between packed masks, along the last axis."""
+    return np.bitwise_count(ones ^ others).sum(axis=-1, dtype=float).ravel()
+
+
 def table_info(table: Table) -> dict[str, Any]:
-    """Coverage and quality, as JSON values. The spreads are over the acceptable entries, and
-    those of the losses over the ones with no notch."""
+    """Coverage, size and quality, as JSON values. `spreads_over` says what each spread is of."""
+    check_kind("table", table, Table)
     acceptable = table.column("acceptable") > 0
     notched = ~np.isnan(table.column("notch_db"))
     impossible = int(table.impossible.sum())
+    spreads = ("active", "psll_db", "notch_db")
     figures: dict[str, Any] = {
         "elements": table.spec.antenna.size,
         "entries": len(table),
@@ -41,59 +55,136 @@ def table_info(table: Table) -> dict[str, Any]:
         "acceptable_scans": int((acceptable & ~notched).sum()),
         "impossible": impossible,
         "not_met": int((~acceptable).sum()) - impossible,
+        **_of_the_lookup(table),
+        "checksum": table.checksum,
         "algorithm": table.algorithm,
         "seed": table.seed,
         "accept": table.spec.accept.model_dump(),
         "grid": table.spec.table.model_dump(exclude_none=True) if table.spec.table else {},
-    } | {
-        name: _range_of(table.column(name)[acceptable])
-        for name in ("active", "psll_db", "notch_db")
     }
-    plain = np.flatnonzero(acceptable & ~notched)[:: len(table) // 2000 + 1].tolist()
-    losses_db = np.array([table.gain(number)[:2] for number in plain], float).reshape(-1, 2).T
-    figures |= {"gain_loss_db": _range_of(losses_db[0]), "eirp_loss_db": _range_of(losses_db[1])}
-    if table.confidences is None:
-        return figures
-    # The notch in the middle of the grid stands for all.
-    typical = table[int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0]
-    figures["confidence"] = _range_of(table.confidences[acceptable])
-    if not table.spec.antenna.feed.mixing:
-        figures["deepest_notch_db"] = deepest_db(Goal(table.spec, typical.demand))
+    plain = np.flatnonzero(acceptable & ~notched)
+    stride = len(plain) // _MOST_LOSSES + 1
+    figures["spreads_over"] = "the acceptable entries; for the losses, those with no notch" + (
+        f", one in {stride}" if stride > 1 else ""
+    )
+    figures |= {name: _range_of(table.column(name)[acceptable]) for name in spreads}
+    losses_db = np.array([table.gain(number)[:2] for number in plain[::stride].tolist()], float)
+    for name, values in zip(
+        ("gain_loss_db", "eirp_loss_db"), losses_db.reshape(-1, 2).T, strict=True
+    ):
+        figures[name] = _range_of(values)
+    if table.confidences is not None:
+        figures["confidence"] = _range_of(table.confidences[acceptable])
+        if not table.spec.antenna.feed.mixing:  # the notch in the grid's middle stands for all
+            typical = int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0
+            figures["deepest_notch_db"] = deepest_db(Goal(table.spec, table[typical].demand))
+    if not acceptable.all():
+        figures |= {f"{name}_of_all_entries": _range_of(table.column(name)) for name in spreads[1:]}
     return figures
 
 
-def _disagreements(table: Table, numbers: range) -> tuple[int, list[str]]:
-    warm_up(table.spec.antenna)
-    found = []
-    with one_blas_thread():
-        for number in numbers:
-            stored = table[number]
-            verdict = Goal(table.spec, stored.demand).check(table.on(number), table.codes(number))
-            again = stored.measured(number, stored.demand, verdict, None)
-            for name in ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence"):
-                was = getattr(stored, name) or 0
-                now = getattr(again, name) or 0
-                if abs(was - now) > _TOLERANCE:
-                    found.append(f"entry {number}: {name} is stored as {was:g}, measured {now:g}")
-    return len(numbers), found
+def _of_the_lookup(table: Table) -> dict[str, Any]:
+    """With no cover, the envelope is the demands of the entries."""
+    lookup = lookup_of(table)
+    az, el = table.spec.grid.scan_axes
+    masks = table.masks.reshape(el.count, az.count, -1, table.masks.shape[1])
+    plain = masks[:, :, 0]
+    by_scan = [_toggles(plain[:, 1:], plain[:, :-1]), _toggles(plain[1:], plain[:-1])]
+    if lookup.is_cover:
+        survey = Survey(table)
+        figures = {
+            "covered_percent": survey.covered_percent,
+            "holes": survey.holes,
+            "cover_notch_db": _range_of(lookup.patches.notch_db),
+        }
+        stored = np.array([list(setting.mask) for setting in lookup.sets], np.uint8)
+        by_notch = _toggles(*stored[survey.neighbouring_sets().T]) if len(stored) else np.empty(0)
+    else:
+        figures = {"covered_percent": 100 * float(table.column("acceptable").mean())}
+        across = table.spec.grid.notch_az_deg
+        rows = masks[:, :, 1:].reshape(-1, across.count if across else 1, masks.shape[-1])
+        by_notch = _toggles(rows[:, 1:], rows[:, :-1])
+    return figures | {
+        "sets": len(lookup.sets),
+        "firmware_bytes": firmware_bytes(table),
+        "toggles_between_scans": _range_of(np.concatenate(by_scan)),
+        "toggles_between_notches": _range_of(by_notch),
+    }
+
+
+class _Verifier:
+    """A job is a range of numbers: those of the entries, and after them those of the patches."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+
+    @cached_property
+    def _prover(self) -> GridProver:
+        prover = prover_for(self._table.spec)
+        warm_up(prover.spec.antenna)
+        return prover
+
+    def problems(self, numbers: range) -> tuple[range, list[str]]:
+        warm_up(self._table.spec.antenna)
+        entries = len(self._table)
+        with one_blas_thread():
+            found = (
+                self._of_entry(k) if k < entries else self._of_patch(k - entries) for k in numbers
+            )
+            return numbers, [line for lines in found for line in lines]
+
+    def _of_entry(self, number: int) -> list[str]:
+        table = self._table
+        stored = table[number]
+        verdict = Goal(table.spec, stored.demand).check(table.on(number), table.codes(number))
+        again = stored.measured(number, stored.demand, verdict, None)
+        names = ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence")
+        pairs = ((name, getattr(stored, name) or 0, getattr(again, name) or 0) for name in names)
+        return [
+            f"entry {number}: {name} is stored as {was:g}, measured {now:g}"
+            for name, was, now in pairs
+            if abs(was - now) > _TOLERANCE
+        ]
+
+    def _of_patch(self, number: int) -> list[str]:
+        _, box, scans, setting, notch_db = patches_of(self._table)[number]
+        if setting is None:
+            return []
+        prover = self._prover
+        notches = None if box is None else prover.notches(real_box(box))
+        levels_db = {
+            scan: prover.level_db(setting, scan, None if notches is None else notches[scan])
+            for scan in np.flatnonzero(unpack_mask(scans, len(prover.envelope.scans))).tolist()
+        }
+        if missed := [scan for scan, level_db in levels_db.items() if level_db is None]:
+            scan = self._table.spec.grid.scans[missed[0]]
+            place = f"{len(missed)} scans, such as az {scan.az_deg:g}°, el {scan.el_deg:g}°"
+            place = "every scan of the range" if self._table.spec.grid.any_scan else place
+            return [f"patch {number} of the cover: is not proved for {place}"]
+        worst_db = max((level_db for level_db in levels_db.values() if level_db), default=0.0)
+        if notch_db is not None and abs(worst_db - notch_db) > _TOLERANCE:
+            figures = f"stored as {notch_db:g}, measured {worst_db:g}"
+            return [f"patch {number} of the cover: notch_db is {figures}"]
+        return []
 
 
 def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
-    """Measure every entry again. Returns a line for each figure that disagrees.
+    """Measure every entry again, and prove every patch of a cover again.
 
-    `on_progress` gets the entries done and in all.
+    Returns a line for each that disagrees with what is stored. `on_progress` gets the entries and
+    patches done, and in all.
     """
+    check_kind("table", table, Table)
     warm_up(table.spec.antenna)
-    jobs = [
-        range(first, min(first + _ENTRIES_A_JOB, len(table)))
-        for first in range(0, len(table), _ENTRIES_A_JOB)
-    ]
-    problems = []
+    total = len(table) + len(patches_of(table))
+    firsts = [*range(0, len(table), _ENTRIES_A_JOB), *range(len(table), total, _PATCHES_A_JOB)]
+    jobs = list(map(range, firsts, [*firsts[1:], total]))
+    problems = {}
     done = 0
-    with LocalWorkers(table, None if len(jobs) > 1 else 1) as workers:
-        for count, found in workers.run(_disagreements, jobs):
-            problems += found
-            done += count
+    with LocalWorkers(_Verifier(table), None if len(jobs) > 1 else 1) as workers:
+        for numbers, lines in workers.run(_Verifier.problems, jobs):
+            problems[numbers.start] = lines
+            done += len(numbers)
             if on_progress:
-                on_progress(done, len(table))
-    return sorted(problems, key=lambda line: int(line.split()[1].rstrip(":")))
+                on_progress(done, total)
+    return [line for first in firsts for line in problems[first]]

@@ -1,11 +1,12 @@
-"""Solve a table's entries. Each depends only on the spec, the seed and its number.
+"""Solve a table's entries and cells. Each depends only on the spec, the seed and its number.
 
-With `auto`, all scans grow from one root set and all notches from their scan's set, so that
-neighbouring entries differ in few elements.
+With `auto`, all scans grow from one root set and all notches from their scan's set. With a
+sidelobe limit, a scan keeps its inner neighbours' set if it can, and else changes it little.
 """
 
 import math
 import time
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,21 +14,31 @@ import numpy as np
 from dtp.antenna.feed import Codes
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, unpack_mask
-from dtp.model import proofs
+from dtp.base.errors import InputError
+from dtp.model import any_scan, proofs
+from dtp.model.demand import Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
+from dtp.model.lookup import Patch, Setting
 from dtp.model.spec import Spec
 from dtp.model.table import Entry
-from dtp.model.verdict import Verdict
+from dtp.model.verdict import SIDELOBES, Verdict
 from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, polish
 from dtp.search.online.reoptimise import reoptimise
-from dtp.search.problem import Problem
+from dtp.search.problem import Candidate, Problem
 from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
+from lookup_tables.digging import CellDigger, first_cells
 from lookup_tables.plan import Plan
+from lookup_tables.proving import prover_for
 
 _POLISH_STEPS = 1600  # longer moves a scan's set far from the root for little gain
 _WORSE_THAN_ROOT_DB = 0.25  # within this, sharing the root's set is worth more: no toggles
+# With a sidelobe limit, a scan spends some toggles on its sidelobes only if they have risen so far.
+_WORTH_TOGGLES_DB = 1.0
+_LOWERING_DB = 0.3
+_LOWERING_STEPS = 60
+_MOST_TOGGLED_SHARE = 0.08
 # most notches take under a tenth of these
 _REPAIR_STEPS_SMALL = 3000
 _REPAIR_STEPS_LARGE = 800
@@ -47,11 +58,19 @@ class Job(NamedTuple):
     start: Entry | None = None
     """The one to grow them from."""
     start_db: float = 0.0
-    """Its objective."""
+    """Its objective, at the worst scan if it was found for them all."""
+    neighbours: dict[int, Entry] = {}  # noqa: RUF012
+    """Their inner neighbours, by number."""
+
+
+class CellJob(NamedTuple):
+    number: int
+    starts: list[Setting]
+    """For each scan."""
 
 
 class Solver:
-    """With `seconds` for the whole build, each entry gets its share, of so many `workers`."""
+    """With `seconds` for the whole build, each search gets its share, of so many `workers`."""
 
     def __init__(
         self, spec: Spec, method: Method, seed: int, seconds: float | None = None, workers: int = 1
@@ -61,12 +80,16 @@ class Solver:
         self._seed = seed
         self.plan = plan = Plan(spec)
         self._genes = Genes(spec, spec.thinning.symmetry)
+        self._prover = prover_for(spec) if spec.grid.cover else None
+        self.cells = first_cells(self._prover) if self._prover else []
+        is_auto = isinstance(method, Auto)
+        self.follows_neighbours = is_auto and bool(spec.accept.psll_db or spec.grid.cover)
         whole_s = seconds or math.inf
-        notches = plan.entries - plan.scans
+        notches = len(self.cells) or plan.entries - plan.scans
         shares = np.array(
             [_ROOT_SHARE, _SCANS_SHARE, (1 - _ROOT_SHARE - _SCANS_SHARE) * (notches > 0)]
         )
-        shares[0] *= isinstance(method, Auto)
+        shares[0] *= is_auto or spec.grid.any_scan
         shares *= (
             np.array([1, min(workers / plan.scans, 1), min(workers / max(notches, 1), 1)])
             / shares.sum()
@@ -80,13 +103,47 @@ class Solver:
 
     def root(self, threads: int | None) -> Job:
         """The start that every scan's job shares, as a job with no numbers."""
-        if not isinstance(self.method, Auto):
+        method = self.method
+        if isinstance(method, Auto):
+            method = Auto(generations=self._root_generations(method.generations), threads=threads)
+        elif not self.spec.grid.any_scan:
             return Job([])
-        demand = self.plan.central_demand
-        run = Run(Problem(self.spec, demand, genes=self._genes), _budget(self._root_s), self._seed)
-        Auto(generations=self._root_generations(self.method.generations), threads=threads)(run)
-        best = run.outcome()
-        return Job([], Entry.measured(0, demand, best.verdict, None), best.objective_db)
+        central = Problem(self.spec, self.plan.central_demand, genes=self._genes)
+        seconds = self._root_s
+        if bounding := self._bounding_array():
+            began = time.perf_counter()
+            spec = bounding.spec.replace(
+                thinning=bounding.spec.thinning.replace(sidelobe_region=None)
+            )
+            best = _searched(method, Problem(spec, Demand()), _budget(0.7 * seconds), self._seed)
+            goal = central.goal
+            codes = goal.feed.at_another_scan(goal.steering, best.verdict.codes)
+            verdict = goal.check(best.verdict.on, codes)
+            if verdict.acceptable or self.spec.grid.any_scan:
+                entry = Entry.measured(0, goal.demand, verdict, None)
+                return Job([], entry, best.objective_db + bounding.level_offset_db)
+            seconds -= min(time.perf_counter() - began, 0.7 * seconds)
+        best = _searched(method, central, _budget(seconds), self._seed)
+        return Job(
+            [], Entry.measured(0, central.goal.demand, best.verdict, None), best.objective_db
+        )
+
+    def _bounding_array(self) -> any_scan.AnyScan | None:
+        """On it, the root is the set that is best at the worst scan. Not every spec has one."""
+        spec = self.spec
+        geometry, thinning = spec.antenna.geometry, spec.thinning
+        is_about_angles = thinning.masks or thinning.sidelobe_region
+        is_shared = self.follows_neighbours and self.plan.scans > 1 and not is_about_angles
+        is_shared &= geometry.alike and not spec.antenna.feed.mixing
+        is_shared &= thinning.objective == thinning.pattern_objective
+        if not (is_shared or spec.grid.any_scan):
+            return None
+        try:
+            bounding = any_scan.AnyScan(spec, any_scan.PIXELS_FOR_A_START)
+        except InputError:  # it is larger than any array may be
+            return None
+        # A grating lobe at one scan would hide the sidelobes at all the others.
+        return None if any_scan.has_a_grating_lobe(bounding.spec.antenna.geometry) else bounding
 
     def _root_generations(self, usual: int) -> int:
         """Tiles make a large array's genes few enough to breed, and a band doubles its directions.
@@ -101,14 +158,37 @@ class Solver:
     def solve(self, job: Job) -> list[Entry]:
         warm_up(self.spec.antenna, *OFFLINE)
         entries = []
+        known = dict(job.neighbours)
         with one_blas_thread():
             for number in job.numbers:
                 demand = self.plan.demand(number)
                 problem = Problem(self.spec, demand, genes=self._genes)
-                solve = self._notch if demand.notches else self._scan
-                found = solve(problem, job, self._seed_for(number))
-                entries.append(Entry.measured(number, demand, found, problem.goal.explain(found)))
+                seed = self._seed_for(number)
+                if demand.notches:
+                    found = self._notch(problem, job, seed)
+                elif self.follows_neighbours:
+                    inner = [known[each] for each in self.plan.inner_neighbours(number)]
+                    found = self._scan_beside(problem, job, inner, seed)
+                else:
+                    found = self._scan(problem, job, seed)
+                known[number] = Entry.measured(number, demand, found, problem.goal.explain(found))
+                entries.append(known[number])
         return entries
+
+    def _digger(self, job: CellJob) -> CellDigger:
+        assert self._prover
+        warm_up(self._prover.spec.antenna, *OFFLINE)
+        seed = self._seed_for(self.plan.entries + job.number)
+        return CellDigger(self._prover, job.starts, seed, time.perf_counter() + self._notch_s)
+
+    def set_for_any_scan(self, root: Entry) -> Patch:
+        with one_blas_thread():
+            return self._digger(CellJob(len(self.cells), [root.setting])).patch_with_no_notch()
+
+    def dig(self, job: CellJob) -> tuple[int, list[Patch]]:
+        digger = self._digger(job)
+        with one_blas_thread():
+            return job.number, digger.patches(self.cells[job.number])
 
     def _setting(self, goal: Goal, start: Entry) -> tuple[Bools, Codes]:
         codes = start.codes
@@ -116,10 +196,51 @@ class Solver:
             codes = goal.feed.at_another_scan(goal.steering, codes)
         return unpack_mask(start.mask, self.spec.antenna.size), codes
 
+    def _scan_beside(self, problem: Problem, job: Job, inner: list[Entry], seed: int) -> Verdict:
+        """An acceptable set that is near the `inner` neighbours' sets."""
+        assert job.start
+        goal = problem.goal
+        deadline = time.perf_counter() + self._scan_s / 2
+        settings = [self._setting(goal, entry) for entry in inner or [job.start]]
+        sets = [on for on, _ in settings]
+        if len(sets) == 3:  # the changes along the row, and those along the column, together
+            settings = [(sets[0] ^ sets[1] ^ sets[2], settings[0][1]), *settings[:2]]
+        nearest = goal.check(*settings[0])
+        others = (goal.check(*each) for each in settings[1:])
+        found = next((each for each in chain([nearest], others) if each.acceptable), None)
+        if found is None and not proofs.find(goal, nearest):
+            found = self._repaired(problem, nearest, seed, deadline)
+        if found and found.acceptable:
+            return self._lowered(problem, found, sets[:2], job.start_db, seed, deadline)
+        afresh = self._scan(problem, job, seed)
+        return afresh if found is None or afresh.shortfall_db < found.shortfall_db else found
+
+    def _lowered(
+        self,
+        problem: Problem,
+        found: Verdict,
+        neighbours: list[Bools],
+        root_db: float,
+        seed: int,
+        deadline: float,
+    ) -> Verdict:
+        """Win back sidelobes that are well above the root's, while that takes few toggles."""
+        goal = problem.goal
+        is_for_sidelobes = problem.objective == "psll" and not self.spec.thinning.sidelobe_region
+        while is_for_sidelobes and found.psll_db > root_db + _WORTH_TOGGLES_DB:
+            lower = goal.eased({SIDELOBES: found.psll_db - _LOWERING_DB})
+            allowance = Allowance(deadline, _LOWERING_STEPS * self._genes.count)
+            better, _ = reoptimise(problem.towards(lower), lower.recheck(found), allowance, seed)
+            share = max(np.mean(better.on != on) for on in neighbours)
+            if not better.acceptable or share > _MOST_TOGGLED_SHARE:
+                break
+            found = goal.recheck(better)
+        return found
+
     def _scan(self, problem: Problem, job: Job, seed: int) -> Verdict:
         deadline = time.perf_counter() + self._scan_s
-        if job.start is None:
-            return self._by_the_method(problem, _budget(self._scan_s), seed)
+        if job.start is None or not isinstance(self.method, Auto):
+            return _searched(self.method, problem, _budget(self._scan_s), seed).verdict
         on, codes = self._setting(problem.goal, job.start)
         start = problem.assess(self._genes.contract(on), codes)
         as_good = start.objective_db <= job.start_db + _WORSE_THAN_ROOT_DB
@@ -139,14 +260,8 @@ class Solver:
             return start
         if isinstance(self.method, Auto):
             return self._repaired(problem, start, seed, deadline)
-        return self._by_the_method(
-            problem, _budget(self._notch_s).replace(stop_when_acceptable=True), seed
-        )
-
-    def _by_the_method(self, problem: Problem, budget: Budget, seed: int) -> Verdict:
-        run = Run(problem, budget, seed)
-        self.method(run)
-        return run.outcome().verdict
+        budget = _budget(self._notch_s).replace(stop_when_acceptable=True)
+        return _searched(self.method, problem, budget, seed).verdict
 
     def _repaired(self, problem: Problem, verdict: Verdict, seed: int, deadline: float) -> Verdict:
         """A near miss gets more tries."""
@@ -158,6 +273,12 @@ class Solver:
             allowance = Allowance(deadline, steps * self._genes.count)
             verdict, _ = reoptimise(problem, verdict, allowance, seed + attempt)
         return verdict
+
+
+def _searched(method: Method, problem: Problem, budget: Budget, seed: int) -> Candidate:
+    run = Run(problem, budget, seed)
+    method(run)
+    return run.outcome()
 
 
 def _budget(seconds: float) -> Budget:

@@ -49,10 +49,26 @@ class Sector(Model):
         default=None,
         description="Left out, the sector lies in the azimuth cut, at an elevation of 0.",
     )
+    is_uv: ClassVar[bool] = False
+    """Whether `az_deg` holds arcsines of u, which makes the sector a rectangle in (u, v)."""
 
     @property
     def elevations_deg(self) -> tuple[float, float]:
         return self.el_deg or (0.0, 0.0)
+
+    @property
+    def edges_deg(self) -> tuple[float, float, float, float]:
+        """The lowest and the highest azimuth, and then elevation."""
+        return *self.az_deg, *self.elevations_deg
+
+    def outline(self, scale: float = 1.0) -> Floats:
+        """Nine rows of `directions`: the corners, the middles of the sides, and the centre."""
+        az, el = (
+            np.radians([low, (low + high) / 2, high])
+            for low, high in (self.az_deg, self.elevations_deg)
+        )
+        sines, rim = np.sin(az)[:, None], np.cos(el)
+        return directions(sines.clip(-rim, rim) if self.is_uv else sines * rim, np.sin(el), scale)
 
 
 def directions(u: ArrayLike, v: ArrayLike, scale: ArrayLike = 1.0) -> Floats:

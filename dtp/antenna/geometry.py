@@ -137,16 +137,22 @@ class Geometry:
         along = self.own[:, ("az", "el").index(str(self.difference_axes[channel - 1]))]
         return (np.sign(along) * (np.abs(along) > _SAME_PLACE_WAVELENGTHS)).astype(np.float32)
 
-    @cached_property
-    def difference_beam_uv(self) -> tuple[float, float]:
-        """The radii, along the own axes, within which a difference pattern has its twin beams.
+    def nominal_lobes(self, positions: Floats) -> Floats:
+        """A lobe along the first two axes of these positions: 1 / (extent + one spacing).
 
-        A lobe is one over the extent plus one spacing.
+        Limits are stated in this unit. `lobes`, which sets sampling, assumes half a wavelength.
         """
         spacing = np.full(2, np.median(layout.nearest(self.own, self.own, 2)[0]))
-        if (axes := self.lattice) and 2 * self.size > axes[0].sites * axes[1].sites + 1:
+        is_along_the_lattice = positions is self.own or not self.turn_rad
+        axes = self.lattice if is_along_the_lattice else None
+        if axes and 2 * self.size > axes[0].sites * axes[1].sites + 1:
             spacing = np.array([axis.pitch for axis in axes])
-        radius_u, radius_v = DIFFERENCE_BEAM_LOBES / (np.ptp(self.own[:, :2], axis=0) + spacing)
+        return 1 / (np.ptp(positions[:, :2], axis=0) + spacing)
+
+    @cached_property
+    def difference_beam_uv(self) -> tuple[float, float]:
+        """The radii, along the own axes, within which a difference pattern has its twin beams."""
+        radius_u, radius_v = DIFFERENCE_BEAM_LOBES * self.nominal_lobes(self.own)
         return float(radius_u), 1e9 if self.collinear else float(radius_v)
 
     def to_own(self, rows: ArrayLike) -> Floats:
@@ -209,8 +215,8 @@ class Geometry:
         self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0
     ) -> Sequence[float]:
         """A sector in the form that the kernels take."""
-        angles = map(math.radians, (*sector.az_deg, *sector.elevations_deg))
-        return *angles, *self.band, wanted, 10 ** (limit_db / 20)
+        angles = map(math.radians, sector.edges_deg)
+        return *angles, *self.band, wanted, 10 ** (limit_db / 20), sector.is_uv
 
     def element_power(self, towards: Floats) -> Floats:
         """Power of one element, or the mean over embedded ones."""

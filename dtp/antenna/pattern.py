@@ -25,6 +25,8 @@ from dtp.base.arrays import Complexes, Floats
 
 FLOOR_DB = -300.0
 """What a pattern with no sidelobe at all reports."""
+CEILING_DB = 100.0
+"""What a level reports where there is no beam to count it against."""
 _FLOOR = 10 ** (FLOOR_DB / 10)
 _GRID_FLOOR_DB = -65.0  # below this, the grid's own error can misplace a notch's highest point
 _MOST_SUMMED_TERMS = 1 << 24  # some tens of milliseconds
@@ -34,6 +36,11 @@ _MOST_CLIMBS = 400  # only an array of very many equal sidelobes has more
 
 def power_db(power: float) -> float:
     return 10 * math.log10(max(power, _FLOOR))
+
+
+def relative_db(ratio: float) -> float:
+    """Of a power over the beam's."""
+    return min(power_db(ratio), CEILING_DB)
 
 
 class Extreme(NamedTuple):
@@ -101,7 +108,7 @@ class Pattern:
     ) -> tuple[list[float], list[Extreme]]:
         """Its and the filled array's widths; the highest sidelobe and each sector's extreme."""
         widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
-        extremes = [Extreme(power_db(power), u, v, scale) for power, u, v, scale in rows]
+        extremes = [Extreme(relative_db(power), u, v, scale) for power, u, v, scale in rows]
         if self.geometry.worst_within_band and cut_rad == EVERYWHERE:
             extremes[0] = self._worst_in_band(extremes[0])
         for k, extreme in enumerate(extremes[1:]):
@@ -137,7 +144,7 @@ class Pattern:
             level, *where = band.worst_frequency(
                 self.field, self.geometry.coverage, self._uv, (u, v, scale)
             )
-            worst = max(worst, Extreme(power_db(level), *where))
+            worst = max(worst, Extreme(relative_db(level), *where))
         return worst
 
     def highest_sidelobe(self, cut_phi_deg: float | None = None) -> Extreme:
@@ -159,7 +166,7 @@ class Pattern:
             if samples * self.geometry.size <= _MOST_SUMMED_TERMS:
                 summed = self.field._replace(layers=0)
                 level, u, v, scale = self._survey(summed, summed, NOWHERE, row[None])[2]
-        return Extreme(power_db(level), u, v, scale)
+        return Extreme(relative_db(level), u, v, scale)
 
     def sector_db(self, sector: Sector) -> float:
         """The highest level anywhere in a sector."""

@@ -15,7 +15,7 @@ from dtp.antenna.feed import Excitation
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import difference
 from dtp.antenna.kernels.sectors import SCALE_HIGH, SCALE_LOW
-from dtp.antenna.pattern import Extreme, Pattern, power_db
+from dtp.antenna.pattern import Extreme, Pattern, relative_db
 from dtp.base.arrays import Floats, Ints
 
 
@@ -90,16 +90,16 @@ def levels_in(view: View, sectors: Floats) -> Levels:
     nulls = []
     for index, scale in enumerate(geometry.scales):
         level, u, v = max(view.high_sidelobes(0.0, index).tolist())
-        sidelobes.append(Extreme(power_db(level), u, v, scale))
+        sidelobes.append(Extreme(relative_db(level), u, v, scale))
         u, v = view.beam.scan.squinted(scale)
         null, beam = (_summed_power(each, u, v, scale) for each in (view.pattern, view.beam))
-        nulls.append(Extreme(power_db(null / max(beam, 1e-30)), u, v, scale))
+        nulls.append(Extreme(relative_db(null / max(beam, 1e-30)), u, v, scale))
     extremes = []
     for row in sectors:
         level, *where = difference.sector_level(
             view.pattern.field, view.beam.field, row, view.beam.scan.uv, geometry.resolution
         )
-        extremes.append(Extreme(power_db(level), *where))
+        extremes.append(Extreme(relative_db(level), *where))
     return Levels(max(sidelobes), extremes, max(nulls))
 
 

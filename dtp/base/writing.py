@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -36,7 +36,7 @@ def check_suffix(path: Path, *known: str) -> None:
         raise InputError(f"{path}: the suffix chooses the format; use {' or '.join(known)}")
 
 
-def write_csv(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
+def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             return spreadsheet_text(value)

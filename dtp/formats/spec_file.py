@@ -11,6 +11,7 @@ from dtp.formats.array_section import ArraySection, build_geometry, export_in
 from dtp.formats.examples import file_or_example
 from dtp.formats.hardware import ControlSection, HardwareSection, build_feed, with_measured
 from dtp.formats.toml_file import read_toml
+from dtp.model import any_scan
 from dtp.model.genes import Genes
 from dtp.model.spec import Sections, Spec
 
@@ -62,6 +63,7 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
             origin=origin,
         )
         Genes(spec, spec.thinning.symmetry)  # refuses a symmetry or a count that cannot be had
+        any_scan.check(spec)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     return spec

@@ -5,7 +5,8 @@ import io
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import fields
 from glob import escape
@@ -26,12 +27,13 @@ from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.base.writing import followed, note_input
 from dtp.model.design import format_version
+from dtp.model.lookup import Patch, Setting
 from dtp.model.spec import Origin, Sections, Spec
 from dtp.model.table import FIGURES, Entry, Table
 
-FORMAT_VERSION = 4
-"""Version 2 adds the hardware and each entry's confidence, 3 adds `extras` and its trim, and 4 adds
-`feed` and its attenuation. A table gets the oldest version that holds it.
+FORMAT_VERSION = 5
+"""Version 2 adds the hardware and each entry's confidence, 3 adds `extras` and its trim, 4 adds
+`feed` and its attenuation, and 5 adds `patches`. A table gets the oldest version that holds it.
 """
 _ADDED_COLUMNS = (", confidence REAL", ", trim BLOB", ", attenuation BLOB")
 _VERSIONS = {"feed": 4, "extras": 3, "hardware": 2}
@@ -52,6 +54,13 @@ CREATE TABLE IF NOT EXISTS entries (
   acceptable INTEGER NOT NULL, reason TEXT, mask BLOB NOT NULL{more}
 );
 """
+_PATCHES_SCHEMA = """
+CREATE TABLE IF NOT EXISTS patches (
+  job INTEGER NOT NULL, rank INTEGER NOT NULL, cell BLOB, box BLOB, scans BLOB NOT NULL,
+  notch_db REAL, mask BLOB, trim BLOB, attenuation BLOB, PRIMARY KEY (job, rank)
+);
+"""
+_BOX = struct.Struct("<4i")
 
 Header = dict[str, bytes]
 
@@ -61,12 +70,15 @@ class AlteredTableError(InputError):
 
 
 def version_of(header: Header) -> int:
-    return next((version for name, version in _VERSIONS.items() if name in header), 1)
+    """Up to version 4, it shows in the names that the header has."""
+    implied = next((version for name, version in _VERSIONS.items() if name in header), 1)
+    return int(header.get("version", implied))
 
 
 def schema(header: Header) -> str:
     more = "".join(_ADDED_COLUMNS[: version_of(header) - 1])
-    return _SCHEMA.format(application=APPLICATION_ID, version=version_of(header), more=more)
+    tables = _SCHEMA.format(application=APPLICATION_ID, version=version_of(header), more=more)
+    return tables + _PATCHES_SCHEMA * (version_of(header) >= 5)
 
 
 def entry_columns(header: Header) -> tuple[str, ...]:
@@ -76,6 +88,30 @@ def entry_columns(header: Header) -> tuple[str, ...]:
 def _entries(database: sqlite3.Connection, header: Header) -> Iterator[Entry]:
     query = f"SELECT {', '.join(entry_columns(header))} FROM entries ORDER BY number"
     return (Entry(*row) for row in database.execute(query))
+
+
+def patch_row(patch: Patch) -> tuple[Any, ...]:
+    """The columns of `patches` after `job` and `rank`."""
+    cell, box = (each and _BOX.pack(*each) for each in (patch.cell, patch.box))
+    return cell, box, patch.scans, patch.notch_db, *(patch.setting or (None, None, None))
+
+
+def _patch_rows(database: sqlite3.Connection, header: Header) -> Iterable[tuple[Any, ...]]:
+    if version_of(header) < 5:
+        return ()
+    columns = "cell, box, scans, notch_db, mask, trim, attenuation"
+    return database.execute(f"SELECT {columns} FROM patches ORDER BY job, rank")
+
+
+def _patches(database: sqlite3.Connection, header: Header, spec: Spec) -> Iterator[Patch]:
+    size = spec.antenna.size
+    scan_bytes = 1 if spec.grid.any_scan else (spec.grid.scan_count + 7) // 8
+    for cell, box, scans, notch_db, mask, trim, attenuation in _patch_rows(database, header):
+        parts = (scans, scan_bytes), (mask, (size + 7) // 8), (trim, size), (attenuation, size)
+        if any(part is not None and len(part) != length for part, length in parts):
+            raise ValueError("a patch of the cover does not fit the array")
+        setting = mask and Setting(mask, trim, attenuation)
+        yield Patch(cell and _BOX.unpack(cell), box and _BOX.unpack(box), scans, setting, notch_db)
 
 
 def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
@@ -119,6 +155,8 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
                 f"{name}_{part.name}": np.asarray(getattr(table, part.name))
                 for part in fields(table)
             }
+    if (version := format_version(spec, as_table=True)) > 4:
+        header["version"] = b"%d" % version
     if not hardware.ideal:
         header["hardware"] = hardware.tolerances.model_dump_json().encode()
         known = {name: getattr(hardware, name) for name in ("calibration", "switches", "delays")}
@@ -149,6 +187,8 @@ def checksum(database: sqlite3.Connection) -> str:
         digest.update(
             json.dumps(values + more).encode() + mask + (trim or b"") + (attenuation or b"")
         )
+    for row in _patch_rows(database, header):
+        digest.update(json.dumps([x.hex() if isinstance(x, bytes) else x for x in row]).encode())
     return digest.hexdigest()
 
 
@@ -206,6 +246,7 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
         KeyError,
         AttributeError,
         EOFError,
+        struct.error,
     ) as error:
         raise InputError(f"{path}: is damaged or was altered: {error}") from None
 
@@ -262,6 +303,8 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
             confidences if spec.antenna.feed.variance else None,
             trims,
             attenuations,
+            tuple(_patches(database, header, spec)),
+            sealed,
         )
 
 

@@ -7,10 +7,9 @@ import math
 
 import numpy as np
 
-from dtp.antenna.directions import Sector, angle_directions, directions
+from dtp.antenna.directions import Sector, directions
 from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields, risk
-from dtp.antenna.kernels.sectors import AZ_LOW, EL_LOW
 from dtp.antenna.pattern import Extreme, power_db
 from dtp.antenna.views import Levels, View
 from dtp.base.arrays import Floats
@@ -41,7 +40,8 @@ def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
     def swept(first: float, last: float) -> float:
         return max(last * top, last * bottom) - min(first * top, first * bottom)
 
-    along = swept(math.sin(left), math.sin(right)) * math.cos((low + high) / 2)
+    along = swept(math.sin(left), math.sin(right))
+    along *= 1 if sector.is_uv else math.cos((low + high) / 2)
     across = swept(math.sin(low), math.sin(high))
     width, depth = (goal.geometry.extent[:2] * _RADIANS_A_LOBE).tolist()
     return (
@@ -55,10 +55,7 @@ def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
     """The element's power at a sector's corners and middle."""
     if not goal.geometry.element.kind:
         return np.ones(1)
-    az, el = (np.linspace(*ends, 3) for ends in (sector.az_deg, sector.elevations_deg))
-    gains = goal.geometry.element_power(
-        np.vstack([directions(*goal.scan_uv), angle_directions(az[:, None], el)])
-    )
+    gains = goal.geometry.element_power(np.vstack([directions(*goal.scan_uv), sector.outline()]))
     return gains[1:] / max(gains[0], 1e-30)
 
 
@@ -170,19 +167,15 @@ class _Risks:
         chance = self._at(found, limit_db)[0]
         return _combined(chance, chance)
 
-    def notch(self, row: Floats, found: Extreme, limit_db: float) -> float:
+    def notch(self, bound: Bound, row: Floats, found: Extreme) -> float:
         geometry = self._goal.geometry
+        limit_db = bound.limit_db
         highest = self._at(found, limit_db)[0]
         if highest > _SURE_TO_PASS:
             return _combined(highest, highest)
         variance = self._variance
         if self._is_coupled:
-            az_deg, el_deg = (
-                np.degrees(np.linspace(row[k], row[k + 1], 3)) for k in (AZ_LOW, EL_LOW)
-            )
-            variance = self._variance_towards(
-                angle_directions(az_deg[:, None], el_deg, found.scale)
-            )
+            variance = self._variance_towards(bound.sector.outline(found.scale))
         patches = risk.sector_risk(
             self._field,
             self._view.beam.field,
@@ -231,7 +224,7 @@ def _risks_in(goal: Limits, view: View, levels: Levels) -> dict[str, float]:
     accept = goal.spec.accept
     rows = view.own_sectors(goal.sectors) if goal.antenna.dispersive else goal.sectors
     found = {
-        bound.name: risks.notch(row, extreme, bound.limit_db)
+        bound.name: risks.notch(bound, row, extreme)
         for bound, row, extreme in zip(goal.notches, rows, levels.sectors, strict=False)
     }
     psll_limit_db = goal.psll_limit_db if view.channel == SUM else accept.difference_psll_db

@@ -1,7 +1,8 @@
 """What is asked of the array: one type from spec to trigger."""
 
 import math
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, Field
 
@@ -48,6 +49,18 @@ class Notch(Sector, defer_build=False):
         default=None,
         description="The highest level allowed, relative to the beam. Default: the spec's.",
     )
+
+
+class UvNotch(Notch):
+    """A notch that is a rectangle in (u, v), as the cells of a cover are."""
+
+    is_uv: ClassVar[bool] = True
+
+    @classmethod
+    def over(cls, box: Sequence[float], depth_db: float | None = None) -> "UvNotch":
+        """`box` is the lowest and the highest u, and then v."""
+        left, right, low, high = (math.degrees(math.asin(min(max(x, -1), 1))) for x in box)
+        return cls(az_deg=(left, right), el_deg=(low, high), depth_db=depth_db)
 
 
 def unless_given(description: str | None = None) -> Any:

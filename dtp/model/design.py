@@ -24,13 +24,16 @@ from dtp.model.verdict import Verdict
 NEWEST_FORMAT = 4
 
 
-def format_version(spec: Spec) -> int:
+def format_version(spec: Spec, as_table: bool = False) -> int:
     """The oldest format whose readers cannot misread a file about this spec.
 
     Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
     calibration with delays or broken elements. Version 4 is for gain codes, measured states,
-    coupling, an element's gain or power, and limits and objectives on gain.
+    coupling, an element's gain or power, and limits and objectives on gain. Version 5 is for a
+    table with a cover.
     """
+    if as_table and spec.grid.cover:
+        return 5
     feed = spec.antenna.feed
     hardware = feed.hardware
     absolutes = *spec.antenna.rating, *(getattr(spec.accept, name) for name in FLOORS)
@@ -44,7 +47,7 @@ def format_version(spec: Spec) -> int:
 
 
 def format_of(name: str, spec: Spec) -> dict[str, Any]:
-    return {"format": name, "version": format_version(spec)}
+    return {"format": name, "version": format_version(spec, name == "dtp-table")}
 
 
 def hardware_of(feed: Feed) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from dtp.antenna import views
 from dtp.antenna.feed import STEERED, Codes, Excitation
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, sector_counts
-from dtp.antenna.pattern import Pattern
+from dtp.antenna.pattern import CEILING_DB, Pattern
 from dtp.antenna.views import Levels, View
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
@@ -190,6 +190,8 @@ class Goal(Limits):
         for channel, levels in enumerate(by_channel):
             violations += self._level_violations(channel, levels, verdict)
         violations += self._beam_violations(widths_deg)
+        if verdict.psll_db >= CEILING_DB:
+            violations.append(Violation(BEAM, "vanishes at the scan", CEILING_DB))
         if self.most_losses_db:
             violations += self._gain_violations(verdict.gain)
         verdict.faults = tuple(violations)

@@ -43,8 +43,16 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
         return []
     geometry = goal.geometry
     feed = goal.feed
-    if geometry.element.kind and geometry.element_power(directions(*goal.scan_uv))[0] < _NULL_POWER:
-        return [Proof("the element pattern has a null towards the scan")]
+    if geometry.element.kind:
+        lowest = geometry.band[0]
+        beams = np.vstack(
+            [directions(*goal.scan_uv), directions(*goal.scan.squinted(lowest), lowest)]
+        )
+        at_centre, at_lowest = geometry.element_power(beams) < _NULL_POWER
+        if at_centre:
+            return [Proof("the element pattern has a null towards the scan")]
+        if at_lowest and math.hypot(*goal.scan_uv) >= lowest:
+            return [Proof("at the bottom of the band, the beam squints past the horizon")]
     if len(goal.failed) == geometry.size:
         return [Proof("every element has failed")]
     proofs = {proof.limit: proof for proof in _broken_array(goal) + _beyond_the_filled_array(goal)}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -140,6 +141,10 @@ class Steps(Model):
         """The last step is shorter where `step` does not divide the range."""
         return round(min(self.start + index * self.step, self.stop), 9)
 
+    @property
+    def angles_deg(self) -> list[float]:
+        return [self.at(index) for index in range(self.count)]
+
 
 class NotchSteps(Steps):
     """Centres of notches, each `width` degrees wide."""
@@ -147,17 +152,49 @@ class NotchSteps(Steps):
     width: Annotated[Positive, Field(le=180)]
 
 
+class Cover(Model):
+    """The notches that a complete table answers: every one that is at most `width_deg` across,
+    lies within these ranges, and is `clear_lobes` or more from the beam in u or in v."""
+
+    az_deg: AngleRange
+    el_deg: AngleRange = (0.0, 0.0)
+    width_deg: Annotated[Number, Field(ge=0, le=180)]
+    clear_lobes: Annotated[Number, Field(ge=1, le=1e5)] = 4.0
+
+
 class TableGrid(Model):
     scan_az_deg: Steps | None = None
     scan_el_deg: Steps | None = None
     notch_az_deg: NotchSteps | None = None
     notch_el_deg: NotchSteps | None = None
+    cover: Cover | None = unless_given()
+    any_scan: Flag = Field(default=False, exclude_if=lambda any_scan: not any_scan)
 
     @model_validator(mode="after")
-    def _notches_have_azimuths(self) -> Self:
+    def _is_consistent(self) -> Self:
         if self.notch_el_deg and not self.notch_az_deg:
             raise ValueError("notch_el_deg needs notch_az_deg too")
+        if self.cover and self.notch_az_deg:
+            raise ValueError("cover takes the place of notch_az_deg; give one of them")
+        if self.any_scan and not self.cover:
+            raise ValueError("any_scan needs cover too")
         return self
+
+    @property
+    def scan_axes(self) -> tuple[Steps, Steps]:
+        """Azimuth and elevation. An axis that is left out has 0 alone."""
+        boresight = Steps(start=0, stop=0, step=1)
+        return self.scan_az_deg or boresight, self.scan_el_deg or boresight
+
+    @property
+    def scan_count(self) -> int:
+        return math.prod(steps.count for steps in self.scan_axes)
+
+    @cached_property
+    def scans(self) -> list[Scan]:
+        """Every scan of the grid, with azimuth changing fastest."""
+        az, el = (steps.angles_deg for steps in self.scan_axes)
+        return [Scan(az_deg=az_deg, el_deg=el_deg) for el_deg in el for az_deg in az]
 
 
 class Synthesis(Model):
@@ -288,6 +325,11 @@ class Spec:
         if active is None:
             return math.ceil(self.antenna.size / 2), self.antenna.size
         return (active, active) if isinstance(active, int) else active
+
+    @property
+    def grid(self) -> TableGrid:
+        """`table`, or boresight alone if the spec has none."""
+        return self.table or TableGrid()
 
     @property
     def sections(self) -> Sections:

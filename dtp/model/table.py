@@ -1,6 +1,6 @@
-"""A look-up table in memory: a spec and its entries."""
+"""A look-up table in memory: a spec, its entries, and the patches of its cover."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,12 +12,33 @@ from dtp.antenna.directions import Scan
 from dtp.antenna.feed import Codes
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
-from dtp.model.demand import Demand, Notch
+from dtp.base.errors import InputError
+from dtp.base.validation import checked, shorten
+from dtp.model.demand import FLOORS, Demand, Notch
 from dtp.model.gain import Beam, Gain
 from dtp.model.goal import Goal
+from dtp.model.lookup import Lookup, Patch, Patches, Setting, fixed_angles
 from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
+
+# Of a trigger: what has no bearing on the set, and what no table was proved for.
+_ABOUT_THE_MESSAGE = ("id", "deadline_ms", "time_s")
+_BEYOND_A_TABLE = ("frequency_hz", "active", "adapt", "track", "calibrate")
+
+
+class Choice(NamedTuple):
+    """What `Table.select` gives. It is acceptable for its own `scan`, and the notch as asked."""
+
+    scan: Scan
+    on: Bools
+    phase_codes: Ints | None
+    gain_codes: Ints | None
+    """One for each element, if the array has them."""
+
+    def __repr__(self) -> str:
+        scan = f"az {self.scan.az_deg:g}°, el {self.scan.el_deg:g}°"
+        return f"<Choice: {self.on.sum()} of {len(self.on)} on, for {scan}>"
 
 
 class Entry(NamedTuple):
@@ -50,6 +71,7 @@ class Entry(NamedTuple):
         notch = demand.notches[0] if demand.notches else None
         left, right = notch.az_deg if notch else (None, None)
         low, high = notch.el_deg if notch and notch.el_deg else (None, None)
+        mask, trim, attenuation = Setting.of(verdict.on, verdict.codes)
         return cls(
             number,
             demand.scan.az_deg,
@@ -64,16 +86,19 @@ class Entry(NamedTuple):
             verdict.hpbw_deg,
             verdict.acceptable,
             reason,
-            np.packbits(verdict.on).tobytes(),
+            mask,
             verdict.confidence,
-            *(None if each is None else each.astype(np.uint8).tobytes() for each in verdict.codes),
+            trim,
+            attenuation,
         )
 
     @property
+    def setting(self) -> Setting:
+        return Setting(self.mask, self.trim, self.attenuation)
+
+    @property
     def codes(self) -> Codes:
-        trim = np.frombuffer(self.trim or b"", np.int8).astype(np.int64)
-        attenuation = np.frombuffer(self.attenuation or b"", np.uint8).astype(np.int64)
-        return Codes(trim if trim.any() else None, attenuation if len(attenuation) else None)
+        return self.setting.codes
 
     @property
     def demand(self) -> Demand:
@@ -105,11 +130,104 @@ class Table:
     """With phase trim: by entry and element, the code less the steering code."""
     attenuations: NDArray[np.uint8] | None = None
     """With gain codes: by entry and element, the steps down from the highest gain."""
+    _patches: tuple[Patch, ...] = ()
+    checksum: str = ""
+    """The SHA-256 of all that its file holds, in hex."""
 
     def __repr__(self) -> str:
         acceptable = int(self.column("acceptable").sum())
-        elements = self.spec.antenna.size
-        return f"<Table: {len(self):,} entries, {acceptable:,} acceptable; {elements} elements>"
+        cover = ", and a cover" * bool(self.spec.grid.cover)
+        entries = f"{len(self):,} entries, {acceptable:,} acceptable{cover}"
+        return f"<Table: {entries}; {self.spec.antenna.size} elements>"
+
+    def select(self, demand: Demand | Mapping[str, Any]) -> Choice | None:
+        """Look a demand up, just as the C header's `NAME_select` does. It never searches.
+
+        `demand` is a `Demand`, or a dict of its fields. The result is None if the demand lies
+        outside what the table was proved for, or in a hole. Without `any_scan`, the choice is for
+        the grid's nearest scan.
+        """
+        asked = self._within_the_limits(demand)
+        if asked is None:
+            return None
+        scan = asked.scan
+        edges_deg = asked.notches[0].edges_deg if asked.notches else None
+        if (found := self._lookup.find(scan.az_deg, scan.el_deg, edges_deg)) is None:
+            return None
+        if not self._lookup.any_scan:
+            scan = self.spec.grid.scans[found.scan]
+        antenna = self.spec.antenna
+        setting = self._lookup.sets[found.set]
+        codes = antenna.feed.rig_codes(antenna.steer(scan), setting.codes)
+        return Choice(scan, unpack_mask(setting.mask, antenna.size), *codes)
+
+    def _within_the_limits(self, given: Demand | Mapping[str, Any]) -> Demand | None:
+        """The demand, unless it asks for more than `[accept]` does."""
+        if not isinstance(given, Demand | Mapping):
+            raise InputError(f"demand: should be a Demand or a dict, not {shorten(given)}")
+        fields = dict(given)
+        of_a_trigger = {
+            name: fields.pop(name, None) for name in _ABOUT_THE_MESSAGE + _BEYOND_A_TABLE
+        }
+        demand = given if isinstance(given, Demand) else checked(Demand, fields, "demand")
+        if len(demand.notches) > 1 or any(
+            of_a_trigger[name] is not None for name in _BEYOND_A_TABLE
+        ):
+            return None
+        accept = self.spec.accept
+        pairs = [(notch.depth_db, accept.notch_db, 1) for notch in demand.notches]
+        pairs += [
+            (getattr(demand, name), getattr(accept, name), -1 if name.startswith("min") else 1)
+            for name in ("psll_db", *FLOORS)
+        ]
+        is_stricter = any(
+            asked is not None and (proved is None or sign * asked < sign * proved)
+            for asked, proved, sign in pairs
+        )
+        return None if is_stricter else demand
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        numbers: dict[Setting, int] = {}
+
+        def number_of(setting: Setting) -> int:
+            trim = setting.trim if setting.trim and any(setting.trim) else None
+            return numbers.setdefault(setting._replace(trim=trim), len(numbers))
+
+        def set_of(entry: int) -> int:
+            rows = self.masks, self.trims, self.attenuations
+            return number_of(Setting(*(x if x is None else x[entry].tobytes() for x in rows)))  # type: ignore[arg-type]
+
+        grid = self.spec.grid
+        is_notched = ~np.isnan(self.column("notch_db"))
+        is_acceptable = self.column("acceptable") > 0
+        if grid.any_scan:
+            found = (each.setting for each in self._patches if each.cell is None)
+            plain = [number_of(setting) if (setting := next(found, None)) else -1]
+        else:
+            plain = [
+                set_of(k) if is_acceptable[k] else -1 for k in np.flatnonzero(~is_notched).tolist()
+            ]
+        if grid.cover:
+            proved = [each for each in self._patches if each.box and each.setting]
+            keys = np.array([each.cell for each in proved], np.int64)
+            patches = Patches(
+                np.array([each.box for each in proved], np.int64).reshape(-1, 4),
+                np.array([number_of(each.setting) for each in proved if each.setting], np.int64),
+                None if grid.any_scan else [each.scans for each in proved],
+                np.array([each.notch_db for each in proved]),
+            )
+        else:
+            entries = np.flatnonzero(is_notched & is_acceptable)
+            keys = entries // (len(self) // len(plain))
+            edges = slice(FIGURES.index("notch_az_low_deg"), FIGURES.index("active"))
+            patches = Patches(
+                fixed_angles(np.nan_to_num(self.figures[entries, edges])),
+                np.array([set_of(k) for k in entries.tolist()], np.int64),
+                None,
+                self.column("notch_db")[entries],
+            )
+        return Lookup(grid, list(numbers), plain, patches, keys)
 
     @property
     def impossible(self) -> Bools:
@@ -181,3 +299,15 @@ class Table:
             None if each is None else each[number].astype(np.int64) for each in rows
         )
         return Codes(trim if trim is not None and trim.any() else None, attenuation)
+
+
+# These are functions, since every member of `Table` is public API.
+
+
+def lookup_of(table: Table) -> Lookup:
+    return table._lookup
+
+
+def patches_of(table: Table) -> tuple[Patch, ...]:
+    """Of its cover, holes included."""
+    return table._patches

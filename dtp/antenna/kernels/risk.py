@@ -22,6 +22,7 @@ from dtp.antenna.kernels.sectors import (
     Resolution,
     beam_at,
     measuring_counts,
+    u_in,
 )
 from dtp.base.arrays import Floats
 from dtp.base.compilation import inner_kernel, kernel, leaf_kernel
@@ -134,7 +135,7 @@ def sector_risk(
                 side = (i == 0 and az < 0) or (i == across - 1 and az > 0)
                 if k and not (side or top):
                     continue
-                u = math.cos(el) * math.sin(az)
+                u = u_in(sector, az, math.cos(el))
                 v = math.sin(el)
                 here = now[j, i]
                 if k or i % _SAMPLES_A_GAIN == 0:

@@ -17,9 +17,10 @@ Frame = tuple[float, float, float, float, float]
 """The scan's u and v, the width of a lobe along each, and the power towards the scan."""
 Resolution = tuple[float, float, float]
 """The width of a lobe along u and along v, and the array's height."""
-SECTOR_SIZE = 8
-AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, SCALE_LOW, SCALE_HIGH, WANTED, LIMIT = range(SECTOR_SIZE)
-"""Angles are radians, scales are over the centre frequency, and the limit is an amplitude."""
+SECTOR_SIZE = 9
+AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, SCALE_LOW, SCALE_HIGH, WANTED, LIMIT, IS_UV = range(SECTOR_SIZE)
+"""Angles are radians, scales are over the centre frequency, and the limit is an amplitude. If
+`IS_UV`, the sector is a rectangle in (u, v), and its "azimuths" are arcsines of u."""
 # Lobes in a deep notch are narrow. A vast one cannot be deep, and must not take long.
 _SAMPLES_PER_LOBE = 8.0
 _FEWEST_PER_LOBE = 3.5
@@ -35,9 +36,16 @@ def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def _merit(field: Field, beam: Field, point: Floats, wanted: int, frame: Frame) -> float:
+def u_in(sector: Floats, az: float, cos_el: float) -> float:
+    """The u of a sector's point. A rectangle in (u, v) ends at the rim of visible space."""
+    return min(max(math.sin(az), -cos_el), cos_el) if sector[IS_UV] else cos_el * math.sin(az)
+
+
+@inner_kernel
+def _merit(field: Field, beam: Field, point: Floats, sector: Floats, frame: Frame) -> float:
     """Relative power, negated if the lowest is wanted."""
-    u = math.cos(point[1]) * math.sin(point[0])
+    wanted = int(sector[WANTED])
+    u = u_in(sector, point[0], math.cos(point[1]))
     v = math.sin(point[1])
     scale = point[2]
     level = power(field, u, v, scale)
@@ -57,16 +65,10 @@ def _merit(field: Field, beam: Field, point: Floats, wanted: int, frame: Frame) 
 
 @inner_kernel
 def _ascend(
-    field: Field,
-    beam: Field,
-    point: Floats,
-    sector: Floats,
-    steps: Floats,
-    wanted: int,
-    frame: Frame,
+    field: Field, beam: Field, point: Floats, sector: Floats, steps: Floats, frame: Frame
 ) -> float:
     """Move `point` to the best place near it, within the sector."""
-    best = _merit(field, beam, point, wanted, frame)
+    best = _merit(field, beam, point, sector, frame)
     size = 0.5
     for _ in range(200):
         moved = False
@@ -75,7 +77,7 @@ def _ascend(
             was = point[axis]
             shifted = was + (size if way & 1 else -size) * steps[axis]
             point[axis] = min(max(shifted, sector[2 * axis]), sector[2 * axis + 1])
-            merit = best if point[axis] == was else _merit(field, beam, point, wanted, frame)
+            merit = best if point[axis] == was else _merit(field, beam, point, sector, frame)
             if merit > best:
                 best = merit
                 moved = True
@@ -162,9 +164,9 @@ def sector_extreme(
             for i in range(columns):
                 point[0] = sector[AZ_LOW] + i * steps[0]
                 if wanted == HIGHEST:
-                    merit = power(field, flat * math.sin(point[0]), v, scale) * inverse
+                    merit = power(field, u_in(sector, point[0], flat), v, scale) * inverse
                 else:
-                    merit = _merit(field, beam, point, wanted, frame)
+                    merit = _merit(field, beam, point, sector, frame)
                 merits[k, j, i] = merit
                 top = max(top, merit)
     best = -np.inf
@@ -178,11 +180,11 @@ def sector_extreme(
             continue
         point[0], point[1] = sector[AZ_LOW] + i * steps[0], sector[EL_LOW] + j * steps[1]
         point[2] = sector[SCALE_LOW] + k * steps[2]
-        merit = _ascend(field, beam, point, sector, steps, wanted, frame)
+        merit = _ascend(field, beam, point, sector, steps, frame)
         if merit > best:
             best = merit
             found[0], found[1], found[2] = point[0], point[1], point[2]
-    u = math.cos(found[1]) * math.sin(found[0])
+    u = u_in(sector, found[0], math.cos(found[1]))
     v = math.sin(found[1])
     scale = found[2]
     if best == 0:

@@ -139,7 +139,7 @@ class Dtlu:
     def retrieve(
         self, demand: Demand, deadline: float = math.inf, fresh: bool = False
     ) -> Selection:
-        """The acceptable stored set with the fewest toggles, or else the best one to start from.
+        """The cover's set, or the acceptable one with the fewest toggles; else the best start.
 
         A set that will be moved anyway should be `fresh`: one with room under its limits, and not
         the one in force. A scan comes back to the same demands, so those are kept.
@@ -161,6 +161,12 @@ class Dtlu:
         genes = problem.genes
         stored = self.stored
         allowance = Allowance(deadline)
+        best: Selection | None = None
+        if covering := stored.in_the_cover(demand):
+            verdict = goal.check(genes.switchable(covering[0]), covering[1])
+            best = Selection(problem, verdict, "table", scale=scale)
+            if verdict.acceptable:
+                return best
         rows, sets, toggles, excess = shortlist(
             stored.at_scale(scale),
             goal.sources,
@@ -203,7 +209,6 @@ class Dtlu:
             }
         in_turn = list(tries.values())[:_MOST_CHECKS] + coded
 
-        best: Selection | None = None
         for k, codes in in_turn:
             found = measured(k, codes)
             if found.verdict.acceptable:

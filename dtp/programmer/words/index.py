@@ -9,10 +9,10 @@ import numpy as np
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, angle_directions
 from dtp.antenna.feed import STEERED, Codes
-from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
 from dtp.model.demand import Demand
 from dtp.model.goal import Goal
-from dtp.model.table import Table
+from dtp.model.table import Table, lookup_of
 from dtp.model.verdict import Verdict
 from dtp.programmer.messages import Source
 from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key
@@ -76,11 +76,23 @@ class StoredSets:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._store = make_store(table, CACHE_SETS)
+        self._cover = lookup_of(table) if table.spec.grid.cover else None
         self._solved = 0
         self._cached_codes: dict[int, tuple[Scan, Codes]] = {}
         self._source_in_force: Source = "table"
         self.entries = len(table)
         self.in_force: Bools = np.zeros(0, bool)
+
+    def in_the_cover(self, demand: Demand) -> tuple[Bools, Codes] | None:
+        """The set that the table's cover has for a demand's scan and its one notch, if any."""
+        if self._cover is None or len(demand.notches) > 1:
+            return None
+        edges_deg = demand.notches[0].edges_deg if demand.notches else None
+        found = self._cover.find(demand.scan.az_deg, demand.scan.el_deg, edges_deg, True)
+        if found is None:
+            return None
+        setting = self._cover.sets[found.set]
+        return unpack_mask(setting.mask, self._table.spec.antenna.size), setting.codes
 
     def at_scale(self, scale: float) -> Store:
         """For a demand at `scale` times the table's frequency."""

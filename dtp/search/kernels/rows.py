@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dtp.antenna.kernels.fields import height
-from dtp.antenna.kernels.sectors import EL_LOW, SCALE_LOW, Resolution, sector_counts
+from dtp.antenna.kernels.sectors import EL_LOW, SCALE_LOW, Resolution, sector_counts, u_in
 from dtp.base.arrays import Floats
 from dtp.base.compilation import inner_kernel, kernel
 
@@ -38,7 +38,7 @@ def sector_rows(sector: Floats, lobes: Resolution, per_lobe: float) -> Floats:
         az = _between(sector, k % across, across)
         el = _between(sector[EL_LOW:], k // across % up, up)
         scale = _between(sector[SCALE_LOW:], k // (across * up), scales)
-        _set(rows[k], math.cos(el) * math.sin(az), math.sin(el), scale)
+        _set(rows[k], u_in(sector, az, math.cos(el)), math.sin(el), scale)
     return rows
 
 
