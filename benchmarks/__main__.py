@@ -10,6 +10,7 @@ from benchmarks import (
     calibrating,
     channels,
     coupling,
+    covers,
     design,
     exact,
     gain_codes,
@@ -68,6 +69,8 @@ PARTS = {
     "arrays": scale.arrays,
     "pattern": scale.pattern_file,
     "tables": scale.tables,
+    "covers": covers.reach,
+    "covers-yosys": covers.synthesis,
     "mqtt": mqtt.round_trips,
     "soak": soak.soak,
 }

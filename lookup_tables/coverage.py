@@ -124,13 +124,14 @@ def _plot_cover(table: Table) -> Figure:
     _plot_scans(first, table, np.ones(len(table), bool))
     is_hole = answers.is_in_envelope & (answers.sets < 0)
     for axes, (x_name, x, y_name, y) in zip(rest, maps, strict=True):
-        axes.set(
-            xlabel=f"{x_name} (°)", ylabel=f"{y_name} (°)", title="Notches", facecolor=_OUTSIDE
+        axes.set(xlabel=f"{x_name} (°)", ylabel=f"{y_name} (°)", facecolor=_OUTSIDE)
+        axes.set_title(
+            "Notches, by direction" if x_name.startswith("Notch") else "Notches, by scan"
         )
         depths_db = np.where(answers.is_in_envelope, answers.notch_db, np.nan)
         _colour_bar(_mean_map(axes, x, y, depths_db, vmax=table.spec.accept.notch_db), _DEPTH_LABEL)
         _mean_map(axes, x, y, np.where(is_hole, 1.0, np.nan), cmap=ListedColormap([VERMILION]))
-    _add_legend(figure, {"has a hole": VERMILION, "too near the beam": _OUTSIDE})
+    _add_legend(figure, {"has a hole": VERMILION, "outside the envelope": _OUTSIDE})
     return figure
 
 

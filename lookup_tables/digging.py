@@ -19,6 +19,7 @@ from dtp.model import proofs
 from dtp.model.envelope import Cell, Envelope, is_empty, mirrored
 from dtp.model.goal import Goal
 from dtp.model.lookup import Box, Patch, Setting, fixed_box, real_box
+from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
@@ -31,15 +32,16 @@ _SHARING_MARGINS_DB = (3.0, 1.0)
 _STEPS_FOR_FEW_GENES, _STEPS_FOR_MANY = 3000, 400
 _MORE_STEPS_WITH_CODES = 4
 _LAST_EFFORTS = (1, 3, 9)  # times the steps, in a cell that cannot be halved
-_NEAR_MISS_DB = 4.0  # further off than this, a longer search hardly ever succeeds
-_HOPELESS_DB = 6.0  # for each halving that is left, and once more
+_NEAR_MISS_DB = 2.5  # further off than this, a longer search hardly ever succeeds
+_FAILURES_BEFORE_LESS_EFFORT = 2  # in a row, of cells that cannot be halved
+_HOPELESS_DB = 4.0  # for each halving that is left, and once more
 _MISSES_IN_A_ROW = 8  # then a set is not tried at scans that are further off
 _FINEST_ON_A_LINE, _FINEST_ON_A_PLANE = 8, 3  # cells to a notch's width
 
 
-def first_cells(prover: GridProver) -> list[Cell]:
+def first_cells(spec: Spec) -> list[Cell]:
     """The largest cells, but for those that hold no notch at any scan."""
-    envelope = prover.envelope
+    envelope = Envelope(spec)
     cells = envelope.cells(2 * np.maximum(envelope.widths, envelope.lobes))
     if len(cells) * len(envelope.scans) > MAX_PROOFS:
         raise InputError(
@@ -87,6 +89,7 @@ class CellDigger:
         steps *= _MORE_STEPS_WITH_CODES if antenna.feed.has_free_codes else 1
         self._evaluations = steps * prover.genes.count
         self._patches: list[Patch] = []
+        self._failures_in_a_row = 0
 
     def patch_with_no_notch(self) -> Patch:
         """For `any_scan`, whose entries are proved only at the grid's scans."""
@@ -117,6 +120,8 @@ class CellDigger:
             margins_db = _SHARING_MARGINS_DB if is_shared else (0.0,)
             attempts = [(margins_db[0], 1)] if halvings.any() else self._last_attempts(margins_db)
             found = self._dig(scan, notch, attempts)
+            if not halvings.any():
+                self._failures_in_a_row = 0 if found.acceptable else self._failures_in_a_row + 1
             if found.acceptable:
                 earlier = [*earlier, Setting.of(found.on, found.codes)]
                 pending &= ~self._offer(earlier[-1], cell, needs, untried, scan)
@@ -134,11 +139,11 @@ class CellDigger:
             if scans.any():
                 self._patches.append(Patch(_centres(cell, side), None, _bits(scans)))
 
-    @staticmethod
-    def _last_attempts(margins_db: Sequence[float]) -> list[tuple[float, int]]:
+    def _last_attempts(self, margins_db: Sequence[float]) -> list[tuple[float, int]]:
         """Each is a margin and an effort."""
         with_room = [(margin_db, 1) for margin_db in margins_db if margin_db]
-        return with_room + [(0.0, effort) for effort in _LAST_EFFORTS]
+        is_tiring = self._failures_in_a_row >= _FAILURES_BEFORE_LESS_EFFORT
+        return with_room + [(0.0, effort) for effort in _LAST_EFFORTS[: 1 if is_tiring else None]]
 
     def _hardness(self, needs: Floats) -> Floats:
         """For each target: the notch's size, times the element's power there over the scan's."""

@@ -80,8 +80,8 @@ class Solver:
         self._seed = seed
         self.plan = plan = Plan(spec)
         self._genes = Genes(spec, spec.thinning.symmetry)
-        self._prover = prover_for(spec) if spec.grid.cover else None
-        self.cells = first_cells(self._prover) if self._prover else []
+        self.cells = first_cells(spec) if spec.grid.cover else []
+        self._prover = prover_for(spec) if self.cells else None
         is_auto = isinstance(method, Auto)
         self.follows_neighbours = is_auto and bool(spec.accept.psll_db or spec.grid.cover)
         whole_s = seconds or math.inf

@@ -48,7 +48,8 @@ module bench;
         for (k = 0; k <= {last}; k = k + 1) begin
             demand = demands[k]; start = 1; tick; start = 0; demand = 224'bx;
             for (clocks = 0; !dut.done; clocks = clocks + 1) tick;
-            $display("%0d %0d %0d %0d{formats}", clocks, dut.found, dut.scan_az, dut.scan_el{ports});
+            $display("%0d %0d %0d %0d{formats}",
+                clocks, dut.found, $signed(dut.scan_az), $signed(dut.scan_el){ports});
         end
     end
 endmodule
@@ -64,7 +65,7 @@ class Answer(NamedTuple):
 
 
 def random_demands(spec, count, seed=0, narrow=0.3, lobes=None):
-    """In a cover's envelope. A share of the notches is `narrow`, and the rest have the full width."""
+    """In a cover's envelope. A share of the notches is `narrow`, and the rest are full width."""
     rng, grid = np.random.default_rng(seed), spec.table
     cover, rows = grid.cover, []
     if lobes is None:
@@ -149,10 +150,13 @@ def from_c(table, demands, folder, *flags):
     return answers
 
 
-def from_verilog(table, demands, folder):
+def from_verilog(table, demands, folder, synthesised=False):
     """It checks that each answer takes the clocks that the module states."""
     export_table(table, folder / "lut.v")
     stated = re.search(r"(\d+) edges later", (folder / "lut.v").read_text())[1]
+    if synthesised:
+        script = "read_verilog lut.v; synth -top lut -noabc; check -assert; write_verilog lut.v"
+        subprocess.run(["yosys", "-q", "-p", script], cwd=folder, check=True)
     fixed = (demands.astype(np.float32) * np.float32(2**23)).astype(">i4")
     (folder / "demands.mem").write_text("".join(row.tobytes().hex() + "\n" for row in fixed))
     lengths = _lengths(table)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtp.antenna.directions import angle_directions
 from dtp.base.arrays import Floats
 from dtp.model.spec import Spec
 
@@ -84,7 +85,9 @@ class Envelope:
         if grid.any_scan:
             self.scans = bounding_box((az.start, az.stop), _sines((el.start, el.stop)))[None]
         else:
-            self.scans = np.repeat([scan.uv for scan in grid.scans], 2, axis=1)
+            self.scans = angle_directions(az.angles_deg, np.c_[el.angles_deg])[:, :2].repeat(
+                2, axis=1
+            )
 
         has_v = any((*cover.el_deg, el.start, el.stop))
         self._rounding = LOOKUP_ERROR * _OUTWARDS * (1, 1, has_v, has_v)  # a v of 0 is exact

@@ -155,3 +155,11 @@ def test_embedded_patterns_sum_to_what_nec2_gives_for_the_whole_array(tmp_path):
     angles = [0, 25, 33, 48, 70]
     expected = [20 * np.log10(e_phi[angle] / e_phi[10]) for angle in angles]
     np.testing.assert_allclose(verdict.pattern.level_db(angles), expected, atol=0.05)
+
+
+def test_a_beam_that_squints_past_the_horizon_is_impossible():
+    array = {"element": {"cosine": 1}, "frequency_hz": 1e9, "band_hz": [0.98e9, 1.02e9]}
+    spec = spec_at(lattice((16,)), array, demand={"scan": {"az_deg": 85}})
+    figures = dtp.thin(spec, evaluations=100).figures()
+    assert figures["psll_db"] == 100 and not figures["acceptable"]
+    assert figures["reason"].startswith("impossible: at the bottom of the band, the beam squints")

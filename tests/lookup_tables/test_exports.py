@@ -6,7 +6,10 @@ import subprocess
 import pytest
 import scipy.io
 
+import dtp
 from lookup_tables import export_table
+from tests.mixes import Mix
+from tests.rig import run_dtp
 
 
 def test_json_csv_and_mat_read_back(line_table, tmp_path):
@@ -63,3 +66,31 @@ def test_verilog_loads_the_mem(line_table, tmp_path):
     assert subprocess.check_output(["vvp", "a.out"], cwd=tmp_path, text=True).strip() == as_digits(
         line_table, 70
     )
+
+
+def test_logic_can_read_which_entries_are_acceptable(line_table, tmp_path, caplog):
+    export_table(line_table, tmp_path / "t.mem")
+    bits = [line[0] for line in (tmp_path / "t_valid.mem").read_text().splitlines()[2:]]
+    assert bits == [f"{entry.acceptable:d}" for entry in line_table] and "0" in bits
+    assert f"{bits.count('0')} of the 1,178 entries are not acceptable" in caplog.text
+
+
+@pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus Verilog is not installed")
+def test_a_schedules_module_gives_each_dwells_word(tmp_path):
+    Mix("phases", tmp_path, table={}).table()
+    (tmp_path / "dwells.csv").write_text("az_deg\n3\n-7\n3\n")
+    for out in ("beams.v", "beams.json"):
+        run_dtp("schedule", "t.dtp", "dwells.csv", "--slots", 2, "--out", out, cwd=tmp_path)
+    (tmp_path / "t.v").write_text(
+        "module t; reg clk = 0; reg [1:0] k; beams b(.clk(clk), .dwell(k));\n"
+        "initial for (k = 0; k < 3; k = k + 1) begin repeat (4) #1 clk = !clk;\n"
+        '$display("%b %b %b", b.acceptable, b.mask, b.phases); end endmodule\n'
+    )
+    subprocess.run(["iverilog", "t.v", "beams.v"], cwd=tmp_path, check=True)
+    words = map(
+        dtp.ControlWord.model_validate, json.loads((tmp_path / "beams.json").read_text())["words"]
+    )
+    printed = subprocess.check_output(["vvp", "a.out"], cwd=tmp_path, text=True)
+    for line, word in zip(printed.splitlines(), words, strict=True):
+        mask = "".join(f"{on:d}" for on in word.on.tolist())
+        assert line == f"1 {mask} " + "".join(f"{code:05b}" for code in word.phase_codes)

@@ -13,6 +13,7 @@ import pytest
 
 import dtp
 from lookup_tables import build_table, plot_coverage, table_info, verify_table
+from tests.mixes import Mix
 from tests.reference import Reference
 from tests.rig import free_port, listening, run_dtp, wait_until
 
@@ -60,7 +61,7 @@ def test_the_line_table_covers_its_grid_and_tells_the_truth(line_table):
         assert reference.sector_db(entry.demand.notches[0].az_deg) <= -35
     assert verify_table(line_table) == []
     assert table_info(line_table)["impossible"] >= len(on_beam)
-    assert len(plot_coverage(line_table).axes) == 2
+    assert len(plot_coverage(line_table).axes) == 4
 
 
 @pytest.mark.parametrize("algorithm", ["tsga", "bde", "ibiwo", "ift"])
@@ -107,7 +108,7 @@ def altered(path, statement):
     [
         (lambda p: p.write_bytes(p.read_bytes()[:50_000]), "is truncated"),
         (lambda p: p.write_text("[array]"), "is not a dtp table"),
-        (lambda p: altered(p, "PRAGMA user_version = 5"), "newer format 5"),
+        (lambda p: altered(p, "PRAGMA user_version = 6"), "newer format 6"),
         (lambda p: altered(p, "UPDATE entries SET acceptable = 1"), "was altered"),
         (lambda p: altered(p, "DELETE FROM entries WHERE number = 5"), "was altered"),
         (lambda p: altered(p, "UPDATE header SET value = 'x'"), "was altered"),
@@ -233,3 +234,26 @@ def test_a_dask_build_survives_a_killed_worker(slow, cluster, processes, tmp_pat
         assert build.poll() is None
     assert build.wait() == 0, build.log.read_text()
     assert list(dtp.load_table(tmp_path / "t.dtp")) == expected
+
+
+@pytest.mark.parametrize("features", ["plane cosine band phases", "bent cosine", "reflecting"])
+def test_with_a_sidelobe_limit_neighbouring_scans_differ_little(features, tmp_path):
+    grid = {"scan_az_deg": {"start": -5, "stop": 40, "step": 5}}
+    table = Mix(features, tmp_path, accept={"psll_db": -15}, table=grid).table()
+    toggles = [(table.on(k) ^ table.on(k + 1)).sum() for k in range(9)]
+    assert table.column("acceptable").all() and np.median(toggles) <= len(table.on(0)) / 10
+    assert table_info(table)["toggles_between_scans"]["max"] == max(toggles)
+
+
+def test_info_gives_the_worst_of_all_entries_too(line_table):
+    info = table_info(line_table)
+    assert info["notch_db"]["max"] < -35
+    assert info["notch_db_of_all_entries"]["max"] == np.nanmax(line_table.column("notch_db")) > -1
+
+
+def test_a_build_warns_that_it_ignores_the_demand(tmp_path):
+    (tmp_path / "s.toml").write_text("array.shape = [8]\ndemand.notches = [{az_deg = [30, 34]}]")
+    assert (
+        "ignores [demand]"
+        in run_dtp("table", "build", "s.toml", "--out", "t.dtp", cwd=tmp_path).stderr
+    )
