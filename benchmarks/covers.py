@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 import dtp
 from benchmarks.common import OUT, report, run_measured, unit_vectors, write_spec
@@ -143,9 +144,7 @@ class _DirectSum:
             notch = self._power(weights, np.cos(el) * np.sin(az), np.sin(el), scale).max()
             v = self._axis[:, None] if len(self._y) > 1 else np.zeros((1, 1))
             levels = self._power(weights, self._axis, v, scale)
-            padded = np.pad(levels, 1)
-            is_peak = (levels >= padded[1:-1, :-2]) & (levels >= padded[1:-1, 2:])
-            is_peak &= (levels >= padded[:-2, 1:-1]) & (levels >= padded[2:, 1:-1])
+            is_peak = levels >= maximum_filter(levels, 3, mode="constant")
             is_peak.flat[levels.argmax()] = False
             levels_db = 10 * np.log10(np.array([notch, levels[is_peak].max()]) / beam)
             if (levels_db > (self._accept.notch_db, self._accept.psll_db)).any():

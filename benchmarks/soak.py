@@ -1,8 +1,9 @@
-"""A million triggers on a slow link to Mosquitto, with kills, faults, schedules and probes."""
+"""A million triggers on a slow link to Mosquitto, with kills, faults, schedules and a bridge."""
 
 import asyncio
 import json
 import subprocess
+import time
 from collections import Counter
 from itertools import islice
 from pathlib import Path
@@ -14,8 +15,11 @@ import dtp
 from benchmarks.common import OUT, line_table, random_triggers, report, start_mosquitto
 from benchmarks.mqtt import Rig, serving, until
 from benchmarks.unit import Unit
+from dtp.service.running import in_background
 
 _PARTS, _TRIGGERS_A_PART, _RATE_HZ = 100, 10_000, 2500
+_DWELL_S = 0.02
+_HEARD_WITHIN_S = 0.3  # by the bridge, of what the rig has published
 
 
 def _is_wrong(word: dict[str, Any], failed: list[int], gains: np.ndarray) -> bool:
@@ -66,6 +70,41 @@ def _audit(record: Path) -> list[int]:
     ]
 
 
+class _AuditedHardware:
+    """A bridge's beamformer. It judges each word by what the rig has done and seen, and when."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._failed: list[int] = []
+        self._failed_at = 0.0
+        self._ended_at: dict[object, float] = {}
+        """Of boots, and of schedules by their first dwell's time."""
+        self._last: dtp.ControlWord | None = None
+
+    def fail(self, failed: list[int]) -> None:
+        self._failed, self._failed_at = failed, time.monotonic()
+
+    def end(self, boot_or_schedule: object) -> None:
+        self._ended_at[boot_or_schedule] = time.monotonic()
+
+    async def apply(self, word: dtp.ControlWord) -> None:
+        now, last, counts = time.monotonic(), self._last, self.counts
+        known_at = now - _HEARD_WITHIN_S
+        counts["applied"] += 1
+        counts["outdated"] += self._failed_at < known_at and bool(word.on[self._failed].any())
+        if word.time_s is not None:
+            counts["dwells"] += 1
+            name = str(word.id).partition(":")[0]
+            ends = (self._ended_at.get(each, now) for each in (word.boot, name))
+            is_held = last and last.id == word.id
+            has_passed = now > word.time_s + _DWELL_S + _HEARD_WITHIN_S and not is_held
+            counts["unwanted"] += min(ends) < known_at or has_passed
+        if last and last.time_s is not None and not last.probe:
+            is_back = word.mends is not None and word.scan != last.scan
+            counts["turned"] += is_back or (word.time_s or now) < last.time_s - _DWELL_S / 2
+        self._last = word
+
+
 async def _restart(rig: Rig, name: str) -> None:
     old = rig.processes[name]
     old.kill() if name == "broker" else old.terminate()
@@ -87,6 +126,7 @@ async def _soak() -> None:
     in_force: dict[str, Any] = {}
     revisions: dict[tuple[str, int], set[str | None]] = {}
     """How each ended: with an event's code, or with None for its last part."""
+    words_sent: Counter[tuple[str, int]] = Counter()
     unit = Unit(dtp.load_spec("line100"), 0, 0, 0)
     twice = calibrated = 0
 
@@ -96,7 +136,8 @@ async def _soak() -> None:
             in_force.update(fields)
         if fields.get("revision") is not None:
             revision = fields["id"], fields["revision"]
-            is_last = "code" in fields or fields["first"] + len(fields["words"]) == fields["total"]
+            words_sent[revision] += len(fields.get("words", ()))
+            is_last = "code" in fields or words_sent[revision] >= fields["total"]
             revisions.setdefault(revision, set()).update([fields.get("code")] * is_last)
         elif fields.get("probe"):
             word = dtp.ControlWord(**fields)
@@ -107,26 +148,41 @@ async def _soak() -> None:
             ending = str(fields.get("seq") or fields["code"])  # QoS 1 may repeat one ending
             twice += seen.setdefault(fields["id"], ending) != ending
 
-    async with serving(line_table(), "--record", record, bits_per_s=10e6) as rig:
+    hardware = _AuditedHardware()
+    bridge = dtp.Bridge(dtp.load_table(line_table()), hardware, clock=time.monotonic)
+    async with (
+        serving(line_table(), "--record", record, bits_per_s=10e6) as rig,
+        in_background(bridge.run(f"mqtt://127.0.0.1:{rig.port}"), bridge.online),
+    ):
         rig.on_payload = note
         for part in range(_PARTS):
             if part % 10 == 9:
                 word = (await rig.ask("dtp", {"scan": {"az_deg": 0}, "calibrate": {}}))[1]
                 calibrated += "calibration" in word
-            dwells = list(islice(triggers, 500))
+            begins_s = time.monotonic() + 0.5
+            dwells = [
+                dwell | {"id": f"s{part}:{k}", "time_s": begins_s + k * _DWELL_S}
+                for k, dwell in enumerate(islice(triggers, 500))
+            ]
             rig.link.publish("dtp/schedule", json.dumps({"id": f"s{part}", "dwells": dwells}))
             sending = asyncio.create_task(
                 rig.stream(list(islice(triggers, _TRIGGERS_A_PART)), _RATE_HZ)
             )
             await asyncio.sleep(_TRIGGERS_A_PART / _RATE_HZ - 0.01 * (part % 3))
             if part % 10 == 3 or part in (6, 16, 26, 36):
+                boot = in_force.get("boot")
                 await _restart(rig, "broker" if part % 10 == 3 else "dtp")
+                if part % 10 != 3:
+                    hardware.end(boot)
             failed = rng.choice(100, 2, replace=False).tolist()
             rig.link.publish("dtp/fault", json.dumps({"failed": failed}), retain=True)
+            hardware.fail(failed)
             if part % 4 == 0:
                 calibration = {"gain_db": rng.normal(0, 0.2, 100).tolist(), "phase_deg": [0] * 100}
                 rig.link.publish("dtp/calibration", json.dumps(calibration), retain=True)
             await sending
+            await asyncio.sleep(1)  # the schedule plays alone
+            hardware.end(f"s{part}")
             rig.link.publish("dtp/schedule", json.dumps({"id": f"s{part}", "cancel": True}))
             await rig.ask("dtp", next(triggers))
             on = np.unpackbits(np.frombuffer(bytes.fromhex(in_force["mask"]), np.uint8))
@@ -137,6 +193,8 @@ async def _soak() -> None:
     headings = ["sent", "ended twice at the rig", "unsafe at rest", "received", "not ended once"]
     row = [rig.count, twice, unsafe, *_audit(record)]
     report(f"Soak at {_RATE_HZ} triggers/s", [*headings, "words", "withdrawn", "wrong"], [row])
+    audited = ["applied", "dwells", "unwanted", "outdated", "turned"]
+    report("What the bridge applied", audited, [[hardware.counts[name] for name in audited]])
     endings = Counter(map(len, revisions.values()))
     print(f"Revisions of schedules, by their count of endings: {dict(endings)}")
     print(f"Calibrations from a beacon: {calibrated} of {_PARTS // 10}")

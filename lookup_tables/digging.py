@@ -32,8 +32,10 @@ _SHARING_MARGINS_DB = (3.0, 1.0)
 _STEPS_FOR_FEW_GENES, _STEPS_FOR_MANY = 3000, 400
 _MORE_STEPS_WITH_CODES = 4
 _LAST_EFFORTS = (1, 3, 9)  # times the steps, in a cell that cannot be halved
-_NEAR_MISS_DB = 2.5  # further off than this, a longer search hardly ever succeeds
-_FAILURES_BEFORE_LESS_EFFORT = 2  # in a row, of cells that cannot be halved
+# Further off than this, a longer search hardly ever succeeds.
+_NEAR_MISS_WITH_FEW_GENES_DB, _NEAR_MISS_WITH_MANY_DB = 2.5, 4.0
+# In a row, of cells that cannot be halved. More genes make a long search likelier to succeed.
+_FAILURES_WITH_FEW_GENES, _FAILURES_WITH_MANY = 2, 6
 _HOPELESS_DB = 4.0  # for each halving that is left, and once more
 _MISSES_IN_A_ROW = 8  # then a set is not tried at scans that are further off
 _FINEST_ON_A_LINE, _FINEST_ON_A_PLANE = 8, 3  # cells to a notch's width
@@ -90,6 +92,9 @@ class CellDigger:
         self._evaluations = steps * prover.genes.count
         self._patches: list[Patch] = []
         self._failures_in_a_row = 0
+        few = prover.genes.few
+        self._failures_before_less_effort = _FAILURES_WITH_FEW_GENES if few else _FAILURES_WITH_MANY
+        self._near_miss_db = _NEAR_MISS_WITH_FEW_GENES_DB if few else _NEAR_MISS_WITH_MANY_DB
 
     def patch_with_no_notch(self) -> Patch:
         """For `any_scan`, whose entries are proved only at the grid's scans."""
@@ -142,7 +147,7 @@ class CellDigger:
     def _last_attempts(self, margins_db: Sequence[float]) -> list[tuple[float, int]]:
         """Each is a margin and an effort."""
         with_room = [(margin_db, 1) for margin_db in margins_db if margin_db]
-        is_tiring = self._failures_in_a_row >= _FAILURES_BEFORE_LESS_EFFORT
+        is_tiring = self._failures_in_a_row >= self._failures_before_less_effort
         return with_room + [(0.0, effort) for effort in _LAST_EFFORTS[: 1 if is_tiring else None]]
 
     def _hardness(self, needs: Floats) -> Floats:
@@ -171,7 +176,7 @@ class CellDigger:
             allowance = Allowance(self._deadline, effort * self._evaluations)
             seed = int(self._rng.integers(1 << 30))
             found, _ = reoptimise(problem.towards(aim), aim.recheck(found), allowance, seed)
-            if found.acceptable or found.shortfall_db > _NEAR_MISS_DB + margin_db:
+            if found.acceptable or found.shortfall_db > self._near_miss_db + margin_db:
                 break
         return found
 

@@ -1,7 +1,7 @@
 """Instruments on loopback for the vendors' client libraries, with the simulator's world behind.
 
 The board speaks iiod's text protocol, as libiio 0.24's iiod-client.c does. Its attributes are those
-that pyadi-iio's adar1000.py and ad936x.py use.
+that pyadi-iio's adar1000.py, adf4159.py, one_bit_adc_dac.py and ad936x.py use.
 """
 
 import socket
@@ -25,8 +25,24 @@ _NOISE_COUNTS = 6.0  # one element's, RMS, at the converter
 NOISE_DBFS = 20 * np.log10(_NOISE_COUNTS / 2048)
 _CHIP_ATTRIBUTES = (
     "label rx_load_spi rx_en tx_en tr_source tr_spi beam_mem_enable sequencer_enable "
-    "rx_vga_enable rx_vm_enable rx_lna_enable tx_vga_enable tx_vm_enable tx_drv_enable bias_enable"
+    "rx_vga_enable rx_vm_enable rx_lna_enable tx_vga_enable tx_vm_enable tx_drv_enable bias_enable "
+    "bias_mem_enable bias_current_rx_lna bias_current_rx"
 )
+_RATE_HZ, _BANDWIDTH_HZ = 30_720_000, 18_000_000
+_SYNTHESISER = "pll", "OUTPUT", "altvoltage0"
+_TUNING = "phy", "OUTPUT", "altvoltage0", "frequency"
+_PINS = "VCTRL_1", "VCTRL_2", "TR", "TX_SW"
+_AT_BOOT = {
+    **{(label, "label"): label for label in WIRING},
+    **{(label, "bias_mem_enable"): "1" for label in WIRING},
+    **{("gpio", "OUTPUT", f"voltage{k}", "label"): name for k, name in enumerate(_PINS)},
+    (*_SYNTHESISER, "frequency"): "3000000000",
+    (*_SYNTHESISER, "ramp_mode"): "disabled",
+    (*_SYNTHESISER, "ramp_mode_available"): "disabled continuous_sawtooth",
+    ("phy", "INPUT", "voltage0", "sampling_frequency"): str(_RATE_HZ),
+    ("phy", "INPUT", "voltage0", "rf_bandwidth"): str(_BANDWIDTH_HZ),
+    _TUNING: "2400000000",
+}
 _DOCTYPE = """<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [
 <!ELEMENT context (device)*><!ELEMENT device (channel | attribute)*>
 <!ELEMENT channel (scan-element?, attribute*)><!ELEMENT attribute EMPTY>
@@ -50,9 +66,14 @@ def _context():
     path = attributes("phase hardwaregain attenuation powerdown")
     chip = channels(4, path) + channels(4, path, "output") + attributes(_CHIP_ATTRIBUTES)
     samples = '<scan-element index="{}" format="le:S12/16&gt;&gt;0"/>'
-    radio = channels(2, attributes("gain_control_mode hardwaregain"))
+    radio = channels(
+        2, attributes("gain_control_mode hardwaregain sampling_frequency rf_bandwidth")
+    )
+    synthesiser = attributes("frequency powerdown ramp_mode ramp_mode_available")
     devices = [(label, "adar1000", chip) for label in WIRING] + [
         ("phy", "ad9361-phy", radio + channels(1, attributes("frequency"), "output", "altvoltage")),
+        ("pll", "adf4159", channels(1, synthesiser, "output", "altvoltage")),
+        ("gpio", "one-bit-adc-dac", channels(len(_PINS), attributes("label raw"), "output")),
         ("adc", "cf-ad9361-lpc", channels(4, samples)),
         ("dac", "cf-ad9361-dds-core-lpc", channels(4, samples, "output")),
     ]
@@ -96,16 +117,18 @@ class Board(_Served):
     """A CN0566: two ADAR1000s whose phases are anything, and a Pluto with an input for each.
 
     The source is a tone `power_db` over one element's noise, at `az_deg`, and `range_wavelengths`.
+    It is heard only once the board is biased and tuned. `law` gives an `rx_gain`'s amplitude.
     """
 
-    def __init__(self, seed=0, wiring=WIRING, phase_sign=1):
+    def __init__(self, seed=0, wiring=WIRING, phase_sign=1, law=lambda gain: gain / 127):
+        self.law, self.beacon_hz, self._oscillator_hz = law, 10.5e9, 12e9
         self._rng = rng = np.random.default_rng(seed)
         self.responses = 10 ** (rng.normal(0, 1, 8) / 20) * phasors(rng.random(8))
         self.responses /= np.sqrt(np.mean(np.abs(self.responses) ** 2))
         self.positions = np.outer(np.arange(8) / 2 - 1.75, (1, 0, 0))
         self.az_deg, self.power_db, self.range_wavelengths = 0.0, 30.0, 1e7
         self._wiring, self._phase_sign = wiring, phase_sign
-        self.values = {(label, "label"): label for label in WIRING}
+        self.values = dict(_AT_BOOT)
         self.latched, self.written = {}, []
         self.writes_until_it_hangs_up = None
         super().__init__()
@@ -116,6 +139,14 @@ class Board(_Served):
         beamformer = f'driver = "adar1000"\n{uri}\nboard = "cn0566"\n{more}'
         path.write_text(f"[beamformer]\n{beamformer}\n[receiver]\n{receiver}\n")
         return path
+
+    def _is_biased(self, label):
+        settings = {"bias_mem_enable": "0", "bias_current_rx_lna": "8", "bias_current_rx": "22"}
+        return all(self.values.get((label, name)) == value for name, value in settings.items())
+
+    def _intermediate_hz(self):
+        is_mixed = self.values.get(("gpio", "OUTPUT", "voltage0", "raw")) == "1"
+        return self._oscillator_hz - self.beacon_hz if is_mixed else 0.0
 
     def excited(self):
         """Phases and gains wait for the latch. An enable acts at once."""
@@ -128,7 +159,7 @@ class Board(_Served):
                     float(self.latched.get((*key, name), 0))
                     for name in ("hardwaregain", "phase", "attenuation")
                 )
-                size = gain / 127 * (1 if is_through else 0.1)
+                size = self.law(gain) * (1 if is_through else 0.1) * self._is_biased(label)
                 factors[element] = size * np.exp(1j * self._phase_sign * np.radians(phase_deg))
         return Excited(Circuit(self.responses), Setting(closed, factors=factors))
 
@@ -137,10 +168,14 @@ class Board(_Served):
         paths = np.linalg.norm(source - self.positions, axis=1)
         return phasors(self.range_wavelengths - paths) * self.range_wavelengths / paths
 
-    def level_db(self):
-        excited = self.excited()
-        heard = 10 ** (self.power_db / 10) * abs(self.wave() @ excited.weights(1.0)) ** 2
-        return 10 * np.log10(excited.noise_power + heard + 1e-9)
+    def level_db(self, chips=tuple(WIRING)):
+        """At the outputs of some chips, through a combiner."""
+        weights = self.excited().weights(1.0)
+        elements = [element for label in chips for element in self._wiring[label]]
+        heard = 10 ** (self.power_db / 10) * abs(self.wave()[elements] @ weights[elements]) ** 2
+        is_in_band = abs(self._intermediate_hz() - 2.2e9) < 0.1e9
+        noise = np.sum(np.abs(weights[elements]) ** 2)
+        return 10 * np.log10(noise + heard * is_in_band + 1e-9)
 
     def loss_to_mvdr_db(self, scan_deg):
         """Of the SINR with what is latched, beside the best that any weights give."""
@@ -153,7 +188,11 @@ class Board(_Served):
 
     def _samples(self, count):
         weights = self.excited().weights(1.0)
-        tone = 10 ** (self.power_db / 20) * phasors(0.01 * np.arange(count))
+        offset_hz = self._intermediate_hz() - float(self.values[_TUNING])
+        tone = phasors(offset_hz / _RATE_HZ * np.arange(count)) * (
+            abs(offset_hz) < _BANDWIDTH_HZ / 2
+        )
+        tone *= 10 ** (self.power_db / 20)
         inputs = []
         for elements in map(list, self._wiring.values()):
             noise = self._rng.normal(size=(count, 2)) @ (1, 1j) * np.linalg.norm(weights[elements])
@@ -189,6 +228,8 @@ class Board(_Served):
                 return None
         self.values[key] = value.rstrip(b"\0").decode()
         self.written.append((*key, self.values[key]))
+        if key == (*_SYNTHESISER, "powerdown"):  # it loads the other registers
+            self._oscillator_hz = 4 * float(self.values[*_SYNTHESISER, "frequency"])
         if key[1] == "rx_load_spi":
             self.latched |= {k: v for k, v in self.values.items() if k[0] == key[0]}
         return f"{len(value)}\n".encode()
@@ -214,6 +255,6 @@ class Meter(_Served):
 
     def answer(self, line, _file):
         self.commands.append(line)
-        if line != "READ?":
+        if line != "READ?" or "INIT:CONT OFF" not in self.commands:  # it boots running freely
             return b""
         return self.mishaps.pop(0)() if self.mishaps else f"{self._level_db():+.6E}\n".encode()

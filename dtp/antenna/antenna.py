@@ -1,6 +1,7 @@
 """An array as built: its geometry and its feed, and the little that depends on both."""
 
 import math
+import zlib
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -81,6 +82,18 @@ class Antenna:
             boresight = float((np.abs(fields) ** 2).sum()) / self.size
             peak_gain_dbi = element_gain_dbi - 10 * math.log10(max(boresight, 1e-12))
         return Antenna(self.geometry, self.feed, Rating(peak_gain_dbi, element_power_dbm))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells this layout and feed from others. Frequency and calibration do not change it."""
+        offsets = self.positions - self.positions.min(axis=0)
+        layout = np.floor(
+            offsets / (offsets.max() or 1) * 100 + 1 / math.pi
+        )  # no ties on a lattice
+        switches = self.feed.hardware.switches
+        bits = self.phase_bits or 0, self.feed.gain_bits or 0
+        facts = np.concatenate([layout.ravel(), bits, () if switches is None else switches])
+        return f"{zlib.crc32(facts.astype('<i4').tobytes()):08x}"
 
     def steer(self, scan: Scan) -> Steering:
         return self.feed.steer(self.geometry, scan)

@@ -180,3 +180,12 @@ def check_kind(name: str, given: object, kind: type) -> None:
         raise InputError(
             f"{name}: should be a {wanted} from load_{wanted.lower()}, not {shorten(given)}"
         )
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 element" and "1,024 elements"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def from_to(fewest: int, most: int) -> str:
+    return str(most) if fewest == most else f"{fewest} to {most}"

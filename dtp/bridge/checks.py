@@ -13,10 +13,16 @@ _RETIRED_BOOTS = 64
 
 
 class Gate:
-    """`frequency_hz` is the array's own. It is needed only for words that name another."""
+    """`frequency_hz` is the array's own. It is needed only for words that name another.
 
-    def __init__(self, feed: Feed, frequency_hz: float | None) -> None:
+    With the antenna's `fingerprint`, a word must be for this very layout and feed.
+    """
+
+    def __init__(
+        self, feed: Feed, frequency_hz: float | None, fingerprint: str | None = None
+    ) -> None:
         self._feed = feed
+        self._fingerprint = fingerprint
         self.frequency_hz = frequency_hz
         self.word: ControlWord | None = None
         """The latest that was accepted."""
@@ -44,6 +50,14 @@ class Gate:
         self.scale(word.frequency_hz)
         feed = self._feed
         hardware = feed.hardware
+        if self._fingerprint:
+            lacks_codes = (feed.phase_bits and not word.phases) or (
+                feed.gain_bits and not word.gains
+            )
+            if lacks_codes or word.array not in (None, self._fingerprint):
+                raise InputError(
+                    "it is for another array or feed; give the programmer and the bridge one table"
+                )
         if word.gain_bits not in (None, feed.gain_bits):
             raise InputError(f"gain_bits: is {word.gain_bits}, and the array's is {feed.gain_bits}")
         if hardware.phase_states and word.phase_bits not in (None, feed.phase_bits):

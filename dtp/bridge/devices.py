@@ -18,6 +18,14 @@ class HardwareError(DtpError):
     """An instrument could not be reached, or did not do what it was told."""
 
 
+class ClippedError(HardwareError):
+    """A receiver's samples reached full scale, so the true power is above `power_db`."""
+
+    def __init__(self, message: str, power_db: float) -> None:
+        super().__init__(message)
+        self.power_db = power_db
+
+
 class Beamformer(Protocol):
     def apply(self, word: ControlWord) -> Any:
         """Return once the word is wholly in force. If it cannot be, latch nothing, and raise."""
@@ -45,7 +53,8 @@ def problem_in(error: BaseException) -> str:
 class Caller:
     """Calls one function in turn on a thread of its own, which never holds up the process's exit.
 
-    A coroutine function does not block, and so runs on the loop.
+    A coroutine function does not block, and so runs on the loop. So does any awaitable that a
+    plain function returns.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -53,14 +62,18 @@ class Caller:
         self._calls: SimpleQueue[tuple[Future[Any], tuple[Any, ...]] | None] | None = None
 
     def start(self, *arguments: Any) -> "asyncio.Future[Any]":
+        return asyncio.ensure_future(self._call(arguments))
+
+    async def _call(self, arguments: tuple[Any, ...]) -> Any:
         if inspect.iscoroutinefunction(self._function):
-            return asyncio.ensure_future(self._function(*arguments))
+            return await self._function(*arguments)
         if self._calls is None:
             self._calls = SimpleQueue()
             threading.Thread(target=self._serve, args=(self._calls,), daemon=True).start()
         future: Future[Any] = Future()
         self._calls.put((future, arguments))
-        return asyncio.wrap_future(future)
+        result = await asyncio.wrap_future(future)
+        return await result if inspect.isawaitable(result) else result
 
     def close(self) -> None:
         if self._calls:
@@ -72,5 +85,7 @@ class Caller:
             if future.set_running_or_notify_cancel():
                 try:
                     future.set_result(self._function(*arguments))
-                except Exception as error:  # a future cannot carry every kind
+                except ClippedError as error:
+                    future.set_exception(error)
+                except BaseException as error:  # a future cannot carry every kind
                     future.set_exception(HardwareError(problem_in(error)))

@@ -1,31 +1,21 @@
-"""The bridge: an MQTT client that checks words, has them applied, and reports."""
+"""The bridge: it drives `Playback` from an MQTT link, the hardware's drivers and a timer."""
 
 import asyncio
+import inspect
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, checked, shorten
-from dtp.bridge.checks import Gate
-from dtp.bridge.devices import Beamformer, Receiver
-from dtp.bridge.latch import Latch
-from dtp.bridge.sequencer import Sequencer, Slot
+from dtp.bridge.devices import Beamformer, Caller, ClippedError, Receiver, as_power_db, problem_in
+from dtp.bridge.playback import Action, Apply, Playback, Read, Report, Say
 from dtp.model.table import Table
-from dtp.programmer.messages import (
-    Applied,
-    BridgeStatus,
-    ControlWord,
-    Event,
-    Reading,
-    Schedule,
-    Sequence,
-    Topics,
-    decode,
-    parse,
-)
+from dtp.programmer.messages import Applied, BridgeStatus, Event, Topics
 from dtp.service.broker import Broker
 from dtp.service.link import Link
 from dtp.service.outbox import Outbox, Outgoing
@@ -33,16 +23,17 @@ from dtp.service.running import in_background
 
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 1.0
-_BETWEEN_REPORTS_S = 0.02  # while words come at a radar's pace
-_FIRST_NOTICE_S = 0.04
 _GOODBYE_SECONDS = 0.3
+_LAST_WORD_SECONDS = 2.0
+# In this order, so that what is retained of the hardware is known before a word is.
+_HEARD = ("fault", "status", "control", "sequence", "schedule", "event", "calibration")
 
 
 class Bridge:
     """Stands between a programmer and hardware.
 
     The `beamformer` has `apply(word)`. The `receiver` has `read()`, which gives a power in dB. Both
-    may block, or be coroutine functions, and both raise if they fail. A reading begins `settle_ms`
+    may block, or return an awaitable, and both raise if they fail. A reading begins `settle_ms`
     after its word is applied. `clock` gives the rig's time in seconds, for schedules; with none, a
     first schedule begins 40 ms after it comes.
 
@@ -61,182 +52,204 @@ class Bridge:
         clock: Callable[[], float] | None = None,
     ) -> None:
         check_kind("table", table, Table)
-        for name, device, method in (
-            ("beamformer", beamformer, "apply"),
-            ("receiver", receiver, "read"),
-        ):
-            if (device is not None or name == "beamformer") and not callable(
-                getattr(device, method, None)
-            ):
+        devices = {"beamformer": (beamformer, "apply")}
+        devices |= {} if receiver is None else {"receiver": (receiver, "read")}  # type: ignore[dict-item]
+        for name, (device, method) in devices.items():
+            if not callable(getattr(device, method, None)):
                 raise InputError(
                     f"{name}: should have a method {method}, and {shorten(device)} has none"
                 )
         self._beamformer = beamformer
+        self._apply = Caller(beamformer.apply)
+        self._read = None if receiver is None else Caller(receiver.read)
         self._topics = Topics.under(prefix)
-        self._gate = Gate(table.spec.antenna.feed, table.spec.origin.frequency_hz)
-        self._sequencer = Sequencer()
-        self._latch = Latch(
-            beamformer,
-            receiver,
-            settle_ms / 1e3,
-            self._on_applied,
-            self._on_reading,
-            self._on_problem,
-        )
+        self._names = {getattr(self._topics, name): name for name in _HEARD}
+        self._playback = Playback(table.spec, receiver is not None, settle_ms / 1e3)
         self._clock = clock
-        self._clock_offset_s = math.nan
-        self._first_time_s = math.inf
-        self._applied: tuple[ControlWord, bool] | None = None
-        self._problems: dict[str, str] = {}
-        self._logged = 0.0
-        self._unreported = asyncio.Event()
+        self._applying: asyncio.Future[Any] | None = None
+        self._reading: asyncio.Future[Any] | None = None
+        self._asides: set[asyncio.Task[None]] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._is_running = False
+        self._logged = -math.inf
         self.online = asyncio.Event()
         """It is set while the broker is reached."""
 
     async def run(self, broker: str | Broker) -> None:
         """Serve until cancelled. `broker` is a URL such as mqtt://127.0.0.1:1883."""
         topics = self._topics
-        ahead = [topics.sequence] + [topics.schedule] * (self._clock is None)
         offline = BridgeStatus(state="offline").model_dump_json(exclude_none=True)
         self._link = link = Link(
             Broker.from_url(broker) if isinstance(broker, str) else broker,
-            [topics.control, *ahead],
+            list(self._names),
             self._on_message,
             self._on_link,
             Outgoing(topics.bridge, offline, True),
-            optional=ahead,
+            optional=set(self._names) - {topics.control},
             outbox=Outbox(lambda message: message.about in (None, link.connections)),
         )
+        self._is_running = True
         async with in_background(link.run()) as linked:
             try:
-                async with in_background(self._latch.run()), in_background(self._report()):
-                    await asyncio.shield(linked)
+                await asyncio.shield(linked)
             finally:
+                await self._leave()
                 link.publish(topics.bridge, offline, retain=True)
                 await link.flush(_GOODBYE_SECONDS)
 
-    # From the broker
+    async def _leave(self) -> None:
+        self._names = {}
+        self._tell(self._playback.stop)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_WORD_SECONDS):
+                while self._playback.holds_a_probe:
+                    await asyncio.sleep(0.002)
+        self._is_running = False
+        for each in (self._timer, self._applying, self._reading, *self._asides):
+            if each:
+                each.cancel()
+        for caller in filter(None, (self._apply, self._read)):
+            caller.close()
+
+    def _tell(self, happening: Callable[[float], list[Action]]) -> None:
+        """Give the playback a happening with its time, and do what it asks."""
+        if not self._is_running:
+            return
+        playback = self._playback
+        if self._clock:
+            self._read_the_clock(self._clock)
+        for action in happening(time.monotonic()):
+            self._carry_out(action)
+        if self._timer:
+            self._timer.cancel()
+        delay_s = playback.wake_at - time.monotonic()
+        later = asyncio.get_running_loop().call_later
+        self._timer = later(delay_s, self._tell, playback.wake) if delay_s < math.inf else None
+
+    def _read_the_clock(self, clock: Callable[[], float]) -> None:
+        problem = None
+        try:
+            if not math.isfinite(offset_s := float(clock()) - time.monotonic()):
+                raise ValueError("its time is not finite")
+            self._playback.sequencer.set_clock(offset_s)
+        except Exception as error:
+            problem = f"failed, so the bridge keeps time itself: {problem_in(error)}"
+        if bool(problem) != ("clock" in self._playback.problems):
+            self._note("clock", problem)
+
+    def _note(self, part: str, problem: str | None) -> None:
+        for action in self._playback.failed(part, problem):
+            self._carry_out(action)
+
+    def _carry_out(self, action: Action) -> None:
+        if isinstance(action, Apply):
+            self._applying = self._apply.start(action.word)
+            self._applying.add_done_callback(self._on_applied)
+        elif isinstance(action, Read):
+            if abandoned := self._reading:
+                self._reading = None
+                abandoned.cancel()
+            if action.word and self._read:
+                self._reading = self._read.start()
+                self._reading.add_done_callback(self._on_read)
+        elif isinstance(action, Report):
+            self._call_aside("measure", partial(self._report, action), action.word)
+        else:
+            self._publish(action)
+
+    # From the broker and the hardware
 
     def _on_link(self, connected: bool) -> None:
-        if not connected:
-            return self.online.clear()
-        log.info("The manifold follows %s at %s.", self._topics.control, self._link.broker)
-        for name, payload in getattr(self._beamformer, "self_test", dict)().items():
-            self._link.publish(getattr(self._topics, name), payload, retain=True)
-        self._publish_status()
-        self._unreported.set()
-        self.online.set()
-
-    def _on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
-        if not payload:  # it only clears the broker's retained copy
+        if not self._names:
             return
-        if topic == self._topics.control:
-            self._on_word(payload)
-        elif topic == self._topics.sequence:
-            self._on_part(payload)
-        elif b'"cancel"' in payload:
-            with suppress(InputError):
-                if (message := checked(Schedule, decode(payload))).cancel:
-                    self._sequencer.cancel(message.id)
+        if connected:
+            log.info("The manifold follows %s at %s.", self._topics.control, self._link.broker)
+            self._call_aside("self_test", self._publish_self_test)
+        self._tell(partial(self._playback.linked, connected))
+        self.online.set() if connected else self.online.clear()
 
-    def _on_word(self, payload: bytes) -> None:
-        try:
-            word = parse(ControlWord, payload)
-        except InputError as error:
-            self._gate.rejected += 1
-            return self._tell("rejected", f"a word was rejected: {error}")
-        last = self._gate.word
-        if (
-            last
-            and (word.boot, word.seq, word.crc32) == (last.boot, last.seq, last.crc32)
-            and word.mask == last.mask
-        ):
-            return  # repeated after a reconnect
-        try:
-            self._gate.accept(word)
-        except InputError as error:
-            return self._tell("rejected", f"word {word.seq} was rejected: {error}")
-        self._latch.put(word, is_scheduled=False)
+    def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if name := self._names.get(topic):
+            self._tell(partial(self._playback.hear, name, payload, retained))
 
-    def _on_part(self, payload: bytes) -> None:
-        try:
-            part = checked(Sequence, decode(payload, most_brackets=math.inf))
-            for word in part.words:
-                self._gate.check(word)
-        except InputError as error:
-            self._gate.rejected += 1
-            return self._tell("rejected", f"a part of a sequence was rejected: {error}")
-        now_s = self._clock() if self._clock else self._own_time_s(part)
-        for time_s, slot in self._sequencer.load(part, now_s):
-            asyncio.get_running_loop().call_later(time_s - now_s, self._on_due, slot)
+    def _on_applied(self, applying: "asyncio.Future[Any]") -> None:
+        error = _error_of(applying)
+        self._tell(partial(self._playback.applied, problem_in(error) if error else None))
 
-    def _own_time_s(self, part: Sequence) -> float:
-        """A new schedule that begins no later than the last one did sets the clock again."""
-        time_s = part.words[0].time_s if part.words else None
-        if time_s is not None and (math.isnan(self._clock_offset_s) or not part.first):
-            is_a_new_run = time_s <= self._first_time_s and not part.revision
-            if math.isnan(self._clock_offset_s) or (is_a_new_run and self._sequencer.is_empty):
-                self._clock_offset_s = time_s - _FIRST_NOTICE_S - time.monotonic()
-                self._sequencer.forget_the_past()
-            self._first_time_s = time_s
-        return 0.0 if math.isnan(self._clock_offset_s) else time.monotonic() + self._clock_offset_s
+    def _on_read(self, reading: "asyncio.Future[Any]") -> None:
+        error = _error_of(reading)
+        if reading is not self._reading:
+            return
+        self._reading = None
+        power_db = error.power_db if isinstance(error, ClippedError) else None
+        if error is None:
+            try:
+                power_db = as_power_db(reading.result())
+            except Exception as refusal:
+                error = refusal
+        self._tell(partial(self._playback.read, power_db, problem_in(error) if error else None))
 
-    def _on_due(self, slot: Slot) -> None:
-        if word := self._sequencer.latch(slot):
-            self._latch.put(word, is_scheduled=True)
+    def _call_aside(self, method: str, use: Callable[[Any], None], *arguments: Any) -> None:
+        """Call one of a beamformer's optional methods. If it fails, its result is empty."""
 
-    # From the hardware
+        def finish(get: Callable[[], Any]) -> None:
+            try:
+                use(get())
+                self._note(f"beamformer's {method}", None)
+            except Exception as error:
+                use({})
+                self._note(f"beamformer's {method}", f"failed: {problem_in(error)}")
 
-    def _on_applied(self, word: ControlWord, is_scheduled: bool) -> None:
-        self._applied = word, is_scheduled
-        self._unreported.set()
+        async def finish_later(result: Awaitable[Any]) -> None:
+            future = asyncio.ensure_future(result)
+            await asyncio.wait([future])
+            finish(future.result)
 
-    def _on_reading(self, word: ControlWord, power_db: float) -> None:
-        reading = Reading(boot=word.boot, seq=word.seq, power_db=round(power_db, 4))
-        self._put(self._topics.reading, reading.model_dump_json())
+        def call() -> Any:
+            result = getattr(self._beamformer, method, _nothing)(*arguments)
+            if not inspect.isawaitable(result):
+                return result
+            self._asides.add(task := asyncio.create_task(finish_later(result)))
+            task.add_done_callback(self._asides.discard)
+            return {}
 
-    def _on_problem(self, device: str, problem: str | None) -> None:
-        had_one = self._problems.pop(device, None) is not None
-        if problem:
-            self._problems[device] = f"the {device} {problem}"
-            self._tell("hardware", self._problems[device])
-        if had_one != bool(problem):
-            self._publish_status()
+        finish(call)
 
     # To the broker
+
+    def _publish_self_test(self, payloads: dict[str, str]) -> None:
+        for name, payload in payloads.items():
+            if name not in ("fault", "calibration") or not isinstance(payload, str):
+                raise InputError(f"it should give JSON for fault or calibration, not {name!r}")
+            self._link.publish(getattr(self._topics, name), payload, retain=True)
+
+    def _report(self, report: Report, measured: dict[str, Any]) -> None:
+        held = self._playback.held
+        if held and held.word is report.word:  # a slow measurement may be of a word that has gone
+            fields = {"active": int(report.word.on.sum())} | measured | report.fields
+            self._put(
+                self._topics.manifold, checked(Applied, fields).model_dump_json(), retain=True
+            )
+
+    def _publish(self, said: Say) -> None:
+        topic, message = getattr(self._topics, said.topic), said.message
+        if not isinstance(message, Event):
+            return self._put(
+                topic, message.model_dump_json(exclude_none=True), said.topic == "bridge"
+            )
+        self._link.publish(topic, message.to_json())
+        if time.monotonic() - self._logged > _QUIET_SECONDS:
+            self._logged = time.monotonic()
+            log.warning("%s", message.message)
 
     def _put(self, topic: str, payload: str, retain: bool = False) -> None:
         """It is of this moment, so it does not wait out an outage."""
         self._link.put(Outgoing(topic, payload, retain, about=self._link.connections))
 
-    def _publish_status(self) -> None:
-        status = BridgeStatus(state="online", problem="; ".join(self._problems.values()) or None)
-        self._put(self._topics.bridge, status.model_dump_json(exclude_none=True), retain=True)
 
-    def _tell(self, code: str, why: str) -> None:
-        """The event has no id, as it ends no trigger."""
-        self._link.publish(self._topics.event, Event(code=code, message=why).model_dump_json())
-        if time.monotonic() - self._logged > _QUIET_SECONDS:
-            self._logged = time.monotonic()
-            log.warning("%s", why)
+def _nothing(*_: object) -> Any:
+    return {}
 
-    async def _report(self) -> None:
-        """It skips to the newest word if it falls behind."""
-        while await self._unreported.wait():
-            self._unreported.clear()
-            if self._applied is None:
-                continue
-            word, is_scheduled = self._applied
-            fields = {name: getattr(word, name) for name in ("boot", "seq", "id", "mask", "scan")}
-            fields["active"] = int(word.on.sum())
-            fields |= getattr(self._beamformer, "measure", lambda _: {})(word)
-            fields |= {
-                "rejected": self._gate.rejected,
-                "played": self._sequencer.played - self._latch.skipped,
-                "late": self._sequencer.late,
-                "skipped": self._latch.skipped,
-                "word": word if is_scheduled else None,
-            }
-            self._put(self._topics.manifold, Applied(**fields).model_dump_json(), retain=True)
-            if word.time_s is not None or word.wants_a_reading:
-                await asyncio.sleep(_BETWEEN_REPORTS_S)
+
+def _error_of(call: "asyncio.Future[Any]") -> BaseException | None:
+    return RuntimeError("the call was cancelled") if call.cancelled() else call.exception()

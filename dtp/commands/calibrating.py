@@ -49,6 +49,10 @@ def calibrate(
     states: Annotated[
         Path | None, Option(help="Also learn the phase states, and write them to this .csv.")
     ] = None,
+    gain_states: Annotated[
+        Path | None,
+        Option(help="With --hardware: also measure the attenuators, and write them to this .csv."),
+    ] = None,
     columns: options.Columns = "",
     plot: options.Plot = None,
     seed: options.Seed = 0,
@@ -69,6 +73,8 @@ def calibrate(
         )
     check_seed(seed)
     loaded = loaded_spec(spec)
+    if gain_states and not (hardware and loaded.antenna.feed.gain_bits):
+        raise InputError("--gain-states: needs --hardware, and control.gain_bits in the spec")
     beacon = {"az_deg": az, "el_deg": el, "range_m": range_m}
     if plan and readings:
         beacon = _as_planned(beacon, plan, loaded)
@@ -87,12 +93,16 @@ def calibrate(
         )
         check_outputs(out, plot, ".csv")
         check_outputs(states, None, ".csv")
-        if states and states.resolve() == out.resolve():
-            raise InputError("--states: should be another file than --out")
+        check_outputs(gain_states, None, ".csv")
+        written = [each.resolve() for each in (out, states, gain_states) if each]
+        if len(set(written)) < len(written):
+            raise InputError("--states, --gain-states and --out: each should be another file")
         if run:
             found = _fitted(run)
         elif hardware:
-            found = _from_hardware(_new_run(loaded, trigger, seed, count), hardware, out)
+            found = _from_hardware(
+                loaded, _new_run(loaded, trigger, seed, count), hardware, out, gain_states
+            )
         else:
             at = Broker.from_url(str(broker), ca_file, cert_file, key_file, credentials_file)
             found = _over_mqtt(loaded, trigger, at, prefix, out)
@@ -238,22 +248,36 @@ def _save_beside(out: Path, probes: list[dict[str, Any]], powers_db: list[float]
         )
 
 
-def _from_hardware(run: "BeaconRun", path: Path, out: Path) -> "dtp.Calibration":
-    from dtp.bridge.probing import read_probes
+def _from_hardware(
+    spec: "dtp.Spec", run: "BeaconRun", path: Path, out: Path, gain_states: Path | None
+) -> "dtp.Calibration":
+    import numpy as np
+
+    from dtp.bridge.probing import Bench
     from dtp.bridge.rig_file import load_rig
     from dtp.programmer.words.dcc import probe_bytes
 
-    rig = load_rig(path, run.antenna.feed)
+    rig = load_rig(path, spec)
     if rig.receiver is None:
         raise InputError(f"{path}: needs a [receiver] to calibrate with")
     probes, powers_db = [], []
     try:
-        with progress("Readings") as on_progress:
-            for probe, power_db in read_probes(run, rig.beamformer, rig.receiver, rig.settle_ms):
-                probes.append(probe.scan.model_dump() | probe_bytes(run, probe))
-                powers_db.append(power_db)
-                on_progress(run.taken, run.count)
-        return _fitted(run)
+        with Bench(run, rig) as bench:
+            with progress("Readings") as on_progress:
+                for probe, power_db in bench.readings():
+                    probes.append(probe.scan.model_dump() | probe_bytes(run, probe))
+                    powers_db.append(power_db)
+                    on_progress(run.taken, run.count)
+            found = _fitted(run)
+            if gain_states:
+                calibrated = spec.calibrated(found.gain_db, found.phase_deg).antenna
+                working = np.setdiff1d(np.arange(calibrated.size), found.failed)
+                codes, gains_db = bench.gain_states(calibrated, working)
+                write_csv(
+                    gain_states, {"code": codes.tolist(), "gain_db": gains_db.round(3).tolist()}
+                )
+                log.info("Give %s as hardware.gain_states in the spec.", gain_states)
+        return found
     except (dtp.DtpError, KeyboardInterrupt):
         _save_beside(out, probes, powers_db)
         raise
@@ -268,6 +292,8 @@ class _Transcript:
         self._probes: dict[object, dict[str, Any]] = {}
         self._powers_db: dict[object, float] = {}
         self.responses: dict[str, Any] = {}
+        self.problem = ""
+        """The latest that the bridge reported."""
 
     def hear(self, topic: str, fields: dict[str, Any]) -> None:
         key = str(fields.get("boot")), str(fields.get("seq"))
@@ -281,6 +307,8 @@ class _Transcript:
         elif topic == "reading" and isinstance(fields.get("power_db"), int | float):
             self._powers_db.setdefault(key, fields["power_db"])
             self._on_reading(len(self._powers_db))
+        elif topic == "event" and fields.get("code") == "hardware":
+            self.problem = str(fields.get("message"))
         elif topic == "calibration":
             self.responses = fields
 
@@ -315,7 +343,7 @@ def _over_mqtt(
             )
             if "calibration" not in answer:
                 error = InputError if answer.get("code") == "invalid" else dtp.CalibrationError
-                raise error(str(answer.get("message")))
+                raise error(str(answer.get("message")) + f"; {heard.problem}" * bool(heard.problem))
         except (dtp.DtpError, KeyboardInterrupt):
             heard.save_beside(out)
             raise

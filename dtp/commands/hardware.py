@@ -35,7 +35,7 @@ def bridge(
 
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
     loaded = dtp.load_table(table)
-    beamformer, receiver, settle_ms = load_rig(hardware, loaded.spec.antenna.feed)
+    beamformer, receiver, settle_ms = load_rig(hardware, loaded.spec)
     run_until_signalled(
         dtp.Bridge(loaded, beamformer, receiver, prefix=prefix, settle_ms=settle_ms).run(at)
     )

@@ -10,6 +10,7 @@ from dtp.antenna.coupling import Coupling
 from dtp.antenna.directions import angle_directions
 from dtp.antenna.states import States
 from dtp.base.arrays import Floats
+from dtp.base.validation import from_to
 from dtp.formats.joining import runs_in_order
 from dtp.formats.positions.placing import typical_spacing
 from dtp.model.demand import Demand
@@ -155,7 +156,7 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
             found[f"{kind} states"] = _states_in_words(states)
     if hardware.switches is not None:
         sizes = np.unique(hardware.switches, return_counts=True)[1]
-        found["switches"] = f"{len(sizes)}, with {sizes.min()} to {sizes.max()} elements each"
+        found["switches"] = f"{len(sizes)}, with {from_to(sizes.min(), sizes.max())} in each"
     if given.leakage_db is not None:
         found["leakage"] = f"{given.leakage_db:g} dB"
     if given.variance:

@@ -29,6 +29,7 @@ from dtp.base.validation import (
     Positive,
     checked,
     described_as,
+    from_to,
 )
 from dtp.model.demand import Decibels, Demand, GainLoss, unless_given
 
@@ -377,4 +378,4 @@ class Spec:
 
     def __repr__(self) -> str:
         fewest, most = self.active_range
-        return f"<Spec: {self.antenna.size} elements, {fewest} to {most} on>"
+        return f"<Spec: {self.antenna.size} elements, {from_to(fewest, most)} on>"

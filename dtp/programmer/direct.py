@@ -26,7 +26,7 @@ from dtp.base.workers import (
 from dtp.estimation.beacon.calibration import Calibration, CalibrationError, PhaseStates
 from dtp.model.demand import Demand
 from dtp.model.table import Table
-from dtp.programmer.control.actions import Action, Driver, Job, Part, Publish
+from dtp.programmer.control.actions import Action, Driver, Job, Publish
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.messages import (
     DEFAULT_DEADLINE_MS,
@@ -37,6 +37,7 @@ from dtp.programmer.messages import (
     Event,
     Trigger,
 )
+from dtp.programmer.messages.encoding import Part
 from dtp.programmer.schedules.solver import DwellSolver
 from dtp.programmer.words.dtlu import Selection
 from dtp.search.warmup import one_blas_thread

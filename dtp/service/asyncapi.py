@@ -13,6 +13,7 @@ from dtp.programmer.messages import (
     ControlWord,
     Event,
     Faults,
+    Playing,
     Reading,
     Schedule,
     Sequence,
@@ -34,6 +35,7 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
     "schedule": (Schedule, "receive", False),
     "sequence": (Sequence, "send", False),
     "bridge": (BridgeStatus, "", True),
+    "playback": (Playing, "receive", False),
 }
 
 

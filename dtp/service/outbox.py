@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from dtp.programmer.messages.encoding import marked_late
+
 MAX_WAITING = 50_000  # about a minute of words at the highest rate
 MAX_IN_FLIGHT = 20  # Mosquitto's own default
 _SHOWS_THE_RATE = 8000  # bytes: the time for less is mostly the round trip
@@ -59,7 +61,7 @@ class Outbox:
                 self._on_withdrawn(message)
                 continue
             if message.due < math.inf and self._free_at(now) > message.due and not message.is_late:
-                message.payload = message.payload[:-1] + ',"late":true}'
+                message.payload = marked_late(message.payload)
                 message.is_late = True
             self.in_flight[message] = now
             return message

@@ -4,12 +4,11 @@ import asyncio
 from contextlib import suppress
 
 from dtp.base.errors import BrokerError, InputError
-from dtp.programmer.messages import Status, parse
+from dtp.programmer.messages import HEARTBEAT_SECONDS, Status, parse
 from dtp.service.broker import Broker
 from dtp.service.link import Link
 from dtp.service.running import in_background
 
-HEARTBEAT_SECONDS = 1.0
 _MISSED_HEARTBEATS = 2.5
 
 

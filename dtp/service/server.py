@@ -10,10 +10,18 @@ from typing import Any
 from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
 from dtp.model.table import Table
-from dtp.programmer.control.actions import Action, Driver, Job, Note, Part, Publish, Stop
+from dtp.programmer.control.actions import Action, Driver, Job, Note, Publish, Stop
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
-from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Status, Topics, parse
+from dtp.programmer.messages import (
+    DEFAULT_DEADLINE_MS,
+    HEARTBEAT_SECONDS,
+    ControlWord,
+    Status,
+    Topics,
+    parse,
+)
+from dtp.programmer.messages.encoding import Part
 from dtp.programmer.words.rehearsal import rehearse
 from dtp.search.warmup import one_blas_thread
 from dtp.service.broker import Broker
@@ -22,7 +30,7 @@ from dtp.service.lanes import Lanes, process_count
 from dtp.service.link import Link
 from dtp.service.outbox import Outbox, Outgoing
 from dtp.service.recorder import Recorder
-from dtp.service.rivals import HEARTBEAT_SECONDS, find_programmer, status_in, yielding_to
+from dtp.service.rivals import find_programmer, status_in, yielding_to
 from dtp.service.running import in_background
 
 log = logging.getLogger(__name__)
@@ -62,6 +70,7 @@ class Service(Driver):
             *self._inbox.retained,
             topics.status,
             topics.reading,
+            topics.playback,
             topics.schedule,
             topics.trigger,
         ]
@@ -151,7 +160,7 @@ class Service(Driver):
         backlog = self._backlog.is_set() or now - self._busy_until < _IDLE_SECONDS
         hold = topic == self._topics.trigger and (backlog or not self.online.is_set())
         actions = self._inbox.receive(topic, payload, retained, now, hold)
-        self._do(actions, is_aside=topic == self._topics.reading)
+        self._do(actions, is_aside=topic in (self._topics.reading, self._topics.playback))
         if hold:
             self._backlog.set()
         elif topic in self._inbox.retained and not retained:

@@ -1,10 +1,12 @@
 """Play a timeline on a virtual clock: no broker, no waiting, and the same for the same seed.
 
-The controller is the one that a rig gets. A job's time is counted from its evaluations.
+The controller and the bridge's playback are those that a rig gets.
+A job's time is counted from its evaluations.
 """
 
 import heapq
 import itertools
+import json
 import math
 from collections.abc import Callable
 from functools import partial
@@ -13,11 +15,12 @@ from typing import Any
 from dtp.antenna.hardware import Calibration
 from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
-from dtp.bridge.sequencer import Sequencer, Slot
+from dtp.bridge import playback
 from dtp.model.table import Table
-from dtp.programmer.control.actions import Action, Driver, Job, Part, Publish, Stop
+from dtp.programmer.control.actions import Action, Driver, Job, Publish, Stop
 from dtp.programmer.control.controller import Controller
-from dtp.programmer.messages import ControlWord, Event, Sequence, Trigger
+from dtp.programmer.messages import ControlWord, Event, Playing, Sequence, Trigger
+from dtp.programmer.messages.encoding import Part
 from dtp.programmer.schedules.solver import Solved
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
@@ -37,7 +40,9 @@ class VirtualPlayer(Driver):
         self._controller.dcc.boot = "virtual"
         self._timeline = timeline
         self._manifold = manifold
-        self._sequencer = Sequencer()
+        self._bridge = playback.Playback(table.spec, has_receiver=False)
+        self._bridge.sequencer.set_clock(0.0)
+        self._bridge.linked(True, _BEFORE_THE_RUN_S)
         self._trace = Trace("virtual")
 
         def seconds(given_ms: float | None, usual_ms: float) -> float:
@@ -96,12 +101,19 @@ class VirtualPlayer(Driver):
             raise InputError(f"beacon: the array could not be calibrated: {self._refusal}")
 
     def _finish(self) -> None:
-        while self._inputs or not (self._controller.idle and self._controller.schedules.idle):
+        controller, sequencer = self._controller, self._bridge.sequencer
+        while (
+            self._inputs
+            or sequencer.due_at < math.inf
+            or not (controller.idle and controller.schedules.idle)
+        ):
             self._step()
 
     def _report(self, change: Change, now: float) -> list[Action]:
         faults = self._trace.known_faults(change)
-        return self._controller.faults(faults.failed, faults.stuck_on, now)
+        return self._play(self._bridge.faults(faults, now)) + self._controller.faults(
+            faults.failed, faults.stuck_on, now
+        )
 
     def _cue(self, number: int, _now: float) -> list[Action]:
         cue = self._timeline.cues[number]
@@ -110,12 +122,14 @@ class VirtualPlayer(Driver):
 
     def _schedule(self, block: Block, now: float) -> list[Action]:
         message = block.message(self._timeline.cues, int)
-        schedules = self._controller.schedules
-        cancel = partial(schedules.receive, {"id": message["id"], "cancel": True})
-        self._at(
-            max(block.ends_s, now) + self._timeline.scenario.programmer.deadline_ms / 1e3, cancel
-        )
-        return schedules.receive(message, now)
+        ends_s = max(block.ends_s, now) + self._timeline.scenario.programmer.deadline_ms / 1e3
+        self._at(ends_s, partial(self._cancel, message["id"]))
+        return self._controller.schedules.receive(message, now)
+
+    def _cancel(self, name: int, now: float) -> list[Action]:
+        payload = json.dumps({"id": name, "cancel": True}).encode()
+        asked = self._play(self._bridge.hear("schedule", payload, False, now))
+        return asked + self._controller.schedules.receive(payload, now)
 
     def _at(self, time_s: float, happening: Input) -> None:
         heapq.heappush(self._inputs, (time_s, next(self._order), happening))
@@ -126,6 +140,8 @@ class VirtualPlayer(Driver):
     def _step(self) -> None:
         happening: Input = self._controller.wake
         time_s = self._controller.wake_at
+        if self._bridge.wake_at < time_s:
+            time_s, happening = self._bridge.wake_at, lambda now: self._play(self._bridge.wake(now))
         if self._next_input_s() <= time_s:
             time_s, _, happening = heapq.heappop(self._inputs)
         self._now = max(self._now, time_s)
@@ -187,35 +203,39 @@ class VirtualPlayer(Driver):
         message = action.message
         endings = self._trace.endings
         if isinstance(message, ControlWord):
-            self._manifold.accept(message)
-            self._apply(message)
             self._trace.calibrated = message.calibration or self._trace.calibrated
             if isinstance(action.ends, int):
                 endings[action.ends] = Ending(message.source, message, message.elapsed_ms)
-        elif isinstance(message, Event):
+            return self._play(self._bridge.word(message, self._now))
+        if isinstance(message, Event):
             self._refusal = message.message
             if isinstance(action.ends, int):
                 endings[action.ends] = Ending(message.code)
         elif isinstance(message, Part):
-            self._load(Sequence.model_validate_json(message.to_json()))
+            return self._load(Sequence.model_validate_json(message.to_json()))
         elif isinstance(message, Calibration):
             self._trace.calibration = message
         return []
 
-    def _load(self, part: Sequence) -> None:
+    def _load(self, part: Sequence) -> list[Action]:
         for word in part.words:
             number = int(word.id or 0)
             cue = self._timeline.cues[number]
             latency_ms = (self._now - (cue.sent_s or 0)) * 1e3
             ending = Ending(word.source, word, latency_ms, self._now > cue.time_s)
             self._trace.endings.setdefault(number, ending)
-        for time_s, slot in self._sequencer.load(part, self._now):
-            self._at(time_s, partial(self._latch, slot))
+        return self._play(self._bridge.part(part, self._now))
 
-    def _latch(self, slot: Slot, _now: float) -> list[Action]:
-        if word := self._sequencer.latch(slot):
-            self._apply(word)
-        return []
+    def _play(self, actions: list[playback.Action]) -> list[Action]:
+        """Do what the bridge asks. Returns what the controller then does."""
+        following: list[Action] = []
+        for action in actions:
+            if isinstance(action, playback.Apply):
+                self._apply(action.word)
+                following += self._play(self._bridge.applied(None, self._now))
+            elif isinstance(action, playback.Say) and isinstance(action.message, Playing):
+                self._at(self._now, partial(self._controller.playing, action.message))
+        return following
 
     def _apply(self, word: ControlWord) -> None:
         switchings = self._trace.switchings

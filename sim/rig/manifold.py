@@ -175,10 +175,12 @@ class Manifold:
         """The antenna as it is built, at a word's frequency."""
         return self._built if frequency_hz is None else self._tuned(self.scale(frequency_hz))
 
-    def conducting(self, on: Bools, failed: Collection[int] = ()) -> Bools:
-        """The switches that are really closed. `failed` are stuck off besides its own."""
+    def conducting(
+        self, on: Bools, failed: Collection[int] = (), stuck_on: Collection[int] = ()
+    ) -> Bools:
+        """The switches that are really closed. `failed` and `stuck_on` are besides its own."""
         closed = on.copy()
-        closed[list(self.imperfections.stuck_on)] = True
+        closed[[*self.imperfections.stuck_on, *stuck_on]] = True
         closed[[*self._stuck_off, *failed]] = False
         return closed
 
@@ -201,10 +203,14 @@ class Manifold:
         )
 
     def excited(
-        self, word: ControlWord, failed: Collection[int] = (), channel: int = SUM
+        self,
+        word: ControlWord,
+        failed: Collection[int] = (),
+        channel: int = SUM,
+        stuck_on: Collection[int] = (),
     ) -> Excited:
         """From the word's bits alone. With no phases in it, the rig steers to its scan."""
-        closed = self.conducting(self.switched(word), failed)
+        closed = self.conducting(self.switched(word), failed, stuck_on)
         setting = Setting(
             closed, word.phase_codes, word.gain_codes, carrier=self.scale(word.frequency_hz)
         )
@@ -227,25 +233,35 @@ class Manifold:
         )
 
     def pattern(
-        self, word: ControlWord, failed: Collection[int] = (), gridded: bool = True
+        self,
+        word: ControlWord,
+        failed: Collection[int] = (),
+        gridded: bool = True,
+        stuck_on: Collection[int] = (),
     ) -> Pattern:
         """A pattern that is not `gridded` is quicker to make, but cannot find its sidelobes."""
-        return self.measures_of(self.excited(word, failed), word.scan, word.frequency_hz, gridded)
+        excited = self.excited(word, failed, stuck_on=stuck_on)
+        return self.measures_of(excited, word.scan, word.frequency_hz, gridded)
 
     def measure(self, word: ControlWord) -> Applied:
         """The report of a word that has been applied, with the levels that it really gives."""
-        pattern = self.pattern(word)
-        return Applied(
+        report = Applied(
             boot=word.boot,
             seq=word.seq,
             id=word.id,
             mask=word.mask,
             scan=word.scan,
             active=int(self.conducting(self.switched(word)).sum()),
-            psll_db=round(pattern.psll_db(), 3),
-            notch_db=tuple(round(pattern.sector_db(notch), 3) for notch in word.notches),
-            hpbw_deg=round(pattern.hpbw_deg()[0], 4),
-            beam=Scan.from_uv(*pattern.beam_uv()),
             stuck=self.stuck,
             rejected=self.rejected,
         )
+        if word.blanked:  # levels are relative to a beam, and it has none
+            return report
+        pattern = self.pattern(word)
+        levels = {
+            "psll_db": round(pattern.psll_db(), 3),
+            "notch_db": tuple(round(pattern.sector_db(notch), 3) for notch in word.notches),
+            "hpbw_deg": round(pattern.hpbw_deg()[0], 4),
+            "beam": Scan.from_uv(*pattern.beam_uv()),
+        }
+        return report.model_copy(update=levels)

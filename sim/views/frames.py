@@ -95,9 +95,15 @@ def broken(size: int, faults: Faults) -> dict[str, str]:
     }
 
 
-def picture(manifold: Manifold, word: ControlWord, before: Bools, faults: Faults) -> dict[str, Any]:
-    """Masks are packed bits. Levels and gains have a byte each."""
-    pattern = manifold.pattern(word, faults.failed)
+def picture(
+    manifold: Manifold, word: ControlWord, before: Bools | None, faults: Faults
+) -> dict[str, Any]:
+    """Masks are packed bits. Levels and gains have a byte each.
+
+    If the switches `before` are not known, the count of toggles is the word's own.
+    """
+    pattern = manifold.pattern(word, faults.failed, stuck_on=faults.stuck_on)
+    toggled = word.on != (word.on if before is None else before)
     gains = None
     if (codes := word.gain_codes) is not None and (attenuator := manifold.circuit.attenuator):
         sizes = np.abs(attenuator.gives(codes, 1.0))
@@ -113,15 +119,18 @@ def picture(manifold: Manifold, word: ControlWord, before: Bools, faults: Faults
         "notches",
         "late",
         "probe",
+        "blanked",
         "jammers",
     }
     return word.model_dump(mode="json", include=fields) | {
         "on": _encoded(np.packbits(word.on)),
-        "toggled": _encoded(np.packbits(word.on != before)),
-        "toggles": int(np.count_nonzero(word.on != before)),
+        "toggled": _encoded(np.packbits(toggled)),
+        "toggles": word.toggles if before is None else int(toggled.sum()),
         **broken(word.elements, faults),
         "gains": gains,
         "calibrating": word.is_for_calibrating,
-        "levels": _as_bytes(_levels_db(pattern)),
-        "difference": _difference_levels(manifold, word, faults.failed, pattern),
+        "levels": "" if word.blanked else _as_bytes(_levels_db(pattern)),
+        "difference": {}
+        if word.blanked
+        else _difference_levels(manifold, word, faults.failed, pattern),
     }

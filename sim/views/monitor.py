@@ -70,8 +70,8 @@ class Monitor:
     def _now_s(self) -> float:
         return time.monotonic() - self._started
 
-    def _on_message(self, topic: str, payload: bytes, _retained: bool) -> None:
-        self._watch.hear(self._names[topic], payload, self._now_s())
+    def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        self._watch.hear(self._names[topic], payload, self._now_s(), retained)
 
     def _frame(self, number: int | None) -> dict[str, Any] | None:
         """Of the moment with this number, or the nearest that is kept; by default, the latest."""
@@ -85,7 +85,7 @@ class Monitor:
         )
         moment = moments[place]
         if self._drawn is None or self._drawn[0] is not moment:
-            self._drawn = moment, self._drawing(moment, moments[max(place - 1, 0)].word)
+            self._drawn = moment, self._drawing(moment, moments[place - 1].word if place else None)
         return self._drawn[1]
 
     def _drawing(self, moment: Moment, before: ControlWord | None) -> dict[str, Any]:
@@ -99,7 +99,19 @@ class Monitor:
             return frame | {"broken": frames.broken(self._spec.antenna.size, moment.faults)}
         readings = {"On": f"{word.on.sum()} of {word.elements}"}
         applied = moment.applied
-        if not word.is_for_calibrating:
+        achieved_db = applied.notch_db if applied else None
+        picture = frames.picture(
+            moment.manifold, word, before.on if before else None, moment.faults
+        )
+        forms_a_beam = not (word.is_for_calibrating or word.blanked)
+        if forms_a_beam and moment.is_outdated:
+            pattern = moment.manifold.pattern(
+                word, moment.faults.failed, stuck_on=moment.faults.stuck_on
+            )
+            readings["Sidelobes"] = f"{pattern.psll_db():.1f} dB"
+            achieved_db = tuple(pattern.sector_db(notch) for notch in word.notches)
+            picture |= {"acceptable": False, "outdated": True}
+        elif forms_a_beam:
             readings["Sidelobes"] = f"{word.psll_db:.1f} dB"
             if applied and applied.psll_db is not None:
                 readings["Measured by the manifold"] = f"{applied.psll_db:.1f} dB"
@@ -107,10 +119,8 @@ class Monitor:
                 readings["Gain lost"] = f"{word.gain_loss_db:.1f} dB"
         return frame | {
             "readings": readings,
-            "depths": depths(
-                word, self._spec.accept.notch_db, applied.notch_db if applied else None
-            ),
-            "picture": frames.picture(moment.manifold, word, (before or word).on, moment.faults),
+            "depths": depths(word, self._spec.accept.notch_db, achieved_db),
+            "picture": picture,
         }
 
     def _charts(self, until_s: float) -> list[dict[str, Any]]:

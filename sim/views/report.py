@@ -40,7 +40,7 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
             word = switchings[state[0]].word
             own = analysis.manifold.faults
             faults = Faults(failed=(*analysis.failed_at(k), *own.failed), stuck_on=own.stuck_on)
-            before = switchings[max(state[0] - 1, 0)].word.on
+            before = switchings[state[0] - 1].word.on if state[0] else None
             pictures.append(frames.picture(analysis.manifold, word, before, faults))
         jammers = zip(analysis.jammer_bearings, analysis.jammers_on, strict=True)
         moments.append(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dtp.antenna.directions import angle_directions
+from dtp.base.validation import counted, from_to
 from dtp.formats.describe import array_in_words
 from sim.outcome.analysis import Analysis
 from sim.outcome.summary import Summary, lag_remark
@@ -14,8 +15,8 @@ _JAMMED_DB = 3.0
 def in_words(analysis: Analysis, summary: Summary) -> list[str]:
     scenario = analysis.timeline.scenario
     manifold = analysis.manifold
-    fewest, most = analysis.table.spec.active_range
-    lines = [f"Array: {array_in_words(manifold.antenna)}. Thinning keeps {fewest} to {most} on."]
+    active = from_to(*analysis.table.spec.active_range)
+    lines = [f"Array: {array_in_words(manifold.antenna)}. Thinning keeps {active} on."]
     given = manifold.imperfections
     told = manifold.antenna.feed.hardware
     flaws = []
@@ -45,7 +46,7 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
     if given.leakage_db is not None:
         flaws.append(f"{given.leakage_db:g} dB of leakage")
     if failing := len({*manifold.stuck, *analysis.timeline.failures[-1].failed}):
-        flaws.append(f"{failing} elements that fail or stick")
+        flaws.append(counted(failing, "broken element"))
     if given.calibrate:
         flaws.append(
             f"calibrated to {given.calibration_error_db:g} dB and {given.calibration_error_deg:g}°"
@@ -70,7 +71,8 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
         lines.append(
             f"Calibration: before the run, from a beacon. By its own estimate it leaves "
             f"{found.amplitude_error_db:.2f} dB and {found.phase_error_deg:.1f}°, and it found "
-            f"{broken} broken elements{learned}. Every rival is given the same calibration."
+            f"{counted(broken, 'broken element')}{learned}. "
+            "Every rival is given the same calibration."
         )
     for k, (jammer, (az, el)) in enumerate(
         zip(scenario.jammers, analysis.jammer_bearings, strict=True)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
-from dtp.base.validation import checked
+from dtp.base.validation import checked, counted
 from dtp.model.spec import Spec
 from dtp.programmer.messages import (
+    HEARTBEAT_SECONDS,
     Applied,
     BridgeStatus,
     ControlWord,
@@ -20,13 +21,13 @@ from dtp.programmer.messages import (
     parse_trigger,
 )
 from dtp.search.online.beacon import default_readings
-from dtp.service.rivals import HEARTBEAT_SECONDS
 from sim.rig.manifold import Imperfections, Manifold
 
 MOMENTS_KEPT = 2000
 _SCHEDULED_KEPT = 20_000
 _MISSED_HEARTBEATS = 3.5
 _APPLIED_WITHIN_S = 2.0
+_CROSSING_S = 0.5  # a status may have left just before a calibration reached the programmer
 _ALERT_S = 60.0  # then one that nothing has cleared is dropped
 _ROUTINE_EVENTS = ("superseded", "cancelled")
 _MOST_LISTED = 24
@@ -42,6 +43,17 @@ class Moment(NamedTuple):
     dwell: str | None = None
     """Its place in a schedule."""
     applied: Applied | None = None
+    is_recalibrated: bool = False
+    """Whether the word was made for an earlier calibration."""
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the word's own levels and verdict no longer hold."""
+        if self.word is None:
+            return False
+        on, faults = self.word.on, self.faults
+        is_broken = on[list(faults.failed)].any() or not on[list(faults.stuck_on)].all()
+        return bool(is_broken) or self.is_recalibrated
 
 
 class Alert(NamedTuple):
@@ -55,6 +67,10 @@ def _as_known(spec: Spec) -> Manifold:
     )
 
 
+def _key(message: ControlWord | Applied | None) -> tuple[str, int] | None:
+    return (message.boot, message.seq) if message else None
+
+
 def _listed(numbers: tuple[int, ...]) -> str:
     rest = f" and {len(numbers) - _MOST_LISTED:,} more" * (len(numbers) > _MOST_LISTED)
     return ", ".join(map(str, numbers[:_MOST_LISTED])) + rest
@@ -65,7 +81,7 @@ class Watch:
 
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
-        self.manifold = _as_known(spec)
+        self.manifold = self._uncalibrated = _as_known(spec)
         self.moments: deque[Moment] = deque(maxlen=MOMENTS_KEPT)
         self.status: Status | None = None
         self.is_connected = False
@@ -81,20 +97,28 @@ class Watch:
         self._late: deque[str] = deque(maxlen=5)
         self._probes = 0
         self._probes_wanted = 0
-        self._calibration = (
-            "the table's own" if spec.antenna.feed.hardware.calibration is not None else ""
-        )
+        self._calibration: Calibration | None = None
+        """The latest that was heard. It is in force only while the programmer says so."""
+        self._calibrated = self._uncalibrated
+        self._calibrated_at = -math.inf
+        self._calibration_remark = ""
+        self._awaits_the_hardware = False
+        """Whether it had reported before the link was lost, and has not since."""
 
     def linked(self, is_connected: bool) -> None:
-        """The programmer may be slower to come back than the broker."""
+        """Whatever was known of the others may have changed by the time the link is back."""
         self.is_connected = is_connected
-        self.status = self.status if is_connected else None
+        if not is_connected:
+            self._awaits_the_hardware |= bool(self._applied or self._bridge)
+            self.status = self._applied = self._bridge = None
+            self._unapplied_since = math.inf
 
-    def hear(self, topic: str, payload: bytes, now_s: float) -> None:
+    def hear(self, topic: str, payload: bytes, now_s: float, retained: bool = False) -> None:
         try:
             if payload:
                 getattr(self, f"_on_{topic}")(payload, now_s)
                 self._alerts.pop(topic, None)
+                self._awaits_the_hardware &= retained or topic not in ("bridge", "manifold")
         except InputError as error:
             self._alerts[topic] = Alert(
                 now_s, f"A message on {topic} does not fit this table: {error}"
@@ -113,6 +137,14 @@ class Watch:
         """The word stays, and the hardware has changed."""
         last = self.moments[-1] if self.moments else None
         self._add(now_s, *((last.word, last.dwell) if last else (None, None)))
+        if last and (last.is_recalibrated or last.manifold is not self.manifold):
+            self.moments[-1] = self.moments[-1]._replace(is_recalibrated=True)
+
+    def _know_as(self, manifold: Manifold, now_s: float) -> None:
+        if manifold is not self.manifold:
+            self.manifold = manifold
+            if self.moments:
+                self._repeat(now_s)
 
     def _on_control(self, payload: bytes, now_s: float) -> None:
         word = parse(ControlWord, payload)
@@ -126,14 +158,18 @@ class Watch:
         )
         if found := word.calibration:
             broken = len(found.failed) + len(found.stuck_on)
-            self._calibration = (
+            self._calibration_remark = (
                 f"it leaves {found.amplitude_error_db:.2f} dB and {found.phase_error_deg:.1f}°, "
-                f"and found {broken} broken elements" + f"; {found.remark}" * bool(found.remark)
+                f"and found {counted(broken, 'broken element')}"
+                + f"; {found.remark}"
+                * bool(found.remark)
             )
         if word.late:
             self._late.append(f"word {word.seq}")
-        self._add(now_s, word)
-        self._unapplied_since = min(self._unapplied_since, now_s)
+        is_in_a_schedule = self._applied and self.moments and self.moments[-1].dwell
+        if not (is_in_a_schedule and word.mends is not None):  # the hardware may pass over a mend
+            self._add(now_s, word)
+            self._unapplied_since = min(self._unapplied_since, now_s)
         self._take_report()
 
     def _on_sequence(self, payload: bytes, _now_s: float) -> None:
@@ -158,7 +194,7 @@ class Watch:
         """A rig's own report need have only `boot`, `seq` and `mask`."""
         before = self._applied
         self._applied = applied = checked(Applied, {"scan": {}, "active": 0} | decode(payload))
-        if before and (before.boot, before.seq) != (applied.boot, applied.seq):
+        if before and _key(before) != _key(applied):
             self._unapplied_since = now_s  # it follows, though it may lag
             if self._bridge and self._bridge.state == "offline":  # something else reports now
                 self._bridge = None
@@ -167,24 +203,27 @@ class Watch:
         )
         if applied.word or fields:
             self._unapplied_since = math.inf
-            if self._key_of_the_latest() != (applied.boot, applied.seq):
+            if self._key_of_the_latest() != _key(applied):
                 word = applied.word or checked(ControlWord, fields)
                 self.manifold.check(word)
-                self._add(now_s, word, dwell)
+                self._add(now_s, word, None if word.blanked and not fields else dwell)
+        elif _key(self._control) == _key(applied) != self._key_of_the_latest():
+            self._add(now_s, self._control)
         self._take_report()
 
     def _take_report(self) -> None:
         applied = self._applied
-        if applied and self._key_of_the_latest() == (applied.boot, applied.seq):
+        if applied and self._key_of_the_latest() == _key(applied):
             self.moments[-1] = self.moments[-1]._replace(applied=applied)
             self._unapplied_since = math.inf
 
     def _key_of_the_latest(self) -> tuple[str, int] | None:
-        word = self.moments[-1].word if self.moments else None
-        return (word.boot, word.seq) if word else None
+        return _key(self.moments[-1].word) if self.moments else None
 
     def _on_bridge(self, payload: bytes, _now_s: float) -> None:
-        self._bridge = parse(BridgeStatus, payload)
+        before, self._bridge = self._bridge, parse(BridgeStatus, payload)
+        if before and (before.state, self._bridge.state) == ("offline", "online"):
+            self._applied = None  # it was the last bridge's
 
     def _on_status(self, payload: bytes, now_s: float) -> None:
         self.status, self._status_at = parse(Status, payload), now_s
@@ -194,6 +233,11 @@ class Watch:
                 f"the programmer drives {theirs} elements, and the monitor's table has "
                 f"{self._spec.antenna.size}"
             )
+        if self.status.calibrations:
+            self._know_as(self._calibrated, now_s)
+        elif self.status.calibrations == 0 and now_s - self._calibrated_at > _CROSSING_S:
+            self._know_as(self._uncalibrated, now_s)
+            self._calibration_remark = ""
         if self.status.failed is not None:
             self._take_faults(
                 Faults(failed=self.status.failed, stuck_on=self.status.stuck_on or ()), now_s
@@ -213,12 +257,13 @@ class Watch:
 
     def _on_calibration(self, payload: bytes, now_s: float) -> None:
         measured = parse(Calibration, payload)
-        self.manifold = _as_known(
-            self._spec.calibrated(measured.gain_db, measured.phase_deg, measured.phase_states)
-        )
-        self._calibration = "it came over MQTT"
-        if self.moments:
-            self._repeat(now_s)
+        if measured != self._calibration:
+            self._calibrated = _as_known(
+                self._spec.calibrated(measured.gain_db, measured.phase_deg, measured.phase_states)
+            )
+            self._calibration, self._calibration_remark = measured, "it came over MQTT"
+        self._calibrated_at = now_s
+        self._know_as(self._calibrated, now_s)
 
     def _on_trigger(self, payload: bytes, _now_s: float) -> None:
         if b'"calibrate"' in payload and (asked := parse_trigger(payload).calibrate):
@@ -259,6 +304,8 @@ class Watch:
             gone.append("The hardware is gone: its bridge is offline.")
         elif self._bridge and self._bridge.problem:
             gone.append(f"The hardware has a fault: {self._bridge.problem}.")
+        elif self._awaits_the_hardware:
+            gone.append("The hardware has not reported since the broker came back.")
         elif self._applied and now_s - self._unapplied_since > _APPLIED_WITHIN_S:
             gone.append("The hardware seems to be gone: it has not applied the latest word.")
         return " ".join(gone) or None
@@ -270,14 +317,10 @@ class Watch:
         if self._applied:
             return (
                 "live"
-                if self._key_of_the_latest() == (self._applied.boot, self._applied.seq)
+                if self._key_of_the_latest() == _key(self._applied)
                 else "sent, and not yet applied"
             )
-        return (
-            "not live: a schedule stands, and no hardware says what it plays"
-            if self.status and self.status.schedules
-            else "live"
-        )
+        return "not live: no hardware reports what it applies"
 
     def alerts(self, now_s: float) -> list[Alert]:
         """The newest first. A message that still does not fit stays."""
@@ -296,10 +339,11 @@ class Watch:
         if self._probes:
             total = f" of {self._probes_wanted:,}" * (self._probes_wanted >= self._probes)
             lines.append(f"Calibrating: probe {self._probes:,}{total}.")
-        if self._calibration or (self.status and self.status.calibrations):
-            lines.append(
-                f"A calibration is in force{': ' * bool(self._calibration)}{self._calibration}."
-            )
+        if self.status and self.status.state == "online" and self.status.calibrations:
+            remark = self._calibration_remark
+            lines.append(f"A calibration is in force{': ' * bool(remark)}{remark}.")
+        elif self._spec.antenna.feed.hardware.calibration is not None:
+            lines.append("The table has a calibration of its own.")
         lines += [
             f"{name}: {_listed(listed)}."
             for name, listed in (
@@ -317,7 +361,7 @@ class Watch:
             lines.append("No hardware has reported what it applies.")
         elif applied.played or applied.late:
             lines.append(
-                f"The hardware has played {applied.played:,} scheduled words; {applied.late:,} "
-                f"came late, and it skipped {applied.skipped:,}."
+                f"The hardware has played {counted(applied.played, 'scheduled word')}; "
+                f"{applied.late:,} came late, and it skipped {applied.skipped:,}."
             )
         return lines + [f"Late: {', '.join(self._late)}."] * bool(self._late)

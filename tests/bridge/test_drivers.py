@@ -11,6 +11,7 @@ import pytest
 import dtp
 from dtp.bridge.devices import HardwareError
 from dtp.bridge.rig_file import load_rig
+from lookup_tables import build_table
 from tests.rig import run_dtp, wait_until
 from tests.stand_ins import KIT, NOISE_DBFS, WIRING, Board, Meter
 from tests.unit import toml_of
@@ -62,9 +63,61 @@ def test_one_command_calibrates_a_board_with_any_phases(tmp_path, seed, receiver
         assert calibrated(tmp_path, board, "cal.csv", receiver=section)["readings"] == 48
     gain_db, phase_deg = left_by(tmp_path / "cal.csv", board)
     assert gain_db < 0.2 and phase_deg < 1.5
+    assert not board.excited().weights(1.0).any(), "a probe is left on the hardware"
     for device, *channel, name, value in board.written:
-        assert device != "dac" and "OUTPUT" not in channel
-        assert value == "0" or not (name.startswith(("tx", "tr")) or "bias" in name)
+        assert device != "dac" and ("OUTPUT" not in channel or not device.startswith("BEAM"))
+        assert value == "0" or not name.startswith(("tx", "tr", "bias_enable"))
+        assert device != "gpio" or channel == ["OUTPUT", "voltage0"], "only VCTRL_1 is set"
+
+
+@pytest.mark.parametrize("beacon_hz", [10.004e9, 10.3671e9, 10.698e9])
+def test_a_board_that_has_just_booted_finds_its_beacon(
+    kit_file, board, tmp_path, caplog, beacon_hz
+):
+    table, board.beacon_hz, board.power_db = dtp.load_table(kit_file), beacon_hz, 15
+    beamformer, receiver, _ = load_rig(board.rig_file(tmp_path / "rig.toml"), table.spec)
+    assert np.isnan(receiver.read())
+    beamformer.apply(dtp.Programmer(table).answer({"scan": {"az_deg": 0}}))
+    assert beamformer.tuned_hz == pytest.approx(beacon_hz, abs=1e4)
+    assert receiver.read() == pytest.approx(board.level_db() + NOISE_DBFS, abs=0.3)
+    assert f"set array.frequency_hz = {beacon_hz / 1e9:.4f}e9" in caplog.text
+
+
+@pytest.mark.parametrize(("given", "tuned_hz"), [("", 10.5e9), ("beacon_hz = 10.2e9", 10.2e9)])
+def test_with_no_beacon_it_tunes_as_it_is_told(kit_file, board, tmp_path, given, tuned_hz):
+    table, board.power_db = dtp.load_table(kit_file), -100
+    beamformer = load_rig(board.rig_file(tmp_path / "rig.toml", more=given), table.spec).beamformer
+    beamformer.apply(dtp.Programmer(table).answer({"scan": {"az_deg": 0}}))
+    assert float(board.values["pll", "OUTPUT", "altvoltage0", "frequency"]) * 4 == tuned_hz + 2199e6
+
+
+def test_a_beacon_that_clips_gives_advice_and_no_calibration(board, tmp_path):
+    board.power_db = 55
+    (tmp_path / "kit.toml").write_text(toml_of(KIT))
+    rig = board.rig_file(tmp_path / "rig.toml")
+    done = run_dtp("calibrate", "kit.toml", "--hardware", rig, "--out", "cal.csv", cwd=tmp_path)
+    assert done.returncode == 1 and "lower receiver.gain_db" in done.stderr
+    assert not (tmp_path / "cal.csv").exists() and not board.excited().weights(1.0).any()
+
+
+def test_the_attenuators_law_is_measured_and_its_notches_hold(tmp_path):
+    with Board(law=lambda gain: 10 ** ((gain - 127) * 0.125 / 20)) as board:
+        board.power_db = 38  # all eight elements together would clip
+        calibrated(tmp_path, board, "cal.csv", "--gain-states", "gains.csv")
+        rows = np.genfromtxt(tmp_path / "gains.csv", delimiter=",", names=True)
+        rx_gains = np.rint(127 * 10 ** (-0.025 * rows["code"]))
+        assert len(rows) == 64 and np.allclose(rows["gain_db"], (rx_gains - 127) / 8, atol=0.05)
+        files = {
+            "calibration": str(tmp_path / "cal.csv"),
+            "gain_states": str(tmp_path / "gains.csv"),
+        }
+        spec = dtp.load_spec(KIT | {"hardware": files, "table": {}, "accept": {"psll_db": -20}})
+        programmer = dtp.Programmer(build_table(spec, tmp_path / "t.dtp", workers=1))
+        notch = {"az_deg": [38, 44], "depth_db": -36}
+        word = programmer.answer({"scan": {"az_deg": 0}, "notches": [notch], "deadline_ms": 9000})
+        load_rig(tmp_path / "rig.toml", spec).beamformer.apply(word)
+        fields = [abs(board.wave(az) @ board.excited().weights(1.0)) for az in (0, *range(38, 45))]
+    assert word.acceptable and 20 * np.log10(max(fields[1:]) / fields[0]) < -34
 
 
 def test_a_jammer_is_tracked_through_the_bridge(
@@ -92,7 +145,7 @@ def test_a_jammer_is_tracked_through_the_bridge(
 
 def test_a_word_that_was_not_wholly_applied_is_not_latched(kit_file, board, tmp_path):
     table = dtp.load_table(kit_file)
-    beamformer, *_ = load_rig(board.rig_file(tmp_path / "rig.toml"), table.spec.antenna.feed)
+    beamformer, *_ = load_rig(board.rig_file(tmp_path / "rig.toml"), table.spec)
     programmer = dtp.Programmer(table)
     beamformer.apply(programmer.answer({"scan": {"az_deg": -10}}))
     before = board.excited().weights(1.0)
@@ -117,7 +170,7 @@ def test_a_meter_that_fails_loses_one_reading_and_is_connected_again(
 ):
     with Meter(lambda: -40.0) as meter:
         path = board.rig_file(tmp_path / "rig.toml", meter.section(timeout_ms=500))
-        receiver = load_rig(path, dtp.load_table(kit_file).spec.antenna.feed).receiver
+        receiver = load_rig(path, dtp.load_table(kit_file).spec).receiver
         meter.mishaps.append(mishap)
         with pytest.raises(HardwareError):
             receiver.read()
@@ -173,11 +226,11 @@ def test_the_wiring_check_says_what_to_change(tmp_path, wrong, advice, order):
 def test_a_rig_file_is_checked_before_anything_is_connected(tmp_path, text, message):
     (tmp_path / "rig.toml").write_text(text)
     with pytest.raises(dtp.InputError, match=message):
-        load_rig(tmp_path / "rig.toml", dtp.load_spec(KIT).antenna.feed)
+        load_rig(tmp_path / "rig.toml", dtp.load_spec(KIT))
 
 
 def test_a_missing_library_says_what_to_install(board, tmp_path, monkeypatch):
     assert find_spec("adi")
     monkeypatch.setitem(sys.modules, "adi", None)
     with pytest.raises(dtp.InputError, match=r"dtp\[hardware\].*libiio"):
-        load_rig(board.rig_file(tmp_path / "rig.toml"), dtp.load_spec(KIT).antenna.feed)
+        load_rig(board.rig_file(tmp_path / "rig.toml"), dtp.load_spec(KIT))

@@ -7,11 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dtp
 import sim
 from dtp.bridge.rig_file import load_rig
+from lookup_tables import build_table, export_table
 from tests.rig import free_port, run_dtp, wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -37,6 +39,20 @@ def test_the_toml_loads(page, tmp_path):
         assert load(tmp_path / "doc.toml")
 
 
+def test_the_guide_to_tables_leads_to_running_firmware(tmp_path):
+    (spec,), (program,) = blocks("tables.md", "toml"), blocks("tables.md", "c")
+    (tmp_path / "spec.toml").write_text(spec, "utf-8")
+    (tmp_path / "main.c").write_text(program, "utf-8")
+    table = build_table(dtp.load_spec(tmp_path / "spec.toml"), tmp_path / "lut.dtp", workers=1)
+    export_table(table, tmp_path / "lut.h")
+    subprocess.run(["cc", "-std=c99", "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    choice = table.select({"scan": {"az_deg": 12.5}, "notches": [{"az_deg": [40, 42]}]})
+    assert (
+        subprocess.check_output(tmp_path / "main", text=True)
+        == np.packbits(choice.on).tobytes().hex()
+    )
+
+
 def test_the_example_of_a_driver_applies_a_word(
     tmp_path, processes, mosquitto, watch, line_file, line_table
 ):
@@ -48,7 +64,7 @@ def test_the_example_of_a_driver_applies_a_word(
     rig.wait("manifold", seq=word.seq)
     assert (tmp_path / "port").read_bytes().hex() == word.mask
     (tmp_path / "rig.toml").write_text(rig_file, "utf-8")
-    assert load_rig(tmp_path / "rig.toml", dtp.load_spec("line8").antenna.feed).receiver
+    assert load_rig(tmp_path / "rig.toml", dtp.load_spec("cn0566")).receiver
 
 
 def test_the_walkthrough_ends_with_a_tracked_jammer(tmp_path, processes):

@@ -15,10 +15,11 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_s
 
 import dtp
 from dtp.base.allowance import Allowance
-from dtp.programmer.control.actions import Driver, Part
+from dtp.programmer.control.actions import Driver
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
 from dtp.programmer.messages import Topics
+from dtp.programmer.messages.encoding import Part
 from dtp.programmer.schedules import standing
 from dtp.service.outbox import Outbox, Outgoing
 from tests.unit import Unit, table_of

@@ -1,5 +1,6 @@
 """The report and the live page, in a real browser."""
 
+import json
 import signal
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -8,9 +9,11 @@ import pytest
 
 import dtp
 import sim
+from dtp.service.broker import Broker
 from lookup_tables import build_table
-from sim.views.monitor import is_own_name
+from sim.views.monitor import Monitor, is_own_name
 from tests.rig import BrokerProcess, free_port, listening, trigger, wait_until
+from tests.stand_ins import KIT, Board
 from tests.unit import table_of
 
 MARKUP = "</script><img src=x onerror=alert(1)>/*script*/"
@@ -157,3 +160,71 @@ def test_the_live_page_during_a_calibration_and_a_schedule(
     manifold.kill()
     shows("The hardware is gone")
     assert "not live" in page.inner_text("main") and page.errors == []
+
+
+def test_the_live_page_forgets_what_a_restart_has_outdated(
+    page, processes, watch, mosquitto, tmp_path
+):
+    pytest.importorskip("iio")
+    build_table(dtp.load_spec(KIT), tmp_path / "kit.dtp", workers=1)
+    on_the_broker, port = (tmp_path / "kit.dtp", "--broker", mosquitto.url), free_port()
+    rig = watch(mosquitto.port)
+    programmer = processes.dtp("serve", *on_the_broker)
+    processes.dtp("monitor", *on_the_broker, "--port", port)
+    wait_until(lambda: listening(port))
+    page.goto(f"http://127.0.0.1:{port}/")
+
+    def shows(words, place="main"):
+        page.locator(place).filter(has_text=words).wait_for()
+
+    def restart_the_broker(meanwhile):
+        mosquitto.kill()
+        shows("The broker is gone")
+        meanwhile.kill()
+        mosquitto.start()
+        return watch(mosquitto.port)
+
+    with Board() as board:
+        hardware = "--hardware", board.rig_file(tmp_path / "rig.toml")
+        shows("The programmer is online")
+        assert rig.ask(trigger("first", 5, None))["toggles"] == 8
+        shows("8 toggles")
+        shows("not live: no hardware", "#clock")
+        bridge = processes.dtp("bridge", *on_the_broker, *hardware)
+        shows("s, live", "#clock")
+
+        rig.publish("trigger", {"id": "c", "scan": {"az_deg": 0}, "calibrate": {}})
+        shows("A calibration is in force")
+        rig = restart_the_broker(meanwhile=programmer)
+        processes.dtp("serve", *on_the_broker)
+        shows("The programmer is online")
+        assert "A calibration is in force" not in page.inner_text("main")
+
+        board.writes_until_it_hangs_up = 1
+        rig.ask(trigger("second", 10, None))
+        shows("The hardware has a fault: the beamformer did not apply")
+        shows("s, live", "#clock")
+
+        dwells = [{"scan": {"az_deg": -5 * k}, "time_s": 0.3 * k} for k in range(3)]
+        rig.publish("schedule", {"id": "sweep", "dwells": dwells})
+        shows("dwell 3 of 3")
+        bridge.kill()
+        shows("its bridge is offline")
+        bridge = processes.dtp("bridge", *on_the_broker, *hardware)
+        shows("Beam az 10.0°")
+        shows("s, live", "#clock")
+
+        restart_the_broker(meanwhile=bridge)
+        shows("The hardware has not reported")
+        assert "not live" in page.inner_text("#clock") and page.errors == []
+
+
+def test_the_moment_of_a_fault_is_measured_again_and_is_not_acceptable(line_table):
+    monitor = Monitor(line_table, Broker.from_url("mqtt://127.0.0.1:1"))
+    word = dtp.Programmer(line_table).answer(trigger("t"))
+    failed = word.on.nonzero()[0][30:40].tolist()
+    monitor._on_message("dtp/control", word.to_json().encode(), False)
+    monitor._on_message("dtp/fault", json.dumps({"failed": failed}).encode(), False)
+    before, after = (monitor._frame(number) for number in (0, 1))
+    assert before["picture"]["acceptable"] and not after["picture"]["acceptable"]
+    assert float(after["readings"]["Sidelobes"].removesuffix(" dB")) > word.psll_db + 1

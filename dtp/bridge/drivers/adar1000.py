@@ -1,5 +1,6 @@
 """Analog Devices' ADAR1000, through pyadi-iio. It sets the receive path, and nothing else."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
@@ -8,14 +9,13 @@ from pydantic import Field, model_validator
 
 from dtp.antenna.feed import Feed
 from dtp.base.errors import InputError
-from dtp.base.validation import Model, Whole
+from dtp.base.validation import Model, Positive, Whole
 from dtp.bridge.devices import HardwareError, problem_in
 from dtp.bridge.drivers.library import library
 from dtp.programmer.messages import ControlWord
 
 _PHASE_STEPS = 128
 _MOST_GAIN = 127
-_CN0566 = {"BEAM0": (6, 7, 4, 5), "BEAM1": (2, 3, 0, 1)}  # its maker's map, counted from 0
 # pyadi-iio's own `initialize` also enables the transmit path and sets biases, so it is not used.
 _FOR_RECEIVING = {
     "sequencer_enable": False,
@@ -43,20 +43,26 @@ class Adar1000Settings(Model):
     phase_sign: Literal[1, -1] = 1
     rx_gains: tuple[Annotated[Whole, Field(le=_MOST_GAIN)], ...] | None = None
     """For each gain code. By default the amplitude is taken to go as `rx_gain` does."""
+    beacon_hz: Positive | None = None
+    """What a `board` is tuned to. By default it looks for the beacon."""
 
     @model_validator(mode="after")
     def _has_one_map(self) -> Self:
         if (self.board is None) == (self.channels is None):
             raise ValueError("give either board or channels")
+        if self.beacon_hz and not self.board:
+            raise ValueError("beacon_hz: needs a board, as the chip alone has no oscillator")
         return self
 
 
 class Adar1000:
     """After a failure, the next word connects again and sets every channel."""
 
-    def __init__(self, settings: Adar1000Settings, feed: Feed) -> None:
+    def __init__(
+        self, settings: Adar1000Settings, feed: Feed, chips: Mapping[str, Channels]
+    ) -> None:
         self._settings = settings
-        self._chips = settings.channels or _CN0566
+        self._chips = chips
         self._wired = [each for chip in self._chips.values() for each in chip]
         if sorted(each for each in self._wired if each != "none") != [*range(feed.size)]:
             raise InputError(
@@ -114,16 +120,19 @@ class Adar1000:
                 latched[channel, "rx_attenuator"] = False
         return latched | enables
 
+    def _write(self, wanted: dict[tuple[int, str], object]) -> None:
+        for (channel, name), value in wanted.items():
+            if self._written.get((channel, name)) != value:
+                setattr(self._channels[channel], name, value)
+                self._written[channel, name] = value
+        self._array.latch_rx_settings()
+
     def apply(self, word: ControlWord) -> None:
         wanted = self._wanted(word)
         try:
             if self._array is None:
                 self._connect()
-            for (channel, name), value in wanted.items():
-                if self._written.get((channel, name)) != value:
-                    setattr(self._channels[channel], name, value)
-                    self._written[channel, name] = value
-            self._array.latch_rx_settings()
+            self._write(wanted)
         except Exception as error:  # pyadi-iio raises plain ones
             self._array = None
             self._channels = []

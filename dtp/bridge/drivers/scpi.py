@@ -17,7 +17,7 @@ class ScpiSettings(Model):
     resource: Annotated[str, Field(min_length=1)]
     settle_ms: SettlingTime = 1.0
     setup: tuple[str, ...] = ()
-    """Commands for each new connection."""
+    """Commands for each new connection. For `READ?`, `INIT:CONT OFF` goes before them."""
     query: Annotated[str, Field(min_length=1)] = "READ?"
     """It must start a new measurement: FETCh? may give that of the word before."""
     place: Whole = 0
@@ -52,7 +52,8 @@ class Scpi:
         if not settings.resource.upper().endswith("SOCKET"):  # other links keep an unread answer
             with suppress(self._visa.Error, NotImplementedError):
                 instrument.clear()
-        for command in settings.setup:
+        stop_running = ["INIT:CONT OFF"] * settings.query.lstrip(":").upper().startswith("READ")
+        for command in (*stop_running, *settings.setup):  # a meter that runs freely refuses READ?
             (instrument.query if "?" in command else instrument.write)(command)
 
     def read(self) -> float:

@@ -15,25 +15,10 @@ from dtp.antenna.hardware import Calibration
 from dtp.base.allowance import Abandoned, Allowance
 from dtp.base.errors import DtpError
 from dtp.programmer.messages import ControlWord, Event, Faults
+from dtp.programmer.messages.encoding import Part
 
 log = logging.getLogger(__name__)
 JobKind = Literal["lookup", "null", "search", "estimate", "track", "schedule"]
-
-
-class Part(NamedTuple):
-    """A `Sequence`, with its words as JSON already: models would take far longer."""
-
-    id: str | int
-    revision: int
-    first: int
-    total: int
-    words: list[str]
-    of: Any = None
-    """What the schedules know it by."""
-
-    def to_json(self) -> str:
-        head = json.dumps(dict(zip(self._fields[:4], self, strict=False)), separators=(",", ":"))
-        return f'{head[:-1]},"words":[{",".join(self.words)}]}}'
 
 
 _TOPICS = {

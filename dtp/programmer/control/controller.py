@@ -16,7 +16,7 @@ from dtp.base.errors import DtpError, InputError
 from dtp.base.validation import checked
 from dtp.estimation.beacon.calibration import Calibration, CalibrationError
 from dtp.model.table import Table
-from dtp.programmer.control.actions import Action, Job, JobKind, Part, Publish, Stop
+from dtp.programmer.control.actions import Action, Job, JobKind, Publish, Stop
 from dtp.programmer.control.bookkeeping import Answers, Statistics
 from dtp.programmer.control.known import Known
 from dtp.programmer.control.request import Request
@@ -28,7 +28,15 @@ from dtp.programmer.control.states import (
     Cause,
     State,
 )
-from dtp.programmer.messages import DEFAULT_DEADLINE_MS, ControlWord, Event, Faults, Trigger
+from dtp.programmer.messages import (
+    DEFAULT_DEADLINE_MS,
+    ControlWord,
+    Event,
+    Faults,
+    Playing,
+    Trigger,
+)
+from dtp.programmer.messages.encoding import Part
 from dtp.programmer.procedures.adapting import Adapting
 from dtp.programmer.procedures.calibrating import Calibrating
 from dtp.programmer.procedures.steps import Probe, Procedure, Step, Work
@@ -66,7 +74,7 @@ class Controller:
     ) -> None:
         checked(Trigger, {"scan": {"az_deg": 0}, "deadline_ms": deadline_ms})
         self.dtlu = Dtlu(table)
-        self.dcc = dcc.Dcc()
+        self.dcc = dcc.Dcc(table.spec.antenna.fingerprint)
         self.statistics = Statistics()
         self.tracking = Tracking(table.spec.antenna.geometry)
         self.known = Known(self.dtlu, self.dcc, self.tracking, is_linked)
@@ -87,6 +95,8 @@ class Controller:
 
         self._standing: Trigger | None = None
         """The demand of the word in force."""
+        self._standing_seq = 0
+        """Of the first word that the rig's latest trigger got."""
         self._inherited: ControlWord | None = None
         """The word in force, while that is an earlier boot's."""
         self._is_unsafe = False
@@ -184,6 +194,21 @@ class Controller:
     def calibration(self, calibration: hardware.Calibration, now: float) -> list[Action]:
         """Raises `InputError`, and changes nothing, if it does not fit the array."""
         return self._hardware_changed(now) if self.known.set_calibration(calibration) else []
+
+    def playing(self, player: Playing, now: float) -> list[Action]:
+        """Raises `InputError` if the array has no such element, or cannot take the demand."""
+        if player.time_s is not None:
+            self.schedules.clock_offset_s = player.time_s - now
+        if told := player.faults:
+            failed = {*self.dtlu.failed, *told.failed}
+            stuck_on = {*self.dtlu.stuck_on, *told.stuck_on} - failed
+            self._actions = self.faults(failed, stuck_on, now)
+        if player.again:
+            self._actions += self.schedules.send_again(now, player.again)
+        if player.mend and self.idle and self._standing_seq <= player.after_seq:
+            self.dtlu.check(player.mend)
+            self._standing, self._is_unsafe = player.mend, True
+        return self.wake(now)
 
     def reading(self, boot: str, seq: int, power_db: float | None, now: float) -> list[Action]:
         """For the present probe, or for a tracked word. None says that no reading will come."""
@@ -298,7 +323,12 @@ class Controller:
         return self._taken()
 
     def stop(self) -> list[Action]:
-        return self.abandon("shutdown", "the programmer is stopping") + self.schedules.stop()
+        """A calibration's probe forms no beam, so a stored set takes its place."""
+        actions = self.abandon("shutdown", "the programmer is stopping") + self.schedules.stop()
+        if self.dcc.latest and self.dcc.latest.is_for_calibrating and (standing := self.standing()):
+            request = Request(standing, 0.0, math.inf, from_rig=False)
+            self._send(request, self.dtlu.retrieve(standing), 0.0, final=True)
+        return actions + self._taken()
 
     def commit(
         self,
@@ -542,7 +572,11 @@ class Controller:
     def _send(self, request: Request, selection: Selection, now: float, final: bool) -> ControlWord:
         standing = self._standing
         trigger = request.trigger
+        if not request.from_rig:
+            selection = selection._replace(more=selection.more | {"mends": self._standing_seq})
         word = self.commit(trigger, selection, now - request.arrived, final)
+        if request.from_rig and not request.has_a_word:
+            request.has_a_word, self._standing_seq = True, word.seq
         if not request.from_rig:  # it still says whether the rig had asked to adapt
             self._standing = standing
         if (

@@ -8,7 +8,7 @@ from dtp.programmer import messages
 from dtp.programmer.control.actions import Action, Note, Publish
 from dtp.programmer.control.bookkeeping import RetainedCopy
 from dtp.programmer.control.controller import Controller
-from dtp.programmer.messages import Event, Faults, Reading, Topics
+from dtp.programmer.messages import Event, Faults, Playing, Reading, Topics
 from dtp.programmer.schedules.plans import id_in
 
 _RECORDED_BYTES = 2000  # of a refused payload: enough to see what is wrong with it
@@ -41,6 +41,8 @@ class Inbox:
                 reading = messages.parse(Reading, payload)
                 actions = self._controller.reading(reading.boot, reading.seq, reading.power_db, now)
                 return [Note("reading", reading), *actions]
+            if topic == self._topics.playback:
+                return self._controller.playing(messages.parse(Playing, payload), now)
             if topic == self._topics.fault:
                 faults = messages.parse(Faults, payload)
                 actions = self._controller.faults(faults.failed, faults.stuck_on, now)

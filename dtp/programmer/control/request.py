@@ -28,6 +28,7 @@ class Request:
     """When each word that holds the present probe was sent, by its `seq`."""
     slowest_reading_s: float = 0.0
     is_hurried: bool = False
+    has_a_word: bool = False
     calibration: Calibration | None = None
 
     @property

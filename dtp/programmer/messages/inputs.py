@@ -23,6 +23,8 @@ from dtp.model.demand import AnyScan, Demand
 from dtp.model.spec import Active
 
 MAX_DWELLS = 250_000
+MAX_STANDING = 1024
+"""Schedules."""
 MAX_CALIBRATING_MS = 24 * 3_600_000
 _USUAL_CALIBRATING_MS = 2 * 3_600_000
 MAX_DEADLINE_MS = 60_000
@@ -191,3 +193,18 @@ class Reading(Model):
     boot: Annotated[str, Field(max_length=LONGEST_ID)]
     seq: Whole
     power_db: Annotated[Number, Field(ge=-1000, le=1000)]
+
+
+class Playing(Model, use_attribute_docstrings=True):
+    """What whoever plays the schedules needs of the programmer."""
+
+    time_s: Annotated[Number, Field(ge=-1e12, le=1e12)] | None = None
+    """The schedules' clock, now. A revision then begins at the dwell that is due."""
+    again: Annotated[tuple[Id, ...], Field(max_length=2 * MAX_STANDING)] | None = None
+    """Schedules to send again, as it may have missed a revision."""
+    faults: Faults | None = None
+    """Faults that it has heard of, and that the programmer's status lacks."""
+    mend: Trigger | None = None
+    """The demand of the dwell that the hardware holds, to solve again on `control`."""
+    after_seq: Whole = 0
+    """The last word that it heard on `control`. A trigger since then makes the mend needless."""

@@ -26,6 +26,8 @@ WORD_VERSION = 4
 Version 2 has `switch_mask` under its CRC. Version 3 has phase trim, monopulse or `frequency_hz`.
 Version 4 has `gains`.
 """
+HEARTBEAT_SECONDS = 1.0
+SCHEDULES_IN_A_STATUS = 16
 Source = Literal["table", "cache", "optimised", "adapted"]
 SOURCES = get_args(Source)
 
@@ -156,6 +158,13 @@ class ControlWord(Report):
     """True if it was ready after its deadline, or the link held it until then."""
     beacon: Scan | None = None
     """Of a calibration's probe: where the beacon is. Its own `scan` may be anywhere."""
+    array: str | None = None
+    """A fingerprint of the layout and the feed. A bridge refuses a word with another."""
+    mends: int | None = None
+    """Of a demand that is solved again: the `seq` of its first word, or 0 for an earlier boot's.
+    Hardware that has since gone on to a schedule should not apply it."""
+    blanked: bool | None = None
+    """True if every switch is off, because no beam may be formed."""
 
     def __repr__(self) -> str:
         state = "acceptable" if self.acceptable else "not acceptable"
@@ -237,7 +246,7 @@ class ControlWord(Report):
 
 
 class Sequence(Report):
-    """A part of a schedule's words, in the order of its dwells."""
+    """A part of a schedule's words, for dwells that follow one another."""
 
     id: Id
     revision: int
@@ -246,6 +255,8 @@ class Sequence(Report):
     """The place of this part's first word in the whole."""
     total: int
     words: tuple[ControlWord, ...]
+    origin: int | None = None
+    """The revision in which the rig last sent these dwells. Later revisions only mend them."""
 
 
 class Event(Report):
@@ -254,7 +265,7 @@ class Event(Report):
     id: Id = None
     code: str
     """`invalid`, `superseded`, `stale`, `refused`, `cancelled`, `shutdown`, `error`; and from the
-    hardware, `rejected` and `hardware`."""
+    bridge, `rejected`, `interrupted` and `hardware`."""
     message: str
     revision: int | None = Field(default=None, exclude_if=lambda revision: revision is None)
     """Of the schedule that this ends."""
@@ -307,7 +318,7 @@ class Applied(Report):
     late: int = 0
     """Words of schedules that it has latched, and those of them that came after their time."""
     skipped: int = 0
-    """Words of schedules that a newer one overtook while the hardware was busy."""
+    """Words of schedules that were overtaken or outdated before they could be applied."""
     word: ControlWord | None = None
     """If it is a word of a schedule, and so is not the one on `control`."""
 

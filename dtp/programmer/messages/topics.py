@@ -20,6 +20,7 @@ class Topics(NamedTuple):
     schedule: str
     sequence: str
     bridge: str
+    playback: str
 
     @classmethod
     def under(cls, prefix: str) -> "Topics":

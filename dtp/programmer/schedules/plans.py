@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dtp.antenna.directions import Scan
 from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
@@ -35,13 +37,30 @@ class Plan(NamedTuple):
     """A schedule, with equal demands taken together. With no dwells, it cancels."""
 
     id: str | int
-    heads: list[str]
-    """For each dwell, its `id` and `time_s` as the members of a JSON object."""
+    dwell_ids: list[str | int | None]
+    times_s: list[float | None]
     demand_of: list[int]
     demands: list[str]
     """As JSON, in the order in which they first come."""
     has_tracks: bool = False
     longest_deadline_ms: float = 0.0
+
+    @property
+    def total(self) -> int:
+        return len(self.demand_of)
+
+    def due_at(self, time_s: float) -> int:
+        """The place of the last dwell that has begun by then; 0 if none has."""
+        begun = np.flatnonzero(np.array(self.times_s, float) <= time_s)
+        return int(begun[-1]) if len(begun) else 0
+
+    def demands_from(self, place: int) -> tuple[list[int], list[str]]:
+        """`demand_of` and `demands`, for dwells that are taken from this place on, and round."""
+        if not place:
+            return self.demand_of, self.demands
+        demand_of = np.roll(self.demand_of, -place)
+        order = np.argsort(np.unique(demand_of, return_index=True)[1])
+        return np.argsort(order)[demand_of].tolist(), [self.demands[k] for k in order.tolist()]
 
 
 def id_in(message: Message) -> str | int | None:
@@ -138,20 +157,20 @@ def read_plan(message: Message, check: Callable[[Trigger], None], allowance: All
         raise _too_many()
     schedule = checked(Schedule, fields | ({"dwells": [_ANY_DWELL]} if is_listed else {}))
     assert schedule.id is not None
-    heads = []
+    dwell_ids = []
+    times_s = []
     demand_of = []
     has_tracks = False
     longest_ms = 0.0
     numbers: dict[str, int] = {}
     for place, dwell in enumerate(_triggers(dwells or [], check, allowance)):
-        time_s = "" if dwell.time_s is None else f',"time_s":{dwell.time_s!r}'
-        heads.append(f'"id":{json.dumps(dwell.id)}{time_s}')
-        demand = dwell.model_dump_json(
-            exclude_none=True, exclude={"id"} if dwell.track else {"id", "time_s"}
-        )
-        if dwell.track:  # each has a reading of its own
-            demand = f'{demand[:-1]},"id":{place}}}'
+        dwell_ids.append(dwell.id)
+        times_s.append(dwell.time_s)
+        if dwell.track:  # each has a reading of its own, and so is a demand of its own
             has_tracks = True
+            demand = dwell.model_copy(update={"id": place}).model_dump_json(exclude_none=True)
+        else:
+            demand = dwell.model_dump_json(exclude_none=True, exclude={"id", "time_s"})
         demand_of.append(numbers.setdefault(demand, len(numbers)))
         longest_ms = max(longest_ms, dwell.deadline_ms or 0)
-    return Plan(schedule.id, heads, demand_of, list(numbers), has_tracks, longest_ms)
+    return Plan(schedule.id, dwell_ids, times_s, demand_of, list(numbers), has_tracks, longest_ms)

@@ -14,6 +14,7 @@ from dtp.estimation.jammers.forecast import Forecast
 from dtp.estimation.model import Observation
 from dtp.model.table import Table
 from dtp.programmer.messages import ControlWord, Trigger
+from dtp.programmer.messages.encoding import shared_fields
 from dtp.programmer.schedules.plans import Message, Plan, read_plan
 from dtp.programmer.words import dcc
 from dtp.programmer.words.dtlu import Dtlu
@@ -22,7 +23,6 @@ from dtp.programmer.words.rehearsal import rehearse
 from dtp.search.warmup import one_blas_thread
 
 _BATCH_SECONDS = 0.04  # then a batch hands in what it has, so that parts keep leaving
-_GIVEN_AT_SENDING = {"boot", "seq", "id", "toggles", "time_s"}
 
 
 class KnownHardware(NamedTuple):
@@ -38,7 +38,7 @@ class KnownHardware(NamedTuple):
 class Body(NamedTuple):
     """A word, but for the fields that it gets as it is sent."""
 
-    members: str
+    shared_fields: str
     bits: int
     seen: Observation | None = None
 
@@ -135,9 +135,7 @@ class DwellSolver:
             elapsed_ms = round((ended - started) * 1e3, 3) if is_timed else 0.0
             word = ControlWord(boot="", seq=0, elapsed_ms=elapsed_ms, **fields)
             seen = observation(trigger, selection, time_s) if jammers else None
-            bodies.append(
-                Body(word.to_part_json(_GIVEN_AT_SENDING)[1:-1], int(word.mask, 16), seen)
-            )
+            bodies.append(Body(shared_fields(word), int(word.mask, 16), seen))
             if is_timed and ended - began > _BATCH_SECONDS:
                 break
         return Solved(bodies, dtlu.stored.in_force, evaluations)

@@ -7,6 +7,7 @@ has room for it, so none waits long enough to grow old, and no word waits behind
 import heapq
 import math
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -17,15 +18,15 @@ import numpy as np
 from dtp.base.arrays import Bools
 from dtp.base.errors import InputError
 from dtp.model.table import Table
-from dtp.programmer.control.actions import Action, Job, Part, Publish, Stop
-from dtp.programmer.messages import Event
+from dtp.programmer.control.actions import Action, Job, Publish, Stop
+from dtp.programmer.messages import MAX_STANDING, SCHEDULES_IN_A_STATUS, Event
+from dtp.programmer.messages.encoding import Part, Stamp, encode
 from dtp.programmer.procedures.tracking import Tracking
 from dtp.programmer.schedules.plans import Message, Plan, id_in
 from dtp.programmer.schedules.solver import Batch, Body, DwellSolver, KnownHardware, Reading, Solved
 from dtp.programmer.words.dcc import Dcc
 from dtp.programmer.words.dtlu import Dtlu
 
-MAX_STANDING = 1024
 MAX_STANDING_DWELLS = 1_000_000
 MAX_PART_BYTES = 64_000
 """Half of the lowest limit that hosted brokers set. A part holds at least one word."""
@@ -43,13 +44,18 @@ _PART_GAP_S = 0.0002  # lets live triggers in between parts that are ready toget
 # A process has stalled after so long, and so much more for each byte that it reads.
 _PATIENCE_S = 10.0
 _PATIENCE_S_A_BYTE = 2e-6
-_MOST_IN_THE_STATUS = 16
 
 
 @dataclass(eq=False)
 class _Revision:
     plan: Plan
     number: int
+    origin: int
+    """The number of the revision in which the rig sent the plan."""
+    start: int
+    """The place of the dwell that is sent first. The two lists below begin there too."""
+    demand_of: list[int]
+    demands: list[str]
     before: Bools
     """The set that its next batch starts from."""
     unsolved: list[tuple[int, int]]
@@ -68,11 +74,11 @@ class _Revision:
 
     @property
     def is_open(self) -> bool:
-        return self.fate is None and self.sent < len(self.plan.heads)
+        return self.fate is None and self.sent < self.plan.total
 
     @property
     def has_a_word_ready(self) -> bool:
-        return self.is_open and self.plan.demand_of[self.sent] in self.bodies
+        return self.is_open and self.demand_of[self.sent] in self.bodies
 
     @property
     def wants_a_batch(self) -> bool:
@@ -129,6 +135,8 @@ class Schedules:
         self._batches: dict[Job, _Range] = {}
         self._actions: list[Action] = []
         self.wake_at = math.inf
+        self.clock_offset_s = -math.inf
+        """The player's clock less the driver's, once a player has told its time."""
 
     @property
     def standing(self) -> int:
@@ -144,10 +152,10 @@ class Schedules:
             {
                 "id": each.plan.id,
                 "revision": each.number,
-                "total": len(each.plan.heads),
+                "total": each.plan.total,
                 "sent": each.sent,
             }
-            for each in islice(reversed(self._standing.values()), _MOST_IN_THE_STATUS)
+            for each in islice(reversed(self._standing.values()), SCHEDULES_IN_A_STATUS)
         ]
 
     def owns(self, job: Job) -> bool:
@@ -181,11 +189,14 @@ class Schedules:
                 )
         return self.advance(now)
 
-    def send_again(self, now: float) -> list[Action]:
-        """The hardware has changed."""
+    def send_again(self, now: float, asked: Collection[object] | None = None) -> list[Action]:
+        """All, as the hardware has changed; or those that a player has `asked` for."""
+        why = "the hardware has changed" if asked is None else "its player asked for it again"
         for old in list(self._standing.values()):
-            self._drop(old, "superseded", "the hardware has changed, and the next revision follows")
-            self._begin(old.plan, old.number + 1)
+            if asked is None or old.plan.id in asked:
+                self._drop(old, "superseded", f"{why}, and the next revision follows")
+                start = old.plan.due_at(now + self.clock_offset_s)
+                self._begin(old.plan, old.number + 1, old.origin, start)
         return self.advance(now)
 
     def is_wanted(self, part: Part) -> bool:
@@ -222,9 +233,9 @@ class Schedules:
 
     def _take(self, plan: Plan) -> None:
         old = self._standing.get(plan.id)
-        dwells = self._standing_dwells + len(plan.heads) - (len(old.plan.heads) if old else 0)
+        dwells = self._standing_dwells + plan.total - (old.plan.total if old else 0)
         refusal = None
-        if not plan.heads and old is None:
+        if not plan.total and old is None:
             refusal = "no schedule with this id is standing"
         elif (not old and len(self._standing) >= MAX_STANDING) or dwells > MAX_STANDING_DWELLS:
             refusal = (
@@ -233,20 +244,31 @@ class Schedules:
             )
         if refusal:
             self._actions.append(Publish(Event(id=plan.id, code="invalid", message=refusal)))
-        elif old and not plan.heads:
+        elif old and not plan.total:
             self._drop(old, "cancelled", "the rig cancelled it")
         else:
             if old:
                 self._drop(old, "superseded", "a newer schedule has its id")
-            self._begin(plan, old.number + 1 if old else 0)
+            number = old.number + 1 if old else 0
+            self._begin(plan, number, number)
 
-    def _begin(self, plan: Plan, number: int) -> None:
-        last_use = np.zeros(len(plan.demands), int)
-        last_use[plan.demand_of] = np.arange(len(plan.demand_of))
-        before = self._dtlu.stored.in_force
-        revision = _Revision(plan, number, before, [(0, len(plan.demands))], last_use.tolist())
+    def _begin(self, plan: Plan, number: int, origin: int, start: int = 0) -> None:
+        demand_of, demands = plan.demands_from(start)
+        last_use = np.zeros(len(demands), int)
+        last_use[demand_of] = np.arange(plan.total)
+        revision = _Revision(
+            plan,
+            number,
+            origin,
+            start,
+            demand_of,
+            demands,
+            before=self._dtlu.stored.in_force,
+            unsolved=[(0, len(demands))],
+            last_use=last_use.tolist(),
+        )
         self._standing[plan.id] = revision
-        self._standing_dwells += len(plan.heads)
+        self._standing_dwells += plan.total
         self._open += 1
         self._new[revision] = None
 
@@ -254,7 +276,7 @@ class Schedules:
         """It stands no longer."""
         self._end(revision, code, why)
         del self._standing[revision.plan.id]
-        self._standing_dwells -= len(revision.plan.heads)
+        self._standing_dwells -= revision.plan.total
 
     def _end(self, revision: _Revision, code: str, why: str) -> None:
         """One whose last part has left gets its event only if that part is taken back."""
@@ -365,7 +387,7 @@ class Schedules:
     def _batch(self, revision: _Revision, first: int, end: int, now: float) -> Batch:
         plan = revision.plan
         return Batch(
-            plan.demands[first:end],
+            revision.demands[first:end],
             KnownHardware.of(self._dtlu),
             revision.before,
             self._deadline_ms,
@@ -376,17 +398,19 @@ class Schedules:
 
     def _send_part(self, revision: _Revision) -> None:
         plan = revision.plan
-        first = revision.sent
+        first = (revision.start + revision.sent) % plan.total
         dcc = self._dcc
-        bits = revision.bits if first else dcc.newest_bits
+        bits = revision.bits if revision.sent else dcc.newest_bits
         words: list[str] = []
         size = 0
-        while revision.has_a_word_ready:
-            demand = plan.demand_of[revision.sent]
+        while revision.has_a_word_ready and (place := first + len(words)) < plan.total:
+            demand = revision.demand_of[revision.sent]
             body = revision.bodies[demand]
             toggles = (body.bits ^ bits).bit_count()
-            sending = f'"boot":"{dcc.boot}","seq":{dcc.seq + 1},"toggles":{toggles}'
-            word = f"{{{plan.heads[revision.sent]},{sending},{body.members}}}"
+            dwell = plan.dwell_ids[place], plan.times_s[place]
+            word = encode(
+                Stamp(*dwell, dcc.boot, dcc.seq + 1, toggles, dcc.array), body.shared_fields
+            )
             size += len(word) + 1
             if words and size > MAX_PART_BYTES - 1000:
                 break
@@ -403,5 +427,7 @@ class Schedules:
         self._open -= not revision.is_open
         self._room_for_parts -= 1
         self._actions.append(
-            Publish(Part(plan.id, revision.number, first, len(plan.heads), words, revision))
+            Publish(
+                Part(plan.id, revision.number, first, plan.total, revision.origin, words, revision)
+            )
         )

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dtp.antenna.antenna import Antenna
+from dtp.antenna.directions import Scan
 from dtp.antenna.feed import STEERED, Feed, Steering
 from dtp.base.arrays import Bools, Ints
 from dtp.estimation.beacon.evidence import Probe
@@ -110,16 +112,17 @@ def nulled(start: Selection, found: Conclusion) -> Selection:
     return start._replace(verdict=found.verdict, source=source, reason=reason, more=fields)
 
 
-def probe_bytes(run: BeaconRun, probe: Probe) -> dict[str, bytes]:
-    """A calibration's probe has every attenuator at its highest gain."""
+def probe_bytes(run: BeaconRun, probe: Probe, gains: Ints | None = None) -> dict[str, bytes]:
+    """By default, a calibration's probe has every attenuator at its highest gain."""
     feed = run.antenna.feed
-    gains = feed.rig_codes(Steering(feed.full_gains, None), STEERED)[1]
+    if gains is None:
+        gains = feed.rig_codes(Steering(feed.full_gains, None), STEERED)[1]
     return rig_bytes(feed, probe.on, probe.codes, gains, run.failed, run.stuck_on)
 
 
-def probe_fields(run: BeaconRun, probe: Probe) -> dict[str, Any]:
+def probe_fields(run: BeaconRun, probe: Probe, gains: Ints | None = None) -> dict[str, Any]:
     """A calibration's probe forms no beam, so it is not measured."""
-    return _hardware_fields(run.antenna.feed, probe_bytes(run, probe)) | {
+    return _hardware_fields(run.antenna.feed, probe_bytes(run, probe, gains)) | {
         "beacon": run.scan,
         "source": "adapted",
         "scan": probe.scan,
@@ -129,10 +132,29 @@ def probe_fields(run: BeaconRun, probe: Probe) -> dict[str, Any]:
     }
 
 
-class Dcc:
-    """Numbers the words, and counts their toggles."""
+def blank_after(
+    probe: ControlWord, antenna: Antenna, failed: Collection[int], stuck_on: Collection[int]
+) -> ControlWord:
+    """Every switch off: what takes a probe's place when there is no beam to go back to."""
+    on = np.isin(np.arange(antenna.size), list(stuck_on))
+    codes = antenna.feed.rig_codes(antenna.steer(Scan()), STEERED)
+    parts = rig_bytes(antenna.feed, on, *codes, failed, stuck_on)
+    return ControlWord(
+        boot=probe.boot,
+        seq=probe.seq,
+        array=probe.array,
+        scan=probe.beacon or probe.scan,
+        blanked=True,
+        reason="every switch is off, as a calibration ended with no beam to go back to",
+        **_hardware_fields(antenna.feed, parts),
+    )
 
-    def __init__(self) -> None:
+
+class Dcc:
+    """Numbers the words, and counts their toggles. `array` is the antenna's fingerprint."""
+
+    def __init__(self, array: str | None = None) -> None:
+        self.array = array
         self.boot = secrets.token_hex(6)
         self.latest: ControlWord | None = None
         self.seq = 0
@@ -172,6 +194,7 @@ class Dcc:
             boot=self.boot,
             seq=self.seq,
             id=trigger_id,
+            array=self.array,
             toggles=toggles,
             elapsed_ms=elapsed_ms,
             **fields,

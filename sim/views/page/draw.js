@@ -1,6 +1,7 @@
 // Drawing on canvases. The colours are Okabe and Ito's, and shapes differ as well as colours.
 const BLUE = "#0072b2", ORANGE = "#e69f00", GREEN = "#009e73", RED = "#d55e00", GREY = "#999999";
 const PURPLE = "#cc79a7", SKY = "#56b4e9";
+const FULL_BAR = 0.85;  // of the plot's height, for an element at full gain
 const hiddenRoles = new Set();
 const ROLES = {
   main: [BLUE, "━"], filled_: [GREY, "━"], fixed_: [ORANGE, "━"],
@@ -85,19 +86,34 @@ function mark(pen, symbol, x, y, colour, size = 17) {
   pen.fillText(symbol, x, y);
 }
 
+function drawGainScale(pen, box, linear, side) {
+  [0, -3, -6, -12, -20].forEach((db, k) => {
+    const amplitude = 10 ** (db / 20), wide = Math.min(side, 30) * Math.sqrt(amplitude);
+    const y = linear ? box.top + box.height * (1 - FULL_BAR * amplitude) : box.top + 16 + 34 * k;
+    Object.assign(pen, { fillStyle: BLUE, strokeStyle: "#e4e4e4" });
+    if (linear) pen.strokeRect(box.left, y, box.width, 0);
+    else pen.fillRect(box.left + box.width + 24 - wide / 2, y - wide / 2, wide, wide);
+    pen.fillStyle = "#333";
+    if (!linear || db !== -12 || box.height > 120) pen.fillText(`${db} dB`, linear ? box.left - 24 : box.left + box.width + 68, y);
+  });
+}
+
 function drawAperture(canvas, array, picture) {
   const [x, y] = [extent(array.x), extent(array.y)], count = array.x.length;
   const pitch = array.linear ? (x[1] - x[0]) / count : Math.sqrt((x[1] - x[0] + 0.5) * (y[1] - y[0] + 0.5) / count);
   const pad = ([low, high]) => [low - pitch, high + pitch];
   const { pen, px, py, box } = axes(canvas, {
     x: pad(x), y: pad(y), xLabel: "x (wavelengths)", yLabel: array.linear ? "" : "y (wavelengths)", square: !array.linear,
+    right: picture?.gains && !array.linear ? 100 : 14,
   });
   if (!picture) return;
   const [on, toggled, failed, stuck, gains] = [picture.on, picture.toggled, picture.failed, picture.stuck_on, picture.gains].map((text) => bytes(text || ""));
   const side = Math.max(0.78 * (px(pitch) - px(0)), 1);
+  if (gains.length) drawGainScale(pen, box, array.linear, side);
   for (let k = 0; k < count; k++) {
-    const lit = (bit(on, k) || bit(stuck, k)) && !bit(failed, k), gain = gains.length ? 0.4 + 0.6 * gains[k] / 255 : 1;
-    const wide = array.linear ? side : side * (lit ? gain : 0.6), tall = array.linear ? box.height * (lit ? 0.85 * gain : 0.3) : wide;
+    const lit = (bit(on, k) || bit(stuck, k)) && !bit(failed, k), amplitude = gains.length ? gains[k] / 255 : 1;
+    const wide = array.linear ? side : Math.max(side * (lit ? Math.sqrt(amplitude) : 0.6), 1);
+    const tall = array.linear ? Math.max(box.height * FULL_BAR * (lit ? amplitude : gains.length ? 0.03 : 0.35), 1) : wide;
     const left = px(array.x[k]) - wide / 2, top = array.linear ? box.top + box.height - tall : py(array.y[k]) - tall / 2;
     if (bit(failed, k)) {
       const middle = array.linear ? box.top + box.height / 2 : py(array.y[k]), reach = Math.max(side / 2, 3);
@@ -122,7 +138,7 @@ function drawCut(canvas, array, picture, jammers, encoded) {
   if (!picture) return;
   pen.fillStyle = GREEN + "60";
   for (const { az_deg: [low, high] } of picture.notches) pen.fillRect(px(low), box.top, Math.max(px(high) - px(low), 1), box.height);
-  const levels = bytes(encoded);
+  const levels = bytes(encoded || "");
   const points = Array.from(levels, (v, k) => [px((k + 0.5) * 180 / levels.length - 90), py(((v - 1) / 254 - 1) * array.span_db)]);
   stroke(pen, points, BLUE, 1.2);
   mark(pen, "○", px(picture.scan.az_deg), py(0), "#000");
@@ -144,7 +160,7 @@ function drawMap(canvas, array, picture, jammers, encoded) {
   for (let db = 0; db <= array.span_db; db += 10) pen.fillText(`${-db} dB`, barLeft + 38, box.top + db / array.span_db * box.height);
   if (!picture) return;
   const size = array.map_size, image = new ImageData(size, size);
-  bytes(encoded).forEach((v, k) => {
+  bytes(encoded || "").forEach((v, k) => {
     if (v) image.data.set([...shade((v - 1) / 254), 255], 4 * ((size - 1 - Math.floor(k / size)) * size + k % size));
   });
   const sheet = new OffscreenCanvas(size, size);

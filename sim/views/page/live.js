@@ -24,7 +24,7 @@ function take(state) {
     pause(null);
   }
   // The moment of a pause stays on the page, even once the monitor has dropped it.
-  if (wanted === null || shown?.number !== wanted || state.frame?.number === wanted) shown = state.frame;
+  if (wanted === null || shown?.number !== wanted) shown = state.frame;
   Object.assign(model, { charts: state.charts, span: [state.time_span_s[0] - 0.5, state.time_span_s[1] + 0.5] });
   const count = (name) => String(state.counters?.[name] ?? "–");
   const latency = (name) => state.latency_ms?.[name] === undefined ? "–" : `${state.latency_ms[name].toFixed(2)} ms`;
@@ -39,7 +39,9 @@ function take(state) {
   showSlider(state.numbers);
   show(model, shown);
   const [first, last] = state.numbers;
-  if (shown) byId("clock").append(wanted === null ? `, ${state.standing}` : `, ${shown.number - first + 1} of ${last - first + 1}`);
+  if (!shown) return;
+  const place = shown.number < first ? "paused, before the moments that are kept" : `${shown.number - first + 1} of ${last - first + 1}`;
+  byId("clock").append(`, ${wanted === null ? state.standing : place}`);
 }
 
 async function refresh() {

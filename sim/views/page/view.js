@@ -52,18 +52,26 @@ function showHeader(name, verdict, good, figures) {
   byId("figures").replaceChildren(...figures.map(([label, value]) => node("div", node("dt", label), node("dd", value))));
 }
 
+function verdictOf(picture) {
+  if (picture.calibrating) return "a probe for calibrating, which forms no beam";
+  if (picture.blanked) return `BLANKED: ${picture.reason}`;
+  if (picture.outdated) return "OUTDATED: the hardware has changed since this word was made";
+  if (picture.acceptable) return "acceptable";
+  return picture.final ? `NOT acceptable: ${picture.reason}` : "the search is still running";
+}
+
 function readings(frame) {
   if (!frame?.picture) return "No control word yet.";
   const { picture } = frame, { az_deg: az, el_deg: el } = picture.scan;
   const trigger = picture.id === null ? "" : `, trigger ${picture.id}`;
   return [
-    ...picture.calibrating ? [] : [`Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`],
+    ...picture.calibrating || picture.blanked ? [] : [`Beam az ${az.toFixed(1)}°, el ${el.toFixed(1)}°`],
     ...Object.entries(frame.readings).map(([label, text]) => `${label} ${text}`),
-    `Word ${picture.seq} (${picture.probe ? "probe" : picture.source}${trigger}), ${picture.toggles} toggles`,
+    `Word ${picture.seq} (${picture.probe ? "probe" : picture.source}${trigger}), ${picture.toggles} toggle${picture.toggles === 1 ? "" : "s"}`,
     ...frame.dwell ? [frame.dwell] : [],
     ...picture.late ? ["late"] : [],
     ...bearings(picture.jammers),
-    picture.calibrating ? "a probe for calibrating, which forms no beam" : picture.acceptable ? "acceptable" : !picture.final ? "the search is still running" : `NOT acceptable: ${picture.reason}`,
+    verdictOf(picture),
   ].join(" · ");
 }
 
@@ -100,7 +108,7 @@ function show(model, frame) {
   byId("clock").textContent = frame ? `${frame.time_s.toFixed(2)} s` : "";
   byId("readings").textContent = readings(frame);
   byId("notches").replaceChildren(...notchTable(frame));
-  byId("aperture-key").replaceChildren(...key([[BLUE, "■", frame?.picture?.gains ? "on, sized by its gain" : "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"], [RED, "▲", "stuck on"]]));
+  byId("aperture-key").replaceChildren(...key([[BLUE, "■", frame?.picture?.gains ? `on, with its amplitude as its ${array.linear ? "height" : "area"}` : "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"], [RED, "▲", "stuck on"]]));
   const jammerKeys = frame?.jammers.length ? [[RED, array.linear ? "▼" : "◯", "jammer"], [RED, array.linear ? "▽" : "◌", "silent jammer"]] : [];
   if (frame?.picture?.jammers?.length) jammerKeys.push(["#000", "◇", "found or tracked"]);
   byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], array.linear ? [GREEN, "■", "notch"] : ["#000", "□", "notch, in white"], ...jammerKeys]));
