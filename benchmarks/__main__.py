@@ -17,6 +17,7 @@ from benchmarks import (
     hardware,
     jammers,
     kinds,
+    mixes,
     mqtt,
     pace,
     reoptimise,
@@ -27,7 +28,7 @@ from benchmarks import (
 )
 from benchmarks.common import OUT
 from dtp.base.workers import core_count
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import warm_up
 
 PARTS = {
     "quality": design.quality,
@@ -49,6 +50,8 @@ PARTS = {
     "track": tracking.losses,
     "jammers": jammers.losses,
     "jammers-random": jammers.at_random,
+    "track-rates": tracking.clock_rates,
+    "track-weaving": tracking.weaving,
     "track-chart": tracking.chart,
     "track-mqtt": pace.tracking,
     "schedule": pace.schedules,
@@ -62,6 +65,9 @@ PARTS = {
     "coupling": coupling.reach,
     "coupling-speed": coupling.speed,
     "coupling-track": coupling.loop,
+    "mixes": mixes.new_notches,
+    "mixes-hard": mixes.hard_notches,
+    "mixes-contracts": mixes.contracts,
     "monopulse": channels.monopulse,
     "ratios": reoptimise.ratios,
     "reoptimise": reoptimise.speed,
@@ -86,6 +92,5 @@ if __name__ == "__main__":
         table.unlink()
     print(f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     warm_up()
-    with one_blas_thread():
-        for name in parts:
-            PARTS[name]()
+    for name in parts:
+        PARTS[name]()

@@ -22,7 +22,7 @@ _PLANE = ([16, 16], [150, 215], -16)
 _BITS = {"phase_bits": 6}
 
 
-def _dipoles(shape: list[int], reflection: str) -> tuple[Dipoles, dict[str, Any]]:
+def dipoles_of(shape: list[int], reflection: str) -> tuple[Dipoles, dict[str, Any]]:
     dipoles = Dipoles(dtp.load_spec({"array": {"shape": shape}}).antenna.positions)
     folder = OUT / f"dipoles-{dipoles.size}"
     folder.mkdir(exist_ok=True)
@@ -59,7 +59,7 @@ def reach() -> None:
         (_PLANE, 4, -35, _BITS, 4),
     ):
         for name, reflection in _REFLECTIONS.items():
-            dipoles, sections = _dipoles(array[0], name)
+            dipoles, sections = dipoles_of(array[0], name)
             label = f"{dipoles.size}-{name}{depth_db}"
             table = _table(label, scan_spec(*array, depth_db, control=control) | sections)
             programmer = dtp.Programmer(table, deadline_ms=200)
@@ -85,7 +85,7 @@ def reach() -> None:
 
 def _spread_coupling(shape: list[int]) -> dict[str, Any]:
     """Too many for nec2c: the 16×16's coupling at each offset from its middle, and its element."""
-    small, sections = _dipoles(_PLANE[0], "open")
+    small, sections = dipoles_of(_PLANE[0], "open")
     middle = 8 * 16 + 8
     large = Dipoles(dtp.load_spec({"array": {"shape": shape}}).antenna.positions)
     steps = np.rint(2 * (large.xy[:, None] - large.xy)).astype(int)
@@ -103,7 +103,7 @@ def speed() -> None:
     rows = []
     for array, depth_db in ((_LINE, -35), (_PLANE, -35), (([32, 32], [512, 760], -18), -42)):
         shape = array[0]
-        sections = _spread_coupling(shape) if shape[0] == 32 else _dipoles(shape, "open")[1]
+        sections = _spread_coupling(shape) if shape[0] == 32 else dipoles_of(shape, "open")[1]
         ideal = scan_spec(*array, depth_db, control=_BITS)
         specs = ideal, ideal | {"array": sections["array"]}, ideal | sections
         programmers = [
@@ -128,7 +128,7 @@ def loop() -> None:
     errors = {"amplitude_error_db": 1, "phase_error_deg": 30}
     by_code = errors | {"state_error_db": 0.6, "state_error_deg": 4}
     cases = [
-        (f"64 dipoles, {name}", scan_spec(*_LINE, -35) | _dipoles([64], name)[1], errors, False)
+        (f"64 dipoles, {name}", scan_spec(*_LINE, -35) | dipoles_of([64], name)[1], errors, False)
         for name in _REFLECTIONS
     ]
     cases.append(("100, errors by code, learned", scan_spec(*LINE), by_code, True))

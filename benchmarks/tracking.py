@@ -10,7 +10,12 @@ from scipy.signal.windows import taylor
 import dtp
 from benchmarks.common import OUT, report, scan_table
 from benchmarks.unit import Unit
+from dtp.base.allowance import Allowance
+from dtp.base.blas import one_blas_thread
 from dtp.plots.patterns import save_figure
+from dtp.programmer.control.actions import Job
+from dtp.programmer.control.controller import Controller
+from sim.scenario.schema import Timing
 
 DWELL_S = 0.005
 LINE, PLANE = ([100], [65, 85], -17, -35), ([32, 32], [512, 760], -20, -45)
@@ -121,3 +126,66 @@ def chart() -> None:
     figure.legend(loc="outside right upper")
     save_figure(figure, OUT / "tracking.png")
     report("Loss against speed, line of 100, dB", ["°/s", *labels], rows)
+
+
+def _timed_jobs(table: dtp.Table, dwells: int, scans: int) -> tuple[list[Any], list[float]]:
+    """Tracking's jobs, each as its fitting steps and its ms; and the ms of each tracked word."""
+    controller, unit = Controller(table), Unit(table.spec, 0.1, 0.6, 0)
+    jobs, words_ms = [], []
+
+    def carry_out(actions: list[Any]) -> None:
+        for action in actions:
+            if isinstance(action, Job):
+                outcome = action.outcome(allowance := Allowance())
+                taken_ms = (time.perf_counter() - allowance.began) * 1e3
+                jobs.extend([(allowance.checkpoints, taken_ms)] * (action.kind == "track"))
+                carry_out(controller.finished(action, outcome, time.perf_counter()))
+
+    for k in range(dwells):
+        scan = dtp.Scan(az_deg=20 * (k % scans) / (scans - 1) - 10)
+        trigger = dtp.Trigger(scan=scan, time_s=k / 200, track={})
+        carry_out(controller.trigger(trigger, time.perf_counter()))
+        word = controller.dcc.latest
+        words_ms.append(word.elapsed_ms)
+        power_db = unit.read(unit.weights(word), [(25 + k / 100, 0)])
+        carry_out(controller.reading(word.boot, word.seq, power_db, time.perf_counter()))
+    return jobs, words_ms
+
+
+def clock_rates() -> None:
+    """What the virtual clock charges beside real time, and the cost of a long raster."""
+    rows = []
+    for array in (LINE, PLANE):
+        table = scan_table(*array)
+        with one_blas_thread():  # as every driver of the controller has it
+            (jobs, short), (more, long) = (_timed_jobs(table, 1500, scans) for scans in (21, 301))
+        steps, taken_ms = np.transpose(jobs + more)
+        charged = Timing().job_ms(table.spec.antenna.size)
+        plain_ms = np.median(taken_ms[steps == 0])
+        step_ms = (taken_ms - plain_ms)[steps > 0].sum() / steps.sum()
+        ratio = np.median(long[700:]) / np.median(short[700:])
+        rows.append(
+            [str(array[0]), plain_ms, charged["track"], step_ms, charged["fit step"], ratio]
+        )
+    headings = ["", "a reading, ms", "charged", "a fit's step, ms", "charged", "301 scans over 21"]
+    report("Tracking in real time", headings, rows)
+
+
+def weaving() -> None:
+    """A jammer of 30 dB weaves by 2° at 1.5 rad/s past a staring line, read 3 dwells late."""
+    table = scan_table([72], [48, 62], -17, -35)
+    losses_db = []
+    for seed in range(6):
+        programmer, unit = dtp.Programmer(table), Unit(table.spec, 0.1, 0.6, seed)
+        centre_deg, unread = unit.rng.uniform(20, 35), []
+        for k in range(1500):
+            trigger = {"scan": {"az_deg": 0}, "time_s": k * DWELL_S, "track": {}}
+            word = programmer.answer(trigger, evaluations=10**6)
+            bearings = [(centre_deg + 2 * np.sin(1.5 * k * DWELL_S + seed), 0)]
+            unread.append((word, unit.read(unit.weights(word), bearings)))
+            if len(unread) > 3:
+                programmer.reading(*unread.pop(0))
+            losses_db += [unit.loss_db(unit.weights(word), bearings)] * (k >= 300)
+    report(
+        "A weaving jammer", ["median loss, dB", "p95"], [list(np.percentile(losses_db, (50, 95)))]
+    )

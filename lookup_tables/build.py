@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, check_seed, checked
 from dtp.base.workers import LocalWorkers, Workers, core_count
@@ -19,7 +20,7 @@ from dtp.model.table import Table
 from dtp.search.methods import Auto
 from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
-from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, warm_up
 from lookup_tables.draft import Draft, drafting
 from lookup_tables.solver import CellJob, Job, Solver
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from dtp.base.arrays import Floats, unpack_mask
+from dtp.base.blas import one_blas_thread
 from dtp.base.validation import check_kind
 from dtp.base.workers import LocalWorkers
 from dtp.model.confidence import deepest_db
 from dtp.model.goal import Goal
 from dtp.model.lookup import real_box
 from dtp.model.table import Table, lookup_of, patches_of
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import warm_up
 from lookup_tables.export.firmware import firmware_bytes
 from lookup_tables.proving import GridProver, prover_for
 from lookup_tables.survey import Survey

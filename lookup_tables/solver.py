@@ -14,6 +14,7 @@ import numpy as np
 from dtp.antenna.feed import Codes
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, unpack_mask
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
 from dtp.model import any_scan, proofs
 from dtp.model.demand import Demand
@@ -27,7 +28,7 @@ from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, polish
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate, Problem
-from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, warm_up
 from lookup_tables.digging import CellDigger, first_cells
 from lookup_tables.plan import Plan
 from lookup_tables.proving import prover_for
@@ -226,8 +227,7 @@ class Solver:
     ) -> Verdict:
         """Win back sidelobes that are well above the root's, while that takes few toggles."""
         goal = problem.goal
-        is_for_sidelobes = problem.objective == "psll" and not self.spec.thinning.sidelobe_region
-        while is_for_sidelobes and found.psll_db > root_db + _WORTH_TOGGLES_DB:
+        while problem.minimises_sidelobes and found.psll_db > root_db + _WORTH_TOGGLES_DB:
             lower = goal.eased({SIDELOBES: found.psll_db - _LOWERING_DB})
             allowance = Allowance(deadline, _LOWERING_STEPS * self._genes.count)
             better, _ = reoptimise(problem.towards(lower), lower.recheck(found), allowance, seed)

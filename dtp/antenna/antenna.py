@@ -131,6 +131,12 @@ class Antenna:
         scales = np.linspace(low, high, count).tolist()
         return [Antenna(self.geometry.narrowed(scale), self.feed) for scale in scales]
 
+    @property
+    def view_count(self) -> int:
+        return len(self.geometry.channels) * (
+            len(self.single_frequencies) if self.dispersive else 1
+        )
+
     def view(self, excitation: Excitation, channel: int = SUM, scale: float = 1.0) -> Excitation:
         """The same setting in another channel, or at another frequency of the band."""
         feed = self.feed

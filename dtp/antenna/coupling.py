@@ -98,14 +98,18 @@ class Ports:
         return waves - self._s @ waves if self._isolated else waves
 
     @cached_property
+    def _scattering(self) -> Complexes:
+        """(O, N): the rows of M - I that are not zero."""
+        return _lapack().cgetrs(*self._factors, self._reflected)[0]
+
+    @cached_property
     def _returned(self) -> Complexes:
         """The diagonal of S M."""
         if not len(self._off):
             return self._s.diagonal()
-        scattering = (
-            _lapack().cgetri(*self._factors)[0] @ self._reflected
-        )  # M - I, where it is not 0
-        return self._s.diagonal() + (self._s.take(self._off, axis=1) * scattering.T).sum(axis=1)
+        return self._s.diagonal() + (self._s.take(self._off, axis=1) * self._scattering.T).sum(
+            axis=1
+        )
 
     def by_drive(self, fields: Complexes) -> Complexes:
         """From the field of each radiating weight to that of each drive, along the last axis."""
@@ -123,9 +127,34 @@ class Ports:
         Fields are by direction, real and imaginary part in turn, and element or group. `members`
         and `drives` are by rank and group.
         """
-        fields = parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
-        grouped = (self.by_drive(fields)[:, :, members] * drives).sum(axis=2)
-        return np.stack([grouped.real, grouped.imag], axis=2).reshape(*parts.shape[:2], -1)
+        count, components, size = parts.shape
+        groups = members.shape[1]
+        if groups > count * components:  # then it is quicker to solve for each direction
+            fields = self.by_drive(parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2])
+            grouped = (fields.take(members, axis=2) * drives).sum(axis=2)
+            return np.stack([grouped.real, grouped.imag], axis=2).reshape(count, components, -1)
+        columns = (self._columns(members.ravel()) * drives.ravel()).reshape(size, -1, groups).sum(1)
+        # (x + jy) B, in reals: [x y] [[Re B, Im B], [-Im B, Re B]].
+        block = np.empty((2, size, 2, groups), np.float32)
+        block[0, :, 0] = block[1, :, 1] = columns.real
+        block[0, :, 1], block[1, :, 0] = columns.imag, -columns.imag
+        product = parts.reshape(-1, 2 * size) @ block.reshape(2 * size, -1)
+        return product.reshape(count, components, groups)
+
+    def _columns(self, ports: Ints) -> Complexes:
+        """(N, ports): the radiating weights that a drive of 1 at each of these ports gives."""
+        columns = (
+            -self._s.take(ports, axis=1)
+            if self._isolated
+            else np.zeros((len(self._s), len(ports)), np.complex64)
+        )
+        columns[ports, np.arange(len(ports))] += 1
+        if len(self._off):
+            scattered = self._scattering.take(ports, axis=1)
+            columns[self._off] += scattered
+            if self._isolated:
+                columns -= self._s.take(self._off, axis=1) @ scattered
+        return columns
 
     def flips(self, drive: Complexes, flipped_drive: Complexes) -> Complexes:
         """For each element, the change of its drive that does just what its switch would do.

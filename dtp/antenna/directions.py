@@ -1,5 +1,6 @@
 """Directions and sectors, as users give them and as the kernels take them."""
 
+import itertools
 import math
 from typing import ClassVar
 
@@ -63,16 +64,22 @@ class Sector(Model):
 
     def outline(self, scale: float = 1.0) -> Floats:
         """Nine rows of `directions`: the corners, the middles of the sides, and the centre."""
-        az, el = (
-            np.radians([low, (low + high) / 2, high])
+        sines_az, sines_el = (
+            [math.sin(math.radians(angle)) for angle in (low, (low + high) / 2, high)]
             for low, high in (self.az_deg, self.elevations_deg)
         )
-        sines, rim = np.sin(az)[:, None], np.cos(el)
-        return directions(sines.clip(-rim, rim) if self.is_uv else sines * rim, np.sin(el), scale)
+        rows = []
+        for sine, v in itertools.product(sines_az, sines_el):
+            rim = math.sqrt(1 - v * v)
+            u = min(max(sine, -rim), rim) if self.is_uv else sine * rim
+            rows.append((u, v, math.sqrt(max(rim * rim - u * u, 0.0)), scale))
+        return np.array(rows)
 
 
 def directions(u: ArrayLike, v: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
     """Rows of u, v, w and frequency scale in front of the array, as the kernels take them."""
+    if isinstance(u, float) and isinstance(v, float) and isinstance(scale, float):
+        return np.array([[u, v, math.sqrt(max(1 - u * u - v * v, 0.0)), scale]])
     rows = np.empty((*np.broadcast(u, v, scale).shape, 4))
     rows[..., 0], rows[..., 1], rows[..., 3] = u, v, scale
     rows[..., 2] = np.sqrt(np.maximum(1 - rows[..., 0] ** 2 - rows[..., 1] ** 2, 0))

@@ -38,6 +38,9 @@ Monopulse = Literal["az", "el", "both"]
 _FLAT_WAVELENGTHS = 1e-9
 _SAME_PLACE_WAVELENGTHS = 1e-6
 _FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 5, 33  # from which sidelobes are climbed across a band
+_USUAL_RISE_DB = 1.2  # of a sidelobe, between frequencies that lie a quarter of a lobe apart
+_SAMPLING_MARGIN_DB = 0.05
+_NEGLIGIBLE_POWER = 1e-5  # of the element's peak
 _MOST_GAIN_VALUES = 1 << 26
 _NO_GRID = np.zeros((1, 1), np.complex64)
 
@@ -132,10 +135,13 @@ class Geometry:
 
     def channel_signs(self, channel: int) -> Floats:
         """The factor on each element's drive in a channel."""
-        if channel == SUM:
-            return np.ones(self.size, np.float32)
-        along = self.own[:, ("az", "el").index(str(self.difference_axes[channel - 1]))]
-        return (np.sign(along) * (np.abs(along) > _SAME_PLACE_WAVELENGTHS)).astype(np.float32)
+        return self._channel_signs[channel]
+
+    @cached_property
+    def _channel_signs(self) -> Floats:
+        along = self.own.T[[("az", "el").index(str(axis)) for axis in self.difference_axes]]
+        signs = np.sign(along) * (np.abs(along) > _SAME_PLACE_WAVELENGTHS)
+        return np.vstack([np.ones(self.size), signs]).astype(np.float32)
 
     def nominal_lobes(self, positions: Floats) -> Floats:
         """A lobe along the first two axes of these positions: 1 / (extent + one spacing).
@@ -165,7 +171,7 @@ class Geometry:
     def scales(self) -> list[float]:
         """The frequencies at which sidelobes are searched, over the centre frequency."""
         low, high = self.band
-        if not self.worst_within_band:
+        if not self.worst_within_band or self.rise_between_scales_db < _USUAL_RISE_DB:
             return sorted({low, high})
         # Neighbours lie a quarter of a lobe apart: in height, and at the rim in either extent.
         height = self.extent[2] + 1e-9
@@ -173,6 +179,29 @@ class Geometry:
         most = min(_MOST_FREQUENCIES, _MOST_GAIN_VALUES // self.transform.cells)
         count = max(min(math.ceil((high - low) / step) + 1, most), _FEWEST_FREQUENCIES)
         return np.linspace(low, high, count).tolist()
+
+    @cached_property
+    def rise_between_scales_db(self) -> float:
+        """The most that a sidelobe rises between the frequencies at which sidelobes are searched.
+
+        On a flat array of alike elements, a sidelobe keeps its wave vector k = scale · (u, v), and
+        changes across the band only as the element's power g(k / scale, scale) does. If that is
+        never much above its greater value at the band's two ends, the ends suffice.
+        """
+        low, high = self.band
+        if not self.alike or len(self.element.scales) > 2:
+            return _USUAL_RISE_DB
+        radii = high * np.sin(np.linspace(0, np.pi / 2, 181))[:, None]
+        turns = np.linspace(0, 2 * np.pi, 2 * (1 if self.linear else 60), endpoint=False)
+        scales = np.linspace(low, high, 7)[:, None, None]
+        rows = directions(radii * np.cos(turns) / scales, radii * np.sin(turns) / scales, scales)
+        is_visible = (radii <= scales) & np.ones(len(turns), bool)
+        powers = self.element_power(rows).reshape(is_visible.shape) * is_visible
+        at_the_ends = np.maximum(powers[[0, -1]].max(axis=0), _NEGLIGIBLE_POWER * powers.max())
+        rise_db = 10 * math.log10(max((powers / at_the_ends).max(), 1)) + _SAMPLING_MARGIN_DB
+        # A difference channel's sidelobes are not climbed between the frequencies.
+        most_db = 1.1 * _SAMPLING_MARGIN_DB if self.monopulse else _USUAL_RISE_DB / 2
+        return rise_db if rise_db < most_db else _USUAL_RISE_DB
 
     @cached_property
     def edges(self) -> Ints:
@@ -282,6 +311,12 @@ class Geometry:
         gridded = gridded and self.transform.layers > 0 and self.element.kind != elements.EMBEDDED
         return self._field_of(
             self.sources(weights), self.transform.layered(weights) if gridded else None
+        )
+
+    def unshared(self, field: field_kernels.Field) -> field_kernels.Field:
+        """The same field, with work space of its own."""
+        return self._field_of(
+            self.sources(field.sources.weights), field.grid if field.layers else None
         )
 
     def _field_of(

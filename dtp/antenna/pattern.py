@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from threading import get_ident
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import Scan, Sector, angle_directions
+from dtp.antenna.directions import Scan, Sector, angle_directions, directions
 from dtp.antenna.kernels import band
 from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.kernels import sectors as sector_kernels
@@ -30,7 +31,6 @@ CEILING_DB = 100.0
 _FLOOR = 10 ** (FLOOR_DB / 10)
 _GRID_FLOOR_DB = -65.0  # below this, the grid's own error can misplace a notch's highest point
 _MOST_SUMMED_TERMS = 1 << 24  # some tens of milliseconds
-_BETWEEN_FREQUENCIES_DB = 1.2  # the most that a sidelobe rises between those that are searched
 _MOST_CLIMBS = 400  # only an array of very many equal sidelobes has more
 
 
@@ -65,20 +65,34 @@ class Pattern:
         self.geometry = antenna.geometry
         self.weights = weights
         self.scan = scan
-        self.field = self.geometry.field(weights, gridded)
+        self._field = self.geometry.field(weights, gridded)
+        self._thread = get_ident()
         self._uv = scan.uv
         self._lobes = self.geometry.lobe_pair
+
+    @property
+    def field(self) -> field_kernels.Field:
+        """Kernels write to a field's work space, so each other thread gets its own."""
+        return self._field if get_ident() == self._thread else self.geometry.unshared(self._field)
 
     @cached_property
     def beam_power(self) -> float:
         """Towards the scan, where one element's peak power is 1."""
-        u, v = self._uv
+        return max(self.summed_power(*self._uv, 1.0), _FLOOR)
+
+    def summed_power(self, u: float, v: float, scale: float) -> float:
+        """By a direct sum, and not from the grid."""
         w = math.sqrt(max(1 - u * u - v * v, 0.0))
-        return max(field_kernels.summed_power(self.field, u, v, w, 1.0), _FLOOR)
+        return field_kernels.summed_power(self.field, u, v, w, scale)
 
     def powers(self, towards: Floats) -> Floats:
         """Power for rows of `directions`, where one element's peak power is 1."""
         return field_kernels.powers(self.field, towards)
+
+    def beam_powers(self, scales: Floats) -> Floats:
+        """Towards where the beam squints, at each frequency scale."""
+        u, v = np.transpose([self.scan.squinted(scale) for scale in scales.tolist()])
+        return self.powers(directions(u, v, scales))
 
     def level_db(self, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
         """The level in each direction, at the centre frequency."""
@@ -104,13 +118,20 @@ class Pattern:
         return peaks[np.argsort(-peaks[:, 0])]
 
     def survey(
-        self, filled: field_kernels.Field, sectors: Floats, cut_rad: float = EVERYWHERE
+        self,
+        filled: field_kernels.Field,
+        sectors: Floats,
+        cut_rad: float = EVERYWHERE,
+        at_scales_only: bool = False,
     ) -> tuple[list[float], list[Extreme]]:
-        """Its and the filled array's widths; the highest sidelobe and each sector's extreme."""
+        """Its and the filled array's widths; the highest sidelobe and each sector's extreme.
+
+        A sidelobe that is found `at_scales_only` still needs `worst_in_band`.
+        """
         widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
         extremes = [Extreme(relative_db(power), u, v, scale) for power, u, v, scale in rows]
-        if self.geometry.worst_within_band and cut_rad == EVERYWHERE:
-            extremes[0] = self._worst_in_band(extremes[0])
+        if cut_rad == EVERYWHERE and not at_scales_only:
+            extremes[0] = self.worst_in_band(extremes[0])
         for k, extreme in enumerate(extremes[1:]):
             if extreme.level_db < _GRID_FLOOR_DB:
                 extremes[k + 1] = self._extreme_in(sectors[k])
@@ -133,8 +154,14 @@ class Pattern:
         floor = 10 ** (floor_db / 10)
         return band.high_sidelobes(self.field, self.geometry.coverage, index, self._uv, floor)
 
-    def _worst_in_band(self, worst: Extreme) -> Extreme:
-        floor_db = worst.level_db - _BETWEEN_FREQUENCIES_DB
+    def worst_in_band(self, worst: Extreme) -> Extreme:
+        """The highest sidelobe at any frequency, given the highest at the geometry's `scales`."""
+        if not self.geometry.worst_within_band:
+            return worst
+        floor_db = worst.level_db - self.geometry.rise_between_scales_db
+        if len(self.geometry.scales) == 2:  # the level also rises as far as the beam may dip
+            beam = self.beam_powers(np.array([*self.geometry.band, sum(self.geometry.band) / 2]))
+            floor_db -= power_db(beam.max()) - power_db(beam.min())
         starts = [
             (-level, u, v, scale)
             for index, scale in enumerate(self.geometry.scales)

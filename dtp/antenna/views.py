@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import directions
 from dtp.antenna.feed import Excitation
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import difference
@@ -92,7 +91,7 @@ def levels_in(view: View, sectors: Floats) -> Levels:
         level, u, v = max(view.high_sidelobes(0.0, index).tolist())
         sidelobes.append(Extreme(relative_db(level), u, v, scale))
         u, v = view.beam.scan.squinted(scale)
-        null, beam = (_summed_power(each, u, v, scale) for each in (view.pattern, view.beam))
+        null, beam = (each.summed_power(u, v, scale) for each in (view.pattern, view.beam))
         nulls.append(Extreme(relative_db(null / max(beam, 1e-30)), u, v, scale))
     extremes = []
     for row in sectors:
@@ -101,11 +100,6 @@ def levels_in(view: View, sectors: Floats) -> Levels:
         )
         extremes.append(Extreme(relative_db(level), *where))
     return Levels(max(sidelobes), extremes, max(nulls))
-
-
-def _summed_power(pattern: Pattern, u: float, v: float, scale: float) -> float:
-    fields = pattern.geometry.element_fields(pattern.weights, directions(u, v, scale))
-    return float((np.abs(fields[0].sum(axis=1)) ** 2).sum())
 
 
 def worst_of(levels: list[Levels], lower: list[bool]) -> Levels:
@@ -128,9 +122,10 @@ def by_view(antenna: Antenna, towards: Floats) -> Iterator[tuple[Ints, int, floa
     A row is u, v, w, the frequency scale and perhaps the channel.
     """
     channels = towards[:, 4] if towards.shape[1] > 4 else np.zeros(len(towards))
-    scales = towards[:, 3] if antenna.dispersive else np.ones(len(towards))
     for channel in antenna.geometry.channels:
-        in_channel = channels == channel
-        for scale in np.unique(scales[in_channel]).tolist():
-            rows = np.flatnonzero(in_channel & (scales == scale))
-            yield rows, channel, scale
+        rows = (channels == channel).nonzero()[0]
+        if antenna.dispersive:
+            for scale in np.unique(towards[rows, 3]).tolist():
+                yield rows[towards[rows, 3] == scale], channel, scale
+        elif len(rows):
+            yield rows, channel, 1.0

@@ -24,6 +24,8 @@ class Allowance:
     parent: "Allowance | None" = None
     give_way: Callable[[], object] | None = None
     """Called at each checkpoint. It blocks while more urgent work needs the interpreter."""
+    checkpoints: int = 0
+    """How many have been passed: a measure of an estimator's work that needs no clock."""
 
     @property
     def seconds_left(self) -> float:
@@ -42,6 +44,7 @@ class Allowance:
 
     def checkpoint(self) -> None:
         """For work that has no partial result to hand in: raises `Abandoned` once cancelled."""
+        self.checkpoints += 1
         if self.give_way:
             self.give_way()
         if self.is_cancelled:

@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from types import TracebackType
 from typing import Any, Self
@@ -16,6 +15,7 @@ from dtp.bridge.devices import ClippedError, HardwareError, as_power_db
 from dtp.bridge.rig_file import Rig
 from dtp.estimation.beacon.calibration import CalibrationError
 from dtp.estimation.beacon.evidence import Probe
+from dtp.programmer.procedures import steps
 from dtp.programmer.words.dcc import Dcc, blank_after, probe_fields
 from dtp.search.online.beacon import BeaconRun
 
@@ -38,6 +38,7 @@ class Bench:
             rig.settle_ms,
         )
         self._dcc = Dcc(run.antenna.fingerprint)
+        self._lost_in_a_row = self._clipped = 0
 
     def __enter__(self) -> Self:
         return self
@@ -65,28 +66,26 @@ class Bench:
                 log.warning("probe %d: %s", self._dcc.seq - 1, error)
         raise AssertionError("the last try returns or raises")
 
-    def readings(self) -> Iterator[tuple[Probe, float]]:
-        """Each probe with its reading, once the run has taken it. NaN is a lost one."""
+    def read(self, probe: steps.Probe) -> float:
+        """The reading of the run's present probe; NaN if it is lost or clipped."""
+        assert isinstance(probe.word, dict)
         run = self._run
-        lost_in_a_row = clipped = 0
-        while run.taken < run.count:
-            probe, power_db = run.probe, math.nan
-            try:
-                power_db = self._power_db(probe_fields(run, probe))
-                lost_in_a_row = 0
-            except ClippedError as error:
-                if (clipped := clipped + 1) > _MOST_CLIPPED * run.count:
-                    raise CalibrationError(
-                        f"{clipped} of the first {run.taken + 1} readings are clipped: {error}"
-                    ) from None
-            except HardwareError as error:
-                if not run.taken or (lost_in_a_row := lost_in_a_row + 1) > _MOST_LOST_IN_A_ROW:
-                    raise
-                log.warning("probe %d is lost: %s", run.taken, error)
-            run.advance(power_db)
-            yield probe, power_db
-        if clipped:
-            log.warning("%d of %d readings are clipped, and are left out", clipped, run.count)
+        try:
+            power_db = self._power_db(probe.word)
+        except ClippedError as error:
+            self._clipped += 1
+            if self._clipped > _MOST_CLIPPED * run.count:
+                raise CalibrationError(f"{self._clipped} readings are clipped: {error}") from None
+            log.warning("probe %d is left out: %s", run.taken, error)
+            return math.nan
+        except HardwareError as error:
+            self._lost_in_a_row += 1
+            if not run.taken or self._lost_in_a_row > _MOST_LOST_IN_A_ROW:
+                raise
+            log.warning("probe %d is lost: %s", run.taken, error)
+            return math.nan
+        self._lost_in_a_row = 0
+        return power_db
 
     def gain_states(self, calibrated: Antenna, working: Ints) -> tuple[Ints, Floats]:
         """The gain codes that can be heard, and the gain of each in dB over the highest.

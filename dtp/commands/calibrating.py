@@ -253,21 +253,29 @@ def _from_hardware(
 ) -> "dtp.Calibration":
     import numpy as np
 
+    from dtp.base.allowance import Allowance
     from dtp.bridge.probing import Bench
     from dtp.bridge.rig_file import load_rig
+    from dtp.programmer.procedures.calibrating import probing
+    from dtp.programmer.procedures.steps import drive
     from dtp.programmer.words.dcc import probe_bytes
 
     rig = load_rig(path, spec)
     if rig.receiver is None:
         raise InputError(f"{path}: needs a [receiver] to calibrate with")
-    probes, powers_db = [], []
+    probes: list[dict[str, Any]] = []
+    powers_db: list[float] = []
+
+    def read(probe: Any) -> float:
+        powers_db.append(bench.read(probe))
+        probes.append(run.probe.scan.model_dump() | probe_bytes(run, run.probe))
+        on_progress(len(probes), run.count)
+        return powers_db[-1]
+
     try:
         with Bench(run, rig) as bench:
             with progress("Readings") as on_progress:
-                for probe, power_db in bench.readings():
-                    probes.append(probe.scan.model_dump() | probe_bytes(run, probe))
-                    powers_db.append(power_db)
-                    on_progress(run.taken, run.count)
+                drive(probing(run), read, lambda work: work.run(Allowance()))
             found = _fitted(run)
             if gain_states:
                 calibrated = spec.calibrated(found.gain_db, found.phase_deg).antenna

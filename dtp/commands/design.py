@@ -175,7 +175,7 @@ def measure(
     as_json: options.AsJson = False,
 ) -> None:
     """Judge a set from elsewhere, for the spec's demand or else for the one in its file."""
-    design, judged_for = _given_design(spec, on, columns)
+    design, judged_for = given_design(loaded_spec(spec), on, columns)
     check_outputs(out, plot, ".json", ".csv")
     _finish(design, out, plot, as_json, judged_for=judged_for)
 
@@ -198,7 +198,7 @@ def pattern(
     """Write a set's pattern over azimuth and elevation, for other tools."""
     from dtp.formats.patterns.export import SUFFIXES, FarPattern, write_pattern
 
-    design, judged_for = _given_design(spec, on, columns)
+    design, judged_for = given_design(loaded_spec(spec), on, columns)
     check_outputs(out, None, *SUFFIXES)
     goal = design.goal
     channels = ("sum", *goal.geometry.difference_axes)
@@ -222,12 +222,11 @@ def pattern(
     print_figures(figures | {"out": str(out)}, as_json)
 
 
-def _given_design(spec: str, on: Path, columns: str) -> tuple["dtp.Design", str]:
-    """And which demand it is for, in words."""
+def given_design(loaded: "dtp.Spec", on: Path, columns: str = "") -> tuple["dtp.Design", str]:
+    """The design in a file, and which demand it is judged for, in words."""
     from dtp.formats.sets import read_any_set
     from dtp.search.offline.thinning import as_design
 
-    loaded = loaded_spec(spec)
     given = read_any_set(loaded, on, options.names_in(columns))
     demand = loaded.demand
     whose = "the spec's [demand]"

@@ -23,7 +23,7 @@ from dtp.formats.sheets import cells
 from dtp.formats.sheets.binary import text_as_laid_out
 from dtp.formats.sheets.headings import DEGREES, Field, Form, Kind, recognised
 from dtp.formats.sheets.reader import Sheet, read_sheet
-from dtp.model.demand import Demand
+from dtp.model.demand import FLOORS, Demand
 from dtp.model.design import NEWEST_FORMAT, checked_set
 from dtp.model.spec import Active, Spec
 
@@ -113,6 +113,7 @@ def read_any_set(spec: Spec, path: Path, named: Sequence[str] = ()) -> GivenSet:
         raise InputError(f"{path}: is not valid JSON: {error}") from None
     if "psll_limit_db" in document:
         asked["psll_db"] = document["psll_limit_db"]
+    asked |= {name: document[name] for name in FLOORS if name in document}
     demand = checked(Demand, asked, str(path)) if asked else None
     if "mask" in document:
         return _from_word(spec, path, document)._replace(demand=demand)

@@ -161,7 +161,7 @@ class _Risks:
         beam = self._view.beam
         if scale == 1:
             return beam.beam_power
-        return max(float(beam.powers(directions(*beam.scan.squinted(scale), scale))[0]), 1e-30)
+        return max(beam.summed_power(*beam.scan.squinted(scale), scale), 1e-30)
 
     def point(self, found: Extreme, limit_db: float) -> float:
         chance = self._at(found, limit_db)[0]

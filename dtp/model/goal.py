@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -121,7 +122,6 @@ class Goal(Limits):
         other.steering = self.steering._replace(
             drive=(self.steering.drive * factors).astype(np.complex64)
         )
-        other.sources = self.geometry.sources(other.steering.drive)
         return other
 
     def counting(self, fewest: float, most: float) -> "Goal":
@@ -153,19 +153,35 @@ class Goal(Limits):
         """Of the sum channel."""
         return Pattern(self.antenna, self.excite(on, codes).weights, self.scan)
 
-    def check(self, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None) -> Verdict:
+    def check(
+        self,
+        on: Bools,
+        codes: Codes = STEERED,
+        taper: Complexes | None = None,
+        as_a_start: bool = False,
+    ) -> Verdict:
         """Measure a set in full. It is acceptable if the verdict has no violation.
 
-        A `taper` weights the elements; which of them are on is then not judged.
+        A `taper` weights the elements; which of them are on is then not judged. A set that
+        is only wanted `as_a_start` for a search gets a partial verdict if it misses a notch.
         """
+        began = time.perf_counter()
         antenna = self.antenna
         excitation = self.excite(on, codes, taper)
         pattern = Pattern(antenna, excitation.weights, self.scan)
         filled = antenna.filled_at_boresight or self.filled.field
-        widths_deg, (sidelobe, *extremes) = pattern.survey(filled, self.sectors)
+        widths_deg, (sidelobe, *extremes) = pattern.survey(
+            filled, self.sectors, at_scales_only=True
+        )
+        is_partial = as_a_start and any(
+            found.level_db > bound.limit_db
+            for bound, found in zip(self.notches, extremes, strict=False)
+        )
+        if not is_partial:
+            sidelobe = pattern.worst_in_band(sidelobe)
         measured = [(View(SUM, pattern, pattern, excitation), Levels(sidelobe, extremes))]
         by_channel = [measured[0][1]]
-        if antenna.has_views:
+        if antenna.has_views and not is_partial:
             measured = self._in_every_view(*measured[0])
             lower = [bound.lower for bound in self.bounds]
             by_channel = [
@@ -197,13 +213,22 @@ class Goal(Limits):
         verdict.faults = tuple(violations)
         if axes := self.geometry.difference_axes:
             verdict.difference = tuple(map(_difference, axes, by_channel[1:]))
-        if self.feed.variance:
+        if self.feed.variance and not is_partial:
             confidence.judge(self, verdict, measured)
+        verdict.seconds = time.perf_counter() - began
+        if is_partial and (
+            antenna.has_views or self.feed.variance or self.geometry.worst_within_band
+        ):
+            verdict.is_partial = True
+            verdict.seconds *= antenna.view_count
         return verdict
 
     def recheck(self, verdict: Verdict) -> Verdict:
         """The switches and codes that another goal has judged."""
         return self.check(verdict.on, verdict.codes)
+
+    def completed(self, verdict: Verdict) -> Verdict:
+        return self.recheck(verdict) if verdict.is_partial else verdict
 
     def _in_every_view(self, centre: View, known: Levels) -> list[tuple[View, Levels]]:
         """`known` is of the sum pattern at the centre. Masks bind only the sum channel."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtp.antenna.directions import Sector
+from dtp.antenna.kernels.fields import Sources
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
 from dtp.model.demand import FLOORS, Demand
@@ -36,7 +37,6 @@ class Limits:
         self.scan_uv = demand.scan.uv
         self.failed, self.stuck_on = spec.broken_elements(failed, stuck_on)
         self.steering = self.antenna.steer(self.scan)
-        self.sources = self.geometry.sources(self.steering.drive)
 
         self.psll_limit_db = spec.accept.psll_db if demand.psll_db is None else demand.psll_db
         self.notches = [
@@ -59,6 +59,11 @@ class Limits:
         self.active_range: tuple[float, float] = spec.active_range
         self.kept_edges = self.edges_of(slice(None)) if spec.thinning.keep_aperture else 0
         """A bit for each outermost row or column that must keep an element on."""
+
+    @property
+    def sources(self) -> Sources:
+        """The steered elements. It holds work space, so each use gets its own."""
+        return self.geometry.sources(self.steering.drive)
 
     @property
     def bounds(self) -> list[Bound]:
@@ -124,9 +129,12 @@ class Limits:
         self.active_range = (0, math.inf)
 
     def demand_as_asked(self) -> dict[str, Any]:
-        """The scan and the notches as JSON values, each notch with the depth that it must have."""
+        """As a word's JSON values. Each notch has the depth that it must have."""
         notches = [
             bound.sector.model_dump(mode="json", exclude_none=True) | {"depth_db": bound.limit_db}
             for bound in self.notches
         ]
-        return {"scan": self.scan.model_dump(), "notches": notches}
+        own = {"psll_limit_db": self.demand.psll_db}
+        own |= {name: getattr(self.demand, name) for name in FLOORS}
+        limits = {name: value for name, value in own.items() if value is not None}
+        return {"scan": self.scan.model_dump(), "notches": notches} | limits

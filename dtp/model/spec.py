@@ -374,7 +374,10 @@ class Spec:
         codes = np.arange(1 << feed.phase_bits) if known is None else known.codes
         if len(values) != len(codes):
             raise InputError(f"phase_states: has {len(values)} values for {len(codes)} codes")
-        return States(values[None, None], codes, np.ones(1))
+        if known is None or len(known.scales) == 1:
+            return States(values[None, None], codes, np.ones(1))
+        # They were learned at the centre frequency, so the measured change with frequency stays.
+        return States(values * known.values / known.at(1.0), codes, known.scales)
 
     def __repr__(self) -> str:
         fewest, most = self.active_range

@@ -81,6 +81,10 @@ class Verdict:
     difference: tuple[Difference, ...] = ()
     _excitation: Excitation | None = field(default=None, repr=False)
     _filled: Beam | None = field(default=None, repr=False)
+    seconds: float = field(default=0.0, repr=False, compare=False)
+    """What measuring it took."""
+    is_partial: bool = field(default=False, repr=False)
+    """Whether measuring stopped at a missed notch. Its other levels may then be too low."""
 
     @property
     def excitation(self) -> Excitation:

@@ -6,7 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Future
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from dtp.antenna import hardware
 from dtp.base.allowance import Allowance
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import DtpError, InputError
 from dtp.base.validation import check_kind, checked, shorten
 from dtp.base.workers import (
@@ -40,7 +41,6 @@ from dtp.programmer.messages import (
 from dtp.programmer.messages.encoding import Part
 from dtp.programmer.schedules.solver import DwellSolver
 from dtp.programmer.words.dtlu import Selection
-from dtp.search.warmup import one_blas_thread
 
 Read = Callable[[ControlWord], float | None]
 AnyDemand = Demand | Mapping[str, Any]
@@ -241,7 +241,7 @@ class _Call(Driver):
     def run(self, actions: list[Action]) -> None:
         controller = self._controller
         try:
-            with ExitStack() as self._resources:
+            with one_blas_thread(), ExitStack() as self._resources:
                 self._carry_out(actions)
                 while not controller.schedules.idle:
                     self._carry_out(self._next_of_a_schedule())
@@ -295,11 +295,8 @@ class _Call(Driver):
         allowance = (
             Allowance(job.deadline) if self._budget is None else Allowance(math.inf, self._budget)
         )
-        # On a busy machine, BLAS threads would make an estimator's small products ten times slower.
-        is_algebra = job.kind not in ("lookup", "search")
         try:
-            with one_blas_thread() if is_algebra else nullcontext():
-                found = job.work(allowance)
+            found = job.work(allowance)
         except DtpError as error:
             if not (isinstance(error, CalibrationError) or job.kind == "schedule"):
                 raise

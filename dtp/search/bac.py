@@ -92,18 +92,19 @@ class FieldSource:
         leaking = self._uncoupled._replace(drive=drive, weights=drive)
         return self.total(self.goal.geometry.field(drive), leaking, towards)
 
-    def _gains(self, towards: Floats) -> Floats:
+    @cached_property
+    def _gains_in_band(self) -> tuple[Floats, Floats]:
         """Across a band, each level counts against the beam at its own frequency."""
         goal = self.goal
-        if goal.geometry.band == (1.0, 1.0):
-            return np.full(len(towards), 1 / self.unit, np.float32)
         scales = np.linspace(*goal.geometry.band, 5)
-        u, v = np.transpose([goal.scan.squinted(scale) for scale in scales])
-        powers = goal.filled.powers(directions(u, v, scales))
-        gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30)) / self.unit
-        return np.interp(towards[:, 3], scales, np.minimum(gains, 100 / self.unit)).astype(
-            np.float32
-        )
+        powers = goal.filled.beam_powers(scales)
+        gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30))
+        return scales, np.minimum(gains, 100) / self.unit
+
+    def _gains(self, towards: Floats) -> Floats:
+        if self.goal.geometry.band == (1.0, 1.0):
+            return np.full(len(towards), 1 / self.unit, np.float32)
+        return np.interp(towards[:, 3], *self._gains_in_band).astype(np.float32)
 
     def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
@@ -138,9 +139,7 @@ class FieldSource:
         else:
             table = self._fields(towards, members, about, changes(about, UNCHANGED), shares)
         if not antenna.mirrored:
-            gains = self._gains(towards)
-            if np.abs(gains - 1).max(initial=0) > 1e-6:
-                table *= gains[:, None, None]
+            table *= self._gains(towards)[:, None, None]
         return table
 
     def _fields(

@@ -93,6 +93,15 @@ class Moves:
 
     def switching(self, view: Excitation, factors: Complexes = UNCHANGED) -> Complexes:
         """Each element's drive when on, less that when off; or what has the same effect."""
+        if view is self.excitation and factors is UNCHANGED:
+            return self._own_switching
+        return self._switching(view, factors)
+
+    @cached_property
+    def _own_switching(self) -> Complexes:
+        return self._switching(self.excitation, UNCHANGED)
+
+    def _switching(self, view: Excitation, factors: Complexes) -> Complexes:
         on_drive = self.on_drive * factors
         if view.ports is None:
             return on_drive * self.source.switched
@@ -123,6 +132,12 @@ class Moves:
         return between.astype(np.float32)
 
     # Codes
+
+    @property
+    def trim_loss_db(self) -> float:
+        """About what the phase trims take from the beam: -20 log10 of their mean cosine."""
+        cosines = np.cos(np.angle(self.factors[self.excitation.on]))
+        return float(-20 * np.log10(max(cosines.sum() / max(len(cosines), 1), 1e-9)))
 
     def drive_fields(
         self, towards: Floats, elements: Ints, shares: Complexes | None = None

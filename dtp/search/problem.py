@@ -60,6 +60,11 @@ class Problem:
         """Whether the objective is about how many are on, and not about the sidelobes."""
         return self.objective in ("gain", "fewest")
 
+    @property
+    def minimises_sidelobes(self) -> bool:
+        """Whether the objective is the very level that the sidelobe limit binds."""
+        return self.objective == "psll" and not self.spec.thinning.sidelobe_region
+
     @cached_property
     def source(self) -> FieldSource:
         return FieldSource(self.goal, self.genes)
@@ -96,8 +101,7 @@ class Problem:
 
     def assess(self, bits: Bools, codes: Codes = STEERED) -> Candidate:
         verdict = self.goal.check(self.genes.expand(bits), codes)
-        thinning = self.spec.thinning
-        plain = self.objective == "psll" and not thinning.sidelobe_region
+        plain = self.minimises_sidelobes
         excess_db = sum(
             each.excess_db for each in verdict.violations if not (plain and each.is_sum_sidelobe)
         )

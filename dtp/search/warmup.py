@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 from numba.core import event
-from threadpoolctl import ThreadpoolController
 
 from dtp.antenna import layout
 from dtp.antenna.antenna import Antenna
@@ -147,7 +146,7 @@ def _shortlist() -> None:
     on = np.ones(16, bool)
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
     store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.geometry.resolution)
-    best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on), 1)
+    best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on)[:4], 1)
     demand_key(store, (0.0, 0.0), goal.sectors)
 
 
@@ -242,7 +241,6 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
         for name in wanted[2:]:
             _PARTS[name]()
     _ready.update(wanted)
-    _blas_libraries()
 
 
 def _for_measuring(antenna: Antenna) -> list[str]:
@@ -312,24 +310,3 @@ def _progress_of_compiling() -> Iterator[None]:
         done.set()
         if teller.ident is not None:
             teller.join()  # workers may be forked next
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """dtp shares out the cores itself; BLAS threads on small matrices only fight over them.
-
-    threadpoolctl's own `limit` is too slow to enter for every dwell.
-    """
-    threaded = [(each, count) for each in _blas_libraries() if (count := each.num_threads) != 1]
-    for library, _ in threaded:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, count in threaded:
-            library.set_num_threads(count)

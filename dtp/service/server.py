@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from dtp.base.allowance import Allowance
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Driver, Job, Note, Publish, Stop
@@ -23,7 +24,6 @@ from dtp.programmer.messages import (
 )
 from dtp.programmer.messages.encoding import Part
 from dtp.programmer.words.rehearsal import rehearse
-from dtp.search.warmup import one_blas_thread
 from dtp.service.broker import Broker
 from dtp.service.delivery import DeliveryCheck
 from dtp.service.lanes import Lanes, process_count

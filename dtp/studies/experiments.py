@@ -11,11 +11,11 @@ from dtp.antenna.directions import directions
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels.fields import stored_fields
 from dtp.base.arrays import Floats
+from dtp.base.blas import one_blas_thread
 from dtp.model.spec import Spec
 from dtp.search.bac import bulk_powers
 from dtp.search.methods import De, Tsga
 from dtp.search.offline.thinning import thin
-from dtp.search.warmup import one_blas_thread
 from dtp.search.weighting.synthesis import synthesise
 from dtp.studies.trials import Outcome
 

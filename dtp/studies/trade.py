@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from dtp.antenna.directions import Scan
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError, Interrupted
 from dtp.base.validation import Count, Model, Number, Positive, check_kind, check_seed, checked
 from dtp.base.writing import check_suffix, write_csv
@@ -24,7 +25,7 @@ from dtp.search.offline.budget import Budget, Run
 from dtp.search.offline.methods.auto import Auto, polish
 from dtp.search.offline.thinning import thin, with_bound
 from dtp.search.problem import Problem
-from dtp.search.warmup import OFFLINE, one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, warm_up
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, check_seed
 from dtp.base.workers import LocalWorkers
@@ -13,7 +14,7 @@ from dtp.formats.spec_file import load_spec
 from dtp.formats.table_file import load_table
 from dtp.model.spec import Spec, TableGrid
 from dtp.model.table import Table
-from dtp.search.warmup import OFFLINE, ONLINE, one_blas_thread, warm_up
+from dtp.search.warmup import OFFLINE, ONLINE, warm_up
 from dtp.service.broker import Broker
 from dtp.service.running import run_async
 from lookup_tables.build import build_table

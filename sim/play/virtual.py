@@ -35,7 +35,6 @@ _BEFORE_THE_RUN_S = -1e5  # longer ago than any calibration takes
 class VirtualPlayer(Driver):
     def __init__(self, table: Table, timeline: Timeline, manifold: Manifold, seed: int) -> None:
         timing = timeline.scenario.programmer
-        size = table.spec.antenna.size
         self._controller = Controller(table, timing.deadline_ms, seed)
         self._controller.dcc.boot = "virtual"
         self._timeline = timeline
@@ -44,16 +43,8 @@ class VirtualPlayer(Driver):
         self._bridge.sequencer.set_clock(0.0)
         self._bridge.linked(True, _BEFORE_THE_RUN_S)
         self._trace = Trace("virtual")
-
-        def seconds(given_ms: float | None, usual_ms: float) -> float:
-            return (usual_ms if given_ms is None else given_ms) / 1e3
-
-        track_s = seconds(timing.track_ms, 0.7 + size / 600)
         self._job_s = {
-            "lookup": seconds(timing.lookup_ms, 0.3 + size / 3000),
-            "estimate": seconds(timing.probe_ms, 4 + size / 250),
-            "null": track_s,
-            "track": track_s,
+            kind: ms / 1e3 for kind, ms in timing.job_ms(table.spec.antenna.size).items()
         }
         self._evaluations_per_s = timing.evaluations_per_ms * 1e3
         self._inputs: list[tuple[float, int, Input]] = []
@@ -164,7 +155,9 @@ class VirtualPlayer(Driver):
         if job not in self._running:
             return []
         if job.kind != "schedule":
-            self._ends_at(now + self._job_s[job.kind], job, job.outcome(Allowance()))
+            outcome = job.outcome(allowance := Allowance())
+            fitting_s = allowance.checkpoints * self._job_s["fit step"] * (job.kind == "track")
+            self._ends_at(now + self._job_s[job.kind] + fitting_s, job, outcome)
             return []
         deadline_s = self._timeline.scenario.programmer.deadline_ms / 1e3
         found = job.outcome(Allowance(evaluations=deadline_s * self._evaluations_per_s))

@@ -28,7 +28,7 @@ from dtp.formats.array_section import Frequency
 from dtp.formats.examples import SCENARIOS, file_or_example
 from dtp.formats.text import beside
 from dtp.formats.toml_file import read_toml
-from dtp.model.demand import MAX_NOTCHES
+from dtp.model.demand import MAX_NOTCHES, unless_given
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, MAX_DEADLINE_MS
 from sim.rig.manifold import Imperfections
 from sim.rig.receiver import Beacon, Decibels, Receiver
@@ -172,8 +172,26 @@ class Timing(Model):
     """From a reading to the next probe. Default: 4 ms, and 1 ms more for every 250 elements."""
     track_ms: NonNegative | None = None
     """To take in a reading, or to null the tracks. Default: 0.7 ms, and 1 more for 600 elements."""
+    fit_step_ms: NonNegative | None = unless_given()
+    """For each step of the tracker's refits. Default: 0.5 ms, and 1 more for 1000 elements; or 0
+    if `track_ms` is given."""
     look_ahead_s: Annotated[NonNegative, Field(le=3600)] = 0.0
     """If given, dwells go in schedules, each with at least this much notice."""
+
+    def job_ms(self, elements: int) -> dict[str, float]:
+        """What the virtual clock charges, by the kind of work."""
+
+        def either(given_ms: float | None, usual_ms: float) -> float:
+            return usual_ms if given_ms is None else given_ms
+
+        track_ms = either(self.track_ms, 0.7 + elements / 600)
+        return {
+            "lookup": either(self.lookup_ms, 0.3 + elements / 3000),
+            "estimate": either(self.probe_ms, 4 + elements / 250),
+            "null": track_ms,
+            "track": track_ms,
+            "fit step": either(self.fit_step_ms, (0.5 + elements / 1000) * (self.track_ms is None)),
+        }
 
 
 class Requirement(Model):

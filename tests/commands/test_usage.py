@@ -94,7 +94,10 @@ def test_clock_times_and_a_late_jammer_are_noticed(line_table, caplog):
 
 
 def test_a_jammer_in_the_first_sidelobes_gets_its_notch(line_table):
-    summary = played(line_table, az_deg=2.7, notch_width_deg=0.2).summary
+    on = dtp.Programmer(line_table).answer({"scan": {"az_deg": 0}}).on
+    near_deg = np.linspace(2.5, 4, 31)
+    peak_deg = near_deg[dtp.measure(line_table.spec, on).pattern.level_db(near_deg).argmax()]
+    summary = played(line_table, az_deg=peak_deg, notch_width_deg=0.2).summary
     assert summary["acceptable_percent"] == 100 and summary["sinr_over_fixed_db"] > 8
 
 

@@ -79,10 +79,11 @@ def test_lattice_numbering_and_shapes():
 
 
 def test_the_examples_load():
-    assert sorted(dtp.load_spec(name).antenna.size for name in examples()) == [
+    assert {dtp.load_spec(name).antenna.size for name in examples()} == {
         8,
         100,
         200,
+        384,
         1024,
         4096,
-    ]
+    }

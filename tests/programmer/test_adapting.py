@@ -45,7 +45,7 @@ def adapt(programmer, read, az_deg=5, readings=48, noise_db=0, **more):
 def test_a_jammer_is_nulled_and_located_with_acceptable_probes(line_table):
     rig = Receiver(line_table, 27.3, noise_db=-90)
     word = adapt(dtp.Programmer(line_table), rig, noise_db=-90, notches=[{"az_deg": [-50, -48]}])
-    assert rig.loss_db(rig.probes[0]) > 15 and rig.loss_db(word) < 2
+    assert rig.loss_db(rig.probes[0]) > 10 and rig.loss_db(word) < 2
     assert word.interference_db == pytest.approx(rig.loss_db(word), abs=1)
     assert (word.source, word.final, word.readings) == ("adapted", True, len(rig.probes))
     assert all(

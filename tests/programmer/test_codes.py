@@ -129,7 +129,7 @@ def test_every_export_has_the_gains(kit, tmp_path):
     assert gains in (tmp_path / "e_gains.mem").read_text()
     assert "gains" in (tmp_path / "e.h").read_text()
     export_table(table_of(tmp_path, [8]), tmp_path / "e.mem")
-    assert not list(tmp_path.glob("e_*.mem"))
+    assert [each.name for each in tmp_path.glob("e_*.mem")] == ["e_valid.mem"]
 
 
 def test_weights_keep_their_limits_once_rounded_and_measure_agrees(tmp_path):

@@ -60,7 +60,10 @@ def test_a_rig_calibrates_tracks_and_plays_a_schedule(processes, watch, tmp_path
 
     dwells = [{"scan": {"az_deg": k}, "time_s": 10 + k / 100} for k in range(5)]
     rig.publish("schedule", {"id": "s", "dwells": [*dwells, dwells[0] | {"time_s": 9}]})
-    assert rig.wait("manifold", played=6)["late"] >= 1
+    wait_until(lambda: any(each["played"] + each["skipped"] == 6 for each in rig.all("manifold")))
+    assert (
+        rig.all("manifold")[-1]["scan"]["az_deg"] == 4
+    )  # the dwell whose time had passed is left out
     service.terminate()
     service.wait()
     replay = json.loads(run_dtp("sim", "log.jsonl", "--json", cwd=tmp_path).stdout)["summary"]

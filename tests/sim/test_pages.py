@@ -174,7 +174,7 @@ def test_the_live_page_forgets_what_a_restart_has_outdated(
     wait_until(lambda: listening(port))
     page.goto(f"http://127.0.0.1:{port}/")
 
-    def shows(words, place="main"):
+    def shows(words, place="body"):
         page.locator(place).filter(has_text=words).wait_for()
 
     def restart_the_broker(meanwhile):
@@ -198,7 +198,7 @@ def test_the_live_page_forgets_what_a_restart_has_outdated(
         rig = restart_the_broker(meanwhile=programmer)
         processes.dtp("serve", *on_the_broker)
         shows("The programmer is online")
-        assert "A calibration is in force" not in page.inner_text("main")
+        assert "A calibration is in force" not in page.inner_text("body")
 
         board.writes_until_it_hangs_up = 1
         rig.ask(trigger("second", 10, None))

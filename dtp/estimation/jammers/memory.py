@@ -28,7 +28,7 @@ from dtp.estimation.jammers.belief import (
 )
 from dtp.estimation.jammers.fit import Fit, Hypothesis, Noise, Path, reading_cost
 from dtp.estimation.jammers.forecast import LOST_LOBES, Forecast
-from dtp.estimation.jammers.posterior import belief_from
+from dtp.estimation.jammers.posterior import belief_from, probe_cost
 from dtp.estimation.jammers.review import EVIDENCE, FEWEST_TO_LOCATE, Review, assumed_noise
 from dtp.estimation.jammers.updater import updated
 from dtp.estimation.jammers.window import Window, WordPattern
@@ -50,6 +50,7 @@ _LOUD_DB = 1.2  # a mean level over the noise at which a rival may do better
 _PAUSES_IF_BLIND = (4, 16)
 _PAUSES_IF_LOUD = (16, 96)
 _CHALLENGE_EVERY = 4  # probes
+_CONTRADICTION_DB = 6.0  # a field that is as expected passes its mean power by this in 2% of probes
 _SILENT_S = 2.0  # then a track is deleted
 _OLDEST_S = 1.0  # a reading that is later than this tells too little of the present
 _GAP_IN_READINGS = 16  # a longer gap in time may be a step of the clock
@@ -346,6 +347,20 @@ class Memory:
 
     # Probing
 
+    def is_contradicted_by(self, seen: Observation) -> bool:
+        """Whether a probe reads far louder than the known jammers and their doubt allow."""
+        belief = self.belief
+        jamming = (
+            probe_cost(belief, self.fit, seen.scale, 1.0).of(seen.weights) if belief.tracks else 0.0
+        )
+        expected = 1 + jamming * (1 + belief.scatter.fading) / seen.noise_power
+        return seen.level_db - self.noise_db > 10 * math.log10(expected) + _CONTRADICTION_DB
+
+    def with_only_the_last(self, count: int) -> "Memory":
+        """The jammers have changed. All that was fitted to the old ones would mislead."""
+        anew = Memory.empty(self.belief.geometry)._assuming(self.given_db)
+        return replace(anew, is_still=True, kept=self.kept[max(len(self.kept) - count, 0) :])
+
     def after_a_probe(self, seen: Observation, fresh: int, allowance: Allowance) -> "Memory":
         """`fresh` counts the readings of the present trigger, this one too."""
         kept = _latest(self.kept, Kept(seen, WordPattern(self.belief.geometry, seen)), _MOST_PROBES)
@@ -366,11 +381,7 @@ class Memory:
                 images = review.images(best, window.geometry.to_own(beam_uv))
                 best = min([best, *(fit for _, fit in images)], key=lambda fit: fit.cost)
             if len(kept) > fresh and np.count_nonzero(best.outliers[-min(fresh, 3) :]) >= 2:
-                # The jammers have changed, so the old readings are of no use.
-                anew = replace(
-                    self, belief=replace(self.belief, tracks=()), kept=kept[-fresh:-1], fit=None
-                )
-                return anew.after_a_probe(seen, fresh, allowance)
+                return self.with_only_the_last(fresh - 1).after_a_probe(seen, fresh, allowance)
         if best is None or (
             len(kept) >= FEWEST_TO_LOCATE and (is_surprised or len(kept) % _CHALLENGE_EVERY == 0)
         ):

@@ -105,7 +105,7 @@ def facing_boresight(
         )
     elif (
         normal is not None
-        and (tilt_deg := np.degrees(np.arccos(normal[2]))) > _MOST_TILT_DEG
+        and (tilt_deg := np.degrees(np.arccos(min(normal[2], 1)))) > _MOST_TILT_DEG
         and not _is_an_arc(positions)
     ):
         log.warning(

@@ -37,9 +37,9 @@ from dtp.programmer.messages import (
     Trigger,
 )
 from dtp.programmer.messages.encoding import Part
-from dtp.programmer.procedures.adapting import Adapting
-from dtp.programmer.procedures.calibrating import Calibrating
-from dtp.programmer.procedures.steps import Probe, Procedure, Step, Work
+from dtp.programmer.procedures import calibrating
+from dtp.programmer.procedures.adapting import adapting
+from dtp.programmer.procedures.steps import HardwareChanged, OutOfTime, Probe, Procedure, Work
 from dtp.programmer.procedures.tracking import Tracking
 from dtp.programmer.schedules.standing import Schedules
 from dtp.programmer.words import dcc
@@ -221,9 +221,9 @@ class Controller:
             self._alarms[Alarm.READING_LOST] = now
         else:
             request.slowest_reading_s = max(request.slowest_reading_s, now - request.awaited[seq])
-            request.awaited.clear()
             self._alarms.pop(Alarm.READING_LOST, None)
-            self._proceed(request, partial(request.procedure.read, power_db), now)
+            request.readings += 1
+            self._resume(request, power_db, now)
         return self.wake(now)
 
     def finished(self, job: Job, outcome: Any, now: float) -> list[Action]:
@@ -237,7 +237,7 @@ class Controller:
         if isinstance(outcome, Exception):
             self._fail(request, outcome)
         elif request.procedure:
-            self._proceed(request, partial(request.procedure.worked, outcome), now)
+            self._resume(request, outcome, now)
         else:
             self._take_selection(request, outcome, now)
         return self.wake(now)
@@ -365,12 +365,13 @@ class Controller:
         self._stop_work()
         self._current = request
         request.start = request.procedure = None
+        request.readings = 0
         request.awaited.clear()
         trigger = request.trigger
         if request.is_calibrating:
             self._move(Cause.TAKEN)
             return self._begin_procedure(
-                request, partial(Calibrating, trigger, self.dtlu, self._seed), now
+                request, partial(calibrating.for_a_trigger, trigger, self.dtlu, self._seed), now
             )
 
         def jammers() -> Jammers:
@@ -418,10 +419,8 @@ class Controller:
         self._alarms[Alarm.GRACE_ENDS] = now + GRACE_SECONDS
         time_s = self.tracking.time_s(trigger.time_s, request.arrived)
         listening = time_s, trigger.adapt.given_noise_db, request.dwell.null_seed[0]
-        adapting = partial(
-            Adapting, selection, self.tracking, *listening, lambda: request.probes_left
-        )
-        self._begin_procedure(request, adapting, now)
+        steps = adapting(selection, self.tracking, *listening, lambda: request.probes_left)
+        self._begin_procedure(request, partial(Procedure, steps), now)
 
     def _heed_alarms(self, request: Request, now: float) -> None:
         def is_due(alarm: Alarm) -> bool:
@@ -432,9 +431,9 @@ class Controller:
         if self._waiting and self.state in PREEMPTIBLE and not has_grace:
             self._supersede(request)
         elif procedure and (is_due(Alarm.PROBING_ENDS) or now >= self._hurry_at()):
-            self._conclude(request, procedure, now)
+            self._resume(request, OutOfTime(), now)
         elif procedure and is_due(Alarm.READING_LOST):
-            self._proceed(request, partial(self._without_a_reading, request, procedure), now)
+            self._resume(request, None, now)
         elif self._job and now >= self._hurry_at():
             del self._alarms[Alarm.GRACE_ENDS]
             request.is_hurried = True
@@ -461,16 +460,10 @@ class Controller:
         self._actions += self.schedules.send_again(now)
         if (request := self._current) and self._waiting:
             self._supersede(request)
-        elif request:
-            try:
-                probe = request.procedure and request.procedure.outlasts_a_change()
-                if not probe:
-                    self._begin(request, now)
-                elif self.state is State.LISTENING:
-                    request.awaited.clear()
-                    self._follow(request, probe, now)
-            except InputError as error:
-                self._fail(request, error)
+        elif request and not request.is_calibrating:
+            self._begin(request, now)
+        elif request and self.state is State.LISTENING:
+            self._resume(request, HardwareChanged(), now)
         return self.wake(now)
 
     def _repeat(self, trigger: Trigger, key: int | None) -> None:
@@ -485,47 +478,38 @@ class Controller:
     # Procedures
 
     def _begin_procedure(self, request: Request, make: Callable[[], Procedure], now: float) -> None:
-        def begin() -> Step:
-            request.procedure = procedure = make()
-            closing_s = min(procedure.closing_s, request.deadline_ms / 2e3)
-            self._alarms[Alarm.PROBING_ENDS] = request.deadline - closing_s
-            return procedure.begin()
-
-        self._proceed(request, begin, now)
-
-    def _proceed(self, request: Request, turn: Callable[[], Step], now: float) -> None:
         try:
-            step = turn()
+            request.procedure = make()
         except DtpError as error:
             return self._fail(request, error)
-        self._follow(request, step, now)
+        closing_s = min(request.procedure.closing_s, request.deadline_ms / 2e3)
+        self._alarms[Alarm.PROBING_ENDS] = request.deadline - closing_s
+        self._resume(request, None, now)
 
-    def _follow(self, request: Request, step: Step, now: float) -> None:
-        if isinstance(step, Work):
-            self._start(Cause.ESTIMATE_DUE, "estimate", step.run)
-        elif isinstance(step, Probe):
-            self._probe(request, step, now)
-        elif isinstance(step, Calibration):
-            self._take_calibration(request, step, now)
-        else:
-            self._answer(request, step, now)
-
-    @staticmethod
-    def _without_a_reading(request: Request, procedure: Procedure) -> Step:
-        step, is_still_awaited = procedure.lost()
-        if not is_still_awaited:
+    def _resume(self, request: Request, reply: object, now: float) -> None:
+        """Give the procedure a reading, a job's result or an interruption; and do its next step."""
+        assert request.procedure
+        steps = request.procedure.steps
+        if isinstance(reply, OutOfTime):
+            self._stop_work()
+        try:
+            step = steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply)
+        except StopIteration as end:
+            take = self._take_calibration if request.is_calibrating else self._answer
+            return take(request, end.value, now)
+        except DtpError as error:
+            return self._fail(request, error)
+        if isinstance(step, Work) or not step.is_a_repeat:
             request.awaited.clear()
-        return step
-
-    def _conclude(self, request: Request, procedure: Procedure, now: float) -> None:
-        self._stop_work()
-        request.awaited.clear()
-        self._proceed(request, procedure.conclude, now)
+        if isinstance(step, Probe):
+            return self._probe(request, step, now)
+        if step.is_closing:
+            self._alarms.clear()
+        self._start(Cause.ESTIMATE_DUE, "estimate", step.run)
 
     def _probe(self, request: Request, probe: Probe, now: float) -> None:
-        assert request.procedure
         if now >= min(self._alarms.get(Alarm.PROBING_ENDS, now), self._hurry_at()):
-            return self._conclude(request, request.procedure, now)
+            return self._resume(request, OutOfTime(), now)
         if self._waiting and (request.is_calibrating or self._preemptions < PREEMPTIONS_IN_A_ROW):
             return self._supersede(request)
         if isinstance(probe.word, Selection):

@@ -24,6 +24,7 @@ class Request:
     """The set that its present stage began from."""
     procedure: Procedure | None = None
     probes_sent: int = 0
+    readings: int = 0
     awaited: dict[int, float] = field(default_factory=dict)
     """When each word that holds the present probe was sent, by its `seq`."""
     slowest_reading_s: float = 0.0
@@ -50,7 +51,7 @@ class Request:
     def patience_s(self) -> float:
         """After this, a reading is taken as lost. Until one has come, the rig's pace is unknown."""
         assert self.procedure
-        has_read = self.procedure.readings > 0
+        has_read = self.readings > 0
         patience_s = (0.05 if has_read else 0.3) * self.deadline_ms / 1e3
         return max(
             min(patience_s, self.procedure.most_patience_s[has_read]), 5 * self.slowest_reading_s

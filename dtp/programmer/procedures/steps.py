@@ -1,56 +1,64 @@
-"""A procedure is turns of probes and readings. Each call says what the controller does next."""
+"""A procedure is a generator: `power_db = yield Probe(word)`, and `result = yield Work(job)`.
+
+It has no clock, thread or socket, so the controller, a script and hardware all drive the same one.
+"""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
 
 from dtp.base.allowance import Allowance
-from dtp.estimation.beacon.calibration import Calibration
 from dtp.programmer.words.dtlu import Selection
+
+_Result = TypeVar("_Result")
 
 
 class Work(NamedTuple):
-    """A job. Its result goes to `Procedure.worked`."""
+    """A job. The procedure is sent its result."""
 
     run: Callable[[Allowance], Any]
+    is_closing: bool = False
+    """Whether it is the last, so that it goes on when the time for readings is out."""
 
 
 class Probe(NamedTuple):
-    """A word to send and to wait for the reading of: a measured set, or else bare fields."""
+    """A word to apply. The procedure is sent its reading in dB, or None if that is lost."""
 
     word: Selection | dict[str, Any]
+    """A measured set, or else a word's bare fields."""
+    is_a_repeat: bool = False
+    """Whether a late reading of the probe before would serve as well."""
 
 
-Step = Work | Probe | Selection | Calibration
-"""A selection is the answer. A calibration is put in force before the answer is looked up."""
+class OutOfTime(Exception):
+    """Thrown into a procedure when there is no time for more readings."""
 
 
-class Procedure(ABC):
-    readings = 0
-    """How many have come."""
-    closing_s = 0.0
-    """What `conclude` needs of the deadline."""
-    most_patience_s = (math.inf, math.inf)
+class HardwareChanged(Exception):
+    """Thrown into a calibration when a fault has outdated its present probe."""
+
+
+Steps = Generator[Work | Probe, Any, _Result]
+
+
+class Procedure(NamedTuple):
+    """Steps, with what a driver that has a deadline must know of them."""
+
+    steps: Steps[Any]
+    closing_s: float = 0.0
+    """What its closing work needs of the deadline."""
+    most_patience_s: tuple[float, float] = (math.inf, math.inf)
     """For the first reading, and for later ones."""
 
-    @abstractmethod
-    def begin(self) -> Step: ...
 
-    @abstractmethod
-    def worked(self, outcome: Any) -> Step: ...
-
-    @abstractmethod
-    def read(self, power_db: float) -> Step: ...
-
-    @abstractmethod
-    def lost(self) -> tuple[Step, bool]:
-        """No reading came. Also whether one that comes late would still serve."""
-
-    @abstractmethod
-    def conclude(self) -> Step:
-        """There is no time for more readings."""
-
-    def outlasts_a_change(self) -> Probe | None:
-        """The hardware has changed. If its readings stay good, the probe that is now right."""
-        return None
+def drive(
+    steps: Steps[_Result], read: Callable[[Probe], float | None], work: Callable[[Work], Any]
+) -> _Result:
+    """Run a procedure to its end, in the caller's thread and with no deadline."""
+    reply = None
+    while True:
+        try:
+            step = steps.send(reply)
+        except StopIteration as end:
+            return end.value
+        reply = read(step) if isinstance(step, Probe) else work(step)

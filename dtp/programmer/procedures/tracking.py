@@ -8,11 +8,13 @@ from dtp.antenna.geometry import Geometry
 from dtp.estimation.jammers.forecast import Forecast
 from dtp.estimation.jammers.memory import Memory
 from dtp.estimation.model import Observation
-from dtp.programmer.control.actions import Action, Job
+from dtp.programmer.control.actions import Action, Job, Publish
+from dtp.programmer.messages import Event
 
 WORDS_KEPT = 256
 _SCHEDULED_WEIGHTS_KEPT = 1 << 22  # 32 MB: a schedule's words are read long after they are made
 _MOST_WAITING = 256  # readings; if the tracker falls behind, the oldest are dropped
+_MOST_FAILURES_IN_A_ROW = 32
 
 
 class Tracking:
@@ -26,6 +28,7 @@ class Tracking:
         self._waiting: deque[Observation] = deque(maxlen=_MOST_WAITING)
         self._memory: Memory | None = None
         self._clock_offset_s = 0.0
+        self._failures_in_a_row = 0
         self.job: Job | None = None
 
     @property
@@ -80,8 +83,20 @@ class Tracking:
             )
 
     def finished(self, outcome: Memory | Exception) -> list[Action]:
-        self.adopt(Memory.empty(self._geometry) if isinstance(outcome, Exception) else outcome)
-        return self._next_job()
+        """A job that fails changes nothing. If every job does, the memory itself is the cause."""
+        if not isinstance(outcome, Exception):
+            self._failures_in_a_row = 0
+            self.adopt(outcome)
+            return self._next_job()
+        self.job = None
+        self._failures_in_a_row += 1
+        result = "its readings are left out, and the tracks are kept"
+        if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
+            self._failures_in_a_row = 0
+            self.adopt(Memory.empty(self._geometry))
+            result = f"after {_MOST_FAILURES_IN_A_ROW} failures in a row, it starts afresh"
+        why = f"the tracker failed ({type(outcome).__name__}: {outcome}); {result}"
+        return [Publish(Event(code="error", message=why)), *self._next_job()]
 
     def _next_job(self) -> list[Action]:
         if self.job or not self._waiting:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from dtp.antenna.hardware import Calibration
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools
+from dtp.base.blas import one_blas_thread
 from dtp.estimation.jammers.forecast import Forecast
 from dtp.estimation.model import Observation
 from dtp.model.table import Table
@@ -20,7 +21,6 @@ from dtp.programmer.words import dcc
 from dtp.programmer.words.dtlu import Dtlu
 from dtp.programmer.words.dwell import Dwell, Jammers, observation
 from dtp.programmer.words.rehearsal import rehearse
-from dtp.search.warmup import one_blas_thread
 
 _BATCH_SECONDS = 0.04  # then a batch hands in what it has, so that parts keep leaving
 

@@ -54,6 +54,7 @@ def _hardware_fields(feed: Feed, parts: dict[str, bytes]) -> dict[str, Any]:
 
 def word_fields(selection: Selection, trigger: Trigger | None = None) -> dict[str, Any]:
     """All of a word that does not depend on when it is sent."""
+    selection = selection.completed()
     goal = selection.problem.goal
     verdict = selection.verdict
     feed = goal.feed

@@ -1,9 +1,9 @@
 """The dynamic thinning logic unit: retrieve an acceptable set, or re-optimise one."""
 
 import math
-from collections.abc import Callable, Collection
+import random
+from collections.abc import Collection
 from functools import lru_cache
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,24 +20,18 @@ from dtp.model.proofs import Proof
 from dtp.model.table import Table
 from dtp.model.verdict import Verdict
 from dtp.programmer.messages import ControlWord, Source, Trigger
-from dtp.programmer.words.index import StoredSets
-from dtp.search.kernels.shortlist import best_start, shortlist
+from dtp.programmer.words.index import Shortlist, StoredSets
+from dtp.search.online.quiet import start_bytes
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 
-_MOST_CHECKS = 6  # by then a search is quicker than more tries
-_MOST_CODED_CHECKS = 3
-_COUNT_SLACK = 0.02  # of the elements, and as much again for each notch
 _LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
 # each takes about a millisecond to set up
 _FREQUENCIES_KEPT = 128
 _COUNTS_KEPT = 32
-# each holds a pattern: some tens of MB in all
-_MOST_STARTS = 256
-_START_ELEMENTS = 1 << 18
+_MOST_START_BYTES = 128 << 20
 _DEMAND_FIELDS = ("scan", "notches", "psll_db", "frequency_hz", "active", *FLOORS)
 _SAME_LEVEL_DB = 0.05
-_NOTHING = np.zeros(0, bool)
 
 
 class Selection(NamedTuple):
@@ -57,6 +51,13 @@ class Selection(NamedTuple):
     more: dict[str, Any] = {}  # noqa: RUF012
     """Further fields of its word."""
 
+    def completed(self) -> "Selection":
+        """With a whole verdict, as a word needs."""
+        if not self.verdict.is_partial:
+            return self
+        verdict = self.problem.goal.recheck(self.verdict)
+        return self._replace(verdict=verdict, reason=verdict.reason)
+
 
 class Dtlu:
     """`optimise` may run on another thread; the other methods belong to one."""
@@ -70,6 +71,7 @@ class Dtlu:
         self.failed: tuple[int, ...] = ()
         self.stuck_on: tuple[int, ...] = ()
         self.stored = StoredSets(table)
+        self._evictions = random.Random(0)
         self._set_up()
 
     def _set_up(self) -> None:
@@ -149,9 +151,10 @@ class Dtlu:
         key = tuple(getattr(demand, name) for name in _DEMAND_FIELDS)
         if (found := self._starts.get(key)) is None:
             found = self._retrieve(demand, deadline, fresh)
-            if len(self._starts) >= min(_MOST_STARTS, _START_ELEMENTS // self.spec.antenna.size):
-                self._starts.clear()
             if found.verdict.acceptable:
+                if len(self._starts) * start_bytes(self.spec.antenna) > _MOST_START_BYTES:
+                    # In a long raster the oldest is the next to be needed, so any one goes.
+                    del self._starts[self._evictions.choice(list(self._starts))]
                 self._starts[key] = found
         return found
 
@@ -167,75 +170,29 @@ class Dtlu:
             best = Selection(problem, verdict, "table", scale=scale)
             if verdict.acceptable:
                 return best
-        rows, sets, toggles, excess = shortlist(
-            stored.at_scale(scale),
-            goal.sources,
-            goal.scan_uv,
-            goal.sectors[: len(goal.notches)],
-            goal.feed.leakage,
-            genes.free,
-            genes.stuck,
-            _NOTHING if fresh else stored.in_force,
-        )
+        near = Shortlist(stored, problem, scale, with_the_one_in_force=not fresh)
 
-        def measured(k: int, codes: Codes = STEERED) -> Selection:
-            on = sets[k] if len(genes.members) == 1 else genes.switchable(sets[k])
-            source = stored.source_of(int(rows[k]))
-            return Selection(problem, goal.check(on, codes), source, scale=scale)
+        def measured(place: int, codes: Codes) -> Selection:
+            verdict = goal.check(genes.switchable(near.sets[place]), codes, as_a_start=True)
+            return Selection(problem, verdict, stored.source_of(int(near.rows[place])), scale=scale)
 
-        coded = []
-        if goal.feed.has_free_codes and (goal.notches or goal.feed.attenuator):
-            coded = stored.coded_among(rows, demand)[:_MOST_CODED_CHECKS]
-        if goal.feed.attenuator:  # no set is acceptable by its switches alone, so none is screened
-            return self._best_tapered(measured, (0, stored.codes_for(goal, int(rows[0]))), coded)
-
-        merit = toggles
-        if problem.counts_elements:
-            merit = toggles + len(genes.free) * sets.sum(axis=1) * (
-                -1 if problem.objective == "gain" else 1
-            )
-        passing = [k for k, missed in enumerate(excess.tolist()) if not missed]
-        tries: dict[object, tuple[int, Codes]] = {}
-        for k in sorted(passing, key=merit.tolist().__getitem__):
-            tries.setdefault(sets[k].tobytes(), (k, STEERED))
-        if problem.counts_elements and len(tries):  # one that gave up far more is no answer
-            sign = 1 if problem.objective == "gain" else -1
-            nearest = sign * sets[0].sum()
-            slack = _COUNT_SLACK * len(genes.free) * (1 + len(goal.notches))
-            tries = {
-                key: each
-                for key, each in tries.items()
-                if sign * sets[each[0]].sum() >= nearest - slack
-            }
-        in_turn = list(tries.values())[:_MOST_CHECKS] + coded
-
-        for k, codes in in_turn:
-            found = measured(k, codes)
+        plain = None
+        for place, codes, is_own in near.worth_measuring():
+            if best and not is_own and allowance.spent(0) > _LOOK_UP_SHARE:
+                continue
+            found = measured(place, codes)
+            plain = plain if place else found
             if found.verdict.acceptable:
+                if found.source == "cache" and not is_own and near.is_unscreened:
+                    stored.add(goal, found.verdict, scale)  # other sets may soon crowd it out
                 return found
             if best is None or found.verdict.shortfall_db < best.verdict.shortfall_db:
                 best = found
-            if allowance.spent(0) > _LOOK_UP_SHARE:
-                break
-        if problem.counts_elements:  # the nearest scan's entry has the best count to start from
-            best = measured(0)
+        if near.starts_from_the_scan:
+            best = plain or measured(0, near.codes_of_the_scan())
         elif best is None:
-            best = measured(best_start(rows, sets, toggles, excess, stored.entries))
+            best = measured(near.best_start(), STEERED)
         return best if best.verdict.acceptable else _with_proofs(best)
-
-    @staticmethod
-    def _best_tapered(
-        measured: Callable[[int, Codes], Selection],
-        nearest: tuple[int, Codes],
-        coded: list[tuple[int, Codes]],
-    ) -> Selection:
-        """The `nearest` scan's taper gives up the least, and so is the one to search from."""
-        plain = measured(*nearest)
-        others = (measured(*each) for each in coded if each[0] != nearest[0])
-        for found in chain([plain], others):
-            if found.verdict.acceptable:
-                return found
-        return _with_proofs(plain)
 
     @staticmethod
     def optimise(start: Selection, allowance: Allowance, seed: int = 0) -> Selection:
@@ -243,9 +200,11 @@ class Dtlu:
         proven = list(start.proofs)
         verdict, evaluations = reoptimise(start.problem, start.verdict, allowance, seed, proven)
         proven = [] if verdict.acceptable else proven  # the errors' floor is an estimate
+        source = start.source if verdict is start.verdict else "optimised"
+        verdict = start.problem.goal.completed(verdict)
         return start._replace(
             verdict=verdict,
-            source=start.source if verdict is start.verdict else "optimised",
+            source=source,
             reason=proofs.reason(proven, verdict),
             settled=True,
             evaluations=evaluations,
@@ -295,6 +254,8 @@ class Dtlu:
 def _with_proofs(best: Selection) -> Selection:
     """It is settled if all that it misses is impossible."""
     proven = proofs.find(best.problem.goal, best.verdict)
+    if proven and best.verdict.is_partial:
+        return _with_proofs(best.completed())
     dropped = {proof.limit for proof in proven if proof.instead_db is None}
     settled = None in dropped or all(each.subject in dropped for each in best.verdict.violations)
     return best._replace(

@@ -4,6 +4,8 @@ Scanning mostly shifts the pattern in (u, v), so a set is found by its notch's o
 beam, and then serves many scans. These are only candidates: each is verified afterwards.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dtp.antenna.antenna import Antenna
@@ -15,9 +17,15 @@ from dtp.model.goal import Goal
 from dtp.model.table import Table, lookup_of
 from dtp.model.verdict import Verdict
 from dtp.programmer.messages import Source
-from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, demand_key
+from dtp.search.kernels.shortlist import KEY_SIZE, Index, Store, best_start, demand_key, shortlist
+from dtp.search.problem import Problem
 
 CACHE_SETS = 1024
+_MOST_CHECKS = 6  # by then a search is quicker than more tries
+_MOST_UNSCREENED_CHECKS = {"table": 3, "cache": 1}
+_COUNT_SLACK = 0.02  # of the elements, and as much again for each notch
+_SAME_DEMAND = 1e-16  # a squared distance in (u, v)
+_NOTHING = np.zeros(0, bool)
 
 
 def _scan_weight(antenna: Antenna) -> float:
@@ -119,20 +127,12 @@ class StoredSets:
         key = demand_key(self.at_scale(scale), goal.scan_uv, goal.sectors[: len(goal.notches)])
         self._store = self._store._replace(solved=with_key(self._store.solved, key, row))
 
-    def coded_among(self, rows: Ints, demand: Demand) -> list[tuple[int, Codes]]:
-        """Places in `rows` whose codes were set for this very scan, each with those codes.
-
-        At another scan the phases round differently, which spoils a deep notch.
-        """
-        found = []
-        for k, row in enumerate(rows.tolist()):
-            scan, codes = self._cached_codes.get(row, (None, STEERED))
-            if row < self.entries and (scan := self._table.scan(row)).uv == demand.scan.uv:
-                codes = self._table.codes(row)
-            if scan and scan.uv == demand.scan.uv and codes.are_set:
-                found.append((k, codes))
-        cached = [each for each in found if rows[each[0]] >= self.entries]
-        return cached[:1] + found[: len(found) - len(cached)]
+    def codes_at(self, row: int, scan: Scan) -> Codes:
+        """A row's codes if they were set for this very scan, as they round otherwise at another."""
+        if row < self.entries:
+            return self._table.codes(row) if self._table.scan(row).uv == scan.uv else STEERED
+        own, codes = self._cached_codes.get(row, (scan, STEERED))
+        return codes if own.uv == scan.uv else STEERED
 
     def codes_for(self, goal: Goal, row: int) -> Codes:
         """Those of a table's entry, as far as they serve the goal's scan."""
@@ -140,3 +140,82 @@ class StoredSets:
         if self._table.scan(row).uv == goal.scan_uv and goal.antenna is self._table.spec.antenna:
             return codes
         return goal.feed.at_another_scan(goal.steering, codes)
+
+
+class Shortlist:
+    """The stored sets that are near a demand. The first is the entry of the nearest scan.
+
+    A screen of a few directions rules most of them out. It sums the switches' own fields, so it
+    cannot judge a set that has codes or that is coupled; those are chosen by nearness instead.
+    """
+
+    def __init__(
+        self, stored: StoredSets, problem: Problem, scale: float, with_the_one_in_force: bool
+    ) -> None:
+        self._stored = stored
+        self._problem = problem
+        goal, genes = problem.goal, problem.genes
+        self.rows, self.sets, self._toggles, self._excess, self._distances = shortlist(
+            stored.at_scale(scale),
+            goal.sources,
+            goal.scan_uv,
+            goal.sectors[: len(goal.notches)],
+            goal.feed.leakage,
+            genes.free,
+            genes.stuck,
+            stored.in_force if with_the_one_in_force else _NOTHING,
+        )
+        self.starts_from_the_scan = problem.counts_elements or bool(goal.feed.attenuator)
+        """Whether the nearest scan's entry, which gives up the least, is the one to search from."""
+        self.is_unscreened = goal.feed.has_free_codes or bool(goal.feed.mixing)
+
+    def codes_of_the_scan(self) -> Codes:
+        goal = self._problem.goal
+        return self._stored.codes_for(goal, int(self.rows[0])) if goal.feed.attenuator else STEERED
+
+    def best_start(self) -> int:
+        return best_start(self.rows, self.sets, self._toggles, self._excess, self._stored.entries)
+
+    def worth_measuring(self) -> Iterator[tuple[int, Codes, bool]]:
+        """Places in the list, in turn. Each has its codes, and whether it was stored for this very
+        demand: those are measured whatever the screen says, and however little time is left."""
+        goal = self._problem.goal
+        feed = goal.feed
+        tried = set()
+        for place, codes in self._screened():
+            tried.add((place, codes.are_set))
+            yield place, codes, self._distances[place] < _SAME_DEMAND
+        geometry = goal.geometry
+        lobe = max(geometry.lobe_pair[: geometry.axis_count])
+        reach = lobe**2 if feed.mixing and not feed.attenuator else 0.0
+        checks = dict.fromkeys(_MOST_UNSCREENED_CHECKS, 0)
+        for place in np.argsort(self._distances, kind="stable").tolist():
+            distance = self._distances[place]
+            is_own = distance < _SAME_DEMAND
+            if not (is_own or distance < reach or feed.has_free_codes):
+                return
+            codes = self._stored.codes_at(int(self.rows[place]), goal.scan)
+            if (place, codes.are_set) in tried:
+                continue
+            if is_own or codes.are_set or distance < reach:
+                source = self._stored.source_of(int(self.rows[place]))
+                checks[source] += not is_own
+                if is_own or checks[source] <= _MOST_UNSCREENED_CHECKS[source]:
+                    yield place, codes, is_own
+
+    def _screened(self) -> list[tuple[int, Codes]]:
+        """Those that pass the screen: the best by the objective first, and then by toggles."""
+        problem = self._problem
+        if problem.goal.feed.attenuator:  # no set is acceptable by its switches alone
+            return [(0, self.codes_of_the_scan())]
+        merit, passes = self._toggles, self._excess == 0
+        if problem.counts_elements:
+            size = problem.goal.antenna.size
+            costs = self.sets.sum(axis=1) * (-1 if problem.objective == "gain" else 1)
+            merit = merit + size * costs
+            # One that gave up far more than the scan's entry is no answer.
+            passes &= costs <= costs[0] + _COUNT_SLACK * size * (1 + len(problem.goal.notches))
+        different: dict[bytes, int] = {}
+        for place in sorted(passes.nonzero()[0].tolist(), key=merit.tolist().__getitem__):
+            different.setdefault(self.sets[place].tobytes(), place)
+        return [(place, STEERED) for place in different.values()][:_MOST_CHECKS]

@@ -99,8 +99,10 @@ def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
 
 
 @allocating_inner_kernel
-def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_force: bool) -> Ints:
-    """The nearest scan's entry comes first."""
+def _near_rows(
+    store: Store, scan_uv: tuple[float, float], sectors: Floats, in_force: bool
+) -> tuple[Ints, Floats]:
+    """Rows, and the square of each one's distance from the demand. The nearest scan's is first."""
     each = max(_NEAR_NOTCHES // max(len(sectors), 1), 2)
     rows = np.empty(_NEAR_SCANS + each * len(sectors) + _NEAR_SOLVED + 1, np.int64)
     distances = np.empty(len(rows))
@@ -108,13 +110,17 @@ def _near_rows(store: Store, scan_uv: tuple[float, float], sectors: Floats, in_f
     key[0], key[1] = scan_uv
     scans = 1 if len(sectors) and len(store.notches.rows) else _NEAR_SCANS
     count = _nearest(store.scans, key, rows[:scans], distances)
+    if len(sectors):
+        for k in range(count):
+            distances[k] = np.inf
     for k in range(len(sectors)):
         key = demand_key(store, scan_uv, sectors[k : k + 1])
-        count += _nearest(store.notches, key, rows[count : count + each], distances)
+        count += _nearest(store.notches, key, rows[count : count + each], distances[count:])
     key = demand_key(store, scan_uv, sectors)
-    count += _nearest(store.solved, key, rows[count : count + _NEAR_SOLVED], distances)
+    count += _nearest(store.solved, key, rows[count : count + _NEAR_SOLVED], distances[count:])
     rows[count] = len(store.masks) - 1
-    return rows[: count + in_force]
+    distances[count] = np.inf
+    return rows[: count + in_force], distances[: count + in_force]
 
 
 @inner_kernel
@@ -182,12 +188,13 @@ def shortlist(
     free: Bools,
     stuck: Bools,
     in_force: Bools,
-) -> tuple[Ints, Bools, Floats, Floats]:
-    """Near rows; their sets as the hardware has them; their toggles; their excess in notches.
+) -> tuple[Ints, Bools, Floats, Floats, Floats]:
+    """Near rows; their sets as the hardware has them; their toggles; their excess in notches; and
+    the squared distance in (u, v) from the demand that each was stored for.
 
     `in_force` is empty before the first word.
     """
-    rows = _near_rows(store, scan_uv, sectors, len(in_force) > 0)
+    rows, distances = _near_rows(store, scan_uv, sectors, len(in_force) > 0)
     sets = np.empty((len(rows), len(free)), np.bool_)
     toggles = np.zeros(len(rows))
     excess = np.zeros(len(rows))
@@ -203,7 +210,7 @@ def shortlist(
         toggles[k] = count
     for k in range(len(sectors)):
         _add_excess(sources, scan_uv, store.lobes, leakage, sectors[k], sets, excess)
-    return rows, sets, toggles, excess
+    return rows, sets, toggles, excess, distances
 
 
 @leaf_kernel

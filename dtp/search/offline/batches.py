@@ -50,12 +50,12 @@ class Batches:
             job: tuple[tuple[Bools, Shape], np.random.Generator],
         ) -> tuple[Member, int] | None:
             (bits, shape), rng = job
-            if run.best and self._out_of_time():
+            if (run.best or job is not jobs[0]) and self._out_of_time():
                 return None
             found, evaluations = local.refine(bits, shape, steps, rng, self._out_of_time)
             return Member(found, shape), evaluations
 
-        jobs = zip(starts, run.rng.spawn(len(starts)), strict=True)
+        jobs = list(zip(starts, run.rng.spawn(len(starts)), strict=True))
         members = []
         for member, evaluations in filter(None, self._pool.map(refine, jobs)):
             run.evaluations += evaluations

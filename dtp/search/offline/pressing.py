@@ -51,8 +51,12 @@ def lower_the_sidelobes(run: Run) -> None:
     problem = run.problem
     tapers = shaping.can_taper(problem.goal.feed)
     steps = _TAPER_STEPS if tapers else _TRIM_STEPS if problem.goal.feed.trims else REPAIR_STEPS
+    first = problem
+    if problem.minimises_sidelobes and not problem.goal.feed.variance:
+        # Their limit adds nothing then, and a search that leapt to it would end up elsewhere.
+        first = problem.towards(problem.goal.eased({SIDELOBES: None}))
     if not repaired(
-        run, problem, max(_seconds_left(run), 0.02), _TRIM_STEPS // 10 if tapers else steps
+        run, first, max(_seconds_left(run), 0.02), _TRIM_STEPS // 10 if tapers else steps
     ).acceptable:
         return
     lowering_db = _FIRST_TAPERING_DB if tapers else _FIRST_LOWERING_DB

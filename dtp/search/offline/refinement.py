@@ -114,12 +114,16 @@ class LocalSearch:
             wanted = min(chunk, steps - walk.steps)
             if walk.advance(wanted, int(rng.integers(1 << 30))) < wanted:
                 break
-        return self._best_measured(walk, bits), max(walk.steps, 1) * len(chosen)
+        return self._best_measured(walk, bits, out_of_time), max(walk.steps, 1) * len(chosen)
 
-    def _best_measured(self, walk: Walk, start: Bools) -> Candidate:
+    def _best_measured(
+        self, walk: Walk, start: Bools, out_of_time: Callable[[], bool]
+    ) -> Candidate:
         """Sampled directions miss the tops of peaks, so the runners-up may really be better."""
         best = None
         for score, bits in [*walk.best_sets()] or [(0.0, start)]:
+            if best and out_of_time():
+                break
             if best is None or score < best.score or not best.verdict.acceptable:
                 found = self.problem.assess(bits)
                 best = found if best is None or found.rank < best.rank else best

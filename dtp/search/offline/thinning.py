@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dtp.antenna.feed import STEERED, Codes
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import Interrupted
 from dtp.base.validation import check_kind, check_seed, checked
 from dtp.model import proofs
@@ -24,7 +25,7 @@ from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto
 from dtp.search.offline.methods.ift import Ift
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import warm_up
 
 _DEEPENING_STEPS = 3000
 
@@ -105,7 +106,7 @@ def as_design(
 ) -> Design:
     """A set from elsewhere, with all the figures of one that `thin` found."""
     warm_up(spec.antenna)
-    problem = Problem(spec, _demand_for(spec, demand))
+    problem = Problem(spec, _demand_for(spec, demand), genes=Genes(spec, "none"))
     verdict = problem.goal.check(on, codes, taper)
     return Design(problem.goal, verdict, problem.objective_db(verdict), "given", 0, 0.0, 0, ())
 

@@ -66,10 +66,13 @@ class Adaptation:
     """Probes that were aimed a little off the null, to test a learned noise."""
     evaluations: int = 0
     """Of moves, in making the present probe acceptable."""
+    inherited: Memory | None = None
+    """What earlier triggers left, for as long as this one's readings agree with it."""
 
     def begun(self, allowance: Allowance) -> "Adaptation":
         """With something known, the first probe is already aimed, unless `start` is quiet."""
-        first = replace(self, probe=self.start)
+        has_a_past = self._is_located or bool(self.memory.kept)
+        first = replace(self, probe=self.start, inherited=self.memory if has_a_past else None)
         if not self._is_located or self._modelled_db(self.start) < _AT_THE_NOISE_DB:
             return first
         return first._with_next_probe(allowance, 2)
@@ -102,9 +105,13 @@ class Adaptation:
         seen = Observation(
             0.0, power_db, weights, excitation.noise_power, self.scale, beam_uv, None
         )
+        memory, inherited = self.memory, self.inherited
+        if inherited and inherited.is_contradicted_by(seen):
+            memory, inherited = memory.with_only_the_last(len(self.read)), None
         now = replace(
             self,
-            memory=self.memory.after_a_probe(seen, len(self.read) + 1, allowance),
+            inherited=inherited,
+            memory=memory.after_a_probe(seen, len(self.read) + 1, allowance),
             read=(*self.read, self.probe),
             powers_db=(*self.powers_db, seen.level_db),
             evaluations=0,

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtp.antenna.antenna import Antenna
 from dtp.antenna.feed import Codes
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.estimation.model import QuadraticCost
 from dtp.model.verdict import Verdict
-from dtp.search import sampling
+from dtp.search import pace, sampling
 from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
 from dtp.search.moves import Moves
 from dtp.search.online import shaping
@@ -132,6 +133,14 @@ class Held:
         return self.flips_of(np.arange(self.moves.source.genes.count))
 
 
+def start_bytes(antenna: Antenna) -> int:
+    """About what a start keeps: its pattern and, if they are few, the fields of its flips."""
+    geometry = antenna.geometry
+    cells = geometry.transform.cells * len(geometry.scales)
+    flips = antenna.size if antenna.size <= _MOST_MOVES else 0
+    return 8 * cells * (max(geometry.transform.layers, 1) + flips) + 200 * antenna.size + 20_000
+
+
 def _by_move(fields: Floats) -> Floats:
     return np.ascontiguousarray(fields.T)
 
@@ -173,7 +182,11 @@ class QuietSearch:
         """The quietest set that passes a full check. That may be the start."""
         latest = self._start
         for _ in range(_ATTEMPTS):
-            if allowance.spent(0) >= 1 or (found := self.nearest(steps, (), latest)) is None:
+            if allowance.spent(0) >= 1 or not pace.has_time_for("null", latest, allowance):
+                break
+            with pace.timed("null", latest):
+                found = self.nearest(steps, (), latest)
+            if found is None:
                 break
             if found.acceptable:
                 return found

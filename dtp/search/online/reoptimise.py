@@ -1,7 +1,6 @@
 """Re-optimisation: make a good set acceptable, in as few moves as it takes."""
 
 import math
-import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,15 +11,20 @@ from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.proofs import Proof
 from dtp.model.verdict import EIRP, GAIN, Verdict
+from dtp.search import pace
 from dtp.search.kernels.flips import Tuning
 from dtp.search.moves import Moves
 from dtp.search.online import shaping
 from dtp.search.online.active_set import ActiveSet
 from dtp.search.problem import Problem
 from dtp.search.sampling import Samples
-from dtp.search.tabu import Hinge, Walk
+from dtp.search.tabu import MOST_TRIM_LOSS_DB, Hinge, Walk
 
 _TUNING = Tuning(6, 0.01, 0.2, summed_cuts=False, stop_when_met=True)
+# Steps of codes are so small that a walk can circle among them for ever. So one that has stalled
+# solves for new codes, and goes on with a longer tabu tenure.
+_RESTLESS = _TUNING._replace(tenure=40)
+_STEPS_WITH_TRIM = 300
 _KNEE = 0.76  # sidelobes cost from 2.4 dB below their limit, so that a flip sees them coming
 _NOTCH_KNEE_WITH_ERRORS = 0.1  # every part of a notch adds to the risk, and not only its peak
 _MOST_STORED_VALUES = 1 << 22  # storing so many takes some milliseconds
@@ -112,6 +116,9 @@ class _Search:
         reserve_s = (self._checks_to_come + 0.5) * self._check_seconds
         return self._allowance.spent(self.evaluations, reserve_s) < share
 
+    def _may_begin(self, latest: Verdict, share: float) -> bool:
+        return self._may_go_on(share) and pace.has_time_for("walk", latest, self._allowance)
+
     def meet(self, goal: Goal, start: Verdict) -> Verdict:
         """Try for the whole goal. A notch that holds out is set aside for a while."""
         if len(goal.notches) < 2:
@@ -129,9 +136,9 @@ class _Search:
         self, goal: Goal, start: Verdict, share: float, most_steps: float = np.inf
     ) -> Verdict:
         """Search until a set is acceptable, or `share` of the allowance is spent."""
-        if start.acceptable or not self._may_go_on(share):
+        if start.acceptable or not self._may_begin(start, share):
             return start
-        began = time.perf_counter()
+        self._check_seconds = min(start.seconds, self._allowance.seconds_left / 4)
         problem = self._problem if goal is self._problem.goal else self._problem.towards(goal)
         active_set = ActiveSet(problem, start)
         hinge = Hinge(_KNEE, active_set.level)
@@ -140,46 +147,52 @@ class _Search:
         codes_from = self._steps_before_codes(goal, start)
         best = latest = start
         steps = rounds = 0
-        met_its_aims = False
-        while not best.acceptable and steps < most_steps and self._may_go_on(share):
-            samples = active_set.samples(latest, met_its_aims)
-            genes = self._counted(problem, start, latest)
-            bits = genes.with_edges(genes.contract(latest.on))
-            moves = Moves(problem.source, latest.pattern, latest.excitation)
-            if not np.array_equal(on := genes.expand(bits), latest.on):
-                moves = Moves.of(problem.source, on, latest.codes)
-            until = most_steps
-            if steps < codes_from:
-                walk = self._walk(moves, genes, bits, samples, hinge, True, 0)
-                until = min(until, codes_from)
-                if active_set.is_by_peaks:
-                    until = min(until, steps + _FIRST_STEPS * self._effort)
-            elif goal.feed.attenuator and genes.fewest <= genes.sizes @ bits <= genes.most:
-                if _is_worth_a_leap(latest, met_its_aims, rounds):
-                    moves = self._leap(moves, samples, latest, rounds)
-                flips = not (shaping.can_taper(goal.feed) and self._effort < 4)
-                own = hinge if flips else hinge._replace(**_AFTER_A_LEAP)
-                walk = self._walk(moves, genes, bits, samples, own, flips, _REACH_AFTER_A_LEAP)
-                until = min(until, steps + _STEPS_AFTER_A_LEAP * self._effort)
-            else:
-                flips = not (goal.feed.mixing and met_its_aims)  # steps alone are exact
-                walk = self._walk(moves, genes, bits, samples, hinge, flips, _TRIM_REACH)
+        met_its_aims = has_stalled = False
+        while not best.acceptable and steps < most_steps and self._may_begin(latest, share):
+            with pace.timed("walk", latest, verifications_after=1):
+                samples = active_set.samples(latest, met_its_aims)
+                genes = self._counted(problem, start, latest)
+                bits = genes.with_edges(genes.contract(latest.on))
+                moves = Moves(problem.source, latest.pattern, latest.excitation)
+                if not np.array_equal(on := genes.expand(bits), latest.on):
+                    moves = Moves.of(problem.source, on, latest.codes)
+                until = most_steps
+                if steps < codes_from:
+                    walk = self._walk(moves, genes, bits, samples, hinge, True, 0)
+                    until = min(until, codes_from)
+                    if active_set.is_by_peaks:
+                        until = min(until, steps + _FIRST_STEPS * self._effort)
+                elif goal.feed.attenuator and genes.fewest <= genes.sizes @ bits <= genes.most:
+                    if _is_worth_a_leap(latest, met_its_aims, rounds):
+                        moves = self._leap(moves, samples, latest, rounds)
+                    flips = not (shaping.can_taper(goal.feed) and self._effort < 4)
+                    own = hinge if flips else hinge._replace(**_AFTER_A_LEAP)
+                    walk = self._walk(moves, genes, bits, samples, own, flips, _REACH_AFTER_A_LEAP)
+                    until = min(until, steps + _STEPS_AFTER_A_LEAP * self._effort)
+                else:
+                    flips = not (goal.feed.mixing and met_its_aims)  # steps alone are exact
+                    if has_stalled and goal.feed.trims and not goal.feed.attenuator:
+                        solved = self._leap(moves, samples, latest, rounds)
+                        moves = solved if solved.trim_loss_db < MOST_TRIM_LOSS_DB else moves
+                    tuning = _RESTLESS if has_stalled else _TUNING
+                    walk = self._walk(
+                        moves, genes, bits, samples, hinge, flips, _TRIM_REACH, tuning
+                    )
+                    until = min(until, steps + _STEPS_WITH_TRIM * min(self._effort, 2))
             if genes is not problem.genes and problem.counts_elements and walk.may_flip:
                 until = min(until, steps + _STEPS_A_COUNT * self._effort)
-            if not self._check_seconds:  # until one is timed, the set-up stands for it
-                set_up_s = time.perf_counter() - began
-                self._check_seconds = min(set_up_s, self._allowance.seconds_left / 4)
 
             met_its_aims = self._advance(walk, share, until - steps)
+            has_stalled |= steps >= codes_from and not met_its_aims
             steps += max(walk.steps, 1)
             rounds += 1
             passed = next(walk.best_sets(), None)
             if passed is None:
                 break
-            checking = time.perf_counter()
             latest = goal.check(genes.expand(passed[1]), walk.best_codes())
-            self._check_seconds = time.perf_counter() - checking
-            best = latest if latest.shortfall_db < best.shortfall_db else best
+            self._check_seconds = latest.seconds
+            if latest.shortfall_db < best.shortfall_db or (best.is_partial and rounds == 1):
+                best = latest
         return best
 
     def _counted(self, problem: Problem, start: Verdict, latest: Verdict) -> Genes:
@@ -235,6 +248,7 @@ class _Search:
         hinge: Hinge,
         flips: bool,
         reach: int,
+        tuning: Tuning = _TUNING,
     ) -> Walk:
         """It may make `flips`, and move codes by up to `reach` steps."""
         source = moves.source
@@ -253,7 +267,7 @@ class _Search:
                 movable = movable[on[movable] | np.isin(genes.gene_of[movable], chosen)]
             dials = moves.dials(movable, reach) if len(movable) else None
         field = moves.field(samples.towards)
-        return Walk(source, genes, bits, chosen, samples, field, hinge, _TUNING, None, moves, dials)
+        return Walk(source, genes, bits, chosen, samples, field, hinge, tuning, None, moves, dials)
 
     def _advance(self, walk: Walk, share: float, most_steps: float) -> bool:
         """Returns whether the walk met every limit on its samples."""

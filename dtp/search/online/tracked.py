@@ -8,6 +8,7 @@ from dtp.base.allowance import Allowance
 from dtp.estimation.jammers.forecast import Dwell, Forecast
 from dtp.estimation.model import Sighting
 from dtp.model.verdict import Verdict
+from dtp.search import pace
 from dtp.search.online import quiet
 from dtp.search.problem import Problem
 
@@ -49,6 +50,8 @@ def tracked_set(
     ):
         rng = np.random.default_rng(seed)
         for size in _PERTURBATIONS if forecast.wants_variety else ():
+            if not pace.has_time_for("walk", start, allowance):
+                break
             if other := quiet.perturbed(problem, start, size, rng, allowance).verdict:
                 verdict = other
                 break

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtp.base.arrays import Bools, Complexes
+from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError, Interrupted
 from dtp.base.validation import check_kind, check_seed, shorten, suggestion
 from dtp.model.design import checked_set
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.weights import Weights
-from dtp.search.warmup import one_blas_thread, warm_up
+from dtp.search.warmup import warm_up
 from dtp.search.weighting import rounding
 from dtp.search.weighting.de import De, Ide
 from dtp.search.weighting.fitness import TaperProblem, judged

@@ -14,7 +14,7 @@ from dtp.antenna.geometry import SUM
 from dtp.base.signals import deferred_interrupt
 from dtp.base.validation import Count, Model
 from dtp.base.workers import core_count
-from dtp.model.verdict import CONFIDENCE
+from dtp.model.verdict import CONFIDENCE, EIRP, GAIN
 from dtp.search.offline import pressing
 from dtp.search.offline.breeding import Breeding
 from dtp.search.offline.budget import Run
@@ -52,23 +52,21 @@ class Auto(Model):
             elif problem.counts_elements:
                 generations = min(self.generations, _GENERATIONS_A_COUNT)
                 pressing.search_the_count(run, partial(self._search_switches, generations))
-            elif (
-                goal.most_losses_db
-                or feed.attenuator
-                or feed.mixing
-                or (feed.trims and goal.notches)
-            ):
+            elif feed.attenuator or feed.mixing or (feed.trims and goal.notches):
                 self._first_stage(
                     run, problem.counting(goal.fewest_for_the_floors(), goal.active_range[1])
                 )
                 pressing.lower_the_sidelobes(run)
             else:
-                self._search_switches(self.generations, run)
+                if (fewest := goal.fewest_for_the_floors()) > goal.active_range[0]:
+                    self._first_stage(run, problem.counting(fewest, goal.active_range[1]), 0.9)
+                else:
+                    self._search_switches(self.generations, run)
                 _repair_near_miss(run)
 
-    def _first_stage(self, run: Run, problem: Problem) -> None:
+    def _first_stage(self, run: Run, problem: Problem, share: float = _FIRST_STAGE_SHARE) -> None:
         """The switches get their share of the budget first."""
-        own = run.part(problem, run.budget.share(_FIRST_STAGE_SHARE))
+        own = run.part(problem, run.budget.share(share))
         self._search_switches(self.generations, own)
         run.evaluations += own.evaluations
         run.offer(run.problem.assess(own.outcome().bits))
@@ -84,9 +82,9 @@ class Auto(Model):
 
 
 def _repair_near_miss(run: Run) -> None:
-    """The search aims at fixed margins, which may leave a confidence or a channel short."""
+    """The search aims at fixed margins, which may leave a confidence, a gain or a channel short."""
     violations = run.outcome().verdict.violations
-    if any(each.subject == CONFIDENCE or each.channel != SUM for each in violations):
+    if any(each.subject in (CONFIDENCE, GAIN, EIRP) or each.channel != SUM for each in violations):
         seconds = 0.1 * (run.budget.seconds or math.inf)
         pressing.repaired(run, run.problem, seconds, pressing.REPAIR_STEPS)
 
