@@ -20,6 +20,7 @@ from benchmarks import (
     mixes,
     mqtt,
     pace,
+    power,
     reoptimise,
     scale,
     soak,
@@ -77,6 +78,8 @@ PARTS = {
     "tables": scale.tables,
     "covers": covers.reach,
     "covers-yosys": covers.synthesis,
+    "power": power.chips_awake,
+    "power-triggers": power.triggers,
     "mqtt": mqtt.round_trips,
     "soak": soak.soak,
 }

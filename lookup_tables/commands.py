@@ -165,6 +165,7 @@ def schedule(
     ] = None,
     deadline_ms: Annotated[float, Option(help="For each dwell's search.")] = 250.0,
     columns: options.Columns = "",
+    plot: Annotated[Path | None, Option(help="With [power]: a map of each element's duty.")] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Solve a list of dwells ahead, and write a word for each."""
@@ -177,7 +178,9 @@ def schedule(
     say_what_was_read(loaded.spec)
     listed, lines = read_dwells(dwells, MAX_DWELLS, options.names_in(columns))
     check_format(out)
-    check_outputs(out)
+    check_outputs(out, plot)
+    if plot and not loaded.spec.antenna.feed.hardware.supply:
+        raise InputError("--plot: needs a [power] section in the table's spec")
     try:
         words = dtp.Programmer(loaded, deadline_ms=deadline_ms).schedule(listed)
     except InputError as error:
@@ -195,12 +198,22 @@ def schedule(
         else None,
         "slots": shared and max(shared) + 1,
     }
+    if loaded.spec.accept.keep_out:
+        figures["blanked"] = sum(bool(word.blanked) for word in words)
+    records = ScheduleRecords(loaded, words, shared)
+    if heat := records.heat():
+        figures |= heat.figures()
+    if plot and heat:
+        from dtp.plots.heat import plot_heat
+        from dtp.plots.patterns import save_figure
+
+        save_figure(plot_heat(loaded.spec, heat), plot)
     if shared and slots and max(shared) >= slots:
         log.error(
             "the dwells need %d slots, and there are %d; nothing is written", max(shared) + 1, slots
         )
         print_figures(figures, as_json)
         raise typer.Exit(1)
-    write_records(ScheduleRecords(loaded, words, shared), out)
+    write_records(records, out)
     print_figures(figures | {"out": str(out)}, as_json)
     raise typer.Exit(1 if unmet else 0)

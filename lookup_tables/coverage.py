@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dtp.base.arrays import Bools, Floats
-from dtp.model.table import Table
+from dtp.model.table import Table, heat_of
+from dtp.plots.heat import plot_duty
 from dtp.plots.patterns import BLUE, GREY, ORANGE, VERMILION
 from lookup_tables.survey import Survey
 
@@ -50,8 +51,7 @@ def plot_coverage(table: Table) -> Figure:
     notch_az, notch_el = table.notch_centres_deg()
     on_a_plane = np.ptp(el) > 0 or np.ptp(notch_el) > 0
     panels = 3 if notched.any() else 1
-    figure = Figure(figsize=(1 + 5 * panels, 4.8), layout="constrained")
-    scans, *rest = figure.subplots(1, panels, squeeze=False)[0]
+    figure, (scans, *rest) = _panels(table, panels)
     figure.suptitle(f"{int(acceptable.sum()):,} of {len(table):,} entries are acceptable")
     _plot_scans(scans, table, ~notched)
     if not rest:
@@ -77,6 +77,17 @@ def plot_coverage(table: Table) -> Figure:
     rest[1].set(xlabel="Scan azimuth (°)", ylabel="Notch azimuth (°)", title="Acceptable entries")
     _add_legend(figure, _STATES)
     return figure
+
+
+def _panels(table: Table, count: int) -> tuple[Figure, list[Axes]]:
+    """So many empty axes. With `[power]`, the map of duty follows them."""
+    heat = heat_of(table)
+    columns = count + (heat is not None)
+    figure = Figure(figsize=(0.8 + 5.3 * columns, 4.8), layout="constrained")
+    panels = list(figure.subplots(1, columns, squeeze=False)[0])
+    if heat:
+        plot_duty(panels.pop(), table.spec, heat)
+    return figure, panels
 
 
 def _add_legend(figure: Figure, colours: dict[str, str]) -> None:
@@ -117,8 +128,7 @@ def _plot_cover(table: Table) -> Figure:
             for name, (x, y) in (("Notch", notches), ("Scan", scans))
         ]
 
-    figure = Figure(figsize=(6 + 5.5 * len(maps), 4.8), layout="constrained")
-    first, *rest = figure.subplots(1, 1 + len(maps))
+    figure, (first, *rest) = _panels(table, 1 + len(maps))
     holes = "with holes" if survey.holes else "with no hole"
     figure.suptitle(f"The cover answers {survey.covered_percent:g}% of its envelope, {holes}")
     _plot_scans(first, table, np.ones(len(table), bool))
@@ -144,6 +154,9 @@ def _plot_scans(axes: Axes, table: Table, rows: Bools) -> None:
         table.column(name)[rows] for name in ("scan_az_deg", "scan_el_deg", "psll_db")
     )
     failed = table.column("acceptable")[rows] == 0
+    is_blanked = table.blanked[rows]
+    if not is_blanked.all():  # they have no sidelobes, and must not stretch the scale
+        psll_db = np.where(is_blanked, psll_db[~is_blanked].max(), psll_db)
     limit_db = table.spec.accept.psll_db
     label = "Peak sidelobe level (dB)"
     if np.ptp(el) > 0:
@@ -152,17 +165,22 @@ def _plot_scans(axes: Axes, table: Table, rows: Bools) -> None:
             if limit_db is None
             else max(psll_db.max(), limit_db)
         )
-        image = _mean_map(axes, az, el, psll_db, cmap="viridis", vmax=top)
+        shown_db = np.where(is_blanked, np.nan, psll_db)
+        image = _mean_map(axes, az, el, shown_db, vmin=psll_db.min(), cmap="viridis", vmax=top)
         _colour_bar(image, label)
         axes.set(ylabel="Scan elevation (°)")
     else:
-        axes.plot(az, psll_db, ".-", color=BLUE)
+        axes.plot(az, np.where(is_blanked, np.nan, psll_db), ".-", color=BLUE)
         axes.set(ylabel=label, ylim=(psll_db.min() - 2, max(psll_db.max(), limit_db or -300) + 2))
         if limit_db is not None:
             axes.axhline(limit_db, color=GREY, linestyle="--", label="limit")
-    if failed.any():
-        heights = el if np.ptp(el) > 0 else psll_db
-        axes.plot(az[failed], heights[failed], "x", color="black", label="not acceptable")
+    heights = el if np.ptp(el) > 0 else psll_db
+    for name, chosen, mark in (
+        ("not acceptable", failed & ~is_blanked, "x"),
+        ("blanked", is_blanked, "s"),
+    ):
+        if chosen.any():
+            axes.plot(az[chosen], heights[chosen], mark, color="black", label=name)
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
     axes.set(xlabel="Scan azimuth (°)", title="Entries with no notch")

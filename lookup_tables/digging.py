@@ -169,7 +169,8 @@ class CellDigger:
         start = self._starts[scan]
         on = prover.genes.switchable(unpack_mask(start.mask, self._antenna.size))
         found = problem.goal.check(on, start.codes)
-        if proofs.find(problem.goal, found):
+        is_blanked = np.array_equal(on, problem.goal.blank_set)
+        if is_blanked or proofs.find(problem.goal, found):
             return found
         for margin_db, effort in attempts:
             aim = _deeper(problem.goal, margin_db)
@@ -204,7 +205,7 @@ class CellDigger:
 
 
 def _deeper(goal: Goal, margin_db: float) -> Goal:
-    return goal.eased({bound.name: bound.limit_db - margin_db for bound in goal.notches})
+    return goal.eased({bound.name: bound.limit_db - margin_db for bound in goal.own_notches})
 
 
 def _centres(cell: Cell, side: int) -> Box:

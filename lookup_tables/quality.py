@@ -13,7 +13,7 @@ from dtp.base.workers import LocalWorkers
 from dtp.model.confidence import deepest_db
 from dtp.model.goal import Goal
 from dtp.model.lookup import real_box
-from dtp.model.table import Table, lookup_of, patches_of
+from dtp.model.table import Table, heat_of, lookup_of, patches_of
 from dtp.search.warmup import warm_up
 from lookup_tables.export.firmware import firmware_bytes
 from lookup_tables.proving import GridProver, prover_for
@@ -79,8 +79,15 @@ def table_info(table: Table) -> dict[str, Any]:
         if not table.spec.antenna.feed.mixing:  # the notch in the grid's middle stands for all
             typical = int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0
             figures["deepest_notch_db"] = deepest_db(Goal(table.spec, table[typical].demand))
+    if table.spec.accept.keep_out:
+        figures["blanked"] = int(table.blanked.sum())
+    if heat := heat_of(table):
+        figures |= heat.figures()
     if not acceptable.all():
-        figures |= {f"{name}_of_all_entries": _range_of(table.column(name)) for name in spreads[1:]}
+        figures |= {
+            f"{name}_of_all_entries": _range_of(table.column(name)[~table.blanked])
+            for name in spreads[1:]
+        }
     return figures
 
 
@@ -137,7 +144,13 @@ class _Verifier:
     def _of_entry(self, number: int) -> list[str]:
         table = self._table
         stored = table[number]
-        verdict = Goal(table.spec, stored.demand).check(table.on(number), table.codes(number))
+        goal = Goal(table.spec, stored.demand)
+        if stored.blanked:
+            is_off = np.array_equal(table.on(number), goal.blank_set) and not stored.acceptable
+            return [] if is_off else [f"entry {number}: is marked as blanked, and is not"]
+        verdict = goal.check(table.on(number), table.codes(number))
+        if verdict.lights_a_site:
+            return [f"entry {number}: lights a keep-out: {verdict.reason}"]
         again = stored.measured(number, stored.demand, verdict, None)
         names = ("active", "psll_db", "notch_db", "hpbw_deg", "acceptable", "confidence")
         pairs = ((name, getattr(stored, name) or 0, getattr(again, name) or 0) for name in names)

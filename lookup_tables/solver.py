@@ -81,6 +81,9 @@ class Solver:
         self._seed = seed
         self.plan = plan = Plan(spec)
         self._genes = Genes(spec, spec.thinning.symmetry)
+        steps = _REPAIR_STEPS_SMALL if self._genes.few else _REPAIR_STEPS_LARGE
+        steps *= _MORE_WITH_TRIM if spec.antenna.feed.has_free_codes else 1
+        self._repair_evaluations = steps * self._genes.count
         self.cells = first_cells(spec) if spec.grid.cover else []
         self._prover = prover_for(spec) if self.cells else None
         is_auto = isinstance(method, Auto)
@@ -109,9 +112,11 @@ class Solver:
             method = Auto(generations=self._root_generations(method.generations), threads=threads)
         elif not self.spec.grid.any_scan:
             return Job([])
-        central = Problem(self.spec, self.plan.central_demand, genes=self._genes)
+        # Keep-outs lie elsewhere in each scan's pattern, so the shared start leaves them out.
+        unbound = self.spec.replace(accept=self.spec.accept.replace(keep_out=()))
+        central = Problem(unbound, self.plan.central_demand, genes=self._genes)
         seconds = self._root_s
-        if bounding := self._bounding_array():
+        if bounding := self._bounding_array(unbound):
             began = time.perf_counter()
             spec = bounding.spec.replace(
                 thinning=bounding.spec.thinning.replace(sidelobe_region=None)
@@ -129,9 +134,8 @@ class Solver:
             [], Entry.measured(0, central.goal.demand, best.verdict, None), best.objective_db
         )
 
-    def _bounding_array(self) -> any_scan.AnyScan | None:
+    def _bounding_array(self, spec: Spec) -> any_scan.AnyScan | None:
         """On it, the root is the set that is best at the worst scan. Not every spec has one."""
-        spec = self.spec
         geometry, thinning = spec.antenna.geometry, spec.thinning
         is_about_angles = thinning.masks or thinning.sidelobe_region
         is_shared = self.follows_neighbours and self.plan.scans > 1 and not is_about_angles
@@ -169,12 +173,22 @@ class Solver:
                     found = self._notch(problem, job, seed)
                 elif self.follows_neighbours:
                     inner = [known[each] for each in self.plan.inner_neighbours(number)]
+                    inner = [each for each in inner if not each.blanked]
                     found = self._scan_beside(problem, job, inner, seed)
                 else:
                     found = self._scan(problem, job, seed)
-                known[number] = Entry.measured(number, demand, found, problem.goal.explain(found))
+                known[number] = self.entry(number, problem, found)
                 entries.append(known[number])
         return entries
+
+    def entry(self, number: int, problem: Problem, found: Verdict) -> Entry:
+        """What is stored for a set. One that lights a site is mended, or else blanked."""
+        goal = problem.goal
+        if found.lights_a_site:
+            allowance = Allowance(time.perf_counter() + self._notch_s / 2, self._repair_evaluations)
+            found, _ = reoptimise(problem, found, allowance, number, proofs.find(goal, found))
+        entry = Entry.measured(number, goal.demand, found, goal.explain(found))
+        return entry.blank(goal.blank_set) if found.lights_a_site else entry
 
     def _digger(self, job: CellJob) -> CellDigger:
         assert self._prover
@@ -214,7 +228,7 @@ class Solver:
         if found and found.acceptable:
             return self._lowered(problem, found, sets[:2], job.start_db, seed, deadline)
         afresh = self._scan(problem, job, seed)
-        return afresh if found is None or afresh.shortfall_db < found.shortfall_db else found
+        return afresh if found is None or afresh.rank < found.rank else found
 
     def _lowered(
         self,
@@ -255,8 +269,9 @@ class Solver:
     def _notch(self, problem: Problem, job: Job, seed: int) -> Verdict:
         deadline = time.perf_counter() + self._notch_s
         assert job.start
-        start = problem.goal.check(*self._setting(problem.goal, job.start))
-        if start.acceptable or proofs.find(problem.goal, start):
+        on, codes = self._setting(problem.goal, job.start)
+        start = problem.goal.check(self._genes.switchable(on | job.start.blanked), codes)
+        if start.acceptable or job.start.blanked or proofs.find(problem.goal, start):
             return start
         if isinstance(self.method, Auto):
             return self._repaired(problem, start, seed, deadline)
@@ -265,12 +280,10 @@ class Solver:
 
     def _repaired(self, problem: Problem, verdict: Verdict, seed: int, deadline: float) -> Verdict:
         """A near miss gets more tries."""
-        steps = _REPAIR_STEPS_SMALL if self._genes.few else _REPAIR_STEPS_LARGE
-        steps *= _MORE_WITH_TRIM if problem.goal.feed.has_free_codes else 1
         for attempt in range(_ATTEMPTS):
             if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
                 break
-            allowance = Allowance(deadline, steps * self._genes.count)
+            allowance = Allowance(deadline, self._repair_evaluations)
             verdict, _ = reoptimise(problem, verdict, allowance, seed + attempt)
         return verdict
 

@@ -52,12 +52,21 @@ def _tell(results: "Results") -> None:
     names |= {"detection_percent": "detection, %"} if "detection_percent" in figures else {}
     rows = [[label, *(figures[prefix + name] for name in names)] for prefix, label, _ in CONTENDERS]
     print_table(["SINR, dB", *names.values()], rows)
-    print(
-        f"Thinning loses {figures['gain_loss_db']:.1f} dB of gain and saves "
-        f"{figures['power_saved_percent']:.0f}% of the power. Range is "
-        f"{figures['clear_range_percent']:.0f}% of the filled array's, or "
-        f"{figures['jammed_range_percent']:.0f}% when jammed."
-    )
+    if figures["gain_loss_db"] is not None:  # or else it was always blanked
+        print(
+            f"Thinning loses {figures['gain_loss_db']:.1f} dB of gain and saves "
+            f"{figures['power_saved_percent']:.0f}% of the transmit power. Range is "
+            f"{figures['clear_range_percent']:.0f}% of the filled array's, or "
+            f"{figures['jammed_range_percent']:.0f}% when jammed."
+        )
+    if "peak_power_w" in figures:
+        energies_j = figures["energy_j"], figures["filled_energy_j"]
+        print("Energy: {:.4g} J, beside the filled array's {:.4g} J.".format(*energies_j))
+    if "sites_lit" in figures:
+        print(
+            f"Keep-outs that were lit: {figures['sites_lit']:g}. The array was blanked for "
+            f"{figures['blanked_percent']:.1f}% of the time, which lowers its SINR."
+        )
     print(
         f"{figures['triggers']:g} triggers, {figures['superseded']:g} superseded, "
         f"{figures['missed_deadlines']:g} missed deadlines. Words: "

@@ -43,6 +43,9 @@ class Case(Mix):
 
     def agrees_with_a_direct_sum(self, fields, on, phases, gains):
         """A sum at three frequencies may miss a little of a peak between them."""
+        self.check_sites_and_supply(fields, SCAN_DEG, on, phases, gains)
+        if fields.get("blanked"):
+            return
         stated = max(each["notch_db"][0] for each in (fields, *fields.get("difference", ())))
         true_db = self.notch_db(
             (*fields["notches"][0]["az_deg"], 0, 0), SCAN_DEG, on, phases, gains
@@ -96,6 +99,8 @@ def a_design_agrees_with_its_file_and_a_direct_sum(case):
     fields = json.loads((case.folder / "design.json").read_text())
     codes = fields.get("phase_codes"), fields.get("gain_codes")
     case.agrees_with_a_direct_sum(fields, design.on, *codes)
+    if design.blanked:
+        return
     again = given_design(case.spec, case.folder / "design.json")[0]
     assert again.acceptable == design.acceptable and abs(again.psll_db - design.psll_db) < 0.01
 
@@ -105,6 +110,8 @@ def a_word_agrees_with_its_file_and_a_direct_sum(case):
     word = case.answer(dtp.Programmer(case.built), demand)
     setting = word.on, word.phase_codes, word.gain_codes
     case.agrees_with_a_direct_sum(json.loads(word.to_json()), *setting)
+    if word.blanked:
+        return
     assert word.psll_db > case.psll_db(SCAN_DEG, *setting) - 0.06
     assert not word.on[case.failed].any() and word.on[case.stuck_on].all()
     (case.folder / "word.json").write_text(word.to_json())

@@ -13,6 +13,7 @@ from tests.reference import Reference, unit
 
 HZ = 3e9
 PHASE_BITS, GAIN_BITS = 5, 4
+SITE_DEG, SITE_DB = (-62, -61), -22
 # A mix has at most one feature of each group.
 GROUPS = [
     ("plane", "scattered", "turned"),
@@ -32,16 +33,19 @@ GROUPS = [
     ("errors",),
     ("broken",),
     ("reflecting", "isolated"),
-    ("gain_objective", "fewest_objective", "mask_objective"),
+    ("gain_objective", "fewest_objective", "mask_objective", "power_objective"),
     ("mirror",),
     ("aperture",),
     ("floor",),
+    ("keep_out",),
+    ("supply",),
 ]
 NEEDS = {
     "trim": "phases",
     "phase_states": "phases",
     "own_phase_states": "phases",
     "gain_states": "gains",
+    "power_objective": "supply",
 }
 CLASHES = {"mirror": {"scattered", "broken"}, "isolated": {"embedded"}, "aperture": {"broken"}}
 
@@ -202,7 +206,21 @@ class Mix:
         accept |= {"difference_psll_db": -8} if "monopulse" in has else {}
         thinning |= {"symmetry": "mirror"} if "mirror" in has else {}
         thinning |= {"keep_aperture": True} if "aperture" in has else {}
-        for objective in ("gain", "fewest", "mask"):
+        if "keep_out" in has:
+            accept["keep_out"] = [{"az_deg": SITE_DEG, "el_deg": [0, 0], "depth_db": SITE_DB}]
+        self._chips, self._rails = np.arange(self.size) // 2, np.arange(self.size) % 3
+        self._rail_cap = int(0.3 * self.size)
+        if "supply" in has:
+            chips, rails = (
+                _write(self.folder / f"{name}s.csv", f"element,{name}", enumerate(groups))
+                for name, groups in (("chip", self._chips), ("rail", self._rails))
+            )
+            groups = [
+                {"name": "chip", "file": chips, "awake_w": 1},
+                {"name": "rail", "file": rails, "max_on": self._rail_cap},
+            ]
+            self.content["power"] = {"element_w": 0.25, "groups": groups}
+        for objective in ("gain", "fewest", "mask", "power"):
             thinning |= {"objective": objective} if f"{objective}_objective" in has else {}
 
     # The truth
@@ -246,6 +264,17 @@ class Mix:
             for signs in channels
             for each in self.references(*setting, signs=signs)
         )
+
+    def check_sites_and_supply(self, fields, scan, on, phases, gains):
+        """Of a design, an entry or a word, whether or not it is acceptable."""
+        on = np.array(on, bool)
+        if fields.get("blanked"):
+            assert np.flatnonzero(on).tolist() == self.stuck_on and not fields["acceptable"]
+        elif "keep_out" in self.has:
+            assert self.notch_db((*SITE_DEG, 0, 0), scan, on, phases, gains) < SITE_DB + 0.06
+        if "supply" in self.has:
+            assert fields["dc_power_w"] == 0.25 * on.sum() + len(set(self._chips[on]))
+            assert np.bincount(self._rails[on], minlength=1).max() <= self._rail_cap
 
     def psll_db(self, *setting):
         return max(each.psll_db() for each in self.references(*setting)[::2])

@@ -1,7 +1,8 @@
 """How an array as built differs from the ideal: what is known of it, and what is not."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import Field, model_validator
 
 from dtp.antenna.coupling import Coupling
 from dtp.antenna.states import States
+from dtp.antenna.supply import Supply
 from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import Level, Model, Number
@@ -92,14 +94,16 @@ class Hardware:
     """Each element's delay, in periods of the centre frequency. `calibration` is at that one."""
     failed: tuple[int, ...] = ()
     stuck_on: tuple[int, ...] = ()
-    """The elements that the calibration file marks as broken."""
+    """The elements that the spec, or its calibration file, marks as broken."""
     phase_states: States | None = None
     gain_states: States | None = None
     coupling: Coupling | None = None
+    supply: Supply | None = None
 
     @property
     def ideal(self) -> bool:
         known = self.calibration is not None or self.switches is not None
+        known |= bool(self.failed or self.stuck_on)
         return not (known or self.tolerances.leakage or self.tolerances.variance or self.tables)
 
     @property
@@ -107,6 +111,16 @@ class Hardware:
         """Those that it has, by name. Each may hold several frequencies."""
         names = "phase_states", "gain_states", "coupling"
         return {name: table for name in names if (table := getattr(self, name))}
+
+    def with_broken(self, failed: Collection[int], stuck_on: Collection[int]) -> "Hardware":
+        """With more broken elements. What is given now overrules an earlier mark."""
+        if both := set(failed) & set(stuck_on):
+            raise InputError(f"stuck_on: element {min(both)} is listed as failed too")
+        return replace(
+            self,
+            failed=tuple(sorted({*self.failed, *failed} - set(stuck_on))),
+            stuck_on=tuple(sorted({*self.stuck_on, *stuck_on} - set(failed))),
+        )
 
     def check(self, elements: int) -> None:
         lists = {"calibration": self.calibration, "switches": self.switches, "delays": self.delays}

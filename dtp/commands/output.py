@@ -38,6 +38,7 @@ def print_figures(figures: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         return print_json(figures)
     shown = {name: value for name, value in figures.items() if value not in (None, [], {})}
+    shown.pop("element_duty", None)  # a plot shows it better
     width = max(map(len, shown))
     for name, value in shown.items():
         print(f"{name:<{width}}  {as_text(value)}")

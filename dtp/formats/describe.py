@@ -9,13 +9,14 @@ from dtp.antenna.antenna import Antenna
 from dtp.antenna.coupling import Coupling
 from dtp.antenna.directions import angle_directions
 from dtp.antenna.states import States
+from dtp.antenna.supply import Supply
 from dtp.base.arrays import Floats
 from dtp.base.validation import from_to
 from dtp.formats.joining import runs_in_order
 from dtp.formats.positions.placing import typical_spacing
 from dtp.model.demand import Demand
 from dtp.model.goal import Goal
-from dtp.model.spec import Origin, Spec
+from dtp.model.spec import KeepOut, Origin, Spec
 
 CUT_DEG = np.linspace(-90, 90, 721)
 
@@ -165,6 +166,28 @@ def _hardware_figures(antenna: Antenna) -> dict[str, str]:
     return found
 
 
+def _supply_figures(supply: Supply | None) -> dict[str, str]:
+    if supply is None:
+        return {}
+    found = {"power": f"{supply.element_w:g} W an element; {supply.filled_w:g} W when filled"}
+    sizes = supply.counts(np.ones(supply.size, bool))
+    for grouping, span in supply.spans():
+        own = sizes[span]
+        words = f"{len(own)}, with {from_to(own.min(), own.max())} elements in each"
+        words += f"; {grouping.awake_w:g} W while awake" * bool(grouping.awake_w)
+        words += f"; at most {grouping.max_on} on" * (grouping.max_on is not None)
+        found[f"group {grouping.name}"] = words
+    return found
+
+
+def site_in_words(site: KeepOut, usual_db: float) -> str:
+    az_low, az_high, el_low, el_high = site.edges_deg
+    place = f"az {az_low:g}° to {az_high:g}°, el {el_low:g}° to {el_high:g}°"
+    limit = f"{site.depth_db or usual_db:g} dB of the beam"
+    limit = limit if site.max_eirp_dbm is None else f"{site.max_eirp_dbm:g} dBm of EIRP"
+    return f"{site.name + ', ' if site.name else ''}{place}, at most {limit}"
+
+
 def _filled_figures(spec: Spec) -> dict[str, float]:
     if spec.antenna.rating.peak_gain_dbi is None:  # then no kernel need be loaded
         return {}
@@ -194,5 +217,10 @@ def description(spec: Spec) -> dict[str, Any]:
         **_filled_figures(spec),
         "monopulse": antenna.geometry.monopulse,
         **_hardware_figures(antenna),
+        **_supply_figures(antenna.feed.hardware.supply),
+        **{
+            f"keep-out {k}": site_in_words(site, spec.accept.notch_db)
+            for k, site in enumerate(spec.accept.keep_out)
+        },
         "element map": None if runs_in_order(origin.labels) else dict(enumerate(origin.labels)),
     }

@@ -34,6 +34,7 @@ _AS_THEY_ARE = (
     _optional("max_gain_loss_db", r"max gain loss", DECIBELS),
     _optional("min_gain_dbi", r"min gain dbi"),
     _optional("min_eirp_dbm", r"min eirp dbm"),
+    _optional("max_power_w", r"max power w"),
 )
 _SCAN = (
     Field("az_deg", _BEAM + AZIMUTH, DEGREES),

@@ -3,6 +3,7 @@
 import cmath
 import logging
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,7 @@ from dtp.antenna.geometry import MAX_ELEMENTS, Geometry
 from dtp.antenna.hardware import MOST_GAIN_DB, Hardware, Responses, Tolerances
 from dtp.base.arrays import Ints
 from dtp.base.errors import InputError
-from dtp.base.validation import Count, Model, Number, Positive, described_as
+from dtp.base.validation import Count, Model, Number, Positive, Whole, described_as
 from dtp.formats import joining
 from dtp.formats.calibration_file import Meaning, Measured, read_calibration
 from dtp.formats.networks import read_coupling
@@ -32,14 +33,17 @@ from dtp.model.spec import Origin
 log = logging.getLogger(__name__)
 
 _MOST_MEGABYTES = 32
-_SWITCH = Column("switch", r"switch( (no|nr|num|number|id|index))?")
-WIRING = Kind(
-    "wiring",
-    (Form((_SWITCH, *joining.KEYS), ("switch",)),),
-    "element, switch",
-    "control.switches_columns",
-    {1: ("switch",)},
-)
+
+
+def numbered_kind(what: str, column: str, option: str, also: str = "") -> Kind:
+    """A sheet with one number for each element. Its `column` may `also` have another heading."""
+    number = r"( (no|nr|num|number|id|index))?"
+    fields = [Column(column, re.escape(name) + number) for name in (also, column) if name]
+    form = Form((*fields, *joining.KEYS), (column,))
+    return Kind(what, (form,), f"element, {column}", option, {1: (column,)})
+
+
+WIRING = numbered_kind("wiring", "switch", "control.switches_columns")
 _REFLECTIONS = {"open": 1 + 0j, "short": -1 + 0j, "matched": 0j}
 
 
@@ -87,6 +91,9 @@ class HardwareSection(Tolerances, MeasuredFeed):
     """What was measured, as by default; or what is to be applied."""
     calibration_sheet: str | None = None
     """A workbook's sheet, or a `.mat` file's variable."""
+    failed: tuple[Whole, ...] = ()
+    stuck_on: tuple[Whole, ...] = ()
+    """Element numbers, besides those that the calibration marks."""
 
 
 def build_feed(
@@ -106,7 +113,7 @@ def build_feed(
     if isinstance(control.switches, str):
         switches = _wiring(beside(folder, control.switches), roster, control)
     elif control.switches:
-        switches = _tiles(geometry, (*control.switches, 1)[:2])
+        switches = tiles(geometry, control.switches, "control.switches", "a wiring file")
     tolerances = Tolerances(**{name: getattr(given, name) for name in Tolerances.model_fields})
     hardware = Hardware(tolerances, None, switches)
     notes = []
@@ -116,6 +123,10 @@ def build_feed(
             tolerances, found.responses, switches, found.delays, found.failed, found.stuck_on
         )
         notes.append(found.note)
+    hardware = hardware.with_broken(
+        geometry.check_elements("hardware.failed", given.failed),
+        geometry.check_elements("hardware.stuck_on", given.stuck_on),
+    )
     settable = Control(
         control.phase_bits, control.phase_trim_deg, control.gain_bits, control.gain_step_db
     )
@@ -173,31 +184,38 @@ def _calibration(given: HardwareSection, roster: joining.Roster, folder: Path) -
     return Measured(given.calibration.responses**power, None, (), (), "")
 
 
-def _tiles(geometry: Geometry, size: Sequence[int]) -> Ints:
-    """Tile (tx, ty) is switch `ty * tiles_across + tx`. Those at the far edges may be smaller."""
+def tiles(geometry: Geometry, size: Sequence[int], key: str, remedy: str) -> Ints:
+    """Tile (tx, ty) has the number `ty * tiles_across + tx`. Those at far edges may be smaller."""
+    size = (*size, 1)[:2]
     x, y, _ = geometry.own.T
     rows = layout.find_lattice_axis(y)
     along = layout.find_lattice_axis(x)
     if rows is None or along is None or geometry.lattice is None:
-        raise InputError(
-            "control.switches: tiles need a lattice; give a wiring file for this layout"
-        )
+        raise InputError(f"{key}: tiles need a lattice; give {remedy} for this layout")
     staggered = len(set(((along.index + rows.index) % 2).tolist())) == 1 and rows.sites > 1
     columns = along.index // (2 if staggered else 1) // size[0]
     return rows.index // size[1] * (columns.max() + 1) + columns
 
 
-def _wiring(path: Path, roster: joining.Roster, control: ControlSection) -> Ints:
-    """Each element's switch."""
-    with upright_text(path, _MOST_MEGABYTES, control.switches_sheet) as text:
-        sheet = read_sheet(path, text, WIRING, MAX_ELEMENTS, control.switches_columns)
-        if not (sheet.headings["switch"] or control.switches_columns) and sheet.preamble.strip():
+def read_numbers(
+    path: Path, kind: Kind, roster: joining.Roster, sheet_name: str | None, named: Sequence[str]
+) -> Ints:
+    """Each element's switch or group, from a sheet of a `numbered_kind`."""
+    name = kind.forms[0].required[0]
+    with upright_text(path, _MOST_MEGABYTES, sheet_name) as text:
+        sheet = read_sheet(path, text, kind, MAX_ELEMENTS, named)
+        if not (sheet.headings[name] or named) and sheet.preamble.strip():
             raise InputError(
-                f"{path}: needs a header with the column switch and, if wanted, element"
+                f"{path}: needs a header with the column {name} and, if wanted, element"
             )
-        values = sheet.columns["switch"].values
+        values = sheet.columns[name].values
         is_whole = (values >= 0) & (values < 1 << 20) & (values == np.floor(values))
-        sheet.refuse(~is_whole, "a switch should be a whole number from 0 to 1,048,575")
-        if values.min() > 0:
-            log.warning("%s: switches count from 0, and no element is on switch 0", path)
+        sheet.refuse(~is_whole, f"a {name} should be a whole number from 0 to 1,048,575")
         return values.astype(np.int64)[joining.rows_for(sheet, roster)]
+
+
+def _wiring(path: Path, roster: joining.Roster, control: ControlSection) -> Ints:
+    switches = read_numbers(path, WIRING, roster, control.switches_sheet, control.switches_columns)
+    if switches.min() > 0:
+        log.warning("%s: switches count from 0, and no element is on switch 0", path)
+    return switches

@@ -23,7 +23,7 @@ from dtp.formats.sheets import cells
 from dtp.formats.sheets.binary import text_as_laid_out
 from dtp.formats.sheets.headings import DEGREES, Field, Form, Kind, recognised
 from dtp.formats.sheets.reader import Sheet, read_sheet
-from dtp.model.demand import FLOORS, Demand
+from dtp.model.demand import OWN_LIMITS, Demand
 from dtp.model.design import NEWEST_FORMAT, checked_set
 from dtp.model.spec import Active, Spec
 
@@ -38,6 +38,7 @@ _FIELDS = (
     Field("switch", r"switch", type="unused"),
     *joining.KEYS,
 )
+_NEWEST_WORD = 4
 SETS = Kind(
     "a set",
     (Form(_FIELDS, ("on",)), Form(_FIELDS, ("amplitude", "phase"))),
@@ -113,7 +114,7 @@ def read_any_set(spec: Spec, path: Path, named: Sequence[str] = ()) -> GivenSet:
         raise InputError(f"{path}: is not valid JSON: {error}") from None
     if "psll_limit_db" in document:
         asked["psll_db"] = document["psll_limit_db"]
-    asked |= {name: document[name] for name in FLOORS if name in document}
+    asked |= {name: document[name] for name in OWN_LIMITS if name in document}
     demand = checked(Demand, asked, str(path)) if asked else None
     if "mask" in document:
         return _from_word(spec, path, document)._replace(demand=demand)
@@ -150,7 +151,7 @@ def _weights(spec: Spec, path: Path, amplitude: Any, phase_deg: Any) -> Complexe
 
 def _from_word(spec: Spec, path: Path, word: dict[str, Any]) -> GivenSet:
     size = spec.antenna.size
-    if not isinstance(version := word.get("version", 1), int) or version > NEWEST_FORMAT:
+    if not isinstance(version := word.get("version", 1), int) or version > _NEWEST_WORD:
         raise InputError(f"{path}: its format is newer; upgrade dtp")
     try:
         mask, phases, switches, gains = (

@@ -10,6 +10,7 @@ from dtp.base.validation import checked
 from dtp.formats.array_section import ArraySection, build_geometry, export_in
 from dtp.formats.examples import file_or_example
 from dtp.formats.hardware import ControlSection, HardwareSection, build_feed, with_measured
+from dtp.formats.power_section import PowerSection, build_supply
 from dtp.formats.toml_file import read_toml
 from dtp.model import any_scan
 from dtp.model.genes import Genes
@@ -20,6 +21,7 @@ class SpecDocument(Sections):
     array: ArraySection
     control: ControlSection = ControlSection()
     hardware: HardwareSection = HardwareSection()
+    power: PowerSection | None = None
 
 
 def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None) -> Spec:
@@ -54,6 +56,8 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
         feed, more = with_measured(feed, hardware, is_isolated, geometry, origin, folder)
         if export and feed.hardware.coupling and origin.frequency_hz:
             export.check_coupling(feed.hardware.coupling, origin.frequency_hz)
+        if document.power:
+            feed = feed.built_as(supply=build_supply(document.power, geometry, origin, folder))
         antenna = Antenna(geometry, feed, Rating(peak_gain_dbi))
         antenna = antenna.rated(array.element_gain_dbi, array.element_power_dbm)
         origin = origin._replace(notes=(*origin.notes, *notes, *more))

@@ -23,6 +23,7 @@ from dtp.antenna.feed import Control, Feed
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.hardware import Hardware, Tolerances
 from dtp.antenna.states import States
+from dtp.antenna.supply import Grouping, Supply
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.base.writing import followed, note_input
@@ -33,7 +34,8 @@ from dtp.model.table import FIGURES, Entry, Table
 
 FORMAT_VERSION = 5
 """Version 2 adds the hardware and each entry's confidence, 3 adds `extras` and its trim, 4 adds
-`feed` and its attenuation, and 5 adds `patches`. A table gets the oldest version that holds it.
+`feed` and its attenuation, and 5 adds `patches`, `power` and keep-outs. A
+table gets the oldest version that holds it.
 """
 _ADDED_COLUMNS = (", confidence REAL", ", trim BLOB", ", attenuation BLOB")
 _VERSIONS = {"feed": 4, "extras": 3, "hardware": 2}
@@ -157,6 +159,9 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
             }
     if (version := format_version(spec, as_table=True)) > 4:
         header["version"] = b"%d" % version
+    if supply := hardware.supply:
+        groups = [each._asdict() | {"groups": each.groups.tolist()} for each in supply.groupings]
+        header["power"] = json.dumps({"element_w": supply.element_w, "groups": groups}).encode()
     if not hardware.ideal:
         header["hardware"] = hardware.tolerances.model_dump_json().encode()
         known = {name: getattr(hardware, name) for name in ("calibration", "switches", "delays")}
@@ -308,6 +313,15 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
         )
 
 
+def _supply(stored: bytes, size: int) -> Supply:
+    given = json.loads(stored)
+    groupings = (
+        Grouping(**each | {"groups": np.array(each["groups"], np.int64).reshape(size)})
+        for each in given["groups"]
+    )
+    return Supply(size, float(given["element_w"]), tuple(groupings))
+
+
 def _spec(header: Header, description: dict) -> Spec:
     def array(name: str) -> np.ndarray:
         return np.load(io.BytesIO(header[name]), allow_pickle=False)
@@ -330,6 +344,7 @@ def _spec(header: Header, description: dict) -> Spec:
         tuple(extras.get("failed", ())),
         tuple(extras.get("stuck_on", ())),
         **{name: table(name) for name in _TABLES if f"{name}_scales" in header},
+        supply=_supply(header["power"], len(array("positions"))) if "power" in header else None,
     )
     feed = json.loads(header.get("feed", b"{}"))
     geometry = Geometry(array("positions"), element, description["band"], extras.get("monopulse"))

@@ -56,6 +56,7 @@ def obstacle(spec: Spec) -> str | None:
         ),
         "the feed changes the weights across the band": spec.antenna.dispersive,
         "masks follow the beam in angle, and the pattern follows it in (u, v)": spec.thinning.masks,
+        "keep-outs stay where they are while the pattern moves": spec.accept.keep_out,
     }
     if cause := next((cause for cause, applies in causes.items() if applies), None):
         return cause

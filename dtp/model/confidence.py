@@ -83,7 +83,7 @@ def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
 
 def deepest_db(goal: Limits) -> float:
     """For the hardest of the demand's notches or, if it has none, for a single direction."""
-    depths_db = [deepest_notch_db(goal, bound.sector) for bound in goal.notches]
+    depths_db = [deepest_notch_db(goal, bound.sector) for bound in goal.own_notches]
     return max(depths_db or [deepest_notch_db(goal, None)])
 
 
@@ -167,9 +167,8 @@ class _Risks:
         chance = self._at(found, limit_db)[0]
         return _combined(chance, chance)
 
-    def notch(self, bound: Bound, row: Floats, found: Extreme) -> float:
+    def notch(self, bound: Bound, limit_db: float, row: Floats, found: Extreme) -> float:
         geometry = self._goal.geometry
-        limit_db = bound.limit_db
         highest = self._at(found, limit_db)[0]
         if highest > _SURE_TO_PASS:
             return _combined(highest, highest)
@@ -219,12 +218,12 @@ def _combined(exclusive: float, patches: float) -> float:
     return -math.log(max(1 - exclusive, 1e-9)) + max(patches - exclusive, 0.0)
 
 
-def _risks_in(goal: Limits, view: View, levels: Levels) -> dict[str, float]:
+def _risks_in(goal: Limits, verdict: Verdict, view: View, levels: Levels) -> dict[str, float]:
     risks = _Risks(goal, view)
     accept = goal.spec.accept
     rows = view.own_sectors(goal.sectors) if goal.antenna.dispersive else goal.sectors
     found = {
-        bound.name: risks.notch(bound, row, extreme)
+        bound.name: risks.notch(bound, bound.limit_for(verdict), row, extreme)
         for bound, row, extreme in zip(goal.notches, rows, levels.sectors, strict=False)
     }
     psll_limit_db = goal.psll_limit_db if view.channel == SUM else accept.difference_psll_db
@@ -241,13 +240,15 @@ def judge(goal: Limits, verdict: Verdict, measured: list[tuple[View, Levels]]) -
     The views' risks are added, which is cautious, since the same errors act in all of them.
     """
     for view, levels in measured:
-        for name, value in _risks_in(goal, view, levels).items():
+        for name, value in _risks_in(goal, verdict, view, levels).items():
             key = limit_key(name, view.channel)
             verdict.risks[key] = verdict.risks.get(key, 0.0) + value
     total = sum(verdict.risks.values())
     allowed = _allowed_risk(goal)
     verdict.confidence = math.exp(-total)
     if total > allowed:
+        at_sites = sum(verdict.risks.get(bound.name, 0.0) for bound in goal.keep_outs)
+        verdict.lights_a_site |= at_sites > allowed
         wanted = goal.feed.hardware.tolerances.confidence
         problem = f"is {math.floor(verdict.confidence * 1e4) / 1e4:g}, below {wanted:g}"
         # Near the limit, each dB of margin divides the risk by about e.

@@ -72,6 +72,9 @@ Decibels = Annotated[Number, Field(ge=-300, le=300)]
 GainLoss = Annotated[Number, Field(ge=0, le=300)]
 FLOORS = ("max_gain_loss_db", "min_gain_dbi", "min_eirp_dbm")
 """The limits on gain that both a spec and a demand may give."""
+OWN_LIMITS = (*FLOORS, "max_power_w")
+"""All that both may give, but for the sidelobe limit. A word repeats them under these names."""
+Watts = Annotated[Number, Field(ge=0, le=1e12)]
 
 
 class Demand(Model, defer_build=False):
@@ -87,3 +90,4 @@ class Demand(Model, defer_build=False):
     )
     min_gain_dbi: Decibels | None = unless_given("Towards the scan. Default: the spec's.")
     min_eirp_dbm: Decibels | None = unless_given("Towards the scan. Default: the spec's.")
+    max_power_w: Watts | None = unless_given("Drawn from the DC supply. Default: the spec's.")

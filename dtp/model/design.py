@@ -21,7 +21,10 @@ from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 
-NEWEST_FORMAT = 4
+NEWEST_FORMAT = 5
+_OF_THE_SEARCH = ("algorithm", "seed", "seconds", "evaluations")
+GIVEN = "given"
+"""The `algorithm` of a set from elsewhere."""
 
 
 def format_version(spec: Spec, as_table: bool = False) -> int:
@@ -29,13 +32,13 @@ def format_version(spec: Spec, as_table: bool = False) -> int:
 
     Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
     calibration with delays or broken elements. Version 4 is for gain codes, measured states,
-    coupling, an element's gain or power, and limits and objectives on gain. Version 5 is for a
-    table with a cover.
+    coupling, an element's gain or power, and limits and objectives on gain. Version 5 is for
+    keep-outs, `[power]`, and a table with a cover.
     """
-    if as_table and spec.grid.cover:
-        return 5
     feed = spec.antenna.feed
     hardware = feed.hardware
+    if (as_table and spec.grid.cover) or spec.accept.keep_out or hardware.supply:
+        return 5
     absolutes = *spec.antenna.rating, *(getattr(spec.accept, name) for name in FLOORS)
     is_about_gain = spec.thinning.objective in ("gain", "fewest")
     if feed.gain_bits or hardware.tables or is_about_gain or set(absolutes) != {None}:
@@ -68,8 +71,10 @@ def hardware_of(feed: Feed) -> dict[str, Any]:
 
 
 def feed_figures(goal: Goal, verdict: Verdict, decimals: int = 6) -> dict[str, float]:
-    """Gain and EIRP, and the figures that only phase trim and coupling give."""
+    """Gain and EIRP, and the figures that only phase trim, coupling and `[power]` give."""
     figures = verdict.gain.figures(decimals)
+    if verdict.dc_power_w is not None:
+        figures["dc_power_w"] = verdict.dc_power_w
     if goal.feed.trims:
         figures["trim_loss_db"] = round(trim_loss_db(goal, verdict), decimals)
     if (reflection_db := goal.feed.worst_reflection_db(verdict.excitation)) is not None:
@@ -78,18 +83,28 @@ def feed_figures(goal: Goal, verdict: Verdict, decimals: int = 6) -> dict[str, f
 
 
 def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
-    """`feed_figures`, and those that only errors and monopulse give, as JSON values."""
+    """`feed_figures`, and those that only errors, keep-outs and monopulse give, as JSON values."""
     figures: dict[str, Any] = {}
     if verdict.confidence is not None:
         figures["confidence"] = verdict.confidence
         if not goal.feed.mixing:
             figures["deepest_notch_db"] = deepest_db(goal)
     figures |= feed_figures(goal, verdict)
+    if verdict.keep_out_db:
+        figures["keep_out_db"] = list(verdict.keep_out_db)
     if verdict.difference:
         figures["difference"] = [
             each._asdict() | {"notch_db": list(each.notch_db)} for each in verdict.difference
         ]
     return figures
+
+
+def blank_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
+    """In place of those of a set that lights a site. With no beam, there are no levels."""
+    figures: dict[str, Any] = {"acceptable": False, "blanked": True}
+    figures["reason"] = goal.explain(verdict)
+    figures |= {"psll_db": None, "notch_db": [], "hpbw_deg": None, "directivity_dbi": None}
+    return figures | ({"dc_power_w": goal.supply.watts(goal.blank_set)} if goal.supply else {})
 
 
 def trim_loss_db(goal: Goal, verdict: Verdict) -> float:
@@ -149,6 +164,8 @@ class Design:
     """Whether Ctrl-C or SIGTERM ended the search early."""
 
     def __repr__(self) -> str:
+        if self.blanked:
+            return "<Design: blanked for a keep-out, not acceptable>"
         state = "acceptable" if self.acceptable else "not acceptable"
         count = f"{self.on.sum()} of {len(self.on)} on"
         return f"<Design: {count}, sidelobes {self.psll_db:.2f} dB, {state}>"
@@ -158,8 +175,13 @@ class Design:
         return self.verdict.confidence
 
     @property
+    def blanked(self) -> bool:
+        """Whether no set was found that keeps the keep-outs. `verdict` is then of the best one."""
+        return self.verdict.lights_a_site and self.algorithm != GIVEN
+
+    @property
     def on(self) -> Bools:
-        return self.verdict.on
+        return self.goal.blank_set if self.blanked else self.verdict.on
 
     @property
     def psll_db(self) -> float:
@@ -185,9 +207,13 @@ class Design:
         size = self.goal.antenna.size
         active = int(self.on.sum())
         planar = not self.goal.geometry.linear
+        search = {name: getattr(self, name) for name in _OF_THE_SEARCH}
+        search |= {"interrupted": True} if self.interrupted else {}
+        if self.blanked:
+            return blank_figures(self.goal, verdict) | {"elements": size, "active": active} | search
         return {
             "acceptable": verdict.acceptable,
-            "reason": self.goal.explain(verdict),
+            "reason": verdict.reason if verdict.lights_a_site else self.goal.explain(verdict),
             "elements": size,
             "active": active,
             "psll_db": verdict.psll_db,
@@ -210,11 +236,7 @@ class Design:
             "grf_db": 20 * math.log10(size / max(active, 1)),
             "slvf_db": self.filled.psll_db() - verdict.psll_db,
             "bwvf_deg": self.filled.hpbw_deg()[0] - verdict.hpbw_deg,
-            "algorithm": self.algorithm,
-            "seed": self.seed,
-            "seconds": self.seconds,
-            "evaluations": self.evaluations,
-            **({"interrupted": True} if self.interrupted else {}),
+            **search,
         }
 
     def save(self, path: str | Path) -> None:

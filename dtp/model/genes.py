@@ -1,6 +1,7 @@
 """Genes: the groups of elements that switch together, and the rules on how many are on."""
 
 import copy
+import math
 from collections.abc import Collection
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 from dtp.antenna import layout
 from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.errors import InputError
+from dtp.model.loads import Loads
 from dtp.model.spec import Spec
 
 EDGES = 4
@@ -59,6 +61,40 @@ class Genes:
             fewest, most = len(free) // 2, len(free)
         self.fewest, self.most = max(fewest, 0), min(most, len(free))
         self._totals = self._reachable_totals(refuse=len(free) == self.geometry.size)
+        supply = self._feed.hardware.supply
+        self.loads = Loads(supply, self.members, self.stuck) if supply else None
+        self.most_w = math.inf
+        self._counts_asked = self.fewest, self.most
+        self._keep_within_the_supply()
+
+    def _keep_within_the_supply(self) -> None:
+        """Where the supply cannot hold the count, the count gives way."""
+        if self.loads is None:
+            return
+        failed = np.flatnonzero(~self.free & ~self.stuck).tolist()
+        room = max(self.loads.supply.most_on(failed, self.most_w) - int(self.stuck.sum()), 0)
+        fewest, most = self._counts_asked
+        counts = (fewest if fewest <= room else room // 2), min(most, room)
+        if counts != (self.fewest, self.most):
+            self.fewest, self.most = counts
+            self._totals = self._reachable_totals(refuse=False)
+
+    def drawing(self, most_w: float) -> "Genes":
+        """With another limit on the watts."""
+        if most_w == self.most_w:
+            return self
+        other = copy.copy(self)
+        other.most_w = most_w
+        other._keep_within_the_supply()
+        return other
+
+    @property
+    def is_bound_by_the_supply(self) -> bool:
+        """Whether the supply forbids having every gene on."""
+        return not self.fit_the_supply(np.ones(self.count, bool))
+
+    def fit_the_supply(self, bits: Bools) -> bool:
+        return self.loads is None or self.loads.fit(bits, self.most_w)
 
     def _groups(self) -> Ints:
         """For each element, a number that it shares with all that must switch with it."""
@@ -106,6 +142,8 @@ class Genes:
         other.most = int(min(max(most - stuck, 0), self.sizes.sum()))
         other.fewest = int(min(max(fewest - stuck, 0), other.most))
         other._totals = other._reachable_totals(refuse=False)
+        other._counts_asked = other.fewest, other.most
+        other._keep_within_the_supply()
         return other
 
     @property
@@ -165,8 +203,9 @@ class Genes:
         return bits
 
     def repair(self, bits: Bools, rng: np.random.Generator) -> Bools:
-        """The set changed at random, as little as it takes to obey the count and the aperture."""
-        if self.fewest <= self.sizes @ bits <= self.most and not self._keeps_aperture:
+        """The set changed at random, as little as it takes to obey count, aperture and supply."""
+        is_counted = self.fewest <= self.sizes @ bits <= self.most
+        if is_counted and not self._keeps_aperture and self.fit_the_supply(bits):
             return bits
         return self.select(bits + rng.random(self.count) / 2, int(self.sizes @ bits))
 
@@ -184,6 +223,8 @@ class Genes:
         bits[order[taken]] = True
         if self.sizes @ bits != total:
             bits = self._exact_total(bits, np.concatenate([kept, order]), total)
+        if self.loads and not self.fit_the_supply(bits):
+            return self.loads.select(merit, kept, total, self.most_w)
         return bits
 
     def _exact_total(self, bits: Bools, order: Ints, total: int) -> Bools:

@@ -3,7 +3,8 @@
 import copy
 import math
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dtp.antenna.feed import STEERED, Codes, Excitation
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, sector_counts
 from dtp.antenna.pattern import CEILING_DB, Pattern
+from dtp.antenna.supply import Supply
 from dtp.antenna.views import Levels, View
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
@@ -27,6 +29,7 @@ from dtp.model.verdict import (
     EIRP,
     GAIN,
     NULL,
+    POWER,
     SIDELOBES,
     Bound,
     Difference,
@@ -44,6 +47,7 @@ _DB_PER_GROWTH = 50.0  # ranks a beam 2% too wide with a level 1 dB too high
 _BROKEN_RULE_DB = 1000.0  # ranks a set that the hardware cannot have below every other
 _EDGE_OFF_DB = 10.0
 _DB_PER_LOSS = 5.0  # likewise for a dB of gain, which is dear
+_DB_PER_EXCESS_POWER = 100.0  # ranks 1% too many watts with a level 1 dB too high
 _LOSS_GUARD_DB = 1e-5  # so that the filled array itself meets a loss of 0
 
 
@@ -92,7 +96,7 @@ class Goal(Limits):
             )
 
     def eased(self, limits_db: Mapping[str, float | None]) -> "Goal":
-        """The same goal with other limits, by their names. None drops one."""
+        """The same goal with other limits by their names, in dB or watts. None drops one."""
 
         def changed(bounds: list[Bound]) -> list[Bound]:
             pairs = ((bound, limits_db.get(bound.name, bound.limit_db)) for bound in bounds)
@@ -112,6 +116,8 @@ class Goal(Limits):
             other.kept_edges &= self.working_edges()
         if COUNT in limits_db:
             other.allow_any_count()
+        if POWER in limits_db:
+            other.most_w = math.inf if (most_w := limits_db[POWER]) is None else most_w
         other._prepare()
         return other
 
@@ -130,12 +136,22 @@ class Goal(Limits):
         other.active_range = fewest, most
         return other
 
+    def only_the_keep_outs(self, with_sidelobes: bool) -> "Goal":
+        """Without the demand's notches, masks and floors. The hardware's own limits stay."""
+        names = [bound.name for bound in self.own_notches + self.masks]
+        return self.eased(dict.fromkeys([*names, GAIN, EIRP] + [SIDELOBES] * (not with_sidelobes)))
+
+    def is_hopeless(self, found: Sequence[proofs.Proof]) -> bool:
+        """Whether no search can help, since the array itself or a keep-out is the cause."""
+        causes = {None, *(bound.name for bound in self.keep_outs)}
+        return any(proof.limit in causes for proof in found)
+
     def within_reach(self, found: list[proofs.Proof], substitutes: bool = True) -> "Goal | None":
         """What is left to search for, given these proofs; None if no search can help.
 
         With `substitutes`, a notch that is too deep is replaced by the deepest that may be had.
         """
-        if any(proof.limit is None for proof in found):
+        if self.is_hopeless(found):
             return None
         limits_db = {str(p.limit): p.instead_db if substitutes else None for p in found}
         return self.eased(limits_db) if found else self
@@ -174,7 +190,7 @@ class Goal(Limits):
             filled, self.sectors, at_scales_only=True
         )
         is_partial = as_a_start and any(
-            found.level_db > bound.limit_db
+            found.level_db > bound.limit_db and not bound.is_absolute
             for bound, found in zip(self.notches, extremes, strict=False)
         )
         if not is_partial:
@@ -191,16 +207,18 @@ class Goal(Limits):
 
         levels = by_channel[SUM]
         notch_db = tuple(extreme.level_db for extreme in levels.sectors[: len(self.notches)])
+        own = len(self.own_notches) if self.spec.accept.keep_out else len(notch_db)
         verdict = Verdict(
             on,
             levels.sidelobe.level_db,
-            notch_db,
+            notch_db[:own],
             widths_deg[0],
             (),
             pattern,
             trim=codes.trim,
             _excitation=excitation,
             _filled=self.filled_beam,
+            keep_out_db=notch_db[own:],
         )
         violations = self._element_violations(on) if taper is None else []
         for channel, levels in enumerate(by_channel):
@@ -210,9 +228,15 @@ class Goal(Limits):
             violations.append(Violation(BEAM, "vanishes at the scan", CEILING_DB))
         if self.most_losses_db:
             violations += self._gain_violations(verdict.gain)
+        if self.supply:
+            verdict.dc_power_w, over = self._draw(self.supply, excitation.on)
+            violations += over
         verdict.faults = tuple(violations)
+        if verdict.keep_out_db:
+            sites = {bound.name for bound in self.keep_outs}
+            verdict.lights_a_site = any(each.subject in sites for each in violations)
         if axes := self.geometry.difference_axes:
-            verdict.difference = tuple(map(_difference, axes, by_channel[1:]))
+            verdict.difference = tuple(map(partial(_difference, own), axes, by_channel[1:]))
         if self.feed.variance and not is_partial:
             confidence.judge(self, verdict, measured)
         verdict.seconds = time.perf_counter() - began
@@ -252,6 +276,22 @@ class Goal(Limits):
             if losses_db[name] > most_db + _LOSS_GUARD_DB
         ]
 
+    def _draw(self, supply: Supply, on: Bools) -> tuple[float, list[Violation]]:
+        """A set's watts, and the limits of the supply that it breaks."""
+        watts = supply.watts(on)
+        violations = []
+        if watts > self.most_w:
+            problem = f"is {watts:g} W, over its limit of {self.most_w:g} W"
+            violations.append(
+                Violation(POWER, problem, _DB_PER_EXCESS_POWER * (1 - self.most_w / watts))
+            )
+        counts = supply.counts(on)
+        if (excess := np.maximum(counts - supply.caps, 0)).any():
+            worst = int(excess.argmax())
+            problem = f"has {counts[worst]} elements on, over its limit of {supply.caps[worst]}"
+            violations.append(Violation(supply.name_of(worst), problem, float(excess.sum())))
+        return watts, violations
+
     def _level_violations(self, channel: int, levels: Levels, verdict: Verdict) -> list[Violation]:
         violations = []
         place = ""
@@ -269,9 +309,7 @@ class Goal(Limits):
                 SIDELOBES, levels.sidelobe, psll_limit_db, False, channel, place
             )
         for bound, found in zip(self.bounds, levels.sectors, strict=False):
-            limit_db = bound.limit_db
-            if bound.limit_dbi is not None:
-                limit_db = bound.limit_dbi - (verdict.gain.gain_dbi or 0.0)
+            limit_db = bound.limit_for(verdict)
             violations += level_violations(bound.name, found, limit_db, bound.lower, channel, place)
         return violations
 
@@ -311,8 +349,13 @@ class Goal(Limits):
         """Why a set falls short, and first whether every set must."""
         return proofs.reason(proofs.find(self, verdict), verdict)
 
+    @property
+    def blank_set(self) -> Bools:
+        """With every switch off, only what is stuck on radiates."""
+        return np.isin(np.arange(self.antenna.size), self.stuck_on)
 
-def _difference(axis: str | None, levels: Levels) -> Difference:
+
+def _difference(notches: int, axis: str | None, levels: Levels) -> Difference:
     assert axis and levels.null
-    notch_db = tuple(extreme.level_db for extreme in levels.sectors)
+    notch_db = tuple(extreme.level_db for extreme in levels.sectors[:notches])
     return Difference(axis, levels.sidelobe.level_db, levels.null.level_db, notch_db)

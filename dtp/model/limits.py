@@ -11,9 +11,9 @@ from dtp.antenna.directions import Sector
 from dtp.antenna.kernels.fields import Sources
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
-from dtp.model.demand import FLOORS, Demand
+from dtp.model.demand import FLOORS, OWN_LIMITS, Demand
 from dtp.model.gain import Beam, Gain
-from dtp.model.spec import Spec
+from dtp.model.spec import KeepOut, Spec
 from dtp.model.verdict import EIRP, GAIN, Bound
 
 
@@ -43,6 +43,15 @@ class Limits:
             Bound(f"notch {index}", notch, notch.depth_db or spec.accept.notch_db)
             for index, notch in enumerate(demand.notches)
         ]
+        """The demand's, and after them the keep-outs."""
+        if sites := spec.accept.keep_out:
+            self.notches += [self._keep_out(index, site) for index, site in enumerate(sites)]
+        self.supply = self.feed.hardware.supply
+        self.most_w = math.inf
+        if self.supply or demand.max_power_w is not None:
+            spec.check_floors(demand)
+            stated_w = (demand.max_power_w, spec.accept.max_power_w, math.inf)
+            self.most_w = next(watts for watts in stated_w if watts is not None)
         self.masks = [
             Bound(f"mask {index}", mask.about(self.scan), limit_db, lower)
             for index, mask in enumerate(spec.thinning.masks)
@@ -69,6 +78,15 @@ class Limits:
     def bounds(self) -> list[Bound]:
         return self.notches + self.masks
 
+    @property
+    def own_notches(self) -> list[Bound]:
+        """Those of the demand."""
+        return [bound for bound in self.notches if not bound.is_keep_out]
+
+    @property
+    def keep_outs(self) -> list[Bound]:
+        return [bound for bound in self.notches if bound.is_keep_out]
+
     @cached_property
     def filled(self) -> Pattern:
         """The pattern with every element on. It has no grid, so ask it for few levels."""
@@ -91,6 +109,16 @@ class Limits:
     def _absolute(self, name: str, sector: Sector, limit_dbi: float) -> Bound:
         limit_db = limit_dbi - (self.filled_gain.gain_dbi or 0.0)
         return Bound(name, sector, min(max(limit_db, -200.0), 20.0), limit_dbi=limit_dbi)
+
+    def _keep_out(self, index: int, site: KeepOut) -> Bound:
+        """For a limit on EIRP, a search aims at the level that the most elements on would need."""
+        name = f"keep-out {index}" + (f" ({site.name})" if site.name else "")
+        limit_db = site.depth_db or self.spec.accept.notch_db
+        if site.max_eirp_dbm is not None:
+            fill_db = 20 * math.log10(self.spec.active_range[1] / self.antenna.size)
+            limit_db = site.max_eirp_dbm - (self.filled_gain.eirp_dbm or 0.0) - fill_db
+            limit_db = min(max(limit_db, -200.0), 20.0)
+        return Bound(name, site, limit_db, limit_dbm=site.max_eirp_dbm, is_keep_out=True)
 
     def _most_losses_db(self) -> dict[str, float]:
         demand, accept = self.demand, self.spec.accept
@@ -132,9 +160,9 @@ class Limits:
         """As a word's JSON values. Each notch has the depth that it must have."""
         notches = [
             bound.sector.model_dump(mode="json", exclude_none=True) | {"depth_db": bound.limit_db}
-            for bound in self.notches
+            for bound in self.own_notches
         ]
         own = {"psll_limit_db": self.demand.psll_db}
-        own |= {name: getattr(self.demand, name) for name in FLOORS}
+        own |= {name: getattr(self.demand, name) for name in OWN_LIMITS}
         limits = {name: value for name, value in own.items() if value is not None}
         return {"scan": self.scan.model_dump(), "notches": notches} | limits

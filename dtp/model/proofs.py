@@ -9,10 +9,11 @@ from dtp.antenna.directions import directions
 from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields
 from dtp.antenna.pattern import Extreme
+from dtp.antenna.supply import Supply
 from dtp.base.arrays import Floats
 from dtp.model.confidence import deepest_notch_db
 from dtp.model.limits import Limits
-from dtp.model.verdict import APERTURE, COUNT, EIRP, GAIN, SIDELOBES, Verdict
+from dtp.model.verdict import APERTURE, BLANKED, COUNT, EIRP, GAIN, SIDELOBES, Verdict
 
 IMPOSSIBLE = "impossible: "
 """How a reason starts if it holds a proof. Tables store it so."""
@@ -32,9 +33,12 @@ class Proof(NamedTuple):
 
 
 def reason(proofs: list[Proof], verdict: Verdict) -> str | None:
-    if not proofs:
+    if not (proofs or verdict.lights_a_site):
         return verdict.reason
-    return f"{IMPOSSIBLE}{'; '.join(proof.cause for proof in proofs)}; {verdict.reason}"
+    causes = f"{IMPOSSIBLE}{'; '.join(proof.cause for proof in proofs)}; " if proofs else ""
+    if verdict.lights_a_site:
+        return f"{causes}in the best set that was found, {verdict.reason}{BLANKED}"
+    return f"{causes}{verdict.reason}"
 
 
 def find(goal: Limits, verdict: Verdict) -> list[Proof]:
@@ -60,7 +64,7 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
     # field of its own that no other switch, and no attenuator, changes.
     is_plain = not (goal.antenna.dispersive or feed.mixing or feed.attenuator)
     is_plain &= not (feed.trims and feed.hardware.phase_states)
-    absolute = {bound.name for bound in goal.masks if bound.limit_dbi is not None}
+    absolute = {bound.name for bound in goal.bounds if bound.is_absolute}
     for violation in verdict.violations if is_plain and COUNT not in proofs else ():
         name = violation.subject
         where = violation.where
@@ -74,7 +78,9 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
         ):
             proofs[name] = Proof(f"{name} {_place(goal, where)}", name)
     for name, sector, limit_db, *_ in goal.notches if feed.variance and not feed.mixing else ():
-        if name not in proofs and limit_db < (floor_db := deepest_notch_db(goal, sector)):
+        if name not in {*proofs, *absolute} and limit_db < (
+            floor_db := deepest_notch_db(goal, sector)
+        ):
             cause = (
                 f"{name} is below the floor of the errors, which allow {floor_db:.1f} dB at best"
             )
@@ -92,9 +98,24 @@ def _broken_array(goal: Limits) -> list[Proof]:
     if len(goal.stuck_on) > most:
         cause = f"{len(goal.stuck_on)} elements are stuck on, and at most {most} may be on"
         proofs.append(Proof(cause, COUNT))
+    if goal.supply:
+        proofs += _beyond_the_supply(goal, goal.supply, min(fewest, working))
     if goal.failed and goal.kept_edges & ~goal.working_edges():
         proofs.append(Proof("every element of an outermost row or column has failed", APERTURE))
     return proofs
+
+
+def _beyond_the_supply(goal: Limits, supply: Supply, fewest: float) -> list[Proof]:
+    """The supply's limits protect the hardware, so it is the count that gives way."""
+    stuck = np.isin(np.arange(supply.size), goal.stuck_on)
+    if supply.watts(stuck) > goal.most_w or (supply.counts(stuck) > supply.caps).any():
+        return [Proof("the elements that are stuck on break the supply's limits by themselves")]
+    if (most := supply.most_on(goal.failed, goal.most_w)) >= fewest:
+        return []
+    by_the_caps = supply.most_on(goal.failed) == most
+    limit = "the groups' max_on" if by_the_caps else f"{goal.most_w:g} W"
+    cause = f"at most {most} elements can be on within {limit}, and at least {fewest} must be"
+    return [Proof(cause, COUNT if most > 1 else None)]
 
 
 def _beyond_the_filled_array(goal: Limits) -> list[Proof]:

@@ -31,11 +31,13 @@ from dtp.base.validation import (
     described_as,
     from_to,
 )
-from dtp.model.demand import Decibels, Demand, GainLoss, unless_given
+from dtp.model.demand import Decibels, Demand, GainLoss, Watts, unless_given
 
 _WIDEST_HOP = 3.0  # as for a band; further off, a frequency is likelier to be in a wrong unit
 
-Objective = Literal["psll", "planes-sum", "planes-max", "mask", "gain", "fewest"]
+Objective = Literal["psll", "planes-sum", "planes-max", "mask", "gain", "fewest", "power"]
+COUNTING_OBJECTIVES = ("gain", "fewest", "power")
+"""Those that are about which elements are on, and not about the pattern."""
 
 
 class Region(Model):
@@ -101,12 +103,26 @@ class Thinning(Model):
     @property
     def pattern_objective(self) -> Objective:
         """What a search for a given count minimises."""
-        return "psll" if self.objective in ("gain", "fewest") else self.objective
+        return "psll" if self.objective in COUNTING_OBJECTIVES else self.objective
 
     @model_validator(mode="after")
     def _region_suits_objective(self) -> Self:
         if self.sidelobe_region and self.objective != "psll":
             raise ValueError('sidelobe_region goes with objective = "psll" only')
+        return self
+
+
+class KeepOut(Sector):
+    """A fixed sector that no set may light. With no limit of its own, it has `accept.notch_db`."""
+
+    name: Annotated[str, Field(min_length=1, max_length=80)] | None = unless_given()
+    depth_db: Level | None = unless_given()
+    max_eirp_dbm: Decibels | None = unless_given()
+
+    @model_validator(mode="after")
+    def _has_one_limit(self) -> Self:
+        if self.depth_db is not None and self.max_eirp_dbm is not None:
+            raise ValueError("give depth_db or max_eirp_dbm; for both, list the sector twice")
         return self
 
 
@@ -119,6 +135,10 @@ class Accept(Model):
     max_gain_loss_db: GainLoss | None = unless_given()
     min_gain_dbi: Decibels | None = unless_given()
     min_eirp_dbm: Decibels | None = unless_given()
+    max_power_w: Watts | None = unless_given()
+    keep_out: Annotated[tuple[KeepOut, ...], Field(max_length=16)] = Field(
+        default=(), exclude_if=lambda sites: not sites
+    )
 
 
 class Steps(Model):
@@ -268,15 +288,29 @@ class Spec:
         self.check_floors(self.demand, "demand.")
         if any(mask.upper_dbi is not None for mask in self.thinning.masks):
             self._check_rating("thinning.masks: upper_dbi")
+        for number, site in enumerate(self.accept.keep_out):
+            if site.max_eirp_dbm is not None:
+                self._check_eirp(f"accept.keep_out[{number}].max_eirp_dbm:")
+        if self.thinning.objective == "power":
+            self._check_supply('thinning.objective: "power"')
 
     def check_floors(self, limits: Accept | Demand, place: str = "") -> None:
-        """Raises `InputError` for an absolute limit that the array's rating cannot judge."""
+        """Raises `InputError` for a limit in dBi, dBm or watts that the spec cannot judge."""
         if limits.min_gain_dbi is not None:
             self._check_rating(f"{place}min_gain_dbi:")
         if limits.min_eirp_dbm is not None:
-            self._check_rating(f"{place}min_eirp_dbm:")
-            if self.antenna.rating.element_power_dbm is None:
-                raise InputError(f"{place}min_eirp_dbm: needs array.element_power_dbm in the spec")
+            self._check_eirp(f"{place}min_eirp_dbm:")
+        if limits.max_power_w is not None:
+            self._check_supply(f"{place}max_power_w:")
+
+    def _check_supply(self, subject: str) -> None:
+        if self.antenna.feed.hardware.supply is None:
+            raise InputError(f"{subject} needs a [power] section in the spec")
+
+    def _check_eirp(self, subject: str) -> None:
+        self._check_rating(subject)
+        if self.antenna.rating.element_power_dbm is None:
+            raise InputError(f"{subject} needs array.element_power_dbm in the spec")
 
     def _check_rating(self, subject: str) -> None:
         if self.antenna.rating.peak_gain_dbi is None:
@@ -285,7 +319,7 @@ class Spec:
     def broken_elements(
         self, failed: Collection[int], stuck_on: Collection[int]
     ) -> tuple[list[int], list[int]]:
-        """The failed and the stuck-on elements: these, and those that the calibration marks."""
+        """The failed and the stuck-on elements: these, and those that the spec marks."""
         hardware = self.antenna.feed.hardware
         if not (hardware.failed or hardware.stuck_on):
             return list(failed), list(stuck_on)

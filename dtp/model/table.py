@@ -14,13 +14,14 @@ from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
-from dtp.model.demand import FLOORS, Demand, Notch
+from dtp.model.demand import OWN_LIMITS, Demand, Notch
 from dtp.model.gain import Beam, Gain
 from dtp.model.goal import Goal
+from dtp.model.heat import Heat
 from dtp.model.lookup import Lookup, Patch, Patches, Setting, fixed_angles
 from dtp.model.proofs import IMPOSSIBLE
 from dtp.model.spec import Spec
-from dtp.model.verdict import Verdict
+from dtp.model.verdict import BLANKED, Verdict
 
 # Of a trigger: what has no bearing on the set, and what no table was proved for.
 _ABOUT_THE_MESSAGE = ("id", "deadline_ms", "time_s")
@@ -91,6 +92,24 @@ class Entry(NamedTuple):
             trim,
             attenuation,
         )
+
+    def blank(self, on: Bools) -> "Entry":
+        """With every switch off, and 0 for each level. `on` has the elements that are stuck on."""
+        return self._replace(
+            active=int(on.sum()),
+            psll_db=0.0,
+            notch_db=None if self.notch_db is None else 0.0,
+            hpbw_deg=0.0,
+            mask=np.packbits(on).tobytes(),
+            confidence=None if self.confidence is None else 0.0,
+            trim=None,
+            attenuation=None,
+        )
+
+    @property
+    def blanked(self) -> bool:
+        """Whether every switch is off, because no set was found that keeps the keep-outs."""
+        return (self.reason or "").endswith(BLANKED)
 
     @property
     def setting(self) -> Setting:
@@ -178,7 +197,7 @@ class Table:
         pairs = [(notch.depth_db, accept.notch_db, 1) for notch in demand.notches]
         pairs += [
             (getattr(demand, name), getattr(accept, name), -1 if name.startswith("min") else 1)
-            for name in ("psll_db", *FLOORS)
+            for name in ("psll_db", *OWN_LIMITS)
         ]
         is_stricter = any(
             asked is not None and (proved is None or sign * asked < sign * proved)
@@ -233,6 +252,11 @@ class Table:
     def impossible(self) -> Bools:
         """For each entry, whether its stored reason holds a proof that no set can meet it."""
         return np.array([bool(why and why.startswith(IMPOSSIBLE)) for why in self.reasons])
+
+    @property
+    def blanked(self) -> Bools:
+        """For each entry, whether every switch is off for the sake of a keep-out."""
+        return np.array([bool(why and why.endswith(BLANKED)) for why in self.reasons])
 
     def __len__(self) -> int:
         return len(self.masks)
@@ -311,3 +335,10 @@ def lookup_of(table: Table) -> Lookup:
 def patches_of(table: Table) -> tuple[Patch, ...]:
     """Of its cover, holes included."""
     return table._patches
+
+
+def heat_of(table: Table) -> Heat | None:
+    """Over the acceptable entries, or all if there is none. None without `[power]`."""
+    supply = table.spec.antenna.feed.hardware.supply
+    is_acceptable = table.column("acceptable") > 0
+    return Heat.of(supply, table.masks[is_acceptable | ~is_acceptable.any()]) if supply else None

@@ -1,7 +1,10 @@
 """What measuring a set against a demand gives."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from dtp.antenna.directions import Sector
 from dtp.antenna.feed import Codes, Excitation
@@ -21,6 +24,9 @@ COUNT = "the number of elements on"
 GAIN = "the gain"
 EIRP = "the EIRP"
 APERTURE = "an outermost row or column"
+POWER = "the DC power"
+BLANKED = "; so every switch is off"
+"""How the reason of a blanked set ends. Tables store it so."""
 
 
 class Bound(NamedTuple):
@@ -33,7 +39,24 @@ class Bound(NamedTuple):
     margin_db: float = 0.0
     """How far within the limit a search aims, so that the limit holds despite the errors."""
     limit_dbi: float | None = None
-    """If the limit is absolute. `limit_db` is then what it comes to for the filled array."""
+    limit_dbm: float | None = None
+    """If the limit is a gain or an EIRP. `limit_db` is then the level that a search aims for."""
+    is_keep_out: bool = False
+
+    @property
+    def is_absolute(self) -> bool:
+        return self.limit_dbi is not None or self.limit_dbm is not None
+
+    def limit_for(self, verdict: "Verdict") -> float:
+        """In dB, relative to that set's beam."""
+        if self.limit_dbi is not None:
+            return self.limit_dbi - (verdict.gain.gain_dbi or 0.0)
+        if self.limit_dbm is None:
+            return self.limit_db
+        pattern = verdict.pattern  # each frequency's level counts from its own beam
+        strongest = pattern.beam_powers(np.linspace(*pattern.geometry.band, 3)).max()
+        rise_db = 10 * math.log10(max(strongest / pattern.beam_power, 1.0))
+        return round(self.limit_dbm - (verdict.gain.eirp_dbm or 0.0) - rise_db, 3)
 
 
 class Violation(NamedTuple):
@@ -85,6 +108,11 @@ class Verdict:
     """What measuring it took."""
     is_partial: bool = field(default=False, repr=False)
     """Whether measuring stopped at a missed notch. Its other levels may then be too low."""
+    keep_out_db: tuple[float, ...] = ()
+    """The highest level in each keep-out."""
+    lights_a_site: bool = field(default=False, repr=False)
+    """Whether it misses a keep-out, or is too likely to. Such a set must not be applied."""
+    dc_power_w: float | None = None
 
     @property
     def excitation(self) -> Excitation:
@@ -117,6 +145,11 @@ class Verdict:
     @property
     def shortfall_db(self) -> float:
         return sum(each.excess_db for each in self.faults)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better. Keeping the keep-outs comes before all else."""
+        return self.lights_a_site, self.shortfall_db
 
 
 def limit_key(name: str, channel: int) -> tuple[str, int] | str:

@@ -10,6 +10,7 @@ from dtp.antenna.feed import Codes
 from dtp.base.arrays import Complexes
 from dtp.base.writing import write_csv, write_json
 from dtp.model.design import (
+    blank_figures,
     code_columns,
     code_fields,
     format_of,
@@ -45,8 +46,13 @@ class Weights:
 
     @property
     def values(self) -> Complexes:
-        """What to set each element to, steering included. Its calibration acts on top of that."""
+        """What to set each element to, steering included. Its calibration acts on top of that.
+
+        They are all 0 if no weights were found that keep the keep-outs.
+        """
         goal = self.goal
+        if self.verdict.lights_a_site:
+            return np.zeros(goal.antenna.size, complex)
         if self.taper is None:
             return self.verdict.pattern.weights
         return (
@@ -56,6 +62,9 @@ class Weights:
     def figures(self) -> dict[str, Any]:
         """Its measures by name, as `dtp weights` prints them."""
         verdict = self.verdict
+        search = {"algorithm": self.algorithm, "seed": self.seed, "seconds": self.seconds}
+        if verdict.lights_a_site:
+            return blank_figures(self.goal, verdict) | search
         return {
             "acceptable": verdict.acceptable,
             "reason": f"{IMPOSSIBLE}{self.cause}; {verdict.reason}"
@@ -69,9 +78,7 @@ class Weights:
             "null_width_deg": verdict.pattern.null_width_deg(),
             "directivity_dbi": verdict.pattern.directivity_dbi(),
             **({"interrupted": True} if self.interrupted else {}),
-            "algorithm": self.algorithm,
-            "seed": self.seed,
-            "seconds": self.seconds,
+            **search,
         }
 
     def save(self, path: str | Path) -> None:
@@ -88,7 +95,7 @@ class Weights:
         document |= self.goal.demand_as_asked() | {
             "amplitude": amplitude.tolist(),
             "phase_deg": phase_deg.tolist(),
-            "on": self.verdict.on.astype(int).tolist(),
+            "on": (self.verdict.on & (not self.verdict.lights_a_site)).astype(int).tolist(),
             "positions": positions.tolist(),
             "fitness": self.fitness,
         }

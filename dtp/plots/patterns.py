@@ -123,37 +123,47 @@ def uv_levels_db(pattern: Pattern, size: int) -> Floats:
     return levels
 
 
-def plot_map(axes: Axes, pattern: Pattern, notches: Sequence[Sector] = ()) -> None:
-    """The pattern over (u, v), with notches outlined."""
+def plot_map(
+    axes: Axes, pattern: Pattern, notches: Sequence[Sector] = (), sites: Sequence[Sector] = ()
+) -> None:
+    """The pattern over (u, v), with notches outlined in orange and keep-out `sites` in red."""
     size = int(np.clip(10 / pattern.geometry.lobes.min(), 200, 600))
     levels = uv_levels_db(pattern, size)
     image = axes.imshow(levels, "viridis", origin="lower", extent=(-1, 1, -1, 1), vmin=-60, vmax=0)
-    for notch in notches:
+    for notch, colour in [
+        *((each, ORANGE) for each in notches),
+        *((each, "red") for each in sites),
+    ]:
         left, right = notch.az_deg
         low, high = notch.elevations_deg
         rise = np.linspace(low, high, 12)
         outline = angle_directions(np.repeat([left, right], 12), np.concatenate([rise, rise[::-1]]))
-        axes.add_patch(Polygon(outline[:, :2], fill=False, edgecolor=ORANGE, linewidth=1.2))
+        axes.add_patch(Polygon(outline[:, :2], fill=False, edgecolor=colour, linewidth=1.2))
     ticks = [-1, -0.5, 0, 0.5, 1]
     axes.set(xlabel="u = cos(el) sin(az)", ylabel="v = sin(el)", xticks=ticks, yticks=ticks)
     axes.figure.colorbar(image, ax=axes, label=_LEVEL_LABEL, shrink=0.85)
 
 
-def _mark_limits(axes: Axes, goal: Goal, elevation: bool, through: Scan) -> None:
+def _mark_limits(axes: Axes, goal: Goal, verdict: Verdict, elevation: bool, through: Scan) -> None:
     if goal.psll_limit_db is not None:
         axes.axhline(goal.psll_limit_db, color=GREEN, linestyle="--", label="sidelobe limit")
-    label = "notch limit"
-    for bound in goal.notches:
+    for bound in goal.bounds:
         along = bound.sector.az_deg
         across = bound.sector.elevations_deg
         at = through.el_deg
         if elevation:
             along, across, at = across, along, through.az_deg
         if goal.geometry.linear or across[0] <= at <= across[1]:
-            axes.axvspan(*along, color=ORANGE, alpha=0.2, linewidth=0)
-            axes.hlines(bound.limit_db, *along, colors=VERMILION, linewidth=2, label=label)
-            axes.set_ylim(bottom=min(axes.get_ylim()[0], bound.limit_db - 15))
-            label = ""
+            is_a_mask = bound in goal.masks
+            kind = "keep-out" if bound.is_keep_out else "mask" if is_a_mask else "notch"
+            colour = {"keep-out": "darkred", "mask": "black", "notch": VERMILION}[kind]
+            if not is_a_mask:
+                shade = "red" if bound.is_keep_out else ORANGE
+                axes.axvspan(*along, color=shade, alpha=0.2, linewidth=0)
+            limit_db = bound.limit_for(verdict)
+            label = f"{kind} {'floor' if bound.lower else 'limit'}"
+            axes.hlines(limit_db, *along, colors=colour, lw=1 if bound.lower else 2, label=label)
+            axes.set_ylim(bottom=min(axes.get_ylim()[0], limit_db - 15))
 
 
 def _cuts(goal: Goal) -> list[tuple[str, bool, Scan]]:
@@ -192,7 +202,7 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
     else:
         grid = figure.subplots(1 + rows, 2, height_ratios=[4] + [2.6] * rows)
         aperture, field_map, *panels = grid.ravel()
-        plot_map(field_map, pattern, goal.demand.notches)
+        plot_map(field_map, pattern, goal.demand.notches, goal.spec.accept.keep_out)
     for unused in panels[len(cuts) :]:
         unused.remove()
     filled = Pattern(antenna, goal.filled.weights, goal.scan)
@@ -208,7 +218,7 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
             )
             plot_cut(axes, seen, name, (PURPLE, SKY)[channel - 1], elevation, through, pattern)
         plot_cut(axes, pattern, label, BLUE, elevation, through)
-        _mark_limits(axes, goal, elevation, through)
+        _mark_limits(axes, goal, verdict, elevation, through)
         axes.set_title(title, fontsize=10)
         handles, names = axes.get_legend_handles_labels()
         keys |= dict(zip(names, handles, strict=True))
@@ -216,6 +226,8 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
         list(keys.values()), list(keys), loc="outside lower center", ncols=min(len(keys), 4)
     )
     said = "Acceptable" if verdict.acceptable else f"Not acceptable: {verdict.reason}"
+    if verdict.lights_a_site:
+        said = f"Must not be applied, as it lights a keep-out: {verdict.reason}"
     if verdict.acceptable and verdict.confidence is not None:
         said += f", with a confidence of {verdict.confidence:.3f}"
     colour = "black" if verdict.acceptable else VERMILION
@@ -277,16 +289,13 @@ def plot_design(design: Design) -> Figure:
     """A design's aperture and pattern beside the filled array's, under its verdict."""
     label = f"thinned: {design.psll_db:.2f} dB"
     figure, aperture = _layout(design.goal, design.verdict, label, "filled")
-    goal = design.goal
+    goal, on = design.goal, design.verdict.on
     if (attenuation := design.verdict.codes.attenuation) is None:
-        plot_aperture(aperture, goal.spec, design.on)
+        plot_aperture(aperture, goal.spec, on)
     else:
-        _plot_amplitudes(
-            aperture, goal.spec, np.abs(goal.feed.gain_factors(attenuation)) * design.on
-        )
+        _plot_amplitudes(aperture, goal.spec, np.abs(goal.feed.gain_factors(attenuation)) * on)
         aperture.set_title(
-            f"{design.on.sum()} of {len(design.on)} on; {design.verdict.gain.gain_loss_db:.2f} dB "
-            "of gain lost"
+            f"{on.sum()} of {len(on)} on; {design.verdict.gain.gain_loss_db:.2f} dB of gain lost"
         )
     return figure
 

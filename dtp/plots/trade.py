@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from dtp.plots.patterns import BLUE, COLOURS, GREY, ORANGE, VERMILION
+from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, VERMILION
 
 
 def plot_trade(rows: list[dict[str, Any]]) -> Figure:
@@ -54,7 +54,10 @@ def plot_trade(rows: list[dict[str, Any]]) -> Figure:
         losses.plot(counts, -column(f"{name.lower()}_loss_db"), "o-", color=colour, label=label)
     losses.set(ylabel="Beside the filled array (dB)")
     shares.plot(counts, column("range_percent"), "o-", color=BLUE, label="a radar's range")
-    shares.plot(counts, column("power_percent"), "o-", color=ORANGE, label="power")
+    shares.plot(counts, column("power_percent"), "o-", color=ORANGE, label="radiated power")
+    if np.isfinite(watts := column("dc_power_w")).all():
+        label = f"DC power: {watts[0]:.4g} to {watts[-1]:.4g} W"
+        shares.plot(counts, column("dc_power_percent"), "s-", color=GREEN, label=label)
     shares.set(xlabel="Elements on", ylabel="Of the filled array's (%)")
     shares.locator_params(axis="x", integer=True)
     for axes in (sidelobes, losses, shares):

@@ -6,14 +6,16 @@ from collections.abc import Collection
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dtp.antenna.feed import STEERED, Codes
 from dtp.antenna.kernels import sectors as sector_kernels
-from dtp.base.arrays import Bools
+from dtp.base.arrays import Bools, Floats
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
-from dtp.model.spec import Spec
-from dtp.model.verdict import CONFIDENCE, Verdict
+from dtp.model.spec import COUNTING_OBJECTIVES, Spec
+from dtp.model.verdict import CONFIDENCE, POWER, Verdict
 from dtp.search.bac import FieldSource
 from dtp.search.kernels.flips import EXCESS_WEIGHT
 
@@ -28,13 +30,13 @@ class Candidate(NamedTuple):
     """The objective plus penalties; lower is better."""
 
     @property
-    def rank(self) -> tuple[bool, bool, float]:
-        """Notches and the beam come before the sidelobe limit, and that before the objective."""
+    def rank(self) -> tuple[bool, bool, bool, float]:
+        """Keep-outs come first; then notches and the beam, the sidelobe limit, the objective."""
         breaks_a_bound = any(
             not (each.is_sum_sidelobe or each.subject == CONFIDENCE)
             for each in self.verdict.violations
         )
-        return breaks_a_bound, not self.verdict.acceptable, self.score
+        return self.verdict.lights_a_site, breaks_a_bound, not self.verdict.acceptable, self.score
 
 
 class Problem:
@@ -50,15 +52,22 @@ class Problem:
     ) -> None:
         self.spec = spec
         self.goal = Goal(spec, demand, failed, stuck_on)
-        self.genes = genes or Genes(spec, spec.thinning.symmetry, failed, stuck_on)
+        genes = genes or Genes(spec, spec.thinning.symmetry, failed, stuck_on)
+        self.genes = genes.drawing(self.goal.most_w)
         self.objective = spec.thinning.objective
         self.first_held: Any = None
         """What `QuietSearch` has worked out for its start: a tracked scan returns to the same."""
 
     @property
     def counts_elements(self) -> bool:
-        """Whether the objective is about how many are on, and not about the sidelobes."""
-        return self.objective in ("gain", "fewest")
+        """Whether the objective is about which are on, and not about the sidelobes."""
+        return self.objective in COUNTING_OBJECTIVES
+
+    def shares(self, sets: Bools) -> Floats:
+        """Of the filled array's elements or, with the objective "power", of its watts."""
+        if self.objective == "power" and (supply := self.goal.supply):
+            return np.array([supply.watts(on) for on in sets]) / (supply.filled_w or 1.0)
+        return sets.mean(axis=1)
 
     @property
     def minimises_sidelobes(self) -> bool:
@@ -73,12 +82,19 @@ class Problem:
         """The same problem with a goal that `Goal.eased` gave."""
         other = copy.copy(self)
         other.goal = goal
+        other.genes = self.genes.drawing(goal.most_w)
         return other
 
     def counting(self, fewest: float, most: float) -> "Problem":
         """For the lowest sidelobes with another range of elements on."""
         other = self.towards(self.goal.counting(fewest, most))
         other.genes = self.genes.counting(fewest, most)
+        other.objective = self.spec.thinning.pattern_objective
+        return other
+
+    def drawing(self, most_w: float) -> "Problem":
+        """For the lowest sidelobes within so many watts."""
+        other = self.towards(self.goal.eased({POWER: most_w}))
         other.objective = self.spec.thinning.pattern_objective
         return other
 
@@ -89,8 +105,8 @@ class Problem:
             return 0.0
         if self.objective == "gain":
             return verdict.gain.gain_loss_db
-        if self.objective == "fewest":
-            return 10 * math.log10(max(verdict.on.mean(), 1e-9))
+        if self.counts_elements:
+            return 10 * math.log10(max(self.shares(verdict.on[None])[0], 1e-9))
         if self.objective != "psll":
             cuts_db = pattern.principal_cuts_db()
             return sum(cuts_db) if thinning.objective == "planes-sum" else max(cuts_db)

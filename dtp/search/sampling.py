@@ -85,7 +85,7 @@ def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
             LOWER if lower else UPPER,
             limit_db - margin_db,
         )
-        for _, sector, limit_db, lower, margin_db, _ in goal.bounds
+        for _, sector, limit_db, lower, margin_db, *_ in goal.bounds
     ]
 
 

@@ -10,7 +10,7 @@ from dtp.base.arrays import Bools, Floats, Ints
 from dtp.base.compilation import kernel
 from dtp.model.genes import Genes
 from dtp.search.bac import FieldSource
-from dtp.search.kernels import flips
+from dtp.search.kernels import draw, flips
 from dtp.search.moves import Dials, Moves
 from dtp.search.sampling import BEAM_EDGE, LOWER, OBJECTIVE_V, UPPER, Samples
 
@@ -67,6 +67,27 @@ def _hinges(
         relative = 1.0 if role[s] <= OBJECTIVE_V else min(limit[s], 1.0) / level
         terms[2, s] = 2 * relative**2 if relative > 1 else relative**weight_power
     return kinds, terms[0], terms[1], terms[2]
+
+
+def _draw(genes: Genes, bits: Bools, chosen: Ints) -> draw.Draw:
+    loads = genes.loads
+    if loads is None or not len(chosen):
+        return draw.UNLIMITED
+    supply = loads.supply
+    counts = loads.counts(bits)
+    excess = np.maximum(counts - supply.caps, 0).sum()
+    over_w = max(loads.watts(bits) - genes.most_w, -draw.UNLIMITED_W)
+    return draw.Draw(
+        loads.groups[chosen],
+        loads.amounts[chosen],
+        counts,
+        np.maximum(loads.group_sizes, 1),
+        supply.caps,
+        supply.awake_w,
+        np.array([over_w, excess, draw.FIRST_PRICE * (genes.most_w < np.inf)]),
+        float(supply.element_w),
+        float(loads.step_w) or 1.0,
+    )
 
 
 class Walk:
@@ -131,6 +152,7 @@ class Walk:
             genes.edge_counts(bits),
             np.zeros(stored.shape[2], np.int64),
         )
+        self._draw = _draw(genes, bits, chosen)
         self.steps = 0
         self.moves = len(chosen) + 2 * len(dials.elements if dials else ())
         self.stored_values = stored.size
@@ -196,6 +218,7 @@ class Walk:
             self._window,
             self._state,
             self._steps,
+            self._draw,
             float(source.beam(bits)) + self._beam_offset,
             (int(genes.sizes @ bits), genes.fewest, genes.most),
             self._tuning,
@@ -211,6 +234,10 @@ class Walk:
         """The best few that it passed, each with its score on the sampled directions."""
         pairs = zip(self._scores.tolist(), self._kept, strict=True)
         return ((score, self._whole(part)) for score, part in pairs if score < np.inf)
+
+    @property
+    def latest_set(self) -> Bools:
+        return self._whole(self._state.bits)
 
     def best_codes(self) -> Codes:
         """Those that go with the first of `best_sets`."""

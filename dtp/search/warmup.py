@@ -146,7 +146,9 @@ def _shortlist() -> None:
     on = np.ones(16, bool)
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
     store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.geometry.resolution)
-    best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0.0, on, ~on, on)[:4], 1)
+    best_start(
+        *shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0, 0.0, on, ~on, on)[:4], 1
+    )
     demand_key(store, (0.0, 0.0), goal.sectors)
 
 
@@ -155,7 +157,9 @@ def _nulling() -> None:
 
     reals = np.zeros(1, np.float32)
     whole = np.zeros(1, np.int64)
-    flips = Flips(reals[None].copy(), reals[None, None].copy(), reals, whole, whole)
+    flips = Flips(
+        reals[None].copy(), reals[None, None].copy(), reals, whole, whole, reals[None].copy(), reals
+    )
     limits = Limits(reals, reals, 0, 1)
     field = reals[None].copy()
     lowest_cost(flips, limits, field, (1.0, 1), whole, whole, 0.0, np.zeros(1, bool))

@@ -10,7 +10,7 @@ from dtp.base.writing import check_writable
 from dtp.model.demand import FLOORS
 
 log = logging.getLogger(__name__)
-RECORD_VERSION = 4
+RECORD_VERSION = 5
 """A record says a newer version only from the first line that needs it."""
 _NEEDS_VERSION_4 = (*FLOORS, '"states":', '"phase_states":')
 _NEEDS_VERSION_3 = ('"track":', '"calibrate":', '"frequency_hz":', '"active":', '"time_s":')
@@ -18,6 +18,8 @@ _NEEDS_VERSION_2 = {"calibration": "", "reading": "", "fault": '"stuck_on"', "tr
 
 
 def _version_for(kind: str, message_json: str) -> int:
+    if kind in ("trigger", "schedule") and "max_power_w" in message_json:
+        return 5
     if kind in ("trigger", "schedule", "calibration") and any(
         key in message_json for key in _NEEDS_VERSION_4
     ):

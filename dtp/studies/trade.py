@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,13 +18,12 @@ from dtp.base.writing import check_suffix, write_csv
 from dtp.model.demand import Demand
 from dtp.model.design import Design
 from dtp.model.genes import Genes
-from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 from dtp.search.offline.budget import Budget, Run
 from dtp.search.offline.methods.auto import Auto, polish
 from dtp.search.offline.thinning import thin, with_bound
-from dtp.search.problem import Problem
+from dtp.search.problem import Candidate, Problem
 from dtp.search.warmup import OFFLINE, warm_up
 
 if TYPE_CHECKING:
@@ -32,7 +31,9 @@ if TYPE_CHECKING:
 
 _POINTS = 10
 _QUICK_BOUND = 300  # elements: with more, a bound takes longer than the search
-_SCANS_AN_AXIS = 5
+_SCANS_AN_AXIS = 3
+_WIDEST_SCAN_SHARE = 0.4  # of a point's time; each later search gets as much of what is left
+_AS_GOOD_DB = 0.25  # a set that another scan has is kept if it is no worse than this
 _NEIGHBOUR_SHARE = 0.06  # of a point's time
 _FAILURES_SHARE = 0.4  # of the whole time
 _POLISH_STEPS = 1600
@@ -78,11 +79,12 @@ def trade(
 ) -> Trade:
     """The lowest sidelobes at each of the `counts`, with the gain, EIRP, power and range there.
 
-    By default there are ten counts, across the spec's range. Each figure is the worst over the
-    scans of its `[table]`, if it has one. `seconds` is for the whole curve. Each share in
-    `failures` gets so many random `draws`. `bound` adds `bound_db`; by default, only where that is
-    quick. `on_progress` gets the points done and in all. On Ctrl-C it raises a `KeyboardInterrupt`
-    whose `result` has the points that had ended.
+    By default there are ten counts, across the spec's range. With a `[table]`, its corner and
+    middle scans are each solved, and each figure is the worst of them. With the objective "power",
+    each count gets the fewest watts that meet the limits. `seconds` is for the whole curve. Each
+    share in `failures` gets so many random `draws`. `bound` adds `bound_db`; by default, only where
+    that is quick. `on_progress` gets the points done and in all. On Ctrl-C it raises a
+    `KeyboardInterrupt` whose `result` has the points that had ended.
     """
     check_kind("spec", spec, Spec)
     check_seed(seed)
@@ -90,14 +92,10 @@ def trade(
         _Asked,
         {"counts": tuple(counts), "seconds": seconds, "failures": tuple(failures), "draws": draws},
     )
-    spec = spec.replace(thinning=spec.thinning.replace(objective=spec.thinning.pattern_objective))
+    if (thinning := spec.thinning).objective != "power":
+        spec = spec.replace(thinning=thinning.replace(objective=thinning.pattern_objective))
     specs = [spec.with_active(count) for count in sorted(set(asked.counts or _usual_counts(spec)))]
-    scans = _scans(spec)
-    demand = (
-        spec.demand
-        if spec.table is None
-        else Demand(scan=max(scans, key=lambda scan: math.hypot(*scan.uv)))
-    )
+    demands = _demands(spec)
     is_bounded = spec.antenna.size <= _QUICK_BOUND if bound is None else bound
     warm_up(spec.antenna, *OFFLINE, *["sidelobes"] * is_bounded)
     found = Trade([], [])
@@ -107,17 +105,13 @@ def trade(
         for done, own in enumerate(specs):
             point_s = max((ends - time.perf_counter()) / (len(specs) - done) - besides_s, 0.01)
             failures_s = _FAILURES_SHARE * point_s * bool(asked.failures)
-            design = thin(
-                own,
-                demand,
-                algorithm=_From(found.designs[-1:]),
-                seconds=point_s - failures_s,
-                seed=seed,
+            design, *_ = designs = _solved(
+                own, demands, found.designs[-1:], point_s - failures_s, seed
             )
             began = time.perf_counter()
             with one_blas_thread():
                 design = with_bound(design, design.goal) if is_bounded else design
-                rows = [_row(design, scans)]
+                rows = [_row(design, [each.verdict for each in designs])]
                 besides_s = time.perf_counter() - began
                 for share in asked.failures:
                     rows[0]["failed_share"] = 0.0
@@ -157,10 +151,10 @@ def _usual_counts(spec: Spec) -> list[int]:
     ]
 
 
-def _scans(spec: Spec) -> list[Scan]:
-    """A few along each axis of the table's grid, with its corners."""
+def _demands(spec: Spec) -> list[Demand]:
+    """For the corners and the middles of the table's grid, the furthest from boresight first."""
     if spec.table is None:
-        return [spec.demand.scan]
+        return [spec.demand]
     az_deg, el_deg = (
         {
             steps.at(k)
@@ -170,7 +164,37 @@ def _scans(spec: Spec) -> list[Scan]:
         else {0.0}
         for steps in (spec.table.scan_az_deg, spec.table.scan_el_deg)
     )
-    return [Scan(az_deg=az, el_deg=el) for az in sorted(az_deg) for el in sorted(el_deg)]
+    scans = [Scan(az_deg=az, el_deg=el) for az in sorted(az_deg) for el in sorted(el_deg)]
+    return [Demand(scan=scan) for scan in sorted(scans, key=lambda scan: -math.hypot(*scan.uv))]
+
+
+def _solved(
+    spec: Spec, demands: list[Demand], neighbours: list[Design], seconds: float, seed: int
+) -> list[Design]:
+    """A design for each demand. As in a table, scans share a set wherever it serves as well."""
+    ends = time.perf_counter() + seconds
+    designs: list[Design] = []
+    for demand in demands:
+        if designs:
+            problem = Problem(spec, demand)
+            with one_blas_thread():
+                shared = min((_steered(problem, each) for each in designs), key=lambda c: c.rank)
+            worst_db = max(each.objective_db for each in designs) + _AS_GOOD_DB
+            own = replace(designs[0], goal=problem.goal, verdict=shared.verdict)
+            neighbours = [replace(own, objective_db=shared.objective_db)]
+            if shared.verdict.acceptable and shared.objective_db <= worst_db:
+                designs += neighbours
+                continue
+        share = 1.0 if demand is demands[-1] else _WIDEST_SCAN_SHARE
+        own_s = max(share * (ends - time.perf_counter()), 0.01)
+        designs.append(thin(spec, demand, algorithm=_From(neighbours), seconds=own_s, seed=seed))
+    return designs
+
+
+def _steered(problem: Problem, design: Design) -> Candidate:
+    goal = problem.goal
+    codes = goal.feed.at_another_scan(goal.steering, design.verdict.codes)
+    return problem.assess(problem.genes.contract(design.verdict.on), codes)
 
 
 @dataclass(frozen=True)
@@ -197,25 +221,27 @@ def _mended(run: Run, near: Verdict, budget: Budget) -> np.ndarray:
     return own.outcome().bits
 
 
-def _row(design: Design, scans: list[Scan]) -> Row:
+def _row(design: Design, verdicts: list[Verdict]) -> Row:
+    """The worst over the scans, but for those that a keep-out blanks."""
     goal = design.goal
-    verdicts = [design.verdict]
-    for scan in (scan for scan in scans if scan != goal.scan):
-        other = Goal(goal.spec, Demand(scan=scan))
-        verdicts.append(
-            other.check(design.on, other.feed.at_another_scan(other.steering, design.verdict.codes))
-        )
+    blanked = sum(each.lights_a_site for each in verdicts)
+    verdicts = [each for each in verdicts if not each.lights_a_site] or verdicts
     gains = [verdict.gain.figures() for verdict in verdicts]
     worst = {
         name: (max if "loss" in name else min)(each[name] for each in gains) for name in gains[0]
     }
     noise_power = design.verdict.excitation.noise_power
     row: Row = {
-        "active": int(design.on.sum()),
+        "active": int(design.verdict.on.sum()),
         "psll_db": round(max(each.psll_db for each in verdicts), 4),
     }
     if design.bound_db is not None:
         row["bound_db"] = round(design.bound_db, 4)
+    if goal.supply:
+        row["dc_power_w"] = watts = max(each.dc_power_w or 0.0 for each in verdicts)
+        row["dc_power_percent"] = round(100 * watts / (goal.supply.filled_w or 1.0), 3)
+    if goal.keep_outs:
+        row["blanked_scans"] = blanked
     return (
         row
         | worst
@@ -234,14 +260,14 @@ def _with_failures(design: Design, share: float, draws: int, seconds: float, see
     """The sidelobes after random failures: with the set left alone, and solved again."""
     goal = design.goal
     size = goal.antenna.size
-    count = int(design.on.sum())
+    count = int(design.verdict.on.sum())
     rng = np.random.default_rng([seed, round(share * 1e6)])  # the same failures at every count
     levels_db: dict[str, list[float]] = {"left": [], "solved": []}
     for _ in range(draws):
         failed = rng.choice(size, max(round(share * size), 1), replace=False).tolist()
         spec = goal.spec.with_active(min(count, size - len(failed)))
         problem = Problem(spec, goal.demand, failed, Genes(spec, "none", failed))
-        left = problem.goal.check(design.on, design.verdict.codes)
+        left = problem.goal.check(design.verdict.on, design.verdict.codes)
         run = Run(problem, Budget(seconds=seconds / draws), seed)
         solved = problem.assess(_mended(run, left, run.budget), design.verdict.codes).verdict
         levels_db["left"].append(left.psll_db)

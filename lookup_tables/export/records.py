@@ -14,6 +14,7 @@ from dtp.base.arrays import Floats
 from dtp.model.design import feed_figures, format_of, hardware_of
 from dtp.model.gain import Gain
 from dtp.model.goal import Goal
+from dtp.model.heat import Heat
 from dtp.model.table import FIGURES, Entry, Table
 from dtp.model.verdict import Difference
 from dtp.programmer.messages import ControlWord
@@ -22,7 +23,7 @@ from dtp.programmer.words.dcc import rig_bytes
 BIT_ORDER = "element 0 is the top bit of the first byte; unused bits of the last byte are 0"
 ANGLES = FIGURES[:6]
 _PARTS = ("mask", "phases", "switch_mask", "gains")
-_WHOLE = ("active", "acceptable", "toggles", "slot")
+_WHOLE = ("active", "acceptable", "toggles", "slot", "blanked")
 
 Bytes = NDArray[np.uint8]
 
@@ -148,23 +149,33 @@ class TableRecords(Records):
     def figures(self) -> dict[str, Floats]:
         def unstored(entry: Entry) -> dict[str, float]:
             figures = {} if entry.confidence is None else {"confidence": entry.confidence}
-            of_the_feed, differences = self._measured(entry)
-            return figures | _difference_columns(differences) | of_the_feed
+            measured, differences = self._measured(entry)
+            if self.table.spec.accept.keep_out:
+                measured["keep_out_db"] = max(measured.get("keep_out_db", ()), default=0.0)
+                measured["blanked"] = entry.blanked
+            return figures | _difference_columns(differences) | measured
 
-        names = list(unstored(self.table[0]))
-        rows = (tuple(unstored(entry).values()) for entry in self.table)
-        columns = np.fromiter(rows, (float, (len(names),)), len(self.table)).T
+        names = list(unstored(self.table[int(self.table.blanked.argmin())]))
+        rows = ([each.get(name, 0.0) for name in names] for each in map(unstored, self.table))
+        columns = np.fromiter(map(tuple, rows), (float, (len(names),)), len(self.table)).T
         stored = {name: self.table.column(name) for name in FIGURES}
         return stored | dict(zip(names, columns, strict=True))
 
-    def _measured(self, entry: Entry) -> tuple[dict[str, float], tuple[Difference, ...]]:
-        """The figures of the feed and of the difference channels, which are not stored."""
-        if not (self.antenna.geometry.monopulse or self.antenna.feed.hardware.coupling):
-            return self.table.gain(entry.number).figures(), ()
+    def _measured(self, entry: Entry) -> tuple[dict[str, Any], tuple[Difference, ...]]:
+        """The figures that are not stored, and the difference channels'. Blanked, it has few."""
+        hardware = self.antenna.feed.hardware
+        on = self.table.on(entry.number)
+        power = {"dc_power_w": hardware.supply.watts(on)} if hardware.supply else {}
+        if entry.blanked:
+            return power | {"blanked": True}, ()
+        has_sites = bool(self.table.spec.accept.keep_out)
+        if not (self.antenna.geometry.monopulse or hardware.coupling or has_sites):
+            return self.table.gain(entry.number).figures() | power, ()
         goal = Goal(self.table.spec, entry.demand)
-        verdict = goal.check(self.table.on(entry.number), entry.codes)
-        figures = feed_figures(goal, verdict)
+        verdict = goal.check(on, entry.codes)
+        figures: dict[str, Any] = feed_figures(goal, verdict)
         figures.pop("trim_loss_db", None)
+        figures |= {"keep_out_db": list(verdict.keep_out_db)} if has_sites else {}
         return figures, verdict.difference
 
     def json(self) -> tuple[dict[str, Any], str, Iterator[str]]:
@@ -257,9 +268,21 @@ class ScheduleRecords(Records):
     @cached_property
     def figures(self) -> dict[str, Floats]:
         rows = [_figures_of(word) for word in self._words]
-        columns = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+        names = max(rows, key=len)  # a blanked word has no difference channels
+        columns = {name: np.array([row.get(name) for row in rows], float) for name in names}
+        if self.table.spec.accept.keep_out:
+            columns["blanked"] = np.array([bool(word.blanked) for word in self._words], float)
         kept = {name: values for name, values in columns.items() if not np.isnan(values).all()}
         return kept | ({} if self.slots is None else {"slot": np.array(self.slots, float)})
+
+    def heat(self) -> Heat | None:
+        """Each dwell lasts until the next one's `time_s`, and the last as long as is usual."""
+        if (supply := self.antenna.feed.hardware.supply) is None:
+            return None
+        gaps_s = np.diff(np.array([word.time_s for word in self._words], float))
+        is_timed = len(gaps_s) and (gaps_s >= 0).all()
+        masks = self.parts["mask"][self.slots or slice(None)]
+        return Heat.of(supply, masks, np.append(gaps_s, np.median(gaps_s)) if is_timed else None)
 
     def json(self) -> tuple[dict[str, Any], str, Iterator[str]]:
         head = format_of("dtp-schedule", self.table.spec) | self._json_head()
@@ -305,13 +328,15 @@ def _figures_of(word: ControlWord) -> dict[str, float | None]:
         "scan_az_deg": word.scan.az_deg,
         "scan_el_deg": word.scan.el_deg,
         "frequency_hz": word.frequency_hz,
-        "psll_db": word.psll_db,
+        "psll_db": None if word.blanked else word.psll_db,
         "notch_db": max(word.notch_db, default=None),
         "confidence": word.confidence,
         "toggles": word.toggles,
         "acceptable": word.acceptable,
         **_difference_columns(word.difference or ()),
         **{name: getattr(word, name) for name in (*Gain._fields, "active_reflection_db")},
+        "keep_out_db": max(word.keep_out_db or (), default=None),
+        "dc_power_w": word.dc_power_w,
     }
 
 

@@ -1,6 +1,7 @@
 """What the radar had at each instant, from what the manifold had really applied by then."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import repeat
 from typing import NamedTuple
 
@@ -8,17 +9,21 @@ import numpy as np
 
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
+from dtp.model.heat import Heat
 from dtp.model.table import Table
 from dtp.programmer.messages import ControlWord
+from sim.outcome import sites
 from sim.outcome.reception import Columns, Reception, in_db
 from sim.outcome.trace import Ending, Trace
 from sim.rig.manifold import Manifold
 from sim.scenario.figures import CONTENDERS
 from sim.scenario.surroundings import radiating
-from sim.scenario.timeline import Timeline
+from sim.scenario.timeline import Change, Timeline
 from sim.world.circuit import Excited
 from sim.world.detector import detection_chance
 from sim.world.radiation import phasors, unit_vectors
+
+_LOSSES = ("gain_loss_db", "eirp_loss_db")
 
 
 class Depth(NamedTuple):
@@ -76,15 +81,66 @@ class Analysis:
     def failed_at(self, sample: int) -> tuple[int, ...]:
         return self.timeline.failures[self.failure_at[sample]].failed
 
-    def _measured(self, excited: Excited, pattern: Pattern) -> dict[str, float]:
-        active = int(excited.setting.closed.sum())
-        power_w = active * self.timeline.scenario.radar.element_power_w
-        return {"psll_db": pattern.psll_db(), "active": active, "power_w": power_w}
+    def _watts(self, closed: Bools) -> float:
+        """By the spec's `[power]` if it has one."""
+        if supply := self.table.spec.antenna.feed.hardware.supply:
+            return supply.watts(closed)
+        return int(closed.sum()) * self.timeline.scenario.radar.element_power_w
+
+    def _measured(self, excited: Excited, pattern: Pattern | None) -> dict[str, float]:
+        closed = excited.setting.closed
+        psll_db = pattern.psll_db() if pattern and closed.any() else np.nan
+        return {"psll_db": psll_db, "active": int(closed.sum()), "power_w": self._watts(closed)}
+
+    @cached_property
+    def _stretches(self) -> list[tuple[ControlWord, Change, float]]:
+        """Each word and state of failures that came together, and for how many seconds."""
+        timeline, switchings = self.timeline, self.trace.switchings
+        changes_s = [each.time_s for each in switchings] + [
+            each.time_s for each in timeline.failures
+        ]
+        starts_s = np.unique(np.clip([0.0, *changes_s], 0, None))
+        starts_s = starts_s[starts_s < timeline.duration_s]
+        words, _, failures = self._reception().states(starts_s).tolist()
+        durations_s = np.diff(starts_s, append=timeline.duration_s).tolist()
+        return [
+            (switchings[word].word, timeline.failures[failure], seconds)
+            for word, failure, seconds in zip(words, failures, durations_s, strict=True)
+        ]
+
+    def _closed(self, word: ControlWord, failures: Change) -> Bools:
+        return self.manifold.conducting(self.manifold.switched(word), failures.failed)
+
+    @cached_property
+    def heat(self) -> Heat | None:
+        """None without `[power]`."""
+        if (supply := self.table.spec.antenna.feed.hardware.supply) is None:
+            return None
+        masks = [np.packbits(self._closed(word, failed)) for word, failed, _ in self._stretches]
+        return Heat.of(supply, np.array(masks), np.array([each[2] for each in self._stretches]))
+
+    def site_figures(self) -> dict[str, float | None]:
+        """Over every word that was applied, and not only at the samples of time."""
+        spec = self.table.spec
+        margins_db = np.array(
+            [sites.margins_db(spec, self.manifold, w, failed) for w, failed, _ in self._stretches]
+        )
+        seconds = np.array([each[2] for each in self._stretches])
+        is_blanked = np.array([bool(word.blanked) for word, _, _ in self._stretches])
+        return {
+            "sites_lit": int((margins_db < 0).any(axis=0).sum()),
+            "site_lit_s": float(seconds @ (margins_db < 0).any(axis=1)),
+            "site_margin_db": float(margins_db.min()) if margins_db.min() < np.inf else None,
+            "blanked_percent": 100 * float(seconds @ is_blanked / seconds.sum()),
+        }
 
     def _of_a_word(self, reception: Reception, number: int, failure: int) -> dict[str, float]:
         """Its losses are towards its own scan, so they hold nothing of its being late."""
         word = self.trace.switchings[number].word
         excited = reception.dynamic(number, failure)
+        if word.blanked:  # with no beam it has no levels, and its loss shows in the SINR
+            self.depths[number, failure] = []
+            return self._measured(excited, None) | dict.fromkeys(_LOSSES, np.nan)
         pattern = self.manifold.measures_of(excited, word.scan, word.frequency_hz)
         achieved_db = [pattern.sector_db(notch) for notch in word.notches]
         self.depths[number, failure] = depths(word, self.table.spec.accept.notch_db, achieved_db)
@@ -200,7 +256,7 @@ class Analysis:
             "latency_ms": np.array([ending.latency_ms for ending in endings], float),
             "elapsed_ms": of_words("elapsed_ms"),
             "toggles": toggles,
-            "psll_db": of_words("psll_db"),
+            "psll_db": np.where(of_words("blanked") == 1, np.nan, of_words("psll_db")),
             "missed_deadline": gave_up
             | is_late
             | (of_words("elapsed_ms") > deadline_ms)

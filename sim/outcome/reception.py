@@ -204,8 +204,7 @@ class Reception:
 
 
 def _set_nearest_to_boresight(table: Table) -> Bools:
-    """Of the entries with no notch."""
+    """Of the entries with no notch that are not blanked."""
     off_boresight = np.hypot(table.column("scan_az_deg"), table.column("scan_el_deg"))
-    return table.on(
-        int(np.argmin(np.where(np.isnan(table.column("notch_db")), off_boresight, np.inf)))
-    )
+    is_plain = np.isnan(table.column("notch_db")) & ~table.blanked
+    return table.on(int(np.argmin(np.where(is_plain, off_boresight, np.inf))))

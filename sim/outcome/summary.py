@@ -20,11 +20,21 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
     latency_ms = triggers["latency_ms"][worded]
     outcome = triggers["outcome"]
     toggles = triggers["toggles"][worded][1:]
-    gain_loss_db, eirp_loss_db = (series[name].mean() for name in ("gain_loss_db", "eirp_loss_db"))
-    lag_loss_db = (series["filled_gain_db"] - series["gain_db"]).mean() - gain_loss_db
+    has_a_beam = ~np.isnan(series["psll_db"])
+    has_a_beam |= ~has_a_beam.any()  # the figures are then NaN, which becomes None
+    psll_db = series["psll_db"][has_a_beam]
+    gain_loss_db, eirp_loss_db = (
+        series[name][has_a_beam].mean() for name in ("gain_loss_db", "eirp_loss_db")
+    )
+    lag_loss_db = (series["filled_gain_db"] - series["gain_db"])[has_a_beam].mean() - gain_loss_db
+    duration_s = analysis.timeline.duration_s
+    mean_w = analysis.heat.mean_w if analysis.heat else series["power_w"].mean()
     # A radar's range goes as the fourth root of what it radiates at the target and then receives.
     radiated_db = -eirp_loss_db - lag_loss_db
-    clear_db = (series["sinr_db"] + series["jamming_db"] - series["no_jammer_sinr_db"]).mean()
+    clear_db = (series["sinr_db"] + series["jamming_db"] - series["no_jammer_sinr_db"])[
+        has_a_beam
+    ].mean()
+    jammed_db = (series["sinr_db"] - series["filled_sinr_db"])[has_a_beam].mean()
     applied = [each.word for each in analysis.trace.switchings]
     promised = [
         n for depths in analysis.depths.values() for n in depths if n.promised_db <= n.asked_db
@@ -38,11 +48,13 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
         "fixed_mean_sinr_db": fixed_db,
         "sinr_over_filled_db": sinr_db - filled_db,
         "sinr_over_fixed_db": sinr_db - fixed_db,
-        "median_psll_db": np.median(series["psll_db"]),
-        "worst_psll_db": series["psll_db"].max(),
+        "median_psll_db": np.median(psll_db),
+        "worst_psll_db": psll_db.max(),
         "mean_gain_db": series["gain_db"].mean(),
         "mean_active": series["active"].mean(),
-        "mean_power_w": series["power_w"].mean(),
+        "mean_power_w": mean_w,
+        "energy_j": mean_w * duration_s,
+        "filled_energy_j": series["filled_power_w"].mean() * duration_s,
         "power_saved_percent": 100
         * (1 - series["active"].sum() / max(series["filled_active"].sum(), 1)),
         "mean_toggles": toggles.mean() if len(toggles) else None,
@@ -62,8 +74,8 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
         "eirp_loss_db": eirp_loss_db,
         "lag_loss_db": lag_loss_db,
         "clear_range_percent": 100 * 10 ** ((radiated_db + clear_db) / 40),
-        "jammed_range_percent": 100 * 10 ** ((radiated_db + sinr_db - filled_db) / 40),
-        "toggles_per_s": sum(toggles_between(applied)) / analysis.timeline.duration_s,
+        "jammed_range_percent": 100 * 10 ** ((radiated_db + jammed_db) / 40),
+        "toggles_per_s": sum(toggles_between(applied)) / duration_s,
         "notches_held_percent": 100 * np.mean(held) if held else None,
         "readings": analysis.trace.readings,
         "median_jamming_db": np.median(series["jamming_db"]),
@@ -77,11 +89,18 @@ def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary
     if analysis.timeline.scenario.radar.pfa:
         for prefix, chance in analysis.detection().items():
             figures[f"{prefix}detection_percent"] = chance and 100 * chance
-    return {name: np.asarray(value).item() for name, value in figures.items()}
+    if analysis.table.spec.accept.keep_out:
+        figures |= analysis.site_figures()
+    if analysis.heat:
+        figures["peak_power_w"] = analysis.heat.watts.max()
+    return {
+        name: np.asarray(value).item() if value == value else None
+        for name, value in figures.items()
+    }
 
 
 def lag_remark(summary: Summary) -> str | None:
-    if summary["lag_loss_db"] < _NOTABLE_LAG_DB:
+    if (summary["lag_loss_db"] or 0.0) < _NOTABLE_LAG_DB:
         return None
     return (
         f"The beam lags its cues, which costs {summary['lag_loss_db']:.1f} dB more and "

@@ -102,6 +102,8 @@ class Results:
             "requirements": self.requirements,
             "summary": self.summary,
         }
+        if heat := self._analysis.heat:
+            document["heat"] = heat.figures()
         return document | ({"percentiles": self.percentiles} if self.runs > 1 else {})
 
     def save(self, folder: str | Path) -> None:

@@ -41,6 +41,8 @@ SUMMARY_FIGURES = {
     "mean_gain_db": "mean gain, dB",
     "mean_active": "mean count of elements on",
     "mean_power_w": "mean power, W",
+    "energy_j": "energy, J",
+    "filled_energy_j": "the filled array's energy, J",
     "power_saved_percent": "power saved, %",
     "mean_toggles": "mean toggles a word",
     "median_latency_ms": "median latency, ms",
@@ -84,4 +86,13 @@ DETECTION_FIGURES = {
     for prefix, label, _ in CONTENDERS
 }
 """Only a scenario with `radar.pfa` has them."""
-FIGURES = SUMMARY_FIGURES | DIFFERENCE_FIGURES | DETECTION_FIGURES
+SITE_FIGURES = {
+    "sites_lit": "keep-outs that were ever lit",
+    "site_lit_s": "time for which a keep-out was lit, s",
+    "site_margin_db": "least margin under a keep-out's limit, dB",
+    "blanked_percent": "time for which the array was blanked, %",
+}
+"""Only a spec with keep-outs has them."""
+POWER_FIGURES = {"peak_power_w": "highest DC power, W"}
+"""Only a spec with `[power]` has them."""
+FIGURES = SUMMARY_FIGURES | DIFFERENCE_FIGURES | DETECTION_FIGURES | SITE_FIGURES | POWER_FIGURES

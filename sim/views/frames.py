@@ -11,6 +11,7 @@ from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import angle_directions, directions
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
+from dtp.model.spec import Spec
 from dtp.plots.patterns import uv_levels_db
 from dtp.programmer.messages import ControlWord, Faults
 from sim.rig.manifold import Manifold
@@ -36,8 +37,12 @@ def map_size(antenna: Antenna) -> int:
     return int(np.clip(8 / antenna.geometry.lobes.min(), 96, 200))
 
 
-def describe_array(antenna: Antenna) -> dict[str, Any]:
+def describe_array(spec: Spec) -> dict[str, Any]:
+    antenna = spec.antenna
     return {
+        "sites": [
+            {"az_deg": site.az_deg, "el_deg": site.elevations_deg} for site in spec.accept.keep_out
+        ],
         "x": antenna.geometry.centred[:, 0].round(3).tolist(),
         "y": antenna.geometry.centred[:, 1].round(3).tolist(),
         "linear": antenna.geometry.linear,

@@ -190,7 +190,7 @@ class Monitor:
             "time_span_s": [min(times_s, default=0), now_s],
         }
         if request.query.get("run") != self._run:
-            state["array"] = frames.describe_array(self._spec.antenna)
+            state["array"] = frames.describe_array(self._spec)
         return web.json_response(state)
 
     async def run(

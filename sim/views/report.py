@@ -55,7 +55,7 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
                 ],
                 "readings": {
                     "SINR": f"{series['sinr_db'][k]:.1f} dB",
-                    "Sidelobes": f"{series['psll_db'][k]:.1f} dB",
+                    "Sidelobes": f"{series['psll_db'][k]:.1f} dB".replace("nan dB", "none"),
                     "Gain": f"{series['gain_db'][k]:.1f} dB",
                     "On": f"{series['active'][k]} of {antenna.size}",
                 },
@@ -85,7 +85,7 @@ def write_report(
 ) -> None:
     data = headline | _frames(analysis, series)
     data |= {
-        "array": frames.describe_array(analysis.manifold.antenna),
+        "array": frames.describe_array(analysis.table.spec),
         "charts": charts_of_a_run(analysis, series, triggers),
         "figure_names": FIGURES,
         "setting": in_words(analysis, headline["summary"]),

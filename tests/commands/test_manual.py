@@ -31,7 +31,7 @@ def test_the_python_runs(tmp_path):
     assert (tmp_path / "run" / "report.html").exists()
 
 
-@pytest.mark.parametrize("page", ["specs.md", "feed.md", "remedies.md", "scenarios.md"])
+@pytest.mark.parametrize("page", ["specs.md", "feed.md", "remedies.md", "power.md", "scenarios.md"])
 def test_the_toml_loads(page, tmp_path):
     load = sim.load_scenario if page == "scenarios.md" else dtp.load_spec
     for block in blocks(page, "toml"):

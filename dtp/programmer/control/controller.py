@@ -71,6 +71,7 @@ class Controller:
         seed: int = 0,
         lanes: int = 0,
         is_linked: bool = False,
+        interim: bool = True,
     ) -> None:
         checked(Trigger, {"scan": {"az_deg": 0}, "deadline_ms": deadline_ms})
         self.dtlu = Dtlu(table)
@@ -84,6 +85,7 @@ class Controller:
         self._answers = Answers()
         self._default_deadline_ms = deadline_ms
         self._seed = seed
+        self._sends_interim_words = interim
 
         self.state = State.IDLE
         self._current: Request | None = None
@@ -439,13 +441,21 @@ class Controller:
             request.is_hurried = True
             if self.state is State.SEARCHING:
                 self._actions.append(Stop(self._job, wanted=True))
-        elif (
-            is_due(Alarm.INTERIM_WORD)
-            and request.start
-            and not self._waiting
-            and self.cannot_wait(request.trigger)
-        ):
-            self._send(request, request.start, now, final=False)
+        elif is_due(Alarm.INTERIM_WORD) and request.start and self._sends_interim_words:
+            self._send_interim_word(request, request.start.completed(), now)
+
+    def _send_interim_word(self, request: Request, start: Selection, now: float) -> None:
+        """A start that lights a site goes out blanked, and only in place of a word that may too."""
+        word = self.dcc.latest or self._inherited
+        may_light_a_site = bool(
+            self.dtlu.spec.accept.keep_out
+            and word
+            and not word.blanked
+            and (self.known.is_outdated(word) or (word is self._inherited and self._is_unsafe))
+        )
+        moves_the_beam = not self._waiting and self.cannot_wait(request.trigger)
+        if may_light_a_site or (moves_the_beam and not start.verdict.lights_a_site):
+            self._send(request, start, now, final=False)
 
     def _hurry_at(self) -> float:
         """When work in its grace must hand in: the newer trigger keeps half of its time."""
@@ -565,7 +575,7 @@ class Controller:
             self._standing = standing
         if (
             self.tracking.is_in_use
-            and not word.probe
+            and not (word.probe or word.blanked)
             and (trigger.track or not self.tracking.memory.is_still)
         ):
             time_s = self.tracking.time_s(trigger.time_s, request.arrived)

@@ -17,7 +17,7 @@ from dtp.base.validation import (
     Whole,
     checked,
 )
-from dtp.model.demand import FLOORS, Notch
+from dtp.model.demand import OWN_LIMITS, Notch
 from dtp.programmer.messages.inputs import LONGEST_ID, Id, Trigger
 
 WORD_VERSION = 4
@@ -164,12 +164,18 @@ class ControlWord(Report):
     """Of a demand that is solved again: the `seq` of its first word, or 0 for an earlier boot's.
     Hardware that has since gone on to a schedule should not apply it."""
     blanked: bool | None = None
-    """True if every switch is off, because no beam may be formed."""
+    """True if every switch is off, because no beam may be formed. Its levels then mean nothing."""
+    keep_out_db: tuple[float, ...] | None = None
+    """The highest level in each of the spec's keep-outs, relative to the beam."""
+    dc_power_w: float | None = None
+    """With `[power]`: what the array draws."""
+    max_power_w: float | None = None
+    """It repeats what the trigger gave."""
 
     def __repr__(self) -> str:
         state = "acceptable" if self.acceptable else "not acceptable"
         kind = "probe" if self.probe else self.source
-        levels = f"sidelobes {self.psll_db:.2f} dB"
+        levels = "blanked" if self.blanked else f"sidelobes {self.psll_db:.2f} dB"
         return f"<ControlWord {self.seq} ({kind}): {self.elements} elements, {levels}, {state}>"
 
     @property
@@ -240,7 +246,7 @@ class ControlWord(Report):
         """The demand that it answers. A calibration's probe stands for the beacon's scan."""
         if self.is_for_calibrating:
             return Trigger(scan=self.beacon or Scan())
-        given = {"frequency_hz", "active", "scan", "notches", *FLOORS}
+        given = {"frequency_hz", "active", "scan", "notches", *OWN_LIMITS}
         fields = {name: getattr(self, name) for name in given} | {"psll_db": self.psll_limit_db}
         return checked(Trigger, fields)
 

@@ -134,7 +134,7 @@ class DwellSolver:
             ended = time.perf_counter()
             elapsed_ms = round((ended - started) * 1e3, 3) if is_timed else 0.0
             word = ControlWord(boot="", seq=0, elapsed_ms=elapsed_ms, **fields)
-            seen = observation(trigger, selection, time_s) if jammers else None
+            seen = observation(trigger, selection, time_s) if jammers and not word.blanked else None
             bodies.append(Body(shared_fields(word), int(word.mask, 16), seen))
             if is_timed and ended - began > _BATCH_SECONDS:
                 break

@@ -12,7 +12,8 @@ from dtp.antenna.directions import Scan
 from dtp.antenna.feed import STEERED, Feed, Steering
 from dtp.base.arrays import Bools, Ints
 from dtp.estimation.beacon.evidence import Probe
-from dtp.model.demand import FLOORS
+from dtp.model import proofs
+from dtp.model.demand import OWN_LIMITS
 from dtp.model.design import feed_figures
 from dtp.programmer.messages import Bearing, Channel, ControlWord, Trigger
 from dtp.programmer.words.dtlu import Selection
@@ -20,6 +21,7 @@ from dtp.search.online.beacon import BeaconRun
 from dtp.search.online.tracked import Conclusion
 
 _DECIMALS = 3
+_OF_JAMMERS = ("jammers", "interference_db")
 
 
 def rig_bytes(
@@ -53,14 +55,18 @@ def _hardware_fields(feed: Feed, parts: dict[str, bytes]) -> dict[str, Any]:
 
 
 def word_fields(selection: Selection, trigger: Trigger | None = None) -> dict[str, Any]:
-    """All of a word that does not depend on when it is sent."""
+    """All of a word that does not depend on when it is sent.
+
+    Every word but a calibration's probe is made here, so a set that lights a site is blanked here.
+    """
     selection = selection.completed()
     goal = selection.problem.goal
     verdict = selection.verdict
     feed = goal.feed
     demand = goal.demand
+    on = goal.blank_set if verdict.lights_a_site else verdict.on
     codes = feed.rig_codes(goal.steering, verdict.codes)
-    parts = rig_bytes(feed, verdict.on, *codes, goal.failed, goal.stuck_on)
+    parts = rig_bytes(feed, on, *codes, goal.failed, goal.stuck_on)
     fields: dict[str, Any] = _hardware_fields(feed, parts) | {
         "source": selection.source,
         "scan": demand.scan,
@@ -69,19 +75,25 @@ def word_fields(selection: Selection, trigger: Trigger | None = None) -> dict[st
         "acceptable": verdict.acceptable,
         "reason": selection.reason,
         "impossible": bool(selection.proofs) or None,
-        "psll_db": round(verdict.psll_db, _DECIMALS),
-        "notch_db": _rounded(verdict.notch_db),
     }
-    if verdict.confidence is not None:
-        fields["confidence"] = round(verdict.confidence, 6)
     if trigger:
         fields["frequency_hz"] = trigger.frequency_hz
         fields["active"] = trigger.active
         fields["time_s"] = trigger.time_s
-    if goal.most_losses_db:
-        fields |= {name: getattr(demand, name) for name in FLOORS}
+    if goal.most_losses_db or goal.supply:
+        fields |= {name: getattr(demand, name) for name in OWN_LIMITS}
     if feed.trims or goal.geometry.monopulse or fields.get("frequency_hz"):
         fields["version"] = max(fields["version"], 3)
+    if verdict.lights_a_site:
+        fields |= {"blanked": True, "reason": proofs.reason(list(selection.proofs), verdict)}
+        fields |= {"dc_power_w": goal.supply.watts(on)} if goal.supply else {}
+        return fields | {k: v for k, v in selection.more.items() if k not in _OF_JAMMERS}
+    fields["psll_db"] = round(verdict.psll_db, _DECIMALS)
+    fields["notch_db"] = _rounded(verdict.notch_db)
+    if verdict.keep_out_db:
+        fields["keep_out_db"] = _rounded(verdict.keep_out_db)
+    if verdict.confidence is not None:
+        fields["confidence"] = round(verdict.confidence, 6)
     fields |= feed_figures(goal, verdict, _DECIMALS)
     if verdict.difference:
         fields["difference"] = [

@@ -13,7 +13,7 @@ from dtp.antenna.hardware import Calibration
 from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
 from dtp.model import proofs
-from dtp.model.demand import FLOORS, Demand
+from dtp.model.demand import OWN_LIMITS, Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.proofs import Proof
@@ -30,7 +30,7 @@ _LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
 _FREQUENCIES_KEPT = 128
 _COUNTS_KEPT = 32
 _MOST_START_BYTES = 128 << 20
-_DEMAND_FIELDS = ("scan", "notches", "psll_db", "frequency_hz", "active", *FLOORS)
+_DEMAND_FIELDS = ("scan", "notches", "psll_db", "frequency_hz", "active", *OWN_LIMITS)
 _SAME_LEVEL_DB = 0.05
 
 
@@ -186,7 +186,7 @@ class Dtlu:
                 if found.source == "cache" and not is_own and near.is_unscreened:
                     stored.add(goal, found.verdict, scale)  # other sets may soon crowd it out
                 return found
-            if best is None or found.verdict.shortfall_db < best.verdict.shortfall_db:
+            if best is None or found.verdict.rank < best.verdict.rank:
                 best = found
         if near.starts_from_the_scan:
             best = plain or measured(0, near.codes_of_the_scan())
@@ -235,7 +235,7 @@ class Dtlu:
 
     def still_holds(self, word: ControlWord) -> bool:
         """Whether a word from an earlier boot gives, on this hardware, the levels that it says."""
-        if not word.final or self.breaks_the_hardware(word):
+        if not word.final or word.blanked or self.breaks_the_hardware(word):
             return False
         goal = self._problem(word.demand())[0].goal
         feed = goal.feed
@@ -245,10 +245,11 @@ class Dtlu:
         if feed.beyond_the_trim(goal.steering, codes):
             return False
         verdict = goal.check(word.on, codes)
-        stated = (word.psll_db, *word.notch_db)
-        found = (verdict.psll_db, *verdict.notch_db)
+        stated = (word.psll_db, *word.notch_db, *(word.keep_out_db or ()))
+        found = (verdict.psll_db, *verdict.notch_db, *verdict.keep_out_db)
         is_as_stated = len(stated) == len(found) and np.allclose(stated, found, 0, _SAME_LEVEL_DB)
-        return bool(is_as_stated) and verdict.acceptable == word.acceptable
+        is_as_stated = is_as_stated and verdict.acceptable == word.acceptable
+        return bool(is_as_stated) and not verdict.lights_a_site
 
 
 def _with_proofs(best: Selection) -> Selection:
@@ -257,7 +258,8 @@ def _with_proofs(best: Selection) -> Selection:
     if proven and best.verdict.is_partial:
         return _with_proofs(best.completed())
     dropped = {proof.limit for proof in proven if proof.instead_db is None}
-    settled = None in dropped or all(each.subject in dropped for each in best.verdict.violations)
+    is_hopeless = bool(proven) and best.problem.goal.is_hopeless(proven)
+    settled = is_hopeless or all(each.subject in dropped for each in best.verdict.violations)
     return best._replace(
         reason=proofs.reason(proven, best.verdict), settled=settled, proofs=tuple(proven)
     )

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, angle_directions
 from dtp.antenna.feed import STEERED, Codes
 from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
 from dtp.model.demand import Demand
 from dtp.model.goal import Goal
+from dtp.model.spec import Spec
 from dtp.model.table import Table, lookup_of
 from dtp.model.verdict import Verdict
 from dtp.programmer.messages import Source
@@ -28,7 +28,10 @@ _SAME_DEMAND = 1e-16  # a squared distance in (u, v)
 _NOTHING = np.zeros(0, bool)
 
 
-def _scan_weight(antenna: Antenna) -> float:
+def _scan_weight(spec: Spec) -> float:
+    antenna = spec.antenna
+    if spec.accept.keep_out:  # they do not move with the beam
+        return 1.0
     if not (antenna.geometry.alike and antenna.feed.steers_exactly) or antenna.geometry.band != (
         1.0,
         1.0,
@@ -44,7 +47,7 @@ def _sorted(keys: Floats, rows: Ints) -> Index:
 
 def make_store(table: Table, cache_sets: int) -> Store:
     geometry = table.spec.antenna.geometry
-    weight = _scan_weight(table.spec.antenna)
+    weight = _scan_weight(table.spec)
     scans = angle_directions(table.column("scan_az_deg"), table.column("scan_el_deg"))[:, :2]
     notched = ~np.isnan(table.column("notch_db"))
     rows = np.flatnonzero(notched & (table.column("acceptable") > 0))
@@ -55,9 +58,13 @@ def make_store(table: Table, cache_sets: int) -> Store:
     if weight < 1:  # real weights mirror every notch through the beam
         keys = np.vstack([keys, keys * (-1, -1, 1, 1, 1)])
         rows = np.tile(rows, 2)
+    masks = np.pad(table.masks, ((0, cache_sets + 1), (0, 0)))
+    is_a_start = ~notched & ~table.blanked
+    if not is_a_start.any():  # a search cannot begin from no beam, so it begins from all on
+        is_a_start, masks[: len(table)][~notched] = ~notched, 0xFF
     return Store(
-        np.pad(table.masks, ((0, cache_sets + 1), (0, 0))),
-        _sorted(scans[~notched], np.flatnonzero(~notched)),
+        masks,
+        _sorted(scans[is_a_start], np.flatnonzero(is_a_start)),
         _sorted(keys, rows),
         _sorted(keys[:0], rows[:0]),
         weight,
@@ -124,7 +131,7 @@ class StoredSets:
         self._cached_codes.pop(row, None)
         if verdict.codes.are_set:
             self._cached_codes[row] = goal.scan, verdict.codes
-        key = demand_key(self.at_scale(scale), goal.scan_uv, goal.sectors[: len(goal.notches)])
+        key = demand_key(self.at_scale(scale), goal.scan_uv, goal.sectors[: len(goal.own_notches)])
         self._store = self._store._replace(solved=with_key(self._store.solved, key, row))
 
     def codes_at(self, row: int, scan: Scan) -> Codes:
@@ -160,6 +167,7 @@ class Shortlist:
             goal.sources,
             goal.scan_uv,
             goal.sectors[: len(goal.notches)],
+            len(goal.demand.notches),
             goal.feed.leakage,
             genes.free,
             genes.stuck,
@@ -211,10 +219,12 @@ class Shortlist:
         merit, passes = self._toggles, self._excess == 0
         if problem.counts_elements:
             size = problem.goal.antenna.size
-            costs = self.sets.sum(axis=1) * (-1 if problem.objective == "gain" else 1)
+            costs = size * problem.shares(self.sets) * (-1 if problem.objective == "gain" else 1)
             merit = merit + size * costs
             # One that gave up far more than the scan's entry is no answer.
             passes &= costs <= costs[0] + _COUNT_SLACK * size * (1 + len(problem.goal.notches))
+        if supply := problem.goal.supply:
+            passes &= np.array([supply.watts(on) for on in self.sets]) <= problem.goal.most_w
         different: dict[bytes, int] = {}
         for place in sorted(passes.nonzero()[0].tolist(), key=merit.tolist().__getitem__):
             different.setdefault(self.sets[place].tobytes(), place)

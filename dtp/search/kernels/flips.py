@@ -17,6 +17,7 @@ import numpy as np
 
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.compilation import inner_kernel, kernel
+from dtp.search.kernels.draw import BARRED, Draw, charge, is_within, note_flip
 
 f32 = np.float32
 MINIMISED, MINIMISED_V, CEILING, FLOOR = range(4)
@@ -186,7 +187,7 @@ def _best_flip(window: Window, state: State, cost: Floats, step: int, need: int)
     for edge in range(len(state.edge_counts)):
         last_of_edge |= (state.edge_counts[edge] == 1) << edge
     best = -1
-    lowest = np.inf
+    lowest = BARRED / 2
     for g in range(len(state.bits)):
         value = cost[g] + (1e30 if state.free_at[g] > step else 0.0)
         if value < lowest:
@@ -369,6 +370,7 @@ def tabu_search(
     window: Window,
     state: State,
     dials: Steps | None,
+    draw: Draw,
     beam: float,
     counts: tuple[int, int, int],
     tuning: Tuning,
@@ -417,7 +419,7 @@ def tabu_search(
                     tuning.weight_decay
                 )
 
-        if fewest <= active <= most:
+        if fewest <= active <= most and is_within(draw):
             if tuning.summed_cuts or max(peaks[MINIMISED], peaks[MINIMISED_V]) < target:
                 _raise_objective_peaks(window, work.power, beam, peaks)
             level = max(peaks[MINIMISED], peaks[MINIMISED_V])
@@ -438,6 +440,8 @@ def tabu_search(
 
         _move_costs(window, state, work, awake, beam)
         need = 1 if active < fewest or (genes > 0 and active <= 1) else -1 if active > most else 0
+        if len(draw.groups):
+            charge(draw, window.sizes, work.sign, work.cost, need > 0)
         move = _best_flip(window, state, work.cost, step, need)
         if dials is not None and need == 0:
             other = _best_step(state, dials, work.cost, step)
@@ -454,6 +458,8 @@ def tabu_search(
             copied[move] = dials is None  # a code's step changes its gene's column
             work.sign[move] = -way
             active += int(way) * window.sizes[move]
+            if len(draw.groups):
+                note_flip(draw, move, int(way), window.sizes[move])
         elif dials is not None:
             undo = _take_step(window, state, dials, move)
         seed = _next_random(seed)

@@ -25,6 +25,9 @@ class Flips(NamedTuple):
     counts: Ints
     keys: Ints
     """Random. A set is known by the exclusive or of those that are flipped."""
+    loads: Floats
+    room: Floats
+    """By gene, what it adds to each limit of the supply; and the room in each, which is used up."""
 
 
 class Limits(NamedTuple):
@@ -43,6 +46,9 @@ def _allowed(
     """With `a` flipped, and `b` too unless it is the same."""
     one = signs[a]
     other = signs[b] * f32(a != b)
+    for k in range(len(flips.room)):
+        if one * flips.loads[a, k] + other * flips.loads[b, k] > flips.room[k]:
+            return False
     beam_power = f32((beam + one * flips.beams[a] + other * flips.beams[b]) ** 2)
     for s in range(len(powers)):
         level = f32(0)
@@ -126,6 +132,8 @@ def lowest_cost(
         for c in range(len(field)):
             for s in range(field.shape[1]):
                 field[c, s] += way * flips.fields[flip, c, s]
+        for k in range(len(flips.room)):
+            flips.room[k] -= way * flips.loads[flip, k]
         beam = beam + way * flips.beams[flip]
         count = count + int(way) * flips.counts[flip]
         cost = cost + change

@@ -184,6 +184,7 @@ def shortlist(
     sources: Sources,
     scan_uv: tuple[float, float],
     sectors: Floats,
+    own_notches: int,
     leakage: float,
     free: Bools,
     stuck: Bools,
@@ -194,7 +195,7 @@ def shortlist(
 
     `in_force` is empty before the first word.
     """
-    rows, distances = _near_rows(store, scan_uv, sectors, len(in_force) > 0)
+    rows, distances = _near_rows(store, scan_uv, sectors[:own_notches], len(in_force) > 0)
     sets = np.empty((len(rows), len(free)), np.bool_)
     toggles = np.zeros(len(rows))
     excess = np.zeros(len(rows))

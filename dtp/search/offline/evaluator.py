@@ -83,6 +83,8 @@ class Evaluator:
         limit = self._samples.limit
         active = population @ genes.sizes
         miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)
+        if genes.loads:  # it counts as a few elements too many
+            miscount = miscount + [3 * (not genes.fit_the_supply(bits)) for bits in population]
         if problem.spec.thinning.objective == "mask":
             return mask_cost(levels, limit, role == sampling.LOWER) + miscount
 
@@ -96,6 +98,9 @@ class Evaluator:
                 0 if limit_db is None else np.maximum(costs - limit_db + _BETWEEN_SAMPLES_DB, 0)
             )
             share_db = 10 * np.log10(np.maximum(active, 1) / genes.sizes.sum())
+            if problem.objective == "power":
+                sets = np.array([genes.expand(bits) for bits in population])
+                share_db = 10 * np.log10(np.maximum(problem.shares(sets), 1e-9))
             costs = EXCESS_WEIGHT * over_db + (
                 -share_db if problem.objective == "gain" else share_db
             )

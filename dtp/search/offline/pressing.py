@@ -1,12 +1,13 @@
 """The second stage of `auto`: from a good set, tighten one limit for as long as it can be met.
 
 The first stage moves switches alone, on stored fields. This one re-optimises, so it has the codes
-and the coupling too. It presses down the sidelobes, the count or the loss of gain.
+and the coupling too. It presses down the sidelobes, the count, the watts or the loss of gain.
 """
 
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,51 +90,92 @@ def raise_the_gain(run: Run) -> None:
         repaired(run, problem, _seconds_left(run) / 3, _TAPER_STEPS, latest)
 
 
-def search_the_count(run: Run, search_switches: SwitchSearch) -> None:
-    """Bisect for the most elements on, or the fewest, with which the demand can be met."""
-    problem = run.problem
+def keep_the_sites(run: Run) -> None:
+    """After any method: a set that misses its demand is better than a blanked array."""
+    if run.outcome().verdict.lights_a_site:
+        repaired(run, run.problem, 0.1 * (run.budget.seconds or math.inf), REPAIR_STEPS)
+
+
+def _is_met(run: Run, trial: Problem, share: float, search_switches: SwitchSearch) -> bool:
+    """Spend this share of what is left on the `trial`: from the best set, and then afresh."""
+    seconds = share * _seconds_left(run)
+    if run.best and repaired(run, trial, seconds / 3, REPAIR_STEPS // 4).acceptable:
+        return True
+    evaluations = run.budget.evaluations and max(
+        int(share * (run.budget.evaluations - run.evaluations)), 1
+    )
+    budget = Budget(
+        seconds=max(seconds / 2, 1e-3) if seconds < math.inf else None,
+        evaluations=evaluations,
+        stop_when_acceptable=True,
+    )
+    own = run.part(trial, budget)
+    search_switches(own)
+    run.evaluations += own.evaluations
+    return repaired(run, trial, seconds / 6, REPAIR_STEPS // 4, own.outcome().verdict).acceptable
+
+
+class _Cost(NamedTuple):
+    """What a counting objective lowers: the count, its negative, or the watts."""
+
+    of: Callable[[Verdict], float]
+    within: Callable[[float], Problem]
+    lowest: float
+    highest: float
+    step: float
+    """The resolution of the search."""
+
+
+def _cost_of(problem: Problem) -> _Cost:
     genes = problem.genes
     stuck = int(genes.stuck.sum())
     fewest, most = genes.fewest + stuck, genes.most + stuck
-    wants_most = problem.objective == "gain"
+    if problem.objective == "power" and genes.loads:
+        supply = genes.loads.supply
+        lowest_w = supply.least_w(problem.goal.failed)[fewest]
+        highest_w = min(genes.most_w, supply.filled_w)
+        prices_w = [supply.element_w * (most > fewest), *supply.awake_w.tolist()]
+        step_w = min((watts for watts in prices_w if watts), default=1.0)
+        watts = lambda verdict: verdict.dc_power_w or 0.0  # noqa: E731
+        return _Cost(watts, problem.drawing, min(lowest_w, highest_w), highest_w, step_w)
     step = len(genes.members)
-
-    def is_met(count: int, share: float) -> bool:
-        """With this count, or a better one."""
-        trial = problem.counting(count, most) if wants_most else problem.counting(fewest, count)
-        seconds = share * _seconds_left(run)
-        if run.best and repaired(run, trial, seconds / 3, REPAIR_STEPS // 4).acceptable:
-            return True
-        evaluations = run.budget.evaluations and max(
-            int(share * (run.budget.evaluations - run.evaluations)), 1
+    if problem.objective == "gain":
+        return _Cost(
+            lambda verdict: -int(verdict.on.sum()),
+            lambda cost: problem.counting(math.ceil(-cost), most),
+            -most,
+            -fewest,
+            step,
         )
-        budget = Budget(
-            seconds=max(seconds / 2, 1e-3) if seconds < math.inf else None,
-            evaluations=evaluations,
-            stop_when_acceptable=True,
-        )
-        own = run.part(trial, budget)
-        search_switches(own)
-        run.evaluations += own.evaluations
-        return repaired(
-            run, trial, seconds / 6, REPAIR_STEPS // 4, own.outcome().verdict
-        ).acceptable
+    return _Cost(
+        lambda verdict: int(verdict.on.sum()),
+        lambda cost: problem.counting(fewest, math.floor(cost)),
+        fewest,
+        most,
+        step,
+    )
 
-    def count_on() -> int:
-        return int(run.outcome().verdict.on.sum())
+
+def search_the_count(run: Run, search_switches: SwitchSearch) -> None:
+    """Bisect for the most elements on, the fewest, or the fewest watts, that meet the demand."""
+    problem = run.problem
+    genes = problem.genes
+    cost = _cost_of(problem)
+
+    def is_met(most: float, share: float) -> bool:
+        return _is_met(run, cost.within(most), share, search_switches)
 
     run.offer(problem.assess(genes.select(run.rng.random(genes.count), genes.most)))
     if not run.outcome().verdict.acceptable:
         repaired(run, problem, _seconds_left(run) / 5, REPAIR_STEPS // 4)
-    if not run.outcome().verdict.acceptable and not is_met(fewest if wants_most else most, 0.6):
+    if not run.outcome().verdict.acceptable and not is_met(cost.highest, 0.6):
         return
-    beyond = most + 1 if wants_most else fewest - 1
-    is_first = not wants_most  # the fewest that are allowed often do
-    while abs(beyond - count_on()) > step and not run.done:
-        trials_left = math.log2(abs(beyond - count_on()) / step)
-        count = fewest if is_first else (beyond + count_on()) // 2
+    failed = out_of_range = cost.lowest - min(cost.step, 1)
+    is_first = problem.objective == "fewest"  # the fewest that are allowed often do
+    while (gap := cost.of(run.outcome().verdict) - failed) > cost.step * 1.001 and not run.done:
+        trial = cost.lowest if is_first else max(failed + gap / 2, cost.lowest)
         is_first = False
-        if not is_met(count, 1 / max(trials_left, 1)):
-            beyond = count
-        elif (count_on() >= beyond) == wants_most:  # luck has passed a count that had failed
-            beyond = most + 1 if wants_most else fewest - 1
+        if not is_met(trial, 1 / max(math.log2(gap / cost.step), 1)):
+            failed = trial
+        elif cost.of(run.outcome().verdict) <= failed:  # luck has passed a cost that had failed
+            failed = out_of_range

@@ -60,7 +60,7 @@ class _Radii:
         self.gap = max(0.6 * self.gap, 0.02)
 
 
-def _rank(member: Member) -> tuple[bool, bool, float]:
+def _rank(member: Member) -> tuple[bool, bool, bool, float]:
     return member.found.rank
 
 
@@ -165,6 +165,8 @@ class Rounds(Batches):
     def _kept_back_s(self, step_s: float) -> float:
         """For the tabu search, which pays only after a long anneal."""
         seconds = self._run.budget.seconds or 0.0
+        if self._problem.genes.is_bound_by_the_supply:  # only the tabu search knows of it
+            return seconds * (1 - _TABU_SHARE)
         return seconds * _TABU_SHARE if seconds > _FINE_GRID_STEPS_LINE * step_s else 0.0
 
     def _anneal_all(

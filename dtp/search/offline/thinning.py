@@ -14,7 +14,7 @@ from dtp.base.errors import Interrupted
 from dtp.base.validation import check_kind, check_seed, checked
 from dtp.model import proofs
 from dtp.model.demand import Demand
-from dtp.model.design import Design, Progress, checked_set
+from dtp.model.design import GIVEN, Design, Progress, checked_set
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec
@@ -23,6 +23,7 @@ from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods import resolve
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto
 from dtp.search.offline.methods.ift import Ift
+from dtp.search.offline.pressing import keep_the_sites
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 from dtp.search.warmup import warm_up
@@ -80,6 +81,8 @@ def thin(
         run = Run(whole if rest is whole.goal else whole.towards(rest), budget, seed)
         try:
             method(run)
+            if not whole.goal.is_hopeless(proven):
+                keep_the_sites(run)
             _deepen_impossible_notches(run, whole, proven)
             design = design_from(run)
             return with_bound(design, run.problem.goal) if bound else design
@@ -108,7 +111,7 @@ def as_design(
     warm_up(spec.antenna)
     problem = Problem(spec, _demand_for(spec, demand), genes=Genes(spec, "none"))
     verdict = problem.goal.check(on, codes, taper)
-    return Design(problem.goal, verdict, problem.objective_db(verdict), "given", 0, 0.0, 0, ())
+    return Design(problem.goal, verdict, problem.objective_db(verdict), GIVEN, 0, 0.0, 0, ())
 
 
 def _kernels_for(method: Method, genes: Genes) -> list[str]:
@@ -123,7 +126,7 @@ def _kernels_for(method: Method, genes: Genes) -> list[str]:
 
 def _proven_impossible(goal: Goal) -> list[proofs.Proof]:
     """The limits that would only draw the search off the rest. Sidelobes are minimised anyway."""
-    if not (goal.bounds or goal.failed or goal.stuck_on or goal.most_losses_db):
+    if not (goal.bounds or goal.failed or goal.stuck_on or goal.most_losses_db or goal.supply):
         return []
     found = proofs.find(goal, goal.check(np.ones(goal.antenna.size, bool)))
     return [proof for proof in found if proof.limit != SIDELOBES]

@@ -31,6 +31,7 @@ _MOST_SHAPED = 256
 _FEW_SWITCHES = 24
 _CODE_SPREAD = 0.15  # in nepers and in radians
 _ENOUGH_BY_CODES = 0.1  # of the noise: 0.4 dB
+_NO_SUPPLY = np.zeros((0, 0), np.float32), np.zeros(0, np.float32)
 
 
 class Found(NamedTuple):
@@ -241,7 +242,8 @@ class QuietSearch:
             merit = is_known * 0.6 + rng.random(genes.count)
             chosen = np.sort(np.argpartition(-merit, _MOST_MOVES)[:_MOST_MOVES])
         choices = held.flips if len(chosen) == genes.count else held.flips_of(chosen)
-        taken, change = self._best(held, choices, steps, keys[chosen], barred)
+        supply = genes.loads.linear_limits(bits, chosen, genes.most_w) if genes.loads else None
+        taken, change = self._best(held, choices, steps, keys[chosen], barred, supply)
         if not tried and change >= 0:
             return start.on
         bits[chosen[taken]] ^= True
@@ -279,11 +281,19 @@ class QuietSearch:
         return dials.turned(codes, moved, len(on)) if change < 0 else codes
 
     def _best(
-        self, held: Held, choices: _Choices, steps: int, keys: Ints, barred: Ints
+        self,
+        held: Held,
+        choices: _Choices,
+        steps: int,
+        keys: Ints,
+        barred: Ints,
+        supply: tuple[Floats, Floats] | None = None,
     ) -> tuple[Bools, float]:
         """The moves to take, and what they add to the cost."""
         costs, now = self._pair_costs(held, choices)
-        flips = Flips(costs, choices.fields, choices.beams, choices.counts, keys)
+        flips = Flips(
+            costs, choices.fields, choices.beams, choices.counts, keys, *(supply or _NO_SUPPLY)
+        )
         taken = np.zeros(len(keys), bool)
         change = lowest_cost(
             flips,

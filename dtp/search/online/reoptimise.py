@@ -85,8 +85,8 @@ def candidate_genes(gene_count: int, most: int, seed: int) -> Ints:
     return np.random.default_rng(seed).choice(gene_count, most, replace=False)
 
 
-def _fewest_violations(verdict: Verdict) -> tuple[int, float]:
-    return len(verdict.violations), verdict.shortfall_db
+def _fewest_violations(verdict: Verdict) -> tuple[bool, int, float]:
+    return verdict.lights_a_site, len(verdict.violations), verdict.shortfall_db
 
 
 def _is_worth_a_leap(latest: Verdict, met_its_aims: bool, rounds: int) -> bool:
@@ -121,10 +121,15 @@ class _Search:
 
     def meet(self, goal: Goal, start: Verdict) -> Verdict:
         """Try for the whole goal. A notch that holds out is set aside for a while."""
-        if len(goal.notches) < 2:
+        if len(goal.notches) < 2 and not start.lights_a_site:
             return self.repair(goal, start, 1)
         best = self.repair(goal, start, _ALL_NOTCHES)
-        names = {bound.name for bound in goal.notches}
+        for with_sidelobes, share in ((True, _THE_OTHERS), (False, 1)):
+            if best.lights_a_site:  # any beam is better than none
+                sites = goal.only_the_keep_outs(with_sidelobes)
+                kept = goal.recheck(self.repair(sites, sites.recheck(best), share))
+                best = min(best, kept, key=_fewest_violations)
+        names = {bound.name for bound in goal.own_notches}
         unmet = [each for each in best.violations if each.subject in names]
         if unmet and len(best.violations) > 1 and self._may_go_on(_THE_OTHERS):
             others = goal.eased({max(unmet, key=lambda each: each.excess_db).subject: None})
@@ -187,11 +192,12 @@ class _Search:
             steps += max(walk.steps, 1)
             rounds += 1
             passed = next(walk.best_sets(), None)
-            if passed is None:
+            if passed is None and (met_its_aims or genes.fit_the_supply(bits)):
                 break
-            latest = goal.check(genes.expand(passed[1]), walk.best_codes())
+            bits = passed[1] if passed else walk.latest_set  # it is still shedding watts
+            latest = goal.check(genes.expand(bits), walk.best_codes())
             self._check_seconds = latest.seconds
-            if latest.shortfall_db < best.shortfall_db or (best.is_partial and rounds == 1):
+            if latest.rank < best.rank or (best.is_partial and rounds == 1):
                 best = latest
         return best
 
@@ -214,7 +220,11 @@ class _Search:
             fewest = max(fewest, min(start.on.sum(), most) - slack)
         elif problem.objective == "fewest":
             most = min(most, max(start.on.sum(), fewest) + slack)
-        return problem.genes.counting(fewest, most)
+        genes = problem.genes.counting(fewest, most)
+        if problem.objective == "power" and genes.loads and start.dc_power_w is not None:
+            slack_w = (self._effort - 1) * genes.loads.step_w
+            return genes.drawing(min(genes.most_w, start.dc_power_w + slack_w))
+        return genes
 
     @staticmethod
     def _steps_before_codes(goal: Goal, start: Verdict) -> float:

@@ -95,12 +95,11 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     programme.add(
         distinct(np.vstack([near, cone.ring(goal, np.full(2, radius), 48)])), cone.SIDELOBE
     )
-    for _, sector, limit_db, lower, _, limit_dbi in goal.bounds:
-        if not lower and limit_dbi is None:
-            programme.add(
-                sampling.sector_directions(goal, sector, 8 if antenna.geometry.collinear else 3),
-                10 ** (limit_db / 20),
-            )
+    for bound in goal.bounds:
+        if not (bound.lower or bound.is_absolute):
+            per_lobe = 8 if antenna.geometry.collinear else 3
+            towards = sampling.sector_directions(goal, bound.sector, per_lobe)
+            programme.add(towards, 10 ** (bound.limit_db / 20))
     began = time.perf_counter()
     level = 10 ** (verdict.psll_db / 20)
     highest = 0.0

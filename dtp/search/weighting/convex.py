@@ -232,9 +232,7 @@ def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
     unknowns = _unknowns(goal, on)
     strengths = cone.beam_strengths(goal)[on]
     is_plain = not (goal.feed.leakage or goal.feed.mixing or goal.feed.hardware.gain_states)
-    if not (unknowns.amplitudes and is_plain) or any(
-        each.limit_dbi is not None for each in goal.masks
-    ):
+    if not (unknowns.amplitudes and is_plain) or any(each.is_absolute for each in goal.bounds):
         return None
     programme = cone.Programme(
         goal, on, unknowns._replace(weakest_beam=float(strengths.min())), is_a_relaxation=True

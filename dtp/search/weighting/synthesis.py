@@ -84,6 +84,9 @@ def synthesise(
             interrupted = True
         assert best
         taper, history, cause = best
+        is_lit = bool(goal.keep_outs) and judged(goal, on, taper).lights_a_site
+        if is_lit and not interrupted:  # weights that miss the demand are better than none
+            *_, (taper, _, _) = _improvements(goal.only_the_keep_outs(False), on, evolution, seed)
         codes = None
         if goal.feed.attenuator:
             taper, codes = rounding.in_codes(goal, on, taper)

@@ -128,6 +128,34 @@ function drawAperture(canvas, array, picture) {
   }
 }
 
+// `duty` has, for each element, the fraction of the time for which it was on.
+function drawDuty(canvas, array, duty) {
+  const [x, y] = [extent(array.x), extent(array.y)];
+  const pitch = array.linear ? (x[1] - x[0]) / duty.length : Math.sqrt((x[1] - x[0] + 0.5) * (y[1] - y[0] + 0.5) / duty.length);
+  const pad = ([low, high]) => [low - pitch, high + pitch];
+  const { pen, px, py, box } = axes(canvas, {
+    x: pad(x), y: array.linear ? [0, 100] : pad(y), xLabel: "x (wavelengths)", yLabel: array.linear ? "Duty (%)" : "y (wavelengths)", square: !array.linear, right: 80,
+  });
+  const side = Math.max(0.85 * (px(pitch) - px(0)), 1);
+  duty.forEach((share, k) => {
+    pen.fillStyle = `rgb(${shade(share)})`;
+    if (array.linear) pen.fillRect(px(array.x[k]) - side / 2, py(100 * share), side, py(0) - py(100 * share));
+    else pen.fillRect(px(array.x[k]) - side / 2, py(array.y[k]) - side / 2, side, side);
+  });
+  drawColourBar(pen, box, [100, 75, 50, 25, 0].map((percent) => `${percent}%`));
+}
+
+// The labels are evenly spaced, from the top.
+function drawColourBar(pen, box, labels) {
+  const left = box.left + box.width + 12;
+  for (let k = 0; k < box.height; k++) {
+    pen.fillStyle = `rgb(${shade(1 - k / box.height)})`;
+    pen.fillRect(left, box.top + k, 12, 1.5);
+  }
+  pen.fillStyle = "#333";
+  labels.forEach((label, k) => pen.fillText(label, left + 38, box.top + k / (labels.length - 1) * box.height));
+}
+
 // Where the programmer believes jammers to be, mirror images included.
 const found = (picture) => (picture.jammers || []).flatMap((each) => each.mirror ? [each, each.mirror] : [each]);
 
@@ -135,6 +163,8 @@ function drawCut(canvas, array, picture, jammers, encoded) {
   const { pen, px, py, box } = axes(canvas, {
     x: [-90, 90], y: [-array.span_db, 8], xLabel: "Azimuth (°)", yLabel: "Level (dB)", xTicks: [-90, -60, -30, 0, 30, 60, 90],
   });
+  pen.fillStyle = RED + "50";
+  for (const { az_deg: [low, high] } of array.sites) pen.fillRect(px(low), box.top, Math.max(px(high) - px(low), 1), box.height);
   if (!picture) return;
   pen.fillStyle = GREEN + "60";
   for (const { az_deg: [low, high] } of picture.notches) pen.fillRect(px(low), box.top, Math.max(px(high) - px(low), 1), box.height);
@@ -151,13 +181,7 @@ function drawMap(canvas, array, picture, jammers, encoded) {
   const { pen, px, py, box } = axes(canvas, {
     x: [-1, 1], y: [-1, 1], xLabel: "u = cos(el) sin(az)", yLabel: "v = sin(el)", square: true, right: 80,
   });
-  const barLeft = box.left + box.width + 12;
-  for (let k = 0; k < box.height; k++) {
-    pen.fillStyle = `rgb(${shade(1 - k / box.height)})`;
-    pen.fillRect(barLeft, box.top + k, 12, 1.5);
-  }
-  pen.fillStyle = "#333";
-  for (let db = 0; db <= array.span_db; db += 10) pen.fillText(`${-db} dB`, barLeft + 38, box.top + db / array.span_db * box.height);
+  drawColourBar(pen, box, Array.from({ length: array.span_db / 10 + 1 }, (_, k) => `${-10 * k} dB`));
   if (!picture) return;
   const size = array.map_size, image = new ImageData(size, size);
   bytes(encoded || "").forEach((v, k) => {
@@ -167,10 +191,12 @@ function drawMap(canvas, array, picture, jammers, encoded) {
   sheet.getContext("2d").putImageData(image, 0, 0);
   pen.drawImage(sheet, box.left, box.top, box.width, box.height);
   const place = (az, el) => { const [u, v] = toUv(az, el); return [px(u), py(v)]; };
-  for (const { az_deg: [left, right], el_deg: elevations } of picture.notches) {
+  const outline = (colour) => ({ az_deg: [left, right], el_deg: elevations }) => {
     const [low, high] = elevations || [0, 0], rise = [0, 0.25, 0.5, 0.75, 1].map((s) => low + s * (high - low));
-    stroke(pen, [...rise.map((el) => place(left, el)), ...rise.reverse().map((el) => place(right, el)), place(left, low)], "#fff", 2);
-  }
+    stroke(pen, [...rise.map((el) => place(left, el)), ...rise.reverse().map((el) => place(right, el)), place(left, low)], colour, 2);
+  };
+  picture.notches.forEach(outline("#fff"));
+  array.sites.forEach(outline("#ff2000"));
   mark(pen, "○", ...place(picture.scan.az_deg, picture.scan.el_deg), "#000", 22);
   for (const [az, el, on] of jammers) {
     const [x, y] = place(az, el), ring = Array.from({ length: 25 }, (_, k) => [x + 8 * Math.cos(k * Math.PI / 12), y + 8 * Math.sin(k * Math.PI / 12)]);

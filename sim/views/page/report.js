@@ -44,10 +44,24 @@ section("comparison", "What thinning costs and saves", ["beside the filled array
   ["EIRP lost", spread("eirp_loss_db", decibels)],
   ["lost to a beam that lags", spread("lag_loss_db", decibels)],
   ["transmit power saved", spread("power_saved_percent", percent)],
+  [`energy, where the filled array takes ${figures.filled_energy_j.toPrecision(4)} J`, spread("energy_j", (joules) => `${joules.toPrecision(4)} J`)],
   ["detection range, unjammed", spread("clear_range_percent", percent)],
   ["detection range, under these jammers", spread("jammed_range_percent", percent)],
   ["switch toggles a second", spread("toggles_per_s", (rate) => rate.toFixed(0))],
 ]);
+if (run.array.sites.length) {
+  section("comparison", "Keep-outs, as the world measures them", ["", ""],
+    ["sites_lit", "site_lit_s", "site_margin_db", "blanked_percent"].map((name) => [inWords(name), number(figures[name])]));
+}
+const duty = Object.assign(node("canvas"), { id: "duty", role: "img", ariaLabel: "How much of the time each element was on" });
+if (run.heat) {
+  const watts = run.heat.dc_power_w;
+  section("details", "Power and heat", ["", ""], [
+    ...[["mean", watts.mean], ["highest", watts.max], ["the filled array's", run.heat.filled_power_w]].map(([which, w]) => [`${which} DC power`, `${w.toPrecision(4)} W`]),
+    ...Object.entries(run.heat.fullest_group).map(([name, on]) => [`fullest: ${name}`, `${on} on`]),
+  ]);
+  byId("minor-charts").append(node("figure", node("figcaption", "Duty of each element"), duty));
+}
 if (run.depths.length) {
   const held = figures.notches_held_percent;
   section("details", held === null ? "Notches: none was promised" : `Notches: ${percent(held)} of those promised held`, ["medians", "asked", "promised", "achieved", "worst"],
@@ -61,7 +75,7 @@ for (const prefix of rivals.slice(4)) hiddenRoles.add(prefix);
 showHeader(run.name, verdict(), run.passed, [
   ["mean SINR", spread("mean_sinr_db", decibels)],
   ["5th percentile", spread("p5_sinr_db", decibels)],
-  ["median sidelobe level", `${figures.median_psll_db.toFixed(1)} dB`],
+  ["median sidelobe level", decibels(figures.median_psll_db)],
   ["words acceptable", `${figures.acceptable_percent.toFixed(1)}%`],
   [`median latency, ${run.clock} time`, `${figures.median_latency_ms.toFixed(2)} ms`],
   [`missed deadlines in ${figures.triggers} triggers`, String(figures.missed_deadlines)],
@@ -74,7 +88,10 @@ const all = table(["figure", `seed ${run.seed}`, ...(run.percentiles ? ["p5", "p
   Object.entries(run.summary).map(([name, value]) => [inWords(name), ...[value, ...Object.values(run.percentiles?.[name] || {})].map(number)]));
 byId("details").append(node("details", node("summary", "All figures"), all));
 
-const showTheMoment = () => show(model, model.frames[byId("time").value]);
+function showTheMoment() {
+  show(model, model.frames[byId("time").value]);
+  if (run.heat) drawDuty(duty, run.array, run.heat.element_duty);
+}
 let timer = null;
 function setPlaying(playing) {
   const slider = byId("time"), interval = Math.min(Math.max(1000 * run.duration_s / model.frames.length, 40), 150);

@@ -110,6 +110,7 @@ function show(model, frame) {
   byId("notches").replaceChildren(...notchTable(frame));
   byId("aperture-key").replaceChildren(...key([[BLUE, "■", frame?.picture?.gains ? `on, with its amplitude as its ${array.linear ? "height" : "area"}` : "on"], ["#bbb", "▪", "off"], [ORANGE, "■", "just toggled"], ["#000", "✕", "failed"], [RED, "▲", "stuck on"]]));
   const jammerKeys = frame?.jammers.length ? [[RED, array.linear ? "▼" : "◯", "jammer"], [RED, array.linear ? "▽" : "◌", "silent jammer"]] : [];
+  if (array.sites.length) jammerKeys.push([RED, array.linear ? "■" : "□", "keep-out"]);
   if (frame?.picture?.jammers?.length) jammerKeys.push(["#000", "◇", "found or tracked"]);
   byId("pattern-key").replaceChildren(...key([["#000", "○", "beam"], array.linear ? [GREEN, "■", "notch"] : ["#000", "□", "notch, in white"], ...jammerKeys]));
   drawAperture(byId("aperture"), array, frame?.picture || frame?.broken);

@@ -24,6 +24,7 @@ from dtp.search.online.shaping import can_taper
 from dtp.search.problem import Candidate, Problem
 
 MOST_GENES_TO_BREED = 260  # past this, annealing a relaxation was found to do better
+_MOST_GENES_WITH_A_SUPPLY = 1100  # a relaxation knows nothing of groups
 _FIRST_STAGE_SHARE = 0.4  # of the budget, where a second stage follows
 _GENERATIONS_A_COUNT = 4
 
@@ -40,7 +41,7 @@ class Auto(Model):
         feed = goal.feed
         genes = problem.genes
         with deferred_interrupt(run.stop):
-            if can_taper(feed) and problem.objective != "fewest":
+            if can_taper(feed) and problem.objective not in ("fewest", "power"):
                 if genes.most < genes.sizes.sum():
                     self._first_stage(
                         run, problem.counting(goal.active_range[1], goal.active_range[1])
@@ -74,7 +75,9 @@ class Auto(Model):
     def _search_switches(self, generations: int, run: Run) -> None:
         threads = self.threads or core_count()
         with ThreadPoolExecutor(threads) as pool:
-            search = (Breeding if run.genes <= MOST_GENES_TO_BREED else Rounds)(run, pool, threads)
+            is_bound = run.problem.genes.is_bound_by_the_supply
+            most_genes = _MOST_GENES_WITH_A_SUPPLY if is_bound else MOST_GENES_TO_BREED
+            search = (Breeding if run.genes <= most_genes else Rounds)(run, pool, threads)
             try:
                 search.run(generations)
             finally:
