@@ -1,11 +1,13 @@
-"""A million triggers on a slow link to Mosquitto, with kills, faults, schedules and a bridge."""
+"""A million triggers on a slow link to Mosquitto, with kills, faults, new tables and a bridge."""
 
 import asyncio
 import json
+import shutil
+import signal
 import subprocess
 import time
 from collections import Counter
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from benchmarks.common import OUT, line_table, random_triggers, report, start_mo
 from benchmarks.mqtt import Rig, serving, until
 from benchmarks.unit import Unit
 from dtp.service.running import in_background
+from lookup_tables import build_table
 
 _PARTS, _TRIGGERS_A_PART, _RATE_HZ = 100, 10_000, 2500
 _DWELL_S = 0.02
@@ -148,10 +151,14 @@ async def _soak() -> None:
             ending = str(fields.get("seq") or fields["code"])  # QoS 1 may repeat one ending
             twice += seen.setdefault(fields["id"], ending) != ending
 
+    tables = [OUT / "line100-other.dtp", line_table()]
+    build_table(dtp.load_spec("line100"), tables[0], seed=1)
+    live = Path(shutil.copy(tables[1], OUT / "live.dtp"))
+    in_service = []
     hardware = _AuditedHardware()
     bridge = dtp.Bridge(dtp.load_table(line_table()), hardware, clock=time.monotonic)
     async with (
-        serving(line_table(), "--record", record, bits_per_s=10e6) as rig,
+        serving(live, "--record", record, bits_per_s=10e6) as rig,
         in_background(bridge.run(f"mqtt://127.0.0.1:{rig.port}"), bridge.online),
     ):
         rig.on_payload = note
@@ -174,6 +181,9 @@ async def _soak() -> None:
                 await _restart(rig, "broker" if part % 10 == 3 else "dtp")
                 if part % 10 != 3:
                     hardware.end(boot)
+            if part % 10 == 5:
+                Path(shutil.copy(tables[part // 10 % 2], OUT / "next.dtp")).replace(live)
+                rig.processes["dtp"].send_signal(signal.SIGHUP)
             failed = rng.choice(100, 2, replace=False).tolist()
             rig.link.publish("dtp/fault", json.dumps({"failed": failed}), retain=True)
             hardware.fail(failed)
@@ -187,6 +197,7 @@ async def _soak() -> None:
             await rig.ask("dtp", next(triggers))
             on = np.unpackbits(np.frombuffer(bytes.fromhex(in_force["mask"]), np.uint8))
             unsafe += bool(on[failed].any())
+            in_service.append(rig.status["dtp"].get("table"))
             megabytes.append(rig.megabytes())
             rig.answers.clear()
             rig.sent.clear()
@@ -198,6 +209,9 @@ async def _soak() -> None:
     endings = Counter(map(len, revisions.values()))
     print(f"Revisions of schedules, by their count of endings: {dict(endings)}")
     print(f"Calibrations from a beacon: {calibrated} of {_PARTS // 10}")
+    print(
+        f"New tables in force: {len(list(groupby(filter(None, in_service)))) - 1} of {_PARTS // 10}"
+    )
     print(f"MB after each 100,000: {megabytes[9::10]}")
     record.unlink()
 

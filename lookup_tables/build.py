@@ -2,9 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
@@ -15,6 +16,7 @@ from dtp.base.validation import check_kind, check_seed, checked
 from dtp.base.workers import LocalWorkers, Workers, core_count
 from dtp.base.writing import check_writable, followed
 from dtp.formats import table_file
+from dtp.formats.hardware import with_hardware
 from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.search.methods import Auto
@@ -22,14 +24,13 @@ from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
 from dtp.search.warmup import OFFLINE, warm_up
 from lookup_tables.draft import Draft, drafting
-from lookup_tables.solver import CellJob, Job, Solver
+from lookup_tables.solver import ANY_SCAN_JOB, CellJob, Job, Solver
 
 log = logging.getLogger(__name__)
 
 OnProgress = Callable[[int, int], None]
 _SAVE_SECONDS = 0.5
 _ESTIMATE_AFTER_SECONDS = 1.0
-_ANY_SCAN_JOB = -1  # the patch of the demand with no notch
 
 
 def build_table(
@@ -42,26 +43,29 @@ def build_table(
     scheduler: str | None = None,
     on_progress: OnProgress | None = None,
     seconds: float | None = None,
+    earlier: Table | None = None,
 ) -> Table:
     """Build the spec's `[table]` into the file at `path`, or resume a build that is there.
 
     `algorithm` finds each scan's set, and `seed` makes the entries repeat, whoever solves them:
     so many local `workers`, or the Dask cluster whose address is `scheduler`. `on_progress` gets
     the entries and cells that are done, and those in all. With `seconds`, the searches share about
-    so much wall time, and the entries no longer repeat.
+    so much wall time, and the entries no longer repeat. The sets of an `earlier` table are kept
+    wherever they still answer, and are else mended with the fewest toggles.
     """
     check_kind("spec", spec, Spec)
+    if earlier is not None:
+        check_kind("earlier", earlier, Table)
     path = Path(path)
     name, method = resolve(algorithm)
     check_seed(seed)
     checked(Budget, {"seconds": seconds})
-    solver = Solver(spec, method, seed, seconds, workers or core_count())
+    solver = Solver(spec, method, seed, seconds, workers or core_count(), earlier)
     check_writable(path)
     path = followed(path)
     settings = method.model_dump_json(exclude={"threads"}) if isinstance(method, BaseModel) else ""
-    header = table_file.make_header(
-        spec, name, settings + f" {seconds:g} s" if seconds else settings, seed
-    )
+    more = (f" {seconds:g} s" if seconds else "") + (f" from {earlier.checksum}" if earlier else "")
+    header = table_file.make_header(spec, name, settings + more, seed)
     # A plain function's name does not tell whether its code has changed.
     if (table := _already_built(path, header)) and settings:
         log.info("%s is already built from this spec and seed.", path)
@@ -79,6 +83,28 @@ def build_table(
     with pool as running, drafting(path, header) as draft:
         _Build(solver, running, draft, on_progress).finish(workers)
     return table_file.load_table(path)
+
+
+def repair_table(
+    table: Table,
+    path: str | Path,
+    *,
+    failed: Collection[int] = (),
+    stuck_on: Collection[int] = (),
+    calibration: str | Path | None = None,
+    workers: int | None = None,
+    on_progress: OnProgress | None = None,
+) -> Table:
+    """Write to `path` a table for changed hardware, with as few changes to its sets as are found.
+
+    `failed` and `stuck_on` are element numbers, which add to those that `table` has already.
+    `calibration` is a file that replaces its calibration. `workers` and `on_progress` are as for
+    `build_table`.
+    """
+    check_kind("table", table, Table)
+    spec = with_hardware(table.spec, failed, stuck_on, calibration)
+    how: dict[str, Any] = {"seed": table.seed, "workers": workers, "on_progress": on_progress}
+    return build_table(spec, path, earlier=table, **how)
 
 
 def _already_built(path: Path, header: table_file.Header) -> Table | None:
@@ -117,8 +143,8 @@ class _Build:
         self._on_progress = on_progress or (lambda done, total: None)
         self._done = draft.done(self._plan.entries)
         self._cells_done = draft.cells_done() if solver.cells else set()
-        self._count = int(self._done.sum()) + len(self._cells_done - {_ANY_SCAN_JOB})
-        self._total = self._plan.entries + len(solver.cells)
+        self._count = int(self._done.sum()) + len(self._cells_done - {ANY_SCAN_JOB})
+        self._total = self._plan.entries + len(solver.cover_jobs)
         self._saved_at = time.monotonic()
 
     def finish(self, threads: int | None) -> None:
@@ -131,9 +157,8 @@ class _Build:
         if scans_left := int((~self._done[:: plan.entries_a_scan]).sum()):
             with one_blas_thread():
                 root = self._solver.root(threads)
-            if self._solver.spec.grid.any_scan and _ANY_SCAN_JOB not in self._cells_done:
-                assert root.start
-                self._draft.add_patches(_ANY_SCAN_JOB, [self._solver.set_for_any_scan(root.start)])
+            if self._solver.spec.grid.any_scan and ANY_SCAN_JOB not in self._cells_done:
+                self._draft.add_patches(ANY_SCAN_JOB, [self._solver.set_for_any_scan(root.start)])
             self._keep(self._scan_entries(root), scans_left, "scans")
         if self._solver.cells:
             self._keep(self._cells(), self._total - self._count, "cover")
@@ -172,8 +197,8 @@ class _Build:
     def _cells(self) -> Iterator[int]:
         starts = [self._draft.entry(number).setting for number in range(self._plan.scans)]
         if self._solver.spec.grid.any_scan:
-            starts = [self._draft.setting_of(_ANY_SCAN_JOB) or starts[len(starts) // 2]]
-        numbers = (k for k in range(len(self._solver.cells)) if k not in self._cells_done)
+            starts = [self._draft.setting_of(ANY_SCAN_JOB) or starts[len(starts) // 2]]
+        numbers = (k for k in self._solver.cover_jobs if k not in self._cells_done)
         for number, patches in self._workers.run(Solver.dig, (CellJob(k, starts) for k in numbers)):
             self._draft.add_patches(number, patches)
             yield 1

@@ -1,9 +1,9 @@
-"""`dtp table build`, `info`, `verify` and `export`; and `dtp schedule`."""
+"""The commands under `dtp table`, and `dtp schedule`."""
 
 import logging
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 table_app = typer.Typer(no_args_is_help=True, help="Build, inspect and export look-up tables.")
 app = typer.Typer()
 app.add_typer(table_app, name="table")
+Failed = Annotated[str, Option(help="Element numbers, such as 3,17, besides the table's own.")]
+StuckOn = Annotated[str, Option(help="Element numbers, likewise.")]
 _SHOWN_PROBLEMS = 20
 _NOTABLE_LOSS_DB = 0.1
 _OTHER_FORMATS = (
@@ -47,14 +49,15 @@ def build(
     seed: options.Seed = 0,
     workers: options.Workers = None,
     scheduler: Annotated[str | None, Option(help="A Dask scheduler: tcp://HOST:PORT.")] = None,
+    earlier: Annotated[
+        Path | None, Option("--from", help="Keep this table's sets wherever they still answer.")
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Build a table, or resume a build that was stopped."""
     loaded = loaded_spec(spec)
-    if out.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(
-            f"{out}: a table is a .dtp file; `dtp table export` writes the other formats"
-        )
+    _check_table_name(out)
+    inherited = dtp.load_table(earlier) if earlier else None
     check_outputs(out)
     if loaded.demand.notches or loaded.demand.psll_db:
         log.warning(
@@ -72,6 +75,7 @@ def build(
                 workers=workers,
                 scheduler=scheduler,
                 on_progress=on_progress,
+                earlier=inherited,
             )
     except KeyboardInterrupt:
         log.info("Stopped. Run the same command to resume.")
@@ -91,6 +95,17 @@ def build(
             figures["gain_loss_db"]["median"],
             lost["median"],
         )
+    _warn_of_gaps(table, figures)
+
+
+def _check_table_name(out: Path) -> None:
+    if out.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{out}: a table is a .dtp file; `dtp table export` writes the other formats"
+        )
+
+
+def _warn_of_gaps(table: "dtp.Table", figures: dict[str, Any]) -> None:
     if figures.get("holes"):
         log.warning(
             "the cover has holes, in %.2f%% of its envelope; `dtp table info --plot` shows where",
@@ -101,6 +116,59 @@ def build(
         plain = (entry for entry in table if entry.notch_db is None and not entry.acceptable)
         log.warning("%d scans have no acceptable set; the first: %s", unmet, next(plain).reason)
         raise typer.Exit(1)
+
+
+@table_app.command()
+def repair(
+    table: options.TableFile,
+    out: Annotated[Path, Option(help="The mended table.")],
+    failed: Failed = "",
+    stuck_on: StuckOn = "",
+    calibration: Annotated[Path | None, Option(help="A file that replaces the table's.")] = None,
+    workers: options.Workers = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Mend a table for changed hardware, with the fewest toggles."""
+    if not (failed or stuck_on or calibration):
+        raise InputError("say what has changed: give --failed, --stuck-on or --calibration")
+    before = dtp.load_table(table)
+    _check_table_name(out)
+    check_outputs(out)
+    with progress("Solved") as on_progress:
+        after = lookup_tables.repair_table(
+            before,
+            out,
+            failed=options.elements_in("--failed", failed),
+            stuck_on=options.elements_in("--stuck-on", stuck_on),
+            calibration=calibration,
+            workers=workers,
+            on_progress=on_progress,
+        )
+    changes = lookup_tables.table_diff(before, after)
+    _print_changes(changes, as_json)
+    if lost := changes["became_unacceptable"]:
+        log.warning("%d entries that were acceptable could not be mended", lost)
+    _warn_of_gaps(after, lookup_tables.table_info(after))
+
+
+@table_app.command()
+def diff(
+    before: Annotated[Path, Argument(help="A .dtp file.")],
+    after: Annotated[Path, Argument(help="Another.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Say what differs between two tables. It exits with 1 if anything does."""
+    changes = lookup_tables.table_diff(dtp.load_table(before), dtp.load_table(after))
+    _print_changes(changes, as_json)
+    raise typer.Exit(0 if changes["same"] else 1)
+
+
+def _print_changes(changes: dict[str, Any], as_json: bool) -> None:
+    if not as_json:
+        of_the_spec = {f"spec: {name}": how for name, how in changes["spec"].items()}
+        first = changes.get("first_changed", [])[:_SHOWN_PROBLEMS]
+        changes = of_the_spec | changes | {"spec": None, "first_changed": first}
+    print_figures(changes, as_json)
 
 
 @table_app.command()
@@ -119,10 +187,21 @@ def info(
 
 
 @table_app.command()
-def verify(table: options.TableFile, as_json: options.AsJson = False) -> None:
-    """Measure every entry again, and prove the cover again."""
+def verify(
+    table: options.TableFile,
+    strict: Annotated[
+        bool, Option("--strict", help="Fail on any entry that is not acceptable, and on holes.")
+    ] = False,
+    failed: Failed = "",
+    stuck_on: StuckOn = "",
+    as_json: options.AsJson = False,
+) -> None:
+    """Measure every entry again, and prove the cover again. With failures, say what they lose."""
     from dtp.formats.table_file import AlteredTableError
+    from lookup_tables.quality import unacceptable_with
+    from lookup_tables.survey import Survey
 
+    broken = options.elements_in("--failed", failed), options.elements_in("--stuck-on", stuck_on)
     problems = []
     try:
         loaded = dtp.load_table(table)
@@ -131,15 +210,29 @@ def verify(table: options.TableFile, as_json: options.AsJson = False) -> None:
         loaded = dtp.load_table(table, check=False)
     with progress("Verified") as on_progress:
         problems += lookup_tables.verify_table(loaded, on_progress)
+    figures: dict[str, Any] = {"not_acceptable": int((loaded.column("acceptable") == 0).sum())}
+    if loaded.spec.grid.cover:
+        figures["holes"] = Survey(loaded).holes
+    is_ok = not (problems or (strict and any(figures.values())))
+    if any(broken):
+        figures |= unacceptable_with(loaded, *broken)
+        is_ok = is_ok and not (figures["entries_lost"] or figures.get("patches_lost"))
     if as_json:
-        print_json({"entries": len(loaded), "ok": not problems, "problems": problems})
-    elif problems:
+        print_json({"entries": len(loaded), "ok": is_ok, "problems": problems} | figures)
+        raise typer.Exit(0 if is_ok else 1)
+    if problems:
         print(*problems[:_SHOWN_PROBLEMS], f"Problems in all: {len(problems)}", sep="\n")
     else:
         print(f"All {len(loaded):,} entries measure as stored.")
         if loaded.spec.grid.cover:
-            print("Every set of the cover is proved again.")
-    raise typer.Exit(1 if problems else 0)
+            print(f"Every set of the cover is proved again. Holes: {figures['holes']:,}.")
+    print(f"Entries that are not acceptable: {figures['not_acceptable']:,}.")
+    if any(broken):
+        patches = f", and {figures['patches_lost']:,} patches" if "patches_lost" in figures else ""
+        print(
+            f"With those failures, {figures['entries_lost']:,} more entries miss a limit{patches}."
+        )
+    raise typer.Exit(0 if is_ok else 1)
 
 
 @table_app.command()

@@ -16,11 +16,12 @@ from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats, unpack_mask
 from dtp.base.errors import InputError
 from dtp.model import proofs
-from dtp.model.envelope import Cell, Envelope, is_empty, mirrored
+from dtp.model.envelope import Cell, Envelope, is_empty, mirrored, overlap
 from dtp.model.goal import Goal
 from dtp.model.lookup import Box, Patch, Setting, fixed_box, real_box
 from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
+from dtp.search.online.mending import mended
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 from lookup_tables.proving import GridProver
@@ -91,21 +92,57 @@ class CellDigger:
         steps *= _MORE_STEPS_WITH_CODES if antenna.feed.has_free_codes else 1
         self._evaluations = steps * prover.genes.count
         self._patches: list[Patch] = []
+        self._keeps_near_its_starts = False
         self._failures_in_a_row = 0
         few = prover.genes.few
         self._failures_before_less_effort = _FAILURES_WITH_FEW_GENES if few else _FAILURES_WITH_MANY
         self._near_miss_db = _NEAR_MISS_WITH_FEW_GENES_DB if few else _NEAR_MISS_WITH_MANY_DB
 
-    def patch_with_no_notch(self) -> Patch:
+    def patch_with_no_notch(self, is_inherited: bool) -> Patch:
         """For `any_scan`, whose entries are proved only at the grid's scans."""
+        self._keeps_near_its_starts = is_inherited
         found = self._dig(0, None, self._last_attempts(()))
         setting = Setting.of(found.on, found.codes)
         is_proved = self._prover.level_db(setting, 0, None) is not None
         return Patch(None, None, b"\x80", setting if is_proved else None)
 
-    def patches(self, cell: Cell) -> list[Patch]:
-        self._cover(cell, np.ones((2, len(self._starts)), bool), [])
+    def patches(self, cell: Cell, wanted_scans: Bools) -> list[Patch]:
+        self._cover(cell, np.tile(wanted_scans, (2, 1)), [])
         return self._patches
+
+    def mended_patches(self, earlier: list[Patch], cells: list[Cell]) -> list[Patch]:
+        """Keep each patch for the scans at which it is proved again, and dig the rest anew.
+
+        The patches are another table's, and have one set. `cells` are this table's largest.
+        """
+        self._keeps_near_its_starts = earlier[0].setting is not None
+        settings: list[Setting] = []
+        for patch in earlier:
+            pending = np.zeros((2, len(self._starts)), bool)
+            pending[0] = unpack_mask(patch.scans, len(self._starts))
+            pending[0] &= ~self._proved_again(patch, pending[0])
+            assert patch.cell
+            if pending.any() and (cell := _within(real_box(patch.cell), cells)):
+                self._cover(cell, pending, settings)
+                settings = list(
+                    dict.fromkeys(each.setting for each in self._patches if each.setting)
+                )
+        return self._patches
+
+    def _proved_again(self, patch: Patch, scans: Bools) -> Bools:
+        levels_db = np.full(len(scans), np.nan)
+        if patch.setting is None or patch.box is None:
+            return ~np.isnan(levels_db)
+        on = self._prover.free_genes.switchable(unpack_mask(patch.setting.mask, self._antenna.size))
+        setting = patch.setting._replace(mask=_bits(on))
+        notches = self._prover.notches(real_box(patch.box))
+        for scan in np.flatnonzero(scans & ~is_empty(notches)).tolist():
+            level_db = self._prover.level_db(setting, scan, notches[scan])
+            levels_db[scan] = np.nan if level_db is None else level_db
+        if (served := ~np.isnan(levels_db)).any():
+            worst_db = float(levels_db[served].max())
+            self._patches.append(Patch(patch.cell, patch.box, _bits(served), setting, worst_db))
+        return served
 
     def _cover(self, cell: Cell, pending: Bools, earlier: list[Setting]) -> None:
         """Give each `pending` target a set or a hole. The `earlier` sets are tried first."""
@@ -165,18 +202,23 @@ class CellDigger:
     def _dig(self, scan: int, notch: Floats | None, attempts: list[tuple[float, int]]) -> Verdict:
         """The best set that is found, judged with the last attempt's margin."""
         prover = self._prover
-        problem = Problem(prover.spec, prover.demand(scan, notch), genes=prover.genes)
+        genes = prover.free_genes if self._keeps_near_its_starts else prover.genes
+        problem = Problem(prover.spec, prover.demand(scan, notch), genes=genes)
         start = self._starts[scan]
-        on = prover.genes.switchable(unpack_mask(start.mask, self._antenna.size))
+        on = genes.switchable(unpack_mask(start.mask, self._antenna.size))
         found = problem.goal.check(on, start.codes)
         is_blanked = np.array_equal(on, problem.goal.blank_set)
         if is_blanked or proofs.find(problem.goal, found):
             return found
         for margin_db, effort in attempts:
             aim = _deeper(problem.goal, margin_db)
-            allowance = Allowance(self._deadline, effort * self._evaluations)
+            budget = self._deadline, effort * self._evaluations
             seed = int(self._rng.integers(1 << 30))
-            found, _ = reoptimise(problem.towards(aim), aim.recheck(found), allowance, seed)
+            if self._keeps_near_its_starts:
+                found = mended(problem.towards(aim), found.on, found.codes, *budget, seed)
+            else:
+                allowance = Allowance(*budget)
+                found, _ = reoptimise(problem.towards(aim), aim.recheck(found), allowance, seed)
             if found.acceptable or found.shortfall_db > self._near_miss_db + margin_db:
                 break
         return found
@@ -202,6 +244,15 @@ class CellDigger:
                 patch = Patch(_centres(cell, side), box, _bits(served), setting, worst_db)
                 self._patches.append(patch)
         return ~np.isnan(levels_db)
+
+
+def _within(centres: Floats, cells: list[Cell]) -> Cell | None:
+    """As a part of the one of these cells, or of their mirror images, that holds its middle."""
+    middle = centres.reshape(2, 2).mean(axis=1).repeat(2)
+    for cell in (*cells, *(each.mirrored() for each in cells)):
+        if not is_empty(overlap(middle, cell.centres)):
+            return Cell(centres, cell.clear)
+    return None
 
 
 def _deeper(goal: Goal, margin_db: float) -> Goal:

@@ -30,6 +30,11 @@ class GridProver:
     def genes(self) -> Genes:
         return Genes(self.spec, self.spec.thinning.symmetry)
 
+    @cached_property
+    def free_genes(self) -> Genes:
+        """With no symmetry, which would double a repair's toggles."""
+        return Genes(self.spec, "none")
+
     def notches(self, offsets: Floats) -> Floats:
         """For each scan, the box in (u, v) that a set must keep quiet to serve these offsets."""
         return self.envelope.directions(self.envelope.proved(offsets))

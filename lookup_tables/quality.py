@@ -1,8 +1,9 @@
 """What a table covers, and whether its stored figures and its proofs are true."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from dtp.base.arrays import Floats, unpack_mask
 from dtp.base.blas import one_blas_thread
 from dtp.base.validation import check_kind
 from dtp.base.workers import LocalWorkers
+from dtp.formats.hardware import with_hardware
 from dtp.model.confidence import deepest_db
+from dtp.model.genes import Genes
 from dtp.model.goal import Goal
-from dtp.model.lookup import real_box
+from dtp.model.lookup import Patch, real_box
 from dtp.model.table import Table, heat_of, lookup_of, patches_of
 from dtp.search.warmup import warm_up
 from lookup_tables.export.firmware import firmware_bytes
@@ -22,10 +25,12 @@ from lookup_tables.survey import Survey
 _TOLERANCE = 0.02  # dB or degrees: another processor rounds float32 differently
 _ENTRIES_A_JOB = 200
 _PATCHES_A_JOB = 20
+_Found = TypeVar("_Found")
+_LISTED = 20
 _MOST_LOSSES = 2000  # each takes a sum over the elements
 
 
-def _range_of(values: Floats) -> dict[str, float] | None:
+def range_of(values: Floats) -> dict[str, float] | None:
     values = values[~np.isnan(values)]
     if not len(values):
         return None
@@ -36,7 +41,7 @@ def _range_of(values: Floats) -> dict[str, float] | None:
     }
 
 
-def _toggles(ones: np.ndarray, others: np.ndarray) -> Floats:
+def toggles_between(ones: np.ndarray, others: np.ndarray) -> Floats:
     """Between packed masks, along the last axis."""
     return np.bitwise_count(ones ^ others).sum(axis=-1, dtype=float).ravel()
 
@@ -68,14 +73,14 @@ def table_info(table: Table) -> dict[str, Any]:
     figures["spreads_over"] = "the acceptable entries; for the losses, those with no notch" + (
         f", one in {stride}" if stride > 1 else ""
     )
-    figures |= {name: _range_of(table.column(name)[acceptable]) for name in spreads}
+    figures |= {name: range_of(table.column(name)[acceptable]) for name in spreads}
     losses_db = np.array([table.gain(number)[:2] for number in plain[::stride].tolist()], float)
     for name, values in zip(
         ("gain_loss_db", "eirp_loss_db"), losses_db.reshape(-1, 2).T, strict=True
     ):
-        figures[name] = _range_of(values)
+        figures[name] = range_of(values)
     if table.confidences is not None:
-        figures["confidence"] = _range_of(table.confidences[acceptable])
+        figures["confidence"] = range_of(table.confidences[acceptable])
         if not table.spec.antenna.feed.mixing:  # the notch in the grid's middle stands for all
             typical = int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0
             figures["deepest_notch_db"] = deepest_db(Goal(table.spec, table[typical].demand))
@@ -83,9 +88,11 @@ def table_info(table: Table) -> dict[str, Any]:
         figures["blanked"] = int(table.blanked.sum())
     if heat := heat_of(table):
         figures |= heat.figures()
+    if (hardware := table.spec.antenna.feed.hardware).failed or hardware.stuck_on:
+        figures |= {"failed": list(hardware.failed), "stuck_on": list(hardware.stuck_on)}
     if not acceptable.all():
         figures |= {
-            f"{name}_of_all_entries": _range_of(table.column(name)[~table.blanked])
+            f"{name}_of_all_entries": range_of(table.column(name)[~table.blanked])
             for name in spreads[1:]
         }
     return figures
@@ -97,26 +104,28 @@ def _of_the_lookup(table: Table) -> dict[str, Any]:
     az, el = table.spec.grid.scan_axes
     masks = table.masks.reshape(el.count, az.count, -1, table.masks.shape[1])
     plain = masks[:, :, 0]
-    by_scan = [_toggles(plain[:, 1:], plain[:, :-1]), _toggles(plain[1:], plain[:-1])]
+    by_scan = [toggles_between(plain[:, 1:], plain[:, :-1]), toggles_between(plain[1:], plain[:-1])]
     if lookup.is_cover:
         survey = Survey(table)
         figures = {
             "covered_percent": survey.covered_percent,
             "holes": survey.holes,
-            "cover_notch_db": _range_of(lookup.patches.notch_db),
+            "cover_notch_db": range_of(lookup.patches.notch_db),
         }
         stored = np.array([list(setting.mask) for setting in lookup.sets], np.uint8)
-        by_notch = _toggles(*stored[survey.neighbouring_sets().T]) if len(stored) else np.empty(0)
+        by_notch = (
+            toggles_between(*stored[survey.neighbouring_sets().T]) if len(stored) else np.empty(0)
+        )
     else:
         figures = {"covered_percent": 100 * float(table.column("acceptable").mean())}
         across = table.spec.grid.notch_az_deg
         rows = masks[:, :, 1:].reshape(-1, across.count if across else 1, masks.shape[-1])
-        by_notch = _toggles(rows[:, 1:], rows[:, :-1])
+        by_notch = toggles_between(rows[:, 1:], rows[:, :-1])
     return figures | {
         "sets": len(lookup.sets),
         "firmware_bytes": firmware_bytes(table),
-        "toggles_between_scans": _range_of(np.concatenate(by_scan)),
-        "toggles_between_notches": _range_of(by_notch),
+        "toggles_between_scans": range_of(np.concatenate(by_scan)),
+        "toggles_between_notches": range_of(by_notch),
     }
 
 
@@ -141,6 +150,32 @@ class _Verifier:
             )
             return numbers, [line for lines in found for line in lines]
 
+    def losses(self, numbers: range) -> tuple[range, list[int]]:
+        """Those that are stored as acceptable, or as proved, and are not."""
+        warm_up(self._table.spec.antenna)
+        with one_blas_thread():
+            return numbers, [number for number in numbers if self._is_lost(number)]
+
+    def _is_lost(self, number: int) -> bool:
+        table = self._table
+        if number >= len(table):
+            return None in self._levels_db(patches_of(table)[number - len(table)]).values()
+        entry = table[number]
+        goal = Goal(table.spec, entry.demand)
+        return entry.acceptable and not goal.check(table.on(number), entry.codes).acceptable
+
+    def _levels_db(self, patch: Patch) -> dict[int, float | None]:
+        """By scan. None where it is not proved."""
+        if (setting := patch.setting) is None:
+            return {}
+        prover = self._prover
+        notches = None if patch.box is None else prover.notches(real_box(patch.box))
+        scans = np.flatnonzero(unpack_mask(patch.scans, len(prover.envelope.scans))).tolist()
+        return {
+            scan: prover.level_db(setting, scan, None if notches is None else notches[scan])
+            for scan in scans
+        }
+
     def _of_entry(self, number: int) -> list[str]:
         table = self._table
         stored = table[number]
@@ -161,15 +196,8 @@ class _Verifier:
         ]
 
     def _of_patch(self, number: int) -> list[str]:
-        _, box, scans, setting, notch_db = patches_of(self._table)[number]
-        if setting is None:
-            return []
-        prover = self._prover
-        notches = None if box is None else prover.notches(real_box(box))
-        levels_db = {
-            scan: prover.level_db(setting, scan, None if notches is None else notches[scan])
-            for scan in np.flatnonzero(unpack_mask(scans, len(prover.envelope.scans))).tolist()
-        }
+        patch = patches_of(self._table)[number]
+        levels_db, notch_db = self._levels_db(patch), patch.notch_db
         if missed := [scan for scan, level_db in levels_db.items() if level_db is None]:
             scan = self._table.spec.grid.scans[missed[0]]
             place = f"{len(missed)} scans, such as az {scan.az_deg:g}°, el {scan.el_deg:g}°"
@@ -182,6 +210,27 @@ class _Verifier:
         return []
 
 
+def unacceptable_with(
+    table: Table, failed: Collection[int], stuck_on: Collection[int]
+) -> dict[str, Any]:
+    """What would become of the table as it stands, if these elements broke."""
+    spec = with_hardware(table.spec, failed, stuck_on)
+    genes, size = Genes(spec, "none"), spec.antenna.size
+    masks = np.array([np.packbits(genes.switchable(table.on(k))) for k in range(len(table))])
+
+    def broken(patch: Patch) -> Patch:
+        if patch.setting is None:
+            return patch
+        on = genes.switchable(unpack_mask(patch.setting.mask, size))
+        return patch._replace(setting=patch.setting._replace(mask=np.packbits(on).tobytes()))
+
+    changed = replace(table, spec=spec, masks=masks, _patches=tuple(map(broken, patches_of(table))))
+    lost = _run(changed, _Verifier.losses, None)
+    entries = [number for number in lost if number < len(table)]
+    figures = {"entries_lost": len(entries), "first_lost": entries[:_LISTED]}
+    return figures | ({"patches_lost": len(lost) - len(entries)} if spec.grid.cover else {})
+
+
 def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
     """Measure every entry again, and prove every patch of a cover again.
 
@@ -189,16 +238,24 @@ def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = 
     patches done, and in all.
     """
     check_kind("table", table, Table)
+    return _run(table, _Verifier.problems, on_progress)
+
+
+def _run(
+    table: Table,
+    work: Callable[[_Verifier, range], tuple[range, list[_Found]]],
+    on_progress: Callable[[int, int], None] | None,
+) -> list[_Found]:
     warm_up(table.spec.antenna)
     total = len(table) + len(patches_of(table))
     firsts = [*range(0, len(table), _ENTRIES_A_JOB), *range(len(table), total, _PATCHES_A_JOB)]
     jobs = list(map(range, firsts, [*firsts[1:], total]))
-    problems = {}
+    found = {}
     done = 0
     with LocalWorkers(_Verifier(table), None if len(jobs) > 1 else 1) as workers:
-        for numbers, lines in workers.run(_Verifier.problems, jobs):
-            problems[numbers.start] = lines
+        for numbers, own in workers.run(work, jobs):
+            found[numbers.start] = own
             done += len(numbers)
             if on_progress:
                 on_progress(done, total)
-    return [line for first in firsts for line in problems[first]]
+    return [each for first in firsts for each in found[first]]

@@ -22,14 +22,16 @@ from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.lookup import Patch, Setting
 from dtp.model.spec import Spec
-from dtp.model.table import Entry
+from dtp.model.table import Entry, Table
 from dtp.model.verdict import SIDELOBES, Verdict
 from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, polish
+from dtp.search.online.mending import mended
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate, Problem
 from dtp.search.warmup import OFFLINE, warm_up
 from lookup_tables.digging import CellDigger, first_cells
+from lookup_tables.inheritance import Inheritance
 from lookup_tables.plan import Plan
 from lookup_tables.proving import prover_for
 
@@ -53,6 +55,9 @@ _CELLS_FOR_ALL_GENERATIONS = 11_000  # a little more than 20×10 has
 _ROOT_SHARE = 0.3
 _SCANS_SHARE = 0.2
 
+ANY_SCAN_JOB = -1
+"""The number of the patch for the demand with no notch."""
+
 
 class Job(NamedTuple):
     numbers: list[int]
@@ -66,15 +71,25 @@ class Job(NamedTuple):
 
 class CellJob(NamedTuple):
     number: int
+    """Of a cell; or, from -2 down, of a run of an earlier table's patches."""
     starts: list[Setting]
     """For each scan."""
 
 
 class Solver:
-    """With `seconds` for the whole build, each search gets its share, of so many `workers`."""
+    """With `seconds` for the whole build, each search gets its share, of so many `workers`.
+
+    The sets of an `earlier` table are kept where they still answer, and are else mended.
+    """
 
     def __init__(
-        self, spec: Spec, method: Method, seed: int, seconds: float | None = None, workers: int = 1
+        self,
+        spec: Spec,
+        method: Method,
+        seed: int,
+        seconds: float | None = None,
+        workers: int = 1,
+        earlier: Table | None = None,
     ) -> None:
         self.spec = spec
         self.method = method
@@ -86,10 +101,18 @@ class Solver:
         self._repair_evaluations = steps * self._genes.count
         self.cells = first_cells(spec) if spec.grid.cover else []
         self._prover = prover_for(spec) if self.cells else None
+        self._inheritance = Inheritance(earlier, spec) if earlier else None
+        self._free_genes = Genes(spec, "none") if earlier else self._genes
+        self._runs = self._inheritance.runs_of_patches() if self._inheritance else []
+        self._scans_to_cover = np.ones(1 if spec.grid.any_scan else plan.scans, bool)
+        if self._inheritance:
+            self._scans_to_cover = ~self._inheritance.covered_scans
+        cell_count = len(self.cells) * bool(self._scans_to_cover.any())
+        self.cover_jobs = [*range(ANY_SCAN_JOB - len(self._runs), ANY_SCAN_JOB), *range(cell_count)]
         is_auto = isinstance(method, Auto)
         self.follows_neighbours = is_auto and bool(spec.accept.psll_db or spec.grid.cover)
         whole_s = seconds or math.inf
-        notches = len(self.cells) or plan.entries - plan.scans
+        notches = len(self.cover_jobs) or plan.entries - plan.scans
         shares = np.array(
             [_ROOT_SHARE, _SCANS_SHARE, (1 - _ROOT_SHARE - _SCANS_SHARE) * (notches > 0)]
         )
@@ -108,6 +131,8 @@ class Solver:
     def root(self, threads: int | None) -> Job:
         """The start that every scan's job shares, as a job with no numbers."""
         method = self.method
+        if self._inherits_every_scan():
+            return Job([])
         if isinstance(method, Auto):
             method = Auto(generations=self._root_generations(method.generations), threads=threads)
         elif not self.spec.grid.any_scan:
@@ -133,6 +158,13 @@ class Solver:
         return Job(
             [], Entry.measured(0, central.goal.demand, best.verdict, None), best.objective_db
         )
+
+    def _inherits_every_scan(self) -> bool:
+        if (inheritance := self._inheritance) is None:
+            return False
+        if self.spec.grid.any_scan and not inheritance.patch_with_no_notch():
+            return False
+        return all(inheritance.entry_for(Demand(scan=scan)) for scan in self.spec.grid.scans)
 
     def _bounding_array(self, spec: Spec) -> any_scan.AnyScan | None:
         """On it, the root is the set that is best at the worst scan. Not every spec has one."""
@@ -169,22 +201,47 @@ class Solver:
                 demand = self.plan.demand(number)
                 problem = Problem(self.spec, demand, genes=self._genes)
                 seed = self._seed_for(number)
-                if demand.notches:
-                    found = self._notch(problem, job, seed)
-                elif self.follows_neighbours:
-                    inner = [known[each] for each in self.plan.inner_neighbours(number)]
-                    inner = [each for each in inner if not each.blanked]
-                    found = self._scan_beside(problem, job, inner, seed)
-                else:
-                    found = self._scan(problem, job, seed)
+                found, is_settled = self._inherited(demand, seed)
+                if found is None or not is_settled:
+                    afresh = self._afresh(problem, job, number, known, seed)
+                    if found is None or afresh.acceptable or found.lights_a_site:
+                        found = afresh
                 known[number] = self.entry(number, problem, found)
                 entries.append(known[number])
         return entries
+
+    def _inherited(self, demand: Demand, seed: int) -> tuple[Verdict | None, bool]:
+        """The earlier table's set, mended if need be; and whether a fresh search would be vain."""
+        if not (entry := self._inheritance and self._inheritance.entry_for(demand)):
+            return None, False
+        problem = Problem(self.spec, demand, genes=self._free_genes)
+        on, codes = self._setting(problem.goal, entry)
+        kept = problem.goal.check(problem.genes.switchable(on), codes)
+        if kept.acceptable or kept.reason == entry.reason or proofs.find(problem.goal, kept):
+            return kept, True
+        deadline = time.perf_counter() + (self._notch_s if demand.notches else self._scan_s) / 2
+        found = mended(problem, on, codes, deadline, self._repair_evaluations, seed)
+        return (found if found.acceptable or entry.acceptable else kept), found.acceptable
+
+    def _afresh(
+        self, problem: Problem, job: Job, number: int, known: dict[int, Entry], seed: int
+    ) -> Verdict:
+        if problem.goal.demand.notches:
+            return self._notch(problem, job, seed)
+        if not (self.follows_neighbours and job.start):
+            return self._scan(problem, job, seed)
+        inner = [known[each] for each in self.plan.inner_neighbours(number)]
+        return self._scan_beside(problem, job, [each for each in inner if not each.blanked], seed)
 
     def entry(self, number: int, problem: Problem, found: Verdict) -> Entry:
         """What is stored for a set. One that lights a site is mended, or else blanked."""
         goal = problem.goal
         if found.lights_a_site:
+            problem = (
+                problem
+                if self._inheritance is None
+                else Problem(self.spec, goal.demand, genes=self._free_genes)
+            )
             allowance = Allowance(time.perf_counter() + self._notch_s / 2, self._repair_evaluations)
             found, _ = reoptimise(problem, found, allowance, number, proofs.find(goal, found))
         entry = Entry.measured(number, goal.demand, found, goal.explain(found))
@@ -196,14 +253,24 @@ class Solver:
         seed = self._seed_for(self.plan.entries + job.number)
         return CellDigger(self._prover, job.starts, seed, time.perf_counter() + self._notch_s)
 
-    def set_for_any_scan(self, root: Entry) -> Patch:
+    def set_for_any_scan(self, root: Entry | None) -> Patch:
+        inherited = self._inheritance and self._inheritance.patch_with_no_notch()
+        start = inherited.setting if inherited else root.setting if root else None
+        assert start
         with one_blas_thread():
-            return self._digger(CellJob(len(self.cells), [root.setting])).patch_with_no_notch()
+            digger = self._digger(CellJob(len(self.cells), [start]))
+            return digger.patch_with_no_notch(bool(inherited))
 
     def dig(self, job: CellJob) -> tuple[int, list[Patch]]:
-        digger = self._digger(job)
+        if job.number >= 0:
+            with one_blas_thread():
+                cell = self.cells[job.number]
+                return job.number, self._digger(job).patches(cell, self._scans_to_cover)
+        run = self._runs[job.number - ANY_SCAN_JOB]
+        starts = [run[0].setting or start for start in job.starts]
+        digger = self._digger(CellJob(len(self.cells) - job.number, starts))
         with one_blas_thread():
-            return job.number, digger.patches(self.cells[job.number])
+            return job.number, digger.mended_patches(run, self.cells)
 
     def _setting(self, goal: Goal, start: Entry) -> tuple[Bools, Codes]:
         codes = start.codes

@@ -204,15 +204,6 @@ def play(
     _finish(results, out, figures, as_json)
 
 
-def _elements(option: str, text: str) -> list[int]:
-    try:
-        return [int(number) for number in text.replace(",", " ").split()]
-    except ValueError:
-        raise InputError(
-            f"{option}: should be element numbers such as 3,17, not {text!r}"
-        ) from None
-
-
 def _source(option: str, text: str, strength: str) -> dict[str, Any]:
     from sim.scenario.schema import Jammer
 
@@ -273,6 +264,8 @@ def manifold(
         float | None, Option(help="Noise after the combiner, likewise.")
     ] = None,
     seed: options.Seed = 0,
+    http_port: options.HttpPort = None,
+    log_json: options.LogJson = False,
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
     key_file: options.KeyFile = None,
@@ -281,6 +274,7 @@ def manifold(
     """Run the simulated RF manifold, with a receiver that reads probes and tracked words."""
     import time
 
+    from dtp.base.logs import set_up_logging
     from dtp.base.validation import checked
     from dtp.service.broker import Broker
     from dtp.service.running import run_until_signalled
@@ -288,6 +282,7 @@ def manifold(
     from sim.scenario.schema import World, load_world
     from sim.scenario.surroundings import Surroundings
 
+    set_up_logging("json" if log_json else "timed")
     content = load_world(world).model_dump(exclude_unset=True) if world else {}
     flags: dict[str, dict[str, Any]] = {
         "manifold": {
@@ -301,8 +296,8 @@ def manifold(
             "leakage_db": leakage_db,
             "amplitude_error_db": amplitude_error_db,
             "phase_error_deg": phase_error_deg,
-            "stuck_off": _elements("--stuck-off", stuck_off) or None,
-            "stuck_on": _elements("--stuck-on", stuck_on) or None,
+            "stuck_off": options.elements_in("--stuck-off", stuck_off) or None,
+            "stuck_on": options.elements_in("--stuck-on", stuck_on) or None,
             "stuck_at_random": stuck_at_random or None,
             "calibrate": calibrate
             or (calibration_error_db, calibration_error_deg) != (None, None)
@@ -345,7 +340,7 @@ def manifold(
     rig = SimulatedRig(
         hardware, listen, stated.receiver.reading_ms, reports_itself=not stated.beacon
     )
-    run_until_signalled(dtp.Bridge(loaded, rig, rig, prefix=prefix).run(at))
+    run_until_signalled(dtp.Bridge(loaded, rig, rig, prefix=prefix).run(at, http_port))
 
 
 @app.command()

@@ -21,6 +21,7 @@ from typing import Any, Protocol, Self, TypeVar
 from dtp.base.errors import DtpError, InputError
 
 MAX_WORKERS = 256
+_MOST_ON_WINDOWS = 61  # `ProcessPoolExecutor` refuses more there
 START_METHOD_VARIABLE = "DTP_START_METHOD"
 STARTING_SECONDS = 60.0
 """A new worker may have to compile."""
@@ -79,6 +80,8 @@ def _start_worker(shared: Any, is_in_a_file: bool, in_background: bool) -> None:
         os.nice(_BACKGROUND_NICENESS)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C for all
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if in_background and hasattr(signal, "SIGHUP"):  # to a service it means "reload"
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
     assert parent
 
@@ -153,6 +156,8 @@ class LocalWorkers:
         self.count = core_count() if count is None else count
         if not 1 <= self.count <= MAX_WORKERS:
             raise InputError(f"workers: should be from 1 to {MAX_WORKERS}, not {count}")
+        if sys.platform == "win32":
+            self.count = min(self.count, _MOST_ON_WINDOWS)
         self._pool: ProcessPoolExecutor | None = None
         self._processes: list[Any] = []
         self._resources = ExitStack()
@@ -196,6 +201,12 @@ class LocalWorkers:
         """One that has stalled would heed nothing less."""
         for process in self._processes:
             process.kill()
+
+    def retire(self) -> None:
+        """Let every job that was submitted end, and then the workers. This blocks."""
+        if self._pool:
+            self._pool.shutdown()
+        self._resources.close()
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._pool:

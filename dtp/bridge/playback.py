@@ -127,6 +127,10 @@ class Playback:
         return min(own, self.sequencer.due_at, self._supervision.wake_at)
 
     @property
+    def known_faults(self) -> Faults:
+        return self._supervision.faults
+
+    @property
     def _aim(self) -> Wanted | None:
         """What the hardware holds, or is about to."""
         return self._next or self._applying or self.held

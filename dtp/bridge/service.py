@@ -15,7 +15,8 @@ from dtp.base.validation import check_kind, checked, shorten
 from dtp.bridge.devices import Beamformer, Caller, ClippedError, Receiver, as_power_db, problem_in
 from dtp.bridge.playback import Action, Apply, Playback, Read, Report, Say
 from dtp.model.table import Table
-from dtp.programmer.messages import Applied, BridgeStatus, Event, Topics
+from dtp.programmer.messages import Applied, BridgeStatus, Event, Faults, Topics, parse
+from dtp.programmer.messages.kept import KeptFaults, digest_of
 from dtp.service.broker import Broker
 from dtp.service.link import Link
 from dtp.service.outbox import Outbox, Outgoing
@@ -27,6 +28,7 @@ _GOODBYE_SECONDS = 0.3
 _LAST_WORD_SECONDS = 2.0
 # In this order, so that what is retained of the hardware is known before a word is.
 _HEARD = ("fault", "status", "control", "sequence", "schedule", "event", "calibration")
+_LATENCIES = {"apply": "For the beamformer to apply a word.", "read": "For the receiver to read."}
 
 
 class Bridge:
@@ -72,11 +74,28 @@ class Bridge:
         self._timer: asyncio.TimerHandle | None = None
         self._is_running = False
         self._logged = -math.inf
+        self._array = table.spec.antenna.fingerprint
+        self._kept_faults: KeptFaults | None = None
+        self._retained_faults = b""
+        self._counts = dict.fromkeys(("applied", "readings", "hardware_errors", "events"), 0)
+        self._on_latency: Callable[[str, float], None] = lambda name, seconds: None
         self.online = asyncio.Event()
         """It is set while the broker is reached."""
 
-    async def run(self, broker: str | Broker) -> None:
-        """Serve until cancelled. `broker` is a URL such as mqtt://127.0.0.1:1883."""
+    async def run(self, broker: str | Broker, http_port: int | None = None) -> None:
+        """Serve until cancelled. `broker` is a URL such as mqtt://127.0.0.1:1883.
+
+        With `http_port`, it serves `/metrics` and `/health` there, on loopback.
+        """
+        if http_port is None:
+            return await self._serve(broker)
+        from dtp.service.metrics import serving_metrics
+
+        async with serving_metrics(seen := _Seen(self), http_port, "dtp_bridge", _LATENCIES):
+            self._on_latency = seen.on_latency
+            await self._serve(broker)
+
+    async def _serve(self, broker: str | Broker) -> None:
         topics = self._topics
         offline = BridgeStatus(state="offline").model_dump_json(exclude_none=True)
         self._link = link = Link(
@@ -85,7 +104,8 @@ class Bridge:
             self._on_message,
             self._on_link,
             Outgoing(topics.bridge, offline, True),
-            optional=set(self._names) - {topics.control},
+            optional={*self._names, topics.known_fault} - {topics.control},
+            once=[topics.known_fault],
             outbox=Outbox(lambda message: message.about in (None, link.connections)),
         )
         self._is_running = True
@@ -144,14 +164,14 @@ class Bridge:
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Apply):
             self._applying = self._apply.start(action.word)
-            self._applying.add_done_callback(self._on_applied)
+            self._applying.add_done_callback(partial(self._on_applied, time.perf_counter()))
         elif isinstance(action, Read):
             if abandoned := self._reading:
                 self._reading = None
                 abandoned.cancel()
             if action.word and self._read:
                 self._reading = self._read.start()
-                self._reading.add_done_callback(self._on_read)
+                self._reading.add_done_callback(partial(self._on_read, time.perf_counter()))
         elif isinstance(action, Report):
             self._call_aside("measure", partial(self._report, action), action.word)
         else:
@@ -169,14 +189,21 @@ class Bridge:
         self.online.set() if connected else self.online.clear()
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        if topic == self._topics.known_fault:
+            with suppress(InputError):
+                self._kept_faults = parse(KeptFaults, payload)
+        elif topic == self._topics.fault and retained:
+            self._retained_faults = payload
         if name := self._names.get(topic):
             self._tell(partial(self._playback.hear, name, payload, retained))
 
-    def _on_applied(self, applying: "asyncio.Future[Any]") -> None:
+    def _on_applied(self, began: float, applying: "asyncio.Future[Any]") -> None:
         error = _error_of(applying)
+        self._counts["hardware_errors" if error else "applied"] += 1
+        self._on_latency("apply", time.perf_counter() - began)
         self._tell(partial(self._playback.applied, problem_in(error) if error else None))
 
-    def _on_read(self, reading: "asyncio.Future[Any]") -> None:
+    def _on_read(self, began: float, reading: "asyncio.Future[Any]") -> None:
         error = _error_of(reading)
         if reading is not self._reading:
             return
@@ -187,6 +214,8 @@ class Bridge:
                 power_db = as_power_db(reading.result())
             except Exception as refusal:
                 error = refusal
+        self._counts["hardware_errors" if error else "readings"] += 1
+        self._on_latency("read", time.perf_counter() - began)
         self._tell(partial(self._playback.read, power_db, problem_in(error) if error else None))
 
     def _call_aside(self, method: str, use: Callable[[Any], None], *arguments: Any) -> None:
@@ -221,7 +250,21 @@ class Bridge:
         for name, payload in payloads.items():
             if name not in ("fault", "calibration") or not isinstance(payload, str):
                 raise InputError(f"it should give JSON for fault or calibration, not {name!r}")
+            if name == "fault":
+                payload = self._with_the_rigs_faults(parse(Faults, payload.encode())).to_json()
             self._link.publish(getattr(self._topics, name), payload, retain=True)
+
+    def _with_the_rigs_faults(self, own: Faults) -> Faults:
+        """A list on `dtp/fault` replaces the one before, so the hardware's own must include it."""
+        rigs, kept = self._playback.known_faults, self._kept_faults
+        is_newer = kept and (
+            not self._retained_faults or digest_of(self._retained_faults) in kept.outranks
+        )
+        if kept and kept.message and kept.array == self._array and is_newer:
+            rigs = kept.message
+        failed = {*own.failed, *(set(rigs.failed) - set(own.stuck_on))}
+        stuck_on = {*own.stuck_on, *rigs.stuck_on} - failed
+        return Faults(failed=tuple(sorted(failed)), stuck_on=tuple(sorted(stuck_on)))
 
     def _report(self, report: Report, measured: dict[str, Any]) -> None:
         held = self._playback.held
@@ -238,6 +281,7 @@ class Bridge:
                 topic, message.model_dump_json(exclude_none=True), said.topic == "bridge"
             )
         self._link.publish(topic, message.to_json())
+        self._counts["events"] += 1
         if time.monotonic() - self._logged > _QUIET_SECONDS:
             self._logged = time.monotonic()
             log.warning("%s", message.message)
@@ -245,6 +289,27 @@ class Bridge:
     def _put(self, topic: str, payload: str, retain: bool = False) -> None:
         """It is of this moment, so it does not wait out an outage."""
         self._link.put(Outgoing(topic, payload, retain, about=self._link.connections))
+
+
+class _Seen:
+    """A bridge as `/metrics` and `/health` show it. None of this is its public API."""
+
+    def __init__(self, bridge: Bridge) -> None:
+        self._bridge = bridge
+        self.on_latency: Callable[[str, float], None] = bridge._on_latency
+
+    def problems(self) -> list[str]:
+        link = [] if self._bridge.online.is_set() else ["it is not connected to the broker"]
+        return link + list(self._bridge._playback.problems.values())
+
+    def counters(self) -> dict[str, int]:
+        return self._bridge._counts
+
+    def gauges(self) -> dict[str, float]:
+        return {"loaded_schedules": len(self._bridge._playback.sequencer.loaded)}
+
+    def labels(self) -> dict[str, str]:
+        return {"array": self._bridge._array}
 
 
 def _nothing(*_: object) -> Any:

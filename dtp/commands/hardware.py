@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 import dtp
 from dtp.base.errors import InputError
+from dtp.base.logs import set_up_logging
 from dtp.commands import options
 from dtp.commands.design import loaded_spec
 from dtp.commands.output import print_figures
@@ -23,6 +24,8 @@ def bridge(
     ],
     broker: options.BrokerUrl = options.LOCAL_BROKER,
     prefix: options.Prefix = "dtp",
+    http_port: options.HttpPort = None,
+    log_json: options.LogJson = False,
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
     key_file: options.KeyFile = None,
@@ -33,11 +36,14 @@ def bridge(
     from dtp.service.broker import Broker
     from dtp.service.running import run_until_signalled
 
+    set_up_logging("json" if log_json else "timed")
     at = Broker.from_url(broker, ca_file, cert_file, key_file, credentials_file)
     loaded = dtp.load_table(table)
     beamformer, receiver, settle_ms = load_rig(hardware, loaded.spec)
     run_until_signalled(
-        dtp.Bridge(loaded, beamformer, receiver, prefix=prefix, settle_ms=settle_ms).run(at)
+        dtp.Bridge(loaded, beamformer, receiver, prefix=prefix, settle_ms=settle_ms).run(
+            at, http_port
+        )
     )
 
 

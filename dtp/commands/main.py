@@ -13,6 +13,7 @@ from typing import Annotated
 import typer
 
 from dtp.base.errors import DtpError
+from dtp.base.logs import set_up_logging
 from dtp.base.writing import guarding_inputs
 
 BAD_INPUT = 2
@@ -64,14 +65,6 @@ def build_app() -> typer.Typer:
     return app
 
 
-class _ToStderr(logging.Handler):
-    """Looks up `sys.stderr` each time, as a progress bar redirects it while it is shown."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-        print(level + self.format(record), file=sys.stderr, flush=True)
-
-
 def _collect_late() -> None:
     """Importing makes many objects and little garbage; looking for it is a tenth of a start."""
     usual = gc.get_threshold()
@@ -88,16 +81,14 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    for package in ("dtp", "lookup_tables", "sim"):
-        logging.getLogger(package).setLevel(logging.INFO)
-        logging.getLogger(package).handlers = [_ToStderr()]
+    set_up_logging("plain")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as cleanly as on Ctrl-C
     _collect_late()
     try:
         with guarding_inputs():
             build_app()(prog_name="dtp")
     except DtpError as error:
-        print(f"error: {error}", file=sys.stderr)
+        logging.getLogger(__name__).error("%s", error)
         sys.exit(BAD_INPUT)
     finally:
         gc.freeze()  # or Python would go through every object once more as it exits

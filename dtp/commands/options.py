@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dtp.base.errors import InputError
+
 SpecFile = Annotated[
     str, Argument(metavar="SPEC", help="A TOML spec, or an example's name, such as line100.")
 ]
@@ -27,8 +29,20 @@ CredentialsFile = Annotated[
     Path | None,
     Option(help="Holds NAME:PASSWORD. Default: DTP_MQTT_USERNAME and DTP_MQTT_PASSWORD."),
 ]
+HttpPort = Annotated[
+    int | None, Option(min=0, max=65535, help="Serve /metrics and /health here, on loopback.")
+]
+LogJson = Annotated[bool, Option("--log-json", help="Log a JSON object on each line.")]
 LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 
 
 def names_in(columns: str) -> list[str]:
     return [name.strip() for name in columns.split(",")] if columns else []
+
+
+def elements_in(option: str, text: str) -> list[int]:
+    """From 3,17."""
+    words = text.replace(",", " ").split()
+    if not all(word.isdecimal() for word in words):
+        raise InputError(f"{option}: should be element numbers, such as 3,17, not {text!r}")
+    return [int(word) for word in words]

@@ -1,6 +1,7 @@
 """Results go to stdout, and progress to stderr."""
 
 import json
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -94,4 +95,4 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 def say_what_was_read(spec: "Spec") -> None:
     from dtp.formats.describe import array_in_words
 
-    print(f"Array: {array_in_words(spec.antenna, spec.origin)}.", file=sys.stderr, flush=True)
+    logging.getLogger(__name__).info("Array: %s.", array_in_words(spec.antenna, spec.origin))

@@ -8,6 +8,7 @@ import typer
 from typer import Option
 
 from dtp.base.errors import InputError
+from dtp.base.logs import set_up_logging
 from dtp.commands import calibrating, hardware, options
 from dtp.commands.output import print_figures, say_what_was_read
 
@@ -27,6 +28,17 @@ def serve(
     prefix: options.Prefix = "dtp",
     deadline_ms: Annotated[float, Option(help="For triggers that name none.")] = 250.0,
     record: Annotated[Path | None, Option(help="Append all traffic here, as JSON Lines.")] = None,
+    watch: Annotated[
+        bool, Option("--watch", help="Reload the table when its file changes, as SIGHUP does.")
+    ] = False,
+    state: Annotated[
+        Path | None, Option(help="Keep the faults and the calibration in this JSON file.")
+    ] = None,
+    interim: Annotated[
+        bool, Option("--interim/--no-interim", help="Whether a word may precede the final one.")
+    ] = True,
+    http_port: options.HttpPort = None,
+    log_json: options.LogJson = False,
     ca_file: options.CaFile = None,
     cert_file: options.CertFile = None,
     key_file: options.KeyFile = None,
@@ -40,25 +52,39 @@ def serve(
     from dtp.search.warmup import ONLINE, warm_up
     from dtp.service.broker import Broker
     from dtp.service.embedded import embedded_broker
+    from dtp.service.keeping import StateFile
     from dtp.service.recorder import Recorder
+    from dtp.service.reloading import TableSource
     from dtp.service.running import run_until_signalled, short_collections
     from dtp.service.server import Service
 
+    set_up_logging("json" if log_json else "timed")
     access = ca_file, cert_file, key_file, credentials_file
     if not broker and any(access):
         raise InputError("certificates and credentials go with --broker")
     given = Broker.from_url(broker, *access) if broker else None
     Topics.under(prefix)
+    source = TableSource(table, watch)
     loaded = load_table(table)
     say_what_was_read(loaded.spec)
+    state_file = StateFile(state) if state else None
     recorder = Recorder(record, table) if record else None
     warm_up(loaded.spec.antenna, *ONLINE)
 
     async def run() -> None:
         async with nullcontext(given) if given else embedded_broker(port) as at:
-            service = Service(loaded, at, prefix=prefix, deadline_ms=deadline_ms, recorder=recorder)
+            service = Service(
+                loaded,
+                at,
+                prefix=prefix,
+                deadline_ms=deadline_ms,
+                recorder=recorder,
+                source=source,
+                state_file=state_file,
+                interim=interim,
+            )
             with short_collections():
-                await service.run()
+                await service.run(http_port)
 
     run_until_signalled(run())
 

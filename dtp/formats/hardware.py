@@ -4,7 +4,7 @@ import cmath
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
@@ -28,7 +28,7 @@ from dtp.formats.sheets.headings import Form, Kind
 from dtp.formats.sheets.reader import read_sheet
 from dtp.formats.state_files import read_states
 from dtp.formats.text import beside
-from dtp.model.spec import Origin
+from dtp.model.spec import Origin, Spec
 
 log = logging.getLogger(__name__)
 
@@ -173,6 +173,25 @@ def with_measured(
             "Touchstone file"
         )
     return feed.built_as(**changes) if changes else feed, notes
+
+
+def with_hardware(
+    spec: Spec,
+    failed: Collection[int] = (),
+    stuck_on: Collection[int] = (),
+    calibration: str | Path | None = None,
+) -> Spec:
+    """A copy with more broken elements, and perhaps with a new calibration from a file."""
+    antenna = spec.antenna
+    hardware, check = antenna.feed.hardware, antenna.geometry.check_elements
+    if calibration is not None:
+        found = read_calibration(Path(calibration), joining.Roster(antenna.positions, spec.origin))
+        delays = hardware.delays if found.delays is None else found.delays
+        hardware = replace(hardware, calibration=found.responses, delays=delays)
+        hardware = hardware.with_broken(found.failed, found.stuck_on)
+    hardware = hardware.with_broken(check("failed", failed), check("stuck_on", stuck_on))
+    changed = ("calibration", "delays", "failed", "stuck_on")
+    return replace(spec, antenna=antenna.built_as(**{k: getattr(hardware, k) for k in changed}))
 
 
 def _calibration(given: HardwareSection, roster: joining.Roster, folder: Path) -> Measured:

@@ -21,6 +21,7 @@ from dtp.programmer.messages import (
     Topics,
     Trigger,
 )
+from dtp.programmer.messages.kept import KeptCalibration, KeptFaults
 
 # Topic: its model, what the programmer does with it, and whether it is retained.
 _CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
@@ -36,6 +37,8 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
     "sequence": (Sequence, "send", False),
     "bridge": (BridgeStatus, "", True),
     "playback": (Playing, "receive", False),
+    "known_fault": (KeptFaults, "receive send", True),
+    "known_calibration": (KeptCalibration, "receive send", True),
 }
 
 

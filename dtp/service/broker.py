@@ -14,6 +14,8 @@ from dtp.formats.text import read_text
 USERNAME_VARIABLE = "DTP_MQTT_USERNAME"
 PASSWORD_VARIABLE = "DTP_MQTT_PASSWORD"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
+# OpenSSL's X509_V_ERR_ codes, from x509_vfy.h. The last are for what VERIFY_X509_STRICT checks.
+_WRONG_NAME, _OUT_OF_DATE, _NOT_STRICT = (62, 64), (9, 10), (32, *range(78, 95))
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,20 @@ class Broker:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+    def distrust(self, error: ssl.SSLCertVerificationError) -> str:
+        """Why its certificate was refused, and the mend."""
+        advice = "check that --ca-file is the CA that signed it"
+        if error.verify_code in _WRONG_NAME:
+            advice = "connect by a name that the certificate's subjectAltName has"
+        elif error.verify_code in _OUT_OF_DATE:
+            advice = "renew it, or check this machine's clock"
+        elif error.verify_code in _NOT_STRICT:
+            advice = (
+                "it or its CA lacks an extension that Python 3.13 and later demand, such as the "
+                "CA's keyUsage. Make them again by the recipe in the manual's page on wiring a rig"
+            )
+        return f"{self} has no trusted certificate ({error.verify_message}); {advice}"
 
     def certificate_alert(self, seconds: float) -> str | None:
         """Why the broker refuses this client's certificate, if it does. This blocks.

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -114,8 +115,28 @@ class Lanes:
         if allowance := self._allowances.get(job):
             allowance.cancelled = True
 
-    def _start_workers(self) -> None:
-        self._workers = LocalWorkers(DwellSolver(self._table), process_count(), in_background=True)
+    @staticmethod
+    def workers_for(table: Table) -> LocalWorkers | None:
+        """For `take_table`. Starting them takes a while, so call this on another thread."""
+        if not process_count():
+            return None
+        workers = LocalWorkers(DwellSolver(table), process_count(), in_background=True)
+        with suppress(OSError):
+            workers.start()
+        return workers
+
+    def take_table(self, table: Table, workers: LocalWorkers | None) -> None:
+        """The old workers finish their jobs first, as one may be reading a schedule."""
+        if self._workers:
+            threading.Thread(target=self._workers.retire, daemon=True).start()
+        self._table, self._workers = table, None
+        if workers:
+            self._start_workers(workers)
+
+    def _start_workers(self, started: LocalWorkers | None = None) -> None:
+        self._workers = started or LocalWorkers(
+            DwellSolver(self._table), process_count(), in_background=True
+        )
         self._ready = [
             self._workers.submit(DwellSolver.get_ready, None) for _ in range(self._workers.count)
         ]

@@ -203,11 +203,7 @@ class Link:
                 f"{USERNAME_VARIABLE} and {PASSWORD_VARIABLE}, or from --credentials-file"
             ), True
         if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
-            advice = "check --ca-file and the host name"
-            return (
-                f"{self.broker} has no trusted certificate ({cause.verify_message}); {advice}",
-                True,
-            )
+            return self.broker.distrust(cause), True
         if not isinstance(cause, ConnectionRefusedError) and (
             feature := await self._missing_feature()
         ):

@@ -24,6 +24,7 @@ class Outgoing:
     about: Any = None
     """For the owner's callbacks."""
     is_late: bool = False
+    made_at: float = 0.0
 
 
 class Outbox:

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import stat
 import time
 from pathlib import Path
 
@@ -32,41 +34,76 @@ def _version_for(kind: str, message_json: str) -> int:
 
 
 class Recorder:
-    """Appends JSON Lines. If the disk fills, the record stops and the service goes on."""
+    """Appends JSON Lines. If the disk fills, the record stops and the service goes on.
+
+    If the file is rotated, by moving or by truncating it, a new one begins that replays by itself.
+    """
 
     def __init__(self, path: Path, table_path: Path) -> None:
         self._path = path
-        self._version = 1
+        self._table = str(table_path.resolve())
+        self._hardware: dict[str, str] = {}
+        """The latest fault and calibration."""
         check_writable(path)
         try:
-            with path.open("ab+") as file:  # a killed run may have left half a line
-                if path.is_file() and file.tell():
-                    file.seek(0)
-                    if not file.read(12).startswith(b'{"time": '):
-                        raise InputError(
-                            f"{path}: exists and is not a record; it was left as it is"
-                        )
-                    file.seek(-1, 2)
-                    file.write(b"" if file.read(1) == b"\n" else b"\n")
-            self._file = path.open("ab", buffering=0)
+            self._open()
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-        self.write("start", json.dumps({"version": 1, "table": str(table_path.resolve())}))
+
+    def _open(self) -> None:
+        path = self._path
+        with path.open("ab+") as file:  # a killed run may have left half a line
+            if path.is_file() and file.tell():
+                file.seek(0)
+                if not file.read(12).startswith(b'{"time": '):
+                    raise InputError(f"{path}: exists and is not a record; it was left as it is")
+                file.seek(-1, 2)
+                file.write(b"" if file.read(1) == b"\n" else b"\n")
+        self._file = path.open("ab", buffering=0)
+        found = os.fstat(self._file.fileno())
+        self._inode = found.st_ino if stat.S_ISREG(found.st_mode) else None
+        self._size = found.st_size
+        self._version = 1
+        self._append("start", json.dumps({"version": 1, "table": self._table}))
+        for kind, message_json in self._hardware.items():
+            self._append(kind, message_json)
+
+    def _was_rotated(self) -> bool:
+        if self._inode is None:  # a pipe or a device
+            return False
+        try:
+            found = self._path.stat()
+        except OSError:
+            return True
+        return found.st_ino != self._inode or found.st_size < self._size
 
     def write(self, kind: str, message_json: str) -> None:
-        if (
-            self._version < RECORD_VERSION
-            and (version := _version_for(kind, message_json)) > self._version
-        ):
+        if self._was_rotated():
+            self._file.close()
+            try:
+                self._open()
+            except (OSError, InputError) as error:
+                log.error("%s: recording has stopped: %s", self._path, error)
+                self._inode = None
+        if kind in ("fault", "calibration"):
+            self._hardware[kind] = message_json
+        self._append(kind, message_json)
+
+    def note_table(self, checksum: str) -> None:
+        self.write("start", json.dumps({"version": 1, "continues": True, "checksum": checksum}))
+
+    def _append(self, kind: str, message_json: str) -> None:
+        if (version := _version_for(kind, message_json)) > self._version:
             self._version = version
-            self.write("start", json.dumps({"version": version, "continues": True}))
+            self._append("start", json.dumps({"version": version, "continues": True}))
         line = f'{{"time": {time.time():.6f}, "kind": "{kind}", "message": {message_json}}}\n'
         try:
             if not self._file.closed:
-                self._file.write(line.encode())
+                self._size += self._file.write(line.encode()) or 0
         except OSError as error:
             log.error("%s: recording has stopped: %s", self._path, error.strerror)
-            self.close()
+            self._file.close()
 
     def close(self) -> None:
+        self._inode = None
         self._file.close()

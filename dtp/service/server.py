@@ -4,12 +4,16 @@ import asyncio
 import logging
 import math
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from dtp.base.allowance import Allowance
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
+from dtp.formats.table_file import load_table
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Driver, Job, Note, Publish, Stop
 from dtp.programmer.control.controller import Controller
@@ -18,22 +22,28 @@ from dtp.programmer.messages import (
     DEFAULT_DEADLINE_MS,
     HEARTBEAT_SECONDS,
     ControlWord,
+    Event,
     Status,
     Topics,
     parse,
 )
 from dtp.programmer.messages.encoding import Part
-from dtp.programmer.words.rehearsal import rehearse
+from dtp.programmer.messages.kept import KeptCalibration, KeptFaults
+from dtp.programmer.words.rehearsal import prepared, rehearse
 from dtp.service.broker import Broker
+from dtp.service.complaints import Complaints
 from dtp.service.delivery import DeliveryCheck
+from dtp.service.keeping import AnyKept, Keeper, StateFile
 from dtp.service.lanes import Lanes, process_count
 from dtp.service.link import Link
 from dtp.service.outbox import Outbox, Outgoing
 from dtp.service.recorder import Recorder
+from dtp.service.reloading import TableSource
 from dtp.service.rivals import find_programmer, status_in, yielding_to
 from dtp.service.running import in_background
 
 log = logging.getLogger(__name__)
+_VERSION = version("dtp")
 
 _IDLE_SECONDS = 0.00025  # a trigger sooner than this after the last is part of a backlog
 _DRAIN_SECONDS = 0.005  # the most that skipping a backlog may delay its newest trigger
@@ -44,9 +54,18 @@ _SMALL_ARRAY = 256
 _HEAD_START_EVALUATIONS = 10_000
 _GOODBYE_SECONDS = 0.5  # a stop should feel prompt even if the broker is gone
 _RECORDED_KINDS = {"control": "word", "event": "event"}
+_STUCK_AFTER_SECONDS = 5.0  # past a trigger's deadline
+_MISSED_HEARTBEATS = 3.5
+_LATENCIES = {
+    "word": "From a trigger's arrival until its final word is ready.",
+    "delivery": "From a final word being ready until the broker has acknowledged it.",
+}
 
 
 class Service(Driver):
+    """It takes new tables from a `source`. Unless it `keeps` them, faults and calibrations are not
+    left on the broker for the next boot."""
+
     def __init__(
         self,
         table: Table,
@@ -55,13 +74,40 @@ class Service(Driver):
         prefix: str = "dtp",
         deadline_ms: float = DEFAULT_DEADLINE_MS,
         recorder: Recorder | None = None,
+        source: TableSource | None = None,
+        state_file: StateFile | None = None,
+        interim: bool = True,
+        keeps: bool = True,
     ) -> None:
+        self._source = source
+        self._state_file = state_file
+        self._keeps = keeps
         self._table = table
         self._recorder = recorder
         self._topics = topics = Topics.under(prefix)
         lanes = process_count() and process_count() + 1  # one more waits, so that none is idle
-        self._controller = Controller(table, deadline_ms, lanes=lanes, is_linked=True)
+        self._controller = Controller(
+            table, deadline_ms, lanes=lanes, is_linked=True, interim=interim
+        )
         self._inbox = Inbox(self._controller, topics)
+        self._keeper = Keeper(
+            self._controller.known,
+            {
+                name: self._inbox.retained[getattr(topics, name)]
+                for name in ("fault", "calibration")
+            },
+            table.spec.antenna.fingerprint,
+            self._save,
+        )
+        self._kept_kinds: dict[str, type[AnyKept]] = {
+            topics.known_fault: KeptFaults,
+            topics.known_calibration: KeptCalibration,
+        }
+        self._complaints = Complaints()
+        self.on_latency: Callable[[str, float], None] = lambda name, seconds: None
+        self._reloads = {"reloads": 0, "failed_reloads": 0}
+        self._heard_itself_at: float | None = None
+        self._delivery_problem: str | None = None
         self._lanes = Lanes(table, self._on_finished)
         self._delivery = DeliveryCheck(self._send_trial, self._on_dropped)
         offline = Status(state="offline", boot=self._controller.dcc.boot)
@@ -83,7 +129,7 @@ class Service(Driver):
             on_too_large=self._on_too_large,
             on_acknowledged=self._on_acknowledged,
             optional=set(topics) - {topics.fault, topics.trigger},
-            once=[topics.control],
+            once=[*self._kept_kinds, topics.control],
             outbox=Outbox(self._is_wanted, self._on_withdrawn),
         )
         self.online = self._link.connected
@@ -102,11 +148,21 @@ class Service(Driver):
         self._busy_until = 0.0
         self._leaving = False
 
-    async def run(self) -> None:
+    async def run(self, http_port: int | None = None) -> None:
         """Serve until cancelled, then say goodbye."""
         broker = self._link.broker
         topic = self._topics.status
-        with self._lanes:  # first, while the process may still have no threads
+        self._loop = asyncio.get_running_loop()
+        self._started = time.monotonic()
+        self._restore_from_the_file()
+        async with AsyncExitStack() as resources:
+            resources.enter_context(self._lanes)  # first, while there may still be no threads
+            if http_port is not None:
+                from dtp.service.metrics import serving_metrics
+
+                await resources.enter_async_context(
+                    serving_metrics(self, http_port, "dtp", _LATENCIES)
+                )
             if rival := await find_programmer(broker, topic):
                 raise yielding_to(rival, topic, broker)
             await self._serve()
@@ -114,8 +170,6 @@ class Service(Driver):
             raise yielding_to(self._elder.result(), topic, broker)
 
     async def _serve(self) -> None:
-        self._loop = asyncio.get_running_loop()
-        self._started = time.monotonic()
         self._started_unix = time.time()
         self._elder: asyncio.Future[Status] = self._loop.create_future()
         with one_blas_thread():
@@ -129,6 +183,8 @@ class Service(Driver):
                         in_background(self._confirm_retained()),
                         in_background(self._read_back()),
                         in_background(self._beat()),
+                        in_background(self._follow_the_source()),
+                        in_background(self._write_the_state()),
                     ):
                         ends: list[asyncio.Future[Any]] = [link, self._elder]
                         await asyncio.wait(ends, return_when="FIRST_COMPLETED")
@@ -141,9 +197,83 @@ class Service(Driver):
         self._do([each for each in actions if isinstance(each, Stop) or not self._elder.done()])
         self._leaving = True
         self._publish_status("offline")
+        self._complaints.flush(math.inf)
+        if self._state_file:
+            self._state_file.write()
         await self._link.flush(_GOODBYE_SECONDS)
         if self._recorder:
             self._recorder.close()
+
+    # What outlives a boot
+
+    def _restore_from_the_file(self) -> None:
+        for kept in self._state_file.kept if self._state_file else ():
+            try:
+                self._restore(kept)
+            except InputError as error:
+                assert self._state_file
+                raise InputError(
+                    f"{self._state_file.path}: {error}; it was left as it is"
+                ) from None
+
+    def _restore(self, kept: AnyKept) -> None:
+        self._carry_out(self._inbox.restore(kept, time.perf_counter()))
+        name = "fault" if isinstance(kept, KeptFaults) else "calibration"
+        if (before := self._keeper.latest.get(name)) is None or kept.time > before.time:
+            self._keeper.latest[name] = kept
+
+    def _on_kept(self, topic: str, payload: bytes) -> None:
+        try:
+            if payload and not self._link.connections:
+                self._restore(parse(self._kept_kinds[topic], payload))
+        except InputError as error:
+            log.warning("what an earlier boot left on %s is passed over: %s", topic, error)
+
+    def _save(self, name: str, kept: AnyKept) -> None:
+        if self._state_file:
+            self._state_file.put(name, kept)
+        if self._keeps and self.online.is_set():  # each connection begins by sending the latest
+            topic, payload = getattr(self._topics, f"known_{name}"), kept.model_dump_json()
+            self._link.put(Outgoing(topic, payload, True, about=self._link.connections))
+
+    async def _write_the_state(self) -> None:
+        if self._state_file:
+            await self._state_file.keep_writing()
+
+    # New tables
+
+    async def _follow_the_source(self) -> None:
+        if source := self._source:
+            async for _ in source.changes():
+                try:
+                    await self._reload(source.path)
+                except Exception as error:
+                    cause = str(error).removeprefix(f"{source.path}: ") or type(error).__name__
+                    why = (
+                        f"{source.path.name} was not put in force, and the old table stays: {cause}"
+                    )
+                    log.error("%s", why)
+                    self._reloads["failed_reloads"] += 1
+                    self._do([Publish(Event(code="invalid", message=why))])
+
+    async def _reload(self, path: Path) -> None:
+        """All the slow work is done on a thread, while the old table serves."""
+        table = await asyncio.to_thread(load_table, path)
+        if table.checksum == self._table.checksum:
+            return log.info("%s holds the table that is in force.", path)
+        self._controller.dtlu.check_table(table)
+        stored = await asyncio.to_thread(prepared, table)
+        workers = await asyncio.to_thread(Lanes.workers_for, table)
+        actions = self._controller.new_table(table, stored, time.perf_counter())
+        self._table = table
+        self._lanes.take_table(table, workers)
+        self._reloads["reloads"] += 1
+        if self._recorder:
+            self._recorder.note_table(table.checksum)
+        self._do(actions)
+        log.info("The table %s is in force.", table.checksum)
+        if self.online.is_set():
+            self._publish_status("online")
 
     # From the link
 
@@ -153,6 +283,8 @@ class Service(Driver):
             return
         if topic == self._topics.status:
             return None if retained else self._on_status(payload)
+        if topic in self._kept_kinds:
+            return self._on_kept(topic, payload)
         if topic == self._topics.control:
             with suppress(InputError):
                 self._retained_word = parse(ControlWord, payload)
@@ -161,10 +293,16 @@ class Service(Driver):
         hold = topic == self._topics.trigger and (backlog or not self.online.is_set())
         actions = self._inbox.receive(topic, payload, retained, now, hold)
         self._do(actions, is_aside=topic in (self._topics.reading, self._topics.playback))
+        if topic in self._inbox.retained or topic == self._topics.playback:
+            self._keep_what_is_known()
         if hold:
             self._backlog.set()
         elif topic in self._inbox.retained and not retained:
             self._unconfirmed.set()
+
+    def _keep_what_is_known(self) -> None:
+        if self._link.connections:  # until then, newer copies may still come from the broker
+            self._keeper.catch_up()
 
     def _on_status(self, payload: bytes) -> None:
         status = status_in(payload)
@@ -176,6 +314,7 @@ class Service(Driver):
                 self._do(self._controller.reconnected())
             self._publish_status("online")
         elif status and status.boot in self._boots:
+            self._heard_itself_at = time.monotonic()
             self._delivery.heard_status(payload)
         elif status:
             self._rival = status.boot or ""
@@ -192,6 +331,7 @@ class Service(Driver):
         self._delivery.reset()
         if not connected:
             self._has_read_back = False
+            self._heard_itself_at = self._delivery_problem = None
             return self._inbox.disconnected()
         log.info("Online at %s; triggers go to %s.", self._link.broker, self._topics.trigger)
         self._got_through = retained
@@ -201,16 +341,20 @@ class Service(Driver):
         if retained is None or controller.dcc.latest:
             actions += controller.reconnected()
         self._do(actions)
+        for name, kept in self._keeper.latest.items():
+            self._save(name, kept)
+        self._keep_what_is_known()
         self._publish_status("online")
         self._unconfirmed.set()
 
     def _is_wanted(self, message: Outgoing) -> bool:
-        if message.topic == self._topics.status:
+        if not isinstance(message.about, Publish):
             return message.about == self._link.connections
         if not self._controller.is_wanted(message.about):
             return False
         if copy := self._inbox.retained.get(message.topic):
             copy.sent(message.payload.encode())
+            self._loop.call_soon(self._keep_what_is_known)
         return True
 
     def _on_withdrawn(self, message: Outgoing) -> None:
@@ -230,6 +374,8 @@ class Service(Driver):
             self._delivery.acknowledged(message)
         if message.topic == self._topics.control:
             self._controller.statistics.counters["late"] += message.is_late
+            if message.about.is_ending:
+                self.on_latency("delivery", time.perf_counter() - message.made_at)
             if not self._has_read_back:
                 self._has_read_back = True
                 self._first_word_sent.set()
@@ -246,6 +392,8 @@ class Service(Driver):
         self._on_too_large(message, why, was_delivered=True)
 
     def _on_too_large(self, message: Outgoing, why: str, was_delivered: bool = False) -> None:
+        if message.topic == self._topics.control:
+            self._delivery_problem = why
         if isinstance(message.about, Publish):
             self._do(
                 self._controller.undelivered(message.about, time.perf_counter(), why, was_delivered)
@@ -275,6 +423,7 @@ class Service(Driver):
                 count = copy.count
                 if await self._link.settle(read_again=topic):
                     copy.read_again(count)
+            self._keep_what_is_known()
 
     async def _read_back(self) -> None:
         """An access list drops what it denies in silence, so check once that a word was kept."""
@@ -285,11 +434,12 @@ class Service(Driver):
             word = self._retained_word
             self._retained_word = None
             if is_settled and (word is None or word.boot not in self._boots):
-                log.warning(
-                    "the word on %s cannot be read back: the broker drops it, or does not retain "
-                    "it, or denies reading it. Check its access list and its limits on size",
-                    self._topics.control,
+                self._delivery_problem = (
+                    f"the word on {self._topics.control} cannot be read back: the broker drops it, "
+                    "or does not retain it, or denies reading it. Check its access list and its "
+                    "limits on size"
                 )
+                log.warning("%s", self._delivery_problem)
 
     # For the controller
 
@@ -310,7 +460,13 @@ class Service(Driver):
     def _publish(self, action: Publish) -> list[Action]:
         topic = getattr(self._topics, action.topic)
         is_bulk = isinstance(action.message, Part)
-        self._link.put(Outgoing(topic, action.payload, action.retain, is_bulk, action.due, action))
+        sent = Outgoing(topic, action.payload, action.retain, is_bulk, action.due, action)
+        sent.made_at = time.perf_counter()
+        self._link.put(sent)
+        if action.is_ending and isinstance(word := action.message, ControlWord):
+            self.on_latency("word", word.elapsed_ms / 1e3)
+            if not word.acceptable:
+                self._complaints.note(word, time.monotonic())
         if self._recorder and not action.repeat and action.topic in _RECORDED_KINDS:
             self._recorder.write(_RECORDED_KINDS[action.topic], action.payload)
         return []
@@ -347,6 +503,7 @@ class Service(Driver):
         while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
             self._heartbeat += 1
+            self._complaints.flush(time.monotonic())
             if self.online.is_set():
                 self._publish_status("online")
 
@@ -364,21 +521,49 @@ class Service(Driver):
         """It is of this connection, and is not sent on a later one."""
         self._link.put(Outgoing(self._topics.status, payload, retain, about=self._link.connections))
 
+    def problems(self) -> list[str]:
+        """Why a trigger would get no word now."""
+        if self._leaving or not self.online.is_set():
+            return [f"it is not connected to the broker at {self._link.broker}"]
+        heard_at, request = self._heard_itself_at, self._controller.request
+        causes = {
+            "the broker has not returned its last heartbeats": heard_at
+            and time.monotonic() - heard_at > _MISSED_HEARTBEATS * HEARTBEAT_SECONDS,
+            "a trigger is long past its deadline": request
+            and time.perf_counter() > request.deadline + _STUCK_AFTER_SECONDS,
+            self._delivery_problem or "": self._delivery_problem,
+        }
+        return [cause for cause, applies in causes.items() if applies]
+
+    def counters(self) -> dict[str, int]:
+        link = self._link
+        of_the_link = {"reconnects": max(link.connections - 1, 0), "dropped": link.outbox.dropped}
+        return self._controller.statistics.counters | of_the_link | self._reloads
+
+    def gauges(self) -> dict[str, float]:
+        controller = self._controller
+        return {
+            "failed_elements": len(controller.dtlu.failed),
+            "stuck_on_elements": len(controller.dtlu.stuck_on),
+            "standing_schedules": controller.schedules.standing,
+            "waiting_messages": len(self._link.outbox),
+            "state_unsaved": bool(self._state_file and self._state_file.problem),
+        }
+
+    def labels(self) -> dict[str, str]:
+        return {"table": self._table.checksum}
+
     def _status(self, state: str) -> str:
         spec = self._table.spec
-        link = self._link
         controller = self._controller
-        more = {
-            "reconnects": max(link.connections - 1, 0),
-            "dropped": link.outbox.dropped,
-            "schedules": controller.schedules.standing,
-        }
         status = {
             "state": state,
             "boot": controller.dcc.boot,
             "heartbeat": self._heartbeat,
             "uptime_s": round(time.monotonic() - self._started, 3),
             "started": self._started_unix,
+            "dtp_version": _VERSION,
+            "table": self._table.checksum,
             "array": {
                 "elements": spec.antenna.size,
                 "extent_wavelengths": spec.antenna.geometry.extent.round(4).tolist(),
@@ -392,7 +577,7 @@ class Service(Driver):
             "stuck_on": controller.dtlu.stuck_on,
             "calibrations": controller.known.calibrations,
             "schedules": controller.schedules.progress(),
-            "counters": controller.statistics.counters | more,
+            "counters": self.counters() | {"schedules": controller.schedules.standing},
             "latency_ms": controller.statistics.latency_ms(),
         }
         return Status.model_validate(status).model_dump_json()

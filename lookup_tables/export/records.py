@@ -72,7 +72,7 @@ class Records(ABC):
 
     def _json_head(self) -> dict[str, Any]:
         sizes = {"bit_order": BIT_ORDER, "elements": self.antenna.size, "phase_bits": None}
-        return sizes | bit_counts(self.antenna.feed)
+        return {"checksum": self.table.checksum} | sizes | bit_counts(self.antenna.feed)
 
     def _cells(self, names: Iterable[str]) -> dict[str, Iterable[Any]]:
         def cells(name: str) -> Iterator[Any]:

@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import repeat
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -66,7 +67,8 @@ def _write_json(records: Records, path: Path) -> None:
 
 
 def _write_csv(records: Records, path: Path) -> None:
-    write_csv(path, records.sheet())
+    checksums = repeat(records.table.checksum, len(records.figures["acceptable"]))
+    write_csv(path, records.sheet() | {"checksum": checksums})
 
 
 def _write_mat(records: Records, path: Path) -> None:
@@ -80,6 +82,7 @@ def _write_mat(records: Records, path: Path) -> None:
     variables: dict[str, Any] = records.figures | bit_counts(antenna.feed)
     variables |= {name: parts[name] for name in _CODES if name in parts}
     variables["on"] = np.unpackbits(parts["mask"], axis=1, count=antenna.size) > 0
+    variables["checksum"] = records.table.checksum
     variables["positions"] = antenna.positions
     variables["bit_order"] = f"on({records.unit} + 1, element + 1) is true where it is on"
     if (switches := antenna.feed.hardware.switches) is not None:
@@ -101,6 +104,7 @@ def _write_header(records: Records, path: Path) -> None:
         part = kind.replace("_bits", "s")
         macros[kind.upper()] = f"{bits} /* {part}: {_CODES[part]} */"
     with _text_file(path) as file:
+        comment += f"\n * The table's checksum is {records.table.checksum}."
         file.write(f"/* {comment} */\n#ifndef {upper}_H\n#define {upper}_H\n\n")
         file.write("#include <stdint.h>\n\n")
         file.writelines(f"#define {upper}_{macro} {value}\n" for macro, value in macros.items())
@@ -141,7 +145,8 @@ def _write_mem(records: Records, path: Path) -> None:
     meanings |= {"index": "each dwell's slot", "valid": "1 where the set is acceptable"}
     for name, rows in memories.items():
         own = path if name == "mask" else _beside(path, name)
-        _write_memory(own, name, rows, meanings[name], bits=name == "valid")
+        meaning = f"{meanings[name]}; the table's checksum is {records.table.checksum}"
+        _write_memory(own, name, rows, meaning, bits=name == "valid")
         if own != path:
             log.info("The %s memory is in %s.", name.replace("_", " "), own)
     _remove_stale_memories(path, set(_SIDE_MEMORIES) - set(memories))
@@ -153,6 +158,7 @@ def _write_indexed_masks(records: Records, path: Path, masks: list[str]) -> None
         file.write(
             f"// A dtp table for $readmemh: reg [{width - 1}:0] masks [0:{len(masks) - 1}];\n"
             f"// Bit order: element k is bit {width - 1} - k; {BIT_ORDER}.\n"
+            f"// The table's checksum is {records.table.checksum}.\n"
             f"// The index follows each word: address {' '.join(ANGLES)} acceptable\n"
         )
         for mask, entry in zip(masks, records.table, strict=True):
@@ -178,6 +184,7 @@ def _write_verilog(records: Records, path: Path) -> None:
         if records.kind == "table":
             file.writelines(firmware.verilog_select(records.table, name))
         else:
+            file.write(f"// The table's checksum is {records.table.checksum}.\n")
             file.writelines(firmware.verilog_dwells(records, name))
 
 

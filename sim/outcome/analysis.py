@@ -260,7 +260,7 @@ class Analysis:
             "missed_deadline": gave_up
             | is_late
             | (of_words("elapsed_ms") > deadline_ms)
-            | (outcome == "unanswered"),
+            | np.array([word is None for word in words]),
             **{
                 name: np.array([(word and getattr(word, name)) or "" for word in words], object)
                 for name in ("mask", "phases", "gains")

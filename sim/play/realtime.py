@@ -102,7 +102,9 @@ class RealTimePlayer:
             )
             if not await self._rig_has_a_programmer(broker):
                 deadline_ms = self._timeline.scenario.programmer.deadline_ms
-                service = Service(self._table, broker, prefix=self._prefix, deadline_ms=deadline_ms)
+                service = Service(
+                    self._table, broker, prefix=self._prefix, deadline_ms=deadline_ms, keeps=False
+                )
                 await running.enter_async_context(in_background(service.run(), service.online))
             if not self._rig_manifold:
                 reading_ms = self._timeline.scenario.receiver.reading_ms
@@ -235,6 +237,8 @@ class RealTimePlayer:
             self._link.publish(
                 self._topics.calibration, self._calibration_before.decode("utf-8-sig") or own
             )
+            if not self._calibration_before:  # so that its next boot takes the table's own
+                self._link.publish(self._topics.calibration, "")
 
     def _listen(self, word: ControlWord) -> float:
         self._trace.readings += not word.is_for_calibrating

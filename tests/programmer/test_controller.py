@@ -23,8 +23,11 @@ from dtp.programmer.control.bookkeeping import ENDINGS, RetainedCopy
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
 from dtp.programmer.messages import Topics
+from dtp.programmer.words.index import StoredSets
+from dtp.service.keeping import Keeper
 from lookup_tables import build_table
 from tests.reference import Reference
+from tests.unit import table_of
 
 TOPICS = Topics.under("dtp")
 REFUSED = {"frequency_hz": 1e9}  # by the look-up, as this table has none of its own
@@ -43,14 +46,24 @@ def table(tmp_path_factory):
 
 
 class Rig(RuleBasedStateMachine):
-    def __init__(self, table):
+    def __init__(self, table, other_table=None):
         super().__init__()
         self.table, self.in_force, self.gains_db, self.calibrated = table, None, [0] * 40, None
-        self.controller = Controller(table)
-        self.inbox = Inbox(self.controller, TOPICS)
+        self.tables, self.controller = (table, other_table or table), None
         self.now, self.seq, self.failed, self.retained = 0.0, 0, [], None
         self.stuck_on, self.outages = [], 0
         self.sent, self.jobs, self.stopped, self.endings = [], [], set(), Counter()
+        self.boot()
+
+    def boot(self):
+        if self.controller:
+            self.do(self.controller.stop())
+        self.controller = Controller(self.table)
+        self.inbox = Inbox(self.controller, TOPICS)
+        copies = dict(zip(("fault", "calibration"), self.inbox.retained.values(), strict=True))
+        array = self.controller.dcc.array
+        self.keeper = Keeper(self.controller.known, copies, array, lambda name, kept: None)
+        self.jobs, self.seq, self.sent = [], 0, [b"200"] * len(self.sent)
 
     def do(self, actions):
         for action in actions:
@@ -126,14 +139,32 @@ class Rig(RuleBasedStateMachine):
     @rule(failed=st.lists(st.integers(17, 22), max_size=2), gain_db=st.sampled_from([0, 1]))
     def restart(self, failed, gain_db):
         """The hardware changes while it is down. What the broker retained then comes."""
-        self.do(self.controller.stop())
-        self.controller = Controller(self.table)
-        self.inbox = Inbox(self.controller, TOPICS)
-        self.jobs, self.seq, self.sent = [], 0, [b"200"] * len(self.sent)
+        self.boot()
         self.fault(failed, self.stuck_on, retain=True)
         self.calibration(gain_db)
         if self.in_force:
             self.do(self.controller.inherit(self.in_force, self.now))
+
+    @rule()
+    def restart_from_what_it_kept(self):
+        """Nothing changes meanwhile. The broker may retain an older list than the one in force."""
+        self.keeper.catch_up()
+        kept = [
+            type(each).model_validate_json(each.model_dump_json())
+            for each in self.keeper.latest.values()
+        ]
+        self.boot()
+        for each in kept:
+            self.do(self.inbox.restore(each, self.now))
+        if self.retained:
+            self.receive(TOPICS.fault, self.retained, retained=True)
+        if self.in_force:
+            self.do(self.controller.inherit(self.in_force, self.now))
+
+    @rule(which=st.integers(0, 1))
+    def reload(self, which):
+        self.table = self.tables[which]
+        self.do(self.controller.new_table(self.table, StoredSets(self.table), self.now))
 
     @rule(failed=st.lists(st.integers(17, 22), max_size=2))
     def outage(self, failed):
@@ -191,9 +222,10 @@ class Rig(RuleBasedStateMachine):
         assert counters["triggers"] == sum(counters[name] for name in ENDINGS)
 
 
-def test_every_trigger_ends_once_in_any_order_of_events(table):
+def test_every_trigger_ends_once_in_any_order_of_events(table, tmp_path):
+    other = table_of(tmp_path, [40], accept={"notch_db": -32}, thinning={"active": [24, 34]})
     effort = settings(max_examples=120, stateful_step_count=40)
-    run_state_machine_as_test(lambda: Rig(table), settings=effort)
+    run_state_machine_as_test(lambda: Rig(table, other), settings=effort)
 
 
 def test_a_third_search_in_a_row_gets_its_grace(table):

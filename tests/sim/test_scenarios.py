@@ -205,3 +205,10 @@ def test_a_damaged_record_is_refused(tmp_path, line_table, line, words):
     (tmp_path / "log.jsonl").write_text(f"{start}\n{line}\n")
     with pytest.raises(dtp.InputError, match=words):
         sim.simulate(sim.load_scenario(tmp_path / "log.jsonl"), line_table)
+
+
+def test_a_dwell_that_never_gets_a_word_has_missed_its_deadline(line_table):
+    scans = [{"az_deg": [-20, 20], "step_deg": 10, "dwell_s": 0.002}]
+    content = {"duration_s": 0.04, "scans": scans, "programmer": {"lookup_ms": 5}}
+    summary = sim.simulate(sim.load_scenario(content), line_table).summary
+    assert summary["missed_deadlines"] == summary["superseded"] > 5

@@ -45,6 +45,7 @@ from dtp.programmer.schedules.standing import Schedules
 from dtp.programmer.words import dcc
 from dtp.programmer.words.dtlu import Dtlu, Selection
 from dtp.programmer.words.dwell import Dwell, Jammers, observation
+from dtp.programmer.words.index import StoredSets
 from dtp.programmer.words.rehearsal import rehearse
 
 INTERIM_AFTER_SECONDS = 0.003
@@ -193,9 +194,20 @@ class Controller:
         has_changed, actions = self.known.set_faults(failed, stuck_on)
         return actions + (self._hardware_changed(now) if has_changed else [])
 
-    def calibration(self, calibration: hardware.Calibration, now: float) -> list[Action]:
+    def calibration(self, calibration: hardware.Calibration | None, now: float) -> list[Action]:
         """Raises `InputError`, and changes nothing, if it does not fit the array."""
         return self._hardware_changed(now) if self.known.set_calibration(calibration) else []
+
+    def new_table(self, table: Table, stored: StoredSets, now: float) -> list[Action]:
+        """Put another table of the same array in force. `stored` comes from `prepared`.
+
+        Raises `InputError`, and changes nothing, if it does not suit the array or its calibration.
+        """
+        geometry = self.dtlu.spec.antenna.geometry
+        self.dtlu.take_table(table, stored)
+        self.schedules.take_table(table)
+        self.tracking.take_geometry(table.spec.antenna.geometry, geometry)
+        return self._hardware_changed(now)
 
     def playing(self, player: Playing, now: float) -> list[Action]:
         """Raises `InputError` if the array has no such element, or cannot take the demand."""
@@ -451,7 +463,7 @@ class Controller:
             self.dtlu.spec.accept.keep_out
             and word
             and not word.blanked
-            and (self.known.is_outdated(word) or (word is self._inherited and self._is_unsafe))
+            and (self.known.is_outdated(word) or (word.final and self._is_unsafe))
         )
         moves_the_beam = not self._waiting and self.cannot_wait(request.trigger)
         if may_light_a_site or (moves_the_beam and not start.verdict.lights_a_site):

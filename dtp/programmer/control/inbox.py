@@ -1,6 +1,7 @@
 """From payloads to the controller's inputs: what is invalid, repeated or out of date."""
 
 import json
+import math
 
 from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
@@ -9,6 +10,7 @@ from dtp.programmer.control.actions import Action, Note, Publish
 from dtp.programmer.control.bookkeeping import RetainedCopy
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.messages import Event, Faults, Playing, Reading, Topics
+from dtp.programmer.messages.kept import KeptCalibration, KeptFaults
 from dtp.programmer.schedules.plans import id_in
 
 _RECORDED_BYTES = 2000  # of a refused payload: enough to see what is wrong with it
@@ -20,6 +22,34 @@ class Inbox:
         self._topics = topics
         self.retained = {topics.fault: RetainedCopy(), topics.calibration: RetainedCopy()}
         """The topics that state how the hardware is."""
+        self._restored_at = dict.fromkeys(self.retained, -math.inf)
+
+    def restore(self, kept: KeptFaults | KeptCalibration, now: float) -> list[Action]:
+        """What an earlier boot accepted. It must come before any message of the rig's.
+
+        Raises `InputError`, and changes nothing, if it is not for this array.
+        """
+        controller = self._controller
+        if kept.array != controller.dcc.array:
+            raise InputError("it is for another array")
+        topic = self._topics.fault if isinstance(kept, KeptFaults) else self._topics.calibration
+        if kept.time <= self._restored_at[topic] or self.retained[topic].count:
+            return []
+        actions: list[Action] = []
+        if isinstance(kept, KeptFaults):
+            faults = kept.message or Faults(failed=())
+            actions = controller.faults(faults.failed, faults.stuck_on, now)
+            actions.insert(0, Note("fault", faults.to_json()))
+        elif kept.message:
+            actions = [
+                Note("calibration", kept.message),
+                *controller.calibration(kept.message, now),
+            ]
+        else:
+            actions = controller.calibration(None, now)
+        self._restored_at[topic] = kept.time
+        self.retained[topic].restore(kept.outranks)
+        return actions
 
     def receive(
         self, topic: str, payload: bytes, retained: bool, now: float, hold: bool = False

@@ -51,7 +51,7 @@ class Known:
         self._untold = found if self._is_linked else None
         return [Publish(self.faults, retain=True), Note("fault", self.faults.to_json())]
 
-    def set_calibration(self, calibration: Calibration, error_variance: float = 0.0) -> bool:
+    def set_calibration(self, calibration: Calibration | None, error_variance: float = 0.0) -> bool:
         if not self._dtlu.set_calibration(calibration):
             return False
         self.calibrations += 1

@@ -290,6 +290,9 @@ class Status(Report):
     uptime_s: float | None = None
     started: float | None = None
     """Unix time. Of two programmers on one prefix, the later one yields."""
+    dtp_version: str | None = None
+    table: str | None = None
+    """The checksum of the table in force."""
     array: dict[str, Any] | None = None
     failed: tuple[int, ...] | None = None
     stuck_on: tuple[int, ...] | None = None

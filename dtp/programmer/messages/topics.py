@@ -21,6 +21,8 @@ class Topics(NamedTuple):
     sequence: str
     bridge: str
     playback: str
+    known_fault: str
+    known_calibration: str
 
     @classmethod
     def under(cls, prefix: str) -> "Topics":

@@ -3,6 +3,9 @@
 import math
 from collections import OrderedDict, deque
 from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
 
 from dtp.antenna.geometry import Geometry
 from dtp.estimation.jammers.forecast import Forecast
@@ -81,6 +84,16 @@ class Tracking:
                 if error_variance is None
                 else memory.recalibrated(error_variance)
             )
+
+    def take_geometry(self, geometry: Geometry, before: Geometry) -> None:
+        """Of a new table. Tracks were fitted to the element's pattern and the band."""
+        self.hardware_changed()
+        parts: Any = zip(geometry.element, before.element, strict=True)
+        has_same_element = all(np.array_equal(*pair) for pair in parts)
+        if not (has_same_element and tuple(geometry.band) == tuple(before.band)):
+            self._geometry = geometry
+            if self._memory:
+                self.adopt(Memory.empty(geometry))
 
     def finished(self, outcome: Memory | Exception) -> list[Action]:
         """A job that fails changes nothing. If every job does, the memory itself is the cause."""

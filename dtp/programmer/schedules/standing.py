@@ -163,6 +163,10 @@ class Schedules:
 
     # What has happened
 
+    def take_table(self, table: Table) -> None:
+        """For all later work. `send_again` must follow."""
+        self._solver = DwellSolver(table)
+
     def receive(self, message: Message, now: float) -> list[Action]:
         if len(self._unread) >= _MOST_UNREAD or self._unread_bytes > _MOST_UNREAD_BYTES:
             why = "schedules are coming faster than they can be read; this one is dropped"

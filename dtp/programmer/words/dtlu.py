@@ -17,6 +17,7 @@ from dtp.model.demand import OWN_LIMITS, Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.proofs import Proof
+from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.model.verdict import Verdict
 from dtp.programmer.messages import ControlWord, Source, Trigger
@@ -32,6 +33,7 @@ _COUNTS_KEPT = 32
 _MOST_START_BYTES = 128 << 20
 _DEMAND_FIELDS = ("scan", "notches", "psll_db", "frequency_hz", "active", *OWN_LIMITS)
 _SAME_LEVEL_DB = 0.05
+_SAME_PLACE_WAVELENGTHS = 0.01
 
 
 class Selection(NamedTuple):
@@ -81,6 +83,27 @@ class Dtlu:
         self._starts: dict[tuple[object, ...], Selection] = {}
         self._genes_for(None)
 
+    def check_table(self, table: Table) -> None:
+        """Raises `InputError` if it cannot take this one's place."""
+        own, other = self.spec.antenna, table.spec.antenna
+        if own.fingerprint != other.fingerprint or not np.allclose(
+            own.geometry.centred, other.geometry.centred, rtol=0, atol=_SAME_PLACE_WAVELENGTHS
+        ):
+            raise InputError(
+                "it is for another array: its positions, switches or bits of codes differ"
+            )
+        _calibrated(table.spec, self.calibration)
+
+    def take_table(self, table: Table, stored: StoredSets) -> None:
+        """The faults and the calibration stay."""
+        self.check_table(table)
+        self.spec = _calibrated(table.spec, self.calibration)
+        self._table_spec = table.spec
+        if len(in_force := self.stored.in_force):
+            stored.put_in_force(in_force, is_from_the_table=False)
+        self.stored = stored
+        self._set_up()
+
     def _new_genes(self, active: int | tuple[int, int] | None) -> Genes:
         spec = self.spec if active is None else self.spec.with_active(active)
         return Genes(spec, "none", self.failed, self.stuck_on)
@@ -102,11 +125,7 @@ class Dtlu:
         """Replace the calibration. Returns whether that changed anything."""
         if calibration == self.calibration:
             return False
-        spec = self._table_spec
-        if calibration:
-            spec = spec.calibrated(
-                calibration.gain_db, calibration.phase_deg, calibration.phase_states
-            )
+        spec = _calibrated(self._table_spec, calibration)
         before, now = self.spec.antenna.feed, spec.antenna.feed
         has_same_states = before.hardware.phase_states is now.hardware.phase_states
         is_same = has_same_states and np.array_equal(before.responses, now.responses)
@@ -250,6 +269,12 @@ class Dtlu:
         is_as_stated = len(stated) == len(found) and np.allclose(stated, found, 0, _SAME_LEVEL_DB)
         is_as_stated = is_as_stated and verdict.acceptable == word.acceptable
         return bool(is_as_stated) and not verdict.lights_a_site
+
+
+def _calibrated(spec: Spec, calibration: Calibration | None) -> Spec:
+    if calibration is None:
+        return spec
+    return spec.calibrated(calibration.gain_db, calibration.phase_deg, calibration.phase_states)
 
 
 def _with_proofs(best: Selection) -> Selection:

@@ -8,6 +8,7 @@ from dtp.model.table import Table
 from dtp.programmer.messages import Trigger, parse_trigger
 from dtp.programmer.words.dcc import Dcc
 from dtp.programmer.words.dtlu import Dtlu
+from dtp.programmer.words.index import StoredSets
 from dtp.search.warmup import ONLINE, warm_up
 
 _REHEARSALS = 3  # Python specialises code only once it has run a few times
@@ -23,3 +24,10 @@ def rehearse(table: Table, dtlu: Dtlu) -> None:
     for _ in range(_REHEARSALS):
         start = dtlu.retrieve(parse_trigger(payload))
         dcc.word(dtlu.optimise(start, Allowance(evaluations=1)), None, 0.0).to_json()
+
+
+def prepared(table: Table) -> StoredSets:
+    """A new table's index, with all that its first trigger needs. Any thread may call this."""
+    dtlu = Dtlu(table)
+    rehearse(table, dtlu)
+    return dtlu.stored

@@ -1,0 +1,67 @@
+"""Make a stored set acceptable again after the hardware has changed, with the fewest toggles."""
+
+from itertools import islice, product
+
+import numpy as np
+
+from dtp.antenna.feed import Codes
+from dtp.base.allowance import Allowance
+from dtp.base.arrays import Bools
+from dtp.model.verdict import Verdict
+from dtp.search.online.reoptimise import reoptimise
+from dtp.search.problem import Problem
+
+_MOST_ATTEMPTS = 6
+_FEW_TOGGLES = 3  # another attempt would hardly beat so few
+_MOST_PAIRS = 40
+
+
+def mended(
+    problem: Problem, on: Bools, codes: Codes, deadline: float, evaluations: float, seed: int
+) -> Verdict:
+    """The acceptable set that is nearest to `on` of those that are found; or else the best.
+
+    The first search begins at `on`. Each later one begins one random flip away from it.
+    """
+    goal, genes = problem.goal, problem.genes
+    on = genes.switchable(on)
+    start = goal.check(on, codes)
+    best = reoptimise(problem, start, Allowance(deadline, evaluations), seed)[0]
+    if start.acceptable or not best.acceptable:
+        return best
+
+    def toggles(verdict: Verdict) -> int:
+        return int((verdict.on != on).sum())
+
+    best = _with_flips_undone(problem, best, on)
+    rng = np.random.default_rng(seed)
+    for attempt in range(1, _MOST_ATTEMPTS):
+        if toggles(best) <= _FEW_TOGGLES:
+            break
+        bits = genes.contract(on)
+        bits[rng.integers(genes.count)] ^= True
+        # A walk that is much longer than the best one's toggles ends further away.
+        allowance = Allowance(deadline, min(evaluations, 3 * toggles(best) * genes.count))
+        near = goal.check(genes.expand(bits), codes)
+        found = reoptimise(problem, near, allowance, seed + attempt)[0]
+        if found.acceptable:
+            best = min(best, _with_flips_undone(problem, found, on), key=toggles)
+    return best
+
+
+def _with_flips_undone(problem: Problem, found: Verdict, first: Bools) -> Verdict:
+    """Take back each flip, or swap of two, that the set can do without."""
+    genes = problem.genes
+    wanted = genes.contract(first)
+    bits = genes.contract(found.on)
+    went_on, went_off = np.flatnonzero(bits & ~wanted), np.flatnonzero(~bits & wanted)
+    singles = ([gene] for gene in (*went_on, *went_off))
+    for undone in (*singles, *map(list, islice(product(went_on, went_off), _MOST_PAIRS))):
+        trial = bits.copy()
+        trial[undone] = wanted[undone]
+        is_counted = genes.fewest <= genes.sizes @ trial <= genes.most
+        if is_counted and (trial != bits).sum() == len(undone):
+            verdict = problem.goal.check(genes.expand(trial), found.codes, as_a_start=True)
+            if verdict.acceptable:
+                bits, found = trial, verdict
+    return found
