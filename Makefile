@@ -14,6 +14,8 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m tests.manual .mypy_cache/manual
+	$(BIN)/mypy .mypy_cache/manual/*.py
 	$(BIN)/lint-imports
 
 bench: .venv/has-bench

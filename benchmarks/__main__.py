@@ -38,6 +38,7 @@ PARTS = {
     "start": budgets.start,
     "weights": exact.weights,
     "trade": studies.trade,
+    "batches": studies.batches,
     "hard-entry": studies.hard_entry,
     "release": kinds.no_slower,
     "release-other": kinds.other_work,

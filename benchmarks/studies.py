@@ -42,3 +42,28 @@ def hard_entry() -> None:
         label = f"table build --seconds {seconds}" if seconds else "table build"
         rows.append([label, time.perf_counter() - began, float(table.column("psll_db")[0])])
     report("One entry of a triangular 24×24 panel", ["", "s", "sidelobes dB"], rows)
+
+
+def batches() -> None:
+    """`Evaluator.psll_db` beside a loop over `measure`, in turns."""
+    rows = []
+    for shape in ([100], [20, 10], [32, 32]):
+        spec = dtp.load_spec({"array": {"shape": shape}})
+        sets = np.random.default_rng(0).random((500, spec.antenna.size)) < 0.75
+        evaluator = dtp.Evaluator(spec)
+        evaluator.psll_db(sets[:1])
+        seconds = []
+        for _ in range(7):
+            clock = [time.perf_counter()]
+            looped = [dtp.measure(spec, on).psll_db for on in sets]
+            clock.append(time.perf_counter())
+            batched = evaluator.psll_db(sets)
+            clock.append(time.perf_counter())
+            for population in sets.reshape(10, 50, -1):
+                evaluator.psll_db(population)
+            seconds.append(np.diff([*clock, time.perf_counter()]))
+        loop_s, *batch_s = np.median(seconds, axis=0)
+        error_db = np.abs(batched - looped).max()
+        rows.append([shape, loop_s / 500e-6, *(loop_s / each for each in batch_s), error_db])
+    headings = ["array", "µs a set by measure", "× in 500s", "× in 50s", "worst error, dB"]
+    report("Batches", headings, rows)

@@ -21,11 +21,14 @@ if TYPE_CHECKING:
     from dtp.programmer.direct import Programmer
     from dtp.programmer.messages import ControlWord, Trigger
     from dtp.search.offline.budget import Run
+    from dtp.search.offline.loading import load_design
     from dtp.search.offline.thinning import measure, thin
     from dtp.search.weighting.synthesis import synthesise
     from dtp.studies.compare import compare
+    from dtp.studies.evaluator import Evaluator
     from dtp.studies.trade import trade
 
+__version__: str
 __all__ = [
     "Bridge",
     "BrokerError",
@@ -35,6 +38,7 @@ __all__ = [
     "Demand",
     "Design",
     "DtpError",
+    "Evaluator",
     "InputError",
     "Notch",
     "Programmer",
@@ -46,6 +50,7 @@ __all__ = [
     "Verdict",
     "Weights",
     "compare",
+    "load_design",
     "load_spec",
     "load_table",
     "measure",
@@ -78,6 +83,12 @@ __getattr__ = lazy_names(
         "search.offline.thinning": "measure thin",
         "search.weighting.synthesis": "synthesise",
         "studies.compare": "compare",
+        "search.offline.loading": "load_design",
+        "studies.evaluator": "Evaluator",
         "studies.trade": "trade",
     },
 )
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -31,3 +31,7 @@ __getattr__ = lazy_names(
         "quality": "table_info verify_table",
     },
 )
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

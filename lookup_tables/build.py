@@ -45,13 +45,17 @@ def build_table(
     seconds: float | None = None,
     earlier: Table | None = None,
 ) -> Table:
-    """Build the spec's `[table]` into the file at `path`, or resume a build that is there.
+    """Build the `spec`'s `[table]` into the file at `path`, or resume a build that is there.
 
-    `algorithm` finds each scan's set, and `seed` makes the entries repeat, whoever solves them:
-    so many local `workers`, or the Dask cluster whose address is `scheduler`. `on_progress` gets
-    the entries and cells that are done, and those in all. With `seconds`, the searches share about
-    so much wall time, and the entries no longer repeat. The sets of an `earlier` table are kept
+    `algorithm` finds each scan's set, and `seed` makes the entries repeat, whoever solves them: so
+    many local `workers`, or the Dask cluster whose address is `scheduler`. `on_progress` gets the
+    entries and cells that are done, and those in all. With `seconds`, the searches share about so
+    much wall time, and the entries no longer repeat. The sets of an `earlier` table are kept
     wherever they still answer, and are else mended with the fewest toggles.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [16]}, "table": {}})
+    >>> lookup_tables.build_table(spec, "line16.dtp", workers=1)
+    <Table: 1 entries, 1 acceptable; 16 elements>
     """
     check_kind("spec", spec, Spec)
     if earlier is not None:
@@ -100,6 +104,11 @@ def repair_table(
     `failed` and `stuck_on` are element numbers, which add to those that `table` has already.
     `calibration` is a file that replaces its calibration. `workers` and `on_progress` are as for
     `build_table`.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [16]}, "table": {}})
+    >>> table = lookup_tables.build_table(spec, "line16.dtp", workers=1)
+    >>> bool(lookup_tables.repair_table(table, "mended.dtp", failed=[7], workers=1).on(0)[7])
+    False
     """
     check_kind("table", table, Table)
     spec = with_hardware(table.spec, failed, stuck_on, calibration)

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dtp.base.arrays import Bools, Floats
+from dtp.base.validation import check_kind
 from dtp.model.table import Table, heat_of
+from dtp.plots.figures import figure_of, new_figure
 from dtp.plots.heat import plot_duty
 from dtp.plots.patterns import BLUE, GREY, ORANGE, VERMILION
 from lookup_tables.survey import Survey
@@ -40,8 +42,18 @@ def _edges(centres: Floats) -> Floats:
     )
 
 
-def plot_coverage(table: Table) -> Figure:
-    """The scans' sidelobes, and which notches are met at which scans, and how deeply."""
+def plot_coverage(table: Table, ax: Axes | None = None) -> Figure:
+    """Draw a `table`'s sidelobes by scan, and which notches it meets and how deeply.
+
+    On matplotlib's axes `ax`, it draws the sidelobes alone. It returns the figure.
+
+    >>> lookup_tables.plot_coverage(dtp.load_table("line100.dtp")).savefig("coverage.png")
+    """
+    check_kind("table", table, Table)
+    if ax is not None:
+        figure = figure_of(ax)
+        _plot_scans(ax, table, np.isnan(table.column("notch_db")))
+        return figure
     if table.spec.grid.cover:
         return _plot_cover(table)
     az, el, acceptable = (
@@ -83,7 +95,7 @@ def _panels(table: Table, count: int) -> tuple[Figure, list[Axes]]:
     """So many empty axes. With `[power]`, the map of duty follows them."""
     heat = heat_of(table)
     columns = count + (heat is not None)
-    figure = Figure(figsize=(0.8 + 5.3 * columns, 4.8), layout="constrained")
+    figure = new_figure(0.8 + 5.3 * columns, 4.8)
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     if heat:
         plot_duty(panels.pop(), table.spec, heat)

@@ -120,10 +120,14 @@ def _cover_changes(before: Table, after: Table) -> dict[str, Any]:
 
 
 def table_diff(before: Table, after: Table) -> dict[str, Any]:
-    """What differs, as JSON values. `same` is true if nothing does.
+    """What differs from `before` to `after`, as JSON values. `same` is true if nothing does.
 
     `spec` says what became of each key that differs. `toggles` is over the entries whose sets
     changed, and `first_changed` has the numbers in `after` of up to 1,000 of them.
+
+    >>> table = dtp.load_table("line100.dtp")
+    >>> lookup_tables.table_diff(table, table)["same"]
+    True
     """
     check_kind("before", before, Table)
     check_kind("after", after, Table)

@@ -207,7 +207,7 @@ class CellDigger:
         start = self._starts[scan]
         on = genes.switchable(unpack_mask(start.mask, self._antenna.size))
         found = problem.goal.check(on, start.codes)
-        is_blanked = np.array_equal(on, problem.goal.blank_set)
+        is_blanked = start.mask == _bits(problem.goal.blank_set)
         if is_blanked or proofs.find(problem.goal, found):
             return found
         for margin_db, effort in attempts:

@@ -47,7 +47,13 @@ def toggles_between(ones: np.ndarray, others: np.ndarray) -> Floats:
 
 
 def table_info(table: Table) -> dict[str, Any]:
-    """Coverage, size and quality, as JSON values. `spreads_over` says what each spread is of."""
+    """A `table`'s coverage, size and quality, as JSON values. Names end in their units.
+
+    `spreads_over` says which entries the minima, medians and maxima are of.
+
+    >>> lookup_tables.table_info(dtp.load_table("line100.dtp"))["scans"]
+    19
+    """
     check_kind("table", table, Table)
     acceptable = table.column("acceptable") > 0
     notched = ~np.isnan(table.column("notch_db"))
@@ -232,10 +238,13 @@ def unacceptable_with(
 
 
 def verify_table(table: Table, on_progress: Callable[[int, int], None] | None = None) -> list[str]:
-    """Measure every entry again, and prove every patch of a cover again.
+    """Measure every entry of a `table` again, and prove every patch of its cover again.
 
     Returns a line for each that disagrees with what is stored. `on_progress` gets the entries and
     patches done, and in all.
+
+    >>> lookup_tables.verify_table(dtp.load_table("line100.dtp"))
+    []
     """
     check_kind("table", table, Table)
     return _run(table, _Verifier.problems, on_progress)

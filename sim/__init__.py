@@ -35,3 +35,7 @@ __getattr__ = lazy_names(
         "views.figures": "plot_results",
     },
 )
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

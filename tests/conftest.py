@@ -1,5 +1,6 @@
 import logging
 import shutil
+import signal
 
 import pytest
 from hypothesis import settings
@@ -16,6 +17,8 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """First, so that the workers and the tests' processes find the kernels on disk."""
+    # A shell starts a background job with Ctrl-C ignored, and its children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     logging.getLogger("dtp").setLevel(logging.INFO)
     warm_up()
 

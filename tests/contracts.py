@@ -92,6 +92,20 @@ def threads_get_the_verdict_that_one_gets(case):
         assert np.allclose(list(pool.map(levels, range(8))), [levels(k) for k in range(4)] * 2)
 
 
+def a_batch_agrees_with_the_verdict(case):
+    demand = dtp.Demand(**case.demand(psll_db=-10))
+    demand = demand.replace(notches=[demand.notches[0].replace(depth_db=-20)])
+    sets = case.rng.random((12, case.size)) < np.linspace(0, 1, 12)[:, None] ** 0.4
+    evaluator = dtp.Evaluator(case.spec, demand)
+    verdicts = [dtp.measure(case.spec, on, demand) for on in sets]
+    for name in ("psll_db", "notch_db", "acceptable"):
+        expected = [getattr(verdict, name) for verdict in verdicts]
+        assert np.allclose(getattr(evaluator, name)(sets), expected, rtol=0, atol=0.05), name
+    levels_db = [verdict.pattern.level_db([-30, 22], 5) for verdict in verdicts[1:]]
+    amplitudes = 10 ** (np.array([evaluator.level_db(sets[1:], [-30, 22], 5), levels_db]) / 20)
+    assert np.allclose(*amplitudes, atol=1e-3)
+
+
 def a_design_agrees_with_its_file_and_a_direct_sum(case):
     demand = dtp.Demand(**case.demand(psll_db=-12.5))
     design = dtp.thin(case.spec, demand, evaluations=EVALUATIONS // 4, stop_when_acceptable=True)
@@ -156,6 +170,7 @@ def a_limit_that_is_met_without_being_stated_is_met_when_stated(case):
 CONTRACTS = (
     a_moves_column_is_the_true_difference,
     threads_get_the_verdict_that_one_gets,
+    a_batch_agrees_with_the_verdict,
     a_design_agrees_with_its_file_and_a_direct_sum,
     a_word_agrees_with_its_file_and_a_direct_sum,
     an_export_agrees_with_a_direct_sum_and_is_not_searched_for,

@@ -39,6 +39,8 @@ GROUPS = [
     ("floor",),
     ("keep_out",),
     ("supply",),
+    ("always_on",),
+    ("null_growth",),
 ]
 NEEDS = {
     "trim": "phases",
@@ -206,6 +208,8 @@ class Mix:
         accept |= {"difference_psll_db": -8} if "monopulse" in has else {}
         thinning |= {"symmetry": "mirror"} if "mirror" in has else {}
         thinning |= {"keep_aperture": True} if "aperture" in has else {}
+        thinning |= {"always_on": [2, 5]} if "always_on" in has else {}
+        thinning |= {"max_null_growth": 1.5} if "null_growth" in has else {}
         if "keep_out" in has:
             accept["keep_out"] = [{"az_deg": SITE_DEG, "el_deg": [0, 0], "depth_db": SITE_DB}]
         self._chips, self._rails = np.arange(self.size) // 2, np.arange(self.size) % 3
@@ -272,6 +276,7 @@ class Mix:
             assert np.flatnonzero(on).tolist() == self.stuck_on and not fields["acceptable"]
         elif "keep_out" in self.has:
             assert self.notch_db((*SITE_DEG, 0, 0), scan, on, phases, gains) < SITE_DB + 0.06
+        assert "always_on" not in self.has or on[2] or fields.get("blanked")
         if "supply" in self.has:
             assert fields["dc_power_w"] == 0.25 * on.sum() + len(set(self._chips[on]))
             assert np.bincount(self._rails[on], minlength=1).max() <= self._rail_cap

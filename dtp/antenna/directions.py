@@ -15,7 +15,13 @@ LIGHT_M_PER_S = 299_792_458.0
 
 
 class Scan(Model):
-    """A direction in degrees from boresight: u = cos(el) sin(az), v = sin(el)."""
+    """A direction in degrees from boresight: u = cos(el) sin(az), v = sin(el).
+
+    Give `az_deg` and `el_deg`, or else `theta_deg` and `phi_deg`.
+
+    >>> np.round(dtp.Scan(az_deg=30, el_deg=10).uv, 4)
+    array([0.4924, 0.1736])
+    """
 
     az_deg: Angle = 0.0
     el_deg: Angle = 0.0

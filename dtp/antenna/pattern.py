@@ -130,6 +130,8 @@ class Pattern:
         """
         widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
         extremes = [Extreme(relative_db(power), u, v, scale) for power, u, v, scale in rows]
+        if extremes[0].level_db <= FLOOR_DB and self.beam_power <= _FLOOR:  # nothing radiates
+            return widths_deg, [each._replace(level_db=CEILING_DB) for each in extremes]
         if cut_rad == EVERYWHERE and not at_scales_only:
             extremes[0] = self.worst_in_band(extremes[0])
         for k, extreme in enumerate(extremes[1:]):
@@ -233,15 +235,24 @@ class Pattern:
         turn_deg = math.degrees(self.geometry.turn_rad)
         return [self.psll_db(turn_deg + 90 * axis) for axis in range(2 - self.geometry.linear)]
 
-    def null_width_deg(self) -> float:
-        """Azimuth between the first minima either side of the beam."""
+    def null_width_deg(self, cut_phi_deg: float = 0.0) -> float:
+        """The angle between the first minima either side of the beam; by default in azimuth."""
+        cos, sin = math.cos(math.radians(cut_phi_deg)), math.sin(math.radians(cut_phi_deg))
         u, v = self.beam_uv()
-        rim = max(math.sqrt(max(1 - v * v, 0.0)), 1e-12)
+        along, across = u * cos + v * sin, v * cos - u * sin
+        rim = max(math.sqrt(max(1 - across * across, 0.0)), 1e-12)
         edges = []
-        for sign, phi_deg in ((-1, 180), (1, 0)):
-            edge = (u + sign * (self.first_null_offset(phi_deg) or 2.0)) / rim
+        for sign, phi_deg in ((-1, cut_phi_deg + 180), (1, cut_phi_deg)):
+            edge = (along + sign * (self.first_null_offset(phi_deg) or 2.0)) / rim
             edges.append(math.asin(min(max(edge, -1.0), 1.0)))
         return math.degrees(edges[1] - edges[0])
+
+    def null_widths_deg(self) -> list[float]:
+        """In each principal cut."""
+        turn_deg = math.degrees(self.geometry.turn_rad)
+        return [
+            self.null_width_deg(turn_deg + 90 * axis) for axis in range(self.geometry.axis_count)
+        ]
 
     def directivity_dbi(self) -> float:
         """Towards the scan, over the whole sphere: in closed form for isotropic elements."""

@@ -35,6 +35,7 @@ class Transform:
         self._y, self.v, self.step_v = _plan(
             points[:, 1], 0 if linear else lobes[1], reach, per_lobe
         )
+        self.axes = self._x, self._y
         self.cells = len(self.u) * len(self.v)
         self.reach = reach
         most_layers = min(len(points) // TAPS, _MOST_GRID_VALUES // self.cells)

@@ -1,7 +1,8 @@
-"""Let a package offer names without importing numpy and numba, so that `--help` is quick."""
+"""The public API: names that load on first use, and classes whose `help` shows no internals."""
 
 from collections.abc import Callable
 from importlib import import_module
+from inspect import Signature
 from typing import Any
 
 
@@ -10,8 +11,34 @@ def lazy_names(package: str, names_by_module: dict[str, str]) -> Callable[[str],
     homes = {name: module for module, names in names_by_module.items() for name in names.split()}
 
     def load(name: str) -> Any:
+        if name == "__version__":
+            from importlib.metadata import version
+
+            return version("dtp")
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return getattr(import_module(f"{package}.{homes[name]}"), name)
 
     return load
+
+
+def listed_names(cls: type) -> list[str]:
+    """A class's names, but for private ones and those in its `__internal__`."""
+    internal = getattr(cls, "__internal__", "").split()
+    return [name for name in type.__dir__(cls) if name[0] != "_" and name not in internal]
+
+
+class Public(type):
+    """For a public class. `help` and completion leave out the names in its `__internal__`, which
+    dtp's own modules use, and which scripts of earlier releases may."""
+
+    def __dir__(cls) -> list[str]:
+        return listed_names(cls)
+
+
+class Result(Public):
+    """For a public class that only dtp makes, so that `help` does not show how."""
+
+    @property
+    def __signature__(cls) -> Signature:
+        return Signature()

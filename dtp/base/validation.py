@@ -17,6 +17,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails, core_schema
 
 from dtp.base.errors import InputError
+from dtp.base.lazy import listed_names
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -64,7 +65,21 @@ def suggestion(name: str, known: list[str]) -> str:
     return f"{hint}Allowed: {', '.join(known)}"
 
 
-class _RaisesInputError(type(BaseModel)):  # type: ignore[misc]
+if TYPE_CHECKING:  # which knows pydantic's own metaclass only
+    from pydantic._internal._model_construction import ModelMetaclass
+
+    PlainHelp = ModelMetaclass
+else:
+
+    class PlainHelp(type(BaseModel)):
+        """With it, `help` shows a model's own names, and not all of pydantic's."""
+
+        def __dir__(cls):
+            of_pydantic = set(dir(BaseModel)) - {"model_dump", "model_dump_json"}
+            return [name for name in listed_names(cls) if name not in of_pydantic]
+
+
+class _RaisesInputError(PlainHelp):
     """An `__init__` would do, but pydantic would then call it for every nested model too."""
 
     def __call__(cls, /, **fields: Any) -> Any:
@@ -114,9 +129,11 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def without_numpy(value: Any, depth: int = _DEEPEST) -> Any:
-    """With numpy's numbers and arrays as Python's own."""
+    """With numpy's numbers and arrays as Python's own, and 1e3 as a whole number."""
     if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
+        value = value.tolist()
+    if isinstance(value, float) and value.is_integer() and 1 < value < 1e15:  # 1.0 is a share
+        return int(value)
     if depth and isinstance(value, Mapping):
         return {key: without_numpy(item, depth - 1) for key, item in value.items()}
     if depth and isinstance(value, list | tuple):
@@ -171,6 +188,15 @@ def _explain(kind: type[BaseModel], error: ErrorDetails) -> str:
 def check_seed(seed: int) -> None:
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 1 << 63:
         raise InputError(f"seed: should be a whole number from 0 to 2^63 - 1, not {shorten(seed)}")
+
+
+def whole(name: str, given: object) -> int:
+    """A count that a script gives, such as 1e3."""
+    if isinstance(count := without_numpy(given), bool) or not (
+        isinstance(count, int) or count == 1
+    ):
+        raise InputError(f"{name}: should be a whole number, not {shorten(given)}")
+    return int(count)
 
 
 def check_kind(name: str, given: object, kind: type) -> None:

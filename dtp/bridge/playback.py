@@ -170,9 +170,11 @@ class Playback:
 
     def linked(self, is_connected: bool, now: float) -> list[Action]:
         self._supervision.linked(is_connected, now)
-        if is_connected:
-            self._say_status()
-            self._is_unreported = self.held is not None
+        return self.report_again(now) if is_connected else self.wake(now)
+
+    def report_again(self, now: float) -> list[Action]:
+        self._say_status()
+        self._is_unreported = self.held is not None
         return self.wake(now)
 
     def faults(self, faults: Faults, now: float, retained: bool = False) -> list[Action]:

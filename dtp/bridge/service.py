@@ -25,6 +25,7 @@ from dtp.service.running import in_background
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 1.0
 _GOODBYE_SECONDS = 0.3
+_OTHERS_ARE_BACK_SECONDS = 4.0
 _LAST_WORD_SECONDS = 2.0
 # In this order, so that what is retained of the hardware is known before a word is.
 _HEARD = ("fault", "status", "control", "sequence", "schedule", "event", "calibration")
@@ -41,6 +42,15 @@ class Bridge:
 
     A beamformer may also have `measure(word)`, which gives further fields of the report, and
     `self_test()`, which gives the payloads for `fault` and `calibration` by those names.
+
+    `table` gives the array, and `prefix` the topics.
+
+    >>> class Printer:
+    ...     def apply(self, word):
+    ...         print(word.mask)
+    >>> bridge = dtp.Bridge(dtp.load_table("line100.dtp"), Printer())
+    >>> serving = bridge.run("mqtt://127.0.0.1:1883")  # await it, on a selector event loop
+    >>> serving.close()
     """
 
     def __init__(
@@ -185,6 +195,10 @@ class Bridge:
         if connected:
             log.info("The manifold follows %s at %s.", self._topics.control, self._link.broker)
             self._call_aside("self_test", self._publish_self_test)
+        if connected and self._link.connections > 1:
+            # A monitor trusts no retained report after an outage, and may come back later than this.
+            later = asyncio.get_running_loop().call_later
+            later(_OTHERS_ARE_BACK_SECONDS, self._tell, self._playback.report_again)
         self._tell(partial(self._playback.linked, connected))
         self.online.set() if connected else self.online.clear()
 

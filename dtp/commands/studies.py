@@ -85,7 +85,9 @@ def compare(
         Option("--algorithm", "--algorithms", help="Repeat it, or use commas. Default: all."),
     ] = None,
     seeds: Annotated[int, Option(help="Runs of each method.")] = 5,
-    seconds: Annotated[float | None, Option(help="For each run, on one core. Default: 1.")] = None,
+    seconds: Annotated[
+        float | None, Option(help="For each run, on one core. Default: each method's own budget.")
+    ] = None,
     evaluations: Annotated[int | None, Option(help="For each run, in place of time.")] = None,
     plot: Annotated[Path, Option(help="The convergence plot.")] = Path("dtp-compare.png"),
     workers: options.Workers = None,
@@ -116,10 +118,20 @@ def compare(
     if as_json:
         return print_json(rows)
     print_table(
-        ["algorithm", "best dB", "mean dB", "worst dB", "acceptable", "evaluations", "seconds"],
+        [
+            "algorithm",
+            "best",
+            "median",
+            "mean",
+            "worst",
+            "std",
+            "acceptable",
+            "evaluations",
+            "seconds",
+        ],
         [
             [
-                *(row[key] for key in ("algorithm", "best", "mean", "worst")),
+                *(row[key] for key in ("algorithm", "best", "median", "mean", "worst", "std")),
                 f"{row['acceptable']}/{row['runs']}",
                 f"{row['evaluations']:,.0f}",
                 row["seconds"],
@@ -133,7 +145,10 @@ def compare(
 def _cells(row: dict[str, Any]) -> list[Any]:
     published = row["published"] and f"{as_text(float(row['published']))} {row['statistic']}"
     label = f"{row['label']} ({row['unit']})" if row["unit"] else row["label"]
-    ours = (row[key] for key in ("best", "mean", "worst", "auto", "reproduced"))
+    ours = (
+        row[key]
+        for key in ("best", "mean", "worst", "hpbw_deg", "auto", "auto_hpbw_deg", "reproduced")
+    )
     return [label, row["method"], f"{row['acceptable']}/{row['runs']}", published, *ours]
 
 
@@ -167,9 +182,11 @@ def reproduce(
         save_figure(study.plot_case(CASES[name], rows), out / f"{name}.png")
     if as_json:
         return print_json(figures)
-    headings = ["", "method", "valid", "published", "best", "mean", "worst", "auto", "reproduced"]
+    headings = ["", "method", "valid", "published", "best", "mean", "worst", "width°"]
+    headings += ["auto", "width°", "reproduced"]
     for name in results:
         print(f"{name}: {CASES[name].paper}, {CASES[name].title}")
         print_table(headings, [_cells(row) for row in figures[name]])
         print()
+    print("A width is the best run's half-power beamwidth in azimuth; by default it may grow 30%.")
     print(f"Plots and figures: {out}")

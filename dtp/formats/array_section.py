@@ -55,8 +55,13 @@ class ArraySection(Model):
     aperture: Literal["rectangle", "circle", "ellipse"] = "rectangle"
     rings: Annotated[tuple[Ring, ...], Field(min_length=1)] | None = None
     positions: Annotated[
-        str | list[tuple[Number, Number]] | list[tuple[Number, Number, Number]] | None,
-        described_as("a file name, or a list of [x, y] or of [x, y, z]"),
+        str
+        | list[tuple[Number, Number]]
+        | list[tuple[Number, Number, Number]]
+        | list[Number]
+        | list[tuple[Number]]
+        | None,
+        described_as("a file name, or a list of x, of [x, y] or of [x, y, z]"),
     ] = None
     columns: tuple[str, ...] | None = None
     unit: Unit | None = None
@@ -166,7 +171,8 @@ def _layout(array: ArraySection) -> Floats:
         return layout.rings([r.radius for r in array.rings], [r.count for r in array.rings])
     if array.shape is None:
         check_element_count(len(array.positions or ()))
-        return np.array([(*point, 0.0)[:3] for point in array.positions or ()], float)
+        points = np.array(array.positions, float).reshape(len(array.positions or ()), -1)
+        return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     check_element_count(math.prod(array.shape))
     triangular = array.lattice == "triangular"
     spacing = array.spacing

@@ -25,12 +25,13 @@ class SpecDocument(Sections):
 
 
 def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None) -> Spec:
-    """Read a TOML file, an example by name, or the same content as a dict.
+    """Read a spec. `source` is a TOML file, an example's name, or the same content as a dict.
 
-    Files that it names are relative to the spec, or for a dict, to `folder`.
+    Files that it names are relative to the spec, or for a dict, to `folder`. Lengths are in
+    wavelengths unless it gives a unit, and angles are in degrees.
 
-    >>> load_spec({"array": {"shape": [20, 10]}}).antenna.size
-    200
+    >>> dtp.load_spec({"array": {"shape": [20, 10]}, "thinning": {"active": 0.6}})
+    <Spec: 200 elements, 120 on>
     """
     if isinstance(source, Mapping):
         place = "spec"

@@ -257,7 +257,11 @@ def opened(path: Path) -> Iterator[sqlite3.Connection]:
 
 
 def load_table(path: str | Path, *, check: bool = True) -> Table:
-    """Read a table. `check=False` skips the checksum, to examine a file that fails it."""
+    """Read the table at `path`. `check=False` skips the checksum, to examine a file that fails it.
+
+    >>> len(dtp.load_table("line100.dtp"))
+    1178
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"table: should be a file's name, not {shorten(path)}")
     note_input(Path(path))

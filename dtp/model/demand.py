@@ -43,7 +43,14 @@ AnyScan = Annotated[
 
 
 class Notch(Sector, defer_build=False):
-    """A sector in which the pattern must stay low."""
+    """A sector in which the pattern must stay low.
+
+    `az_deg` and `el_deg` are its lowest and highest angles; with no `el_deg`, it lies at an
+    elevation of 0. `depth_db` is the highest level allowed, relative to the beam; by default the
+    spec's.
+
+    >>> notch = dtp.Notch(az_deg=(30, 33), el_deg=(-2, 2), depth_db=-40)
+    """
 
     depth_db: Level | None = Field(
         default=None,
@@ -78,7 +85,14 @@ Watts = Annotated[Number, Field(ge=0, le=1e12)]
 
 
 class Demand(Model, defer_build=False):
-    """Where the beam points, and how low the pattern must be elsewhere."""
+    """Where the beam points, and how low the pattern must be elsewhere.
+
+    It has a `scan` and up to 16 `notches`. These limits take the place of the spec's: `psll_db` for
+    the sidelobes, relative to the beam; `max_gain_loss_db`, `min_gain_dbi`, `min_eirp_dbm` and
+    `max_power_w`.
+
+    >>> demand = dtp.Demand(scan=dtp.Scan(az_deg=10), notches=(dtp.Notch(az_deg=(30, 33)),))
+    """
 
     scan: AnyScan = Scan()
     notches: Annotated[tuple[Notch, ...], Field(max_length=MAX_NOTCHES)] = ()

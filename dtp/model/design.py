@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from dtp.antenna.element import COSINE
 from dtp.antenna.feed import Codes, Feed
 from dtp.antenna.hardware import Calibration
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools
 from dtp.base.errors import InputError
+from dtp.base.lazy import Result
 from dtp.base.writing import check_suffix, write_csv, write_json
 from dtp.model.confidence import deepest_db
 from dtp.model.demand import FLOORS
@@ -23,6 +25,7 @@ from dtp.model.verdict import Verdict
 
 NEWEST_FORMAT = 5
 _OF_THE_SEARCH = ("algorithm", "seed", "seconds", "evaluations")
+_SHAPES = "; on a lattice, they may be shaped (ny, nx)"
 GIVEN = "given"
 """The `algorithm` of a set from elsewhere."""
 
@@ -33,11 +36,12 @@ def format_version(spec: Spec, as_table: bool = False) -> int:
     Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
     calibration with delays or broken elements. Version 4 is for gain codes, measured states,
     coupling, an element's gain or power, and limits and objectives on gain. Version 5 is for
-    keep-outs, `[power]`, and a table with a cover.
+    keep-outs, `[power]`, `max_null_growth`, `always_on`, and a table with a cover.
     """
     feed = spec.antenna.feed
     hardware = feed.hardware
-    if (as_table and spec.grid.cover) or spec.accept.keep_out or hardware.supply:
+    constraints = spec.accept.keep_out, spec.thinning.max_null_growth, spec.thinning.always_on
+    if (as_table and spec.grid.cover) or any(constraints) or hardware.supply:
         return 5
     absolutes = *spec.antenna.rating, *(getattr(spec.accept, name) for name in FLOORS)
     is_about_gain = spec.thinning.objective in ("gain", "fewest")
@@ -146,8 +150,19 @@ class Progress(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
-    """A set of elements with its measured figures. `verdict` holds the main ones."""
+class Design(metaclass=Result):
+    """A set of elements with its measured figures, from `thin` or `load_design`.
+
+    `on` has the shape (N,). `verdict` holds the levels, and `objective_db` the value that was
+    minimised. `convergence` has a point for each improvement: its `evaluations`, `seconds`,
+    `objective_db` and whether it was `acceptable`. `algorithm`, `seed`, `seconds` and `evaluations`
+    say how it was found.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> design = dtp.thin(spec, evaluations=2000)
+    >>> design.on.shape, design.figures()["acceptable"]
+    ((40,), True)
+    """
 
     goal: Goal = field(repr=False)
     verdict: Verdict
@@ -162,6 +177,9 @@ class Design:
     """If asked for: no set with its main lobe within this radius has sidelobes below `bound_db`."""
     interrupted: bool = False
     """Whether Ctrl-C or SIGTERM ended the search early."""
+    objective: str | None = None
+    """The name of a user's own objective."""
+    __internal__ = "goal filled"
 
     def __repr__(self) -> str:
         if self.blanked:
@@ -218,7 +236,7 @@ class Design:
             "active": active,
             "psll_db": verdict.psll_db,
             "cut_psll_db": pattern.principal_cuts_db(),
-            "objective": self.goal.spec.thinning.objective,
+            "objective": self.objective or self.goal.spec.thinning.objective,
             "objective_db": self.objective_db,
             **(
                 {"bound_db": self.bound_db, "bound_lobes": self.bound_lobes}
@@ -260,10 +278,38 @@ class Design:
             document["switch_mask"] = np.packbits(closed).tobytes().hex()
         document |= hardware_of(goal.feed) | code_fields(goal, self.verdict.codes)
         return document | {
+            "spec": _spec_in_brief(goal.spec),
             "on": self.on.astype(int).tolist(),
             "positions": goal.geometry.positions.tolist(),
             "convergence": [point._asdict() for point in self.convergence],
         }
+
+
+def _spec_in_brief(spec: Spec) -> dict[str, Any] | None:
+    """The sections that `load_design` needs besides the positions. None if the spec has files."""
+    antenna, frequency_hz = spec.antenna, spec.origin.frequency_hz
+    geometry, feed, hardware = antenna.geometry, antenna.feed, antenna.feed.hardware
+    lists = hardware.switches, hardware.delays, hardware.supply
+    if geometry.element.kind > COSINE or hardware.tables or any(x is not None for x in lists):
+        return None
+    array = {
+        "frequency_hz": frequency_hz,
+        "band_hz": [frequency_hz * edge for edge in geometry.band] if frequency_hz else None,
+        "element": {"cosine": geometry.element.cosine} if geometry.element.kind else None,
+        "monopulse": geometry.monopulse,
+        "element_gain_dbi": antenna.rating.peak_gain_dbi,
+        "element_power_dbm": antenna.rating.element_power_dbm,
+    }
+    control = {"phase_bits": feed.phase_bits, "phase_trim_deg": feed.control.phase_trim_deg}
+    if feed.gain_bits:
+        control |= {"gain_bits": feed.gain_bits, "gain_step_db": feed.control.gain_step_db}
+    limits = spec.sections.model_dump(
+        mode="json", include={"thinning", "accept"}, exclude_none=True
+    )
+    return limits | {
+        "array": {name: value for name, value in array.items() if value is not None},
+        "control": {name: value for name, value in control.items() if value},
+    }
 
 
 def position_columns(spec: Spec) -> dict[str, list[Any]]:
@@ -276,11 +322,36 @@ def position_columns(spec: Spec) -> dict[str, list[Any]]:
     return {"element": list(spec.origin.labels or range(antenna.size)), **axes}
 
 
-def checked_set(spec: Spec, on: ArrayLike) -> Bools:
+def by_element(spec: Spec, values: ArrayLike, rows: bool = False) -> NDArray[Any] | None:
+    """With an axis for the elements in place of (ny, nx), or None if the shape does not fit."""
     try:
-        bits = np.asarray(on, float)
+        given = np.asarray(values)
+        given = given if given.dtype.kind in "biufc" else given.astype(float)
     except (TypeError, ValueError):
-        bits = np.empty(0)
-    if bits.shape != (spec.antenna.size,) or not np.isin(bits, (0, 1)).all():
-        raise InputError(f"on: should be {spec.antenna.size} values, each 0 or 1")
+        return None
+    size, lattice = spec.antenna.size, spec.antenna.geometry.lattice
+    shapes: list[tuple[int, ...]] = [(size,)]
+    if lattice and lattice[0].sites * lattice[1].sites == size:
+        x, y = lattice
+        if np.array_equal(y.index * x.sites + x.index, np.arange(size)):
+            shapes.append((y.sites, x.sites))
+    if rows and given.shape[1:] in shapes:
+        return given.reshape(-1, size)
+    if given.shape in shapes:
+        return given.reshape((1, size) if rows else size)
+    return None
+
+
+def checked_set(spec: Spec, on: ArrayLike) -> Bools:
+    if (bits := by_element(spec, on)) is None or not np.isin(bits, (0, 1)).all():
+        raise InputError(f"on: should be {spec.antenna.size} values, each 0 or 1{_SHAPES}")
     return bits.astype(bool)
+
+
+def checked_sets(spec: Spec, sets: ArrayLike) -> Bools:
+    bits = by_element(spec, sets, rows=True)
+    if bits is None or not (bits.dtype == bool or ((bits == 0) | (bits == 1)).all()):
+        raise InputError(
+            f"sets: should be rows of {spec.antenna.size} values, each 0 or 1{_SHAPES}"
+        )
+    return np.require(bits, bool, ["C", "W"])

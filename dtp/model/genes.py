@@ -20,7 +20,8 @@ _FEW_GENES = 300  # where the best tuning of the tabu search was found to change
 class Genes:
     """A gene is one switch's elements, with their images under a symmetry.
 
-    Elements that have failed or are stuck on have none. `fewest` and `most` count the others.
+    Elements that have failed or are stuck on have none. Nor have those that the spec keeps always
+    on, which count as `stuck`. `fewest` and `most` count the others.
     """
 
     def __init__(
@@ -29,6 +30,8 @@ class Genes:
         symmetry: layout.Symmetry,
         failed: Collection[int] = (),
         stuck_on: Collection[int] = (),
+        *,
+        keeps_always_on: bool = True,
     ) -> None:
         self.geometry = spec.antenna.geometry
         self._feed = spec.antenna.feed
@@ -36,12 +39,14 @@ class Genes:
         failed, stuck_on = spec.broken_elements(failed, stuck_on)
         self.stuck = np.zeros(self.geometry.size, bool)
         self.stuck[stuck_on] = True
+        groups = self._groups()
+        if keeps_always_on and (always_on := spec.thinning.always_on):
+            self.stuck |= np.isin(groups, groups[list(always_on)])
+            self.stuck[failed] = False
         self.free = ~self.stuck
         self.free[failed] = False
         free = np.flatnonzero(self.free)
-        _, gene, self.sizes = np.unique(
-            self._groups()[free], return_inverse=True, return_counts=True
-        )
+        _, gene, self.sizes = np.unique(groups[free], return_inverse=True, return_counts=True)
         self.count = len(self.sizes)
         self.gene_of = np.zeros(self.geometry.size, np.int64)
         self.gene_of[free] = gene
@@ -56,7 +61,7 @@ class Genes:
         if self._keeps_aperture:
             unkept = self.geometry.edges & ~np.bitwise_or.reduce(self.geometry.edges[self.stuck])
             np.bitwise_or.at(self.edges, gene, unkept[free])
-        fewest, most = (end - len(stuck_on) for end in spec.active_range)
+        fewest, most = (end - int(self.stuck.sum()) for end in spec.active_range)
         if fewest > len(free) or most < 0:  # no count is allowed, so the other limits decide
             fewest, most = len(free) // 2, len(free)
         self.fewest, self.most = max(fewest, 0), min(most, len(free))

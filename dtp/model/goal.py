@@ -224,6 +224,8 @@ class Goal(Limits):
         for channel, levels in enumerate(by_channel):
             violations += self._level_violations(channel, levels, verdict)
         violations += self._beam_violations(widths_deg)
+        if (growth := self.spec.thinning.max_null_growth) is not None:
+            violations += self._null_violations(pattern, growth)
         if verdict.psll_db >= CEILING_DB:
             violations.append(Violation(BEAM, "vanishes at the scan", CEILING_DB))
         if self.most_losses_db:
@@ -322,6 +324,22 @@ class Goal(Limits):
         problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
         return [Violation(BEAM, problem, (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH)]
 
+    def _null_violations(self, pattern: Pattern, allowed: float) -> list[Violation]:
+        growth = float(np.max(np.divide(pattern.null_widths_deg(), self.filled_null_widths_deg)))
+        if growth <= allowed + 1e-9:
+            return []
+        problem = f"is {growth:.3f} times the filled array's between first nulls, over {allowed:g}"
+        return [Violation(BEAM, problem, min(growth / allowed - 1, 1) * _DB_PER_GROWTH)]
+
+    @property
+    def has_further_limits(self) -> bool:
+        """Whether a set may fail for more than its count, its levels and its half-power width."""
+        thinning, hardware = self.spec.thinning, self.feed.hardware
+        of_the_spec = thinning.max_null_growth, thinning.always_on, self.kept_edges
+        of_the_array = self.failed, self.stuck_on, hardware.supply, hardware.switches is not None
+        of_the_levels = self.feed.variance, self.geometry.monopulse, self.most_losses_db
+        return any((*of_the_spec, *of_the_array, *of_the_levels))
+
     def _element_violations(self, on: Bools) -> list[Violation]:
         violations = []
         active = int(np.count_nonzero(on))
@@ -333,6 +351,10 @@ class Goal(Limits):
             violations.append(Violation("a failed element", "is on", _BROKEN_RULE_DB))
         if self.stuck_on and not on[self.stuck_on].all():
             violations.append(Violation("an element that is stuck on", "is off", _BROKEN_RULE_DB))
+        if always_on := self.spec.thinning.always_on:
+            off = [k for k in always_on if not (on[k] or k in self.failed)]
+            problem = "is off, and should be always on"
+            violations += [Violation(f"element {k}", problem, _EDGE_OFF_DB) for k in off[:1]]
         if self.kept_edges and self.kept_edges & ~self.edges_of(on):
             violations.append(Violation(APERTURE, "has no element on", _EDGE_OFF_DB))
         if (switches := self.feed.hardware.switches) is not None:

@@ -96,6 +96,10 @@ class Limits:
         return Pattern(self.antenna, weights, self.scan, gridded=False)
 
     @cached_property
+    def filled_null_widths_deg(self) -> list[float]:
+        return self.filled.null_widths_deg()
+
+    @cached_property
     def filled_beam(self) -> Beam:
         if self.antenna.mirrored:
             return Beam(self.antenna.size**2, self.antenna.size)

@@ -17,6 +17,7 @@ from dtp.antenna.layout import Symmetry
 from dtp.antenna.states import States
 from dtp.base.arrays import Complexes, Floats
 from dtp.base.errors import InputError
+from dtp.base.lazy import Result
 from dtp.base.validation import (
     Angle,
     AngleRange,
@@ -27,6 +28,7 @@ from dtp.base.validation import (
     Model,
     Number,
     Positive,
+    Whole,
     checked,
     described_as,
     from_to,
@@ -90,12 +92,22 @@ Active = Annotated[
 ]
 
 
+_Share = Annotated[Number, Field(gt=0, le=1)]
+_Amount = Count | _Share
+
+
 class Thinning(Model):
-    active: Active = None
+    active: Annotated[
+        _Amount | tuple[_Amount, _Amount] | None,
+        described_as("a count above 0, a share such as 0.75, or [min, max]"),
+    ] = None
+    """A `Spec` turns a share into a count."""
     symmetry: Symmetry = "none"
     objective: Objective = "psll"
     max_beam_growth: Annotated[Number, Field(ge=0.5, le=100)] = 1.3
+    max_null_growth: Annotated[Number, Field(ge=0.5, le=100)] | None = unless_given()
     keep_aperture: Flag = False
+    always_on: tuple[Whole, ...] = Field(default=(), exclude_if=lambda elements: not elements)
     sidelobe_region: Region | None = None
     masks: Annotated[tuple[Mask, ...], Field(max_length=32)] = ()
     zones: Zones | None = None
@@ -261,8 +273,16 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Spec:
-    """Get one from `load_spec`, which takes a TOML file or a dict."""
+class Spec(metaclass=Result):
+    """An array with its limits, its demand and its table's grid. `load_spec` gives one.
+
+    `antenna.positions` has the shape (N, 3), in wavelengths. `thinning`, `accept`, `demand`,
+    `table` and `weights` are the sections of the TOML file. A spec never changes; its methods give
+    copies.
+
+    >>> dtp.load_spec("line100").replace(thinning={"active": 80})
+    <Spec: 100 elements, 80 on>
+    """
 
     antenna: Antenna
     thinning: Thinning = field(default_factory=Thinning)
@@ -271,9 +291,15 @@ class Spec:
     table: TableGrid | None = None
     weights: Synthesis = field(default_factory=Synthesis)
     origin: Origin = field(default_factory=Origin)
+    __internal__ = "broken_elements check_floors frequency_scale grid sections"
 
     def __post_init__(self) -> None:
+        self._turn_shares_into_counts()
         fewest, most = self.active_range
+        if always_on := self.thinning.always_on:
+            count = len(self.antenna.geometry.check_elements("thinning.always_on", always_on))
+            if count > most:
+                raise InputError(f"thinning.always_on: has {count} elements, and {most} may be on")
         if not fewest <= most <= self.antenna.size:
             raise InputError(
                 f"thinning.active: should be a count or a rising [min, max] within the "
@@ -293,6 +319,22 @@ class Spec:
                 self._check_eirp(f"accept.keep_out[{number}].max_eirp_dbm:")
         if self.thinning.objective == "power":
             self._check_supply('thinning.objective: "power"')
+
+    def _turn_shares_into_counts(self) -> None:
+        """Each becomes the nearest whole number of the groups that switch together."""
+        active = self.thinning.active
+        ends = active if isinstance(active, tuple) else (active,)
+        if not any(isinstance(end, float) for end in ends):
+            return
+        size, switches = self.antenna.size, self.antenna.feed.hardware.switches
+        group = {"none": 1, "mirror": 2, "quadrant": 4}[self.thinning.symmetry]
+        group *= 1 if switches is None else int(np.bincount(switches).max())
+        counts = tuple(
+            min(max(round(end * size / group), 1) * group, size) if isinstance(end, float) else end
+            for end in ends
+        )
+        counted = {"active": counts if isinstance(active, tuple) else counts[0]}
+        object.__setattr__(self, "thinning", self.thinning.model_copy(update=counted))
 
     def check_floors(self, limits: Accept | Demand, place: str = "") -> None:
         """Raises `InputError` for a limit in dBi, dBm or watts that the spec cannot judge."""
@@ -359,7 +401,8 @@ class Spec:
         active = self.thinning.active
         if active is None:
             return math.ceil(self.antenna.size / 2), self.antenna.size
-        return (active, active) if isinstance(active, int) else active
+        fewest, most = active if isinstance(active, tuple) else (active, active)
+        return int(fewest), int(most)
 
     @property
     def grid(self) -> TableGrid:

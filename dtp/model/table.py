@@ -13,6 +13,7 @@ from dtp.antenna.feed import Codes
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats, Ints, unpack_mask
 from dtp.base.errors import InputError
+from dtp.base.lazy import Result
 from dtp.base.validation import checked, shorten
 from dtp.model.demand import OWN_LIMITS, Demand, Notch
 from dtp.model.gain import Beam, Gain
@@ -134,8 +135,16 @@ FIGURES = Entry._fields[1 : Entry._fields.index("reason")]
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """Get one from `load_table` or `lookup_tables.build_table`. Iterating gives its entries."""
+class Table(metaclass=Result):
+    """A look-up table, from `load_table` or `lookup_tables.build_table`.
+
+    Iterating gives its entries, and `select` looks a demand up. `spec` is what it was built from,
+    and `checksum` identifies it.
+
+    >>> table = dtp.load_table("line100.dtp")
+    >>> table.select({"scan": {"az_deg": 20}}).on.shape, table.column("psll_db").shape
+    ((100,), (1178,))
+    """
 
     spec: Spec
     algorithm: str
@@ -152,6 +161,7 @@ class Table:
     _patches: tuple[Patch, ...] = ()
     checksum: str = ""
     """The SHA-256 of all that its file holds, in hex."""
+    __internal__ = "attenuations confidences trims"
 
     def __repr__(self) -> str:
         acceptable = int(self.column("acceptable").sum())

@@ -11,6 +11,7 @@ from dtp.antenna.feed import Codes, Excitation
 from dtp.antenna.geometry import SUM
 from dtp.antenna.pattern import Extreme, Pattern
 from dtp.base.arrays import Bools, Ints
+from dtp.base.lazy import Result
 from dtp.model.gain import Beam, Gain
 
 GUARD_DB = 0.003
@@ -84,9 +85,17 @@ class Difference(NamedTuple):
     notch_db: tuple[float, ...]
 
 
-@dataclass(slots=True)
-class Verdict:
-    """A set of elements, measured against a demand. Levels are dB relative to the beam."""
+@dataclass(slots=True, repr=False)
+class Verdict(metaclass=Result):
+    """A set of elements, measured against a demand. `measure` gives one, and a design has one.
+
+    `on` has the shape (N,). `psll_db`, `notch_db` and `keep_out_db` are dB relative to the beam,
+    and `hpbw_deg` is the half-power width in azimuth. `pattern` gives any other level or width.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> dtp.measure(spec, np.ones(40))
+    <Verdict: 40 of 40 on, sidelobes -13.24 dB, acceptable>
+    """
 
     on: Bools = field(repr=False)
     psll_db: float
@@ -113,6 +122,13 @@ class Verdict:
     lights_a_site: bool = field(default=False, repr=False)
     """Whether it misses a keep-out, or is too likely to. Such a set must not be applied."""
     dc_power_w: float | None = None
+    __internal__ = "codes excitation faults is_partial rank risks seconds"
+
+    def __repr__(self) -> str:
+        state = "acceptable" if self.acceptable else f"not acceptable: {self.faults[0].subject}"
+        state += f" {self.faults[0].problem}" if self.faults else ""
+        count = f"{self.on.sum()} of {len(self.on)} on"
+        return f"<Verdict: {count}, sidelobes {self.psll_db:.2f} dB, {state}>"
 
     @property
     def excitation(self) -> Excitation:

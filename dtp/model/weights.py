@@ -8,6 +8,7 @@ import numpy as np
 
 from dtp.antenna.feed import Codes
 from dtp.base.arrays import Complexes
+from dtp.base.lazy import Result
 from dtp.base.writing import write_csv, write_json
 from dtp.model.design import (
     blank_figures,
@@ -24,7 +25,16 @@ from dtp.model.verdict import Verdict
 
 
 @dataclass(frozen=True)
-class Weights:
+class Weights(metaclass=Result):
+    """Amplitudes and phases with their `verdict`, from `synthesise`.
+
+    `values` is complex, of the shape (N,). `fitness` has the best cost after each iteration.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> dtp.synthesise(spec).values.shape
+    (40,)
+    """
+
     goal: Goal = field(repr=False)
     verdict: Verdict
     algorithm: str
@@ -39,10 +49,15 @@ class Weights:
     """Whether Ctrl-C or SIGTERM ended the search early."""
     codes: Codes | None = field(default=None, repr=False)
     """Those of the spec that give the taper, if it was rounded to them."""
+    __internal__ = "cause codes goal taper"
 
     def __repr__(self) -> str:
         state = "acceptable" if self.verdict.acceptable else "not acceptable"
         return f"<Weights by {self.algorithm}: sidelobes {self.verdict.psll_db:.2f} dB, {state}>"
+
+    @property
+    def acceptable(self) -> bool:
+        return self.verdict.acceptable
 
     @property
     def values(self) -> Complexes:

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from dtp.estimation.beacon.calibration import Calibration
 from dtp.model.spec import Spec
+from dtp.plots.figures import new_figure
 from dtp.plots.patterns import BLUE, VERMILION, in_users_unit, marker_area
 
 
@@ -12,7 +13,7 @@ def plot_calibration(spec: Spec, found: Calibration) -> Figure:
     """Each element's gain and phase, with the broken ones marked."""
     antenna = spec.antenna
     x, y, unit = in_users_unit(spec)
-    figure = Figure(figsize=(11, 5.2), layout="constrained")
+    figure = new_figure(11, 5.2)
     working = ~np.isin(antenna.geometry.ids, found.failed)
     panels = figure.subplots(*((2, 1) if antenna.geometry.linear else (1, 2)))
     quantities = (found.gain_db, "Gain (dB)"), (found.phase_deg, "Phase (°)")

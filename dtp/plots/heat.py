@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from dtp.model.heat import Heat
 from dtp.model.spec import Spec
+from dtp.plots.figures import new_figure
 from dtp.plots.patterns import BLUE, in_users_unit, marker_area
 
 
@@ -30,6 +31,6 @@ def plot_duty(axes: Axes, spec: Spec, heat: Heat) -> None:
 
 
 def plot_heat(spec: Spec, heat: Heat) -> Figure:
-    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    figure = new_figure(7, 4.8)
     plot_duty(figure.subplots(), spec, heat)
     return figure

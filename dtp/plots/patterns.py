@@ -29,6 +29,7 @@ from dtp.model.spec import Spec
 from dtp.model.verdict import Verdict
 from dtp.model.weights import Weights
 from dtp.plots.feed import plot_coupling, plot_states
+from dtp.plots.figures import figure_of, new_figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = (
@@ -194,9 +195,7 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
     pattern = verdict.pattern
     cuts = _cuts(goal)
     rows = (len(cuts) + 1) // 2
-    figure = Figure(
-        figsize=(10, 6.3 if antenna.geometry.linear else 5 + 3 * rows), layout="constrained"
-    )
+    figure = new_figure(10, 6.3 if antenna.geometry.linear else 5 + 3 * rows)
     if antenna.geometry.linear:
         aperture, *panels = figure.subplots(2, height_ratios=[1, 4])
     else:
@@ -235,10 +234,22 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
     return figure, aperture
 
 
+def _plot_one_cut(ax: Axes, goal: Goal, verdict: Verdict, label: str) -> Figure:
+    """The azimuth cut, in the next colour, so that several designs can share the axes."""
+    figure = figure_of(ax)
+    curves = sum(not str(line.get_label()).endswith("limit") for line in ax.lines)
+    plot_cut(ax, verdict.pattern, label, COLOURS[curves % len(COLOURS)])
+    _mark_limits(ax, goal, verdict, False, goal.scan)
+    handles, names = ax.get_legend_handles_labels()
+    keys = dict(zip(names, handles, strict=True))
+    ax.legend(list(keys.values()), list(keys), fontsize=8)
+    return figure
+
+
 def plot_spec(spec: Spec) -> Figure:
     """The layout, with the elements' order, the element's two cuts, and any coupling and states."""
     hardware = spec.antenna.feed.hardware
-    figure = Figure(figsize=(11, 4.8 + 3.6 * len(hardware.tables)), layout="constrained")
+    figure = new_figure(11, 4.8 + 3.6 * len(hardware.tables))
     x, y, unit = in_users_unit(spec)
     (layout, cuts), *rows = figure.subplots(1 + len(hardware.tables), 2, squeeze=False)
     for (left, right), (name, table) in zip(rows, hardware.tables.items(), strict=True):
@@ -285,9 +296,17 @@ def plot_spec(spec: Spec) -> Figure:
     return figure
 
 
-def plot_design(design: Design) -> Figure:
-    """A design's aperture and pattern beside the filled array's, under its verdict."""
+def plot_design(design: Design, ax: Axes | None = None) -> Figure:
+    """Draw a `design`'s aperture and pattern beside the filled array's, with its limits and masks.
+
+    On matplotlib's axes `ax`, it draws the azimuth cut alone. It returns the figure.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> dtp.plot_design(dtp.thin(spec, evaluations=1000)).savefig("design.png")
+    """
     label = f"thinned: {design.psll_db:.2f} dB"
+    if ax is not None:
+        return _plot_one_cut(ax, design.goal, design.verdict, label)
     figure, aperture = _layout(design.goal, design.verdict, label, "filled")
     goal, on = design.goal, design.verdict.on
     if (attenuation := design.verdict.codes.attenuation) is None:
@@ -300,11 +319,19 @@ def plot_design(design: Design) -> Figure:
     return figure
 
 
-def plot_weights(weights: Weights) -> Figure:
-    """The amplitudes and their pattern beside the uniform array's, under their verdict."""
+def plot_weights(weights: Weights, ax: Axes | None = None) -> Figure:
+    """Draw the amplitudes of `weights`, and their pattern beside the uniform array's.
+
+    On matplotlib's axes `ax`, it draws the azimuth cut alone. It returns the figure.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> dtp.plot_weights(dtp.synthesise(spec)).savefig("weights.png")
+    """
     goal = weights.goal
     label = f"weighted: {weights.verdict.psll_db:.2f} dB"
     label += " in azimuth" if goal.spec.weights.cut_only else ""
+    if ax is not None:
+        return _plot_one_cut(ax, goal, weights.verdict, label)
     figure, axes = _layout(goal, weights.verdict, label, "uniform")
     _plot_amplitudes(axes, goal.spec, np.abs(weights.values))
     return figure

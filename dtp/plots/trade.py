@@ -3,15 +3,20 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dtp.plots.figures import figure_of, new_figure
 from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, VERMILION
 
 
-def plot_trade(rows: list[dict[str, Any]]) -> Figure:
-    """Sidelobes, losses, and power and range, against the count of elements on."""
-    figure = Figure(figsize=(8, 9.5), layout="constrained")
+def plot_trade(rows: list[dict[str, Any]], ax: Axes | None = None) -> Figure:
+    """Sidelobes, losses, and power and range, against the count; on `ax`, the sidelobes alone."""
+    figure = new_figure(8, 9.5)
     sidelobes, losses, shares = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
+    if ax is not None:
+        figure, sidelobes = figure_of(ax), ax
+        ax.set_xlabel("Elements on")
     sound = [row for row in rows if not row.get("failed_share")]
     counts = np.array([row["active"] for row in sound])
 

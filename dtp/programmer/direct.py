@@ -16,6 +16,7 @@ from dtp.antenna import hardware
 from dtp.base.allowance import Allowance
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import DtpError, InputError
+from dtp.base.lazy import Public
 from dtp.base.validation import check_kind, checked, shorten
 from dtp.base.workers import (
     STARTING_SECONDS,
@@ -46,12 +47,18 @@ Read = Callable[[ControlWord], float | None]
 AnyDemand = Demand | Mapping[str, Any]
 
 
-class Programmer:
-    """Answers triggers from a table, one at a time. It needs no broker.
+class Programmer(metaclass=Public):
+    """Answers triggers from a `table`, one at a time. It needs no broker.
 
     `deadline_ms` is for triggers that name none. Wherever `evaluations` is given, a search gets so
     many in place of a deadline, and then repeats exactly.
+
+    >>> programmer = dtp.Programmer(dtp.load_table("line100.dtp"))
+    >>> programmer.answer({"scan": {"az_deg": 20}, "notches": [{"az_deg": [40, 42]}]}).acceptable
+    True
     """
+
+    __internal__ = "cannot_wait commit deadline_ms standing uses_failed"
 
     def __init__(self, table: Table, *, deadline_ms: float = DEFAULT_DEADLINE_MS) -> None:
         check_kind("table", table, Table)

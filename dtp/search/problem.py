@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,13 +11,19 @@ import numpy as np
 from dtp.antenna.feed import STEERED, Codes
 from dtp.antenna.kernels import sectors as sector_kernels
 from dtp.base.arrays import Bools, Floats
+from dtp.base.errors import InputError
+from dtp.base.validation import shorten
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.spec import COUNTING_OBJECTIVES, Spec
-from dtp.model.verdict import CONFIDENCE, POWER, Verdict
+from dtp.model.verdict import CONFIDENCE, POWER, Verdict, Violation
+from dtp.search import sampling
 from dtp.search.bac import FieldSource
 from dtp.search.kernels.flips import EXCESS_WEIGHT
+
+Objective = Callable[[Verdict], float]
+_MASK_SAMPLES_A_LOBE = 8
 
 
 class Candidate(NamedTuple):
@@ -49,12 +55,14 @@ class Problem:
         failed: Collection[int] = (),
         genes: Genes | None = None,
         stuck_on: Collection[int] = (),
+        own_objective: Objective | None = None,
     ) -> None:
         self.spec = spec
         self.goal = Goal(spec, demand, failed, stuck_on)
         genes = genes or Genes(spec, spec.thinning.symmetry, failed, stuck_on)
         self.genes = genes.drawing(self.goal.most_w)
-        self.objective = spec.thinning.objective
+        self.objective: str = "own" if own_objective else spec.thinning.objective
+        self.own_objective = own_objective
         self.first_held: Any = None
         """What `QuietSearch` has worked out for its start: a tracked scan returns to the same."""
 
@@ -101,8 +109,10 @@ class Problem:
     def objective_db(self, verdict: Verdict) -> float:
         thinning = self.spec.thinning
         pattern = verdict.pattern
+        if self.own_objective:
+            return _as_a_number(self.own_objective(verdict))
         if self.objective == "mask":
-            return 0.0
+            return self._mask_cost(verdict)
         if self.objective == "gain":
             return verdict.gain.gain_loss_db
         if self.counts_elements:
@@ -115,13 +125,56 @@ class Problem:
             return pattern.sector_extreme(sector, sector_kernels.HIGHEST_SIDELOBE).level_db
         return verdict.psll_db
 
+    @cached_property
+    def _mask_samples(self) -> sampling.Samples:
+        groups = sampling.bound_groups(self.goal, _MASK_SAMPLES_A_LOBE)
+        return sampling.join([*groups, sampling.Group(np.empty((0, 4)), sampling.UPPER)])
+
+    def _mask_cost(self, verdict: Verdict) -> float:
+        """Over even samples of each mask and notch. One that only a peak between two samples
+        leaves counts with that peak, so the cost is 0 only if all are met."""
+        towards, roles, limits = self._mask_samples
+        pattern = verdict.pattern
+        levels = np.sqrt(pattern.powers(towards) / pattern.beam_power)
+        at_peaks = (
+            abs(10 ** (each.where.level_db / 20) - 10 ** (each.limit_db / 20)) + 1e-9
+            for each in verdict.violations
+            if each.where and self.is_a_bound(each)
+        )
+        cost = float(mask_cost(levels, limits, roles == sampling.LOWER))
+        return max(cost, sum(at_peaks)) if any(map(self.is_a_bound, verdict.violations)) else 0.0
+
+    def is_a_bound(self, violation: Violation) -> bool:
+        """Whether it is of a mask, a notch or a keep-out."""
+        return any(violation.subject == bound.name for bound in self.goal.bounds)
+
     def assess(self, bits: Bools, codes: Codes = STEERED) -> Candidate:
         verdict = self.goal.check(self.genes.expand(bits), codes)
-        plain = self.minimises_sidelobes
+        plain, by_masks = self.minimises_sidelobes, self.objective == "mask"
         excess_db = sum(
-            each.excess_db for each in verdict.violations if not (plain and each.is_sum_sidelobe)
+            each.excess_db
+            for each in verdict.violations
+            if not ((plain and each.is_sum_sidelobe) or (by_masks and self.is_a_bound(each)))
         )
         objective_db = self.objective_db(verdict)
-        return Candidate(
-            bits.copy(), verdict, objective_db, objective_db + EXCESS_WEIGHT * excess_db
-        )
+        score = objective_db + EXCESS_WEIGHT * excess_db
+        if self.own_objective and excess_db:  # its unit is unknown, so the limits come first
+            score = excess_db
+        return Candidate(bits.copy(), verdict, objective_db, score)
+
+
+def mask_cost(levels: Floats, limits: Floats, lower: Bools) -> Floats:
+    """Equation 4 of Jain & Mani: Σ max(|F| - upper, 0) + Σ max(lower - |F|, 0), over the last axis.
+
+    `levels` and `limits` are amplitudes relative to the beam.
+    """
+    return np.maximum(np.where(lower, limits - levels, levels - limits), 0).sum(axis=-1)
+
+
+def _as_a_number(value: object) -> float:
+    """NaN counts as the worst."""
+    try:
+        number = float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        raise InputError(f"objective: should return a number, not {shorten(value)}") from None
+    return math.inf if math.isnan(number) else number

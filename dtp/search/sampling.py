@@ -205,6 +205,19 @@ def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
     return directions(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
 
 
+def rays_to_the_widest_nulls(goal: Goal, samples_a_ray: int) -> Floats:
+    """Both ways along each own axis, as far as `max_null_growth` lets the first null lie."""
+    if (growth := goal.spec.thinning.max_null_growth) is None:
+        return np.empty((0, 4))
+    return np.vstack(
+        [
+            ray_directions(goal, axis / 4 + side, np.linspace(0.5, growth * lobes, samples_a_ray))
+            for axis, lobes in enumerate(goal.filled.null_lobes(1.0))
+            for side in (0.0, 0.5)
+        ]
+    )
+
+
 def keep_rising(levels: Floats, samples_a_ray: int) -> None:
     """Zero, in place, the levels that fall along their ray. The highest left is a sidelobe's."""
     rising = np.diff(levels, prepend=np.inf) > 1e-6

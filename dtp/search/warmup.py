@@ -104,9 +104,9 @@ def _relaxation() -> None:
 
 
 def _population() -> None:
-    from dtp.search.offline.evaluator import Evaluator
+    from dtp.search.offline.costs import PopulationCosts
 
-    Evaluator(_problem()).costs(np.ones((1, 16), bool))
+    PopulationCosts(_problem()).costs(np.ones((1, 16), bool))
 
 
 def _peaks() -> None:

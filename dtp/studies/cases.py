@@ -145,6 +145,26 @@ def _weeds() -> list[Row]:
     ]
 
 
+def _by_auto(label: str, spec: Spec, published: float) -> Row:
+    """For a figure whose own method dtp does not have."""
+    return Row(label, "auto", Thinning(spec, "auto", 5.0), 3, published, "best", with_auto=False)
+
+
+def _haupt() -> list[Row]:
+    """-22.14 is his printed set, measured again, and 1.147 is that set's growth of the beam."""
+    line = _spec([200], symmetry="mirror", active=154, max_beam_growth=1.147)
+    cuts = _quadrant(active=108, objective="planes-sum", keep_aperture=True)
+    return [
+        _by_auto("line 200: his set, measured again", line, -22.14),
+        _by_auto("20×10, 108 on, sum of cuts", cuts, -39.83),
+    ]
+
+
+def _ant_colony() -> list[Row]:
+    spec = _quadrant(active=136, objective="planes-max", keep_aperture=True)
+    return [_by_auto("136 on, worse cut", spec, -25.67)]
+
+
 def _functions() -> list[Row]:
     table = (
         (experiments.sphere, 100, 4.8261e-12, 1.8615e-16),
@@ -211,6 +231,8 @@ CASES = {
     "fft": Case(BDE, "the FFT against direct summation", _fft),
     "oga": Case(OGA, "20×10, quadrant", _oga),
     "weeds": Case(LIU, "mirrored line of 100, and 20×10", _weeds),
+    "haupt": Case("Haupt 1994", "line of 200 at his beamwidth, and 20×10", _haupt),
+    "ant-colony": Case("An ant colony, 2006, in Zhang et al. 2012", "20×10", _ant_colony),
     "functions": Case(LI, "five test functions of 20 variables", _functions),
     "weights-line": Case(LI, "line of 32 with a broad null", _weighted_line),
     "weights-ring": Case(LI, "ring of 10 patches, azimuth cut", _ring),

@@ -17,7 +17,7 @@ from dtp.search.bac import bulk_powers
 from dtp.search.methods import De, Tsga
 from dtp.search.offline.thinning import thin
 from dtp.search.weighting.synthesis import synthesise
-from dtp.studies.trials import Outcome
+from dtp.studies.trials import Outcome, outcome_of
 
 
 def sphere(x: Floats) -> Floats:
@@ -56,14 +56,19 @@ class Minimising:
 @dataclass(frozen=True)
 class Weighting:
     spec: Spec
-    method: De
+    method: De | str
     of_null: bool = False
+    iterations: int | None = None
 
     def __call__(self, seed: int) -> Outcome:
-        found = synthesise(self.spec, algorithm=self.method, seed=seed)
-        value = found.verdict.notch_db[0] if self.of_null else found.verdict.psll_db
-        steps = range(1, len(found.fitness) + 1)
-        return Outcome(value, found.verdict.acceptable, steps, (), found.fitness, found.values)
+        found = synthesise(self.spec, algorithm=self.method, seed=seed, iterations=self.iterations)
+        verdict = found.verdict
+        value = verdict.notch_db[0] if self.of_null else verdict.psll_db
+        costs = found.fitness or (value,)
+        steps = range(1, len(costs) + 1)
+        seconds = [found.seconds * step / len(costs) for step in steps]
+        curve = steps, seconds, costs, found.values
+        return Outcome(value, verdict.acceptable, *curve, hpbw_deg=verdict.hpbw_deg)
 
 
 @dataclass(frozen=True)
@@ -80,8 +85,7 @@ class Scanned:
         on_target = (
             np.abs(np.subtract((u, v), pattern.scan.uv) / pattern.geometry.lobes).max() < 0.2
         )
-        steps, seconds, values = zip(*design.convergence, strict=True)
-        return Outcome(design.psll_db, bool(on_target), steps, seconds, values, pattern.weights)
+        return outcome_of(design)._replace(acceptable=bool(on_target))
 
 
 def _quickest_seconds(work: Callable[[], object]) -> float:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from dtp.antenna.pattern import Pattern
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten, suggestion
+from dtp.plots.figures import new_figure
 from dtp.plots.patterns import BLUE, GREY, ORANGE, plot_convergence, plot_cut
 from dtp.studies.cases import CASES, Case, Row
 from dtp.studies.experiments import Scanned, Weighting
@@ -34,7 +35,9 @@ class Result:
             summary |= {"best": summary["worst"], "worst": summary["best"]}
         ours = summary[row.statistic]
         reproduced = None
-        if row.published is not None and row.unit == "×":
+        if row.published is not None and ours is None:
+            reproduced = False
+        elif row.published is not None and row.unit == "×":
             reproduced = ours >= row.published * (1 - _SPEED_TOLERANCE)
         elif row.published is not None:
             reproduced = ours <= row.published + row.tolerance
@@ -49,7 +52,9 @@ class Result:
             "statistic": row.statistic,
             **summary,
             "runs_below_published": sum(reached) if row.unit == "dB" else None,
+            "hpbw_deg": self.ours.best.hpbw_deg,
             "auto": self.auto.best.value if self.auto else None,
+            "auto_hpbw_deg": self.auto.best.hpbw_deg if self.auto else None,
             "reproduced": reproduced,
         }
 
@@ -59,6 +64,8 @@ def _trials(row: Row, quick: bool, autos: dict[int, Trials]) -> Result:
     auto = None
     if quick and isinstance(run, Scanned):
         run = replace(run, method=run.method.replace(generations=_QUICK_GENERATIONS))
+    if quick and isinstance(run, Thinning) and run.seconds:
+        run = replace(run, seconds=_QUICK_AUTO_SECONDS)
     if isinstance(run, Thinning | Scanned) and row.with_auto:
         seconds = _QUICK_AUTO_SECONDS if quick else _AUTO_SECONDS
         seconds *= 4 if isinstance(run, Scanned) else 1
@@ -93,7 +100,7 @@ def plot_case(case: Case, results: list[Result]) -> Figure:
         run = result.row.run
         if not (isinstance(run, Weighting) and run.of_null):
             groups.setdefault(_problem_of(result), []).append(result)
-    figure = Figure(figsize=(11, 0.6 + 3 * len(groups)), layout="constrained")
+    figure = new_figure(11, 0.6 + 3 * len(groups))
     figure.suptitle(f"{case.paper}: {case.title}")
     for panel, group in zip(
         figure.subfigures(len(groups), squeeze=False)[:, 0], groups.values(), strict=True
@@ -128,7 +135,9 @@ def _problem_of(result: Result) -> object:
     row = result.row
     if row.unit == "×":
         return None
-    if not row.with_auto:  # the zoning study: the same array, differently started
+    if (
+        not row.with_auto and row.method != "auto"
+    ):  # the zoning study: the same array, differently started
         return row.label.partition(",")[0]
     return id(row.run.spec) if hasattr(row.run, "spec") else row.label
 

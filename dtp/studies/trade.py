@@ -27,6 +27,7 @@ from dtp.search.problem import Candidate, Problem
 from dtp.search.warmup import OFFLINE, warm_up
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _POINTS = 10
@@ -60,10 +61,14 @@ class Trade:
         names = dict.fromkeys(name for row in self.rows for name in row)
         write_csv(Path(path), {name: [row.get(name) for row in self.rows] for name in names})
 
-    def plot(self) -> "Figure":
+    def __repr__(self) -> str:
+        met = sum(bool(row.get("acceptable")) for row in self.rows)
+        return f"<Trade: {len(self.designs)} counts of elements on, {met} acceptable>"
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         from dtp.plots.trade import plot_trade
 
-        return plot_trade(self.rows)
+        return plot_trade(self.rows, ax)
 
 
 def trade(
@@ -79,12 +84,16 @@ def trade(
 ) -> Trade:
     """The lowest sidelobes at each of the `counts`, with the gain, EIRP, power and range there.
 
-    By default there are ten counts, across the spec's range. With a `[table]`, its corner and
-    middle scans are each solved, and each figure is the worst of them. With the objective "power",
-    each count gets the fewest watts that meet the limits. `seconds` is for the whole curve. Each
-    share in `failures` gets so many random `draws`. `bound` adds `bound_db`; by default, only where
-    that is quick. `on_progress` gets the points done and in all. On Ctrl-C it raises a
-    `KeyboardInterrupt` whose `result` has the points that had ended.
+    By default there are ten counts, across the `spec`'s range. `seed` seeds the searches. With a
+    `[table]`, its corner and middle scans are each solved, and each figure is the worst of them.
+    With the objective "power", each count gets the fewest watts that meet the limits. `seconds` is
+    for the whole curve. Each share in `failures` gets so many random `draws`. `bound` adds
+    `bound_db`; by default, only where that is quick. `on_progress` gets the points done and in all.
+    On Ctrl-C it raises a `KeyboardInterrupt` whose `result` has the points that had ended.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> [row["active"] for row in dtp.trade(spec, [24, 32], seconds=0.1, bound=False).rows]
+    [24, 32]
     """
     check_kind("spec", spec, Spec)
     check_seed(seed)

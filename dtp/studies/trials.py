@@ -8,11 +8,13 @@ import numpy as np
 
 from dtp.base.arrays import Complexes
 from dtp.base.workers import LocalWorkers
+from dtp.model.design import Design
 from dtp.model.spec import Spec
 from dtp.search.methods import Auto
 from dtp.search.offline.budget import Method
 from dtp.search.offline.methods import resolve
 from dtp.search.offline.thinning import thin
+from dtp.search.problem import Objective
 from dtp.search.warmup import OFFLINE, warm_up
 
 
@@ -28,6 +30,9 @@ class Outcome(NamedTuple):
     weights: Complexes | None = None
     met: Sequence[bool] = ()
     """At each point of the curve, whether the best set met the demand."""
+    hpbw_deg: float | None = None
+    is_a_mask_cost: bool = False
+    """Whether all that it misses is what its value measures, so that it counts in statistics."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +43,26 @@ class Thinning:
     algorithm: str | Method
     seconds: float | None = None
     evaluations: int | None = None
+    objective: Objective | None = None
 
     def __call__(self, seed: int) -> Outcome:
         method = resolve(self.algorithm)[1]
         if isinstance(method, Auto):  # runs already fill the cores, and others get one each
             method = method.replace(threads=1)
         budget: dict[str, Any] = {"seconds": self.seconds, "evaluations": self.evaluations}
-        design = thin(self.spec, algorithm=method, seed=seed, **budget)
-        steps, seconds, values, met = zip(*design.convergence, strict=True)
-        weights = design.verdict.pattern.weights
-        return Outcome(design.objective_db, design.acceptable, steps, seconds, values, weights, met)
+        design = thin(self.spec, algorithm=method, seed=seed, objective=self.objective, **budget)
+        return outcome_of(design)
+
+
+def outcome_of(design: Design) -> Outcome:
+    steps, seconds, values, met = zip(*design.convergence, strict=True)
+    verdict = design.verdict
+    is_a_mask_cost = design.goal.spec.thinning.objective == "mask" and not design.objective
+    is_a_mask_cost &= {each.subject for each in verdict.violations} <= {
+        bound.name for bound in design.goal.bounds
+    }
+    curve = steps, seconds, values, verdict.pattern.weights, met
+    return Outcome(design.objective_db, design.acceptable, *curve, verdict.hpbw_deg, is_a_mask_cost)
 
 
 @dataclass
@@ -61,13 +76,23 @@ class Trials:
         return min(self.outcomes, key=lambda outcome: (not outcome.acceptable, outcome.value))
 
     def summary(self) -> dict[str, Any]:
-        values = [outcome.value for outcome in self.outcomes]
+        """The statistics are of the acceptable runs, and are None if there is none."""
+        values = [each.value for each in self.outcomes if each.acceptable or each.is_a_mask_cost]
+        statistics: dict[str, Any] = {
+            "best": min,
+            "mean": np.mean,
+            "median": np.median,
+            "worst": max,
+        }
         return {
-            "runs": len(values),
-            "best": min(values),
-            "mean": float(np.mean(values)),
-            "worst": max(values),
-            "acceptable": sum(outcome.acceptable for outcome in self.outcomes),
+            "runs": len(self.outcomes),
+            **{name: float(of(values)) if values else None for name, of in statistics.items()},
+            "std": float(np.std(values, ddof=len(values) > 1)) if values else None,
+            "acceptable": sum(each.acceptable for each in self.outcomes),
+            "values": values,
+            "other_values": [
+                each.value for each in self.outcomes if not (each.acceptable or each.is_a_mask_cost)
+            ],
         }
 
 

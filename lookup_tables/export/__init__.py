@@ -13,9 +13,12 @@ log = logging.getLogger(__name__)
 
 
 def export_table(table: Table, path: str | Path) -> None:
-    """Write `.json`, `.csv`, `.mat`, `.h`, `.mem` or `.v`. Entries keep the table's order.
+    """Write a `table` to a `path` that ends in .json, .csv, .mat, .h, .mem or .v.
 
-    It logs a warning if any entry is not acceptable, or if the cover has holes.
+    Entries keep the table's order. It logs a warning if any entry is not acceptable, or if the
+    cover has holes.
+
+    >>> lookup_tables.export_table(dtp.load_table("line100.dtp"), "lut.h")
     """
     check_kind("table", table, Table)
     write_records(TableRecords(table), Path(path))

@@ -156,9 +156,9 @@ def _write_indexed_masks(records: Records, path: Path, masks: list[str]) -> None
     width = 4 * len(masks[0])
     with _text_file(path) as file:
         file.write(
-            f"// A dtp table for $readmemh: reg [{width - 1}:0] masks [0:{len(masks) - 1}];\n"
+            f"// A dtp table for $readmemh: reg [{width - 1}:0] masks [0:{len(masks) - 1}]; "
+            f"the checksum is {records.table.checksum}\n"
             f"// Bit order: element k is bit {width - 1} - k; {BIT_ORDER}.\n"
-            f"// The table's checksum is {records.table.checksum}.\n"
             f"// The index follows each word: address {' '.join(ANGLES)} acceptable\n"
         )
         for mask, entry in zip(masks, records.table, strict=True):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dtp.base.lazy import Result
 from dtp.base.writing import write_csv, write_json
 from sim.outcome.analysis import Analysis
 from sim.outcome.reception import Columns
@@ -27,8 +28,18 @@ def listed(values: NDArray[Any], decimals: int = 6) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Results:
-    """`series` has a value for each sample of time, and `triggers` one for each trigger."""
+class Results(metaclass=Result):
+    """What came of a scenario, from `simulate` or `monte_carlo`.
+
+    `summary` has its figures by name. `series` has an array for each quantity, with a value for
+    each sample of time, and `triggers` has one with a value for each trigger. Names end in their
+    units.
+
+    >>> scenario = sim.load_scenario({"duration_s": 0.1, "scans": [{"az_deg": [0, 1]}]})
+    >>> table = dtp.load_table("line100.dtp")
+    >>> sim.simulate(scenario, table).series["sinr_db"].shape
+    (1999,)
+    """
 
     scenario: Scenario = field(repr=False)
     seed: int
@@ -38,6 +49,12 @@ class Results:
     _analysis: Analysis = field(repr=False)
     other_summaries: tuple[Summary, ...] = field(default=(), repr=False)
     """In a Monte Carlo run, those of the seeds after the first."""
+
+    def __repr__(self) -> str:
+        figures = self.typical
+        state = ("passed" if self.passed else "FAILED") if self.requirements else "no requirements"
+        words = f"{figures['acceptable_percent']:.0f}% of words acceptable"
+        return f"<Results: mean SINR {figures['mean_sinr_db']:.1f} dB, {words}, {state}>"
 
     @property
     def runs(self) -> int:

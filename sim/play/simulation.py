@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
-from dtp.base.validation import check_kind, check_seed
+from dtp.base.validation import check_kind, check_seed, whole
 from dtp.base.workers import LocalWorkers
 from dtp.formats.spec_file import load_spec
 from dtp.formats.table_file import load_table
@@ -67,10 +67,16 @@ def simulate(
     prefix: str = "dtp",
     rig_manifold: bool = False,
 ) -> Results:
-    """Play on the virtual clock or, with `real_time` or a `broker`, over MQTT.
+    """Play a `scenario` on the virtual clock or, with `real_time` or a `broker`, over MQTT.
 
-    `table` and `seed` take the place of the scenario's. With `rig_manifold`, no manifold is
-    started, and a word counts as applied when the rig's own reports it.
+    `table` and `seed` take the place of the scenario's. `broker` is a URL, and `prefix` starts each
+    topic. With `rig_manifold`, no manifold is started, and a word counts as applied when the rig's
+    own reports it.
+
+    >>> scenario = sim.load_scenario({"duration_s": 0.1, "scans": [{"az_deg": [0, 1]}]})
+    >>> table = dtp.load_table("line100.dtp")
+    >>> sim.simulate(scenario, table).summary["acceptable_percent"]
+    100.0
     """
     check_kind("scenario", scenario, Scenario)
     seed = scenario.seed if seed is None else seed
@@ -120,13 +126,18 @@ def monte_carlo(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Results:
-    """Play so many `runs` on the virtual clock, with seeds that count up from `seed`.
+    """Play a `scenario` for so many `runs` on the virtual clock, with seeds from `seed` upwards.
 
     It returns the first seed's results, with `percentiles` and `requirements` over all of them.
     `table` takes the place of the scenario's. `workers` run at once, and `on_progress` gets the
     runs done and in all.
+
+    >>> scenario = sim.load_scenario({"duration_s": 0.1, "scans": [{"az_deg": [0, 1]}]})
+    >>> table = dtp.load_table("line100.dtp")
+    >>> sim.monte_carlo(scenario, 2, table, workers=1).runs
+    2
     """
-    if not 1 <= runs <= MAX_RUNS:
+    if not 1 <= (runs := whole("runs", runs)) <= MAX_RUNS:
         raise InputError(f"runs: should be from 1 to {MAX_RUNS:,}, not {runs}")
     table = table_for(scenario) if table is None else table
     first = simulate(scenario, table, seed=seed)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtp.base.errors import InputError
-from dtp.base.validation import checked, shorten
+from dtp.base.validation import check_kind, checked, shorten
 from dtp.base.workers import LocalWorkers
 from dtp.formats.toml_file import read_toml
 from dtp.model.table import Table
@@ -84,25 +84,36 @@ def _played(points: list[_Point], job: tuple[int, int]) -> tuple[int, Summary, b
 def sweep(
     scenario: Scenario,
     vary: Mapping[str, Sequence[Any]],
+    table: Table | None = None,
     *,
     runs: int = 1,
     seed: int | None = None,
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> list[dict[str, Any]]:
-    """A row for each combination of the values in `vary`: they, `passed`, and the summary.
+    """Play a `scenario` for each combination of the values in `vary`.
 
-    Keys are dotted, as in "jammers.0.jnr_db". Each figure is the median of so many `runs` from
-    `seed`. `workers` run at once, and `on_progress` gets the runs done and in all.
+    Keys are dotted, as in "jammers.0.jnr_db". `table` takes the place of the scenario's. Each row
+    has the values, `passed`, and the summary, in which each figure is the median of so many `runs`
+    from `seed`. `workers` run at once, and `on_progress` gets the runs done and in all.
+
+    >>> scenario = sim.load_scenario({"duration_s": 0.1, "scans": [{"az_deg": [0, 1]}]})
+    >>> table = dtp.load_table("line100.dtp")
+    >>> len(sim.sweep(scenario, {"radar.snr_db": [0, 10]}, table, workers=1))
+    2
     """
     if not 1 <= runs * math.prod(map(len, vary.values())) <= MAX_RUNS:
         raise InputError(f"--vary: should give from 1 to {MAX_RUNS:,} runs in all")
     changes = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
+    if table is not None:
+        check_kind("table", table, Table)
+        if any(key.partition(".")[0] in ("spec", "table") for key in vary):
+            raise InputError("table: cannot be given while the spec or the table is varied")
     tables: dict[str, Table] = {}
     points = []
     for varied in [_varied(scenario, each) for each in changes]:
         if (key := repr((varied.spec, varied.table))) not in tables:
-            tables[key] = table_for(varied)
+            tables[key] = table_for(varied) if table is None else table
         points.append((varied, tables[key]))
     jobs = [
         (k, (each.seed if seed is None else seed) + run)

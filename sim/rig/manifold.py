@@ -15,6 +15,7 @@ from dtp.antenna.hardware import AmplitudeError, Calibration, PhaseError
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
+from dtp.base.lazy import Public
 from dtp.base.validation import Flag, Level, Number, Whole, check_seed
 from dtp.bridge.checks import Gate
 from dtp.formats.element_section import AnyElement, build_element
@@ -32,6 +33,12 @@ class Imperfections(MeasuredFeed, defer_build=False):
     """Errors are drawn once for each element, from the seed, on top of the spec's calibration.
 
     What is not given here is as the spec has it. The programmer is told of none of it.
+
+    The fields are the keys of a scenario's `[manifold]`, such as `leakage_db`, the RMS
+    `amplitude_error_db` and `phase_error_deg`, the lists `stuck_off` and `stuck_on`, and
+    `switching_ms`.
+
+    >>> imperfections = sim.Imperfections(phase_error_deg=3, stuck_off=(17, 62))
     """
 
     switching_ms: Annotated[Number, Field(ge=0, le=60_000)] = 0.01
@@ -78,13 +85,20 @@ def _as_built(antenna: Antenna, given: Imperfections, origin: Origin) -> Antenna
         raise InputError(f"manifold: {error}") from None
 
 
-class Manifold:
+class Manifold(metaclass=Public):
     """An `antenna`'s switches and phase shifters, with `imperfections` drawn from `seed`.
 
     `accept` checks a word; `pattern` and `measure` say what applying it does. `frequency_hz` is the
-    antenna's own. It is needed for words that name another, and for files. A spec's
-    `origin` gives that too, with the names by which files may call the elements.
+    antenna's own. It is needed for words that name another, and for files. A spec's `origin` gives
+    that too, with the names by which files may call the elements.
+
+    >>> table = dtp.load_table("line100.dtp")
+    >>> manifold = sim.Manifold(table.spec.antenna, sim.Imperfections(phase_error_deg=3))
+    >>> manifold.measure(dtp.Programmer(table).answer({"scan": {"az_deg": 20}})).psll_db < -17
+    True
     """
+
+    __internal__ = "antenna_at excited measures_of scale steered"
 
     def __init__(
         self,

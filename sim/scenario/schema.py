@@ -216,7 +216,13 @@ class World(Model, defer_build=False):
 
 
 class Scenario(World):
-    """Get one from `load_scenario`."""
+    """Scans, targets, jammers and failures over time. `load_scenario` gives one.
+
+    Its fields are the sections of the TOML file. Times are in seconds, and angles in degrees.
+
+    >>> sim.load_scenario("two-jammers").duration_s
+    8.0
+    """
 
     name: Name = "Scenario"
     table: str | None = None
@@ -278,7 +284,10 @@ class Scenario(World):
 
 
 def load_scenario(source: str | Path | Mapping[str, Any]) -> Scenario:
-    """Read a TOML file, an example by name, a `.jsonl` record, or the same content as a dict."""
+    """Read a scenario. `source` is a TOML file, an example's name, a `.jsonl` record, or a dict.
+
+    >>> scenario = sim.load_scenario({"duration_s": 2, "scans": [{"az_deg": [0, 5]}]})
+    """
     if isinstance(source, Mapping):
         return _checked(dict(source), "scenario")
     path = file_or_example(source, SCENARIOS)

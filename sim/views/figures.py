@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dtp.base.arrays import Floats
+from dtp.plots.figures import figure_of, new_figure
 from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 from sim.outcome.reception import Columns
 from sim.scenario.figures import CONTENDERS
@@ -20,19 +21,27 @@ _MOST_PANELS = 6
 _CONTENDER_COLOURS = (BLUE, ORANGE, GREY, GREEN, PURPLE, VERMILION, SKY, "black")
 
 
-def plot_results(results: "Results") -> Figure:
-    """SINR, the level towards each jammer, sidelobes, elements on and latency, over time.
+def plot_results(results: "Results", ax: Axes | None = None) -> Figure:
+    """Draw the SINR, the levels towards jammers, sidelobes, count and latency of `results`.
 
-    Each line is the median of a short stretch, and the band is dynamic thinning's whole range.
+    Each line is the median of a short stretch, and the band is dynamic thinning's whole range. On
+    matplotlib's axes `ax`, it draws the SINR alone. It returns the figure.
+
+    >>> scenario = sim.load_scenario({"duration_s": 0.1, "scans": [{"az_deg": [0, 1]}]})
+    >>> table = dtp.load_table("line100.dtp")
+    >>> sim.plot_results(sim.simulate(scenario, table)).savefig("run.png")
     """
     series = results.series
     names = results.headline()["jammers"]
-    figure = Figure(figsize=(9, 9 + 2 * bool(names)), layout="constrained")
+    figure = new_figure(9, 9 + 2 * bool(names))
     heights = [2] + [1] * (3 + bool(names))
     sinr, *jammed, psll, active, latency = figure.subplots(
         len(heights), sharex=True, height_ratios=heights
     )
     figure.suptitle(results.scenario.name, parse_math=False)
+    if ax is not None:
+        figure, sinr = figure_of(ax), ax
+        ax.set_xlabel("Time (s)")
     for axes, column, label in (
         (sinr, "sinr_db", "SINR (dB)"),
         (psll, "psll_db", "Sidelobes (dB)"),
@@ -49,7 +58,7 @@ def plot_results(results: "Results") -> Figure:
     _plot_latency(latency, results.triggers)
     for axes in (sinr, *jammed, latency):
         axes.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
-    for axes in figure.axes:
+    for axes in (sinr, *jammed, psll, active, latency):
         axes.grid(alpha=0.3)
     return figure
 
@@ -63,7 +72,7 @@ def plot_sweep(rows: list[dict[str, Any]], keys: Sequence[str]) -> Figure:
     labels = {"mean_sinr_db": "Mean SINR (dB)", "p5_sinr_db": "5th percentile of SINR (dB)"}
     labels |= {"detection_percent": "Detection (%)"} if "detection_percent" in rows[0] else {}
     shown = list(groups.items())[:_MOST_PANELS]
-    figure = Figure(figsize=(max(3.6 * len(shown), 8), 3 * len(labels) + 1), layout="constrained")
+    figure = new_figure(max(3.6 * len(shown), 8), 3 * len(labels) + 1)
     grid = figure.subplots(len(labels), len(shown), sharex=True, sharey="row", squeeze=False)
     is_numeric = all(type(row[along]) in (int, float) for row in rows)
     for panels, (title, own) in zip(grid.T, shown, strict=True):

@@ -5,7 +5,6 @@ import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,21 +13,15 @@ import dtp
 import sim
 from dtp.bridge.rig_file import load_rig
 from lookup_tables import build_table, export_table
+from tests.manual import PAGES, blocks
 from tests.rig import free_port, run_dtp, wait_until
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
-
-def blocks(page, language):
-    text = (ROOT / "docs" / page).read_text("utf-8")
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
-
-
-def test_the_python_runs(tmp_path):
-    (tmp_path / "script.py").write_text("\n".join(blocks("python.md", "python")), "utf-8")
+@pytest.mark.parametrize("page", ["python.md", "research.md"])
+def test_the_python_runs(page, tmp_path):
+    (tmp_path / "script.py").write_text("\n".join(blocks(page, "python")), "utf-8")
     subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True)
-    assert (tmp_path / "run" / "report.html").exists()
+    assert list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize("page", ["specs.md", "feed.md", "remedies.md", "power.md", "scenarios.md"])

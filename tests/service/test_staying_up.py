@@ -22,7 +22,7 @@ from dtp.service import keeping
 from dtp.service.broker import Broker
 from dtp.service.recorder import Recorder
 from sim.scenario.record import read_record
-from tests.commands.test_manual import blocks
+from tests.manual import blocks
 from tests.rig import (
     BrokerProcess,
     free_port,

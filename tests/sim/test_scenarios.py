@@ -197,7 +197,7 @@ def test_bad_scenarios(play, content, words):
     [
         ('{"time": 2, "kind": "triger", "message": {}}', "line 2: the kind 'triger'"),
         ('{"time": 2, "kind": "trigger", "message": {}}', "line 2: scan: is required"),
-        ('{"time": 2, "kind": "start", "message": {"version": 5}}', "newer format 5"),
+        ('{"time": 2, "kind": "start", "message": {"version": 6}}', "newer format 6"),
     ],
 )
 def test_a_damaged_record_is_refused(tmp_path, line_table, line, words):

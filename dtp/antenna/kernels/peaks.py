@@ -187,7 +187,7 @@ def cut_peak(field: Field, beam: Pair, phi_rad: float, scale: float, lobes: Pair
 
 
 @inner_kernel
-def _flank_is_steep(
+def flank_is_steep(
     field: Field, beam: Pair, angle: float, scale: float, lobes: Pair, floor: float
 ) -> bool:
     c, s = math.cos(angle), math.sin(angle)
@@ -206,14 +206,14 @@ def _flank_is_steep(
 
 
 @inner_kernel
-def _shoulder_peak(field: Field, beam: Pair, scale: float, lobes: Pair, best: Peak) -> Peak:
+def shoulder_peak(field: Field, beam: Pair, scale: float, lobes: Pair, best: Peak) -> Peak:
     """Screen the main lobe's flank coarsely, and walk every ray where it flattens."""
     turn = 2 * math.pi / _RAYS
     stretch = max(lobes[0] / lobes[1], lobes[1] / lobes[0])
     stride = _RAYS_A_SCREEN if stretch < 2.5 else 2
-    steep_before = _flank_is_steep(field, beam, 0.0, scale, lobes, 0.9 * best[0])
+    steep_before = flank_is_steep(field, beam, 0.0, scale, lobes, 0.9 * best[0])
     for first in range(0, _RAYS, stride):
-        steep = _flank_is_steep(field, beam, (first + stride) * turn, scale, lobes, 0.9 * best[0])
+        steep = flank_is_steep(field, beam, (first + stride) * turn, scale, lobes, 0.9 * best[0])
         if not (steep and steep_before):
             for ray in range(first, first + stride):
                 c, s = math.cos(ray * turn), math.sin(ray * turn)
@@ -365,8 +365,16 @@ def in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pair
 @inner_kernel
 def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats) -> Peak:
     """The highest sidelobe in visible space, from its local maxima, which it uses up."""
+    best = highest_maximum(field, beam, scale, lobes, maxima, (field.step_u / 2, field.step_v / 2))
+    return _exact(field, shoulder_peak(field, beam, scale, lobes, best), scale)
+
+
+@inner_kernel
+def highest_maximum(
+    field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats, step: Pair
+) -> Peak:
+    """The highest of the local maxima that lies outside the main lobe, once it is climbed."""
     best = (0.0, beam[0], beam[1])
-    step = (field.step_u / 2, field.step_v / 2)
 
     def consider(k: int, best: Peak) -> Peak:
         peak = climb(field, maxima[k, 1], maxima[k, 2], scale, step)
@@ -384,7 +392,7 @@ def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floa
     for k in range(len(maxima)):
         if maxima[k, 0] >= _WORTH_REFINING * best[0]:
             best = consider(k, best)
-    return _exact(field, _shoulder_peak(field, beam, scale, lobes, best), scale)
+    return best
 
 
 @inner_kernel

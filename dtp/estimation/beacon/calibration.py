@@ -16,6 +16,7 @@ from dtp.antenna.geometry import Geometry
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import DtpError
+from dtp.base.lazy import Result
 from dtp.base.writing import check_suffix, write_csv
 from dtp.estimation.beacon.fit import BeaconFit, Probes
 from dtp.estimation.beacon.leftovers import by_codes, leftovers, likely_cause
@@ -55,7 +56,11 @@ _Restart = Callable[[Complexes, Floats], BeaconFit]
 
 
 class CalibrationError(DtpError):
-    """The readings do not determine the elements' responses. Nothing has changed."""
+    """The readings do not determine the elements' responses. Nothing has changed.
+
+    >>> issubclass(dtp.CalibrationError, dtp.DtpError)
+    True
+    """
 
 
 @dataclass(frozen=True)
@@ -78,8 +83,20 @@ class PhaseStates:
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """Each element's response, relative to the mean of those that work."""
+class Calibration(metaclass=Result):
+    """Each element's response, relative to the mean of those that work.
+
+    `Programmer.calibrate` gives one. `gain_db` and `phase_deg` have the shape (N,).
+    `amplitude_error_db` and `phase_error_deg` are the RMS errors that are left, and `failed` and
+    `stuck_on` list the broken elements.
+
+    >>> def read(word):  # a perfect array, with a strong beacon at boresight
+    ...     u = word.scan.uv[0]
+    ...     field = word.on @ np.exp(-1j * np.pi * u * np.arange(100))
+    ...     return 10 * np.log10(word.on.sum() + 1000 * abs(field) ** 2)
+    >>> programmer = dtp.Programmer(dtp.load_table("line100.dtp"))
+    >>> programmer.calibrate({"scan": {"az_deg": 0}}, read).save("cal.csv")
+    """
 
     gain_db: Floats = field(repr=False)
     phase_deg: Floats = field(repr=False)

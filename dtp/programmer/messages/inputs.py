@@ -115,7 +115,15 @@ class Calibrate(Model, use_attribute_docstrings=True):
 
 
 class Trigger(Demand, use_attribute_docstrings=True, json_schema_extra=_TRIGGER_RULES):
-    """The whole demand: it replaces the one before."""
+    """The whole demand: it replaces the one before.
+
+    It has the fields of a `Demand`: `scan`, `notches`, `psll_db`, `max_gain_loss_db`,
+    `min_gain_dbi`, `min_eirp_dbm` and `max_power_w`. Its word repeats its `id`, and comes within
+    `deadline_ms`. It may give its own `frequency_hz`, count of elements `active`, and `time_s` on
+    the rig's clock; and one of `adapt`, `track` and `calibrate`.
+
+    >>> trigger = dtp.Trigger(id="t17", scan=dtp.Scan(az_deg=20), deadline_ms=50)
+    """
 
     scan: AnyScan = Field()
     id: Id = None

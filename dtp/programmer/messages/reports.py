@@ -14,6 +14,7 @@ from dtp.antenna.directions import Scan
 from dtp.base.arrays import Bools, Ints, unpack_mask
 from dtp.base.errors import InputError
 from dtp.base.validation import (
+    PlainHelp,
     Whole,
     checked,
 )
@@ -32,7 +33,7 @@ Source = Literal["table", "cache", "optimised", "adapted"]
 SOURCES = get_args(Source)
 
 
-class Report(BaseModel):
+class Report(BaseModel, metaclass=PlainHelp):
     """What dtp publishes. Readers ignore fields that they do not know, so more may be added."""
 
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
@@ -86,7 +87,16 @@ def _codes(text: str | None) -> Ints | None:
 
 
 class ControlWord(Report):
-    """The state of every switch and phase shifter, with what it achieves."""
+    """The state of every switch and phase shifter, with what it achieves.
+
+    `on`, `phase_codes` and `gain_codes` are arrays of the shape (N,). `psll_db` and `notch_db` are
+    dB relative to the beam, and `acceptable` and `reason` give the verdict. `dtp schema` describes
+    every field.
+
+    >>> word = dtp.Programmer(dtp.load_table("line100.dtp")).answer({"scan": {"az_deg": 20}})
+    >>> word.acceptable, word.on.shape
+    (True, (100,))
+    """
 
     version: int = 1
     boot: Annotated[str, Field(max_length=LONGEST_ID)]

@@ -82,6 +82,7 @@ class Dtlu:
         self._genes_for = lru_cache(_COUNTS_KEPT)(self._new_genes)
         self._starts: dict[tuple[object, ...], Selection] = {}
         self._genes_for(None)
+        self._genes_for(None, keeps_always_on=False)
 
     def check_table(self, table: Table) -> None:
         """Raises `InputError` if it cannot take this one's place."""
@@ -104,9 +105,11 @@ class Dtlu:
         self.stored = stored
         self._set_up()
 
-    def _new_genes(self, active: int | tuple[int, int] | None) -> Genes:
+    def _new_genes(
+        self, active: int | tuple[int, int] | None, keeps_always_on: bool = True
+    ) -> Genes:
         spec = self.spec if active is None else self.spec.with_active(active)
-        return Genes(spec, "none", self.failed, self.stuck_on)
+        return Genes(spec, "none", self.failed, self.stuck_on, keeps_always_on=keeps_always_on)
 
     def set_failed(self, failed: Collection[int], stuck_on: Collection[int] = ()) -> bool:
         """Replace the elements that are stuck off and on. Returns whether that changed anything."""
@@ -246,7 +249,7 @@ class Dtlu:
 
     def breaks_the_hardware(self, word: ControlWord) -> bool:
         """Whether a word's mask is not what the hardware, as it is now known, would do with it."""
-        genes = self._genes_for(None)
+        genes = self._genes_for(None, keeps_always_on=False)  # a blanked word has those off too
         if genes.count == word.elements:  # each element works, and has a switch of its own
             return False
         on = word.on

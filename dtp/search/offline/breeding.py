@@ -21,7 +21,11 @@ class Breeding(Batches):
         total = genes.sizes.sum()
         fill = np.clip(rng.uniform(0.55, 0.85), genes.fewest / total, genes.most / total)
         fills = zone_fills(genes, self._problem.spec.thinning.zones, fill)
-        radii = self._null_lobes * rng.uniform(1.05, self._widest) * rng.uniform(0.95, 1.05, 2)
+        radii = (
+            self._null_lobes
+            * rng.uniform(self._narrowest, self._widest)
+            * rng.uniform(0.95, 1.05, 2)
+        )
         tilt_db = rng.normal(0, 4) * (self._problem.spec.thinning.objective == "planes-sum")
         return self._run.random_sets(1, fills)[0], Shape(radii[0], radii[1], tilt_db)
 

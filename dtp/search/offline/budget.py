@@ -10,9 +10,10 @@ import numpy as np
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
+from dtp.base.lazy import Result
 from dtp.base.validation import Count, Flag, Model, Number, Positive
 from dtp.model.design import Progress
-from dtp.search.offline.evaluator import Evaluator
+from dtp.search.offline.costs import PopulationCosts
 from dtp.search.problem import Candidate, Problem
 
 _RUNNERS_UP = 2
@@ -31,11 +32,22 @@ class Budget(Model):
         return self.replace(seconds=self.seconds and part * self.seconds, evaluations=evaluations)
 
 
-class Run:
-    """What a method works with. A method is any callable that takes one and evaluates sets.
+class Run(metaclass=Result):
+    """What a method works with. A method is any callable that takes a run and evaluates sets.
 
-    A set is a row of `genes` booleans. The run keeps the best that it has been shown.
+    A set is a row of `genes` booleans; a gene is an element with those that must switch with it.
+    `rng` is a seeded numpy generator. The run keeps the best set that it has been shown.
+
+    >>> def at_random(run):
+    ...     for _ in run.generations(5):
+    ...         sets = run.random_sets(20, fill=0.8)
+    ...         costs, elements = run.evaluate(sets), run.elements(sets)  # (20,) and (20, N)
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> dtp.thin(spec, algorithm=at_random).evaluations
+    100
     """
+
+    __internal__ = "offer outcome part"
 
     def __init__(
         self, problem: Problem, budget: Budget, seed: int, within: "Run | None" = None
@@ -82,7 +94,7 @@ class Run:
         best = self.best
         budget = self.budget
         if best is not None and best.verdict.acceptable:
-            if budget.stop_when_acceptable or self.problem.spec.thinning.objective == "mask":
+            if budget.stop_when_acceptable or self.problem.objective == "mask":
                 return True
             if budget.target_db is not None and best.objective_db <= budget.target_db:
                 return True
@@ -104,13 +116,21 @@ class Run:
         repaired = [self.problem.genes.repair(bits, self.rng) for bits in population]
         return np.array(repaired, bool).reshape(-1, self.genes)
 
+    def elements(self, population: Bools) -> Bools:
+        """From rows of `genes` booleans to rows with one for each element. It takes one row too."""
+        rows = np.asarray(population, bool)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != self.genes:
+            raise InputError(f"elements takes rows of {self.genes} genes, not {rows.shape}")
+        genes = self.problem.genes
+        return rows[..., genes.gene_of] & genes.free | genes.stuck
+
     def random_sets(self, count: int, fill: float | Floats = 0.5) -> Bools:
         """Repaired sets in which each gene was on with probability `fill`."""
         return self.repair(self.rng.random((count, self.genes)) < fill)
 
     @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Evaluator(self.problem)
+    def _evaluator(self) -> PopulationCosts:
+        return PopulationCosts(self.problem)
 
     def evaluate(self, population: Bools) -> Floats:
         """The cost of each set; lower is better. Sets past the budget cost infinity."""

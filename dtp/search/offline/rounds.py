@@ -86,7 +86,9 @@ class Rounds(Batches):
     def _refine_the_best(self, rounds: int) -> None:
         """By tabu search, for so many rounds if there is no budget."""
         run = self._run
-        members = self._members or [Member(run.outcome(), Shape(*self._null_lobes * 1.3))]
+        members = self._members or [
+            Member(run.outcome(), Shape(*self._null_lobes * min(1.3, self._widest)))
+        ]
         checks_needed = _CHECKS_TO_STORE
         for _ in run.generations(rounds):
             if self._seconds_left() < checks_needed * self._check_s:
@@ -108,7 +110,7 @@ class Rounds(Batches):
     def _anneal_in_rounds(self) -> None:
         run = self._run
         is_a_line = self._problem.goal.geometry.linear
-        lowest = self._null_lobes[0] * 1.1
+        lowest = self._null_lobes[0] * (self._narrowest + 0.05)
         highest = self._null_lobes[0] * (self._widest + 0.05)
         radii = _Radii(lowest, highest, (lowest + 1.5 * highest) / 2.5, (highest - lowest) / 5)
         relaxation = Relaxation(self._problem)

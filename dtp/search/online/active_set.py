@@ -23,6 +23,7 @@ _MOST_IN_A_SECTOR = 1024  # of a larger one, the highest are taken
 # below the limit: those that a few flips could lift
 _FIRST_PEAKS_DB = 3.0
 _LATER_PEAKS_DB = 0.9
+_FLANK_BEFORE_A_NULL = 0.9  # of a null's offset: about where the flank meets the sidelobes' level
 _MORE_MARGIN = 0.15  # after a set has met its aims and still is not safe enough
 
 
@@ -59,9 +60,12 @@ class ActiveSet:
         goal = self._goal
         self._aims_db[SIDELOBES] = aim_db
         widest = problem.spec.thinning.max_beam_growth * 1.5
-        self._radii = [min(radius, widest) for radius in self._start.pattern.null_lobes(1.0)]
+        self._radii = np.minimum(self._start.pattern.null_lobes(1.0), widest)
+        if (growth := problem.spec.thinning.max_null_growth) is not None:
+            nulls = growth * np.array(goal.filled.null_lobes(1.0))
+            self._radii = np.minimum(self._radii, _FLANK_BEFORE_A_NULL * nulls)
         if goal.geometry.collinear:
-            cut = sampling.cut_directions(goal, 0, 4, self._radii[0], distinct=True)
+            cut = sampling.cut_directions(goal, 0, 4, float(self._radii[0]), distinct=True)
             self._groups.append((SIDELOBES, Group(cut, sampling.SIDELOBE)))
         elif not self.is_by_peaks:
             grid = sampling.visible_directions(goal, 4)

@@ -19,6 +19,16 @@ class Minimum(NamedTuple):
 
 
 class De(Model):
+    """Differential evolution of weights (Li et al.).
+
+    `population` is NP, `scale_factor` F and `crossover_rate` CR. It runs for up to so many
+    `iterations`.
+
+    >>> from dtp.search.methods import De
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.synthesise(spec, algorithm=De(iterations=5))
+    """
+
     population: Annotated[Count, Field(ge=4, le=2000)] = 40
     iterations: Count = 400
     scale_factor: Positive = 0.6
@@ -52,7 +62,14 @@ class De(Model):
 
 
 class Ide(De):
-    """The difference vector points to the second-best member."""
+    """Improved differential evolution: the difference vector points to the second-best member.
+
+    Its settings are those of `De`.
+
+    >>> from dtp.search.methods import Ide
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.synthesise(spec, algorithm=Ide(iterations=5))
+    """
 
     def mutants(self, members: Floats, costs: Floats, rng: np.random.Generator) -> Floats:
         base, other = members[distinct_others(rng, len(members), 2)]

@@ -54,11 +54,16 @@ def synthesise(
     seed: int = 0,
     iterations: int | None = None,
 ) -> Weights:
-    """Weights that meet the spec's demand, for all elements or for those that are `on`.
+    """Find weights that meet the `spec`'s demand, for all elements or for those that are `on`.
 
-    `auto` is `convex` wherever that applies, and else `ide`. `iterations` limits `ide` and `de`,
-    and `seed` makes them repeat. On Ctrl-C it raises a `KeyboardInterrupt` whose `result` has the
-    best weights so far.
+    `on` has the shape (N,). `algorithm` is "convex", "ide", "de" or an evolution's settings; "auto"
+    is `convex` wherever that applies, and else `ide`. `iterations` limits an evolution, and `seed`
+    makes it repeat. On Ctrl-C it raises a `KeyboardInterrupt` whose `result` has the best weights
+    so far.
+
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> dtp.synthesise(spec).verdict.psll_db < -25
+    True
     """
     check_kind("spec", spec, Spec)
     check_seed(seed)

@@ -94,7 +94,7 @@ function drawGainScale(pen, box, linear, side) {
     if (linear) pen.strokeRect(box.left, y, box.width, 0);
     else pen.fillRect(box.left + box.width + 24 - wide / 2, y - wide / 2, wide, wide);
     pen.fillStyle = "#333";
-    if (!linear || db !== -12 || box.height > 120) pen.fillText(`${db} dB`, linear ? box.left - 24 : box.left + box.width + 68, y);
+    if (!linear || ![-3, -12].includes(db) || box.height > 120) pen.fillText(`${db} dB`, linear ? box.left - 24 : box.left + box.width + 68, y);
   });
 }
 

@@ -4,6 +4,7 @@ Crossing two large arrays undoes more than it gains, so those start from a relax
 Work comes in batches of a fixed size with seeds of their own, so threads change no result.
 """
 
+import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,6 +17,7 @@ from dtp.base.validation import Count, Model
 from dtp.base.workers import core_count
 from dtp.model.verdict import CONFIDENCE, EIRP, GAIN
 from dtp.search.offline import pressing
+from dtp.search.offline.annealing import anneal
 from dtp.search.offline.breeding import Breeding
 from dtp.search.offline.budget import Run
 from dtp.search.offline.refinement import LocalSearch, Shape
@@ -27,9 +29,21 @@ MOST_GENES_TO_BREED = 260  # past this, annealing a relaxation was found to do b
 _MOST_GENES_WITH_A_SUPPLY = 1100  # a relaxation knows nothing of groups
 _FIRST_STAGE_SHARE = 0.4  # of the budget, where a second stage follows
 _GENERATIONS_A_COUNT = 4
+_START_SHARE = 0.25  # of the budget, with an objective of the user's own
+_STEPS_A_GENERATION = 400
 
 
 class Auto(Model):
+    """The default method: a genetic algorithm whose offspring are refined by tabu search.
+
+    `generations` sets its effort when no budget is given. `threads` is by default one for each
+    core.
+
+    >>> from dtp.search.methods import Auto
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Auto(generations=2))
+    """
+
     generations: Count = 30
     """With no budget given. A large array's effort scales with it too."""
     threads: Count | None = None
@@ -41,7 +55,9 @@ class Auto(Model):
         feed = goal.feed
         genes = problem.genes
         with deferred_interrupt(run.stop):
-            if can_taper(feed) and problem.objective not in ("fewest", "power"):
+            if problem.own_objective:
+                self._for_an_own_objective(run)
+            elif can_taper(feed) and problem.objective not in ("fewest", "power"):
                 if genes.most < genes.sizes.sum():
                     self._first_stage(
                         run, problem.counting(goal.active_range[1], goal.active_range[1])
@@ -64,6 +80,16 @@ class Auto(Model):
                 else:
                     self._search_switches(self.generations, run)
                 _repair_near_miss(run)
+
+    def _for_an_own_objective(self, run: Run) -> None:
+        """The spec's own objective gives an acceptable start."""
+        plain = copy.copy(run.problem)
+        plain.objective, plain.own_objective = plain.spec.thinning.objective, None
+        start = run.part(plain, run.budget.share(_START_SHARE).replace(target_db=None))
+        self.replace(generations=max(self.generations // 4, 1))(start)
+        run.evaluations += min(start.evaluations, start.budget.evaluations or start.evaluations)
+        run.offer(run.problem.assess(start.outcome().bits, start.outcome().verdict.codes))
+        anneal(run, self.generations * _STEPS_A_GENERATION)
 
     def _first_stage(self, run: Run, problem: Problem, share: float = _FIRST_STAGE_SHARE) -> None:
         """The switches get their share of the budget first."""

@@ -17,6 +17,16 @@ def boolean_mutant(best: Bools, first: Bools, second: Bools, factor: Bools) -> B
 
 
 class BooleanDe(Model):
+    """Boolean differential evolution (Zhang et al. 2010).
+
+    `population` is NP, and `crossover_rate` CR. It runs for so many `generations` when no budget is
+    given.
+
+    >>> from dtp.search.methods import BooleanDe
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=BooleanDe(generations=5))
+    """
+
     population: Annotated[Count, Field(ge=3)] = 50
     generations: Count = 300
     crossover_rate: Fraction = 0.2

@@ -19,6 +19,16 @@ def quantise(reals: Floats, bits: int) -> Bools:
 
 
 class BinaryDe(Model):
+    """Differential evolution on real numbers that encode the switches (Zhang et al. 2010).
+
+    `population` is NP, `scale_factor` F and `crossover_rate` CR. Each number holds so many `bits`.
+    It runs for so many `generations` when no budget is given.
+
+    >>> from dtp.search.methods import BinaryDe
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=BinaryDe(generations=5))
+    """
+
     population: Annotated[Count, Field(ge=4)] = 50
     generations: Count = 300
     scale_factor: Positive = 0.1

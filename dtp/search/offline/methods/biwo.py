@@ -24,6 +24,17 @@ def seed_counts(costs: Floats, fewest: int, most: int) -> Ints:
 
 
 class Biwo(Model):
+    """Binary invasive weed optimisation (Liu & Wu 2014).
+
+    The colony grows from `first_colony` to `largest_colony` weeds, each of which has from
+    `fewest_seeds` to `most_seeds`. The seeds' spread falls from `first_spread` to `last_spread` by
+    the power `modulation_index`, over so many `iterations`. `start` chooses the first colony.
+
+    >>> from dtp.search.methods import Biwo
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Biwo(iterations=5))
+    """
+
     first_colony: Count = 20
     largest_colony: Count = 50
     fewest_seeds: Whole = 0
@@ -61,7 +72,14 @@ class Biwo(Model):
 
 
 class Ibiwo(Biwo):
-    """Better weeds spread their seeds less far."""
+    """Improved binary invasive weeds: better weeds spread their seeds less far.
+
+    Its settings are those of `Biwo`.
+
+    >>> from dtp.search.methods import Ibiwo
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Ibiwo(iterations=5))
+    """
 
     def spreads(self, done: float, colony: int) -> Floats:
         return self.spread(done) * np.arange(1, colony + 1) / colony

@@ -12,7 +12,14 @@ from dtp.search.offline.spectrum import Spectrum
 
 
 class Ift(Model):
-    """Each trial draws its clip level, main lobe and count; later ones draw near the best's."""
+    """Keizer's iterative Fourier technique, for so many `trials` of up to so many `iterations`.
+
+    Each trial draws its clip level, main lobe and count, and later ones draw near the best's.
+
+    >>> from dtp.search.methods import Ift
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Ift(trials=3))
+    """
 
     trials: Count = 100
     iterations: Count = 100

@@ -40,6 +40,16 @@ def orthogonal_crossover(first: Bools, second: Bools, cost: Callable[[Bools], Fl
 
 
 class Oga(Model):
+    """The orthogonal genetic algorithm (Zhang et al. 2012).
+
+    `population` is NP, `crossover_rate` Pc and `mutation_rate` Pm. It runs for so many
+    `generations` when no budget is given.
+
+    >>> from dtp.search.methods import Oga
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Oga(generations=2))
+    """
+
     population: Annotated[Count, Field(ge=2)] = 50
     generations: Count = 50
     crossover_rate: Fraction = 0.3

@@ -18,7 +18,16 @@ def rank_weights(survivors: int) -> Floats:
 
 
 class Sga(Model):
-    """Keep the better half, refill by one-point crossover, and mutate all but the best."""
+    """The simple genetic algorithm (Jain & Mani 2012).
+
+    Of a `population`, it keeps the better half, refills by one-point crossover with parents from
+    its `selection`, and flips each gene with the chance `mutation_rate`. At first the fraction
+    `thinning_factor` is off. It runs for so many `generations` when no budget is given.
+
+    >>> from dtp.search.methods import Sga
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Sga(generations=5))
+    """
 
     population: Annotated[Count, Field(ge=4)] = 20
     generations: Count = 300
@@ -55,7 +64,14 @@ class Sga(Model):
 
 
 class Tsga(Sga):
-    """The SGA from a zoned first population. Symmetry and masks come from the spec."""
+    """The simple genetic algorithm from a zoned first population (Jain & Mani 2012).
+
+    Its settings are those of `Sga`. Zones, symmetry and masks come from the spec.
+
+    >>> from dtp.search.methods import Tsga
+    >>> spec = dtp.load_spec({"array": {"shape": [40]}})
+    >>> found = dtp.thin(spec, algorithm=Tsga(generations=5))
+    """
 
     def _fills(self, run: Run, fill: float) -> float | Floats:
         return zone_fills(run.problem.genes, run.problem.spec.thinning.zones, fill)

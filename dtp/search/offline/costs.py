@@ -6,17 +6,18 @@ from dtp.base.arrays import Bools, Floats
 from dtp.search import sampling
 from dtp.search.bac import bulk_powers
 from dtp.search.kernels.flips import EXCESS_WEIGHT
-from dtp.search.problem import Problem
+from dtp.search.problem import Problem, mask_cost
 from dtp.search.sampling import Group
 
 _MOST_STORED_VALUES = 1 << 23
 _RAY_LOBES = np.arange(0.5, 3.01, 0.1)  # the main lobe ends somewhere along these
 _RAYS = 72
+_SAMPLES_TO_A_NULL = 48
 _BETWEEN_SAMPLES_DB = 0.1
 _FLOOR = 1e-3  # of amplitude: a set with no sidelobe at all must not outweigh every penalty
 
 
-class Evaluator:
+class PopulationCosts:
     """By BAC, or by transform where stored fields would be too large or do not add up."""
 
     def __init__(self, problem: Problem) -> None:
@@ -26,11 +27,15 @@ class Evaluator:
         per_lobe = 12 if goal.geometry.collinear else 6
         far = sampling.objective_groups(goal, genes.symmetry, per_lobe, _RAY_LOBES[-1])
         rays, self._counted = self._rays()
-        self._samples = sampling.join([*rays, *far, *sampling.fixed_groups(goal, 8)])
+        to_nulls = sampling.rays_to_the_widest_nulls(goal, _SAMPLES_TO_A_NULL)
+        groups = [*rays, *far, *sampling.fixed_groups(goal, 8)]
+        self._judged = sum(len(group.towards) for group in groups)
+        self._samples = sampling.join([*groups, Group(to_nulls, sampling.SIDELOBE)])
         self._on_rays = len(self._counted)
+        self._worst_objective = -np.inf
         self._by_gene: Floats | None = None
         values = len(self._samples.role) * genes.count * problem.source.components
-        if values <= _MOST_STORED_VALUES and not goal.feed.mixing:
+        if values <= _MOST_STORED_VALUES and not (goal.feed.mixing or problem.own_objective):
             stored = problem.source.stored(self._samples.towards)
             self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
             self._filled = self._by_gene.sum(axis=0) + problem.source.base(self._samples.towards)
@@ -73,16 +78,23 @@ class Evaluator:
         """Lower is better: the objective in dB plus penalties, or the mask cost."""
         problem = self._problem
         genes = self._problem.genes
+        if problem.own_objective:
+            return self._own_costs(population)
         if self._by_gene is None:
             return np.array([problem.assess(bits).score for bits in population])
         beam = problem.source.beam(population)
         levels = np.sqrt(bulk_powers(self._by_gene, self._filled, population)) / beam[:, None]
         sampling.keep_rising(levels[:, : self._on_rays], len(_RAY_LOBES))
         levels[:, : self._on_rays] *= self._counted
-        role = self._samples.role
-        limit = self._samples.limit
+        levels, on_the_flanks = np.split(levels, [self._judged], axis=1)
+        role = self._samples.role[: self._judged]
+        limit = self._samples.limit[: self._judged]
         active = population @ genes.sizes
         miscount = np.maximum(np.maximum(genes.fewest - active, active - genes.most), 0)
+        if on_the_flanks.size:  # a flank that never rises has its null too far out
+            flanks = on_the_flanks.reshape(len(population), -1, _SAMPLES_TO_A_NULL)
+            never_rises = (np.diff(flanks) <= 0).all(axis=2)
+            miscount = miscount + (never_rises * (1 + 30 * flanks[:, :, -1])).max(axis=1)
         if genes.loads:  # it counts as a few elements too many
             miscount = miscount + [3 * (not genes.fit_the_supply(bits)) for bits in population]
         if problem.spec.thinning.objective == "mask":
@@ -116,7 +128,13 @@ class Evaluator:
         excess_db += 10 * np.maximum(highest_db(edge, ratio), 0)
         return costs + EXCESS_WEIGHT * (excess_db + miscount)
 
-
-def mask_cost(levels: Floats, limits: Floats, lower: Bools) -> Floats:
-    """Equation 4 of Jain & Mani: the summed amount by which amplitudes leave their masks."""
-    return np.maximum(np.where(lower, limits - levels, levels - limits), 0).sum(axis=-1)
+    def _own_costs(self, population: Bools) -> Floats:
+        """The objective's unit is unknown, so by Deb's rule a set that misses a limit costs more
+        than any acceptable one so far."""
+        found = [self._problem.assess(bits) for bits in population]
+        values = np.array([each.objective_db for each in found])
+        shortfalls_db = np.array([each.verdict.shortfall_db for each in found])
+        is_met = np.array([each.verdict.acceptable for each in found]) & np.isfinite(values)
+        self._worst_objective = values[np.isfinite(values)].max(initial=self._worst_objective)
+        worst = self._worst_objective if np.isfinite(self._worst_objective) else 0.0
+        return np.where(is_met, values, worst + 1 + shortfalls_db)
