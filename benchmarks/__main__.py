@@ -49,6 +49,7 @@ PARTS = {
     "adapt-chart": adapting.chart,
     "calibrate": calibrating.reach,
     "calibrate-chart": calibrating.chart,
+    "calibrate-bearings": calibrating.bearings,
     "track": tracking.losses,
     "jammers": jammers.losses,
     "jammers-random": jammers.at_random,

@@ -12,6 +12,8 @@ import dtp
 from benchmarks.common import OUT, random_triggers, report, scan_table
 from benchmarks.unit import Unit
 from dtp.plots.patterns import save_figure
+from lookup_tables import build_table
+from tests.chamber import Chamber, as_calibrated
 
 _BITS = {"control": {"phase_bits": 6}}
 _LINE, _PLANE = ([100], [65, 85], -18, -35), ([32, 32], [512, 760], -21, -45)
@@ -166,3 +168,46 @@ def chart() -> None:
     save_figure(figure, OUT / "calibrating.png")
     rows = [[count, *a, *b] for count, a, b in zip(counts, ours, theirs, strict=True)]
     report("Line of 100", ["readings", "dtp dB", "°", "rotating element dB", "°"], rows)
+
+
+def bearings() -> None:
+    """Elements whose patterns differ. Errors are RMS at bearings that the beacon was not at."""
+    five, rows = [-40.0, -20.0, 0.0, 20.0, 40.0], []
+    cases = [
+        ("line 64", [64], 0.3, 4, [0.0], 6),
+        ("line 64", [64], 0.3, 4, five, 6),
+        ("line 64", [64], 0.3, 4, five, 1.5),
+        ("line 64", [64], 1.0, 20, [0.0], 6),
+        ("line 64", [64], 1.0, 20, five, 6),
+        ("line 64", [64], 1.0, 20, five, 1.5),
+        ("line 64", [64], 1.0, 20, np.linspace(-40, 40, 40).tolist(), 0.25),
+        ("16×12", [16, 12], 0.5, 8, five, 6),
+    ]
+    for label, shape, ripple_db, ripple_deg, az_deg, per_element in cases:
+        sections = {"array": {"shape": shape}, "accept": {"psll_db": -8}, "table": {}} | _BITS
+        errors, held = [], []
+        for seed in range(3):
+            chamber = Chamber(dtp.load_spec(sections), ripple_db, ripple_deg, seed)
+            found = chamber.calibrate(OUT, az_deg, count=round(per_element * np.prod(shape)))
+            true = chamber.errors(found, np.linspace(-39, 39, 27))
+            errors.append([found.amplitude_error_db, found.phase_error_deg, *true])
+            (OUT / "bearings.dtp").unlink(missing_ok=True)
+            table = build_table(as_calibrated(sections, found), OUT / "bearings.dtp", workers=1)
+            floor_db = 10 * np.log10(np.radians(ripple_deg) ** 2 / np.prod(shape))
+            held += chamber.notches_held(
+                dtp.Programmer(table), 40, (floor_db + 4, floor_db + 14), 80
+            )
+        ripple = f"{ripple_db:g} dB, {ripple_deg}°"
+        rows.append(
+            [
+                label,
+                ripple,
+                len(az_deg),
+                per_element,
+                *np.mean(errors, 0),
+                len(held),
+                100 * np.mean(held),
+            ]
+        )
+    headings = ["", "ripple", "bearings", "readings each", "stated dB", "°", "true dB", "°"]
+    report("Calibrating from several bearings", [*headings, "acceptable of 240", "hold, %"], rows)

@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from dtp.base.errors import BrokerError, DtpError, InputError
     from dtp.bridge.service import Bridge
     from dtp.estimation.beacon.calibration import Calibration, CalibrationError
-    from dtp.formats.spec_file import load_spec
-    from dtp.formats.table_file import load_table
+    from dtp.formats.specs.reader import load_spec
+    from dtp.formats.tables.table_file import load_table
     from dtp.model.demand import Demand, Notch
     from dtp.model.design import Design
     from dtp.model.spec import Spec
@@ -68,8 +68,8 @@ __getattr__ = lazy_names(
         "base.errors": "BrokerError DtpError InputError",
         "bridge.service": "Bridge",
         "estimation.beacon.calibration": "Calibration CalibrationError",
-        "formats.spec_file": "load_spec",
-        "formats.table_file": "load_table",
+        "formats.specs.reader": "load_spec",
+        "formats.tables.table_file": "load_table",
         "model.demand": "Demand Notch",
         "model.design": "Design",
         "model.verdict": "Verdict",

@@ -15,8 +15,8 @@ from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, check_seed, checked
 from dtp.base.workers import LocalWorkers, Workers, core_count
 from dtp.base.writing import check_writable, followed
-from dtp.formats import table_file
-from dtp.formats.hardware import with_hardware
+from dtp.formats.specs.feed_sections import with_hardware
+from dtp.formats.tables import table_file
 from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.search.methods import Auto

@@ -12,8 +12,8 @@ import dtp
 import lookup_tables
 from dtp.base.errors import InputError
 from dtp.commands import options
-from dtp.commands.design import check_outputs, loaded_spec
 from dtp.commands.output import print_figures, print_json, progress, say_what_was_read
+from dtp.commands.steps import check_outputs, loaded_spec
 
 log = logging.getLogger(__name__)
 table_app = typer.Typer(no_args_is_help=True, help="Build, inspect and export look-up tables.")
@@ -197,7 +197,7 @@ def verify(
     as_json: options.AsJson = False,
 ) -> None:
     """Measure every entry again, and prove the cover again. With failures, say what they lose."""
-    from dtp.formats.table_file import AlteredTableError
+    from dtp.formats.tables.table_file import AlteredTableError
     from lookup_tables.quality import unacceptable_with
     from lookup_tables.survey import Survey
 
@@ -262,7 +262,7 @@ def schedule(
     as_json: options.AsJson = False,
 ) -> None:
     """Solve a list of dwells ahead, and write a word for each."""
-    from dtp.formats.dwells import read_dwells
+    from dtp.formats.sequences.dwells import read_dwells
     from dtp.programmer.messages import MAX_DWELLS
     from lookup_tables.export.records import ScheduleRecords, slots_for
     from lookup_tables.export.writers import check_format, write_records

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtp.base.validation import check_kind
-from dtp.formats.table_file import make_header
+from dtp.formats.tables.table_file import make_header
 from dtp.model.table import Table, lookup_of, patches_of
 from lookup_tables.inheritance import numbers_by_demand
 from lookup_tables.quality import range_of, toggles_between

@@ -9,7 +9,7 @@ import numpy as np
 
 from dtp.base.arrays import Bools
 from dtp.base.errors import DtpError, InputError
-from dtp.formats import table_file
+from dtp.formats.tables import table_file
 from dtp.model.lookup import Patch, Setting
 from dtp.model.table import Entry
 

@@ -11,7 +11,7 @@ from dtp.base.arrays import Floats, unpack_mask
 from dtp.base.blas import one_blas_thread
 from dtp.base.validation import check_kind
 from dtp.base.workers import LocalWorkers
-from dtp.formats.hardware import with_hardware
+from dtp.formats.specs.feed_sections import with_hardware
 from dtp.model.confidence import deepest_db
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal

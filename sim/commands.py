@@ -139,7 +139,7 @@ def demo(
     out: Out = Path("dtp-demo"), figures: Figures = False, as_json: options.AsJson = False
 ) -> None:
     """Run the whole system, with nothing to set up."""
-    from dtp.formats.examples import SCENARIOS, examples
+    from dtp.formats.specs.examples import SCENARIOS, examples
 
     scenario = sim.load_scenario(examples(SCENARIOS)["radar-loop"])
     _finish(sim.simulate(scenario, _table(scenario, out), real_time=True), out, figures, as_json)

@@ -3,13 +3,15 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from numba.core import event
 
 import dtp
 from dtp.antenna.directions import angle_directions
-from dtp.commands.design import given_design
+from dtp.commands.judging import judge_alone
+from dtp.formats.sets.reader import read_any_set
 from dtp.search.moves import Moves
 from dtp.search.problem import Problem
 from lookup_tables import export_table
@@ -115,7 +117,7 @@ def a_design_agrees_with_its_file_and_a_direct_sum(case):
     case.agrees_with_a_direct_sum(fields, design.on, *codes)
     if design.blanked:
         return
-    again = given_design(case.spec, case.folder / "design.json")[0]
+    again = judge_alone(read_any_set(case.spec, case.folder / "design.json"), Path()).design
     assert again.acceptable == design.acceptable and abs(again.psll_db - design.psll_db) < 0.01
 
 
@@ -129,7 +131,7 @@ def a_word_agrees_with_its_file_and_a_direct_sum(case):
     assert word.psll_db > case.psll_db(SCAN_DEG, *setting) - 0.06
     assert not word.on[case.failed].any() and word.on[case.stuck_on].all()
     (case.folder / "word.json").write_text(word.to_json())
-    again = given_design(case.spec, case.folder / "word.json")[0]
+    again = judge_alone(read_any_set(case.spec, case.folder / "word.json"), Path()).design
     assert again.acceptable == word.acceptable and abs(again.psll_db - word.psll_db) < 0.01
 
 

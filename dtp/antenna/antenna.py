@@ -41,6 +41,10 @@ class Antenna:
 
         self.dispersive = feed.is_dispersive and geometry.band[0] < geometry.band[1]
         """Whether the weights differ across the band."""
+        self.steers_by_patterns = bool(
+            geometry.embedded and feed.shifter and feed.control.undoes_pattern_phases
+        )
+        """Whether the phase codes depend on the elements' own patterns."""
         self.has_views = self.dispersive or geometry.monopulse is not None
         self.shifts_with_scan = geometry.shifts_with_scan and feed.steers_exactly
         """Whether scanning only moves the pattern in (u, v)."""

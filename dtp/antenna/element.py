@@ -38,8 +38,8 @@ class FarField(NamedTuple):
     def size(self) -> "FarField":
         return self._replace(field=np.linalg.norm(self.field, axis=-1, keepdims=True))
 
-    def _at(self, theta: Floats, phi: Floats) -> Complexes:
-        """By bilinear interpolation."""
+    def at(self, theta: Floats, phi: Floats) -> Complexes:
+        """By frequency, direction and polarisation; interpolated bilinearly."""
         from scipy.interpolate import RegularGridInterpolator  # slow to import, seldom needed
 
         interpolate = RegularGridInterpolator(
@@ -47,13 +47,13 @@ class FarField(NamedTuple):
         )
         theta = np.clip(theta, self.theta_rad[0], self.theta_rad[-1])
         phi = np.minimum(self.phi_rad[0] + (phi - self.phi_rad[0]) % (2 * np.pi), self.phi_rad[-1])
-        return np.moveaxis(interpolate(np.stack([theta, phi], axis=-1)), 2, 0)
+        return np.moveaxis(interpolate(np.stack([theta, phi], axis=-1)), -2, 0)
 
     def sampled(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
         """The field on another grid."""
         if np.array_equal(theta_rad, self.theta_rad) and np.array_equal(phi_rad, self.phi_rad):
             return self.field
-        return self._at(*np.meshgrid(theta_rad, phi_rad, indexing="ij"))
+        return self.at(*np.meshgrid(theta_rad, phi_rad, indexing="ij"))
 
     def rotated(self, angle_deg: float) -> "FarField":
         """The same element turned anticlockwise about boresight."""
@@ -73,7 +73,7 @@ class FarField(NamedTuple):
         new = _unit_vectors(*np.meshgrid(theta_rad, phi_rad, indexing="ij")) @ frame
         x, y, z = np.moveaxis(new[0], -1, 0)
         theta, phi = np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)
-        field = self._at(theta, phi)
+        field = self.at(theta, phi)
         if field.shape[-1] == 2:
             field = np.einsum("ftpa,atpx,btpx->ftpb", field, _unit_vectors(theta, phi)[1:], new[1:])
         return self._replace(field=field, theta_rad=theta_rad, phi_rad=phi_rad)
@@ -85,6 +85,16 @@ class FarField(NamedTuple):
         path = np.sin(theta) * (x * np.cos(phi) + y * np.sin(phi)) + z * np.cos(theta)
         shift = np.exp(-2j * np.pi * self.scales[:, None, None] * path)
         return self._replace(field=self.field * shift[..., None])
+
+
+def ludwig_parts(fields: Complexes, phi_rad: Floats) -> Complexes:
+    """From E-theta and E-phi to the parts along x and y, by Ludwig's third definition.
+
+    `fields` has the shape (directions, 2). With -phi, it converts the other way.
+    """
+    cos, sin = np.cos(phi_rad), np.sin(phi_rad)
+    first, second = fields.T
+    return np.column_stack([first * cos - second * sin, first * sin + second * cos])
 
 
 def _unit_vectors(theta: Floats, phi: Floats) -> Floats:

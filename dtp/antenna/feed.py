@@ -42,6 +42,8 @@ class Control:
     """How far a phase may lie from that of the steering code."""
     gain_bits: int | None = None
     gain_step_db: float = 0.5
+    undoes_pattern_phases: bool = True
+    """Whether steering codes allow for embedded patterns. In tables before format 5 they do not."""
 
 
 class Codes(NamedTuple):
@@ -154,7 +156,7 @@ class Feed:
     # From a setting to the weights
 
     def steer(self, geometry: Geometry, scan: Scan) -> Steering:
-        """Each phase code is the nearest to the steering phase, less the calibration's."""
+        """Each phase code is the nearest to the steering phase, less the element's own."""
         if self.shifter is None:
             phasors, rungs = steering_weights(geometry.points, *scan.uv), None
         else:
@@ -162,6 +164,8 @@ class Feed:
             turns = geometry.positions @ -np.array([u, v, math.sqrt(max(1 - u * u - v * v, 0))])
             if self._calibration_turns is not None:
                 turns -= self._calibration_turns
+            if geometry.embedded and self.control.undoes_pattern_phases:
+                turns -= geometry.pattern_turns(u, v)
             if self.attenuator and self.hardware.gain_states:
                 turns -= np.angle(self.full_gains) / (2 * np.pi)
             rungs = self._steering_rungs(self.shifter, turns)

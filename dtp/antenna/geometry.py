@@ -118,7 +118,9 @@ class Geometry:
         self.worst_within_band = self.band[0] < self.band[1] and not simple
         """If not, each sidelobe is at its highest at one of the band's ends."""
         self.axis_count = 1 if self.collinear else 2
-        self.alike = self.flat and self.element.kind != elements.EMBEDDED
+        self.embedded = self.element.kind == elements.EMBEDDED
+        """Whether each element has a pattern of its own."""
+        self.alike = self.flat and not self.embedded
         """Whether the pattern is one element's times an array factor of u and v alone."""
         is_isotropic = self.element.kind == elements.ISOTROPIC
         self.shifts_with_scan = is_isotropic and self.flat and self.band == (1.0, 1.0)
@@ -306,9 +308,23 @@ class Geometry:
         parts = field_kernels.stored_fields(sources, len(sources.ids), towards, self.components)
         return parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
 
+    def pattern_turns(self, u: float, v: float) -> Floats:
+        """The phase of each embedded pattern towards (u, v), in turns from their mean; shape (N,).
+
+        Of two polarisations, it is that of the mix in which the elements radiate the most.
+        """
+        own = self.element_fields(
+            field_kernels.steering_weights(self.points, u, v), directions(u, v)
+        )[0]
+        if len(own) == 2:
+            # The bias settles a tie in the same way on every machine.
+            power = own.astype(complex) @ own.conj().T * [[1.01, 1], [1, 1]]
+            own = np.linalg.eigh(power)[1][:, -1:].conj().T @ own
+        return np.angle(own[0] * np.conj(own.sum() + 1e-3 * own[0, 0])) / (2 * np.pi)
+
     def field(self, weights: Complexes, gridded: bool = True) -> field_kernels.Field:
         """`gridded` pays for a transform so that each later direction is cheap."""
-        gridded = gridded and self.transform.layers > 0 and self.element.kind != elements.EMBEDDED
+        gridded = gridded and self.transform.layers > 0 and not self.embedded
         return self._field_of(
             self.sources(weights), self.transform.layered(weights) if gridded else None
         )

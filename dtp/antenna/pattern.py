@@ -31,6 +31,7 @@ CEILING_DB = 100.0
 _FLOOR = 10 ** (FLOOR_DB / 10)
 _GRID_FLOOR_DB = -65.0  # below this, the grid's own error can misplace a notch's highest point
 _MOST_SUMMED_TERMS = 1 << 24  # some tens of milliseconds
+_PEAK_SAMPLES_A_LOBE = 4
 _MOST_CLIMBS = 400  # only an array of very many equal sidelobes has more
 
 
@@ -104,6 +105,20 @@ class Pattern:
     def beam_uv(self) -> tuple[float, float]:
         """Where the beam really peaks: elements and coarse phases pull it off the scan."""
         return beam_and_null(self.field, self._lobes, self.geometry.linear, self._uv, 0.0)[0]
+
+    def peak(self) -> tuple[float, Scan]:
+        """The highest level in dB at the centre frequency, and its direction."""
+        geometry = self.geometry
+        steps = np.array(geometry.resolution[:2]) / _PEAK_SAMPLES_A_LOBE
+        u, v = np.meshgrid(*(np.arange(-1, 1, step) + 1 % step for step in steps))
+        u, v = (u[0], 0 * u[0]) if geometry.linear else (u[u**2 + v**2 < 1], v[u**2 + v**2 < 1])
+        # Of lobes that are equally high, the one nearest to the scan is the beam.
+        powers = self.powers(directions(u, v)) * (
+            1 - 0.02 * np.hypot(u - self._uv[0], v - self._uv[1])
+        )
+        start = float(u[powers.argmax()]), float(v[powers.argmax()])
+        top = beam_and_null(self.field, self._lobes, geometry.linear, start, 0.0)[0]
+        return relative_db(self.summed_power(*top, 1.0) / self.beam_power), Scan.from_uv(*top, 2)
 
     def maxima(self, floor_db: float) -> Floats:
         """On a plane: rows of level (dB), u, v and scale for the peaks, highest first."""

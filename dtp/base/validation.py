@@ -83,7 +83,7 @@ class _RaisesInputError(PlainHelp):
     """An `__init__` would do, but pydantic would then call it for every nested model too."""
 
     def __call__(cls, /, **fields: Any) -> Any:
-        return checked(cls, fields, cls.__name__)
+        return checked(cls, fields, cls.__name__)  # type: ignore[arg-type]
 
 
 if TYPE_CHECKING:  # which knows pydantic's own metaclass only

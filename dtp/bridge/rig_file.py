@@ -11,7 +11,7 @@ from dtp.bridge.drivers.adar1000 import Adar1000, Adar1000Settings
 from dtp.bridge.drivers.cn0566 import INTERMEDIATE_HZ, PLUTO_GAIN_DB, Cn0566
 from dtp.bridge.drivers.pluto import Pluto, PlutoSettings
 from dtp.bridge.drivers.scpi import Scpi, ScpiSettings
-from dtp.formats.toml_file import read_toml
+from dtp.formats.text.toml import read_toml
 from dtp.model.spec import Spec
 
 log = logging.getLogger(__name__)

@@ -196,7 +196,7 @@ class Bridge:
             log.info("The manifold follows %s at %s.", self._topics.control, self._link.broker)
             self._call_aside("self_test", self._publish_self_test)
         if connected and self._link.connections > 1:
-            # A monitor trusts no retained report after an outage, and may come back later than this.
+            # After an outage a monitor trusts no retained report, and it may be back later.
             later = asyncio.get_running_loop().call_later
             later(_OTHERS_ARE_BACK_SECONDS, self._tell, self._playback.report_again)
         self._tell(partial(self._playback.linked, connected))

@@ -1,7 +1,8 @@
 """`dtp calibrate`."""
 
 import logging
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,13 +11,13 @@ from typer import Option
 
 import dtp
 from dtp.base.errors import InputError
-from dtp.base.writing import check_suffix, check_writable, write_csv
+from dtp.base.writing import write_csv
 from dtp.commands import options
-from dtp.commands.design import check_outputs, loaded_spec
-from dtp.commands.output import print_figures, progress
+from dtp.commands.output import print_figures, print_table, progress
+from dtp.commands.steps import check_outputs, loaded_spec
 
 if TYPE_CHECKING:
-    from dtp.estimation.beacon.evidence import Probe
+    from dtp.commands.calibration_plans import Asked
     from dtp.search.online.beacon import BeaconRun
     from dtp.service.broker import Broker
 
@@ -30,11 +31,14 @@ _FIT_STEPS = 10
 def calibrate(
     spec: options.SpecFile,
     az: Annotated[
-        float | None, Option(help="The beacon's azimuth. Default: the plan's, or 0.")
+        list[float] | None,
+        Option(help="The beacon's azimuth; repeat it for several. Default: the plan's, or 0."),
     ] = None,
-    el: Annotated[float | None, Option(help="Its elevation, likewise.")] = None,
+    el: Annotated[list[float] | None, Option(help="Its elevation: one for each --az.")] = None,
     range_m: Annotated[float | None, Option(help="For a beacon in the near field.")] = None,
-    count: Annotated[int | None, Option(min=1, help="Of probes. Default: 6 an element.")] = None,
+    count: Annotated[
+        int | None, Option(min=1, help="Of probes at each bearing. Default: 6 an element.")
+    ] = None,
     plan: Annotated[
         Path | None, Option(help="Write the probes to this .csv; with --readings, read them.")
     ] = None,
@@ -64,7 +68,8 @@ def calibrate(
     credentials_file: options.CredentialsFile = None,
 ) -> None:
     """Measure each element's response, and find broken ones, from a beacon's received power."""
-    from dtp.base.validation import check_seed, checked
+    from dtp.base.validation import check_seed
+    from dtp.commands import calibration_plans as plans
     from dtp.service.broker import Broker
 
     if bool(broker) + bool(hardware) + bool(plan or readings) != 1:
@@ -75,37 +80,29 @@ def calibrate(
     loaded = loaded_spec(spec)
     if gain_states and not (hardware and loaded.antenna.feed.gain_bits):
         raise InputError("--gain-states: needs --hardware, and control.gain_bits in the spec")
-    beacon = {"az_deg": az, "el_deg": el, "range_m": range_m}
-    if plan and readings:
-        beacon = _as_planned(beacon, plan, loaded)
-    settings = {"readings": count, "range_m": beacon.pop("range_m"), "states": bool(states)}
-    scan = {name: value or 0.0 for name, value in beacon.items()}
-    trigger = checked(dtp.Trigger, {"scan": scan, "calibrate": settings})
+    asked = plans.Asked(loaded, az or (), el or (), range_m, count, bool(states), seed)
+    beacon, *others = asked.bearings()
+    if broker and others:
+        raise InputError("--broker: takes one bearing; for several, use --plan or --hardware")
     if plan and not readings:
-        return print_figures(_write_plan(loaded, trigger, seed, plan), as_json)
+        return print_figures(plans.write_probes(asked, plan), as_json)
     if out is None:
         raise InputError("give --out for the calibration, such as cal.csv")
     try:
-        run = (
-            _recorded_run(loaded, trigger, seed, plan, readings, options.names_in(columns))
-            if readings
-            else None
-        )
+        runs = readings and plans.recorded_runs(asked, plan, readings, options.names_in(columns))
         check_outputs(out, plot, ".csv")
         check_outputs(states, None, ".csv")
         check_outputs(gain_states, None, ".csv")
         written = [each.resolve() for each in (out, states, gain_states) if each]
         if len(set(written)) < len(written):
             raise InputError("--states, --gain-states and --out: each should be another file")
-        if run:
-            found = _fitted(run)
+        if runs:
+            found, beacon = _fitted(runs), runs[0].scan
         elif hardware:
-            found = _from_hardware(
-                loaded, _new_run(loaded, trigger, seed, count), hardware, out, gain_states
-            )
+            found = _from_hardware(asked, hardware, out, gain_states)
         else:
             at = Broker.from_url(str(broker), ca_file, cert_file, key_file, credentials_file)
-            found = _over_mqtt(loaded, trigger, at, prefix, out)
+            found = _over_mqtt(loaded, asked.trigger(beacon), at, prefix, out)
     except dtp.CalibrationError as error:
         log.error("nothing has changed: %s", error)
         raise typer.Exit(1) from None
@@ -119,175 +116,90 @@ def calibrate(
         from dtp.plots.patterns import save_figure
 
         save_figure(plot_calibration(loaded, found), plot)
-    print_figures(found.figures() | {"out": str(out)}, as_json)
+    _print_result(found, beacon, out, as_json)
 
 
-def _new_run(spec: "dtp.Spec", trigger: "dtp.Trigger", seed: int, count: int | None) -> "BeaconRun":
-    from dtp.search.online.beacon import BeaconRun
-    from dtp.search.warmup import warm_up
-
-    assert trigger.calibrate
-    warm_up(spec.antenna, "calibrating")
-    asked = trigger.calibrate
-    return BeaconRun(
-        spec, trigger.scan, count, asked.range_m, seed=seed, learns_states=asked.states
-    )
-
-
-def _as_planned(
-    given: dict[str, float | None], plan: Path, spec: "dtp.Spec"
-) -> dict[str, float | None]:
-    """With the plan's beacon, where none is given. With phase codes, every probe's scan is that."""
-    from dtp.formats.probes import read_plan
-
-    _, first = next(read_plan(plan), ("", {}))
-    own = first if spec.antenna.phase_bits else {}
-    planned = {name: first.get(f"beacon_{name}", own.get(name)) for name in given}
-    for name, value in given.items():
-        if value is not None and planned[name] not in (None, value):
-            log.warning(
-                "%s: is for a beacon with %s %g, and %g is given and used",
-                plan,
-                name,
-                planned[name],
-                value,
-            )
-    return {name: planned[name] if value is None else value for name, value in given.items()}
-
-
-def _write_plan(spec: "dtp.Spec", trigger: "dtp.Trigger", seed: int, path: Path) -> dict[str, Any]:
-    from dtp.formats.probes import write_plan
-    from dtp.programmer.words.dcc import probe_bytes
-
-    assert trigger.calibrate
-    check_suffix(path, ".csv")
-    check_writable(path)
-    run = _new_run(spec, trigger, seed, trigger.calibrate.readings)
-
-    beacon = {
-        f"beacon_{name}": value
-        for name, value in run.scan.model_dump().items()
-        if value and not spec.antenna.phase_bits
-    }
-    beacon |= {"beacon_range_m": trigger.calibrate.range_m} if trigger.calibrate.range_m else {}
-
-    def rows() -> Iterator[dict[str, Any]]:
-        for probe in map(run.planned, range(run.count)):
-            yield probe.scan.model_dump() | probe_bytes(run, probe) | beacon
-
-    write_plan(path, rows())
-    return {"probes": run.count, "plan": str(path)}
-
-
-def _probe_in(spec: "dtp.Spec", place: str, fields: dict[str, Any]) -> "Probe":
-    import numpy as np
-
-    from dtp.base.arrays import unpack_mask
-    from dtp.base.validation import checked
-    from dtp.estimation.beacon.evidence import Probe
-
-    size = spec.antenna.size
-    bits = spec.antenna.phase_bits
-    mask = fields.get("mask", b"")
-    phases = fields.get("phases", b"")
-    if (len(mask), len(phases)) != ((size + 7) // 8, size * bool(bits)) or max(
-        phases, default=0
-    ) >> (bits or 8):
-        raise InputError(f"{place}: its mask or phases are not for this spec's array")
-    scan = checked(dtp.Scan, {name: fields[name] for name in ("az_deg", "el_deg")}, place)
-    return Probe(unpack_mask(mask, size), scan, np.frombuffer(phases, np.uint8) if bits else None)
-
-
-def _recorded_run(
-    spec: "dtp.Spec",
-    trigger: "dtp.Trigger",
-    seed: int,
-    plan: Path | None,
-    readings: Path,
-    named: list[str],
-) -> "BeaconRun":
-    """With no plan, the probes are made again from the spec and the seed."""
-    from dtp.formats.probes import read_plan, read_readings
-    from dtp.search.online.beacon import MOST_PRODUCTS
-
-    powers_db = read_readings(readings, min(MOST_PRODUCTS // spec.antenna.size, 1 << 20), named)
-    run = _new_run(spec, trigger, seed, len(powers_db))
-    probes: Iterator[Probe] = map(run.planned, range(run.count))
-    if plan:
-        probes = (_probe_in(spec, *row) for row in read_plan(plan))
-    for power_db, probe in zip(powers_db.tolist(), probes, strict=False):
-        run.record(probe, power_db)
-    if run.taken < run.count:
-        raise InputError(
-            f"{readings}: has a reading for probe {run.count - 1}, and those of {plan} are 0 to "
-            f"{run.taken - 1}; number the readings from 0"
+def _print_result(found: "dtp.Calibration", beacon: "dtp.Scan", out: Path, as_json: bool) -> None:
+    figures = found.figures() | {"out": str(out)}
+    if not found.bearings:
+        figures["errors_hold"] = f"only near az {beacon.az_deg:g}°, el {beacon.el_deg:g}°"
+        log.info(
+            "From one bearing, the errors hold only near that one: real elements' patterns differ. "
+            "For errors that hold in other directions, give several --az and --el."
         )
-    log.info("The beacon is taken to be at az %g°, el %g°.", run.scan.az_deg, run.scan.el_deg)
-    return run
+    if found.bearings and not as_json:
+        del figures["bearings"]
+        print_table(found.bearings[0]._fields, found.bearings)
+        print()
+    print_figures(figures, as_json)
 
 
-def _fitted(run: "BeaconRun") -> "dtp.Calibration":
+def _fitted(runs: list["BeaconRun"]) -> "dtp.Calibration":
     from dtp.base.allowance import Allowance
+    from dtp.estimation.beacon.bearings import from_bearings
 
     with progress("Fitting") as on_progress:
-        return run.evidence.result(
-            Allowance(), lambda share: on_progress(round(share * _FIT_STEPS), _FIT_STEPS)
+        return from_bearings(
+            [run.evidence for run in runs],
+            Allowance(),
+            lambda share: on_progress(round(share * _FIT_STEPS), _FIT_STEPS),
         )
 
 
-def _save_beside(out: Path, probes: list[dict[str, Any]], powers_db: list[float]) -> None:
-    """So that readings that were taken are not lost with a calibration that fails."""
-    from dtp.formats.probes import write_plan
-
-    if probes:
-        plan, readings = (out.with_name(f"{out.stem}-{name}.csv") for name in ("plan", "readings"))
-        write_plan(plan, probes)
-        write_csv(readings, {"probe": range(len(probes)), "power_db": powers_db})
-        log.info(
-            "The %d readings so far are saved: --plan %s --readings %s", len(probes), plan, readings
+def _wait_for_the_positioner(beacon: "dtp.Scan") -> None:
+    place = f"az {beacon.az_deg:g}°, el {beacon.el_deg:g}°"
+    print(f"Put the beacon at {place}, and press Enter.", file=sys.stderr, flush=True)
+    if not sys.stdin.readline():
+        raise InputError(
+            f"the input ended before the beacon was at {place}; send a line for each bearing"
         )
 
 
 def _from_hardware(
-    spec: "dtp.Spec", run: "BeaconRun", path: Path, out: Path, gain_states: Path | None
+    asked: "Asked", path: Path, out: Path, gain_states: Path | None
 ) -> "dtp.Calibration":
     import numpy as np
 
     from dtp.base.allowance import Allowance
     from dtp.bridge.probing import Bench
     from dtp.bridge.rig_file import load_rig
+    from dtp.commands.calibration_plans import save_beside
     from dtp.programmer.procedures.calibrating import probing
     from dtp.programmer.procedures.steps import drive
-    from dtp.programmer.words.dcc import probe_bytes
 
-    rig = load_rig(path, spec)
+    runs = asked.runs()
+    rig = load_rig(path, asked.spec)
     if rig.receiver is None:
         raise InputError(f"{path}: needs a [receiver] to calibrate with")
     probes: list[dict[str, Any]] = []
     powers_db: list[float] = []
 
-    def read(probe: Any) -> float:
-        powers_db.append(bench.read(probe))
-        probes.append(run.probe.scan.model_dump() | probe_bytes(run, run.probe))
-        on_progress(len(probes), run.count)
-        return powers_db[-1]
+    def take_readings(run: "BeaconRun") -> None:
+        def read(probe: Any) -> float:
+            powers_db.append(bench.read(probe))
+            probes.append(asked.row(run, run.probe))
+            on_progress(run.taken + 1, run.count)
+            return powers_db[-1]
+
+        with Bench(run, rig) as bench, progress("Readings") as on_progress:
+            drive(probing(run), read, lambda work: work.run(Allowance()))
 
     try:
-        with Bench(run, rig) as bench:
-            with progress("Readings") as on_progress:
-                drive(probing(run), read, lambda work: work.run(Allowance()))
-            found = _fitted(run)
-            if gain_states:
-                calibrated = spec.calibrated(found.gain_db, found.phase_deg).antenna
-                working = np.setdiff1d(np.arange(calibrated.size), found.failed)
+        for run in runs:
+            if len(runs) > 1:
+                _wait_for_the_positioner(run.scan)
+            take_readings(run)
+        found = _fitted(runs)
+        if gain_states:
+            calibrated = asked.spec.calibrated(found.gain_db, found.phase_deg).antenna
+            working = np.setdiff1d(np.arange(calibrated.size), found.failed)
+            with Bench(runs[-1], rig) as bench:
                 codes, gains_db = bench.gain_states(calibrated, working)
-                write_csv(
-                    gain_states, {"code": codes.tolist(), "gain_db": gains_db.round(3).tolist()}
-                )
-                log.info("Give %s as hardware.gain_states in the spec.", gain_states)
+            write_csv(gain_states, {"code": codes.tolist(), "gain_db": gains_db.round(3).tolist()})
+            log.info("Give %s as hardware.gain_states in the spec.", gain_states)
         return found
     except (dtp.DtpError, KeyboardInterrupt):
-        _save_beside(out, probes, powers_db)
+        save_beside(out, probes, powers_db)
         raise
 
 
@@ -311,7 +223,8 @@ class _Transcript:
                 for name in ("mask", "phases", "gains")
                 if name in fields
             }
-            self._probes[key] = fields["scan"] | parts
+            beacon = {f"beacon_{name}": angle for name, angle in fields.get("beacon", {}).items()}
+            self._probes[key] = fields["scan"] | parts | beacon
         elif topic == "reading" and isinstance(fields.get("power_db"), int | float):
             self._powers_db.setdefault(key, fields["power_db"])
             self._on_reading(len(self._powers_db))
@@ -321,8 +234,10 @@ class _Transcript:
             self.responses = fields
 
     def save_beside(self, out: Path) -> None:
+        from dtp.commands.calibration_plans import save_beside
+
         read = [key for key in self._probes if key in self._powers_db]
-        _save_beside(
+        save_beside(
             out, [self._probes[key] for key in read], [self._powers_db[key] for key in read]
         )
 

@@ -10,8 +10,8 @@ import dtp
 from dtp.base.errors import InputError
 from dtp.base.logs import set_up_logging
 from dtp.commands import options
-from dtp.commands.design import loaded_spec
 from dtp.commands.output import print_figures
+from dtp.commands.steps import loaded_spec
 
 app = typer.Typer()
 
@@ -62,8 +62,8 @@ def wiring(
 
     from dtp.bridge.wiring import check_wiring
     from dtp.estimation.beacon.calibration import beacon_field
-    from dtp.formats.calibration_file import read_calibration
-    from dtp.formats.joining import Roster
+    from dtp.formats.feed.calibration import read_calibration
+    from dtp.formats.sheets.joining import Roster
     from dtp.search.online.beacon import range_wavelengths
 
     if len(az) != 2 or max(len(el or ()), len(range_m or ())) > 2:

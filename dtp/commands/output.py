@@ -93,6 +93,6 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def say_what_was_read(spec: "Spec") -> None:
-    from dtp.formats.describe import array_in_words
+    from dtp.formats.checking.describe import array_in_words
 
     logging.getLogger(__name__).info("Array: %s.", array_in_words(spec.antenna, spec.origin))

@@ -47,7 +47,7 @@ def serve(
     """Run the programmer: answer triggers with control words."""
     from contextlib import nullcontext
 
-    from dtp.formats.table_file import load_table
+    from dtp.formats.tables.table_file import load_table
     from dtp.programmer.messages import Topics
     from dtp.search.warmup import ONLINE, warm_up
     from dtp.service.broker import Broker

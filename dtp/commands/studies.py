@@ -10,8 +10,8 @@ from typer import Argument, Option
 import dtp
 from dtp.base.errors import InputError
 from dtp.commands import options
-from dtp.commands.design import best_so_far, check_outputs, loaded_spec
 from dtp.commands.output import as_text, print_json, print_table, progress
+from dtp.commands.steps import best_so_far, check_outputs, loaded_spec
 
 app = typer.Typer()
 

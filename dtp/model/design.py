@@ -36,12 +36,14 @@ def format_version(spec: Spec, as_table: bool = False) -> int:
     Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
     calibration with delays or broken elements. Version 4 is for gain codes, measured states,
     coupling, an element's gain or power, and limits and objectives on gain. Version 5 is for
-    keep-outs, `[power]`, `max_null_growth`, `always_on`, and a table with a cover.
+    keep-outs, `[power]`, `max_null_growth`, `always_on`, and a table that has a cover or whose
+    phase codes allow for embedded patterns.
     """
     feed = spec.antenna.feed
     hardware = feed.hardware
     constraints = spec.accept.keep_out, spec.thinning.max_null_growth, spec.thinning.always_on
-    if (as_table and spec.grid.cover) or any(constraints) or hardware.supply:
+    is_a_new_table = as_table and (spec.grid.cover or spec.antenna.steers_by_patterns)
+    if is_a_new_table or any(constraints) or hardware.supply:
         return 5
     absolutes = *spec.antenna.rating, *(getattr(spec.accept, name) for name in FLOORS)
     is_about_gain = spec.thinning.objective in ("gain", "fewest")

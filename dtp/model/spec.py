@@ -1,7 +1,7 @@
 """A spec: the array, the rules of thinning, the limits, and what to solve or tabulate."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector
+from dtp.antenna.element import Basis, FarField
 from dtp.antenna.hardware import Calibration, Tolerances
 from dtp.antenna.layout import Symmetry
 from dtp.antenna.states import States
@@ -270,6 +271,10 @@ class Origin(NamedTuple):
     """Its row and column for each element."""
     as_filed: Floats | None = None
     """The positions in wavelengths, before they were turned to face boresight."""
+    basis: Basis = "spherical"
+    """Of the two polarisations in the element's file."""
+    read_element: Callable[[], FarField] | None = None
+    """Gives a shared pattern with its polarisation and its phase, which only an export needs."""
 
 
 @dataclass(frozen=True, eq=False)

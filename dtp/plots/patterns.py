@@ -20,9 +20,9 @@ from dtp.antenna.views import channel_name
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
 from dtp.base.writing import check_writable, replacing
-from dtp.formats.describe import CUT_DEG, element_cuts_db
-from dtp.formats.joining import runs_in_order
+from dtp.formats.checking.describe import CUT_DEG, element_cuts_db
 from dtp.formats.positions.placing import typical_spacing
+from dtp.formats.sheets.joining import runs_in_order
 from dtp.model.design import Design
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec

@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from dtp.base.errors import InputError
-from dtp.formats.text import read_text
+from dtp.formats.text.decoding import read_text
 
 USERNAME_VARIABLE = "DTP_MQTT_USERNAME"
 PASSWORD_VARIABLE = "DTP_MQTT_PASSWORD"

@@ -13,7 +13,7 @@ from typing import Any
 from dtp.base.allowance import Allowance
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
-from dtp.formats.table_file import load_table
+from dtp.formats.tables.table_file import load_table
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Driver, Job, Note, Publish, Stop
 from dtp.programmer.control.controller import Controller

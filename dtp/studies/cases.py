@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from dtp.formats.spec_file import load_spec
+from dtp.formats.specs.reader import load_spec
 from dtp.model.spec import Spec
 from dtp.search.methods import De, Ide, Sga, Tsga
 from dtp.studies import experiments

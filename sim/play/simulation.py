@@ -10,8 +10,8 @@ from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, check_seed, whole
 from dtp.base.workers import LocalWorkers
-from dtp.formats.spec_file import load_spec
-from dtp.formats.table_file import load_table
+from dtp.formats.specs.reader import load_spec
+from dtp.formats.tables.table_file import load_table
 from dtp.model.spec import Spec, TableGrid
 from dtp.model.table import Table
 from dtp.search.warmup import OFFLINE, ONLINE, warm_up

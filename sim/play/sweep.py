@@ -14,7 +14,7 @@ import numpy as np
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, checked, shorten
 from dtp.base.workers import LocalWorkers
-from dtp.formats.toml_file import read_toml
+from dtp.formats.text.toml import read_toml
 from dtp.model.table import Table
 from sim.outcome.summary import Summary
 from sim.play.simulation import MAX_RUNS, simulate, table_for

@@ -18,8 +18,8 @@ from dtp.base.errors import InputError
 from dtp.base.lazy import Public
 from dtp.base.validation import Flag, Level, Number, Whole, check_seed
 from dtp.bridge.checks import Gate
-from dtp.formats.element_section import AnyElement, build_element
-from dtp.formats.hardware import MeasuredFeed, with_measured
+from dtp.formats.specs.element_section import AnyElement, build_element
+from dtp.formats.specs.feed_sections import MeasuredFeed, with_measured
 from dtp.model.spec import Origin
 from dtp.programmer.messages import Applied, ControlWord, Faults
 from sim.rig.building import aperture_of, circuit_of, drawn_errors

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dtp.antenna.hardware import Calibration
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
-from dtp.formats.text import read_text
+from dtp.formats.text.decoding import read_text
 from dtp.programmer.messages import Faults, Schedule, Trigger
 from dtp.service.recorder import RECORD_VERSION
 

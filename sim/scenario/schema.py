@@ -24,10 +24,10 @@ from dtp.base.validation import (
     shorten,
     suggestion,
 )
-from dtp.formats.array_section import Frequency
-from dtp.formats.examples import SCENARIOS, file_or_example
-from dtp.formats.text import beside
-from dtp.formats.toml_file import read_toml
+from dtp.formats.specs.array_section import Frequency
+from dtp.formats.specs.examples import SCENARIOS, file_or_example
+from dtp.formats.text.decoding import beside
+from dtp.formats.text.toml import read_toml
 from dtp.model.demand import MAX_NOTCHES, unless_given
 from dtp.programmer.messages import DEFAULT_DEADLINE_MS, MAX_DEADLINE_MS
 from sim.rig.manifold import Imperfections
@@ -305,16 +305,15 @@ def _checked(content: dict[str, Any], place: str) -> Scenario:
             f"{Path(place).name!r}, and adds duration_s, [[scans]] and [[jammers]]; "
             "`dtp init --example crossing-jammer` writes one to start from"
         )
-    return checked(Scenario, content, place)
+    return checked(Scenario, Scenario.fold_choices(content), place)
 
 
 def load_world(path: Path) -> World:
     """From a scenario's file, or from one that has only these parts."""
     content = read_toml(path)
     others = Scenario.model_fields.keys() - World.model_fields.keys()
-    world = checked(
-        World, {key: part for key, part in content.items() if key not in others}, str(path)
-    )
+    parts = {key: part for key, part in content.items() if key not in others}
+    world = checked(World, World.fold_choices(parts), str(path))
     return world.model_copy(update=_rooted_parts(world, path.parent))
 
 

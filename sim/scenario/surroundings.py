@@ -8,7 +8,7 @@ import numpy as np
 from dtp.antenna.directions import LIGHT_M_PER_S
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
-from dtp.formats.tracks import Track, read_track
+from dtp.formats.sequences.tracks import Track, read_track
 from dtp.programmer.messages import ControlWord
 from sim.rig.manifold import Manifold
 from sim.scenario.schema import Jammer, Mover, World

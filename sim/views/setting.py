@@ -4,7 +4,7 @@ import numpy as np
 
 from dtp.antenna.directions import angle_directions
 from dtp.base.validation import counted, from_to
-from dtp.formats.describe import array_in_words
+from dtp.formats.checking.describe import array_in_words
 from sim.outcome.analysis import Analysis
 from sim.outcome.summary import Summary, lag_remark
 from sim.scenario.schema import Jammer

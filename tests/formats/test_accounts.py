@@ -13,10 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtp
-from dtp.formats.dwells import DWELLS, read_dwells
+from dtp.formats.sequences.dwells import DWELLS, read_dwells
+from dtp.formats.sequences.tracks import read_track
 from dtp.formats.sheets.account import LEFT
-from dtp.formats.sheets.reader import read_sheet
-from dtp.formats.tracks import read_track
+from dtp.formats.sheets.grid import Grid
+from dtp.formats.sheets.reader import read_columns
 from tests.rig import run_dtp
 from tests.unit import Unit, toml_of
 
@@ -50,7 +51,7 @@ def test_every_line_and_column_is_read_or_reported(
     heard, log = BufferingHandler(100), logging.getLogger("dtp")
     log.addHandler(heard)
     try:
-        sheet = read_sheet(Path("d.csv"), "\n".join(lines) + "\n", DWELLS, 100)
+        sheet = read_columns(Grid(Path("d.csv"), "\n".join(lines) + "\n"), DWELLS, 100)
     finally:
         log.removeHandler(heard)
     warned = " ".join(record.getMessage() for record in heard.buffer)

@@ -7,9 +7,9 @@ from scipy.io import savemat
 
 import dtp
 from dtp.antenna.directions import angle_directions
-from dtp.formats.dwells import read_dwells
-from dtp.formats.probes import read_readings
-from dtp.formats.sets import read_any_set
+from dtp.formats.sequences.dwells import read_dwells
+from dtp.formats.sequences.probes import read_readings
+from dtp.formats.sets.reader import read_any_set
 
 K = np.arange(12)
 X, Y = K % 4 * 0.5, K // 4 * 0.5

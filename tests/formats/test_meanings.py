@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 import dtp
 from dtp.antenna.directions import directions
-from dtp.formats.sets import read_any_set
+from dtp.formats.sets.reader import read_any_set
 
 POINTS = np.array([[0.55 * (k % 4), 0.6 * (k // 4), 0.01 * k] for k in range(12)])
 THETAS, PHIS = np.arange(0, 181, 3.0), np.arange(0, 361, 5.0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dtp
-from dtp.formats.examples import examples
+from dtp.formats.specs.examples import examples
 
 ARRAY = "[array]\nshape = [10, 6]\n"
 

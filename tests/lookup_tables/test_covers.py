@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dtp
-from dtp.formats.examples import examples
+from dtp.formats.specs.examples import examples
 from dtp.model.lookup import SINE_BITS, fixed_angle, offsets
 from dtp.search.methods import Auto
 from lookup_tables import build_table, export_table, plot_coverage, table_info, verify_table

@@ -4,14 +4,16 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import dtp
 from dtp.base.allowance import Allowance
-from dtp.commands.design import given_design
+from dtp.commands.judging import judge_alone
 from dtp.estimation.jammers.memory import Memory
+from dtp.formats.sets.reader import read_any_set
 from dtp.programmer.control.actions import Job, Publish
 from dtp.programmer.control.controller import Controller
 from dtp.search import pace
@@ -23,7 +25,7 @@ def test_a_word_that_breaks_the_symmetry_is_measured_as_the_programmer_judged_it
     table = table_of(tmp_path, [32], thinning={"symmetry": "mirror"})
     word = dtp.Programmer(table).answer({"scan": {"az_deg": 0}, "active": 25}, evaluations=10**5)
     (tmp_path / "word.json").write_text(word.to_json())
-    again = given_design(table.spec, tmp_path / "word.json")[0]
+    again = judge_alone(read_any_set(table.spec, tmp_path / "word.json"), Path()).design
     assert word.acceptable and again.acceptable and again.on.sum() == 25
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import dtp
 import sim
-from dtp.formats.examples import SCENARIOS, examples
-from dtp.formats.tracks import read_track
+from dtp.formats.sequences.tracks import read_track
+from dtp.formats.specs.examples import SCENARIOS, examples
 from sim.scenario.figures import SUMMARY_FIGURES
 from tests.reference import Reference, unit
 from tests.rig import run_dtp, trigger, wait_until

@@ -1,10 +1,10 @@
 """From a beacon's readings to a calibration, or to the reason why they do not give one."""
 
 import math
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from dtp.estimation.beacon.leftovers import by_codes, leftovers, likely_cause
 from dtp.estimation.model import robust_deviation
 
 FEWEST_READINGS_AN_ELEMENT = 3
+DB_A_NEPER = 20 / math.log(10)
 DEAD_GAIN_DB = -60.0
 """The gain that is given for a dead element."""
 
@@ -32,7 +33,7 @@ _GOOD_START = 0.12  # a misfit above this may be a false minimum, so another sta
 _USUAL_READING_ERROR_DB = 0.26
 _MOST_RESTARTS = 16
 _RESTARTED_PRODUCTS = 1 << 25  # of elements and readings, in all: some seconds
-_AMPLE_READINGS_AN_ELEMENT = 5  # with so many, false minima are rare
+AMPLE_READINGS_AN_ELEMENT = 5  # with so many, false minima are rare
 _DISTURBANCE_RAD = 0.5
 _SAME_ANSWER = 0.02
 _SUSPECTS = 8
@@ -82,6 +83,16 @@ class PhaseStates:
         return getattr(self, name)
 
 
+class BearingError(NamedTuple):
+    """RMS errors at one bearing, of responses that were fitted without it. None if unknown."""
+
+    az_deg: float
+    el_deg: float
+    readings: int
+    amplitude_error_db: float | None
+    phase_error_deg: float | None
+
+
 @dataclass(frozen=True)
 class Calibration(metaclass=Result):
     """Each element's response, relative to the mean of those that work.
@@ -112,6 +123,8 @@ class Calibration(metaclass=Result):
     """If they were asked for."""
     remark: str | None = None
     """What the readings suggest is wrong with the rig, or is missing from the spec."""
+    bearings: tuple["BearingError", ...] = field(default=(), repr=False)
+    """If the beacon was at several. With one, the errors hold only near that direction."""
 
     @property
     def error_variance(self) -> float:
@@ -124,6 +137,8 @@ class Calibration(metaclass=Result):
         """All but the responses, as JSON values."""
         names = ("readings", "amplitude_error_db", "phase_error_deg", "failed", "stuck_on")
         figures = {name: getattr(self, name) for name in names}
+        if self.bearings:
+            figures["bearings"] = [each._asdict() for each in self.bearings]
         return figures | ({"remark": self.remark} if self.remark else {})
 
     def message(self) -> hardware.Calibration:
@@ -180,7 +195,7 @@ def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
         )
 
 
-def _without_clipped(powers_db: Floats) -> Floats:
+def without_clipped(powers_db: Floats) -> Floats:
     """A beacon's readings thin out towards the top. A heap of them there is a detector's limit."""
     known = powers_db[np.isfinite(powers_db)]
     top_db = float(np.percentile(known, 96))
@@ -209,7 +224,7 @@ def fit_readings(
     usable = int(np.isfinite(powers_db).sum())
     _check_count(usable, antenna.size)
     check_for_a_beacon(powers_db, probes)
-    powers_db = _without_clipped(powers_db)
+    powers_db = without_clipped(powers_db)
     _check_count(int(np.isfinite(powers_db).sum()), antenna.size, usable)
     off_shares = np.full(antenna.size, antenna.feed.leakage)
     off_shares[list(stuck_on)] = 1
@@ -234,7 +249,7 @@ def fit_readings(
         return rival
 
     restarts = min(_MOST_RESTARTS, _RESTARTED_PRODUCTS // probes.on.size)
-    if usable >= _AMPLE_READINGS_AN_ELEMENT * antenna.size:
+    if usable >= AMPLE_READINGS_AN_ELEMENT * antenna.size:
         return _confirmed(fit, restarted, np.abs(wave), min(restarts, 3))
     best = _with_hidden_stuck(fit, restarted, restarts)
     best = _confirmed(best, restarted, np.abs(wave), restarts)
@@ -329,7 +344,7 @@ def broken_in(fit: BeaconFit, wave: Complexes, failed: Collection[int]) -> tuple
     return dead, (fit.off_shares == 1) & ~(dead | unread)
 
 
-def _mirror_remark(responses: Complexes, wave: Complexes) -> str | None:
+def mirror_remark(responses: Complexes, wave: Complexes) -> str | None:
     """A rig that turns the beacon's wave into its conjugate leaves twice that wave's slope."""
     turns, beacon = np.exp(1j * np.angle([responses, wave]))
     as_mirrored = abs(np.mean(turns * beacon**2))
@@ -378,23 +393,49 @@ def calibration_from(
     )
     if max(nepers, radians) > _WORST_LEFT:
         raise CalibrationError(
-            f"the readings would leave errors of {20 / math.log(10) * nepers:.1f} dB and "
+            f"the readings would leave errors of {DB_A_NEPER * nepers:.1f} dB and "
             f"{math.degrees(radians):.0f}°; take more of them, or use a stronger beacon"
         )
 
     nepers, radians = (
         math.sqrt(each**2 + _MARGIN**2 * left.word_variance) for each in (nepers, radians)
     )
-    remarks = [_mirror_remark(responses[working], wave[working])]
+    remarks = [mirror_remark(responses[working], wave[working])]
     if left.is_sure:
         size = math.sqrt(left.word_variance)
         remarks.append(
-            f"errors of about {20 / math.log(10) * size:.2f} dB and "
+            f"errors of about {DB_A_NEPER * size:.2f} dB and "
             f"{math.degrees(size):.1f}° change "
             "from word to word, and count among those that are left: "
             f"{likely_cause(fit, antenna.geometry, wave, rungs)}"
         )
 
+    found = relative_to_the_mean(responses, antenna, dead, stuck, failed, readings)
+    return with_errors(found, nepers, radians, remarks)
+
+
+def with_errors(
+    found: Calibration, nepers: float, radians: float, remarks: Iterable[str | None]
+) -> Calibration:
+    return replace(
+        found,
+        amplitude_error_db=round(DB_A_NEPER * nepers, 3),
+        phase_error_deg=round(math.degrees(radians), 2),
+        remark="; ".join(filter(None, remarks)) or None,
+    )
+
+
+def relative_to_the_mean(
+    responses: Complexes,
+    antenna: Antenna,
+    dead: Bools,
+    stuck: Bools,
+    failed: Collection[int],
+    readings: int,
+) -> Calibration:
+    """Complex responses of the shape (N,) as a calibration, with its errors still to be stated."""
+    unread = np.isin(antenna.geometry.ids, list(failed))
+    working = ~(dead | unread)
     gain_db = 20 * np.log10(np.abs(responses) + 1e-30)
     gain_db -= gain_db[working].mean()
     phase_deg = np.angle(responses * responses[working].sum().conj(), deg=True)
@@ -410,9 +451,8 @@ def calibration_from(
         np.flatnonzero(dead | unread).tolist(),
         np.flatnonzero(stuck).tolist(),
         readings,
-        round(20 / math.log(10) * nepers, 3),
-        round(math.degrees(radians), 2),
-        remark="; ".join(filter(None, remarks)) or None,
+        amplitude_error_db=0.0,
+        phase_error_deg=0.0,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
+from dtp.antenna.hardware import responses
 from dtp.antenna.states import States
 from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
@@ -43,6 +44,7 @@ class Evidence:
     """The probes and readings of a calibration so far. A job may hold it while the run goes on."""
 
     spec: Spec
+    beacon: Scan
     wave: Complexes
     probes: Probes
     powers_db: Floats
@@ -52,7 +54,7 @@ class Evidence:
     stuck_on: Sequence[int]
     learns_states: bool
 
-    def _fitted(self, allowance: Allowance, on_progress: OnProgress) -> BeaconFit:
+    def fitted(self, allowance: Allowance, on_progress: OnProgress) -> BeaconFit:
         return calibration.fit_readings(
             self.spec.antenna,
             self.wave,
@@ -66,7 +68,7 @@ class Evidence:
     def aim(self, allowance: Allowance) -> Aim | None:
         """A reading's error is relative, so one near a null tells the most."""
         try:
-            fit = self._fitted(allowance, lambda share: None)
+            fit = self.fitted(allowance, lambda share: None)
         except CalibrationError:
             return None
         return Aim(fit.responses * (fit.off_shares < 1), fit.responses * (fit.off_shares == 1))
@@ -90,6 +92,13 @@ class Evidence:
             probes.store(number, _driven(antenna, probe) * factors)
         return probes
 
+    def with_states(self, states: PhaseStates, allowance: Allowance) -> "Evidence":
+        """The same readings, with the probes remade for phase states that are now known."""
+        values = responses(states.gain_db, states.phase_deg)[None, None]
+        antenna = self.spec.antenna.built_as(phase_states=States(values, states.codes, np.ones(1)))
+        probes = self._remade(antenna, self._through_the_ports((), (), allowance), allowance)
+        return replace(self, probes=probes, learns_states=False)
+
     def result(
         self, allowance: Allowance, on_progress: OnProgress = lambda share: None
     ) -> Calibration:
@@ -102,7 +111,7 @@ class Evidence:
     def _result(self, allowance: Allowance, on_progress: OnProgress) -> Calibration:
         antenna = self.spec.antenna
         feed = antenna.feed
-        fit = self._fitted(allowance, on_progress)
+        fit = self.fitted(allowance, on_progress)
         dead, stuck = (
             np.flatnonzero(each).tolist()
             for each in calibration.broken_in(fit, self.wave, self.failed)
@@ -164,7 +173,7 @@ class Evidence:
         }
         for cause, otherwise_db in ways.items():
             with suppress(CalibrationError):
-                fit = replace(self, powers_db=otherwise_db)._fitted(allowance, lambda share: None)
+                fit = replace(self, powers_db=otherwise_db).fitted(allowance, lambda share: None)
                 calibration.check_fit(fit)
                 if fit.error_db < _GOOD_FIT_DB:
                     return f"the readings fit only if {cause}"

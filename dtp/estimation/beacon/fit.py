@@ -41,6 +41,8 @@ class Probes(NamedTuple):
     on: Ints
     """uint8 (M, N)."""
     scale: float = 127.0
+    bearings: Ints | None = None
+    """(M,): the number of each probe's bearing, if there are several. Each has its own level."""
 
     @property
     def rounding_variance(self) -> float:
@@ -223,6 +225,8 @@ class BeaconFit:
         self.noise = min(max(self.noise + 0.7 * change, 0.0), 0.9 / self._counts.mean())
 
     def _fit_drift(self) -> None:
+        if self.probes.bearings is not None:
+            return self.fit_levels()
         count = int(self.inliers.sum())
         times = np.linspace(-1, 1, len(self.powers))
         degree = min(_DRIFT_DEGREE, count // 50)
@@ -232,11 +236,23 @@ class BeaconFit:
         terms = np.linalg.lstsq(basis * weights[:, None], log_ratios * weights, rcond=1e-3)[0]
         self.drift = self.drift * np.exp(basis @ terms)
 
+    def fit_levels(self) -> None:
+        """A level for each bearing, in place of a drift, by least squares on amplitudes."""
+        bearings = self.probes.bearings
+        assert bearings is not None
+        read, modelled = np.sqrt(self.powers), np.sqrt(self.model)
+        products, squares = (
+            np.bincount(bearings, self.inliers * modelled * each) for each in (read, modelled)
+        )
+        self.drift = ((products + 1e-9) / (squares + 1e-9))[bearings] ** 2
+
     def converge(self) -> None:
         """Rough steps, until they gain no more."""
         history = [math.inf] * 3
         for _ in range(_MOST_ROUGH_STEPS):
             self.step(_FLOORS[0], _ROUGH_ITERATIONS // 2)
+            if self.probes.bearings is not None:
+                self.fit_levels()
             history.append(self.misfit)
             if history[-1] > 0.95 * history[-4] or history[-1] < 0.05:
                 return

@@ -28,21 +28,23 @@ class Leftovers(NamedTuple):
     """Of each part of an element's relative error, from one word to the next."""
     is_sure: bool
     """Whether that is beyond all chance."""
+    floor: float
+    """A reading's additive variance over its relative one, as `BeaconFit.step` takes it."""
 
 
 def leftovers(fit: BeaconFit) -> Leftovers:
-    found, floor = _split(fit)
+    found = _split(fit)
     if found.is_sure:  # the readings near nulls were trusted too far
         by_states, fit.by_states = fit.by_states, None
         for _ in range(3):
-            fit.step(floor)
+            fit.step(found.floor)
         fit.by_states = by_states
-        found, _ = _split(fit)
+        found = _split(fit)
     return found
 
 
-def _split(fit: BeaconFit) -> tuple[Leftovers, float]:
-    """And the additive variance over the relative one.
+def _split(fit: BeaconFit) -> Leftovers:
+    """Split the residuals into relative errors and additive ones.
 
     The fit absorbs some of each kind of error, the more so near nulls. So each kind is simulated,
     and the true residuals' squares near and far from nulls are matched to a mix of the two.
@@ -86,7 +88,7 @@ def _split(fit: BeaconFit) -> tuple[Leftovers, float]:
     errors = math.sqrt(relative) * relative_errors + math.sqrt(added) * added_errors
     of_words = max(added - fit.probes.rounding_variance, 0.0) / float(np.mean(fit.model[fit.valid]))
     floor = float(np.clip(added / (relative + 1e-12), FINAL_FLOOR, 5))
-    return Leftovers(errors, of_words, bool(added > _SURE_DEVIATIONS * deviation)), floor
+    return Leftovers(errors, of_words, bool(added > _SURE_DEVIATIONS * deviation), floor)
 
 
 def terms_of(fit: BeaconFit, rows: slice) -> Complexes:

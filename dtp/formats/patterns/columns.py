@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -12,8 +13,9 @@ from dtp.base.arrays import Complexes, Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
+from dtp.formats.sheets.grid import Grid
 from dtp.formats.sheets.headings import DEGREES, HERTZ, Field, Form, Kind, unit_in
-from dtp.formats.sheets.reader import Column, Sheet, read_sheet
+from dtp.formats.sheets.reader import Column, Sheet, read_columns
 
 Values = Literal["db", "power", "field"]
 
@@ -41,6 +43,7 @@ _PARTS = {
     "phase": r"(?<![a-z])(?:phase(?![ _]?(?:shift|step|cent|off))"
     r"|c?ang(?:_deg|_rad)?(?=\W*\()|arg(?![a-z]))",
 }
+_ROUNDED = 0.01  # of a field, in a solver's export
 _SIZE = (
     r"gain|(?<![a-z])dir(?:ectivity|total)?(?![a-z])|rlzd|attenuation|^[egd](?![a-z_\d])|^e[_ ]"
     r"|(?<![a-z])(?:r?e?total|mag(?:nitude)?|amp(?:l|litude)?|e?-?field|power|level|value"
@@ -141,7 +144,7 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
 def _field(
     path: Path, columns: dict[str, Column], preamble: str, given: Values | None
 ) -> tuple[Complexes, Basis, list[str]]:
-    """And the headings that it came from."""
+    """The field, its basis, and the columns that it came from."""
 
     def one(name: str) -> Complexes | None:
         if f"{name} real" in columns and f"{name} imaginary" in columns:
@@ -176,16 +179,33 @@ def _field(
     ]
     for basis, names in options:
         if all(map(given_for, names)):
-            used = [column.heading for role, column in columns.items() if role.split()[0] in names]
-            return (
-                np.column_stack([part for name in names if (part := one(name)) is not None]),
-                basis,
-                used,
-            )
+            parts = [part for name in names if (part := one(name)) is not None]
+            used = [role for name in names for role in _roles_used(name, columns)]
+            return np.column_stack(parts), basis, used
     raise InputError(
         f"{path}: has no column of gain or field beside the angles. Call it 'gain (dBi)' or the "
         "like, or name the columns in array.element.columns"
     )
+
+
+def _roles_used(name: str, columns: dict[str, Column]) -> list[str]:
+    cartesian = [f"{name} real", f"{name} imaginary"]
+    polar = [role for role in (f"{name} size", f"{name} phase") if role in columns]
+    return cartesian if set(cartesian) <= columns.keys() else polar
+
+
+def _unused(
+    path: Path, columns: dict[str, Column], used: list[str], field: Complexes, given: Values | None
+) -> list[str]:
+    """The results that play no part. Solvers add a total, which passes if it is the parts' sum."""
+    unused = [role for role in columns if " " in role and role not in used]
+    with suppress(InputError):
+        if "total size" in unused:
+            total = _field(path, {"total size": columns["total size"]}, "", given)[0][:, 0]
+            summed = np.linalg.norm(field, axis=1)
+            if np.allclose(np.abs(total), summed, _ROUNDED, _ROUNDED * summed.max() / 10):
+                unused.remove("total size")
+    return unused
 
 
 def _volts(column: Column) -> Floats:
@@ -237,9 +257,9 @@ def read_pattern_table(
     path: Path, text: str, values: Values | None, order: Sequence[str] = ()
 ) -> PatternRows:
     """HFSS may spread one angle and the frequency across columns, naming them in each heading."""
-    sheet = read_sheet(path, text, PATTERN, MOST_ROWS, order)
+    sheet = read_columns(Grid(path, text), PATTERN, MOST_ROWS, order)
     columns = sheet.columns
-    count = len(sheet.line_numbers)
+    count = len(sheet)
     sweeps = sorted({name.partition("@")[2] for name in columns if name not in _AXES}) or [""]
     blocks = []
     for sweep in sweeps:
@@ -253,7 +273,11 @@ def read_pattern_table(
             "hz", np.full(count, _stated_hertz(sheet.preamble))
         )
         first, second, names = _angles(path, own)
-        field, basis, used = _field(path, own, sheet.preamble, values)
+        field, basis, roles = _field(path, own, sheet.preamble, values)
+        used = [column.heading for role, column in own.items() if role in roles]
+        if sweep == sweeps[0] and (unused := _unused(path, own, roles, field, values)):
+            names = [role + f"@{sweep}" * (role not in columns) for role in unused]
+            sheet.say_unused(names, f"the pattern is taken from {shorten(', '.join(used))}")
         what = ", ".join(repr(heading.strip()) for heading in used if heading) or "gain"
         kind = f"{what} by {' and '.join(names)}" + ", as a cut turned about boresight" * (
             len(names) == 1

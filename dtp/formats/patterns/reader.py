@@ -7,13 +7,13 @@ from pkgutil import iter_modules
 from types import ModuleType
 
 from dtp.base.errors import InputError
-from dtp.formats.foreign import refuse_foreign
 from dtp.formats.patterns import solvers
 from dtp.formats.patterns.columns import Values, read_pattern_table
 from dtp.formats.patterns.grid import PatternFile, PatternRows, to_grid
 from dtp.formats.patterns.solvers import grasp_cut
 from dtp.formats.sheets.cells import plain
-from dtp.formats.text import read_text
+from dtp.formats.text.decoding import read_text
+from dtp.formats.text.foreign import refuse_foreign
 
 _MOST_MEGABYTES = 320  # two million rows as CST writes them
 

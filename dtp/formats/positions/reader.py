@@ -3,21 +3,21 @@
 import logging
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from dtp.antenna.geometry import MAX_ELEMENTS
-from dtp.base.arrays import Floats, Ints
+from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
-from dtp.formats import joining
 from dtp.formats.positions.units import AXES, LENGTHS, title_unit, wavelengths_per
-from dtp.formats.sheets import cells
-from dtp.formats.sheets.binary import upright_text
+from dtp.formats.sheets import cells, joining
+from dtp.formats.sheets.grid import Places, load
 from dtp.formats.sheets.headings import Field, Form, Kind, heading_words
-from dtp.formats.sheets.reader import Column, Sheet, read_sheet
+from dtp.formats.sheets.reader import Column, Sheet, read_columns
 from dtp.model.spec import Origin
 
 log = logging.getLogger(__name__)
@@ -72,17 +72,21 @@ def read_layout(
     sheet_name: str | None = None,
 ) -> Layout:
     """`columns` names the file's columns, whatever its header says."""
-    with upright_text(path, _MOST_MEGABYTES, sheet_name) as text:
-        try:
-            sheet = read_sheet(path, text, POSITIONS, MAX_ELEMENTS, columns or ())
-        except InputError as error:
-            _refuse_other_coordinates(path, str(error).partition("the header")[2])
-            raise
-        axes = _unnamed_axes(path, sheet) if "0" in sheet.columns else _named_axes(path, sheet)
-        index = axes.pop("element", None)
-        layout = _in_wavelengths(path, sheet, axes, frequency_hz, unit)
-        _check_rows(path, layout.positions, np.resize(sheet.line_numbers, len(layout.positions)))
-        return layout._replace(keys=_keys(path, sheet, index))
+    try:
+        sheet = read_columns(
+            load(path, _MOST_MEGABYTES, sheet_name).upright(),
+            POSITIONS,
+            MAX_ELEMENTS,
+            columns or (),
+        )
+    except InputError as error:
+        _refuse_other_coordinates(path, str(error).partition("the header")[2])
+        raise
+    axes = _unnamed_axes(path, sheet) if "0" in sheet.columns else _named_axes(path, sheet)
+    index = axes.pop("element", None)
+    layout = _in_wavelengths(path, sheet, axes, frequency_hz, unit)
+    _check_rows(sheet, layout.positions)
+    return layout._replace(keys=_keys(path, sheet, index))
 
 
 def _refuse_other_coordinates(path: Path, header: str) -> None:
@@ -97,8 +101,10 @@ def _counts(values: Floats) -> bool:
 def _named_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
     """A missing axis is 0. But one axis alone is no line if another could be there."""
     axes = dict(sheet.columns)
-    if down := axes.pop("down", None):
-        axes.setdefault("z", down._replace(values=-down.values))
+    if (down := axes.pop("down", None)) and "z" in axes:
+        sheet.say_unused(["down"], "another column gives z")
+    elif down:
+        axes["z"] = down._replace(values=-down.values)
     for heading, column in sheet.spare.items() if len(axes) == 1 else ():
         is_known = heading.startswith("column ") or any(
             map(_NO_COORDINATE.fullmatch, heading_words(heading))
@@ -197,13 +203,15 @@ def _keys(path: Path, sheet: Sheet, index: Column | None) -> Origin:
     )
 
 
-def _check_rows(path: Path, positions: Floats, line_numbers: Ints) -> None:
+def _check_rows(sheet: Sheet, positions: Floats) -> None:
+    if len(sheet) != len(positions):  # three rows of x, y and z, with an element in each column
+        numbers = np.arange(1, len(positions) + 1)
+        sheet = replace(sheet, line_numbers=numbers, places=Places(tuple(sheet.line_numbers)))
     endless = np.flatnonzero(~(np.abs(positions) < 1e12).all(axis=1))
     if len(endless):
-        raise InputError(f"{path}, line {line_numbers[endless[0]]}: the position is out of range")
+        raise InputError(f"{sheet.place(endless[0])}: the position is out of range")
     _, first, which = np.unique(positions + 0.0, axis=0, return_index=True, return_inverse=True)
     repeats = np.flatnonzero(first[which.ravel()] != np.arange(len(positions)))
     if len(repeats):
-        earlier = line_numbers[first[which.ravel()[repeats[0]]]]
-        later = line_numbers[repeats[0]]
-        raise InputError(f"{path}, line {later}: is a duplicate of the position on line {earlier}")
+        earlier = sheet.record(first[which.ravel()[repeats[0]]])
+        raise InputError(f"{sheet.place(repeats[0])}: is a duplicate of the position on {earlier}")

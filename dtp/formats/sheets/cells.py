@@ -16,7 +16,9 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mar
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
 COMMENT = re.compile(r'"?(#+(?!\d|[A-Z/0]+[!?]|N/A)|%+|!+|//+|\*+ )')
 """Starts a line. A spreadsheet's #DIV/0! or #N/A does not."""
-_ONE_HEADING = re.compile(r'"?(x|switch|on)(_\w+|\s*[(\[]\w+[)\]])?"?', re.IGNORECASE)
+_ONE_HEADING = re.compile(
+    r'"?(x|switch|on|amplitude|taper|phase|weight)(_\w+|\s*[(\[]\w+[)\]])?"?', re.IGNORECASE
+)
 _REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _COMPLEX = re.compile(
     rf"\(?([+-]?{_REAL})?\s*(?:([+-])\s*)?(?:({_REAL})\s*\*?[ij]|[ij]\*?({_REAL}))\)?", re.I
@@ -64,7 +66,8 @@ def _on_commas_and_spaces(line: str) -> list[str]:
     return line.replace(",", " ").split()
 
 
-_SPLITTERS = [*map(_delimited, "\t;|"), on_spaces, _delimited(","), _on_commas_and_spaces]
+on_tabs = _delimited("\t")
+_SPLITTERS = [on_tabs, *map(_delimited, ";|"), on_spaces, _delimited(","), _on_commas_and_spaces]
 
 
 def split_number(cell: str) -> tuple[str, str] | None:
@@ -132,7 +135,7 @@ def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
     above = sample[max(alone.index(True) - 1, 0)] if any(alone) else ""
     # Under a heading with no comma, a comma is a decimal one.
     if sum(alone) > len(sample) / 2 and _ONE_HEADING.fullmatch(above):
-        return _SPLITTERS[0], 1
+        return on_tabs, 1
     split = _best_splitter(sample)
     several = sum(numbers_in(split(line)) >= 2 for line in sample)
 

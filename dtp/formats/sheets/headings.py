@@ -50,6 +50,8 @@ class Field(NamedTuple):
     """A blank is an empty cell or a lost reading. What is unused draws no warning."""
     may_repeat: bool = False
     """Whether the first of two such columns is meant. If not, the sheet is refused."""
+    needs_unit: bool = False
+    """Whether a heading matches only if it ends in one of the `units`."""
 
 
 class Form(NamedTuple):
@@ -116,7 +118,9 @@ def matched(heading: str, fields: Sequence[Field]) -> Match | None:
                 return Match(name, field, None, rank)
             continue
         options = (" ".join(words), None), _split_off_unit(words, field.units), (outside, UNCLEAR)
-        for name, unit in options[: 3 if field.units else 1]:
+        for name, unit in options[1:2] if field.needs_unit else options[: 3 if field.units else 1]:
+            if field.needs_unit and not unit:
+                continue
             if (name or unit not in (None, UNCLEAR)) and (
                 found := re.fullmatch(field.spellings, name)
             ):

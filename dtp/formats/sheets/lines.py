@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dtp.base.errors import InputError
 from dtp.formats.sheets import cells
-from dtp.formats.sheets.cells import numbers_in
+from dtp.formats.sheets.cells import Splitter, numbers_in
 from dtp.formats.sheets.headings import Kind, recognised
 
 _TRAILING_COMMENT = re.compile(
@@ -27,12 +27,17 @@ class Line(NamedTuple):
     number: int
     text: str
     comment: bool
+    given: list[str] | None = None
+    """Its cells, if the file has cells of its own. `text` then serves only to show them."""
+
+    def cells(self, split: Splitter) -> list[str]:
+        return split(self.text) if self.given is None else self.given
 
 
 class Layout(NamedTuple):
     """How a sheet's lines are written."""
 
-    split: cells.Splitter
+    split: Splitter
     typical: list[str]
     """The cells of a row from the middle."""
     start: int
@@ -55,7 +60,22 @@ def lines_of(path: Path, text: str, first_number: int = 1) -> list[Line]:
     return lines
 
 
-def _headings(text: str, split: cells.Splitter, width: int) -> list[list[str]]:
+def line_of_cells(number: int, row: Sequence[str]) -> Line | None:
+    """A row of a workbook or an array, without remarks at its end. None if it holds nothing."""
+    given = [cells.plain(cell).strip() for cell in row]
+    text = "\t".join(given).rstrip()
+    if _RULE.fullmatch(text):
+        return None
+    if mark := cells.COMMENT.match(text.strip()):
+        return Line(number, text.strip()[mark.end() :].strip(" "), True)
+    if remark := _TRAILING_COMMENT.search(text):
+        text = text[: remark.start()]
+    given = given[: text.count("\t") + 1]
+    given[-1] = text.rpartition("\t")[2]
+    return Line(number, text, False, given)
+
+
+def _headings(text: str, split: Splitter, width: int) -> list[list[str]]:
     """The ways to read a header line, likeliest first. It may not share the rows' separator."""
     spaced: list[str] = []
     for word in _HEADING.findall(text[:4000]):
@@ -72,9 +92,12 @@ def _headings(text: str, split: cells.Splitter, width: int) -> list[list[str]]:
 
 
 def layout_of(path: Path, lines: list[Line], kind: Kind) -> Layout:
-    split, least = cells.choose_splitter([line.text for line in lines if not line.comment])
+    filled = [line for line in lines if not line.comment]
+    split, least = cells.choose_splitter([line.text for line in filled])
+    if any(line.given for line in filled):
+        split = cells.on_tabs  # for a header within a comment
     middle = lines[len(lines) // 2 :][:40] + lines[: len(lines) // 2][-40:][::-1]
-    rows = [split(line.text) for line in middle if not line.comment]
+    rows = [line.cells(split) for line in middle if not line.comment]
     rows = [row for row in rows if numbers_in(row) >= least][:9]
     typical = sorted(rows, key=len)[len(rows) // 2] if rows else []
     width = max(map(len, rows), default=0)  # a row may lack its last cells
@@ -96,13 +119,13 @@ def is_like(row: Sequence[str], typical: Sequence[str]) -> bool:
 
 
 def _find_header(
-    lines: list[Line], split: cells.Splitter, least: int, typical: list[str], width: int, kind: Kind
+    lines: list[Line], split: Splitter, least: int, typical: list[str], width: int, kind: Kind
 ) -> tuple[int, list[str]] | None:
     """The last header before the rows. A title that speaks of "x, y" gives way to it."""
     found = None
     has_rows_above = False
     for place, line in enumerate(lines[:MOST_TITLE_LINES]):
-        row = split(line.text)
+        row = line.cells(split)
         if numbers_in(row) >= least:
             if found and not line.comment and is_like(row, typical):
                 break
@@ -123,23 +146,23 @@ def _find_header(
     return found
 
 
-def _unknown_header(line: Line, split: cells.Splitter, width: int) -> list[str] | None:
+def _unknown_header(line: Line, split: Splitter, width: int) -> list[str] | None:
     """The line above the rows, if it has a word for each column. A title seldom has."""
     for headings in _headings(line.text, split, width):
         worded = all(re.search(r"[^\W\d]", heading) for heading in headings if heading)
         terse = all(len(re.sub(r"\s*[(\[].*", "", heading)) <= 5 for heading in headings)
-        divided = re.search(r"[,;|\t]", line.text) and headings == split(line.text)
+        divided = re.search(r"[,;|\t]", line.text) and headings == line.cells(split)
         alike = divided or terse or (split is cells.on_spaces and not line.comment)
         if worded and alike and len(headings) == width > 1 and not numbers_in(headings):
             return headings
     return None
 
 
-def _first_row(lines: list[Line], split: cells.Splitter, least: int, typical: list[str]) -> int:
+def _first_row(lines: list[Line], split: Splitter, least: int, typical: list[str]) -> int:
     """With no header: the first line that is shaped like those in the middle, or is one damaged."""
     words = len(typical) - numbers_in(typical)
     for place, line in enumerate(lines):
-        row = [] if line.comment else split(line.text)
+        row = [] if line.comment else line.cells(split)
         count = numbers_in(row)
         is_damaged = len(row) == len(typical) and any(
             (cells.split_number(row[0]) or _LOST_NUMBER.search(cell))

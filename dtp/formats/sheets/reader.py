@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from dtp.base.validation import shorten
 from dtp.formats.sheets import bulk, cells
 from dtp.formats.sheets.account import LEFT, Account, column_label
 from dtp.formats.sheets.cells import numbers_in
+from dtp.formats.sheets.grid import Grid, Places
 from dtp.formats.sheets.headings import (
     UNCLEAR,
     Field,
@@ -58,6 +59,10 @@ class Column(NamedTuple):
         """In the first unit of its quantity, which a heading that names none is taken to mean."""
         return self.values * self.unit.factor if self.unit else self.values
 
+    def at(self, row: int) -> float:
+        """One value of `scaled`."""
+        return float(self.values[row]) * (self.unit.factor if self.unit else 1.0)
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -73,9 +78,21 @@ class Sheet:
     preamble: str
     """The title, the comments and the header."""
     account: Account
-    places: tuple[int, ...]
+    indices: tuple[int, ...]
     """Of `columns` in a row."""
     mark: str
+    """The decimal mark."""
+    places: Places
+
+    def __len__(self) -> int:
+        return len(self.line_numbers)
+
+    def record(self, row: int | np.integer) -> str:
+        """Where a record is in the file, as in "line 7"."""
+        return self.places.record(self.line_numbers[row])
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.path}, {self.record(row)}"
 
     def of_rows(self, rows: Ints) -> "Sheet":
         """With these rows alone."""
@@ -89,28 +106,34 @@ class Sheet:
 
     def refuse(self, wrong: Bools, why: str) -> None:
         if wrong.any():
-            raise InputError(f"{self.path}, line {self.line_numbers[wrong.argmax()]}: {why}")
+            raise InputError(f"{self.place(wrong.argmax())}: {why}")
+
+    def say_unused(self, names: Iterable[str], why: str) -> None:
+        """Warn that columns which were read play no part in the result."""
+        labels = [shorten(self.headings[name] or name) for name in names]
+        verb = "are" if labels[1:] else "is"
+        log.warning("%s: %s %s not used: %s", self.path, " and ".join(labels), verb, why)
 
 
-def read_sheet(
-    path: Path, text: str, kind: Kind, most_rows: int, named: Sequence[str] = ()
-) -> Sheet:
-    """`named` is the user's own name for each column, which comes before any header."""
-    line_count = text.count("\n")
-    if line_count > 4 * most_rows + MOST_TITLE_LINES:
+def read_columns(grid: Grid, kind: Kind, most_rows: int, named: Sequence[str] = ()) -> Sheet:
+    """The columns of a kind in a grid. `named` gives the user's names, which overrule a header."""
+    path = grid.path
+    if grid.line_count > 4 * most_rows + MOST_TITLE_LINES:
         raise InputError(f"{path}: has more than the limit of {most_rows:,} rows")
-    sheet = _long_sheet(path, text, kind, named) if line_count > 100 * _HEAD_LINES else None
+    is_long = grid.rows is None and grid.line_count > 100 * _HEAD_LINES
+    sheet = _long_sheet(grid, kind, named) if is_long else None
     if sheet is None:
-        lines = lines_of(path, cells.with_whole_rows(text))
-        sheet = _sheet(path, lines, layout_of(path, lines, kind), kind, named)
-    if (count := len(sheet.line_numbers)) > most_rows:
+        lines = grid.lines()
+        sheet = _sheet(grid, lines, layout_of(path, lines, kind), kind, named)
+    if (count := len(sheet)) > most_rows:
         raise InputError(f"{path}: has {count:,} rows; the limit is {most_rows:,}")
     sheet.account.report(kind.option)
     return sheet
 
 
-def _long_sheet(path: Path, text: str, kind: Kind, named: Sequence[str]) -> Sheet | None:
+def _long_sheet(grid: Grid, kind: Kind, named: Sequence[str]) -> Sheet | None:
     """The head and the tail are read with every care, and the rest in bulk if it is like them."""
+    path, text = grid.path, grid.text
     start, end = 0, len(text)
     for _ in range(_HEAD_LINES):
         start = text.index("\n", start) + 1
@@ -119,7 +142,7 @@ def _long_sheet(path: Path, text: str, kind: Kind, named: Sequence[str]) -> Shee
     head = lines_of(path, text[:start])
     tail = lines_of(path, text[end + 1 :], text.count("\n") - _TAIL_LINES + 2)
     layout = layout_of(path, head + tail, kind)
-    sheet = _sheet(path, head + tail, layout, kind, named)
+    sheet = _sheet(grid, head + tail, layout, kind, named)
     if sheet.texts or len(sheet.account.columns) < len(layout.typical):
         return None
     roles = {role: set(np.asarray(each).tolist()) for role, each in sheet.account.lines.items()}
@@ -142,9 +165,9 @@ def _long_sheet(path: Path, text: str, kind: Kind, named: Sequence[str]) -> Shee
         )
         if plain is not None and np.abs(plain).max(initial=0) < _NO_READING:
             own = [number for number, line in enumerate(part.split("\n"), first) if line.strip()]
-            parts.append((plain[:, sheet.places].T, np.array(own, np.int32)))
+            parts.append((plain[:, sheet.indices].T, np.array(own, np.int32)))
             continue
-        other = _sheet(path, head + lines_of(path, part, first) + tail, layout, kind, named)
+        other = _sheet(grid, head + lines_of(path, part, first) + tail, layout, kind, named)
         if other.account.columns != sheet.account.columns:
             return None
         parts.append(between(other, first, first + part.rstrip("\n").count("\n")))
@@ -152,25 +175,26 @@ def _long_sheet(path: Path, text: str, kind: Kind, named: Sequence[str]) -> Shee
             roles[role].update(other.account.lines[role])
     parts.append(between(sheet, _HEAD_LINES + 1, np.inf))
     numbers = np.concatenate([own for _, own in parts])
-    columns = {
+    joined = {
         name: column._replace(values=np.concatenate([values[k] for values, _ in parts]))
         for k, (name, column) in enumerate(sheet.columns.items())
     }
     account = sheet.account._replace(lines={role: sorted(each) for role, each in roles.items()})
     account.lines["records"] = numbers
-    return replace(sheet, columns=columns, line_numbers=numbers, account=account)
+    return replace(sheet, columns=joined, line_numbers=numbers, account=account)
 
 
 def _sheet(
-    path: Path, lines: list[Line], layout: Layout, kind: Kind, named: Sequence[str]
+    grid: Grid, lines: list[Line], layout: Layout, kind: Kind, named: Sequence[str]
 ) -> Sheet:
+    path = grid.path
     split, typical, start, headings, _ = layout
     above = lines[: start - bool(headings)]
     header = [line.number for line in lines[len(above) : start]]
-    rows = [(line.number, split(line.text)) for line in lines[start:] if not line.comment]
+    rows = [(line.number, line.cells(split)) for line in lines[start:] if not line.comment]
     units: list[str] = []
     if headings:
-        repeated = split(lines[start - 1].text)
+        repeated = lines[start - 1].cells(split)
         header += [number for number, row in rows if row == repeated]
         rows = [(number, row) for number, row in rows if row != repeated]
         first = rows[0][1] if rows else []
@@ -197,17 +221,21 @@ def _sheet(
     read = _chosen(path, kind, headings, matches, table)
     numbers = np.array([number for number, _ in rows])
     numeric = {place: match for place, match in read.items() if match.field.type != "text"}
+
+    def cell_in(place: int) -> Callable[[int], str]:
+        label = column_label(place, headings[place])
+        return lambda row: f"{path}, {grid.places.cell(numbers[row], place, label)}"
+
     parsed = {
-        place: _parsed(path, numbers, table[place], column_label(place, headings[place]), match)
-        for place, match in numeric.items()
+        place: _parsed(table[place], match, cell_in(place)) for place, match in numeric.items()
     }
     mark = cells.decimal_mark([digits for column in parsed.values() for digits, _ in column])
     if mark is None:
         raise InputError(f"{path}: mixes decimal points and decimal commas; use one of them")
-    columns = {
+    values = {
         match.name: _column(
             path,
-            numbers,
+            cell_in(place),
             parsed[place],
             mark,
             headings[place],
@@ -222,7 +250,7 @@ def _sheet(
     for place, (heading, match) in enumerate(zip(headings, matches, strict=True)):
         label = column_label(place, heading)
         if match and place in read:
-            unit = columns[match.name].unit if place in numeric else None
+            unit = values[match.name].unit if place in numeric else None
             fates.append((label, match.name + (f" in {unit.name}" if unit else "")))
         elif match and match.field.type == "unused":
             fates.append((label, "skipped"))
@@ -239,18 +267,21 @@ def _sheet(
     doubted = {
         line.number
         for line in others
-        if len(typical) > 1 and numbers_in(typical) > 1 and is_like(split(line.text), typical)
+        if len(typical) > 1 and numbers_in(typical) > 1 and is_like(line.cells(split), typical)
     }
-    doubted |= {line.number for line in others[len(above) :] if is_like(split(line.text), typical)}
+    doubted |= {line.number for line in others[len(above) :] if is_like(line.cells(split), typical)}
     roles: dict[str, Sequence[int] | Ints] = {
         "title and comments": [line.number for line in others if line.number not in doubted],
         "header": sorted(header),
         "records": numbers,
         LEFT: sorted({*footers, *doubted}),
     }
+    if grid.places.long_rows:
+        roles = {role: roles[role] for role in ("title and comments", LEFT)}
+        roles["records, one in each column"] = grid.places.long_rows
     return Sheet(
         path,
-        columns,
+        values,
         {match.name: table[place] for place, match in read.items() if place not in numeric},
         {match.name: headings[place] for place, match in read.items()},
         spare,
@@ -259,6 +290,7 @@ def _sheet(
         Account(path, kind.what, roles, fates),
         tuple(numeric),
         mark,
+        grid.places,
     )
 
 
@@ -427,22 +459,22 @@ def _chosen(
 
 
 def _parsed(
-    path: Path, numbers: Ints, column: list[str], label: str, match: Match
+    column: list[str], match: Match, cell_at: Callable[[int], str]
 ) -> list[tuple[str, str]]:
-    """Each cell's digits and unit."""
+    """Each cell's digits and unit. `cell_at` names a row's cell."""
     found = [*map(cells.split_number, column)]
     for row in (row for row, each in enumerate(found) if each is None):
         cell = column[row]
         if match.field.type != "number or blank" or not cells.is_blank(cell):
             problem = f"{shorten(cell)} is not a number" if cell else "has no value"
             problem += "; give seconds, and no date or clock time" * bool(_CLOCK.search(cell))
-            raise InputError(f"{path}, line {numbers[row]}, column {label}: {problem}")
+            raise InputError(f"{cell_at(row)}: {problem}")
     return [each or ("nan", "") for each in found]
 
 
 def _column(
     path: Path,
-    numbers: Ints,
+    cell_at: Callable[[int], str],
     parsed: list[tuple[str, str]],
     mark: str,
     heading: str,
@@ -454,10 +486,8 @@ def _column(
     label = shorten(heading or match.name)
     is_lost = np.isfinite(values) & (np.abs(values) >= _NO_READING) & (np.abs(values) < 1e38)
     if is_lost.any() and match.field.type == "number":
-        raise InputError(
-            f"{path}, line {numbers[is_lost.argmax()]}, column {label}: holds an instrument's mark "
-            "for no reading"
-        )
+        place = cell_at(int(is_lost.argmax()))
+        raise InputError(f"{place}: holds an instrument's mark for no reading")
     values[is_lost] = np.nan
     in_cells = {
         unit

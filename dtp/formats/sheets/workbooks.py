@@ -1,4 +1,4 @@
-"""`.xlsx` and `.ods` workbooks as text. calamine reads the values, and runs no formula.
+"""`.xlsx` and `.ods` workbooks as rows of cells. calamine reads values, and runs no formula.
 
 It gives an error, or a formula with no stored value, as an empty cell. It also allots the whole
 rectangle up to the last cell that holds something. So the XML is looked through first.
@@ -25,6 +25,7 @@ _CELL = re.compile(rb"<(?:\w+:)?c\s([^<>]*)(?<!/)>(.{0,9000}?)</(?:\w+:)?c>", re
 _SUSPECT = re.compile(rb"""\st=["']e["']|<(?:\w+:)?f[\s>/]""")
 _VALUE = re.compile(rb"<(?:\w+:)?v(?:\s[^>/]*)?>([^<]+)")
 _STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_STARTS_AS_A_VALUE = re.compile(r"[-+]?\d|True|False")
 _NO_VALUE = "is a formula with no stored value; open the workbook in a spreadsheet and save it"
 
 
@@ -44,8 +45,8 @@ def check_size(path: Path, unpacked_bytes: int = 0, count: int = 0) -> None:
         raise InputError(f"{path}: spans more than the limit of {MOST_CELLS:,} cells")
 
 
-def workbook_text(path: Path, data: bytes, chosen: str | None) -> str:
-    """The `chosen` sheet, or else the one that holds numbers, with tabs between its cells."""
+def workbook_rows(path: Path, data: bytes, chosen: str | None) -> list[list[str]]:
+    """The `chosen` sheet, or else the one that holds numbers."""
     from python_calamine import CalamineWorkbook
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -78,13 +79,16 @@ def workbook_text(path: Path, data: bytes, chosen: str | None) -> str:
     )
 
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    texts = {}
+    sheets = {}
     for name in names:
         rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        texts[name] = "\n".join("\t".join(map(_cell_text, row)) for row in rows)
+        sheets[name] = [[*map(_cell_text, row)] for row in rows]
     if chosen is None and len(names) > 1:
-        numeric = r"(?m)(?:^|\t)(?:[-+]?\d|True|False)[^\n]*"
-        with_numbers = [name for name in names if len(re.findall(numeric, texts[name])) > 1]
+        with_numbers = [
+            name
+            for name in names
+            if sum(any(map(_STARTS_AS_A_VALUE.match, row)) for row in sheets[name]) > 1
+        ]
         names = with_numbers or [name for name in names if extents[name].problem][:1]
     if len(names) > 1:
         raise InputError(
@@ -94,7 +98,7 @@ def workbook_text(path: Path, data: bytes, chosen: str | None) -> str:
         )
     if names and (problem := extents[names[0]].problem):
         raise InputError(f"{path}, sheet {names[0]!r}, cell {problem}")
-    return texts[names[0]] if names else ""
+    return sheets[names[0]] if names else []
 
 
 def _cell_text(value: Any) -> str:

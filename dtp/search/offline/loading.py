@@ -7,9 +7,9 @@ from typing import Any
 
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, shorten
-from dtp.formats.sets import read_any_set
-from dtp.formats.spec_file import load_spec
-from dtp.formats.text import read_text
+from dtp.formats.sets.reader import read_any_set
+from dtp.formats.specs.reader import load_spec
+from dtp.formats.text.decoding import read_text
 from dtp.model.design import NEWEST_FORMAT, Design, Progress
 from dtp.model.spec import Spec
 from dtp.search.offline.thinning import as_design
@@ -56,7 +56,7 @@ def load_design(path: str | Path, spec: Spec | None = None) -> Design:
     check_kind("spec", own_spec, Spec)
     given = read_any_set(own_spec, path)
     assert given.demand
-    design = as_design(given.spec, given.on, given.demand, given.codes_for(given.demand.scan))
+    design = as_design(given.spec, given.on, given.demand, *given.setting_for(given.demand.scan))
     is_as_saved = (
         abs(design.psll_db - psll_db) < _SAME_DB and design.acceptable == saved["acceptable"]
     )

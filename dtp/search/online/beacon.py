@@ -57,11 +57,7 @@ class BeaconRun:
         feed = antenna.feed
         self.scan = scan
         self.count = readings or default_readings(antenna, learns_states)
-        if self.count * antenna.size > MOST_PRODUCTS:
-            raise InputError(
-                f"calibrate: {antenna.size:,} elements times {self.count:,} readings is over the "
-                f"limit of {MOST_PRODUCTS:,}; calibrate the array in parts"
-            )
+        check_size(antenna, self.count)
         if feed.shifter and feed.shifter.rungs == 2:
             raise InputError("calibrate: one phase bit cannot tell a response from its conjugate")
         if learns_states and not (feed.shifter and feed.shifter.is_shared):
@@ -130,7 +126,13 @@ class BeaconRun:
         taken = self.taken
         so_far = self._probes.first(taken), self.powers_db[:taken], tuple(self._settings)
         return Evidence(
-            self._spec, self._wave, *so_far, self.failed, self.stuck_on, self._learns_states
+            self._spec,
+            self.scan,
+            self._wave,
+            *so_far,
+            self.failed,
+            self.stuck_on,
+            self._learns_states,
         )
 
     def advance(self, power_db: float | None) -> None:
@@ -176,6 +178,14 @@ class BeaconRun:
             bits[best] = not bits[best]
             changes[best] = 0
         return probe._replace(on=genes.expand(bits))
+
+
+def check_size(antenna: Antenna, readings: int) -> None:
+    if readings * antenna.size > MOST_PRODUCTS:
+        raise InputError(
+            f"calibrate: {antenna.size:,} elements times {readings:,} readings is over the "
+            f"limit of {MOST_PRODUCTS:,}; calibrate the array in parts"
+        )
 
 
 def default_readings(antenna: Antenna, learns_states: bool = False) -> int:

@@ -1,0 +1,1 @@
+"""What `dtp check` reports of a spec, or of any single file."""

@@ -1,0 +1,1 @@
+"""Measurements of the feed: calibrations, device states and S-parameters."""

@@ -1,0 +1,1 @@
+"""Settings of the feed from elsewhere: designs, words, weights and codebooks."""

@@ -1,0 +1,1 @@
+"""Specs: the TOML file, its sections, and the examples that ship with dtp."""

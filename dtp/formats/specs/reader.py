@@ -1,0 +1,81 @@
+"""Specs from TOML files, from dicts, and from the examples that ship with dtp."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dtp.antenna.antenna import Antenna, Rating
+from dtp.base.errors import InputError
+from dtp.base.validation import checked
+from dtp.formats.specs.array_section import ArraySection, build_geometry, export_in
+from dtp.formats.specs.examples import file_or_example
+from dtp.formats.specs.feed_sections import (
+    ControlSection,
+    HardwareSection,
+    build_feed,
+    with_measured,
+)
+from dtp.formats.specs.power_section import PowerSection, build_supply
+from dtp.formats.specs.ratings import check_ratings
+from dtp.formats.text.toml import read_toml
+from dtp.model import any_scan
+from dtp.model.genes import Genes
+from dtp.model.spec import Sections, Spec
+
+
+class SpecDocument(Sections):
+    array: ArraySection
+    control: ControlSection = ControlSection()
+    hardware: HardwareSection = HardwareSection()
+    power: PowerSection | None = None
+
+
+def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None) -> Spec:
+    """Read a spec. `source` is a TOML file, an example's name, or the same content as a dict.
+
+    Files that it names are relative to the spec, or for a dict, to `folder`. Lengths are in
+    wavelengths unless it gives a unit, and angles are in degrees.
+
+    >>> dtp.load_spec({"array": {"shape": [20, 10]}, "thinning": {"active": 0.6}})
+    <Spec: 200 elements, 120 on>
+    """
+    if isinstance(source, Mapping):
+        place = "spec"
+        content = dict(source)
+        folder = Path(folder or "")
+    else:
+        path = file_or_example(source)
+        place = str(path)
+        content = read_toml(path)
+        folder = path.parent
+    if "duration_s" in content:
+        raise InputError(f"{place}: is a scenario, and not a spec; play it with `dtp sim`")
+    document = checked(SpecDocument, SpecDocument.fold_choices(content), place)
+    try:
+        array = document.array
+        export = export_in(array, folder)
+        geometry, origin, peak_gain_dbi = build_geometry(array, folder, export)
+        hardware = document.hardware
+        if export and export.touchstone and not hardware.coupling:
+            hardware = hardware.replace(coupling=str(export.touchstone.absolute()))
+        feed, notes = build_feed(hardware, document.control, geometry, origin, folder)
+        is_isolated = bool(array.element and array.element.isolated)
+        feed, more = with_measured(feed, hardware, is_isolated, geometry, origin, folder)
+        if export and feed.hardware.coupling and origin.frequency_hz:
+            export.check_coupling(feed.hardware.coupling, origin.frequency_hz)
+        if document.power:
+            feed = feed.built_as(supply=build_supply(document.power, geometry, origin, folder))
+        antenna = Antenna(geometry, feed, Rating(peak_gain_dbi))
+        antenna = antenna.rated(array.element_gain_dbi, array.element_power_dbm)
+        origin = origin._replace(notes=(*origin.notes, *notes, *more))
+        spec = Spec(
+            antenna,
+            **{name: getattr(document, name) for name in Sections.model_fields},
+            origin=origin,
+        )
+        Genes(spec, spec.thinning.symmetry)  # refuses a symmetry or a count that cannot be had
+        any_scan.check(spec)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    check_ratings(place, antenna)
+    return spec

@@ -1,0 +1,1 @@
+"""Text files of any kind: their encoding, TOML, and formats that are known but not read."""
