@@ -20,7 +20,7 @@ class Threat(NamedTuple):
     jnr_db: float = 30
     error_db: float = 0.2
     """Of a reading, RMS."""
-    outlier_share: float = 0
+    outlier_fraction: float = 0
     deg_a_reading: float = 0
 
 
@@ -39,14 +39,14 @@ class Rig:
 
     def loss_db(self, on: np.ndarray) -> float:
         az_deg, el_deg = self.bearings.T
-        towards = unit_vectors(az_deg + self.threat.deg_a_reading * self.readings, el_deg)
-        fields = np.exp(2j * np.pi * towards @ self.positions.T) @ (self.weights * on)
+        directions = unit_vectors(az_deg + self.threat.deg_a_reading * self.readings, el_deg)
+        fields = np.exp(2j * np.pi * directions @ self.positions.T) @ (self.weights * on)
         jamming = 10 ** (self.threat.jnr_db / 10) * np.sum(np.abs(fields) ** 2)
         return float(10 * np.log10(1 + jamming / (np.abs(self.weights) ** 2 @ on)))
 
     def read(self, on: np.ndarray) -> float:
         self.readings += 1
-        outlier_db = (self.rng.random() < self.threat.outlier_share) * self.rng.uniform(-25, 25)
+        outlier_db = (self.rng.random() < self.threat.outlier_fraction) * self.rng.uniform(-25, 25)
         noise_db = 10 * np.log10(np.abs(self.weights) ** 2 @ on)
         return float(
             noise_db + self.loss_db(on) + self.rng.normal(0, self.threat.error_db) + outlier_db
@@ -103,8 +103,8 @@ def losses() -> None:
         ("line", line, Threat(0), 48),
         ("line, readings good to 1 dB", line, Threat(error_db=1), 48),
         ("32×32, readings good to 1 dB", plane, Threat(error_db=1), 64),
-        ("line, 1 outlier in 20", line, Threat(outlier_share=0.05), 48),
-        ("32×32, 1 outlier in 20", plane, Threat(outlier_share=0.05), 64),
+        ("line, 1 outlier in 20", line, Threat(outlier_fraction=0.05), 48),
+        ("32×32, 1 outlier in 20", plane, Threat(outlier_fraction=0.05), 64),
         ("line, moving 0.001° a reading", line, Threat(deg_a_reading=0.001), 48),
         ("line, moving 0.01° a reading", line, Threat(deg_a_reading=0.01), 48),
         ("line, JNR 50 dB", line, Threat(jnr_db=50), 48),

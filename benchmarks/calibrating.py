@@ -86,15 +86,15 @@ def reach() -> None:
 
 
 def _purpose(table: dtp.Table) -> None:
-    unit, programmer, shares = Unit(table.spec, 1, 10, 0), dtp.Programmer(table), []
+    unit, programmer, fractions = Unit(table.spec, 1, 10, 0), dtp.Programmer(table), []
 
     def held() -> float:
         words = [programmer.answer(each) for each in islice(random_triggers(False, 4), 60)]
         return 100 * np.mean([unit.level_db(word, word.notches[0]) <= -45 for word in words])
 
-    shares.append(held())
+    fractions.append(held())
     _, _, gain_db, phase_deg, *_ = found = _calibrated(programmer, unit, 6)
-    shares.append(held())
+    fractions.append(held())
     responses = programmer.dtlu.spec.antenna.feed.hardware.calibration
     errors = {"amplitude_error_db": gain_db, "phase_error_deg": phase_deg}
     programmer = dtp.Programmer(scan_table(*_PLANE, **_BITS, hardware=errors))
@@ -104,7 +104,7 @@ def _purpose(table: dtp.Table) -> None:
         "after",
         f"after, with {found[2]:.2f} dB and {found[3]:.1f}° in [hardware]",
     ]
-    report("Notches of -45 dB on 32×32 that hold, %", headings, [[*shares, held()]])
+    report("Notches of -45 dB on 32×32 that hold, %", headings, [[*fractions, held()]])
 
 
 def _rotating_element(unit: Unit, steps: int, reference: int) -> np.ndarray:

@@ -124,26 +124,28 @@ class _DirectSum:
         s, eye = self._coupling.s, np.eye(len(on))
         return (eye - s) @ np.linalg.solve(eye - (1 - on)[:, None] * s, drive)
 
-    def _power(self, weights: np.ndarray, u: Any, v: Any, scale: float) -> np.ndarray:
+    def _power(self, weights: np.ndarray, u: Any, v: Any, frequency_ratio: float) -> np.ndarray:
         """`v` is a column, and `u` has a row for each of its values or one for all."""
-        rows = np.exp(2j * np.pi * scale * v * self._y) @ weights.reshape(len(self._y), -1)
-        along = np.exp(2j * np.pi * scale * u[..., None] * self._x)
+        rows = np.exp(2j * np.pi * frequency_ratio * v * self._y) @ weights.reshape(
+            len(self._y), -1
+        )
+        along = np.exp(2j * np.pi * frequency_ratio * u[..., None] * self._x)
         field = rows @ along.T if u.ndim == 1 else np.einsum("vx,vux->vu", rows, along)
         u, v = np.broadcast_arrays(u, v)
         w = np.sqrt(np.maximum(1 - u * u - v * v, 0))
-        gain = self._element(np.stack([u, v, w, 0 * w + scale], -1).reshape(-1, 4))
+        gain = self._element(np.stack([u, v, w, 0 * w + frequency_ratio], -1).reshape(-1, 4))
         return np.abs(field) ** 2 * gain.reshape(u.shape) * (u * u + v * v <= 1)
 
     def confirms(self, answer: Any, demand: np.ndarray) -> bool:
         weights = self._weights(answer)
         az, el = (np.radians(np.linspace(*ends, 25)) for ends in (demand[3:5], demand[5:]))
         el = np.unique(el)[:, None]
-        for scale in self._scales:
-            u0, v0 = unit_vectors(*answer.scan)[:2] / scale
-            beam = self._power(weights, np.array([u0]), np.array([[v0]]), scale)[0, 0]
-            notch = self._power(weights, np.cos(el) * np.sin(az), np.sin(el), scale).max()
+        for frequency_ratio in self._scales:
+            u0, v0 = unit_vectors(*answer.scan)[:2] / frequency_ratio
+            beam = self._power(weights, np.array([u0]), np.array([[v0]]), frequency_ratio)[0, 0]
+            notch = self._power(weights, np.cos(el) * np.sin(az), np.sin(el), frequency_ratio).max()
             v = self._axis[:, None] if len(self._y) > 1 else np.zeros((1, 1))
-            levels = self._power(weights, self._axis, v, scale)
+            levels = self._power(weights, self._axis, v, frequency_ratio)
             is_peak = levels >= maximum_filter(levels, 3, mode="constant")
             is_peak.flat[levels.argmax()] = False
             levels_db = 10 * np.log10(np.array([notch, levels[is_peak].max()]) / beam)
@@ -166,9 +168,9 @@ def reach() -> None:
         programmer = dtp.Programmer(table)
         words = [programmer.answer(as_dict(row)) for row in demands[:_TRIGGERS]]
         hits_ms = [word.elapsed_ms for word in words if word.source == "table" and word.acceptable]
-        shares = len(confirmed) / _DEMANDS, np.mean(confirmed), len(hits_ms) / _TRIGGERS
+        fractions = len(confirmed) / _DEMANDS, np.mean(confirmed), len(hits_ms) / _TRIGGERS
         speed = select_ns, round(np.median(hits_ms) * 1e6 / select_ns)
-        rows.append([name, *(100.0 * x for x in shares), kilobytes, *speed, seconds, megabytes])
+        rows.append([name, *(100.0 * x for x in fractions), kilobytes, *speed, seconds, megabytes])
     headings = ["", "answered %", "confirmed %", "triggers from the table %", "kB", "ns"]
     report("Complete tables", [*headings, "times sooner than a hit", "build s", "MB"], rows)
 

@@ -12,13 +12,13 @@ from lookup_tables import build_table
 _UNITS, _ROUNDS = 200, 10
 
 
-def _share_that_hold(spec: dtp.Spec, word: dtp.ControlWord, trigger: Any, errors: Any) -> float:
+def _fraction_that_hold(spec: dtp.Spec, word: dtp.ControlWord, trigger: Any, errors: Any) -> float:
     """By a direct sum on a dense grid, for each row of `errors`."""
     positions, (notch,) = spec.antenna.positions, trigger["notches"]
     scan = unit_vectors(*trigger["scan"].values())
     sector = np.meshgrid(*(np.linspace(*ends, 25) for ends in notch.values()))
-    towards = np.vstack([scan, unit_vectors(*sector).reshape(-1, 3)])
-    terms = word.on[:, None] * np.exp(2j * np.pi * positions @ (towards - scan).T)
+    directions = np.vstack([scan, unit_vectors(*sector).reshape(-1, 3)])
+    terms = word.on[:, None] * np.exp(2j * np.pi * positions @ (directions - scan).T)
     fields = np.abs(errors @ terms)
     return float(
         np.mean(fields[:, 1:].max(axis=1) <= fields[:, 0] * 10 ** (spec.accept.notch_db / 20))
@@ -52,14 +52,14 @@ def as_built() -> None:
                 kept += [programmer.answer(trigger) for trigger in triggers[start : start + 20]]
         holding = [
             [
-                _share_that_hold(specs[1], w, t, units)
+                _fraction_that_hold(specs[1], w, t, units)
                 for w, t in zip(kept, triggers, strict=True)
                 if w.acceptable
             ]
             for kept in words
         ]
         ideal_ms, built_ms = (np.median([word.elapsed_ms for word in kept]) for kept in words)
-        shares = [len(holding[1]) / len(triggers), np.mean(holding[1]), np.mean(holding[0])]
-        rows.append([label, *100 * np.array(shares), built_ms, built_ms / ideal_ms])
+        fractions = [len(holding[1]) / len(triggers), np.mean(holding[1]), np.mean(holding[0])]
+        rows.append([label, *100 * np.array(fractions), built_ms, built_ms / ideal_ms])
     headings = ["", "acceptable %", "hold %", "hold % if not told", "median ms", "× ideal"]
     report("Arrays as built", headings, rows)

@@ -239,7 +239,7 @@ def judged(run: dict[str, np.ndarray]) -> tuple[bool, bool, bool]:
 def at_random(count: int = 200) -> None:
     with LocalWorkers(table_for(LINE)) as pool:
         runs = list(pool.run(_run, [(random_world(seed), seed) for seed in range(count)]))
-    shares = 100 * np.mean([*map(judged, runs)], axis=0)
+    fractions = 100 * np.mean([*map(judged, runs)], axis=0)
     medians = [
         np.median([np.median(run[name][SETTLING:]) for run in runs]) for name in ("loss", "taper")
     ]
@@ -251,4 +251,4 @@ def at_random(count: int = 200) -> None:
         "median dB",
         "taper's",
     ]
-    report("Worlds at random, 10 to 45 dB", headings, [[count, *shares, *medians]])
+    report("Worlds at random, 10 to 45 dB", headings, [[count, *fractions, *medians]])

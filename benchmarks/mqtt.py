@@ -126,7 +126,7 @@ async def _round_trips() -> None:
             hits = np.percentile(
                 [ms for ms, w in answers["dtp"] if w["source"] == "table"], (50, 99)
             )
-            shares = [
+            fractions = [
                 100 * np.mean([w["acceptable"] for w in words]),
                 100 * np.mean([w["source"] == "table" for w in words]),
             ]
@@ -137,7 +137,7 @@ async def _round_trips() -> None:
                     *hits,
                     hits[0] / echo[0],
                     np.median([w["elapsed_ms"] for w in words]),
-                    *shares,
+                    *fractions,
                 ]
             )
         headings = [

@@ -118,26 +118,28 @@ def limits() -> None:
             scan_table(shape, active, psll_db, depth_db),
             depth_db + np.arange(5, -21, -5),
         )
-        shares = np.zeros((len(depths_db), len(widths_deg)))
-        for row, column in np.ndindex(shares.shape):
+        fractions = np.zeros((len(depths_db), len(widths_deg)))
+        for row, column in np.ndindex(fractions.shape):
             # A notch is no easier for being deeper or wider, so hopeless cells are not run.
-            if (row and not shares[row - 1, column]) or (column and not shares[row, column - 1]):
+            if (row and not fractions[row - 1, column]) or (
+                column and not fractions[row, column - 1]
+            ):
                 continue
             triggers = random_triggers(
                 len(shape) == 1, widths_deg[column], depth_db=float(depths_db[row])
             )
-            shares[row, column] = 100 * np.mean(
+            fractions[row, column] = 100 * np.mean(
                 [w.acceptable for w in _words(table, triggers, 20, deadline_ms)]
             )
             axes.text(
                 column,
                 row,
-                f"{shares[row, column]:.0f}",
+                f"{fractions[row, column]:.0f}",
                 ha="center",
                 va="center",
-                color="k" if shares[row, column] > 50 else "w",
+                color="k" if fractions[row, column] > 50 else "w",
             )
-        image = axes.imshow(shares, "cividis", vmin=0, vmax=100, aspect="auto")
+        image = axes.imshow(fractions, "cividis", vmin=0, vmax=100, aspect="auto")
         axes.set_xticks(range(len(widths_deg)), map(str, widths_deg))
         axes.set_yticks(range(len(depths_db)), map(str, depths_db))
         title = f"{'×'.join(map(str, shape))}: sidelobes {psll_db} dB, {deadline_ms} ms"

@@ -67,7 +67,7 @@ def tables() -> None:
         clear = ~(
             np.abs(table.notch_centres_deg()[0] - table.column("scan_az_deg")) <= 8
         ) | np.isnan(table.column("notch_db"))
-        share = 100 * table.column("acceptable")[clear].mean()
+        fraction = 100 * table.column("acceptable")[clear].mean()
         rows.append(
             [
                 name,
@@ -76,7 +76,7 @@ def tables() -> None:
                 seconds,
                 round(megabytes),
                 path.stat().st_size / 1e6,
-                share,
+                fraction,
             ]
         )
     report(

@@ -10,8 +10,8 @@ from scipy.signal.windows import taylor
 import dtp
 from benchmarks.common import OUT, report, scan_table
 from benchmarks.unit import Unit
-from dtp.base.allowance import Allowance
 from dtp.base.blas import one_blas_thread
+from dtp.base.work_budget import WorkBudget
 from dtp.plots.patterns import save_figure
 from dtp.programmer.control.actions import Job
 from dtp.programmer.control.controller import Controller
@@ -136,9 +136,9 @@ def _timed_jobs(table: dtp.Table, dwells: int, scans: int) -> tuple[list[Any], l
     def carry_out(actions: list[Any]) -> None:
         for action in actions:
             if isinstance(action, Job):
-                outcome = action.outcome(allowance := Allowance())
-                taken_ms = (time.perf_counter() - allowance.began) * 1e3
-                jobs.extend([(allowance.checkpoints, taken_ms)] * (action.kind == "track"))
+                outcome = action.outcome(budget := WorkBudget())
+                taken_ms = (time.perf_counter() - budget.began) * 1e3
+                jobs.extend([(budget.checkpoints, taken_ms)] * (action.kind == "track"))
                 carry_out(controller.finished(action, outcome, time.perf_counter()))
 
     for k in range(dwells):

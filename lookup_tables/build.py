@@ -24,7 +24,7 @@ from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
 from dtp.search.warmup import OFFLINE, warm_up
 from lookup_tables.draft import Draft, drafting
-from lookup_tables.solver import ANY_SCAN_JOB, CellJob, Job, Solver
+from lookup_tables.solver import ANY_SCAN_JOB, CellJob, EntryJob, Solver
 
 log = logging.getLogger(__name__)
 
@@ -175,7 +175,7 @@ class _Build:
             self._keep(self._entries(self._notch_jobs()), self._total - self._count, "notches")
         self._draft.seal(plan.entries)
 
-    def _scan_entries(self, root: Job) -> Iterator[int]:
+    def _scan_entries(self, root: EntryJob) -> Iterator[int]:
         waves = self._plan.waves()
         if not self._solver.follows_neighbours:
             waves = [[run for wave in waves for run in wave]]
@@ -183,21 +183,21 @@ class _Build:
             runs = ([number for number in run if not self._done[number]] for run in wave)
             yield from self._entries(self._scan_job(root, run) for run in runs if run)
 
-    def _scan_job(self, root: Job, numbers: list[int]) -> Job:
+    def _scan_job(self, root: EntryJob, numbers: list[int]) -> EntryJob:
         inner = {each for number in numbers for each in self._plan.inner_neighbours(number)}
         wanted = inner - set(numbers) if self._solver.follows_neighbours else ()
         return root._replace(numbers=numbers, neighbours={k: self._draft.entry(k) for k in wanted})
 
-    def _notch_jobs(self) -> Iterator[Job]:
+    def _notch_jobs(self) -> Iterator[EntryJob]:
         quick = isinstance(self._solver.method, Auto)
         size = (32 if self._solver.spec.antenna.size <= 300 else 8) if quick else 1
         for scan, done in enumerate(self._done.reshape(self._plan.scans, -1)):
             first = scan * self._plan.entries_a_scan
             numbers = (np.flatnonzero(~done[1:]) + first + 1).tolist()
             for at in range(0, len(numbers), size):
-                yield Job(numbers[at : at + size], self._draft.entry(first))
+                yield EntryJob(numbers[at : at + size], self._draft.entry(first))
 
-    def _entries(self, jobs: Iterator[Job]) -> Iterator[int]:
+    def _entries(self, jobs: Iterator[EntryJob]) -> Iterator[int]:
         """Solve them into the draft, and yield how many each job had."""
         for entries in self._workers.run(Solver.solve, jobs):
             self._draft.add(entries)
@@ -208,7 +208,9 @@ class _Build:
         if self._solver.spec.grid.any_scan:
             starts = [self._draft.setting_of(ANY_SCAN_JOB) or starts[len(starts) // 2]]
         numbers = (k for k in self._solver.cover_jobs if k not in self._cells_done)
-        for number, patches in self._workers.run(Solver.dig, (CellJob(k, starts) for k in numbers)):
+        for number, patches in self._workers.run(
+            Solver.solve_cell, (CellJob(k, starts) for k in numbers)
+        ):
             self._draft.add_patches(number, patches)
             yield 1
 

@@ -72,9 +72,9 @@ def plot_coverage(table: Table, ax: Axes | None = None) -> Figure:
         for axes, name, x, y in zip(
             rest, ("Scan", "Notch"), (az, notch_az), (el, notch_el), strict=True
         ):
-            shares = 100 * acceptable[notched]
+            fractions = 100 * acceptable[notched]
             image = _mean_map(
-                axes, x[notched], y[notched], shares, cmap="cividis", vmin=0, vmax=100
+                axes, x[notched], y[notched], fractions, cmap="cividis", vmin=0, vmax=100
             )
             axes.set(xlabel=f"{name} azimuth (°)", ylabel=f"{name} elevation (°)")
             _colour_bar(image, "Notch entries that are acceptable (%)")
@@ -92,7 +92,7 @@ def plot_coverage(table: Table, ax: Axes | None = None) -> Figure:
 
 
 def _panels(table: Table, count: int) -> tuple[Figure, list[Axes]]:
-    """So many empty axes. With `[power]`, the map of duty follows them."""
+    """A figure with so many empty axes. With `[power]`, the map of duty follows them."""
     heat = heat_of(table)
     columns = count + (heat is not None)
     figure = new_figure(0.8 + 5.3 * columns, 4.8)

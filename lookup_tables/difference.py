@@ -34,7 +34,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _facts(table: Table) -> dict[str, Any]:
-    """Each key of its spec. An array stands as its bytes."""
+    """Each key of a table's spec. An array stands as its bytes."""
     facts: dict[str, Any] = {}
     for name, stored in make_header(table.spec, table.algorithm, "", table.seed).items():
         if name in _OF_JSON:

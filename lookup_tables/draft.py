@@ -43,7 +43,7 @@ class Draft:
         self._database.executemany(insert, rows)
 
     def setting_of(self, job: int) -> Setting | None:
-        """Of a job's first patch."""
+        """The setting of a job's first patch."""
         query = "SELECT mask, trim, attenuation FROM patches WHERE job = ? AND rank = 0"
         setting = Setting(*self._database.execute(query, (job,)).fetchone())
         return setting if setting.mask else None

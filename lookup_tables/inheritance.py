@@ -55,7 +55,7 @@ class Inheritance:
         is_same = self._has_a_cover and before.cover == now.cover
         is_same &= not now.any_scan or before.scan_axes == now.scan_axes
         self.covered_scans: Bools = (self._scan_before >= 0) & is_same
-        """Those for which the earlier patches, holes included, make up the whole envelope."""
+        """The scans for which the earlier patches, holes included, make up the whole envelope."""
 
     def entry_for(self, demand: Demand) -> Entry | None:
         number = self._numbers.get(key_of(demand))
@@ -68,7 +68,10 @@ class Inheritance:
         return next((each for each in patches if each.cell is None and each.setting), None)
 
     def runs_of_patches(self) -> list[list[Patch]]:
-        """For the new grid's scans, in their order. Those of one run have the same set."""
+        """The earlier patches for the new grid's scans, in their order.
+
+        Those of one run have the same set.
+        """
         patches = []
         for patch in patches_of(self._earlier) if self._has_a_cover else ():
             scans = unpack_mask(patch.scans, self._scan_count)[self._scan_before]

@@ -19,7 +19,7 @@ def _edges(steps: NotchSteps, index: int) -> tuple[float, float]:
     return round(max(centre - half, -90), 9), round(min(centre + half, 90), 9)
 
 
-class Plan:
+class EntryOrder:
     """Entries run scan by scan, azimuth fastest. Each scan's first entry has no notch."""
 
     def __init__(self, spec: Spec) -> None:

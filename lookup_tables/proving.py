@@ -22,7 +22,7 @@ class GridProver:
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        """Of the array on which sets are searched for and judged."""
+        """The spec of the array on which sets are searched for and judged."""
         self.envelope = Envelope(spec)
         self._scans = spec.grid.scans
 
@@ -32,7 +32,7 @@ class GridProver:
 
     @cached_property
     def free_genes(self) -> Genes:
-        """With no symmetry, which would double a repair's toggles."""
+        """The genes with no symmetry, which would double a repair's toggles."""
         return Genes(self.spec, "none")
 
     def notches(self, offsets: Floats) -> Floats:
@@ -70,10 +70,15 @@ class AnyScanProver(GridProver):
         self._last_passed: Setting | None = None
 
     def notches(self, offsets: Floats) -> Floats:
-        """At f times the centre frequency, the direction u lies at the offset Δ + (f - 1) u."""
+        """The box in (u, v) that must be held low to serve these offsets across the band.
+
+        At f times the centre frequency, the direction u lies at the offset Δ + (f - 1) u.
+        """
         proved = self.envelope.proved(offsets)
         directions = self.envelope.directions(proved)
-        swept = np.array([(scale - 1) * directions.reshape(2, 2) for scale in self._band])
+        swept = np.array(
+            [(frequency_ratio - 1) * directions.reshape(2, 2) for frequency_ratio in self._band]
+        )
         drift = np.column_stack([swept.min(axis=(0, 2)), swept.max(axis=(0, 2))]).ravel()
         return (proved + drift) / self._dilation
 

@@ -42,7 +42,7 @@ def range_of(values: Floats) -> dict[str, float] | None:
 
 
 def toggles_between(ones: np.ndarray, others: np.ndarray) -> Floats:
-    """Between packed masks, along the last axis."""
+    """The number of toggles between packed masks, along the last axis."""
     return np.bitwise_count(ones ^ others).sum(axis=-1, dtype=float).ravel()
 
 
@@ -87,7 +87,7 @@ def table_info(table: Table) -> dict[str, Any]:
         figures[name] = range_of(values)
     if table.confidences is not None:
         figures["confidence"] = range_of(table.confidences[acceptable])
-        if not table.spec.antenna.feed.mixing:  # the notch in the grid's middle stands for all
+        if not table.spec.antenna.feed.coupling:  # the notch in the grid's middle stands for all
             typical = int(np.flatnonzero(notched)[notched.sum() // 2]) if notched.any() else 0
             figures["deepest_notch_db"] = deepest_db(Goal(table.spec, table[typical].demand))
     if table.spec.accept.keep_out:
@@ -105,7 +105,7 @@ def table_info(table: Table) -> dict[str, Any]:
 
 
 def _of_the_lookup(table: Table) -> dict[str, Any]:
-    """With no cover, the envelope is the demands of the entries."""
+    """The figures of the look-up. With no cover, the envelope is the demands of the entries."""
     lookup = lookup_of(table)
     az, el = table.spec.grid.scan_axes
     masks = table.masks.reshape(el.count, az.count, -1, table.masks.shape[1])
@@ -157,7 +157,7 @@ class _Verifier:
             return numbers, [line for lines in found for line in lines]
 
     def losses(self, numbers: range) -> tuple[range, list[int]]:
-        """Those that are stored as acceptable, or as proved, and are not."""
+        """The entries and patches that are stored as acceptable, or as proved, and are not."""
         warm_up(self._table.spec.antenna)
         with one_blas_thread():
             return numbers, [number for number in numbers if self._is_lost(number)]
@@ -171,7 +171,7 @@ class _Verifier:
         return entry.acceptable and not goal.check(table.on(number), entry.codes).acceptable
 
     def _levels_db(self, patch: Patch) -> dict[int, float | None]:
-        """By scan. None where it is not proved."""
+        """A patch's levels, by scan. None where it is not proved."""
         if (setting := patch.setting) is None:
             return {}
         prover = self._prover

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dtp.antenna.feed import Codes
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, unpack_mask
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
+from dtp.base.work_budget import WorkBudget
 from dtp.model import any_scan, proofs
 from dtp.model.demand import Demand
 from dtp.model.genes import Genes
@@ -30,9 +30,9 @@ from dtp.search.online.mending import mended
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate, Problem
 from dtp.search.warmup import OFFLINE, warm_up
-from lookup_tables.digging import CellDigger, first_cells
+from lookup_tables.cells import CellSolver, first_cells
 from lookup_tables.inheritance import Inheritance
-from lookup_tables.plan import Plan
+from lookup_tables.plan import EntryOrder
 from lookup_tables.proving import prover_for
 
 _POLISH_STEPS = 1600  # longer moves a scan's set far from the root for little gain
@@ -41,7 +41,7 @@ _WORSE_THAN_ROOT_DB = 0.25  # within this, sharing the root's set is worth more:
 _WORTH_TOGGLES_DB = 1.0
 _LOWERING_DB = 0.3
 _LOWERING_STEPS = 60
-_MOST_TOGGLED_SHARE = 0.08
+_MOST_TOGGLED_FRACTION = 0.08
 # most notches take under a tenth of these
 _REPAIR_STEPS_SMALL = 3000
 _REPAIR_STEPS_LARGE = 800
@@ -52,32 +52,34 @@ _NEAR_MISS_DB = 4.0
 _CELLS_FOR_ALL_GENERATIONS = 11_000  # a little more than 20×10 has
 
 # of a build's seconds
-_ROOT_SHARE = 0.3
-_SCANS_SHARE = 0.2
+_ROOT_FRACTION = 0.3
+_SCANS_FRACTION = 0.2
 
 ANY_SCAN_JOB = -1
 """The number of the patch for the demand with no notch."""
 
 
-class Job(NamedTuple):
+class EntryJob(NamedTuple):
     numbers: list[int]
     start: Entry | None = None
     """The one to grow them from."""
     start_db: float = 0.0
-    """Its objective, at the worst scan if it was found for them all."""
+    """The start's objective, at the worst scan if it was found for them all."""
     neighbours: dict[int, Entry] = {}  # noqa: RUF012
-    """Their inner neighbours, by number."""
+    """The entries' inner neighbours, by number."""
 
 
 class CellJob(NamedTuple):
     number: int
-    """Of a cell; or, from -2 down, of a run of an earlier table's patches."""
+    """The number of a cell; or, from -2 down, of a run of an earlier table's patches."""
     starts: list[Setting]
-    """For each scan."""
+    """The set to start from, for each scan."""
 
 
 class Solver:
-    """With `seconds` for the whole build, each search gets its share, of so many `workers`.
+    """Solves entries and cells.
+
+    With `seconds` for the whole build, each search gets its share, of so many `workers`.
 
     The sets of an `earlier` table are kept where they still answer, and are else mended.
     """
@@ -94,7 +96,7 @@ class Solver:
         self.spec = spec
         self.method = method
         self._seed = seed
-        self.plan = plan = Plan(spec)
+        self.plan = plan = EntryOrder(spec)
         self._genes = Genes(spec, spec.thinning.symmetry)
         steps = _REPAIR_STEPS_SMALL if self._genes.few else _REPAIR_STEPS_LARGE
         steps *= _MORE_WITH_TRIM if spec.antenna.feed.has_free_codes else 1
@@ -113,30 +115,34 @@ class Solver:
         self.follows_neighbours = is_auto and bool(spec.accept.psll_db or spec.grid.cover)
         whole_s = seconds or math.inf
         notches = len(self.cover_jobs) or plan.entries - plan.scans
-        shares = np.array(
-            [_ROOT_SHARE, _SCANS_SHARE, (1 - _ROOT_SHARE - _SCANS_SHARE) * (notches > 0)]
+        fractions = np.array(
+            [
+                _ROOT_FRACTION,
+                _SCANS_FRACTION,
+                (1 - _ROOT_FRACTION - _SCANS_FRACTION) * (notches > 0),
+            ]
         )
-        shares[0] *= is_auto or spec.grid.any_scan
-        shares *= (
+        fractions[0] *= is_auto or spec.grid.any_scan
+        fractions *= (
             np.array([1, min(workers / plan.scans, 1), min(workers / max(notches, 1), 1)])
-            / shares.sum()
+            / fractions.sum()
         )
         self._root_s, self._scan_s, self._notch_s = (
-            whole_s * (share or 1) for share in shares.tolist()
+            whole_s * (fraction or 1) for fraction in fractions.tolist()
         )
 
     def _seed_for(self, number: int) -> int:
         return int(np.random.SeedSequence([self._seed, number]).generate_state(1)[0])
 
-    def root(self, threads: int | None) -> Job:
+    def root(self, threads: int | None) -> EntryJob:
         """The start that every scan's job shares, as a job with no numbers."""
         method = self.method
         if self._inherits_every_scan():
-            return Job([])
+            return EntryJob([])
         if isinstance(method, Auto):
             method = Auto(generations=self._root_generations(method.generations), threads=threads)
         elif not self.spec.grid.any_scan:
-            return Job([])
+            return EntryJob([])
         # Keep-outs lie elsewhere in each scan's pattern, so the shared start leaves them out.
         unbound = self.spec.replace(accept=self.spec.accept.replace(keep_out=()))
         central = Problem(unbound, self.plan.central_demand, genes=self._genes)
@@ -152,10 +158,10 @@ class Solver:
             verdict = goal.check(best.verdict.on, codes)
             if verdict.acceptable or self.spec.grid.any_scan:
                 entry = Entry.measured(0, goal.demand, verdict, None)
-                return Job([], entry, best.objective_db + bounding.level_offset_db)
+                return EntryJob([], entry, best.objective_db + bounding.level_offset_db)
             seconds -= min(time.perf_counter() - began, 0.7 * seconds)
         best = _searched(method, central, _budget(seconds), self._seed)
-        return Job(
+        return EntryJob(
             [], Entry.measured(0, central.goal.demand, best.verdict, None), best.objective_db
         )
 
@@ -167,11 +173,11 @@ class Solver:
         return all(inheritance.entry_for(Demand(scan=scan)) for scan in self.spec.grid.scans)
 
     def _bounding_array(self, spec: Spec) -> any_scan.AnyScan | None:
-        """On it, the root is the set that is best at the worst scan. Not every spec has one."""
+        """The array that bounds every scan, on which the root is found. Not every spec has one."""
         geometry, thinning = spec.antenna.geometry, spec.thinning
         is_about_angles = thinning.masks or thinning.sidelobe_region
         is_shared = self.follows_neighbours and self.plan.scans > 1 and not is_about_angles
-        is_shared &= geometry.alike and not spec.antenna.feed.mixing
+        is_shared &= geometry.alike and not spec.antenna.feed.coupling
         is_shared &= thinning.objective == thinning.pattern_objective
         if not (is_shared or spec.grid.any_scan):
             return None
@@ -187,12 +193,14 @@ class Solver:
         Each step then takes many times as long, and the late generations gain little."""
         usual = (usual * 2 // 5 or 1) if self._genes.few else usual
         geometry = self.spec.antenna.geometry
-        slowness = geometry.transform.cells * len(geometry.scales) / _CELLS_FOR_ALL_GENERATIONS
+        slowness = (
+            geometry.transform.cells * len(geometry.frequency_ratios) / _CELLS_FOR_ALL_GENERATIONS
+        )
         if self._genes.count > MOST_GENES_TO_BREED or slowness <= 1:
             return usual
         return max(round(usual / slowness), usual // 4, 1)
 
-    def solve(self, job: Job) -> list[Entry]:
+    def solve(self, job: EntryJob) -> list[Entry]:
         warm_up(self.spec.antenna, *OFFLINE)
         entries = []
         known = dict(job.neighbours)
@@ -224,7 +232,7 @@ class Solver:
         return (found if found.acceptable or entry.acceptable else kept), found.acceptable
 
     def _afresh(
-        self, problem: Problem, job: Job, number: int, known: dict[int, Entry], seed: int
+        self, problem: Problem, job: EntryJob, number: int, known: dict[int, Entry], seed: int
     ) -> Verdict:
         if problem.goal.demand.notches:
             return self._notch(problem, job, seed)
@@ -242,35 +250,35 @@ class Solver:
                 if self._inheritance is None
                 else Problem(self.spec, goal.demand, genes=self._free_genes)
             )
-            allowance = Allowance(time.perf_counter() + self._notch_s / 2, self._repair_evaluations)
-            found, _ = reoptimise(problem, found, allowance, number, proofs.find(goal, found))
+            budget = WorkBudget(time.perf_counter() + self._notch_s / 2, self._repair_evaluations)
+            found, _ = reoptimise(problem, found, budget, number, proofs.find(goal, found))
         entry = Entry.measured(number, goal.demand, found, goal.explain(found))
         return entry.blank(goal.blank_set) if found.lights_a_site else entry
 
-    def _digger(self, job: CellJob) -> CellDigger:
+    def _cell_solver(self, job: CellJob) -> CellSolver:
         assert self._prover
         warm_up(self._prover.spec.antenna, *OFFLINE)
         seed = self._seed_for(self.plan.entries + job.number)
-        return CellDigger(self._prover, job.starts, seed, time.perf_counter() + self._notch_s)
+        return CellSolver(self._prover, job.starts, seed, time.perf_counter() + self._notch_s)
 
     def set_for_any_scan(self, root: Entry | None) -> Patch:
         inherited = self._inheritance and self._inheritance.patch_with_no_notch()
         start = inherited.setting if inherited else root.setting if root else None
         assert start
         with one_blas_thread():
-            digger = self._digger(CellJob(len(self.cells), [start]))
-            return digger.patch_with_no_notch(bool(inherited))
+            cell_solver = self._cell_solver(CellJob(len(self.cells), [start]))
+            return cell_solver.patch_with_no_notch(bool(inherited))
 
-    def dig(self, job: CellJob) -> tuple[int, list[Patch]]:
+    def solve_cell(self, job: CellJob) -> tuple[int, list[Patch]]:
         if job.number >= 0:
             with one_blas_thread():
                 cell = self.cells[job.number]
-                return job.number, self._digger(job).patches(cell, self._scans_to_cover)
+                return job.number, self._cell_solver(job).patches(cell, self._scans_to_cover)
         run = self._runs[job.number - ANY_SCAN_JOB]
         starts = [run[0].setting or start for start in job.starts]
-        digger = self._digger(CellJob(len(self.cells) - job.number, starts))
+        cell_solver = self._cell_solver(CellJob(len(self.cells) - job.number, starts))
         with one_blas_thread():
-            return job.number, digger.mended_patches(run, self.cells)
+            return job.number, cell_solver.mended_patches(run, self.cells)
 
     def _setting(self, goal: Goal, start: Entry) -> tuple[Bools, Codes]:
         codes = start.codes
@@ -278,7 +286,9 @@ class Solver:
             codes = goal.feed.at_another_scan(goal.steering, codes)
         return unpack_mask(start.mask, self.spec.antenna.size), codes
 
-    def _scan_beside(self, problem: Problem, job: Job, inner: list[Entry], seed: int) -> Verdict:
+    def _scan_beside(
+        self, problem: Problem, job: EntryJob, inner: list[Entry], seed: int
+    ) -> Verdict:
         """An acceptable set that is near the `inner` neighbours' sets."""
         assert job.start
         goal = problem.goal
@@ -310,15 +320,15 @@ class Solver:
         goal = problem.goal
         while problem.minimises_sidelobes and found.psll_db > root_db + _WORTH_TOGGLES_DB:
             lower = goal.eased({SIDELOBES: found.psll_db - _LOWERING_DB})
-            allowance = Allowance(deadline, _LOWERING_STEPS * self._genes.count)
-            better, _ = reoptimise(problem.towards(lower), lower.recheck(found), allowance, seed)
-            share = max(np.mean(better.on != on) for on in neighbours)
-            if not better.acceptable or share > _MOST_TOGGLED_SHARE:
+            budget = WorkBudget(deadline, _LOWERING_STEPS * self._genes.count)
+            better, _ = reoptimise(problem.aimed_at(lower), lower.recheck(found), budget, seed)
+            fraction = max(np.mean(better.on != on) for on in neighbours)
+            if not better.acceptable or fraction > _MOST_TOGGLED_FRACTION:
                 break
             found = goal.recheck(better)
         return found
 
-    def _scan(self, problem: Problem, job: Job, seed: int) -> Verdict:
+    def _scan(self, problem: Problem, job: EntryJob, seed: int) -> Verdict:
         deadline = time.perf_counter() + self._scan_s
         if job.start is None or not isinstance(self.method, Auto):
             return _searched(self.method, problem, _budget(self._scan_s), seed).verdict
@@ -333,7 +343,7 @@ class Solver:
         polish(run, start, _POLISH_STEPS)
         return self._repaired(problem, run.outcome().verdict, seed, deadline)
 
-    def _notch(self, problem: Problem, job: Job, seed: int) -> Verdict:
+    def _notch(self, problem: Problem, job: EntryJob, seed: int) -> Verdict:
         deadline = time.perf_counter() + self._notch_s
         assert job.start
         on, codes = self._setting(problem.goal, job.start)
@@ -350,8 +360,8 @@ class Solver:
         for attempt in range(_ATTEMPTS):
             if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
                 break
-            allowance = Allowance(deadline, self._repair_evaluations)
-            verdict, _ = reoptimise(problem, verdict, allowance, seed + attempt)
+            budget = WorkBudget(deadline, self._repair_evaluations)
+            verdict, _ = reoptimise(problem, verdict, budget, seed + attempt)
         return verdict
 
 

@@ -9,13 +9,16 @@ from dtp.base.arrays import Bools, Floats, Ints
 from dtp.model.envelope import Envelope, bounding_box
 from dtp.model.table import Table, lookup_of, patches_of
 
-_DEMANDS = 20_000  # the share is then good to about a tenth of a percent
+_DEMANDS = 20_000  # the fraction is then good to about a tenth of a percent
 _MOST_ROUNDS = 20  # of drawing, where the beam takes up most of the ranges
 _MOST_WITH_A_HOLE = 99.99
 
 
-class Answers(NamedTuple):
-    """For demands with a notch of the full width. Angles are rows of azimuth and elevation."""
+class SampledAnswers(NamedTuple):
+    """The look-up's answers for demands with a notch of the full width.
+
+    Angles are rows of azimuth and elevation.
+    """
 
     scans_deg: Floats
     centres_deg: Floats
@@ -47,16 +50,19 @@ class Survey:
 
     @cached_property
     def covered_percent(self) -> float:
-        """It is 100 only if the proofs leave no hole, however small."""
+        """The percentage that is covered.
+
+        It is 100 only if the proofs leave no hole, however small.
+        """
         sets = self.at_random.sets
-        share = float((sets >= 0).mean()) if len(sets) else float(not self.holes)
-        return min(round(100 * share, 2), _MOST_WITH_A_HOLE if self.holes else 100.0)
+        fraction = float((sets >= 0).mean()) if len(sets) else float(not self.holes)
+        return min(round(100 * fraction, 2), _MOST_WITH_A_HOLE if self.holes else 100.0)
 
     @cached_property
-    def at_random(self) -> Answers:
+    def at_random(self) -> SampledAnswers:
         return self.drawn(_DEMANDS)
 
-    def drawn(self, count: int) -> Answers:
+    def drawn(self, count: int) -> SampledAnswers:
         """Demands that lie evenly in the envelope. They are the same at each call."""
         rng = np.random.default_rng(0)
         lowest_deg, highest_deg = self.centre_ranges_deg.T
@@ -88,7 +94,7 @@ class Survey:
         clearances = np.maximum(offsets[:, ::2], -offsets[:, 1::2])
         return (clearances - self._clear).max(axis=1) >= 0
 
-    def answers(self, scans_deg: Floats, centres_deg: Floats) -> Answers:
+    def answers(self, scans_deg: Floats, centres_deg: Floats) -> SampledAnswers:
         lookup = self._lookup
         demands = zip(scans_deg.tolist(), self._edges_deg(centres_deg).tolist(), strict=True)
         found = (lookup.find(az, el, notch) for (az, el), notch in demands)
@@ -96,7 +102,7 @@ class Survey:
         sets = np.append(lookup.patches.sets, -1)[patches]
         notch_db = np.append(lookup.patches.notch_db, np.nan)[patches]
         is_clear = self._is_clear(scans_deg, centres_deg)
-        return Answers(scans_deg, centres_deg, is_clear, sets, notch_db)
+        return SampledAnswers(scans_deg, centres_deg, is_clear, sets, notch_db)
 
     def neighbouring_sets(self, count: int = 2000) -> Ints:
         """Pairs of different sets, for notches that lie side by side in azimuth at one scan."""

@@ -5,7 +5,7 @@ import csv
 import numpy as np
 
 import dtp
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.commands.calibration_plans import Asked, recorded_runs, write_probes
 from dtp.estimation.beacon.bearings import from_bearings
 from sim.world.radiation import Aperture, PatternTable, unit_vectors
@@ -70,7 +70,7 @@ class Chamber:
         write_probes(asked, plan)
         self.read_plan(plan, readings, is_kept)
         runs = recorded_runs(asked._replace(az_deg=(), el_deg=()), plan, readings, ())
-        return from_bearings([run.evidence for run in runs], Allowance(), lambda share: None)
+        return from_bearings([run.evidence for run in runs], WorkBudget(), lambda fraction: None)
 
     def errors(self, found, az_deg, el_deg=0.0):
         """What a calibration really leaves in these directions: RMS, in dB and degrees."""

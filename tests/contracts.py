@@ -66,18 +66,18 @@ def a_moves_column_is_the_true_difference(case):
     problem = Problem(case.spec, dtp.Demand(**case.demand()))
     genes, source = problem.genes, problem.source
     bits = case.rng.random(genes.count) < 0.8
-    towards = angle_directions(case.rng.uniform(-60, 60, 5), 0.0)
-    towards[:, 3] = case.rng.choice(case.scales, 5)
-    towards = np.column_stack([towards, case.rng.choice(problem.goal.geometry.channels, 5)])
-    towards = towards if "monopulse" in case.has else np.ascontiguousarray(towards[:, :4])
+    directions = angle_directions(case.rng.uniform(-60, 60, 5), 0.0)
+    directions[:, 3] = case.rng.choice(case.frequency_ratios, 5)
+    directions = np.column_stack([directions, case.rng.choice(problem.goal.geometry.channels, 5)])
+    directions = directions if "monopulse" in case.has else np.ascontiguousarray(directions[:, :4])
     moves = Moves.of(source, genes.expand(bits))
     singles = np.flatnonzero(genes.sizes == 1)  # coupled flips of neighbours add up only nearly
     is_coupled = bool(case.has & {"reflecting", "isolated"})
     chosen = case.rng.permutation(singles if is_coupled else genes.count)[:3]
-    columns = moves.flip_fields(towards, chosen) if len(chosen) else None
+    columns = moves.flip_fields(directions, chosen) if len(chosen) else None
     for k, gene in enumerate(chosen):
         flipped = bits ^ (np.arange(genes.count) == gene)
-        change = Moves.of(source, genes.expand(flipped)).field(towards) - moves.field(towards)
+        change = Moves.of(source, genes.expand(flipped)).field(directions) - moves.field(directions)
         assert np.allclose(change * (-1 if bits[gene] else 1), columns[:, :, k].T, atol=0.02)
 
 

@@ -107,7 +107,7 @@ class Mix:
         flat = flat * np.exp(0.5j * ("turned" in has))
         heights = -0.4 * (np.abs(flat) / np.abs(flat).max()) ** 2 * ("bent" in has)
         self.positions = np.column_stack([flat.real, flat.imag, heights])
-        self.scales = (0.99, 1.0, 1.01) if "band" in has else (1.0,)
+        self.frequency_ratios = (0.99, 1.0, 1.01) if "band" in has else (1.0,)
         array = self.content["array"]
         array |= {"positions": self.positions.tolist(), "frequency_hz": HZ}
         array |= {"band_hz": [0.99 * HZ, 1.01 * HZ]} if "band" in has else {}
@@ -235,11 +235,11 @@ class Mix:
             return self._at_boresight - self._slopes * theta / (np.pi / 2)
         return directions[..., 2] ** ("cosine" in self.has)
 
-    def weights(self, scan, on, phases=None, gains=None, scale=1.0, signs=1):
+    def weights(self, scan, on, phases=None, gains=None, frequency_ratio=1.0, signs=1):
         """That radiate. `scan` is a pair of angles."""
         on, ids = np.array(on, bool), np.arange(self.size)
         drive = np.where(on, 1, self._leakage) * self._responses * signs
-        drive = drive * np.exp(-2j * np.pi * self._delays * (scale - 1))
+        drive = drive * np.exp(-2j * np.pi * self._delays * (frequency_ratio - 1))
         if phases is None:
             drive = drive * np.exp(-2j * np.pi * self.positions @ unit(*scan))
         else:
@@ -251,13 +251,15 @@ class Mix:
     def references(self, scan, on, phases=None, gains=None, signs=1):
         """One for each frequency."""
 
-        def at(scale):
-            weights = self.weights(scan, on, phases, gains, scale)
-            reference = Reference(self.positions, 1, scan, self.element_fields, weights, scale)
-            reference.weights = self.weights(scan, on, phases, gains, scale, signs)
+        def at(frequency_ratio):
+            weights = self.weights(scan, on, phases, gains, frequency_ratio)
+            reference = Reference(
+                self.positions, 1, scan, self.element_fields, weights, frequency_ratio
+            )
+            reference.weights = self.weights(scan, on, phases, gains, frequency_ratio, signs)
             return reference
 
-        return [at(scale) for scale in self.scales]
+        return [at(frequency_ratio) for frequency_ratio in self.frequency_ratios]
 
     def notch_db(self, edges_deg, *setting):
         """The worst over the band and the channels."""

@@ -11,12 +11,16 @@ def unit(az_deg, el_deg=0.0):
 class Reference:
     """`gain(directions)` is the element's field: one value each, or one for each element."""
 
-    def __init__(self, positions, on, scan=(0, 0), gain=None, weights=None, scale=1.0):
-        self.positions, self.scan, self.scale = np.array(positions, float), unit(*scan), scale
+    def __init__(self, positions, on, scan=(0, 0), gain=None, weights=None, frequency_ratio=1.0):
+        self.positions, self.scan, self.frequency_ratio = (
+            np.array(positions, float),
+            unit(*scan),
+            frequency_ratio,
+        )
         steering = np.exp(-2j * np.pi * self.positions @ self.scan)
         self.weights = np.asarray(on) * (steering if weights is None else weights)
         self.gain = gain or (lambda directions: np.ones(directions.shape[:-1]))
-        self.centre = self.scan[:2] / scale
+        self.centre = self.scan[:2] / frequency_ratio
         self.beam = self.amplitude(self._lifted(self.centre))
 
     @staticmethod
@@ -25,7 +29,9 @@ class Reference:
         return np.concatenate([uv, w], axis=-1)
 
     def amplitude(self, directions):
-        terms = self.weights * np.exp(2j * np.pi * self.scale * directions @ self.positions.T)
+        terms = self.weights * np.exp(
+            2j * np.pi * self.frequency_ratio * directions @ self.positions.T
+        )
         gain = np.asarray(self.gain(directions))
         return np.abs((terms * (gain if gain.shape == terms.shape else gain[..., None])).sum(-1))
 

@@ -10,7 +10,7 @@ import threading
 
 import numpy as np
 
-from sim.world.circuit import Circuit, Excited, Setting
+from sim.world.circuit import Circuit, CircuitSetting, Excited
 from sim.world.radiation import phasors, unit_vectors
 
 WIRING = {"BEAM0": (6, 7, 4, 5), "BEAM1": (2, 3, 0, 1)}
@@ -161,7 +161,7 @@ class Board(_Served):
                 )
                 size = self.law(gain) * (1 if is_through else 0.1) * self._is_biased(label)
                 factors[element] = size * np.exp(1j * self._phase_sign * np.radians(phase_deg))
-        return Excited(Circuit(self.responses), Setting(closed, factors=factors))
+        return Excited(Circuit(self.responses), CircuitSetting(closed, factors=factors))
 
     def wave(self, az_deg=None):
         source = self.range_wavelengths * unit_vectors(self.az_deg if az_deg is None else az_deg, 0)

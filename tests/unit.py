@@ -35,13 +35,13 @@ class Unit:
         self.phase_states = None
         self.gain_states = 10 ** (-0.5 * np.arange(256) / 20)
 
-    def waves(self, az_deg, el_deg=0.0, scale=1.0):
-        return np.exp(2j * np.pi * scale * unit(az_deg, el_deg) @ self.positions.T)
+    def waves(self, az_deg, el_deg=0.0, frequency_ratio=1.0):
+        return np.exp(2j * np.pi * frequency_ratio * unit(az_deg, el_deg) @ self.positions.T)
 
-    def weights(self, word, scale=1.0):
+    def weights(self, word, frequency_ratio=1.0):
         on = word.on.copy()
         on[self.stuck], on[self.dead] = True, False
-        phasors = self.waves(word.scan.az_deg, word.scan.el_deg, scale).conj()
+        phasors = self.waves(word.scan.az_deg, word.scan.el_deg, frequency_ratio).conj()
         if word.phases:
             codes = np.frombuffer(bytes.fromhex(word.phases), np.uint8)
             phasors = np.exp(2j * np.pi * codes / 2**word.phase_bits)
@@ -60,11 +60,11 @@ class Unit:
         noise_db = 10 * np.log10(np.sum(np.abs(self.weights(word)) ** 2) + 1e-9)
         return noise_db + self.loss_db(word, *bearings) + self.rng.normal(0, 0.2)
 
-    def level_db(self, word, az_deg, signs=1, scale=1.0):
+    def level_db(self, word, az_deg, signs=1, frequency_ratio=1.0):
         """The highest over a range of azimuths, relative to the sum beam."""
-        weights = self.weights(word, scale)
-        fields = self.waves(np.linspace(*az_deg, 400), 0.0, scale) @ (signs * weights)
-        beam = self.waves(word.scan.az_deg, word.scan.el_deg, scale) @ weights
+        weights = self.weights(word, frequency_ratio)
+        fields = self.waves(np.linspace(*az_deg, 400), 0.0, frequency_ratio) @ (signs * weights)
+        beam = self.waves(word.scan.az_deg, word.scan.el_deg, frequency_ratio) @ weights
         return 20 * np.log10(np.abs(fields).max() / abs(beam))
 
     def left(self, gain_db, phase_deg):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dtp.antenna.directions import Scan, directions
+from dtp.antenna.directions import Scan, direction_rows
 from dtp.antenna.feed import STEERED, Codes, Excitation, Feed, Steering
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import fields as field_kernels
@@ -21,13 +21,16 @@ class Rating(NamedTuple):
     """What turns relative levels into absolute ones, where it is known."""
 
     peak_gain_dbi: float | None = None
-    """Of one element, where its pattern has a power of 1."""
+    """The gain of one element, where its pattern has a power of 1."""
     element_power_dbm: float | None = None
-    """Into one element at full drive."""
+    """The power into one element at full drive."""
 
 
 class Antenna:
-    """It never changes. `size`, `positions` and `phase_bits` are here for scripts."""
+    """A geometry with its feed and its ratings.
+
+    It never changes. `size`, `positions` and `phase_bits` are here for scripts.
+    """
 
     def __init__(
         self, geometry: Geometry, feed: Feed | None = None, rating: Rating | None = None
@@ -67,22 +70,26 @@ class Antenna:
             raise AttributeError(f"an Antenna has no {name!r}")
 
     def built_as(self, **hardware: object) -> "Antenna":
-        """With some parts of its hardware replaced."""
+        """Return a copy with some parts of its hardware replaced."""
         return Antenna(self.geometry, self.feed.built_as(**hardware), self.rating)
 
-    def tuned(self, scale: float) -> "Antenna":
-        """The array at the single frequency `scale` times the centre, and steered for that one."""
-        return Antenna(self.geometry.tuned(scale), self.feed.tuned(scale), self.rating)
+    def tuned(self, frequency_ratio: float) -> "Antenna":
+        """The array at the single frequency `frequency_ratio` times the centre, and steered for
+        that one.
+        """
+        return Antenna(
+            self.geometry.tuned(frequency_ratio), self.feed.tuned(frequency_ratio), self.rating
+        )
 
     def rated(self, element_gain_dbi: float | None, element_power_dbm: float | None) -> "Antenna":
         """`element_gain_dbi` is one element's in the array, at boresight."""
         peak_gain_dbi = self.rating.peak_gain_dbi
         if element_gain_dbi is not None:
             fields = self.geometry.element_fields(
-                np.ones(self.size, np.complex64), directions(0, 0)
+                np.ones(self.size, np.complex64), direction_rows(0, 0)
             )
-            if self.feed.mixing:
-                fields = self.feed.mixing.loaded(np.ones(self.size, bool)).by_drive(fields)
+            if self.feed.coupling:
+                fields = self.feed.coupling.loaded(np.ones(self.size, bool)).by_drive(fields)
             boresight = float((np.abs(fields) ** 2).sum()) / self.size
             peak_gain_dbi = element_gain_dbi - 10 * math.log10(max(boresight, 1e-12))
         return Antenna(self.geometry, self.feed, Rating(peak_gain_dbi, element_power_dbm))
@@ -104,10 +111,10 @@ class Antenna:
 
     def steering(self, scan: Scan) -> Complexes:
         """What each phase shifter does for a scan."""
-        rungs = self.steer(scan).rungs
-        if self.feed.shifter is None or rungs is None:
+        state_indices = self.steer(scan).state_indices
+        if self.feed.shifter is None or state_indices is None:
             return field_kernels.steering_weights(self.geometry.points, *scan.uv)
-        return self.feed.shifter.values(rungs, self.geometry.ids)
+        return self.feed.shifter.values(state_indices, self.geometry.ids)
 
     def phase_codes(self, scan: Scan, trim: Ints | None = None) -> Ints | None:
         return self.feed.rig_codes(self.steer(scan), Codes(trim))[0]
@@ -132,8 +139,11 @@ class Antenna:
         spread = 0.0 if delays is None else np.std(delays)
         turns = (high - low) * (np.linalg.norm(self.geometry.extent) / 4 + spread)
         count = min(math.ceil(_SAMPLES_A_TURN * turns) + 3, _MOST_SAMPLES)
-        scales = np.linspace(low, high, count).tolist()
-        return [Antenna(self.geometry.narrowed(scale), self.feed) for scale in scales]
+        frequency_ratios = np.linspace(low, high, count).tolist()
+        return [
+            Antenna(self.geometry.narrowed(frequency_ratio), self.feed)
+            for frequency_ratio in frequency_ratios
+        ]
 
     @property
     def view_count(self) -> int:
@@ -141,19 +151,23 @@ class Antenna:
             len(self.single_frequencies) if self.dispersive else 1
         )
 
-    def view(self, excitation: Excitation, channel: int = SUM, scale: float = 1.0) -> Excitation:
+    def view(
+        self, excitation: Excitation, channel: int = SUM, frequency_ratio: float = 1.0
+    ) -> Excitation:
         """The same setting in another channel, or at another frequency of the band."""
         feed = self.feed
-        drive = excitation.drive * self.view_factors(excitation, channel, scale)
+        drive = excitation.drive * self.view_factors(excitation, channel, frequency_ratio)
         ports = excitation.ports
-        if feed.mixing and scale != 1 and len(feed.mixing.scales) > 1:
-            ports = feed.mixing.tuned(scale).loaded(excitation.on)
+        if feed.coupling and frequency_ratio != 1 and len(feed.coupling.frequency_ratios) > 1:
+            ports = feed.coupling.tuned(frequency_ratio).loaded(excitation.on)
         weights = drive if ports is None else ports.radiating(drive)
         return excitation._replace(drive=drive, weights=weights, ports=ports)
 
-    def view_factors(self, excitation: Excitation, channel: int, scale: float) -> Complexes:
+    def view_factors(
+        self, excitation: Excitation, channel: int, frequency_ratio: float
+    ) -> Complexes:
         """The factor on each drive in a view."""
         signs = self.geometry.channel_signs(channel)
-        if scale == 1:
+        if frequency_ratio == 1:
             return signs.astype(np.complex64)
-        return signs * self.feed.dispersion(excitation.steering, excitation.codes, scale)
+        return signs * self.feed.dispersion(excitation.steering, excitation.codes, frequency_ratio)

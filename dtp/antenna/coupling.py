@@ -29,34 +29,36 @@ _LOSS = 1e-4  # keeps a lossless resonance among reflecting ports finite
 class Coupling:
     matrices: Complexes
     """S by frequency, port and port; complex64."""
-    scales: Floats
-    """Their frequencies over the centre frequency, rising."""
+    frequency_ratios: Floats
+    """The matrices' frequencies over the centre frequency, rising."""
     off_reflection: complex = 0j
     isolated: bool = False
     """Whether the element's pattern is that of one element alone."""
 
     def check(self, elements: int) -> None:
-        if self.matrices.shape != (len(self.scales), elements, elements):
+        if self.matrices.shape != (len(self.frequency_ratios), elements, elements):
             raise InputError(
                 f"coupling: has {self.matrices.shape[-1]} ports for {elements} elements"
             )
 
     @property
     def changes_the_pattern(self) -> bool:
-        """If not, embedded patterns already hold all that it does."""
+        """Whether coupling acts beyond what embedded patterns already hold."""
         return bool(self.off_reflection) or self.isolated
 
     @cached_property
     def s(self) -> Complexes:
-        """At the centre frequency."""
-        low, high, share = bracket(self.scales, 1.0)
-        if not share:
+        """The matrix S, of the shape (N, N), at the centre frequency."""
+        low, high, fraction = bracket(self.frequency_ratios, 1.0)
+        if not fraction:
             return self.matrices[low]
-        return self.matrices[low] + np.float32(share) * (self.matrices[high] - self.matrices[low])
+        return self.matrices[low] + np.float32(fraction) * (
+            self.matrices[high] - self.matrices[low]
+        )
 
-    def tuned(self, scale: float) -> "Coupling":
-        """With `scale` times the centre frequency as the new centre."""
-        return replace(self, scales=self.scales / scale)
+    def tuned(self, frequency_ratio: float) -> "Coupling":
+        """Return a copy with `frequency_ratio` times the centre frequency as the new centre."""
+        return replace(self, frequency_ratios=self.frequency_ratios / frequency_ratio)
 
     def loaded(self, on: Bools) -> "Ports":
         return Ports(self, on)
@@ -64,7 +66,7 @@ class Coupling:
 
 @cache
 def _lapack() -> Any:
-    """It keeps to single precision, and NumPy does not."""
+    """Import LAPACK, which keeps to single precision where NumPy does not."""
     from scipy.linalg import lapack  # slow to import
 
     return lapack
@@ -112,7 +114,9 @@ class Ports:
         )
 
     def by_drive(self, fields: Complexes) -> Complexes:
-        """From the field of each radiating weight to that of each drive, along the last axis."""
+        """Convert from the field of each radiating weight to that of each drive, along the last
+        axis.
+        """
         rows = fields.reshape(-1, len(self._s))
         if self._isolated:
             rows = rows - rows @ self._s

@@ -68,8 +68,8 @@ class Sector(Model):
         """The lowest and the highest azimuth, and then elevation."""
         return *self.az_deg, *self.elevations_deg
 
-    def outline(self, scale: float = 1.0) -> Floats:
-        """Nine rows of `directions`: the corners, the middles of the sides, and the centre."""
+    def outline(self, frequency_ratio: float = 1.0) -> Floats:
+        """Nine rows of `direction_rows`: the corners, the middles of the sides, and the centre."""
         sines_az, sines_el = (
             [math.sin(math.radians(angle)) for angle in (low, (low + high) / 2, high)]
             for low, high in (self.az_deg, self.elevations_deg)
@@ -78,20 +78,22 @@ class Sector(Model):
         for sine, v in itertools.product(sines_az, sines_el):
             rim = math.sqrt(1 - v * v)
             u = min(max(sine, -rim), rim) if self.is_uv else sine * rim
-            rows.append((u, v, math.sqrt(max(rim * rim - u * u, 0.0)), scale))
+            rows.append((u, v, math.sqrt(max(rim * rim - u * u, 0.0)), frequency_ratio))
         return np.array(rows)
 
 
-def directions(u: ArrayLike, v: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
-    """Rows of u, v, w and frequency scale in front of the array, as the kernels take them."""
-    if isinstance(u, float) and isinstance(v, float) and isinstance(scale, float):
-        return np.array([[u, v, math.sqrt(max(1 - u * u - v * v, 0.0)), scale]])
-    rows = np.empty((*np.broadcast(u, v, scale).shape, 4))
-    rows[..., 0], rows[..., 1], rows[..., 3] = u, v, scale
+def direction_rows(u: ArrayLike, v: ArrayLike, frequency_ratio: ArrayLike = 1.0) -> Floats:
+    """Rows of u, v, w and frequency ratio in front of the array, as the kernels take them."""
+    if isinstance(u, float) and isinstance(v, float) and isinstance(frequency_ratio, float):
+        return np.array([[u, v, math.sqrt(max(1 - u * u - v * v, 0.0)), frequency_ratio]])
+    rows = np.empty((*np.broadcast(u, v, frequency_ratio).shape, 4))
+    rows[..., 0], rows[..., 1], rows[..., 3] = u, v, frequency_ratio
     rows[..., 2] = np.sqrt(np.maximum(1 - rows[..., 0] ** 2 - rows[..., 1] ** 2, 0))
     return rows.reshape(-1, 4)
 
 
-def angle_directions(az_deg: ArrayLike, el_deg: ArrayLike, scale: ArrayLike = 1.0) -> Floats:
+def angle_directions(
+    az_deg: ArrayLike, el_deg: ArrayLike, frequency_ratio: ArrayLike = 1.0
+) -> Floats:
     az, el = np.radians(az_deg), np.radians(el_deg)
-    return directions(np.cos(el) * np.sin(az), np.sin(el), scale)
+    return direction_rows(np.cos(el) * np.sin(az), np.sin(el), frequency_ratio)

@@ -9,7 +9,9 @@ from dtp.base.arrays import Complexes, Floats
 
 ISOTROPIC, COSINE, SHARED, EMBEDDED = range(4)
 Basis = Literal["spherical", "ludwig", "other"]
-"""Of two polarisations: along theta and phi; Ludwig's third, along x and y; or any other pair."""
+"""The basis of two polarisations: along theta and phi; Ludwig's third, along x and y; or any other
+pair.
+"""
 
 
 class Element(NamedTuple):
@@ -19,7 +21,7 @@ class Element(NamedTuple):
     cosine: float
     table: Complexes
     """Field by frequency, theta, phi, polarisation and element."""
-    scales: Floats
+    frequency_ratios: Floats
     """The table's frequencies over the centre frequency."""
     theta_rad: Floats
     phi_rad: Floats
@@ -30,7 +32,7 @@ class FarField(NamedTuple):
     """One element's field by frequency, theta, phi and polarisation. Axes as in `Element`."""
 
     field: Complexes
-    scales: Floats
+    frequency_ratios: Floats
     theta_rad: Floats
     phi_rad: Floats
     basis: Basis = "spherical"
@@ -39,7 +41,7 @@ class FarField(NamedTuple):
         return self._replace(field=np.linalg.norm(self.field, axis=-1, keepdims=True))
 
     def at(self, theta: Floats, phi: Floats) -> Complexes:
-        """By frequency, direction and polarisation; interpolated bilinearly."""
+        """The field by frequency, direction and polarisation, interpolated bilinearly."""
         from scipy.interpolate import RegularGridInterpolator  # slow to import, seldom needed
 
         interpolate = RegularGridInterpolator(
@@ -66,7 +68,10 @@ class FarField(NamedTuple):
         return self._replace(field=field)
 
     def in_frame(self, frame: Floats) -> "FarField":
-        """In other axes, which `frame` gives as its rows. Two polarisations must be spherical."""
+        """The same pattern in other axes, which `frame` gives as its rows.
+
+        Two polarisations must be spherical.
+        """
         count = int(np.clip(np.pi / np.diff(self.theta_rad).max() * 2, 90, 180)) // 2 * 2
         theta_rad = np.linspace(0, np.pi, count + 1)
         phi_rad = np.linspace(0, 2 * np.pi, 2 * count + 1)
@@ -83,12 +88,12 @@ class FarField(NamedTuple):
         theta, phi = np.meshgrid(self.theta_rad, self.phi_rad, indexing="ij")
         x, y, z = position
         path = np.sin(theta) * (x * np.cos(phi) + y * np.sin(phi)) + z * np.cos(theta)
-        shift = np.exp(-2j * np.pi * self.scales[:, None, None] * path)
+        shift = np.exp(-2j * np.pi * self.frequency_ratios[:, None, None] * path)
         return self._replace(field=self.field * shift[..., None])
 
 
 def ludwig_parts(fields: Complexes, phi_rad: Floats) -> Complexes:
-    """From E-theta and E-phi to the parts along x and y, by Ludwig's third definition.
+    """Convert from E-theta and E-phi to the parts along x and y, by Ludwig's third definition.
 
     `fields` has the shape (directions, 2). With -phi, it converts the other way.
     """
@@ -98,7 +103,7 @@ def ludwig_parts(fields: Complexes, phi_rad: Floats) -> Complexes:
 
 
 def _unit_vectors(theta: Floats, phi: Floats) -> Floats:
-    """Along r, theta and phi, with x, y and z last."""
+    """The unit vectors along r, theta and phi, with x, y and z last."""
     st = np.sin(theta)
     ct = np.cos(theta)
     sp = np.sin(phi)
@@ -148,5 +153,5 @@ def patch(length: float, width: float) -> FarField:
 
 def _tabulated(kind: int, table: Complexes, axes: FarField) -> Element:
     unit_peak = np.ascontiguousarray(table / np.abs(table).max(), np.complex64)
-    scales, theta, phi = (np.array(axis, np.float64) for axis in axes[1:4])
-    return Element(kind, 0.0, unit_peak, scales, theta, phi)
+    frequency_ratios, theta, phi = (np.array(axis, np.float64) for axis in axes[1:4])
+    return Element(kind, 0.0, unit_peak, frequency_ratios, theta, phi)

@@ -8,8 +8,8 @@ where s is 1 when it is on and the leakage when it is off, c is its calibration,
 what its phase shifter and its attenuator give. `dtp.antenna.coupling` takes the drives to the
 ports. A feed never changes.
 
-A search sees codes as steps along each device's `Ladder`, counted from the steering, so it needs
-to know nothing of how even they are.
+A search sees codes as steps along each device's `SortedStates`, counted from the steering, so it
+needs to know nothing of how even they are.
 """
 
 import math
@@ -25,7 +25,7 @@ from dtp.antenna.directions import Scan
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.hardware import Hardware
 from dtp.antenna.kernels.fields import steering_weights
-from dtp.antenna.states import Ladder, even_gains, even_phases
+from dtp.antenna.states import SortedStates, even_gains, even_phases
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
 
@@ -47,12 +47,12 @@ class Control:
 
 
 class Codes(NamedTuple):
-    """For each element, in rungs. None is 0 for all."""
+    """Offsets in sorted device states, each of the shape (N,). None means no offset."""
 
     trim: Ints | None = None
-    """From its steering code."""
+    """Each phase shifter's offset from its steering code."""
     attenuation: Ints | None = None
-    """From its highest gain."""
+    """Each attenuator's offset from its highest gain."""
 
     @property
     def are_set(self) -> bool:
@@ -66,8 +66,8 @@ class Steering(NamedTuple):
     """The feed's setting for one scan, with every element on at its highest gain."""
 
     drive: Complexes
-    rungs: Ints | None
-    """Of the phase shifters; None if the rig steers exactly."""
+    state_indices: Ints | None
+    """Each phase shifter's index among its sorted states; None if the rig steers exactly."""
 
 
 class Excitation(NamedTuple):
@@ -101,48 +101,50 @@ class Feed:
 
         self.phase_bits = control.phase_bits
         self.gain_bits = control.gain_bits
-        self.shifter: Ladder | None = None
-        self.attenuator: Ladder | None = None
+        self.shifter: SortedStates | None = None
+        self.attenuator: SortedStates | None = None
         if control.phase_bits:
-            self.shifter = Ladder(hardware.phase_states or even_phases(control.phase_bits), True)
+            self.shifter = SortedStates(
+                hardware.phase_states or even_phases(control.phase_bits), True
+            )
         if control.gain_bits:
             even = even_gains(control.gain_bits, control.gain_step_db)
-            self.attenuator = Ladder(hardware.gain_states or even, False)
+            self.attenuator = SortedStates(hardware.gain_states or even, False)
         self.trims = bool(control.phase_trim_deg)
         self.has_free_codes = self.trims or self.attenuator is not None
         """Whether a search may move anything but the switches."""
 
         coupling = hardware.coupling
-        self.mixing = coupling if coupling and coupling.changes_the_pattern else None
+        self.coupling = coupling if coupling and coupling.changes_the_pattern else None
         """The coupling, if it makes the weights differ from the drives."""
-        self.steers_exactly = not (self.shifter or self.mixing or hardware.gain_states)
+        self.steers_exactly = not (self.shifter or self.coupling or hardware.gain_states)
         self.is_real = self.steers_exactly and known is None
         """Whether every weight is a real number times its exact steering phase."""
-        tables = hardware.phase_states, hardware.gain_states, self.mixing
+        tables = hardware.phase_states, hardware.gain_states, self.coupling
         self.is_dispersive = hardware.delays is not None or any(
-            table and len(table.scales) > 1 for table in tables
+            table and len(table.frequency_ratios) > 1 for table in tables
         )
 
     def built_as(self, **hardware: object) -> "Feed":
-        """With some parts of its hardware replaced."""
+        """Return a copy with some parts of its hardware replaced."""
         return Feed(self.size, self.control, replace(self.hardware, **hardware))  # type: ignore[arg-type]
 
-    def tuned(self, scale: float) -> "Feed":
-        """With `scale` times the centre frequency as the new centre."""
+    def tuned(self, frequency_ratio: float) -> "Feed":
+        """Return a copy with `frequency_ratio` times the centre frequency as the new centre."""
         hardware = self.hardware
         changes: dict[str, object] = {
-            name: table.tuned(scale)
+            name: table.tuned(frequency_ratio)
             for name, table in hardware.tables.items()
-            if len(table.scales) > 1
+            if len(table.frequency_ratios) > 1
         }
         if hardware.delays is not None:
-            changes["calibration"] = self.calibrated(self._delayed(scale))
-            changes["delays"] = hardware.delays * scale
+            changes["calibration"] = self.calibrated(self._delayed(frequency_ratio))
+            changes["delays"] = hardware.delays * frequency_ratio
         return self.built_as(**changes) if changes else self
 
-    def _delayed(self, scale: float) -> Complexes:
+    def _delayed(self, frequency_ratio: float) -> Complexes:
         delays = np.zeros(self.size) if self.hardware.delays is None else self.hardware.delays
-        return np.exp(-2j * np.pi * delays * (scale - 1)).astype(np.complex64)
+        return np.exp(-2j * np.pi * delays * (frequency_ratio - 1)).astype(np.complex64)
 
     def calibrated(self, weights: Complexes) -> Complexes:
         known = self.hardware.calibration
@@ -156,9 +158,9 @@ class Feed:
     # From a setting to the weights
 
     def steer(self, geometry: Geometry, scan: Scan) -> Steering:
-        """Each phase code is the nearest to the steering phase, less the element's own."""
+        """Steer to a scan, by the codes nearest to the steering phase less each element's own."""
         if self.shifter is None:
-            phasors, rungs = steering_weights(geometry.points, *scan.uv), None
+            phasors, state_indices = steering_weights(geometry.points, *scan.uv), None
         else:
             u, v = scan.uv
             turns = geometry.positions @ -np.array([u, v, math.sqrt(max(1 - u * u - v * v, 0))])
@@ -168,22 +170,22 @@ class Feed:
                 turns -= geometry.pattern_turns(u, v)
             if self.attenuator and self.hardware.gain_states:
                 turns -= np.angle(self.full_gains) / (2 * np.pi)
-            rungs = self._steering_rungs(self.shifter, turns)
-            phasors = self.shifter.values(rungs, self._ids)
+            state_indices = self._steering_indices(self.shifter, turns)
+            phasors = self.shifter.values(state_indices, self._ids)
         if self.hardware.gain_states:
             phasors = phasors * self.full_gains
-        return Steering(self.calibrated(phasors), rungs)
+        return Steering(self.calibrated(phasors), state_indices)
 
     @cached_property
     def full_gains(self) -> Complexes:
-        """What each attenuator gives at its first rung."""
+        """What each attenuator gives at its first state."""
         if self.attenuator is None:
             return np.ones(self.size, np.complex64)
         return self.attenuator.values(np.zeros(self.size, np.int64), self._ids)
 
-    def _steering_rungs(self, shifter: Ladder, turns: Floats) -> Ints:
+    def _steering_indices(self, shifter: SortedStates, turns: Floats) -> Ints:
         if self.hardware.phase_states is None:
-            return np.rint(turns * shifter.rungs).astype(np.int64) & (shifter.rungs - 1)
+            return np.rint(turns * shifter.state_count).astype(np.int64) & (shifter.state_count - 1)
         if shifter.widest_gap < _WIDE_GAP * shifter.usual_gap:
             return shifter.nearest(turns, self._ids)
         # A common phase is free, so take the one that leaves the fewest elements in the gap.
@@ -194,13 +196,13 @@ class Feed:
 
     def phase_factors(self, steering: Steering, trim: Ints, ids: Ints | None = None) -> Complexes:
         """What a trim does to the drives of the elements `ids`."""
-        assert self.shifter and steering.rungs is not None
+        assert self.shifter and steering.state_indices is not None
         ids = self._ids if ids is None else ids
         if self.hardware.phase_states is None:  # even steps are the same from any code
-            return self.shifter.values(trim % np.int64(self.shifter.rungs), ids)
-        rungs = steering.rungs[ids]
-        trimmed = self.shifter.values((rungs + trim) % self.shifter.rungs, ids)
-        return trimmed / self.shifter.values(rungs, ids)
+            return self.shifter.values(trim % np.int64(self.shifter.state_count), ids)
+        state_indices = steering.state_indices[ids]
+        trimmed = self.shifter.values((state_indices + trim) % self.shifter.state_count, ids)
+        return trimmed / self.shifter.values(state_indices, ids)
 
     def gain_factors(self, attenuation: Ints, ids: Ints | None = None) -> Complexes:
         assert self.attenuator
@@ -220,27 +222,27 @@ class Feed:
         self, steering: Steering, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None
     ) -> Excitation:
         """A `taper` is a further factor on each element that is on."""
-        shares: np.ndarray = on if taper is None else on * taper
+        fractions: np.ndarray = on if taper is None else on * taper
         if self.leakage:
-            shares = shares + np.float32(self.leakage) * ~on
+            fractions = fractions + np.float32(self.leakage) * ~on
         if codes.are_set:
-            shares = shares * self.factors(steering, codes)
-        drive = steering.drive * shares
-        if self.mixing is None:
+            fractions = fractions * self.factors(steering, codes)
+        drive = steering.drive * fractions
+        if self.coupling is None:
             return Excitation(steering, on, codes, drive, drive, None)
-        ports = self.mixing.loaded(on)
+        ports = self.coupling.loaded(on)
         return Excitation(steering, on, codes, drive, ports.radiating(drive), ports)
 
-    def dispersion(self, steering: Steering, codes: Codes, scale: float) -> Complexes:
-        """Each drive at a frequency scale over that at the centre, with the codes unchanged."""
-        factors = self._delayed(scale)
-        for ladder, rungs in zip(
-            (self.shifter, self.attenuator), self._rungs(steering, codes), strict=True
+    def dispersion(self, steering: Steering, codes: Codes, frequency_ratio: float) -> Complexes:
+        """Each drive at a frequency ratio over that at the centre, with the codes unchanged."""
+        factors = self._delayed(frequency_ratio)
+        for device, state_indices in zip(
+            (self.shifter, self.attenuator), self._state_indices(steering, codes), strict=True
         ):
-            if ladder and ladder.is_dispersive:
-                factors *= ladder.values_at(scale, rungs, self._ids) / ladder.values(
-                    rungs, self._ids
-                )
+            if device and device.is_dispersive:
+                factors *= device.values_at(
+                    frequency_ratio, state_indices, self._ids
+                ) / device.values(state_indices, self._ids)
         return factors
 
     def worst_reflection_db(self, excitation: Excitation) -> float | None:
@@ -255,36 +257,36 @@ class Feed:
     def trim_range(self, steering: Steering, attenuation: Ints | None) -> tuple[Ints, Ints]:
         """The lowest and the highest trim of each element, about the code that makes up for its
         attenuator's phase."""
-        assert self.shifter and steering.rungs is not None
+        assert self.shifter and steering.state_indices is not None
         shifter = self.shifter
         middle: Ints = np.zeros(self.size, np.int64)
         if attenuation is not None and self.hardware.gain_states:
-            middle = self._trim_towards(steering, -np.angle(self.gain_factors(attenuation)))
+            middle = self._trim_for_phase(steering, -np.angle(self.gain_factors(attenuation)))
         reach_rad = math.radians(self.control.phase_trim_deg) + 1e-6
         if self.hardware.phase_states is None:
-            steps = int(reach_rad / (2 * np.pi) * shifter.rungs)
+            steps = int(reach_rad / (2 * np.pi) * shifter.state_count)
             return middle - steps, middle + steps
         centre = self.phase_factors(steering, middle)
         ends = []
         for way in (-1, 1):
-            end = self._trim_towards(steering, np.angle(centre) + way * reach_rad)
+            end = self._trim_for_phase(steering, np.angle(centre) + way * reach_rad)
             end = np.where(way * (end - middle) < 0, middle, end)
             is_past = np.abs(np.angle(self.phase_factors(steering, end) / centre)) > reach_rad
             ends.append(end - way * is_past)
         return ends[0], ends[1]
 
-    def _trim_towards(self, steering: Steering, turn_rad: Floats) -> Ints:
-        assert self.shifter and steering.rungs is not None
+    def _trim_for_phase(self, steering: Steering, turn_rad: Floats) -> Ints:
+        assert self.shifter and steering.state_indices is not None
         if self.hardware.phase_states is None:
-            return np.rint(turn_rad * (self.shifter.rungs / (2 * np.pi))).astype(np.int64)
-        steered_rad = np.angle(self.shifter.values(steering.rungs, self._ids))
-        rungs = self.shifter.nearest((steered_rad + turn_rad) / (2 * np.pi), self._ids)
-        return self._trim_to(steering, rungs)
+            return np.rint(turn_rad * (self.shifter.state_count / (2 * np.pi))).astype(np.int64)
+        steered_rad = np.angle(self.shifter.values(steering.state_indices, self._ids))
+        state_indices = self.shifter.nearest((steered_rad + turn_rad) / (2 * np.pi), self._ids)
+        return self._trim_to(steering, state_indices)
 
-    def _trim_to(self, steering: Steering, rungs: Ints) -> Ints:
-        assert self.shifter and steering.rungs is not None
-        half = self.shifter.rungs // 2
-        return (rungs - steering.rungs + half) % self.shifter.rungs - half
+    def _trim_to(self, steering: Steering, state_indices: Ints) -> Ints:
+        assert self.shifter and steering.state_indices is not None
+        half = self.shifter.state_count // 2
+        return (state_indices - steering.state_indices + half) % self.shifter.state_count - half
 
     def nearest_codes(self, steering: Steering, factors: Complexes) -> Codes:
         """The allowed codes that come nearest to these factors on the drives."""
@@ -297,7 +299,7 @@ class Feed:
                 turns_rad = turns_rad - np.angle(self.gain_factors(attenuation))
         if not (self.shifter and (self.trims or self.hardware.gain_states)):
             return Codes(None, attenuation)
-        trim = self._trim_towards(steering, turns_rad)
+        trim = self._trim_for_phase(steering, turns_rad)
         return Codes(trim.clip(*self.trim_range(steering, attenuation)), attenuation)
 
     def at_another_scan(self, steering: Steering, codes: Codes) -> Codes:
@@ -308,18 +310,18 @@ class Feed:
 
     # What the rig is sent
 
-    def _rungs(self, steering: Steering, codes: Codes) -> tuple[Ints, Ints]:
+    def _state_indices(self, steering: Steering, codes: Codes) -> tuple[Ints, Ints]:
         none = np.zeros(self.size, np.int64)
-        phases = none if steering.rungs is None else steering.rungs
+        phases = none if steering.state_indices is None else steering.state_indices
         if self.shifter and codes.trim is not None:
-            phases = (phases + codes.trim) % self.shifter.rungs
+            phases = (phases + codes.trim) % self.shifter.state_count
         return phases, none if codes.attenuation is None else codes.attenuation
 
     def rig_codes(self, steering: Steering, codes: Codes) -> tuple[Ints | None, Ints | None]:
         """The phase codes and the gain codes, where the array has them."""
         if not (self.shifter or self.attenuator):
             return None, None
-        phases, gains = self._rungs(steering, codes)
+        phases, gains = self._state_indices(steering, codes)
         return (
             self.shifter.codes(phases, self._ids) if self.shifter else None,
             self.attenuator.codes(gains, self._ids) if self.attenuator else None,
@@ -329,9 +331,9 @@ class Feed:
         """The inverse of `rig_codes`."""
         trim = attenuation = None
         if self.shifter and phases is not None:
-            trim = self._trim_to(steering, self.shifter.rungs_of("phases", phases, self._ids))
+            trim = self._trim_to(steering, self.shifter.indices_of("phases", phases, self._ids))
         if self.attenuator and gains is not None:
-            attenuation = self.attenuator.rungs_of("gains", gains, self._ids)
+            attenuation = self.attenuator.indices_of("gains", gains, self._ids)
         return Codes(trim if trim is not None and trim.any() else None, attenuation)
 
     def beyond_the_trim(self, steering: Steering, codes: Codes) -> int:

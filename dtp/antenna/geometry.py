@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dtp.antenna import element as elements
 from dtp.antenna import layout
-from dtp.antenna.directions import Scan, Sector, directions
+from dtp.antenna.directions import Scan, Sector, direction_rows
 from dtp.antenna.element import Element
 from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.kernels.sectors import HIGHEST
@@ -32,7 +32,7 @@ MAX_HEIGHT_WAVELENGTHS = 32
 SUM = 0
 """The number of the sum channel. Difference channels follow it."""
 DIFFERENCE_BEAM_LOBES = 2.5
-"""From so far out, a difference pattern counts as sidelobe."""
+"""Beyond this many lobes from the beam, a difference pattern counts as sidelobe."""
 Monopulse = Literal["az", "el", "both"]
 
 _FLAT_WAVELENGTHS = 1e-9
@@ -109,14 +109,14 @@ class Geometry:
         self.collinear = bool(own_extent[1] <= layout.COLLINEAR_WAVELENGTHS)
         """A line, whichever way it lies. A `linear` one lies exactly along x."""
         self.lobes: Floats = 1 / (own_extent[:2] + own_extent[2] + 0.5)
-        """About the width of one sidelobe along each of the array's own axes."""
+        """The approximate width of one sidelobe in (u, v), along each of the array's own axes."""
         self.lobe_pair = (float(self.lobes[0]), float(self.lobes[1]))
         lobe_u, lobe_v = (1 / (self.extent[:2] + self.extent[2] + 0.5)).tolist()
         self.resolution = (lobe_u, lobe_v, float(self.extent[2]))
 
         simple = self.flat and self.element.kind in (elements.ISOTROPIC, elements.COSINE)
         self.worst_within_band = self.band[0] < self.band[1] and not simple
-        """If not, each sidelobe is at its highest at one of the band's ends."""
+        """Whether a sidelobe may be higher within the band than at its ends."""
         self.axis_count = 1 if self.collinear else 2
         self.embedded = self.element.kind == elements.EMBEDDED
         """Whether each element has a pattern of its own."""
@@ -126,14 +126,24 @@ class Geometry:
         self.shifts_with_scan = is_isotropic and self.flat and self.band == (1.0, 1.0)
         """Whether exact steering only moves the pattern in (u, v)."""
 
-    def tuned(self, scale: float) -> "Geometry":
-        """The same array, with `scale` times the centre frequency as its only one."""
-        element = self.element._replace(scales=self.element.scales / scale)
-        return Geometry(self.positions * scale, element, monopulse=self.monopulse, like=self)
+    def tuned(self, frequency_ratio: float) -> "Geometry":
+        """The same array, with `frequency_ratio` times the centre frequency as its only one."""
+        element = self.element._replace(
+            frequency_ratios=self.element.frequency_ratios / frequency_ratio
+        )
+        return Geometry(
+            self.positions * frequency_ratio, element, monopulse=self.monopulse, like=self
+        )
 
-    def narrowed(self, scale: float) -> "Geometry":
-        """With its band narrowed to one frequency. The centre frequency stays."""
-        return Geometry(self.positions, self.element, (scale, scale), self.monopulse, like=self)
+    def narrowed(self, frequency_ratio: float) -> "Geometry":
+        """Return a copy with its band narrowed to one frequency. The centre frequency stays."""
+        return Geometry(
+            self.positions,
+            self.element,
+            (frequency_ratio, frequency_ratio),
+            self.monopulse,
+            like=self,
+        )
 
     def channel_signs(self, channel: int) -> Floats:
         """The factor on each element's drive in a channel."""
@@ -170,10 +180,10 @@ class Geometry:
         return layout.turned(rows, self.turn_rad)
 
     @cached_property
-    def scales(self) -> list[float]:
+    def frequency_ratios(self) -> list[float]:
         """The frequencies at which sidelobes are searched, over the centre frequency."""
         low, high = self.band
-        if not self.worst_within_band or self.rise_between_scales_db < _USUAL_RISE_DB:
+        if not self.worst_within_band or self.rise_between_samples_db < _USUAL_RISE_DB:
             return sorted({low, high})
         # Neighbours lie a quarter of a lobe apart: in height, and at the rim in either extent.
         height = self.extent[2] + 1e-9
@@ -183,7 +193,7 @@ class Geometry:
         return np.linspace(low, high, count).tolist()
 
     @cached_property
-    def rise_between_scales_db(self) -> float:
+    def rise_between_samples_db(self) -> float:
         """The most that a sidelobe rises between the frequencies at which sidelobes are searched.
 
         On a flat array of alike elements, a sidelobe keeps its wave vector k = scale · (u, v), and
@@ -191,13 +201,17 @@ class Geometry:
         never much above its greater value at the band's two ends, the ends suffice.
         """
         low, high = self.band
-        if not self.alike or len(self.element.scales) > 2:
+        if not self.alike or len(self.element.frequency_ratios) > 2:
             return _USUAL_RISE_DB
         radii = high * np.sin(np.linspace(0, np.pi / 2, 181))[:, None]
         turns = np.linspace(0, 2 * np.pi, 2 * (1 if self.linear else 60), endpoint=False)
-        scales = np.linspace(low, high, 7)[:, None, None]
-        rows = directions(radii * np.cos(turns) / scales, radii * np.sin(turns) / scales, scales)
-        is_visible = (radii <= scales) & np.ones(len(turns), bool)
+        frequency_ratios = np.linspace(low, high, 7)[:, None, None]
+        rows = direction_rows(
+            radii * np.cos(turns) / frequency_ratios,
+            radii * np.sin(turns) / frequency_ratios,
+            frequency_ratios,
+        )
+        is_visible = (radii <= frequency_ratios) & np.ones(len(turns), bool)
         powers = self.element_power(rows).reshape(is_visible.shape) * is_visible
         at_the_ends = np.maximum(powers[[0, -1]].max(axis=0), _NEGLIGIBLE_POWER * powers.max())
         rise_db = 10 * math.log10(max((powers / at_the_ends).max(), 1)) + _SAMPLING_MARGIN_DB
@@ -217,18 +231,27 @@ class Geometry:
         stacked = len(np.unique(found[0].index * found[1].sites + found[1].index)) < self.size
         return None if stacked else found
 
-    def grid_gains(self, transform: Transform, scale: float, slack: float = 0.0) -> Floats:
+    def grid_gains(
+        self, transform: Transform, frequency_ratio: float, slack: float = 0.0
+    ) -> Floats:
         """The element's mean power on a grid; -1 further than `slack` outside visible space."""
         u, v = transform.u[:, None], transform.v[None, :]
         power: Floats = np.ones((1, 1))
         if self.element.kind != elements.ISOTROPIC:
-            towards = self.from_own(directions(u / scale, v / scale, scale))
-            power = self.element_power(towards).reshape(u.size, v.size)
-        return np.where(u**2 + v**2 <= (scale + slack) ** 2, power, -1).astype(np.float32)
+            directions = self.from_own(
+                direction_rows(u / frequency_ratio, v / frequency_ratio, frequency_ratio)
+            )
+            power = self.element_power(directions).reshape(u.size, v.size)
+        return np.where(u**2 + v**2 <= (frequency_ratio + slack) ** 2, power, -1).astype(np.float32)
 
     @cached_property
     def coverage(self) -> Coverage:
-        gains = np.array([self.grid_gains(self.transform, scale) for scale in self.scales])
+        gains = np.array(
+            [
+                self.grid_gains(self.transform, frequency_ratio)
+                for frequency_ratio in self.frequency_ratios
+            ]
+        )
         heights = np.zeros(1)
         if not self.flat or self.element.kind != elements.ISOTROPIC:
             step = min(1 / (5 * self.extent[2] * self.band[1] + 1e-9), 0.08)
@@ -236,10 +259,17 @@ class Geometry:
         radii = np.sqrt(1 - heights**2)
         around = np.radians(np.arange(0, 360, 2))
         u, v = (radii[:, None, None] * part[:, None] for part in (np.cos(around), np.sin(around)))
-        on_rings = self.element_power(directions(u, v, self.scales)).reshape(len(radii), -1)
+        on_rings = self.element_power(direction_rows(u, v, self.frequency_ratios)).reshape(
+            len(radii), -1
+        )
         rings = np.column_stack([radii, on_rings.max(axis=1) + 1e-30])
         return Coverage(
-            self.lobe_pair, self.resolution, self.linear, np.array(self.scales), gains, rings
+            self.lobe_pair,
+            self.resolution,
+            self.linear,
+            np.array(self.frequency_ratios),
+            gains,
+            rings,
         )
 
     def sector_row(
@@ -249,15 +279,15 @@ class Geometry:
         angles = map(math.radians, sector.edges_deg)
         return *angles, *self.band, wanted, 10 ** (limit_db / 20), sector.is_uv
 
-    def element_power(self, towards: Floats) -> Floats:
+    def element_power(self, directions: Floats) -> Floats:
         """Power of one element, or the mean over embedded ones."""
         if self.element.kind == elements.ISOTROPIC:
-            return np.ones(len(towards))
+            return np.ones(len(directions))
         drive = np.ones(1, np.complex64)
         one = field_kernels.Sources(
             np.zeros((3, 1)), drive, self.ids[:1], self._mean_element, True, _NO_GRID
         )
-        return field_kernels.powers(self._field_of(one), towards)
+        return field_kernels.powers(self._field_of(one), directions)
 
     @cached_property
     def _mean_element(self) -> Element:
@@ -284,7 +314,7 @@ class Geometry:
     def scan_loss_db(self, scan: Scan) -> float:
         """How far the element's power towards a scan is below that at boresight."""
         u, v = scan.uv
-        boresight, scanned = np.maximum(self.element_power(directions([0, u], [0, v])), 1e-30)
+        boresight, scanned = np.maximum(self.element_power(direction_rows([0, u], [0, v])), 1e-30)
         return float(10 * np.log10(boresight / scanned))
 
     def sources(
@@ -301,11 +331,11 @@ class Geometry:
         )
 
     def element_fields(
-        self, weights: Complexes | Floats, towards: Floats, ids: Ints | None = None
+        self, weights: Complexes | Floats, directions: Floats, ids: Ints | None = None
     ) -> Complexes:
-        """By direction, polarisation and element: for all elements, or only for `ids`."""
+        """Each element's field, of the shape (directions, polarisations, elements or `ids`)."""
         sources = self.sources(weights, ids)
-        parts = field_kernels.stored_fields(sources, len(sources.ids), towards, self.components)
+        parts = field_kernels.stored_fields(sources, len(sources.ids), directions, self.components)
         return parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
 
     def pattern_turns(self, u: float, v: float) -> Floats:
@@ -314,7 +344,7 @@ class Geometry:
         Of two polarisations, it is that of the mix in which the elements radiate the most.
         """
         own = self.element_fields(
-            field_kernels.steering_weights(self.points, u, v), directions(u, v)
+            field_kernels.steering_weights(self.points, u, v), direction_rows(u, v)
         )[0]
         if len(own) == 2:
             # The bias settles a tie in the same way on every machine.
@@ -368,7 +398,7 @@ def _checked_positions(positions: ArrayLike) -> Floats:
 
 def _check_element(element: Element, size: int) -> None:
     """The kernels index the table unchecked."""
-    axes = (len(element.scales), len(element.theta_rad), len(element.phi_rad))
+    axes = (len(element.frequency_ratios), len(element.theta_rad), len(element.phi_rad))
     patterns = size if element.kind == elements.EMBEDDED else 1
     if element.table.shape not in ((*axes, 1, patterns), (*axes, 2, patterns)) or not min(axes):
         raise InputError("the element pattern's table does not fit its axes or the array")

@@ -26,7 +26,7 @@ class Tolerances(Model):
     """What passes an off switch, in phase."""
     amplitude_error_db: Annotated[AmplitudeError, Field(le=3)] = 0.0
     phase_error_deg: Annotated[PhaseError, Field(le=45)] = 0.0
-    """Both are RMS, normal and independent: what calibration leaves unknown."""
+    """Both errors are RMS, normal and independent: what calibration leaves unknown."""
     confidence: Annotated[Number, Field(ge=0.01, le=0.999999)] = 0.95
 
     @property
@@ -35,7 +35,7 @@ class Tolerances(Model):
 
     @property
     def variance(self) -> float:
-        """Of an element's factor, over the square of its mean."""
+        """The variance of an element's factor, over the square of its mean."""
         nepers = self.amplitude_error_db * math.log(10) / 20
         return math.expm1(nepers**2 + math.radians(self.phase_error_deg) ** 2)
 
@@ -73,7 +73,7 @@ class Responses(Model):
         )
 
 
-class Calibration(Responses):
+class CalibrationMessage(Responses):
     """Each element's measured response. It replaces the one before."""
 
     phase_states: Responses | None = Field(default=None, exclude_if=lambda states: states is None)
@@ -108,12 +108,15 @@ class Hardware:
 
     @property
     def tables(self) -> dict[str, States | Coupling]:
-        """Those that it has, by name. Each may hold several frequencies."""
+        """The measured states and coupling that it has, by name.
+
+        Each may hold several frequencies.
+        """
         names = "phase_states", "gain_states", "coupling"
         return {name: table for name in names if (table := getattr(self, name))}
 
     def with_broken(self, failed: Collection[int], stuck_on: Collection[int]) -> "Hardware":
-        """With more broken elements. What is given now overrules an earlier mark."""
+        """Return a copy with more broken elements. What is given now overrules an earlier mark."""
         if both := set(failed) & set(stuck_on):
             raise InputError(f"stuck_on: element {min(both)} is listed as failed too")
         return replace(

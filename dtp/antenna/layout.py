@@ -47,7 +47,7 @@ def centred(positions: Floats) -> Floats:
 
 
 def turned(rows: Floats, turn_rad: float) -> Floats:
-    """With the first two columns turned anticlockwise about boresight."""
+    """The rows with the first two columns turned anticlockwise about boresight."""
     if not turn_rad:
         return rows
     c = math.cos(turn_rad)
@@ -58,7 +58,9 @@ def turned(rows: Floats, turn_rad: float) -> Floats:
 
 
 def own_turn_rad(positions: Floats) -> float:
-    """From x to the array's own first axis: along a line, or else along the tightest rectangle."""
+    """The angle from x to the array's own first axis: along a line, or else along the tightest
+    rectangle.
+    """
     x, y = (positions[:, :2] - positions[0, :2]).T
 
     def extents(turn: float) -> tuple[float, float]:

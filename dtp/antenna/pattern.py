@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import Scan, Sector, angle_directions, directions
+from dtp.antenna.directions import Scan, Sector, angle_directions, direction_rows
 from dtp.antenna.kernels import band
 from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.kernels import sectors as sector_kernels
@@ -40,7 +40,7 @@ def power_db(power: float) -> float:
 
 
 def relative_db(ratio: float) -> float:
-    """Of a power over the beam's."""
+    """The level in dB of a power over the beam's."""
     return min(power_db(ratio), CEILING_DB)
 
 
@@ -50,7 +50,7 @@ class Extreme(NamedTuple):
     level_db: float
     u: float
     v: float
-    scale: float
+    frequency_ratio: float
 
 
 class Pattern:
@@ -78,22 +78,24 @@ class Pattern:
 
     @cached_property
     def beam_power(self) -> float:
-        """Towards the scan, where one element's peak power is 1."""
+        """The power towards the scan, where one element's peak power is 1."""
         return max(self.summed_power(*self._uv, 1.0), _FLOOR)
 
-    def summed_power(self, u: float, v: float, scale: float) -> float:
-        """By a direct sum, and not from the grid."""
+    def summed_power(self, u: float, v: float, frequency_ratio: float) -> float:
+        """The power in one direction, by a direct sum and not from the grid."""
         w = math.sqrt(max(1 - u * u - v * v, 0.0))
-        return field_kernels.summed_power(self.field, u, v, w, scale)
+        return field_kernels.summed_power(self.field, u, v, w, frequency_ratio)
 
-    def powers(self, towards: Floats) -> Floats:
-        """Power for rows of `directions`, where one element's peak power is 1."""
-        return field_kernels.powers(self.field, towards)
+    def powers(self, directions: Floats) -> Floats:
+        """Power for rows of `direction_rows`, where one element's peak power is 1."""
+        return field_kernels.powers(self.field, directions)
 
-    def beam_powers(self, scales: Floats) -> Floats:
-        """Towards where the beam squints, at each frequency scale."""
-        u, v = np.transpose([self.scan.squinted(scale) for scale in scales.tolist()])
-        return self.powers(directions(u, v, scales))
+    def beam_powers(self, frequency_ratios: Floats) -> Floats:
+        """The power towards where the beam squints, at each frequency ratio."""
+        u, v = np.transpose(
+            [self.scan.squinted(frequency_ratio) for frequency_ratio in frequency_ratios.tolist()]
+        )
+        return self.powers(direction_rows(u, v, frequency_ratios))
 
     def level_db(self, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
         """The level in each direction, at the centre frequency."""
@@ -113,7 +115,7 @@ class Pattern:
         u, v = np.meshgrid(*(np.arange(-1, 1, step) + 1 % step for step in steps))
         u, v = (u[0], 0 * u[0]) if geometry.linear else (u[u**2 + v**2 < 1], v[u**2 + v**2 < 1])
         # Of lobes that are equally high, the one nearest to the scan is the beam.
-        powers = self.powers(directions(u, v)) * (
+        powers = self.powers(direction_rows(u, v)) * (
             1 - 0.02 * np.hypot(u - self._uv[0], v - self._uv[1])
         )
         start = float(u[powers.argmax()]), float(v[powers.argmax()])
@@ -121,13 +123,15 @@ class Pattern:
         return relative_db(self.summed_power(*top, 1.0) / self.beam_power), Scan.from_uv(*top, 2)
 
     def maxima(self, floor_db: float) -> Floats:
-        """On a plane: rows of level (dB), u, v and scale for the peaks, highest first."""
+        """A plane's peaks, highest first, as rows of level (dB), u, v and frequency ratio."""
         coverage = self.geometry.coverage
         floor = self.beam_power * 10 ** (floor_db / 10)
         parts = []
-        for scale, gains in zip(self.geometry.scales, coverage.gains, strict=True):
-            found = maxima_above(self.field, gains, scale, coverage.rings, floor)
-            parts.append(np.insert(found[found[:, 0] >= floor], 3, scale, axis=1))
+        for frequency_ratio, gains in zip(
+            self.geometry.frequency_ratios, coverage.gains, strict=True
+        ):
+            found = maxima_above(self.field, gains, frequency_ratio, coverage.rings, floor)
+            parts.append(np.insert(found[found[:, 0] >= floor], 3, frequency_ratio, axis=1))
         peaks = np.concatenate(parts)
         peaks[:, 0] = 10 * np.log10(peaks[:, 0] / self.beam_power)
         return peaks[np.argsort(-peaks[:, 0])]
@@ -137,17 +141,21 @@ class Pattern:
         filled: field_kernels.Field,
         sectors: Floats,
         cut_rad: float = EVERYWHERE,
-        at_scales_only: bool = False,
+        at_samples_only: bool = False,
     ) -> tuple[list[float], list[Extreme]]:
-        """Its and the filled array's widths; the highest sidelobe and each sector's extreme.
+        """Measure its and the filled array's widths, the highest sidelobe, and each sector's
+        extreme.
 
-        A sidelobe that is found `at_scales_only` still needs `worst_in_band`.
+        A sidelobe that is found `at_samples_only` still needs `worst_in_band`.
         """
         widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
-        extremes = [Extreme(relative_db(power), u, v, scale) for power, u, v, scale in rows]
+        extremes = [
+            Extreme(relative_db(power), u, v, frequency_ratio)
+            for power, u, v, frequency_ratio in rows
+        ]
         if extremes[0].level_db <= FLOOR_DB and self.beam_power <= _FLOOR:  # nothing radiates
             return widths_deg, [each._replace(level_db=CEILING_DB) for each in extremes]
-        if cut_rad == EVERYWHERE and not at_scales_only:
+        if cut_rad == EVERYWHERE and not at_samples_only:
             extremes[0] = self.worst_in_band(extremes[0])
         for k, extreme in enumerate(extremes[1:]):
             if extreme.level_db < _GRID_FLOOR_DB:
@@ -167,32 +175,38 @@ class Pattern:
         return survey(field, filled, geometry.coverage, scan_rad, cut_rad, sectors, plane).tolist()
 
     def high_sidelobes(self, floor_db: float, index: int) -> Floats:
-        """Rows of relative power, u and v, at one of the antenna's `scales`."""
+        """Rows of relative power, u and v, at one of the antenna's `frequency_ratios`."""
         floor = 10 ** (floor_db / 10)
         return band.high_sidelobes(self.field, self.geometry.coverage, index, self._uv, floor)
 
     def worst_in_band(self, worst: Extreme) -> Extreme:
-        """The highest sidelobe at any frequency, given the highest at the geometry's `scales`."""
+        """The highest sidelobe at any frequency, given the highest at the geometry's
+        `frequency_ratios`.
+        """
         if not self.geometry.worst_within_band:
             return worst
-        floor_db = worst.level_db - self.geometry.rise_between_scales_db
-        if len(self.geometry.scales) == 2:  # the level also rises as far as the beam may dip
+        floor_db = worst.level_db - self.geometry.rise_between_samples_db
+        if (
+            len(self.geometry.frequency_ratios) == 2
+        ):  # the level also rises as far as the beam may dip
             beam = self.beam_powers(np.array([*self.geometry.band, sum(self.geometry.band) / 2]))
             floor_db -= power_db(beam.max()) - power_db(beam.min())
         starts = [
-            (-level, u, v, scale)
-            for index, scale in enumerate(self.geometry.scales)
+            (-level, u, v, frequency_ratio)
+            for index, frequency_ratio in enumerate(self.geometry.frequency_ratios)
             for level, u, v in self.high_sidelobes(floor_db, index).tolist()
         ]
-        for _, u, v, scale in sorted(starts)[:_MOST_CLIMBS]:
+        for _, u, v, frequency_ratio in sorted(starts)[:_MOST_CLIMBS]:
             level, *where = band.worst_frequency(
-                self.field, self.geometry.coverage, self._uv, (u, v, scale)
+                self.field, self.geometry.coverage, self._uv, (u, v, frequency_ratio)
             )
             worst = max(worst, Extreme(relative_db(level), *where))
         return worst
 
     def highest_sidelobe(self, cut_phi_deg: float | None = None) -> Extreme:
-        """Over all visible space, or in the cut through the beam at an angle from the u axis."""
+        """The highest sidelobe over all visible space, or in the cut through the beam at an angle
+        from the u axis.
+        """
         cut_rad = EVERYWHERE if cut_phi_deg is None else math.radians(cut_phi_deg)
         unused = self.antenna.filled_at_boresight or self.field._replace(layers=0)
         return self.survey(unused, np.empty((0, sector_kernels.SECTOR_SIZE)), cut_rad)[1][0]
@@ -204,20 +218,22 @@ class Pattern:
         return self._extreme_in(np.array(self.geometry.sector_row(sector, wanted)))
 
     def _extreme_in(self, row: Floats) -> Extreme:
-        level, u, v, scale = self._survey(self.field, self.field, NOWHERE, row[None])[2]
+        level, u, v, frequency_ratio = self._survey(self.field, self.field, NOWHERE, row[None])[2]
         if power_db(level) < _GRID_FLOOR_DB and self.field.layers:
             samples = math.prod(sector_kernels.sector_counts(row, self.geometry.resolution, 8.0))
             if samples * self.geometry.size <= _MOST_SUMMED_TERMS:
                 summed = self.field._replace(layers=0)
-                level, u, v, scale = self._survey(summed, summed, NOWHERE, row[None])[2]
-        return Extreme(relative_db(level), u, v, scale)
+                level, u, v, frequency_ratio = self._survey(summed, summed, NOWHERE, row[None])[2]
+        return Extreme(relative_db(level), u, v, frequency_ratio)
 
     def sector_db(self, sector: Sector) -> float:
         """The highest level anywhere in a sector."""
         return self.sector_extreme(sector).level_db
 
     def half_power_offsets_deg(self) -> tuple[tuple[float, float], ...]:
-        """From the scan to the half-power points either side: in azimuth, then in elevation."""
+        """The angles from the scan to the half-power points either side: in azimuth, then in
+        elevation.
+        """
         az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
         linear = self.geometry.linear
         return half_power_offsets(self.field, self.geometry.resolution[:2], linear, az, el)[
@@ -236,7 +252,9 @@ class Pattern:
         return offset if offset >= 0 else None
 
     def null_lobes(self, missing: float) -> list[float]:
-        """From the beam to the first minimum along each own axis, in lobes; a line has one axis."""
+        """The distance from the beam to the first minimum along each own axis, in lobes; a line has
+        one axis.
+        """
         turn_deg = math.degrees(self.geometry.turn_rad)
         lobes = self._lobes[: self.geometry.axis_count]
         offsets = (self.first_null_offset(turn_deg + 90 * axis) for axis in range(len(lobes)))
@@ -263,14 +281,16 @@ class Pattern:
         return math.degrees(edges[1] - edges[0])
 
     def null_widths_deg(self) -> list[float]:
-        """In each principal cut."""
+        """The width between first nulls in each principal cut."""
         turn_deg = math.degrees(self.geometry.turn_rad)
         return [
             self.null_width_deg(turn_deg + 90 * axis) for axis in range(self.geometry.axis_count)
         ]
 
     def directivity_dbi(self) -> float:
-        """Towards the scan, over the whole sphere: in closed form for isotropic elements."""
+        """The directivity towards the scan, over the whole sphere: in closed form for isotropic
+        elements.
+        """
         geometry = self.geometry
         if geometry.element.kind != element.ISOTROPIC:
             mean_power = self._integrated_power()
@@ -297,7 +317,7 @@ class Pattern:
         from scipy.special import roots_legendre  # slow to import
 
         extent = self.geometry.extent
-        nodes, shares = roots_legendre(int(4 * np.linalg.norm(extent)) + 48)
+        nodes, fractions = roots_legendre(int(4 * np.linalg.norm(extent)) + 48)
         around = 2 * (int(4 * math.hypot(extent[1], extent[2])) + 36)
         turn = (np.arange(around) + 0.5) * 2 * np.pi / around
         rows = np.ones((len(nodes), around, 4))
@@ -305,4 +325,4 @@ class Pattern:
         rows[..., 0], rows[..., 1] = nodes[:, None], radius * np.cos(turn)
         rows[..., 2] = radius * np.sin(turn)
         ring_means = self.powers(rows.reshape(-1, 4)).reshape(-1, around).mean(axis=1)
-        return float(ring_means @ shares / 2)
+        return float(ring_means @ fractions / 2)

@@ -14,15 +14,15 @@ class States:
     """A measured table. It need not have every code that the bits allow."""
 
     values: Complexes
-    """By frequency, element and code. One row serves all elements."""
+    """The complex gains, by frequency, element and code. One row serves all elements."""
     codes: Ints
-    """Rising."""
-    scales: Floats
-    """Its frequencies over the centre frequency, rising."""
+    """The measured codes, in rising order."""
+    frequency_ratios: Floats
+    """The measured frequencies over the centre frequency, rising."""
 
     def check(self, name: str, elements: int, bits: int) -> None:
         rows = self.values.shape[1] if self.values.ndim == 3 else 0
-        shape = len(self.scales), rows, len(self.codes)
+        shape = len(self.frequency_ratios), rows, len(self.codes)
         if rows not in (1, elements) or self.values.shape != shape or len(self.codes) < 2:
             raise InputError(f"{name}: should have two codes or more, for one element or for all")
         if not 0 <= self.codes[0] <= self.codes[-1] < 1 << bits:
@@ -32,14 +32,17 @@ class States:
         if not (np.isfinite(self.values) & (np.abs(self.values) > 1e-10)).all():
             raise InputError(f"{name}: every state should pass more than -200 dB")
 
-    def at(self, scale: float) -> Complexes:
-        """By element and code. Between two frequencies, gain and phase each go linearly."""
-        low, high, share = bracket(self.scales, scale)
-        return self.values[low] * (self.values[high] / self.values[low]) ** share
+    def at(self, frequency_ratio: float) -> Complexes:
+        """The complex gains at one frequency, by element and code.
 
-    def tuned(self, scale: float) -> "States":
-        """With `scale` times the centre frequency as the new centre."""
-        return States(self.values, self.codes, self.scales / scale)
+        Between two frequencies, gain and phase each go linearly.
+        """
+        low, high, fraction = bracket(self.frequency_ratios, frequency_ratio)
+        return self.values[low] * (self.values[high] / self.values[low]) ** fraction
+
+    def tuned(self, frequency_ratio: float) -> "States":
+        """Return a copy with `frequency_ratio` times the centre frequency as the new centre."""
+        return States(self.values, self.codes, self.frequency_ratios / frequency_ratio)
 
 
 def bracket(axis: Floats, value: float) -> tuple[int, int, float]:
@@ -58,8 +61,8 @@ def even_gains(bits: int, step_db: float) -> States:
     return States(10 ** (-step_db * codes / 20)[None, None] + 0j, codes, np.ones(1))
 
 
-class Ladder:
-    """A device's states in order. A state's place in that order is its rung.
+class SortedStates:
+    """A device's states in order. A state's place in that order is its index.
 
     Phase shifters rise in phase, and wrap round. Attenuators fall in gain. Arguments hold a value
     for each of the elements `ids`, along their last axis.
@@ -73,26 +76,28 @@ class Ladder:
         self._order = np.argsort(keys, axis=1, kind="stable")
         self._keys = np.take_along_axis(keys, self._order, 1)
         self._values = np.take_along_axis(values, self._order, 1).astype(np.complex64)
-        self.rungs = values.shape[1]
+        self.state_count = values.shape[1]
         self.known_codes = states.codes
         self.largest = float(np.abs(values).max())
         self.is_shared = len(values) == 1
-        self.is_dispersive = len(states.scales) > 1
+        self.is_dispersive = len(states.frequency_ratios) > 1
 
-    def _pick(self, table: np.ndarray, rungs: Ints, ids: Ints) -> np.ndarray:
-        return table[0].take(rungs) if self.is_shared else table[ids, rungs]
+    def _pick(self, table: np.ndarray, state_indices: Ints, ids: Ints) -> np.ndarray:
+        return table[0].take(state_indices) if self.is_shared else table[ids, state_indices]
 
-    def values(self, rungs: Ints, ids: Ints) -> Complexes:
-        return self._pick(self._values, rungs, ids)
+    def values(self, state_indices: Ints, ids: Ints) -> Complexes:
+        return self._pick(self._values, state_indices, ids)
 
-    def values_at(self, scale: float, rungs: Ints, ids: Ints) -> Complexes:
+    def values_at(self, frequency_ratio: float, state_indices: Ints, ids: Ints) -> Complexes:
         """What the same codes give at another frequency."""
-        return self._pick(np.take_along_axis(self._states.at(scale), self._order, 1), rungs, ids)
+        return self._pick(
+            np.take_along_axis(self._states.at(frequency_ratio), self._order, 1), state_indices, ids
+        )
 
-    def codes(self, rungs: Ints, ids: Ints) -> Ints:
-        return self._states.codes[self._pick(self._order, rungs, ids)]
+    def codes(self, state_indices: Ints, ids: Ints) -> Ints:
+        return self._states.codes[self._pick(self._order, state_indices, ids)]
 
-    def rungs_of(self, name: str, codes: Ints, ids: Ints) -> Ints:
+    def indices_of(self, name: str, codes: Ints, ids: Ints) -> Ints:
         known = self._states.codes
         places = np.minimum(np.searchsorted(known, codes), len(known) - 1)
         if (unknown := known[places] != codes).any():
@@ -101,7 +106,7 @@ class Ladder:
 
     @cached_property
     def _edges(self) -> tuple[Floats, float]:
-        """Where one rung gives way to the next, all rows in one rising list; and a row's span."""
+        """The boundaries between states, with all rows in one rising list; and a row's span."""
         keys = self._keys
         if self._by_phase:
             keys = np.hstack([keys[:, -1:] - 1, keys, keys[:, :1] + 1])
@@ -110,17 +115,21 @@ class Ladder:
         return (middles + span * np.arange(len(keys))[:, None]).ravel(), span
 
     def nearest(self, wanted: Floats, ids: Ints) -> Ints:
-        """The rungs nearest to phases in turns, or to attenuations in nepers."""
+        """The states nearest to phases in turns, or to attenuations in nepers."""
         edges, span = self._edges
         rows = 0 if self.is_shared else ids
         if self._by_phase:
-            places = np.searchsorted(edges, wanted % 1 + span * rows) - rows * (self.rungs + 1)
-            return (places - 1) % self.rungs
-        return np.searchsorted(edges, wanted.clip(-40, 40) + span * rows) - rows * (self.rungs - 1)
+            places = np.searchsorted(edges, wanted % 1 + span * rows) - rows * (
+                self.state_count + 1
+            )
+            return (places - 1) % self.state_count
+        return np.searchsorted(edges, wanted.clip(-40, 40) + span * rows) - rows * (
+            self.state_count - 1
+        )
 
     @cached_property
     def widest_gap(self) -> float:
-        """Between neighbouring rungs, in turns or nepers."""
+        """The widest gap between neighbouring states, in turns or nepers."""
         ends = [self._keys[:, :1] + 1] * self._by_phase
         return float(np.diff(np.hstack([self._keys, *ends])).max())
 
@@ -130,5 +139,5 @@ class Ladder:
 
     @cached_property
     def span(self) -> float:
-        """From the first rung to the last, at the element where that is least."""
+        """The range from the first state to the last, at the element where that is least."""
         return float(np.ptp(self._keys, axis=1).min())

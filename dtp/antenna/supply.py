@@ -44,7 +44,7 @@ class Supply:
 
     @property
     def group_of(self) -> Ints:
-        """By grouping and element."""
+        """The number of each element's group, by grouping and element."""
         return self._numbering[0]
 
     def _by_group(self, values: list[float]) -> Floats:

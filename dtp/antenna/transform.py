@@ -44,7 +44,7 @@ class Transform:
         """0 if there would be so many that direct sums are the better way."""
 
     def forward(self, weights: Complexes) -> Complexes:
-        """As if the array were flat."""
+        """The array factor on the grid, as if the array were flat."""
         return to_grid(np.ascontiguousarray(weights, np.complex64)[None], self._x, self._y)
 
     def layered(self, weights: Complexes) -> Complexes:
@@ -113,8 +113,8 @@ def _plan(
 
     at = values * length * step + (places - 1) / 2
     first = np.ceil(at - kernel_width / 2).astype(np.int64)
-    shares = bump(first[:, None] + np.arange(kernel_width) - at[:, None])
-    plan = _axis(first, shares, places, per_lobe, length, half_of(step))
+    fractions = bump(first[:, None] + np.arange(kernel_width) - at[:, None])
+    plan = _axis(first, fractions, places, per_lobe, length, half_of(step))
     bins = np.arange(-half_of(step), half_of(step) + 1)
     nodes = (np.arange(32) + 0.5) * kernel_width / 64
     blur = np.cos(2 * np.pi * np.outer(bins / length, nodes)) @ bump(nodes) * kernel_width / 32
@@ -122,7 +122,7 @@ def _plan(
 
 
 def _axis(
-    sites: Ints, shares: Floats, places: int, padding: int, length: int, half: int
+    sites: Ints, fractions: Floats, places: int, padding: int, length: int, half: int
 ) -> FftAxis:
     bits = length.bit_length() - 1
     bins = np.arange(-half, half + 1)
@@ -132,7 +132,7 @@ def _axis(
     )
     return FftAxis(
         sites,
-        shares.astype(np.float32),
+        fractions.astype(np.float32),
         digits @ (1 << np.arange(bits)[::-1]),
         padding,
         np.cos(angles).astype(np.float32),

@@ -13,7 +13,7 @@ from dtp.antenna.antenna import Antenna
 from dtp.antenna.feed import Excitation
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import difference
-from dtp.antenna.kernels.sectors import SCALE_HIGH, SCALE_LOW
+from dtp.antenna.kernels.sectors import RATIO_HIGH, RATIO_LOW
 from dtp.antenna.pattern import Extreme, Pattern, relative_db
 from dtp.base.arrays import Floats, Ints
 
@@ -29,11 +29,11 @@ class View(NamedTuple):
     def own_sectors(self, sectors: Floats) -> Floats:
         """Sector rows, narrowed to this view's part of the band."""
         rows = sectors.copy()
-        rows[:, [SCALE_LOW, SCALE_HIGH]] = self.pattern.geometry.band
+        rows[:, [RATIO_LOW, RATIO_HIGH]] = self.pattern.geometry.band
         return rows
 
     def high_sidelobes(self, floor_db: float, index: int) -> Floats:
-        """Rows of relative power, u and v, at one of the view's `scales`."""
+        """Rows of relative power, u and v, at one of the view's `frequency_ratios`."""
         if self.channel == SUM:
             return self.pattern.high_sidelobes(floor_db, index)
         geometry = self.pattern.geometry
@@ -62,8 +62,8 @@ def views_of(pattern: Pattern, excitation: Excitation) -> list[View]:
     antenna = pattern.antenna
 
     def seen(part: Antenna, channel: int, beam: Pattern | None = None) -> View:
-        scale = part.geometry.band[0] if antenna.dispersive else 1.0
-        own = antenna.view(excitation, channel, scale)
+        frequency_ratio = part.geometry.band[0] if antenna.dispersive else 1.0
+        own = antenna.view(excitation, channel, frequency_ratio)
         found = Pattern(part, own.weights, pattern.scan)
         return View(channel, found, beam or found, own)
 
@@ -87,12 +87,14 @@ def levels_in(view: View, sectors: Floats) -> Levels:
 
     sidelobes = []
     nulls = []
-    for index, scale in enumerate(geometry.scales):
+    for index, frequency_ratio in enumerate(geometry.frequency_ratios):
         level, u, v = max(view.high_sidelobes(0.0, index).tolist())
-        sidelobes.append(Extreme(relative_db(level), u, v, scale))
-        u, v = view.beam.scan.squinted(scale)
-        null, beam = (each.summed_power(u, v, scale) for each in (view.pattern, view.beam))
-        nulls.append(Extreme(relative_db(null / max(beam, 1e-30)), u, v, scale))
+        sidelobes.append(Extreme(relative_db(level), u, v, frequency_ratio))
+        u, v = view.beam.scan.squinted(frequency_ratio)
+        null, beam = (
+            each.summed_power(u, v, frequency_ratio) for each in (view.pattern, view.beam)
+        )
+        nulls.append(Extreme(relative_db(null / max(beam, 1e-30)), u, v, frequency_ratio))
     extremes = []
     for row in sectors:
         level, *where = difference.sector_level(
@@ -103,7 +105,10 @@ def levels_in(view: View, sectors: Floats) -> Levels:
 
 
 def worst_of(levels: list[Levels], lower: list[bool]) -> Levels:
-    """Over the views of one channel. `lower` marks the sectors whose lowest level is limited."""
+    """The worst levels over the views of one channel.
+
+    `lower` marks the sectors whose lowest level is limited.
+    """
     by_sector = zip(*(each.sectors for each in levels), strict=True)
     return Levels(
         max(each.sidelobe for each in levels),
@@ -116,16 +121,16 @@ def channel_name(geometry: Geometry, channel: int) -> str:
     return f"the {geometry.difference_axes[channel - 1]} difference channel"
 
 
-def by_view(antenna: Antenna, towards: Floats) -> Iterator[tuple[Ints, int, float]]:
+def by_view(antenna: Antenna, directions: Floats) -> Iterator[tuple[Ints, int, float]]:
     """Directions in groups that share a view, each with that view's channel and scale.
 
-    A row is u, v, w, the frequency scale and perhaps the channel.
+    A row is u, v, w, the frequency ratio and perhaps the channel.
     """
-    channels = towards[:, 4] if towards.shape[1] > 4 else np.zeros(len(towards))
+    channels = directions[:, 4] if directions.shape[1] > 4 else np.zeros(len(directions))
     for channel in antenna.geometry.channels:
         rows = (channels == channel).nonzero()[0]
         if antenna.dispersive:
-            for scale in np.unique(towards[rows, 3]).tolist():
-                yield rows[towards[rows, 3] == scale], channel, scale
+            for frequency_ratio in np.unique(directions[rows, 3]).tolist():
+                yield rows[directions[rows, 3] == frequency_ratio], channel, frequency_ratio
         elif len(rows):
             yield rows, channel, 1.0

@@ -22,7 +22,10 @@ def _libraries(_has_scipy: bool) -> list[Any]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """It may be nested, and entered by many threads. threadpoolctl's `limit` is too slow."""
+    """Keep BLAS to one thread within the block.
+
+    It may be nested, and entered by many threads. threadpoolctl's `limit` is too slow.
+    """
     global _users
     with _lock:
         _users += 1

@@ -24,7 +24,9 @@ _IMPORT = re.compile(rb"^from (dtp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 @cache
 def _source_digest(path: Path) -> bytes:
-    """Of a module and of all of dtp that it imports: their code and constants are compiled in."""
+    """The hash of a module and of all of dtp that it imports: their code and constants are compiled
+    in.
+    """
     source = path.read_bytes()
     digest = hashlib.sha256(source)
     for module, names in _IMPORT.findall(source):

@@ -29,15 +29,18 @@ def listed_names(cls: type) -> list[str]:
 
 
 class Public(type):
-    """For a public class. `help` and completion leave out the names in its `__internal__`, which
-    dtp's own modules use, and which scripts of earlier releases may."""
+    """The metaclass of a public class.
+
+    `help` and completion leave out the names in its `__internal__`, which dtp's own modules use,
+    and which scripts of earlier releases may.
+    """
 
     def __dir__(cls) -> list[str]:
         return listed_names(cls)
 
 
 class Result(Public):
-    """For a public class that only dtp makes, so that `help` does not show how."""
+    """The metaclass of a public class that only dtp makes, so that `help` does not show how."""
 
     @property
     def __signature__(cls) -> Signature:

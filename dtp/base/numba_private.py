@@ -39,13 +39,15 @@ def _warn_of_no_cache() -> None:
 
 
 def _reduced(compiled: Any) -> tuple[Any, ...]:
-    """Without its helpers' empty environments: loading them would import much of the compiler."""
+    """A compiled function's state, without its helpers' empty environments: loading them would
+    import much of the compiler.
+    """
     *parts, environments = compiled._reduce()
     return *parts, tuple(each for each in environments if each.consts)
 
 
 class DiskCache(NullCache):
-    """It is stale when `digest()` changes, and survives damage."""
+    """A cache of compiled code, which is stale when `digest()` changes and survives damage."""
 
     def __init__(self, function: Callable[..., Any], digest: Callable[[], bytes]) -> None:
         self._function = function
@@ -67,7 +69,7 @@ class DiskCache(NullCache):
         return files
 
     def has_any(self) -> bool | None:
-        """None if there is no cache."""
+        """Whether the cache holds anything; None if there is no cache."""
         with suppress(Exception):  # a damaged pickle can raise anything
             return self._files and bool(self._files._cache_file._load_index())
         return False

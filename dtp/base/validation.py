@@ -72,7 +72,7 @@ if TYPE_CHECKING:  # which knows pydantic's own metaclass only
 else:
 
     class PlainHelp(type(BaseModel)):
-        """With it, `help` shows a model's own names, and not all of pydantic's."""
+        """A metaclass with which `help` shows a model's own names, and not all of pydantic's."""
 
         def __dir__(cls):
             of_pydantic = set(dir(BaseModel)) - {"model_dump", "model_dump_json"}
@@ -129,7 +129,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def without_numpy(value: Any, depth: int = _DEEPEST) -> Any:
-    """With numpy's numbers and arrays as Python's own, and 1e3 as a whole number."""
+    """The value, with numpy's numbers and arrays as Python's own, and 1e3 as a whole number."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float) and value.is_integer() and 1 < value < 1e15:  # 1.0 is a share
@@ -200,7 +200,7 @@ def whole(name: str, given: object) -> int:
 
 
 def check_kind(name: str, given: object, kind: type) -> None:
-    """For a script that passes a file's name, say, in place of what loading it gives."""
+    """Refuse a value of the wrong class, such as a file's name in place of a loaded spec."""
     if not isinstance(given, kind):
         wanted = kind.__name__
         raise InputError(

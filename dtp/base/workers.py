@@ -41,7 +41,9 @@ def core_count() -> int:
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
-    """In cores: the tightest of this process's control group and those above it."""
+    """The limit on CPU time, in cores: the tightest of this process's control group and those
+    above.
+    """
     quotas = [math.inf]
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():

@@ -1,1 +1,1 @@
-"""From words to hardware, and from hardware to readings."""
+"""The bridge applies words to hardware, and takes readings from it."""

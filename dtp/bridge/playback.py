@@ -23,7 +23,7 @@ from pydantic import BaseModel
 from dtp.base.errors import InputError
 from dtp.base.validation import checked
 from dtp.bridge.checks import Gate
-from dtp.bridge.sequencer import Dwell, Sequencer
+from dtp.bridge.sequencer import Sequencer, TimedWord
 from dtp.bridge.supervision import Supervision
 from dtp.model.spec import Spec
 from dtp.programmer.messages import (
@@ -52,18 +52,21 @@ _BETWEEN_ASKINGS_S = 1.0
 
 
 class Apply(NamedTuple):
-    """Its end goes to `applied`."""
+    """The action of applying a word. Its end is reported to `applied`."""
 
     word: ControlWord
 
 
 class Read(NamedTuple):
-    """Its result goes to `read`. If `word` is None, the one under way is no longer wanted."""
+    """The action of taking a reading, whose result goes to `read`.
+
+    If `word` is None, the one under way is no longer wanted.
+    """
 
     word: ControlWord | None
 
 
-class Report(NamedTuple):
+class Announce(NamedTuple):
     """The word in force, with the fields of its report."""
 
     word: ControlWord
@@ -75,10 +78,10 @@ class Say(NamedTuple):
     message: BaseModel
 
 
-Action = Apply | Read | Report | Say
+Action = Apply | Read | Announce | Say
 
 
-class Stage(Enum):
+class DriverStage(Enum):
     IDLE = auto()
     APPLYING = auto()
     SETTLING = auto()
@@ -90,8 +93,8 @@ class Stage(Enum):
 class Wanted(NamedTuple):
     word: ControlWord
     since: float
-    """When the rig's wish for it began."""
-    dwell: Dwell | None = None
+    """The time at which the rig first asked for this word."""
+    dwell: TimedWord | None = None
     is_on_control: bool = True
     has_failed: bool = False
 
@@ -106,7 +109,7 @@ class Playback:
         self._actions: list[Action] = []
         self._supervision = Supervision(spec.antenna.geometry, self.sequencer, self._say)
 
-        self.stage = Stage.IDLE
+        self.stage = DriverStage.IDLE
         self._stage_ends = math.inf
         self._next: Wanted | None = None
         self._next_came = 0.0
@@ -234,8 +237,8 @@ class Playback:
     def _since(self) -> float:
         return self._aim.since if self._aim else -math.inf
 
-    def _takes_over(self, dwell: Dwell, now: float) -> bool:
-        """For a dwell whose time had come before its word did."""
+    def _takes_over(self, dwell: TimedWord, now: float) -> bool:
+        """Whether a dwell whose time came before its word did is to be applied now."""
         aim = self._aim
         if aim and dwell.is_same_as(aim.dwell):
             return True
@@ -257,10 +260,10 @@ class Playback:
         self._set_problem(
             "beamformer", problem and f"did not apply word {wanted.word.seq}: {problem}"
         )
-        self._enter(Stage.IDLE)
+        self._enter(DriverStage.IDLE)
         if problem and self._next is None:
             self._next = wanted._replace(has_failed=True)
-            self._enter(Stage.FAILED, now + _RETRY_S)
+            self._enter(DriverStage.FAILED, now + _RETRY_S)
         elif not problem:
             self.played += wanted.dwell is not None and not wanted.dwell.is_same_as(
                 self.held and self.held.dwell
@@ -270,14 +273,14 @@ class Playback:
             # After a failure it is too late for its reading.
             is_read = self._has_receiver and wanted.word.wants_a_reading and not wanted.has_failed
             if is_read and self._next is None:
-                self._enter(Stage.SETTLING, now + self._settle_s)
+                self._enter(DriverStage.SETTLING, now + self._settle_s)
         return self.wake(now)
 
     def read(self, power_db: float | None, problem: str | None, now: float) -> list[Action]:
         """The receiver has returned. It may give both a doubtful power and a problem."""
-        assert self.held and self.stage is Stage.LISTENING
+        assert self.held and self.stage is DriverStage.LISTENING
         word = self.held.word
-        self._enter(Stage.IDLE)
+        self._enter(DriverStage.IDLE)
         if power_db is not None and not (problem and word.is_for_calibrating):
             self._say("reading", Reading(boot=word.boot, seq=word.seq, power_db=round(power_db, 4)))
         self._set_problem(
@@ -302,15 +305,15 @@ class Playback:
         if dwell := self.sequencer.take_due(now):
             self._want(Wanted(dwell.word, dwell.begins, dwell, False), now)
         self._replace_a_stranded_probe(now)
-        if self.stage in (Stage.SETTLING, Stage.LISTENING):
+        if self.stage in (DriverStage.SETTLING, DriverStage.LISTENING):
             self._listen(now)
         elif now >= self._stage_ends and self._applying:
             self._stage_ends = math.inf
             seq = self._applying.word.seq
             self._set_problem("beamformer", f"has not finished word {seq} in {_PATIENCE_S:g} s")
-        elif self.stage is Stage.FAILED and (now >= self._stage_ends or not self._next):
-            self._enter(Stage.IDLE)
-        if self.stage is Stage.IDLE and self._next:
+        elif self.stage is DriverStage.FAILED and (now >= self._stage_ends or not self._next):
+            self._enter(DriverStage.IDLE)
+        if self.stage is DriverStage.IDLE and self._next:
             self._hand_over(self._next, now)
         self._have_it_mended(now)
         if self.held and self._is_unreported and now >= self._report_at:
@@ -322,8 +325,8 @@ class Playback:
             self.sequencer.skipped += 1
         self._next, self._next_came = wanted, now
         self._mend_at = math.inf
-        if self.stage is Stage.FAILED:
-            self._enter(Stage.IDLE)
+        if self.stage is DriverStage.FAILED:
+            self._enter(DriverStage.IDLE)
 
     def _hand_over(self, wanted: Wanted, now: float) -> None:
         dwell = wanted.dwell
@@ -339,7 +342,7 @@ class Playback:
         elif self._is_outdated(wanted.word):  # it waits for its mend, or for the fault to clear
             return
         self._next, self._applying = None, wanted
-        self._enter(Stage.APPLYING, now + _PATIENCE_S)
+        self._enter(DriverStage.APPLYING, now + _PATIENCE_S)
         self._actions.append(Apply(wanted.word))
 
     def _is_outdated(self, word: ControlWord) -> bool:
@@ -350,10 +353,10 @@ class Playback:
         assert self.held
         if self._next and self._next.dwell:
             self._actions.append(Read(None))
-            return self._enter(Stage.IDLE)
-        if self.stage is Stage.SETTLING:
+            return self._enter(DriverStage.IDLE)
+        if self.stage is DriverStage.SETTLING:
             if now >= self._stage_ends:
-                self._enter(Stage.LISTENING, now + _PATIENCE_S)
+                self._enter(DriverStage.LISTENING, now + _PATIENCE_S)
                 self._actions.append(Read(self.held.word))
                 self._next_came = max(self._next_came, now)
             else:
@@ -363,7 +366,7 @@ class Playback:
         if now >= self._stage_ends:
             why = "it had not answered when the next word was due" if self._next else "no answer"
             self._actions.append(Read(None))
-            self._enter(Stage.IDLE)
+            self._enter(DriverStage.IDLE)
             self._set_problem("receiver", f"lost the reading of word {self.held.word.seq}: {why}")
 
     def _replace_a_stranded_probe(self, now: float) -> None:
@@ -393,7 +396,7 @@ class Playback:
             pause_s = _BETWEEN_ASKINGS_S if is_revised or held.is_on_control else 0.0
             self._mend_at = now + max(pause_s, _BEFORE_ASKING_TO_MEND_S)
 
-    def _enter(self, stage: Stage, ends: float = math.inf) -> None:
+    def _enter(self, stage: DriverStage, ends: float = math.inf) -> None:
         self.stage, self._stage_ends = stage, ends
 
     # To the broker
@@ -411,7 +414,7 @@ class Playback:
             "skipped": self.sequencer.skipped,
             "word": None if held.is_on_control and word is self.gate.word else word,
         }
-        self._actions.append(Report(word, fields))
+        self._actions.append(Announce(word, fields))
 
     def _set_problem(self, device: str, problem: str | None) -> None:
         before = self.problems.pop(device, None)

@@ -14,7 +14,7 @@ from dtp.base.arrays import Floats, Ints
 from dtp.bridge.devices import ClippedError, HardwareError, as_power_db
 from dtp.bridge.rig_file import Rig
 from dtp.estimation.beacon.calibration import CalibrationError
-from dtp.estimation.beacon.evidence import Probe
+from dtp.estimation.beacon.evidence import BeaconProbe
 from dtp.programmer.procedures import steps
 from dtp.programmer.words.dcc import Dcc, blank_after, probe_fields
 from dtp.search.online.beacon import BeaconRun
@@ -97,7 +97,7 @@ class Bench:
         phases = calibrated.phase_codes(run.scan)
 
         def power(elements: Ints, code: int) -> float:
-            probe = Probe(np.isin(np.arange(calibrated.size), elements), run.scan, phases)
+            probe = BeaconProbe(np.isin(np.arange(calibrated.size), elements), run.scan, phases)
             gains = np.full(calibrated.size, code)
             return 10 ** (self._power_db(probe_fields(run, probe, gains)) / 10)
 

@@ -30,7 +30,7 @@ class Rig(NamedTuple):
 
 
 def _receiver(fields: dict[str, Any], is_on_the_kit: bool) -> tuple[Receiver, float]:
-    """With its settling time in ms."""
+    """The receiver that a section describes, with its settling time in ms."""
     if (name := str(fields.get("driver", "")).lower()) not in _RECEIVERS:
         raise InputError(
             f"receiver.driver: should be {' or '.join(_RECEIVERS)}, not {shorten(name)}"

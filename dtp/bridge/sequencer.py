@@ -38,9 +38,9 @@ class Loaded:
     """Words of this revision."""
     next_place: int | None = None
     times_s: dict[int, float | None] = field(default_factory=dict)
-    """Of every dwell that any revision has brought, on the rig's clock."""
+    """The start of every dwell that any revision has brought, on the rig's clock."""
     words: dict[int, ControlWord] = field(default_factory=dict)
-    """Those that wait."""
+    """The words that wait to be played."""
     is_current: bool = True
     """False from when this revision is, or may be, outdated until the next one comes."""
     stands: bool = True
@@ -48,8 +48,10 @@ class Loaded:
     """False if the bridge cannot tell how far it has got."""
 
     def ends_s(self, place: int) -> float:
-        """When a timed dwell gives way, on the rig's clock. Until the next one's time is known, it
-        is taken to be as long as the one before."""
+        """The time at which a dwell ends, on the rig's clock.
+
+        Until the next one's time is known, it is taken to be as long as the one before.
+        """
         time_s = self.times_s[place]
         assert time_s is not None
         before_s, next_s = self.times_s.get(place - 1), self.times_s.get(place + 1)
@@ -60,16 +62,16 @@ class Loaded:
         return time_s + (max(length_s, _LAST_DWELL_S) if is_open else length_s)
 
 
-class Dwell(NamedTuple):
+class TimedWord(NamedTuple):
     schedule: Loaded
     place: int
     word: ControlWord
     begins: float
-    """On the bridge's clock."""
+    """Its start on the bridge's clock."""
     is_a_mend: bool = False
     """Whether its time had come before its revision did."""
 
-    def is_same_as(self, other: "Dwell | None") -> bool:
+    def is_same_as(self, other: "TimedWord | None") -> bool:
         return other is not None and (other.schedule, other.place) == (self.schedule, self.place)
 
 
@@ -96,7 +98,7 @@ class Sequencer:
         return self._queue[0][0] - self.offset_s if self._queue else math.inf
 
     def is_a_repeat(self, part: Sequence) -> bool:
-        """As QoS 1 may deliver it."""
+        """Whether this part has come before, as QoS 1 allows."""
         old, word = self.loaded.get(part.id), part.words[0]
         is_behind = old and part.revision <= old.revision and word.seq <= old.seq
         return bool(old and is_behind and old.boot == word.boot and part.first in old.times_s)
@@ -160,7 +162,7 @@ class Sequencer:
             oldest = min(self.loaded.values(), key=lambda each: each.stands)
             self.end(self.loaded.pop(oldest.id))
 
-    def load(self, schedule: Loaded, part: Sequence, now: float) -> list[Dwell]:
+    def load(self, schedule: Loaded, part: Sequence, now: float) -> list[TimedWord]:
         """Queue a part's dwells. Returns those whose time has come already, passed or not."""
         is_a_mend = part.revision > schedule.origin
         schedule.seq = max(schedule.seq, part.words[-1].seq)
@@ -173,25 +175,27 @@ class Sequencer:
             if word.time_s is None:  # it is due as it first comes
                 is_played = is_known or (is_a_mend and len(schedule.times_s) <= schedule.received)
                 begun.append(
-                    Dwell(schedule, place, word, -math.inf if is_played else now, is_a_mend)
+                    TimedWord(schedule, place, word, -math.inf if is_played else now, is_a_mend)
                 )
             elif not schedule.is_playable or math.isnan(self.offset_s):
-                begun.append(Dwell(schedule, place, word, -math.inf, True))
+                begun.append(TimedWord(schedule, place, word, -math.inf, True))
             elif word.time_s <= now + self.offset_s:
-                begun.append(Dwell(schedule, place, word, word.time_s - self.offset_s, is_a_mend))
+                begun.append(
+                    TimedWord(schedule, place, word, word.time_s - self.offset_s, is_a_mend)
+                )
                 self.late += not is_a_mend
             else:
                 schedule.words[place] = word
                 heapq.heappush(self._queue, (word.time_s, next(self._order), schedule, place, word))
         return begun
 
-    def has_passed(self, dwell: Dwell, now: float, has_waited: bool) -> bool:
+    def has_passed(self, dwell: TimedWord, now: float, has_waited: bool) -> bool:
         """A last dwell that `has_waited` for its time, or for the hardware, holds until another."""
         if dwell.word.time_s is None or (has_waited and dwell.place == dwell.schedule.total - 1):
             return False
         return now + self.offset_s >= dwell.schedule.ends_s(dwell.place)
 
-    def take_due(self, now: float) -> Dwell | None:
+    def take_due(self, now: float) -> TimedWord | None:
         """The latest whose time has come. Any before it are skipped."""
         due = None
         while self._queue and self._queue[0][0] - self.offset_s <= now:
@@ -199,7 +203,7 @@ class Sequencer:
             if schedule.words.get(place) is word:
                 del schedule.words[place]
                 self.skipped += due is not None
-                due = Dwell(schedule, place, word, time_s - self.offset_s)
+                due = TimedWord(schedule, place, word, time_s - self.offset_s)
             else:
                 self._dropped -= 1
         return due

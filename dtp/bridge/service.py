@@ -13,7 +13,7 @@ from typing import Any
 from dtp.base.errors import InputError
 from dtp.base.validation import check_kind, checked, shorten
 from dtp.bridge.devices import Beamformer, Caller, ClippedError, Receiver, as_power_db, problem_in
-from dtp.bridge.playback import Action, Apply, Playback, Read, Report, Say
+from dtp.bridge.playback import Action, Announce, Apply, Playback, Read, Say
 from dtp.model.table import Table
 from dtp.programmer.messages import Applied, BridgeStatus, Event, Faults, Topics, parse
 from dtp.programmer.messages.kept import KeptFaults, digest_of
@@ -90,7 +90,7 @@ class Bridge:
         self._counts = dict.fromkeys(("applied", "readings", "hardware_errors", "events"), 0)
         self._on_latency: Callable[[str, float], None] = lambda name, seconds: None
         self.online = asyncio.Event()
-        """It is set while the broker is reached."""
+        """An event that is set while the broker is reached."""
 
     async def run(self, broker: str | Broker, http_port: int | None = None) -> None:
         """Serve until cancelled. `broker` is a URL such as mqtt://127.0.0.1:1883.
@@ -182,7 +182,7 @@ class Bridge:
             if action.word and self._read:
                 self._reading = self._read.start()
                 self._reading.add_done_callback(partial(self._on_read, time.perf_counter()))
-        elif isinstance(action, Report):
+        elif isinstance(action, Announce):
             self._call_aside("measure", partial(self._report, action), action.word)
         else:
             self._publish(action)
@@ -280,7 +280,7 @@ class Bridge:
         stuck_on = {*own.stuck_on, *rigs.stuck_on} - failed
         return Faults(failed=tuple(sorted(failed)), stuck_on=tuple(sorted(stuck_on)))
 
-    def _report(self, report: Report, measured: dict[str, Any]) -> None:
+    def _report(self, report: Announce, measured: dict[str, Any]) -> None:
         held = self._playback.held
         if held and held.word is report.word:  # a slow measurement may be of a word that has gone
             fields = {"active": int(report.word.on.sum())} | measured | report.fields
@@ -301,7 +301,9 @@ class Bridge:
             log.warning("%s", message.message)
 
     def _put(self, topic: str, payload: str, retain: bool = False) -> None:
-        """It is of this moment, so it does not wait out an outage."""
+        """Publish now or not at all: the message is of this moment, so it does not wait out an
+        outage.
+        """
         self._link.put(Outgoing(topic, payload, retain, about=self._link.connections))
 
 

@@ -33,11 +33,11 @@ _BETWEEN_TIMES_S = 0.5
 
 
 @dataclass
-class _Doubt:
-    """Of a schedule that the bridge lacks some of."""
+class _Uncertainty:
+    """What is known of a schedule that the bridge lacks some of."""
 
     progress: tuple[int, int] = (-1, 0)
-    """Its revision and the words received, at the last heartbeat."""
+    """The schedule's revision and the words received, at the last heartbeat."""
     stalled_beats: int = 0
     gaps: int = 0
     is_wanted: bool = False
@@ -54,11 +54,13 @@ class Supervision:
         self._is_linked = False
         self._boot: str | None = None
         self._is_online = True
-        """Until its status says otherwise. An access list may hide that from the bridge."""
+        """The programmer counts as online until its status says otherwise, as an access list may
+        hide it.
+        """
         self._has_a_status = False
         self._heard_at = math.inf
         self._cancelled: deque[ScheduleId] = deque(maxlen=MAX_STANDING)
-        self._doubts: dict[ScheduleId, _Doubt] = {}
+        self._uncertainties: dict[ScheduleId, _Uncertainty] = {}
         self._tell_time_at = 0.0
 
         self.faults = Faults(failed=())
@@ -70,7 +72,7 @@ class Supervision:
 
     @property
     def wake_at(self) -> float:
-        asked_at = min((each.asked_at for each in self._doubts.values()), default=math.inf)
+        asked_at = min((each.asked_at for each in self._uncertainties.values()), default=math.inf)
         return min(self._heard_at + _SILENCE_S, asked_at + _ANSWER_S)
 
     def is_live(self, boot: str | None) -> bool:
@@ -180,7 +182,7 @@ class Supervision:
             self._sequencer.stop(schedule)
 
     def schedule_for(self, part: Sequence, now: float) -> Loaded | None:
-        """None if the part's words are not to be played."""
+        """The schedule that a part belongs to; None if its words are not to be played."""
         sequencer = self._sequencer
         if part.id in self._cancelled or sequencer.is_a_repeat(part) or not self._is_linked:
             return None
@@ -191,15 +193,15 @@ class Supervision:
             self._tell_time_at = (
                 min(self._tell_time_at, now) if schedule is not known else self._tell_time_at
             )
-            if doubt := self._doubts.get(part.id):
-                doubt.is_wanted, doubt.asked_at = False, math.inf
+            if uncertainty := self._uncertainties.get(part.id):
+                uncertainty.is_wanted, uncertainty.asked_at = False, math.inf
         if schedule is not known and not schedule.is_playable:
             self._say_that_it_cannot(part.id)
         is_first_in_order = schedule.received or not part.first or part.revision > schedule.origin
         if schedule.next_place not in (None, part.first) or not is_first_in_order:
             self._ask_again(schedule, now, is_for_a_gap=True)
         elif schedule.received + len(part.words) >= part.total:
-            self._doubts.pop(part.id, None)
+            self._uncertainties.pop(part.id, None)
         return schedule if schedule.is_current and schedule.stands else None
 
     def _compare_schedules(self, listed: list[dict], now: float) -> None:
@@ -209,7 +211,9 @@ class Supervision:
             for schedule in sequencer.loaded.values():
                 if schedule.stands and schedule.id not in theirs:
                     self._end(schedule)
-            self._doubts = {name: each for name, each in self._doubts.items() if name in theirs}
+            self._uncertainties = {
+                name: each for name, each in self._uncertainties.items() if name in theirs
+            }
         for name, fields in theirs.items():
             sent: tuple[Any, Any] = fields.get("revision"), fields.get("sent")
             own = sequencer.loaded.get(name)
@@ -221,10 +225,12 @@ class Supervision:
                 continue
             if own and sent[0] > own.revision:
                 sequencer.stop(own)
-            doubt = self._doubts.setdefault(name, _Doubt(progress))
-            doubt.stalled_beats = doubt.stalled_beats + 1 if progress == doubt.progress else 0
-            doubt.progress = progress
-            if doubt.stalled_beats == _STALLED_BEATS:
+            uncertainty = self._uncertainties.setdefault(name, _Uncertainty(progress))
+            uncertainty.stalled_beats = (
+                uncertainty.stalled_beats + 1 if progress == uncertainty.progress else 0
+            )
+            uncertainty.progress = progress
+            if uncertainty.stalled_beats == _STALLED_BEATS:
                 self._ask_again(own or self._unknown(name, fields), now, is_for_a_gap=True)
 
     def _unknown(self, name: ScheduleId, fields: dict) -> Loaded:
@@ -242,15 +248,18 @@ class Supervision:
             if self._sequencer.may_go_on(schedule, now):
                 self._interrupt(schedule.id, f"{why}; it will be asked for again")
                 self._ask_again(schedule, now)
-        for doubt in self._doubts.values():
-            doubt.is_wanted, doubt.asked_at = doubt.is_wanted or doubt.asked_at < math.inf, math.inf
+        for uncertainty in self._uncertainties.values():
+            uncertainty.is_wanted, uncertainty.asked_at = (
+                uncertainty.is_wanted or uncertainty.asked_at < math.inf,
+                math.inf,
+            )
 
     def _ask_again(self, schedule: Loaded, now: float, is_for_a_gap: bool = False) -> None:
         if self._sequencer.may_go_on(schedule, now):
-            doubt = self._doubts.setdefault(schedule.id, _Doubt())
-            doubt.gaps += is_for_a_gap
-            doubt.is_wanted = doubt.gaps <= _MOST_GAPS
-            if doubt.gaps == _MOST_GAPS + 1:
+            uncertainty = self._uncertainties.setdefault(schedule.id, _Uncertainty())
+            uncertainty.gaps += is_for_a_gap
+            uncertainty.is_wanted = uncertainty.gaps <= _MOST_GAPS
+            if uncertainty.gaps == _MOST_GAPS + 1:
                 self._interrupt(
                     schedule.id, "its parts keep being lost, so it cannot be played whole"
                 )
@@ -262,7 +271,7 @@ class Supervision:
 
     def _end(self, schedule: Loaded) -> None:
         self._sequencer.end(schedule)
-        self._doubts.pop(schedule.id, None)
+        self._uncertainties.pop(schedule.id, None)
 
     def _say_that_it_cannot(self, name: ScheduleId) -> None:
         why = "the bridge missed its start and has no clock, so it cannot tell which dwell is due"
@@ -281,12 +290,12 @@ class Supervision:
         if not self.is_live(self._boot):
             return
         again = []
-        for name, doubt in self._doubts.items():
-            if doubt.is_wanted:
-                doubt.is_wanted, doubt.asked_at = False, now
+        for name, uncertainty in self._uncertainties.items():
+            if uncertainty.is_wanted:
+                uncertainty.is_wanted, uncertainty.asked_at = False, now
                 again.append(name)
-            elif now >= doubt.asked_at + _ANSWER_S:
-                doubt.asked_at = math.inf
+            elif now >= uncertainty.asked_at + _ANSWER_S:
+                uncertainty.asked_at = math.inf
                 self._interrupt(name, "it cannot be got again, as the programmer does not answer")
         if again or (now >= self._tell_time_at and self._sequencer.due_at < math.inf):
             self._tell(now, again=tuple(again))

@@ -12,18 +12,18 @@ from dtp.antenna import layout
 from dtp.antenna.geometry import Geometry
 from dtp.base.arrays import Complexes, Ints
 
-_FITS_DEG = 12.0  # RMS: calibrations leave less, with an allowance for a beacon's place
+_FITS_DEG = 12.0  # RMS: calibrations leave less, with a margin for a beacon's place
 _CLEARLY_WORSE = 2.0  # times the best one's misfit
 _MOST_ASSIGNED = 64  # elements: more have phases too close to tell one from the next
 
 
 class Finding(NamedTuple):
     is_right: bool | None
-    """None if the two places cannot tell."""
+    """Whether the wiring is right; None if the two places cannot tell."""
     advice: str
     misfit_deg: float
     order: list[int] | None = None
-    """If it is wrong: the element that each number of a word really drives."""
+    """The element that each number of a word really drives, if the wiring is wrong."""
 
 
 class _Wiring(NamedTuple):

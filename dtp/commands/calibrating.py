@@ -135,14 +135,14 @@ def _print_result(found: "dtp.Calibration", beacon: "dtp.Scan", out: Path, as_js
 
 
 def _fitted(runs: list["BeaconRun"]) -> "dtp.Calibration":
-    from dtp.base.allowance import Allowance
+    from dtp.base.work_budget import WorkBudget
     from dtp.estimation.beacon.bearings import from_bearings
 
     with progress("Fitting") as on_progress:
         return from_bearings(
             [run.evidence for run in runs],
-            Allowance(),
-            lambda share: on_progress(round(share * _FIT_STEPS), _FIT_STEPS),
+            WorkBudget(),
+            lambda fraction: on_progress(round(fraction * _FIT_STEPS), _FIT_STEPS),
         )
 
 
@@ -160,7 +160,7 @@ def _from_hardware(
 ) -> "dtp.Calibration":
     import numpy as np
 
-    from dtp.base.allowance import Allowance
+    from dtp.base.work_budget import WorkBudget
     from dtp.bridge.probing import Bench
     from dtp.bridge.rig_file import load_rig
     from dtp.commands.calibration_plans import save_beside
@@ -182,7 +182,7 @@ def _from_hardware(
             return powers_db[-1]
 
         with Bench(run, rig) as bench, progress("Readings") as on_progress:
-            drive(probing(run), read, lambda work: work.run(Allowance()))
+            drive(probing(run), read, lambda work: work.run(WorkBudget()))
 
     try:
         for run in runs:

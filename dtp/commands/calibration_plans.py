@@ -12,7 +12,7 @@ from dtp.base.arrays import Floats, unpack_mask
 from dtp.base.errors import InputError
 from dtp.base.validation import checked
 from dtp.base.writing import check_suffix, check_writable, write_csv
-from dtp.estimation.beacon.evidence import Probe
+from dtp.estimation.beacon.evidence import BeaconProbe
 from dtp.formats.sequences.probes import read_plan, read_readings, write_plan
 from dtp.model.spec import Spec
 from dtp.programmer.messages import Trigger
@@ -79,8 +79,8 @@ class Asked(NamedTuple):
             for number, (beacon, count) in enumerate(counts.items())
         ]
 
-    def row(self, run: BeaconRun, probe: Probe) -> dict[str, Any]:
-        """Of a plan."""
+    def row(self, run: BeaconRun, probe: BeaconProbe) -> dict[str, Any]:
+        """A probe's row of a plan."""
         beacon = {f"beacon_{name}": value for name, value in run.scan.model_dump().items()}
         beacon |= {"beacon_range_m": self.range_m} if self.range_m else {}
         return probe.scan.model_dump() | probe_bytes(run, probe) | beacon
@@ -95,7 +95,7 @@ def write_probes(asked: Asked, path: Path) -> dict[str, Any]:
 
 
 def save_beside(out: Path, probes: list[dict[str, Any]], powers_db: list[float]) -> None:
-    """So that readings that were taken are not lost with a calibration that fails."""
+    """Save the probes and readings so far, so that a calibration that fails does not lose them."""
     if probes:
         plan, readings = (out.with_name(f"{out.stem}-{name}.csv") for name in ("plan", "readings"))
         write_plan(plan, probes)
@@ -108,7 +108,10 @@ def save_beside(out: Path, probes: list[dict[str, Any]], powers_db: list[float])
 def recorded_runs(
     asked: Asked, plan: Path | None, readings: Path, named: Sequence[str]
 ) -> list[BeaconRun]:
-    """With no plan, the probes are made again from the spec and the seed."""
+    """The runs that a file of readings makes.
+
+    With no plan, the probes are made again from the spec and the seed.
+    """
     most_rows = min(MOST_PRODUCTS // asked.spec.antenna.size, 1 << 20)
     powers_db = read_readings(readings, most_rows, named)
     runs = (
@@ -159,7 +162,7 @@ def _as_planned(asked: Asked, plan: Path, readings: Path, powers_db: Floats) -> 
 
 
 def _beacons(asked: Asked, plan: Path, rows: list[tuple[str, dict[str, Any]]]) -> Iterator[Scan]:
-    """Each row's. With phase codes, an older plan gives it as every probe's scan."""
+    """Each row's beacon. With phase codes, an older plan gives it as every probe's scan."""
     has_codes = bool(asked.spec.antenna.phase_bits)
     planned = [
         tuple(
@@ -196,7 +199,7 @@ def _overruled(plan: Path, name: str, planned: float | None, given: float | None
     return planned if given is None else given
 
 
-def _probe_in(spec: Spec, place: str, fields: dict[str, Any]) -> Probe:
+def _probe_in(spec: Spec, place: str, fields: dict[str, Any]) -> BeaconProbe:
     size = spec.antenna.size
     bits = spec.antenna.phase_bits
     mask = fields.get("mask", b"")
@@ -206,4 +209,6 @@ def _probe_in(spec: Spec, place: str, fields: dict[str, Any]) -> Probe:
     ) >> (bits or 8):
         raise InputError(f"{place}: its mask or phases are not for this spec's array")
     scan = checked(Scan, {name: fields[name] for name in ("az_deg", "el_deg")}, place)
-    return Probe(unpack_mask(mask, size), scan, np.frombuffer(phases, np.uint8) if bits else None)
+    return BeaconProbe(
+        unpack_mask(mask, size), scan, np.frombuffer(phases, np.uint8) if bits else None
+    )

@@ -63,7 +63,7 @@ def wiring(
     from dtp.bridge.wiring import check_wiring
     from dtp.estimation.beacon.calibration import beacon_field
     from dtp.formats.feed.calibration import read_calibration
-    from dtp.formats.sheets.joining import Roster
+    from dtp.formats.sheets.joining import ElementKeys
     from dtp.search.online.beacon import range_wavelengths
 
     if len(az) != 2 or max(len(el or ()), len(range_m or ())) > 2:
@@ -75,7 +75,7 @@ def wiring(
     responses = []
     waves = []
     for k, path in zip((0, -1), (first, second), strict=True):
-        own = read_calibration(path, Roster(geometry.positions, loaded.origin)).responses
+        own = read_calibration(path, ElementKeys(geometry.positions, loaded.origin)).responses
         responses.append(np.where(own == 0, np.nan, own))
         scan = dtp.Scan(az_deg=az[k], el_deg=el[k] if el else 0.0)
         waves.append(

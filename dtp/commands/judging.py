@@ -94,9 +94,13 @@ def pattern(
             f"--channel: should be {' or '.join(map(str, channels))}; array.monopulse "
             "gives the others"
         )
-    scale = 1.0 if frequency_hz is None else goal.spec.frequency_scale(frequency_hz)
+    frequency_ratio = 1.0 if frequency_hz is None else goal.spec.frequency_scale(frequency_hz)
     far = FarPattern(
-        goal.spec, design.verdict.excitation, goal.scan, channels.index(channel.lower()), scale
+        goal.spec,
+        design.verdict.excitation,
+        goal.scan,
+        channels.index(channel.lower()),
+        frequency_ratio,
     )
     step_deg = far.usual_step_deg() if step_deg is None else step_deg
     count = write_pattern(out, far, step_deg, frequency_hz or goal.spec.origin.frequency_hz)
@@ -148,7 +152,7 @@ def _judge_beam(given: "GivenSet", path: Path) -> Judged:
 
 
 def judge_alone(given: "GivenSet", path: Path, is_of_a_codebook: bool = False) -> Judged:
-    """For the spec's demand, or else for the one in the file."""
+    """Judge a setting for the spec's demand, or else for the one in the file."""
     demand = given.spec.demand
     if is_of_a_codebook:
         judged = _judge_beam(given, path)

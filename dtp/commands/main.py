@@ -27,7 +27,7 @@ def _print_version(wanted: bool) -> None:
 
 
 def _import_own_package(name: str) -> None:
-    """From beside dtp, as a user's own `sim.py` may come first on the path."""
+    """Import a package from beside dtp, as a user's own `sim.py` may come first on the path."""
     found = (
         None
         if name in sys.modules

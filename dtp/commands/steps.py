@@ -34,7 +34,9 @@ def best_so_far(work: Callable[[], _Result]) -> _Result:
 
 
 def check_outputs(out: Path | None, plot: Path | None = None, *suffixes: str) -> None:
-    """Before the work starts, so that a bad path loses nothing."""
+    """Check that the outputs can be written before the work starts, so that a bad path loses
+    nothing.
+    """
     if out:
         if suffixes:
             check_suffix(out, *suffixes)

@@ -21,13 +21,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtp.antenna.directions import Scan, directions
+from dtp.antenna.directions import Scan, direction_rows
 from dtp.antenna.geometry import Geometry
 from dtp.base.arrays import Complexes, Floats
 
 MOST_JAMMERS = 4
 NEPERS_A_DB = math.log(10) / 10
-"""Of power."""
+"""The natural log of a power ratio of 1 dB."""
 BELOW_THE_NOISE_DB = 1.5
 """A reading this far under the noise is an outlier, or else the noise is not what was assumed."""
 OUTLIER_CHANCE = 0.02
@@ -35,12 +35,12 @@ OUTLIER_SPAN_NEPERS = 8.0
 """An outlier's amplitude may lie anywhere within about 70 dB."""
 
 SMEAR_POINTS = np.array([0.0, -1.0, 1.0]) * math.sqrt(9 / 5)
-SMEAR_SHARES = np.array([8.0, 5.0, 5.0]) / 18
+SMEAR_FRACTIONS = np.array([8.0, 5.0, 5.0]) / 18
 """Gauss's three-point rule for an even spread whose standard deviation is 1."""
 
 
 def relative_variance(error_db: float) -> float:
-    """Of an amplitude whose level has this RMS error."""
+    """The relative variance of an amplitude whose level has this RMS error."""
     return (error_db * NEPERS_A_DB / 2) ** 2
 
 
@@ -50,11 +50,14 @@ class Scatter(NamedTuple):
     reading: float = relative_variance(0.25)
     """The receiver's own relative variance, of amplitude."""
     fading: float = 0.0
-    """That of a jammer's amplitude, from one reading to the next. Rayleigh fading has 4/π - 1."""
+    """The relative variance of a jammer's amplitude between readings.
+
+    Rayleigh fading has 4/π - 1.
+    """
     stray: float = 0.0
     """Q / N."""
     ceiling_db: float = math.inf
-    """Where the receiver clips, in the readings' unit."""
+    """The level at which the receiver clips, in the readings' unit."""
 
     @property
     def error_db(self) -> float:
@@ -62,7 +65,7 @@ class Scatter(NamedTuple):
 
     @property
     def fluctuation_db(self) -> float:
-        """RMS, of a power that is normal in dB and has this `fading`."""
+        """The RMS fluctuation in dB of a log-normal power that has this `fading`."""
         return 2 / NEPERS_A_DB * math.sqrt(math.log1p(self.fading))
 
     def with_variances(self, variances: Iterable[float]) -> "Scatter":
@@ -78,7 +81,10 @@ class Scatter(NamedTuple):
 
 LEAST_SCATTER = (relative_variance(0.07), 1e-4, 1e-3)
 MOST_SCATTER = (relative_variance(2.0), 0.6, 1e12)
-"""Of the first three fields. A variance of 0 could never be learned to be more."""
+"""The range of the first three fields of `Scatter`.
+
+A variance of 0 could never be learned to be more.
+"""
 
 
 def amplitude_variances(
@@ -100,11 +106,11 @@ class Observation(NamedTuple):
     weights: Complexes
     noise_power: float
     """Σ|v|²."""
-    scale: float
+    frequency_ratio: float
     """The word's frequency over the table's."""
     beam_uv: tuple[float, float]
     noise_db: float | None
-    """As the word's trigger gave it."""
+    """One element's noise, as the word's trigger gave it."""
     order: int = 0
     """Rises from word to word."""
 
@@ -121,7 +127,7 @@ class QuadraticCost(NamedTuple):
     """
 
     rows: Complexes
-    """By term and element."""
+    """The cost's rows, of the shape (terms, N)."""
     targets: Complexes
     power_weight: float = 0.0
     """What the elements' unknown errors add."""
@@ -138,7 +144,7 @@ class QuadraticCost(NamedTuple):
         )
 
 
-class Sighting(NamedTuple):
+class JammerEstimate(NamedTuple):
     """A jammer that the readings show."""
 
     bearing: Scan
@@ -149,10 +155,10 @@ class Sighting(NamedTuple):
     """The other fields of a word's jammer."""
 
 
-def plane_waves(geometry: Geometry, own_uv: Floats, scale: ArrayLike = 1.0) -> Complexes:
+def plane_waves(geometry: Geometry, own_uv: Floats, frequency_ratio: ArrayLike = 1.0) -> Complexes:
     """a(d) by direction, polarisation and element. `own_uv` is along the array's own axes."""
-    towards = geometry.from_own(directions(own_uv[:, 0], own_uv[:, 1], scale))
-    return geometry.element_fields(np.ones(geometry.size, np.complex64), towards)
+    directions = geometry.from_own(direction_rows(own_uv[:, 0], own_uv[:, 1], frequency_ratio))
+    return geometry.element_fields(np.ones(geometry.size, np.complex64), directions)
 
 
 def phase_slopes(geometry: Geometry, uv: Floats) -> Floats:
@@ -169,7 +175,10 @@ def bearing_of(geometry: Geometry, own_uv: Floats, decimals: int = 2) -> Scan:
 
 
 def mirror_image(geometry: Geometry, uv: Floats, beam_uv: Floats) -> Floats | None:
-    """Through the beam, where real weights give the same power. None if it is out of sight."""
+    """The image of a direction through the beam, where real weights give the same power.
+
+    None if it is out of sight.
+    """
     image = 2 * beam_uv - uv
     if geometry.collinear:
         image[1] = uv[1]
@@ -185,8 +194,11 @@ def robust_deviation(values: Floats) -> float:
 
 
 def ceiling_in(powers_db: Floats) -> float | None:
-    """Where a receiver clips, if it does. A source's readings thin out towards the top, so a heap
-    of them there is the receiver's. Rayleigh's density never passes 0.085 a dB."""
+    """The level at which a receiver clips, if it does.
+
+    A source's readings thin out towards the top, so a heap of them there is the receiver's.
+    Rayleigh's density never passes 0.085 a dB.
+    """
     count = len(powers_db)
     for half_db in (0.5, 1.5):  # for readings that are good to about 0.2 dB, and to 1 dB
         top_db = float(np.percentile(powers_db, 90))

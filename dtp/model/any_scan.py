@@ -17,7 +17,7 @@ import numpy as np
 
 from dtp.antenna import element as elements
 from dtp.antenna.antenna import Antenna, Rating
-from dtp.antenna.directions import Scan, angle_directions, directions
+from dtp.antenna.directions import Scan, angle_directions, direction_rows
 from dtp.antenna.feed import Control, Feed
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.hardware import Hardware
@@ -27,7 +27,7 @@ from dtp.base.errors import InputError
 from dtp.model.spec import Spec
 
 PIXELS_FOR_A_PROOF, PIXELS_FOR_A_START = 128, 32
-"""In a unit of u. G is rounded outwards by about three of them."""
+"""The number of pixels in a unit of u. G is rounded outwards by about three of them."""
 _GROWTH_GUARD = 0.02  # of the growth allowed: between two probing scans it varies by far less
 _PROBE_STEP_DEG = 15.0
 _GRATING_LOBE_DB = -6.0
@@ -49,7 +49,7 @@ def obstacle(spec: Spec) -> str | None:
     geometry, feed = spec.antenna.geometry, spec.antenna.feed
     causes = {
         "phase codes round differently at each scan": feed.shifter,
-        "coupling changes the pattern with the scan": feed.mixing,
+        "coupling changes the pattern with the scan": feed.coupling,
         "the elements' heights change the pattern with the scan": not geometry.flat,
         "each element has a pattern of its own, so scanning does not just move the array's": (
             geometry.element.kind == elements.EMBEDDED
@@ -66,7 +66,7 @@ def obstacle(spec: Spec) -> str | None:
 
 
 def probing_scans(spec: Spec) -> list[Scan]:
-    """Across the range, edges included. The beam's width is measured at these."""
+    """Scans across the range, edges included. The beam's width is measured at these."""
     az, el = (
         np.linspace(
             axis.start, axis.stop, math.ceil((axis.stop - axis.start) / _PROBE_STEP_DEG) + 1
@@ -120,7 +120,7 @@ class AnyScan:
         self.dilation = geometry.band[1] + math.hypot(*Scan(az_deg=az, el_deg=el).uv)
         """K."""
         self.level_offset_db = 0.0
-        """To add to the bounding array's levels."""
+        """The offset to add to the bounding array's levels."""
         bounding = self._geometry(geometry)
         peak_dbi = antenna.rating.peak_gain_dbi
         if geometry.element.kind or (not geometry.linear and has_a_grating_lobe(bounding)):
@@ -128,7 +128,7 @@ class AnyScan:
                 spec, self.dilation, pixels
             )
             bounding = self._geometry(geometry, elements.shared(far_field))
-            boresight_db = 10 * math.log10(bounding.element_power(directions(0, 0))[0])
+            boresight_db = 10 * math.log10(bounding.element_power(direction_rows(0, 0))[0])
             peak_dbi = None if peak_dbi is None else peak_dbi - scan_loss_db - boresight_db
         elif pixels == PIXELS_FOR_A_START and geometry.lattice and not has_a_grating_lobe(bounding):
             periods = [1 / axis.pitch for axis in geometry.lattice[: geometry.axis_count]]
@@ -214,17 +214,22 @@ def _element_by_pixel(geometry: Geometry, half: int, pixels: int) -> tuple[Float
     axis = np.arange(-2 * half, 2 * half + 1) / (2 * pixels)
     radius = np.hypot(axis[:, None], axis)
     low, high = geometry.band
-    known = geometry.element.scales
-    scales = {*np.linspace(low, high, _FREQUENCIES), *known[(low < known) & (known < high)]} - {1.0}
+    known = geometry.element.frequency_ratios
+    frequency_ratios = {
+        *np.linspace(low, high, _FREQUENCIES),
+        *known[(low < known) & (known < high)],
+    } - {1.0}
 
-    def field_at(scale: float) -> Floats:
-        shrink = np.maximum(radius, scale)  # past the rim, it is the rim's
-        power = geometry.element_power(directions(axis[:, None] / shrink, axis / shrink, scale))
+    def field_at(frequency_ratio: float) -> Floats:
+        shrink = np.maximum(radius, frequency_ratio)  # past the rim, it is the rim's
+        power = geometry.element_power(
+            direction_rows(axis[:, None] / shrink, axis / shrink, frequency_ratio)
+        )
         return np.sqrt(power).reshape(radius.shape).clip(_WEAKEST_FIELD)
 
     at_centre = field_at(1.0)
     strongest = weakest = at_centre / at_centre[2 * half, 2 * half]
-    for field in map(field_at, scales):
+    for field in map(field_at, frequency_ratios):
         field /= field[2 * half, 2 * half]
         strongest, weakest = np.maximum(strongest, field), np.minimum(weakest, field)
     visible = np.where(radius <= high + 0.5 / pixels, strongest, 0).astype(np.float32)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from dtp.antenna.directions import Sector, directions
+from dtp.antenna.directions import Sector, direction_rows
 from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields, risk
 from dtp.antenna.pattern import Extreme, power_db
@@ -18,14 +18,14 @@ from dtp.model.verdict import CONFIDENCE, NULL, SIDELOBES, Bound, Verdict, Viola
 
 _RADIANS_A_LOBE = 2 * math.pi / math.sqrt(12)  # the RMS phase slope of a uniform aperture
 _NARROWEST_APERTURE = 0.7  # the RMS width of a thinned set, over the filled array's
-_SIDELOBES_SHARE = 0.15  # of the risk: a little margin there buys a lot
+_SIDELOBES_FRACTION = 0.15  # of the risk: a little margin there buys a lot
 _SIDELOBES_AT_THE_LIMIT = 4  # how many a search usually leaves there
-_AT_THE_AIM = 0.65  # the share of a notch's sides that a search usually leaves at its aim
+_AT_THE_AIM = 0.65  # the fraction of a notch's sides that a search usually leaves at its aim
 _MISSED = (1.5, 1.1)  # on a plane and a line, patches that go uncounted; from sampled errors
 _SURE_TO_PASS = 0.999  # the rest of such a notch need not be counted
 _HEAVY_TAILS = 4.0  # see `_effective_variance`; more is more cautious where errors are large
 _COUPLED_PEAKS = 8  # the highest, which hold most of the risk
-_LOWEST_AIM = 0.6  # in standard deviations: digging further gains almost nothing
+_LOWEST_AIM = 0.6  # in standard deviations: going deeper gains almost nothing
 
 
 def _allowed_risk(goal: Limits) -> float:
@@ -33,7 +33,7 @@ def _allowed_risk(goal: Limits) -> float:
 
 
 def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
-    """Across the band too."""
+    """The two sides of a sector in radians of phase, across the band too."""
     (left, right), (low, high) = map(np.radians, (sector.az_deg, sector.elevations_deg))
     bottom, top = goal.geometry.band
 
@@ -55,7 +55,9 @@ def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
     """The element's power at a sector's corners and middle."""
     if not goal.geometry.element.kind:
         return np.ones(1)
-    gains = goal.geometry.element_power(np.vstack([directions(*goal.scan_uv), sector.outline()]))
+    gains = goal.geometry.element_power(
+        np.vstack([direction_rows(*goal.scan_uv), sector.outline()])
+    )
     return gains[1:] / max(gains[0], 1e-30)
 
 
@@ -82,7 +84,9 @@ def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
 
 
 def deepest_db(goal: Limits) -> float:
-    """For the hardest of the demand's notches or, if it has none, for a single direction."""
+    """The deepest level that the errors allow, for the hardest of the demand's notches or, if it
+    has none, for a single direction.
+    """
     depths_db = [deepest_notch_db(goal, bound.sector) for bound in goal.own_notches]
     return max(depths_db or [deepest_notch_db(goal, None)])
 
@@ -103,22 +107,22 @@ def with_margins(goal: Limits) -> tuple[float, list[Bound]]:
     deviation = math.sqrt(_effective_variance(goal) / 2 / (0.6 * fewest + 0.4 * most))
     allowed = _allowed_risk(goal) / len(goal.geometry.channels)
 
-    def margin_db(limit_db: float, unit: float, sides: tuple[float, ...], share: float) -> float:
+    def margin_db(limit_db: float, unit: float, sides: tuple[float, ...], fraction: float) -> float:
         b = 10 ** (limit_db / 20) / max(unit, 1e-12)
-        a = risk.highest_amplitude(b, sides[0], sides[1], share * allowed)
+        a = risk.highest_amplitude(b, sides[0], sides[1], fraction * allowed)
         return 20 * math.log10(b / max(a, min(_LOWEST_AIM, b)))
 
     psll_margin_db = 0.0
-    notches_share = 1.0
+    notches_fraction = 1.0
     if goal.psll_limit_db is not None:
-        each = (_SIDELOBES_SHARE if goal.notches else 1) / _SIDELOBES_AT_THE_LIMIT
+        each = (_SIDELOBES_FRACTION if goal.notches else 1) / _SIDELOBES_AT_THE_LIMIT
         psll_margin_db = margin_db(goal.psll_limit_db, deviation, (0.0, 0.0), each)
-        notches_share -= _SIDELOBES_SHARE
+        notches_fraction -= _SIDELOBES_FRACTION
     notches = []
     for bound in goal.notches:
         unit = deviation * math.sqrt(_gain_over_the_beam(goal, bound.sector).mean())
         sides = tuple(_AT_THE_AIM * side for side in _sides_rad(goal, bound.sector))
-        margin = margin_db(bound.limit_db, unit, sides, notches_share / len(goal.notches))
+        margin = margin_db(bound.limit_db, unit, sides, notches_fraction / len(goal.notches))
         notches.append(bound._replace(margin_db=margin))
     return psll_margin_db, notches
 
@@ -135,33 +139,35 @@ class _Risks:
         self._imbalance = goal.feed.hardware.tolerances.imbalance
         self._weight_power, self._slope_covariance = risk.weight_moments(self._field)
 
-    def _variance_towards(self, towards: Floats) -> float:
+    def _variance_at(self, directions: Floats) -> float:
         """The kernels put the errors on the radiating weights. With coupling they are on the
         drives, so this scales them to match in the worst of these directions."""
         _, pattern, _, excitation = self._view
         if excitation.ports is None:
             return self._variance
-        fields = pattern.geometry.element_fields(np.ones(pattern.geometry.size), towards)
+        fields = pattern.geometry.element_fields(np.ones(pattern.geometry.size), directions)
         true = np.abs(excitation.ports.by_drive(fields) * excitation.drive) ** 2
         taken = np.abs(fields * excitation.weights) ** 2
         return self._variance * float((true.sum((1, 2)) / (taken.sum((1, 2)) + 1e-30)).max())
 
     def _at(self, found: Extreme, limit_db: float) -> tuple[float, float]:
         """The chance that one point passes its limit, and the standard deviation there."""
-        gain = fields.noise_gain(self._field, found.u, found.v, found.scale, self._imbalance)
-        variance = (
-            self._variance_towards(directions(*found[1:])) if self._is_coupled else self._variance
+        gain = fields.noise_gain(
+            self._field, found.u, found.v, found.frequency_ratio, self._imbalance
         )
-        unit = math.sqrt(variance / self._beam_power(found.scale) * gain / 2) + 1e-15
+        variance = (
+            self._variance_at(direction_rows(*found[1:])) if self._is_coupled else self._variance
+        )
+        unit = math.sqrt(variance / self._beam_power(found.frequency_ratio) * gain / 2) + 1e-15
         level = 10 ** (found.level_db / 20)
         limit = 10 ** (limit_db / 20)
         return risk.passing(level / unit, limit / unit)[0], unit
 
-    def _beam_power(self, scale: float) -> float:
+    def _beam_power(self, frequency_ratio: float) -> float:
         beam = self._view.beam
-        if scale == 1:
+        if frequency_ratio == 1:
             return beam.beam_power
-        return max(beam.summed_power(*beam.scan.squinted(scale), scale), 1e-30)
+        return max(beam.summed_power(*beam.scan.squinted(frequency_ratio), frequency_ratio), 1e-30)
 
     def point(self, found: Extreme, limit_db: float) -> float:
         chance = self._at(found, limit_db)[0]
@@ -174,7 +180,7 @@ class _Risks:
             return _combined(highest, highest)
         variance = self._variance
         if self._is_coupled:
-            variance = self._variance_towards(bound.sector.outline(found.scale))
+            variance = self._variance_at(bound.sector.outline(found.frequency_ratio))
         patches = risk.sector_risk(
             self._field,
             self._view.beam.field,
@@ -193,28 +199,35 @@ class _Risks:
         geometry = self._view.pattern.geometry
         highest, unit = self._at(found, limit_db)
         # The deviation is largest where the element is strongest.
-        widest = math.sqrt(self._variance * self._weight_power / self._beam_power(found.scale) / 2)
+        widest = math.sqrt(
+            self._variance * self._weight_power / self._beam_power(found.frequency_ratio) / 2
+        )
         limit = 10 ** (limit_db / 20)
         patches = 0.0
         floor = max(limit - risk.SAFE_DEVIATIONS * max(unit, widest), 0.2 * limit)
-        for index, scale in enumerate(
-            geometry.scales if 10 ** (found.level_db / 20) > floor else ()
+        for index, frequency_ratio in enumerate(
+            geometry.frequency_ratios if 10 ** (found.level_db / 20) > floor else ()
         ):
             peaks = self._view.high_sidelobes(20 * math.log10(floor), index)
-            relative = self._variance / self._beam_power(scale)
+            relative = self._variance / self._beam_power(frequency_ratio)
             if self._is_coupled and len(peaks):
                 _, u, v = peaks[np.argsort(-peaks[:, 0])[:_COUPLED_PEAKS]].T
-                relative = self._variance_towards(directions(u, v, scale))
-                relative /= self._beam_power(scale)
+                relative = self._variance_at(direction_rows(u, v, frequency_ratio))
+                relative /= self._beam_power(frequency_ratio)
             axes = geometry.axis_count
-            here = risk.peak_risk(self._field, peaks, limit, scale, self._imbalance, relative, axes)
+            here = risk.peak_risk(
+                self._field, peaks, limit, frequency_ratio, self._imbalance, relative, axes
+            )
             # On a flat array, every frequency sees the same sidelobes.
             patches = max(patches, here) if geometry.flat else patches + here / 2
         return _combined(highest, patches)
 
 
 def _combined(exclusive: float, patches: float) -> float:
-    """Of the expected `patches`, so many exclude each other. The rest come as if at random."""
+    """The chance that no patch passes its limit.
+
+    Of the expected `patches`, so many exclude each other. The rest come as if at random.
+    """
     return -math.log(max(1 - exclusive, 1e-9)) + max(patches - exclusive, 0.0)
 
 

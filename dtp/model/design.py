@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dtp.antenna.element import COSINE
 from dtp.antenna.feed import Codes, Feed
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools
 from dtp.base.errors import InputError
@@ -60,11 +60,14 @@ def format_of(name: str, spec: Spec) -> dict[str, Any]:
 
 
 def hardware_of(feed: Feed) -> dict[str, Any]:
-    """As JSON values; nothing if it is ideal. Tables of states and of coupling are only named."""
+    """The hardware as JSON values; nothing if it is ideal.
+
+    Tables of states and of coupling are only named.
+    """
     hardware = feed.hardware
     known = hardware.tolerances.model_dump()
     if hardware.calibration is not None:
-        known["calibration"] = Calibration.of(hardware.calibration).model_dump()
+        known["calibration"] = CalibrationMessage.of(hardware.calibration).model_dump()
     if hardware.switches is not None:
         known["switches"] = hardware.switches.tolist()
     if hardware.delays is not None:
@@ -93,7 +96,7 @@ def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
     figures: dict[str, Any] = {}
     if verdict.confidence is not None:
         figures["confidence"] = verdict.confidence
-        if not goal.feed.mixing:
+        if not goal.feed.coupling:
             figures["deepest_notch_db"] = deepest_db(goal)
     figures |= feed_figures(goal, verdict)
     if verdict.keep_out_db:
@@ -106,7 +109,10 @@ def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
 
 
 def blank_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
-    """In place of those of a set that lights a site. With no beam, there are no levels."""
+    """The figures in place of those of a set that lights a site.
+
+    With no beam, there are no levels.
+    """
     figures: dict[str, Any] = {"acceptable": False, "blanked": True}
     figures["reason"] = goal.explain(verdict)
     figures |= {"psll_db": None, "notch_db": [], "hpbw_deg": None, "directivity_dbi": None}
@@ -176,7 +182,8 @@ class Design(metaclass=Result):
     convergence: tuple[Progress, ...] = field(repr=False)
     bound_db: float | None = None
     bound_lobes: float | None = None
-    """If asked for: no set with its main lobe within this radius has sidelobes below `bound_db`."""
+    """If a bound was asked for, no set with its main lobe within this radius is below `bound_db`.
+    """
     interrupted: bool = False
     """Whether Ctrl-C or SIGTERM ended the search early."""
     objective: str | None = None
@@ -260,7 +267,9 @@ class Design(metaclass=Result):
         }
 
     def save(self, path: str | Path) -> None:
-        """As `.json`, with every figure, or as `.csv`, with a row for each element."""
+        """Write the design as `.json`, with every figure, or as `.csv`, with a row for each
+        element.
+        """
         path = Path(path)
         check_suffix(path, ".json", ".csv")
         if path.suffix.lower() != ".csv":
@@ -325,7 +334,9 @@ def position_columns(spec: Spec) -> dict[str, list[Any]]:
 
 
 def by_element(spec: Spec, values: ArrayLike, rows: bool = False) -> NDArray[Any] | None:
-    """With an axis for the elements in place of (ny, nx), or None if the shape does not fit."""
+    """The values with an axis for the elements in place of (ny, nx), or None if the shape does not
+    fit.
+    """
     try:
         given = np.asarray(values)
         given = given if given.dtype.kind in "biufc" else given.astype(float)

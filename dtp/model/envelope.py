@@ -43,12 +43,15 @@ class Cell(NamedTuple):
 
 
 def mirrored(boxes: Floats) -> Floats:
-    """Through the beam."""
+    """The boxes' mirror images through the beam."""
     return -boxes[..., [1, 0, 3, 2]]
 
 
 def overlap(one: Floats, other: Floats) -> Floats:
-    """Of two boxes, or of rows of them. Where they do not meet, the result is empty."""
+    """The intersection of two boxes, or of rows of them.
+
+    Where they do not meet, the result is empty.
+    """
     return np.where(_OUTWARDS < 0, np.maximum(one, other), np.minimum(one, other))
 
 
@@ -63,7 +66,9 @@ def _magnitudes(ranges: Floats) -> tuple[Floats, Floats]:
 
 
 def bounding_box(az_deg: ArrayLike, v: Floats) -> Floats:
-    """In (u, v), of a range of azimuth and a range of v, or rows of them: u = cos(el) sin(az)."""
+    """The bounding box, in (u, v), of a range of azimuth and a range of v, or rows of them: u =
+    cos(el) sin(az).
+    """
     left, right = np.moveaxis(_sines(az_deg), -1, 0)
     widest, narrowest = (np.sqrt(1 - each**2) for each in _magnitudes(v))
     u_low = left * np.where(left < 0, widest, narrowest)
@@ -72,7 +77,10 @@ def bounding_box(az_deg: ArrayLike, v: Floats) -> Floats:
 
 
 class Envelope:
-    """Of a spec with a `cover`. With `any_scan`, its one "scan" is the grid's whole range."""
+    """The demands of a spec with a `cover`.
+
+    With `any_scan`, its one "scan" is the grid's whole range.
+    """
 
     def __init__(self, spec: Spec) -> None:
         grid = spec.grid
@@ -139,7 +147,10 @@ class Envelope:
         return np.where(has_none[:, None], -_OUTWARDS, inside + self._rounding)
 
     def cells(self, sides: Floats) -> list[Cell]:
-        """At most `sides` across. With their mirror images, they hold every notch's centre."""
+        """The cells, at most `sides` across.
+
+        With their mirror images, they hold every notch's centre.
+        """
         everywhere = np.array([-2.0, 2.0, -2.0, 2.0])
         reach = np.abs(self.in_range(everywhere)).max(axis=0).reshape(2, 2).max(axis=1)
         clear_u, clear_v = self.clear - 2 * math.radians(ANGLE_SLACK_DEG)

@@ -22,7 +22,7 @@ class Gain(NamedTuple):
     eirp_loss_db: float
     gain_dbi: float | None
     eirp_dbm: float | None
-    """Each is known only if the spec gives what it needs."""
+    """The gain and the EIRP are each known only if the spec gives what they need."""
 
     @classmethod
     def of(cls, beam: Beam, filled: Beam, rating: Rating) -> "Gain":
@@ -37,6 +37,6 @@ class Gain(NamedTuple):
         return cls(gain_loss_db, eirp_loss_db, gain_dbi, eirp_dbm)
 
     def figures(self, decimals: int = 6) -> dict[str, float]:
-        """Those that are known."""
+        """The figures that are known, by name."""
         pairs = zip(self._fields, self, strict=True)
         return {name: round(value, decimals) + 0.0 for name, value in pairs if value is not None}

@@ -85,7 +85,7 @@ class Genes:
             self._totals = self._reachable_totals(refuse=False)
 
     def drawing(self, most_w: float) -> "Genes":
-        """With another limit on the watts."""
+        """Return a copy with another limit on the watts."""
         if most_w == self.most_w:
             return self
         other = copy.copy(self)
@@ -141,7 +141,9 @@ class Genes:
         return totals[missed == missed.min()]
 
     def counting(self, fewest: float, most: float) -> "Genes":
-        """With another range of all the elements on, as far as these genes can meet it."""
+        """Return a copy with another range of all the elements on, as far as these genes can meet
+        it.
+        """
         stuck = int(self.stuck.sum())
         other = copy.copy(self)
         other.most = int(min(max(most - stuck, 0), self.sizes.sum()))
@@ -157,7 +159,7 @@ class Genes:
         return self.count <= _FEW_GENES
 
     def expand(self, bits: Bools) -> Bools:
-        """From genes to elements."""
+        """Convert booleans from genes to elements."""
         return bits[self.gene_of] & self.free | self.stuck if self.count else self.stuck.copy()
 
     def amplitudes(self, values: Floats) -> Floats:
@@ -173,7 +175,7 @@ class Genes:
         return self.expand(2 * self.gather(on.astype(float)) >= self.sizes)
 
     def contract(self, on: Bools) -> Bools:
-        """From elements to genes."""
+        """Convert booleans from elements to genes."""
         return on[self.members[0]]
 
     def gather(self, values: Floats) -> Floats:
@@ -182,7 +184,7 @@ class Genes:
 
     @cached_property
     def offsets(self) -> Floats:
-        """Each gene's |x| and |y| as shares of the half aperture."""
+        """Each gene's |x| and |y| as fractions of the half aperture."""
         half = np.maximum(np.ptp(self.geometry.own, axis=0)[:2] / 2, layout.COLLINEAR_WAVELENGTHS)
         return np.abs(self.geometry.own[self.members[0], :2]) / half
 
@@ -201,7 +203,7 @@ class Genes:
         return ((self.edges[bits, None] >> np.arange(EDGES)) & 1).sum(axis=0)
 
     def with_edges(self, bits: Bools) -> Bools:
-        """With a gene on in each outermost row or column that has none."""
+        """The set with a gene on in each outermost row or column that has none."""
         for edge in np.flatnonzero(self.edge_counts(bits) == 0) if self._keeps_aperture else ():
             bits = bits.copy()
             bits[np.flatnonzero(self.edges >> edge & 1)[:1]] = True

@@ -83,7 +83,7 @@ class Goal(Limits):
     def counts_lobes(geometry: Geometry) -> bool:
         """Whether a demand's notches could cover too many sidelobes on this array."""
         lobe_area = geometry.resolution[0] * geometry.resolution[1]
-        return lobe_area < _ALWAYS_WITHIN_LIMIT or len(geometry.scales) > 1
+        return lobe_area < _ALWAYS_WITHIN_LIMIT or len(geometry.frequency_ratios) > 1
 
     def _check_extent(self) -> None:
         cells = sum(
@@ -122,7 +122,10 @@ class Goal(Limits):
         return other
 
     def steered_by(self, factors: Complexes) -> "Goal":
-        """With a fixed factor on each element's steering. The filled array stays as it was."""
+        """Return a copy with a fixed factor on each element's steering.
+
+        The filled array stays as it was.
+        """
         other = copy.copy(self)
         other.filled, other.filled_beam = self.filled, self.filled_beam
         other.steering = self.steering._replace(
@@ -137,7 +140,10 @@ class Goal(Limits):
         return other
 
     def only_the_keep_outs(self, with_sidelobes: bool) -> "Goal":
-        """Without the demand's notches, masks and floors. The hardware's own limits stay."""
+        """Return a copy without the demand's notches, masks and floors.
+
+        The hardware's own limits stay.
+        """
         names = [bound.name for bound in self.own_notches + self.masks]
         return self.eased(dict.fromkeys([*names, GAIN, EIRP] + [SIDELOBES] * (not with_sidelobes)))
 
@@ -166,7 +172,7 @@ class Goal(Limits):
         return self.feed.excite(self.steering, on, codes, taper)
 
     def pattern(self, on: Bools, codes: Codes = STEERED) -> Pattern:
-        """Of the sum channel."""
+        """A set's pattern of the sum channel."""
         return Pattern(self.antenna, self.excite(on, codes).weights, self.scan)
 
     def check(
@@ -187,7 +193,7 @@ class Goal(Limits):
         pattern = Pattern(antenna, excitation.weights, self.scan)
         filled = antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(
-            filled, self.sectors, at_scales_only=True
+            filled, self.sectors, at_samples_only=True
         )
         is_partial = as_a_start and any(
             found.level_db > bound.limit_db and not bound.is_absolute
@@ -373,7 +379,7 @@ class Goal(Limits):
 
     @property
     def blank_set(self) -> Bools:
-        """With every switch off, only what is stuck on radiates."""
+        """The set that radiates with every switch off: only what is stuck on."""
         return np.isin(np.arange(self.antenna.size), self.stuck_on)
 
 

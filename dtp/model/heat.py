@@ -14,7 +14,7 @@ _BITS_AT_ONCE = 1 << 22
 class Heat(NamedTuple):
     supply: Supply
     watts: Floats
-    """Of each set."""
+    """The DC power of each set."""
     mean_w: float
     duty: Floats
     """For each element, the fraction of the time for which it is on."""
@@ -51,7 +51,7 @@ class Heat(NamedTuple):
         return {self.supply.name_of(group): int(self.most_on[group]) for group in fullest}
 
     def figures(self) -> dict[str, Any]:
-        """As JSON values."""
+        """The figures as JSON values."""
 
         def spread(values: Floats, mean: float) -> dict[str, float]:
             figures = {"min": values.min(), "mean": mean, "max": values.max()}

@@ -64,7 +64,9 @@ class Limits:
             if mask.upper_dbi is not None
         ]
         self.most_losses_db = self._most_losses_db()
-        """Of the gain and of the EIRP, by their names, where the demand has floors."""
+        """The largest allowed losses of the gain and of the EIRP, by their names, where the demand
+        has floors.
+        """
         self.active_range: tuple[float, float] = spec.active_range
         self.kept_edges = self.edges_of(slice(None)) if spec.thinning.keep_aperture else 0
         """A bit for each outermost row or column that must keep an element on."""
@@ -80,7 +82,7 @@ class Limits:
 
     @property
     def own_notches(self) -> list[Bound]:
-        """Those of the demand."""
+        """The notches that the demand itself names."""
         return [bound for bound in self.notches if not bound.is_keep_out]
 
     @property
@@ -91,7 +93,9 @@ class Limits:
     def filled(self) -> Pattern:
         """The pattern with every element on. It has no grid, so ask it for few levels."""
         weights = (
-            self.antenna.filled(self.steering).weights if self.feed.mixing else self.steering.drive
+            self.antenna.filled(self.steering).weights
+            if self.feed.coupling
+            else self.steering.drive
         )
         return Pattern(self.antenna, weights, self.scan, gridded=False)
 
@@ -115,7 +119,10 @@ class Limits:
         return Bound(name, sector, min(max(limit_db, -200.0), 20.0), limit_dbi=limit_dbi)
 
     def _keep_out(self, index: int, site: KeepOut) -> Bound:
-        """For a limit on EIRP, a search aims at the level that the most elements on would need."""
+        """A keep-out as a bound.
+
+        For a limit on EIRP, a search aims at the level that the most elements on would need.
+        """
         name = f"keep-out {index}" + (f" ({site.name})" if site.name else "")
         limit_db = site.depth_db or self.spec.accept.notch_db
         if site.max_eirp_dbm is not None:
@@ -141,11 +148,14 @@ class Limits:
         return most | ({} if eirp_dbm is None else {EIRP: filled.eirp_dbm - eirp_dbm})
 
     def fewest_for_the_floors(self) -> float:
-        """With even weights, gain goes as the count and EIRP as its square."""
+        """The fewest elements that can meet the floors.
+
+        With even weights, gain goes as the count and EIRP as its square.
+        """
         fewest, most = self.active_range
         for name, most_db in self.most_losses_db.items():
-            share = 10 ** (-max(most_db, 0) / (10 if name == GAIN else 20))
-            fewest = max(fewest, math.ceil(share * self.antenna.size - 1e-6))
+            fraction = 10 ** (-max(most_db, 0) / (10 if name == GAIN else 20))
+            fewest = max(fewest, math.ceil(fraction * self.antenna.size - 1e-6))
         return min(fewest, most)
 
     def edges_of(self, on: Bools | slice) -> int:
@@ -161,7 +171,7 @@ class Limits:
         self.active_range = (0, math.inf)
 
     def demand_as_asked(self) -> dict[str, Any]:
-        """As a word's JSON values. Each notch has the depth that it must have."""
+        """The demand as a word's JSON values. Each notch has the depth that it must have."""
         notches = [
             bound.sector.model_dump(mode="json", exclude_none=True) | {"depth_db": bound.limit_db}
             for bound in self.own_notches

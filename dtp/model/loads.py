@@ -25,11 +25,11 @@ class Loads:
         place = np.arange(len(gene)) - np.searchsorted(gene, gene)
         self.groups: Ints = np.zeros((members.shape[1], place.max(initial=-1) + 1), np.int64)
         self.amounts: Ints = np.zeros_like(self.groups)
-        """By gene: the groups that it touches, and its elements in each. Padding has 0."""
+        """The groups that each gene touches, and its elements in each. Padding has 0."""
         self.groups[gene, place], self.amounts[gene, place] = group, amounts
         self.group_sizes = self.counts(np.ones(members.shape[1], bool))
         self.step_w = supply.element_w * len(members) + supply.awake_w.max(initial=0.0)
-        """About what one more gene may draw."""
+        """The approximate power that one more gene may draw."""
 
     def counts(self, bits: Bools) -> Ints:
         """The elements on in each group; shape (G,)."""

@@ -24,12 +24,15 @@ from dtp.model.envelope import ANGLE_SLACK_DEG
 from dtp.model.spec import Steps, TableGrid
 
 ANGLE_BITS = 23
-"""Of an angle's fraction, in degrees. From 1° up, that holds every number of single precision."""
+"""The number of bits of an angle's fraction, in degrees.
+
+From 1° up, that holds every number of single precision.
+"""
 SINE_BITS = 22
-"""Of the fraction of a sine, or of an offset."""
+"""The number of bits of the fraction of a sine, or of an offset."""
 RIGHT_ANGLE = 90 << ANGLE_BITS
 SINES = [round(math.sin(math.radians(min(k / 2, 90))) * (1 << SINE_BITS)) for k in range(182)]
-"""At each half degree. Between two, a straight line is within 1e-5."""
+"""The sine at each half degree. Between two, a straight line is within 1e-5."""
 _SINGLE = struct.Struct("f")
 _MOST_BUCKETS_A_PATCH = 2
 
@@ -37,7 +40,7 @@ Box = tuple[int, int, int, int]
 
 
 def fixed_angle(angle_deg: float) -> int:
-    """As C does it: to single precision, and then towards zero."""
+    """An angle in fixed point, as C converts it: to single precision, and then towards zero."""
     return int(_SINGLE.unpack(_SINGLE.pack(angle_deg))[0] * (1 << ANGLE_BITS))
 
 
@@ -68,7 +71,7 @@ def _u(sine_az: int, el: int) -> int:
 
 
 def offsets(az: int, el: int, notch: Box) -> Box:
-    """From a scan's angles and a notch's, the notch's bounding box in (u - u0, v - v0)."""
+    """A notch's bounding box in (u - u0, v - v0), from a scan's angles and the notch's."""
     az_low, az_high, el_low, el_high = notch
     el_near, el_far = max(el_low, -el_high, 0), max(-el_low, el_high)
     u, v = _u(_sine(az), el), _sine(el)
@@ -109,7 +112,7 @@ class Patch(NamedTuple):
     scans: bytes
     """A bit for each scan, packed as a mask is."""
     setting: Setting | None = None
-    """None for a hole: no set was found for the cell at these scans."""
+    """The set, or None for a hole: no set was found for the cell at these scans."""
     notch_db: float | None = None
     """The highest level in the box, at the worst of the scans."""
 
@@ -140,12 +143,12 @@ class BucketAxis(NamedTuple):
 
 
 class Patches(NamedTuple):
-    """Those that the look-up may give, by number."""
+    """The patches that the look-up may give, by number."""
 
     boxes: Ints
     sets: Ints
     scans: list[bytes] | None
-    """None if each is right for any scan that reaches it."""
+    """The scans at which each patch holds; None if each is right for any scan that reaches it."""
     notch_db: Floats
 
 

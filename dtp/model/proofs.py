@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields
 from dtp.antenna.pattern import Extreme
@@ -50,7 +50,7 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
     if geometry.element.kind:
         lowest = geometry.band[0]
         beams = np.vstack(
-            [directions(*goal.scan_uv), directions(*goal.scan.squinted(lowest), lowest)]
+            [direction_rows(*goal.scan_uv), direction_rows(*goal.scan.squinted(lowest), lowest)]
         )
         at_centre, at_lowest = geometry.element_power(beams) < _NULL_POWER
         if at_centre:
@@ -62,7 +62,7 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
     proofs = {proof.limit: proof for proof in _broken_array(goal) + _beyond_the_filled_array(goal)}
     # The proof of a high level counts on the allowed number of elements being on, each with a
     # field of its own that no other switch, and no attenuator, changes.
-    is_plain = not (goal.antenna.dispersive or feed.mixing or feed.attenuator)
+    is_plain = not (goal.antenna.dispersive or feed.coupling or feed.attenuator)
     is_plain &= not (feed.trims and feed.hardware.phase_states)
     absolute = {bound.name for bound in goal.bounds if bound.is_absolute}
     for violation in verdict.violations if is_plain and COUNT not in proofs else ():
@@ -77,7 +77,7 @@ def find(goal: Limits, verdict: Verdict) -> list[Proof]:
             and _every_set_passes(goal, where, violation.limit_db, name == SIDELOBES)
         ):
             proofs[name] = Proof(f"{name} {_place(goal, where)}", name)
-    for name, sector, limit_db, *_ in goal.notches if feed.variance and not feed.mixing else ():
+    for name, sector, limit_db, *_ in goal.notches if feed.variance and not feed.coupling else ():
         if name not in {*proofs, *absolute} and limit_db < (
             floor_db := deepest_notch_db(goal, sector)
         ):
@@ -121,7 +121,7 @@ def _beyond_the_supply(goal: Limits, supply: Supply, fewest: float) -> list[Proo
 def _beyond_the_filled_array(goal: Limits) -> list[Proof]:
     """Floors that even the elements in phase would miss: |F| ≤ Σ|t|, and |F|² ≤ Σ|g|² Σ|v|²."""
     feed = goal.feed
-    if not goal.most_losses_db or feed.mixing or feed.hardware.tables:
+    if not goal.most_losses_db or feed.coupling or feed.hardware.tables:
         return []
     u, v = np.transpose([goal.scan_uv])
     terms = np.linalg.norm(_fields(goal, u, v, 1.0)[0], axis=0)
@@ -140,17 +140,20 @@ def _beyond_the_filled_array(goal: Limits) -> list[Proof]:
 
 
 def _place(goal: Limits, where: Extreme) -> str:
-    beam_u, beam_v = goal.scan.squinted(where.scale)
+    beam_u, beam_v = goal.scan.squinted(where.frequency_ratio)
     along, across = goal.geometry.to_own((where.u - beam_u, where.v - beam_v)) / goal.geometry.lobes
     if math.hypot(along, 0 if goal.geometry.collinear else across) < 1.5:
         return "lies on the beam"
     return "lies on a grating lobe, which no thinning removes"
 
 
-def _fields(goal: Limits, u: Floats, v: Floats, scale: float) -> Floats:
-    """By direction, component and element."""
+def _fields(goal: Limits, u: Floats, v: Floats, frequency_ratio: float) -> Floats:
+    """The elements' fields, by direction, component and element."""
     return fields.stored_fields(
-        goal.sources, goal.geometry.size, directions(u, v, scale), goal.geometry.components
+        goal.sources,
+        goal.geometry.size,
+        direction_rows(u, v, frequency_ratio),
+        goal.geometry.components,
     )
 
 
@@ -172,15 +175,15 @@ def _least_mean(goal: Limits, terms: Floats) -> float:
 
 def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe: bool) -> bool:
     """Whether every allowed set's level at `where` is above the limit."""
-    _, u, v, scale = where
+    _, u, v, frequency_ratio = where
     w = math.sqrt(max(1 - u * u - v * v, 0.0))
     if (
-        fields.summed_power(goal.filled.field, u, v, w, scale)
+        fields.summed_power(goal.filled.field, u, v, w, frequency_ratio)
         < _FULL_LOBE_POWER * goal.filled.beam_power
     ):
         return False
-    beam_u, beam_v = goal.scan.squinted(scale)
-    there, beam = _fields(goal, np.array([u, beam_u]), np.array([v, beam_v]), scale)
+    beam_u, beam_v = goal.scan.squinted(frequency_ratio)
+    there, beam = _fields(goal, np.array([u, beam_u]), np.array([v, beam_v]), frequency_ratio)
     fewest = goal.spec.active_range[0]
     size = goal.antenna.size
     leakage = goal.feed.leakage
@@ -194,7 +197,7 @@ def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe
     # the largest eigenvalue allows, so if that is below both ends, every set has one.
     way = _PLACES_ON_THE_WAY
     between = _fields(
-        goal, beam_u + way * (u - beam_u), beam_v + way * (v - beam_v), scale
+        goal, beam_u + way * (u - beam_u), beam_v + way * (v - beam_v), frequency_ratio
     ).reshape(-1, size)
     weight_power = fewest + leakage**2 * (size - fewest)
     weight_power *= 2 if goal.feed.trims else 1  # the bound for complex weights

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector
 from dtp.antenna.element import Basis, FarField
-from dtp.antenna.hardware import Calibration, Tolerances
+from dtp.antenna.hardware import CalibrationMessage, Tolerances
 from dtp.antenna.layout import Symmetry
 from dtp.antenna.states import States
 from dtp.base.arrays import Complexes, Floats
@@ -40,7 +40,7 @@ _WIDEST_HOP = 3.0  # as for a band; further off, a frequency is likelier to be i
 
 Objective = Literal["psll", "planes-sum", "planes-max", "mask", "gain", "fewest", "power"]
 COUNTING_OBJECTIVES = ("gain", "fewest", "power")
-"""Those that are about which elements are on, and not about the pattern."""
+"""The objectives that are about which elements are on, and not about the pattern."""
 
 
 class Region(Model):
@@ -78,7 +78,7 @@ class Zones(Model):
     shape: Literal["rings", "rectangles", "strips"] = "rings"
     fills: Annotated[tuple[Fraction, ...], Field(min_length=1, max_length=3)]
     edges: tuple[Fraction, ...] | None = None
-    """Where each zone but the last ends, as a share of the half aperture. Default: evenly."""
+    """Where each zone but the last ends, as a fraction of the half aperture. Default: evenly."""
 
     @model_validator(mode="after")
     def _edges_fit(self) -> Self:
@@ -93,8 +93,8 @@ Active = Annotated[
 ]
 
 
-_Share = Annotated[Number, Field(gt=0, le=1)]
-_Amount = Count | _Share
+_Fraction = Annotated[Number, Field(gt=0, le=1)]
+_Amount = Count | _Fraction
 
 
 class Thinning(Model):
@@ -144,7 +144,7 @@ class Accept(Model):
     notch_db: Level = -35.0
     difference_psll_db: Level | None = unless_given()
     difference_null_db: Level | None = unless_given()
-    """For each difference channel."""
+    """The depth that the null at the scan must have, for each difference channel."""
     max_gain_loss_db: GainLoss | None = unless_given()
     min_gain_dbi: Decibels | None = unless_given()
     min_eirp_dbm: Decibels | None = unless_given()
@@ -266,13 +266,13 @@ class Origin(NamedTuple):
     labels: tuple[str, ...] = ()
     """The position file's own number or name for each element, if it has them."""
     names: tuple[str, ...] = ()
-    """Its names, if it has both."""
+    """The position file's names, if it has both numbers and names."""
     grid: tuple[tuple[int, int], ...] = ()
-    """Its row and column for each element."""
+    """The position file's row and column for each element."""
     as_filed: Floats | None = None
     """The positions in wavelengths, before they were turned to face boresight."""
     basis: Basis = "spherical"
-    """Of the two polarisations in the element's file."""
+    """The basis of the two polarisations in the element's file."""
     read_element: Callable[[], FarField] | None = None
     """Gives a shared pattern with its polarisation and its phase, which only an export needs."""
 
@@ -299,7 +299,7 @@ class Spec(metaclass=Result):
     __internal__ = "broken_elements check_floors frequency_scale grid sections"
 
     def __post_init__(self) -> None:
-        self._turn_shares_into_counts()
+        self._turn_fractions_into_counts()
         fewest, most = self.active_range
         if always_on := self.thinning.always_on:
             count = len(self.antenna.geometry.check_elements("thinning.always_on", always_on))
@@ -325,8 +325,8 @@ class Spec(metaclass=Result):
         if self.thinning.objective == "power":
             self._check_supply('thinning.objective: "power"')
 
-    def _turn_shares_into_counts(self) -> None:
-        """Each becomes the nearest whole number of the groups that switch together."""
+    def _turn_fractions_into_counts(self) -> None:
+        """Turn each fraction into the nearest whole number of the groups that switch together."""
         active = self.thinning.active
         ends = active if isinstance(active, tuple) else (active,)
         if not any(isinstance(end, float) for end in ends):
@@ -381,25 +381,28 @@ class Spec(metaclass=Result):
                 "frequency_hz: the array's own frequency is not known; give array.frequency_hz "
                 "in the spec, and build the table again"
             )
-        scale = frequency_hz / centre_hz
+        frequency_ratio = frequency_hz / centre_hz
         low, high = 1 / _WIDEST_HOP, _WIDEST_HOP
         tables = self.antenna.geometry.element, *self.antenna.feed.hardware.tables.values()
-        for known in (table.scales for table in tables if len(table.scales) > 1):
+        for known in (
+            table.frequency_ratios for table in tables if len(table.frequency_ratios) > 1
+        ):
             low, high = max(low, 0.98 * known[0]), min(high, 1.02 * known[-1])
-        if not low <= scale <= high:
+        if not low <= frequency_ratio <= high:
             raise InputError(
                 f"frequency_hz: should be from {low * centre_hz:.6g} to {high * centre_hz:.6g} "
                 f"for this array and its files, not {frequency_hz:.6g}"
             )
-        return scale
+        return frequency_ratio
 
     def at_frequency(self, frequency_hz: float) -> "Spec":
         """A copy for one other frequency, with the phase shifters set for that one."""
-        scale = self.frequency_scale(frequency_hz)
+        frequency_ratio = self.frequency_scale(frequency_hz)
         origin = self.origin._replace(
-            frequency_hz=frequency_hz, wavelengths_a_unit=self.origin.wavelengths_a_unit * scale
+            frequency_hz=frequency_hz,
+            wavelengths_a_unit=self.origin.wavelengths_a_unit * frequency_ratio,
         )
-        return replace(self, antenna=self.antenna.tuned(scale), origin=origin)
+        return replace(self, antenna=self.antenna.tuned(frequency_ratio), origin=origin)
 
     @property
     def active_range(self) -> tuple[int, int]:
@@ -442,7 +445,7 @@ class Spec(metaclass=Result):
         `phase_states` has `gain_db` and `phase_deg` for each phase code, as a calibration gives it.
         """
         fields = {"gain_db": gain_db, "phase_deg": phase_deg, "phase_states": phase_states}
-        given = checked(Calibration, fields, "calibration")
+        given = checked(CalibrationMessage, fields, "calibration")
         changes: dict[str, object] = {"calibration": given.responses}
         if given.phase_states:
             changes["phase_states"] = self._shared_states(given.phase_states.responses)
@@ -456,10 +459,10 @@ class Spec(metaclass=Result):
         codes = np.arange(1 << feed.phase_bits) if known is None else known.codes
         if len(values) != len(codes):
             raise InputError(f"phase_states: has {len(values)} values for {len(codes)} codes")
-        if known is None or len(known.scales) == 1:
+        if known is None or len(known.frequency_ratios) == 1:
             return States(values[None, None], codes, np.ones(1))
         # They were learned at the centre frequency, so the measured change with frequency stays.
-        return States(values * known.values / known.at(1.0), codes, known.scales)
+        return States(values * known.values / known.at(1.0), codes, known.frequency_ratios)
 
     def __repr__(self) -> str:
         fewest, most = self.active_range

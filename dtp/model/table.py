@@ -95,7 +95,10 @@ class Entry(NamedTuple):
         )
 
     def blank(self, on: Bools) -> "Entry":
-        """With every switch off, and 0 for each level. `on` has the elements that are stuck on."""
+        """The entry with every switch off, and 0 for each level.
+
+        `on` has the elements that are stuck on.
+        """
         return self._replace(
             active=int(on.sum()),
             psll_db=0.0,
@@ -343,12 +346,15 @@ def lookup_of(table: Table) -> Lookup:
 
 
 def patches_of(table: Table) -> tuple[Patch, ...]:
-    """Of its cover, holes included."""
+    """The patches of a table's cover, holes included."""
     return table._patches
 
 
 def heat_of(table: Table) -> Heat | None:
-    """Over the acceptable entries, or all if there is none. None without `[power]`."""
+    """The watts and duties over the acceptable entries, or all if there is none.
+
+    None without `[power]`.
+    """
     supply = table.spec.antenna.feed.hardware.supply
     is_acceptable = table.column("acceptable") > 0
     return Heat.of(supply, table.masks[is_acceptable | ~is_acceptable.any()]) if supply else None

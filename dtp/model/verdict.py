@@ -41,7 +41,8 @@ class Bound(NamedTuple):
     """How far within the limit a search aims, so that the limit holds despite the errors."""
     limit_dbi: float | None = None
     limit_dbm: float | None = None
-    """If the limit is a gain or an EIRP. `limit_db` is then the level that a search aims for."""
+    """The limit, if it is a gain or an EIRP. `limit_db` is then the level that a search aims for.
+    """
     is_keep_out: bool = False
 
     @property
@@ -49,7 +50,7 @@ class Bound(NamedTuple):
         return self.limit_dbi is not None or self.limit_dbm is not None
 
     def limit_for(self, verdict: "Verdict") -> float:
-        """In dB, relative to that set's beam."""
+        """The limit in dB, relative to that set's beam."""
         if self.limit_dbi is not None:
             return self.limit_dbi - (verdict.gain.gain_dbi or 0.0)
         if self.limit_dbm is None:

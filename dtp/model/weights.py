@@ -48,7 +48,7 @@ class Weights(metaclass=Result):
     interrupted: bool = False
     """Whether Ctrl-C or SIGTERM ended the search early."""
     codes: Codes | None = field(default=None, repr=False)
-    """Those of the spec that give the taper, if it was rounded to them."""
+    """The spec's codes that give the taper, if it was rounded to them."""
     __internal__ = "cause codes goal taper"
 
     def __repr__(self) -> str:
@@ -97,7 +97,7 @@ class Weights(metaclass=Result):
         }
 
     def save(self, path: str | Path) -> None:
-        """As CSV if the name ends in `.csv`, and otherwise as JSON."""
+        """Write the weights as CSV if the name ends in `.csv`, and otherwise as JSON."""
         path = Path(path)
         positions = self.goal.antenna.positions
         amplitude = np.abs(self.values)

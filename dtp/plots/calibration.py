@@ -10,7 +10,7 @@ from dtp.plots.patterns import BLUE, VERMILION, in_users_unit, marker_area
 
 
 def plot_calibration(spec: Spec, found: Calibration) -> Figure:
-    """Each element's gain and phase, with the broken ones marked."""
+    """Plot each element's gain and phase, with the broken ones marked."""
     antenna = spec.antenna
     x, y, unit = in_users_unit(spec)
     figure = new_figure(11, 8.2 if found.bearings else 5.2)
@@ -67,7 +67,9 @@ def plot_calibration(spec: Spec, found: Calibration) -> Figure:
 
 
 def _plot_errors_by_bearing(figure: FigureBase, found: Calibration) -> None:
-    """Against whichever angle varies, or against the angle from boresight if both do."""
+    """Plot the errors against whichever angle varies, or against the angle from boresight if both
+    do.
+    """
     az_deg, el_deg, _, *errors = np.array(found.bearings, float).T
     angles, name = (el_deg, "Elevation") if np.ptp(el_deg) else (az_deg, "Azimuth")
     if np.ptp(az_deg) and np.ptp(el_deg):

@@ -14,7 +14,7 @@ from matplotlib.patches import Polygon
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.coupling import Coupling
-from dtp.antenna.directions import Scan, Sector, angle_directions, directions
+from dtp.antenna.directions import Scan, Sector, angle_directions, direction_rows
 from dtp.antenna.pattern import Pattern
 from dtp.antenna.views import channel_name
 from dtp.base.arrays import Bools, Floats
@@ -67,7 +67,7 @@ def in_users_unit(spec: Spec) -> tuple[Floats, Floats, str]:
 
 
 def marker_area(antenna: Antenna) -> float:
-    """In square points, so that neighbouring elements nearly touch."""
+    """A marker's area in square points, so that neighbouring elements nearly touch."""
     side = 170 * typical_spacing(antenna.positions) / (max(antenna.geometry.extent[:2]) + 0.5)
     return float(np.clip(side**2, 0.5, 60))
 
@@ -119,7 +119,7 @@ def uv_levels_db(pattern: Pattern, size: int) -> Floats:
     u, v = np.meshgrid(*[(np.arange(size) + 0.5) * 2 / size - 1] * 2)
     visible = u**2 + v**2 <= 1
     levels = np.full((size, size), np.nan)
-    powers = pattern.powers(directions(u[visible], v[visible]))
+    powers = pattern.powers(direction_rows(u[visible], v[visible]))
     levels[visible] = 10 * np.log10(np.maximum(powers / pattern.beam_power, 1e-12))
     return levels
 
@@ -355,7 +355,7 @@ Curve = tuple[Sequence[float], Sequence[float], Sequence[bool]]
 
 
 def plot_convergence(axes: Axes, runs: Mapping[str, Sequence[Curve]], along: str, of: str) -> None:
-    """For each label, the mean of its runs' best values so far.
+    """Plot the mean of each label's best values so far, over its runs.
 
     Meeting the demand comes before the objective, so a curve may rise until it does.
     """

@@ -13,7 +13,7 @@ from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, VERMILION
 def plot_trade(rows: list[dict[str, Any]], ax: Axes | None = None) -> Figure:
     """Sidelobes, losses, and power and range, against the count; on `ax`, the sidelobes alone."""
     figure = new_figure(8, 9.5)
-    sidelobes, losses, shares = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
+    sidelobes, losses, fractions = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
     if ax is not None:
         figure, sidelobes = figure_of(ax), ax
         ax.set_xlabel("Elements on")
@@ -38,13 +38,13 @@ def plot_trade(rows: list[dict[str, Any]], ax: Axes | None = None) -> Figure:
         sidelobes.plot(
             counts, column("bound_db"), "--", color=GREY, label="bound, for that set's main lobe"
         )
-    for k, share in enumerate(sorted({row.get("failed_share", 0) for row in rows} - {0})):
-        own = [row for row in rows if row.get("failed_share") == share]
+    for k, fraction in enumerate(sorted({row.get("failed_share", 0) for row in rows} - {0})):
+        own = [row for row in rows if row.get("failed_share") == fraction]
         colour = COLOURS[(k + 1) % len(COLOURS)]
         for how, words, style in (("left", "left alone", ":"), ("solved", "solved again", "-")):
             low, middle, high = (column(f"{how}_psll_p{p}_db", own) for p in (5, 50, 95))
             sidelobes.plot(
-                counts, middle, style, color=colour, label=f"{100 * share:g}% failed, {words}"
+                counts, middle, style, color=colour, label=f"{100 * fraction:g}% failed, {words}"
             )
             sidelobes.fill_between(counts, low, high, color=colour, alpha=0.12, lw=0)
     sidelobes.set(ylabel="Highest sidelobe (dB)", title="What thinning buys and costs")
@@ -58,14 +58,14 @@ def plot_trade(rows: list[dict[str, Any]], ax: Axes | None = None) -> Figure:
         )
         losses.plot(counts, -column(f"{name.lower()}_loss_db"), "o-", color=colour, label=label)
     losses.set(ylabel="Beside the filled array (dB)")
-    shares.plot(counts, column("range_percent"), "o-", color=BLUE, label="a radar's range")
-    shares.plot(counts, column("power_percent"), "o-", color=ORANGE, label="radiated power")
+    fractions.plot(counts, column("range_percent"), "o-", color=BLUE, label="a radar's range")
+    fractions.plot(counts, column("power_percent"), "o-", color=ORANGE, label="radiated power")
     if np.isfinite(watts := column("dc_power_w")).all():
         label = f"DC power: {watts[0]:.4g} to {watts[-1]:.4g} W"
-        shares.plot(counts, column("dc_power_percent"), "s-", color=GREEN, label=label)
-    shares.set(xlabel="Elements on", ylabel="Of the filled array's (%)")
-    shares.locator_params(axis="x", integer=True)
-    for axes in (sidelobes, losses, shares):
+        fractions.plot(counts, column("dc_power_percent"), "s-", color=GREEN, label=label)
+    fractions.set(xlabel="Elements on", ylabel="Of the filled array's (%)")
+    fractions.locator_params(axis="x", integer=True)
+    for axes in (sidelobes, losses, fractions):
         axes.grid(alpha=0.3)
         axes.legend(fontsize=9)
     return figure

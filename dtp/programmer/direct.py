@@ -13,11 +13,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dtp.antenna import hardware
-from dtp.base.allowance import Allowance
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import DtpError, InputError
 from dtp.base.lazy import Public
 from dtp.base.validation import check_kind, checked, shorten
+from dtp.base.work_budget import WorkBudget
 from dtp.base.workers import (
     STARTING_SECONDS,
     LocalWorkers,
@@ -39,7 +39,7 @@ from dtp.programmer.messages import (
     Event,
     Trigger,
 )
-from dtp.programmer.messages.encoding import Part
+from dtp.programmer.messages.encoding import EncodedSequence
 from dtp.programmer.schedules.solver import DwellSolver
 from dtp.programmer.words.dtlu import Selection
 
@@ -184,7 +184,7 @@ class Programmer(metaclass=Public):
         if isinstance(phase_states, PhaseStates):
             phase_states = {name: phase_states[name] for name in ("gain_db", "phase_deg")}
         fields = {"gain_db": gain_db, "phase_deg": phase_deg, "phase_states": phase_states}
-        calibration = checked(hardware.Calibration, fields, "calibration")
+        calibration = checked(hardware.CalibrationMessage, fields, "calibration")
         actions = self._controller.calibration(calibration, time.perf_counter())
         return self._call(actions, evaluations).word
 
@@ -276,7 +276,7 @@ class _Call(Driver):
         message = action.message
         if isinstance(message, Event):
             self.events.append(message)
-        elif isinstance(message, Part):
+        elif isinstance(message, EncodedSequence):
             self.scheduled += map(ControlWord.model_validate_json, message.words)
         elif isinstance(message, ControlWord):
             self.word = message
@@ -299,11 +299,11 @@ class _Call(Driver):
                 )
             self._running.append((job, self._workers.submit(DwellSolver.run_alone, job.task)))
             return []
-        allowance = (
-            Allowance(job.deadline) if self._budget is None else Allowance(math.inf, self._budget)
+        budget = (
+            WorkBudget(job.deadline) if self._budget is None else WorkBudget(math.inf, self._budget)
         )
         try:
-            found = job.work(allowance)
+            found = job.work(budget)
         except DtpError as error:
             if not (isinstance(error, CalibrationError) or job.kind == "schedule"):
                 raise

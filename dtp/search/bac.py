@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.feed import STEERED, Excitation
 from dtp.antenna.geometry import SUM
 from dtp.antenna.kernels import fields as field_kernels
@@ -28,7 +28,7 @@ class FieldSource:
     """Gives fields in units of one element's share of the filled array's beam.
 
     With no coupling, a set's field is `base`, from what leaks or is stuck on, plus the stored
-    fields of its genes. A direction is a row of u, v, w, the frequency scale and, with monopulse,
+    fields of its genes. A direction is a row of u, v, w, the frequency ratio and, with monopulse,
     the channel.
     """
 
@@ -43,27 +43,29 @@ class FieldSource:
             self.components = 1  # opposite elements cancel each other's imaginary part
         self.unit = 1.0
         self.switched = np.float32(1 - feed.leakage)
-        """The share of a drive that its switch controls."""
+        """The fraction of a drive that its switch controls."""
         self._fixed = (
             genes.amplitudes(np.zeros(max(genes.count, 1)))
             if feed.leakage or genes.stuck.any()
             else None
         )
-        shares = None if antenna.mirrored else self._along_the_beam()
-        self.beam_shares: Floats = self.switched * (
-            genes.sizes if shares is None else genes.gather(shares)
+        fractions = None if antenna.mirrored else self._along_the_beam()
+        self.beam_fractions: Floats = self.switched * (
+            genes.sizes if fractions is None else genes.gather(fractions)
         ).astype(np.float32)
         """What each gene adds to the beam."""
         self._beam_base = 0.0
         if self._fixed is not None:
-            self._beam_base = float(self._fixed.sum() if shares is None else self._fixed @ shares)
+            self._beam_base = float(
+                self._fixed.sum() if fractions is None else self._fixed @ fractions
+            )
 
     def _along_the_beam(self) -> Floats:
         """Each element's part of the beam. This sets the unit."""
         geometry = self.goal.geometry
-        towards = directions(*self.goal.scan_uv)
+        directions = direction_rows(*self.goal.scan_uv)
         terms = field_kernels.stored_fields(
-            self.goal.sources, geometry.size, towards, geometry.components
+            self.goal.sources, geometry.size, directions, geometry.components
         )[0]
         total = terms.sum(axis=1)
         powers = (terms**2).sum(axis=0)
@@ -75,7 +77,7 @@ class FieldSource:
 
     def beam(self, bits: Bools | Floats) -> Floats:
         """The amplitude towards the scan, for a set or for each row."""
-        return np.maximum(bits @ self.beam_shares + self._beam_base, 1e-3)
+        return np.maximum(bits @ self.beam_fractions + self._beam_base, 1e-3)
 
     @cached_property
     def _uncoupled(self) -> Excitation:
@@ -84,98 +86,102 @@ class FieldSource:
         on = np.ones(len(steering.drive), bool)
         return Excitation(steering, on, STEERED, steering.drive, steering.drive, None)
 
-    def base(self, towards: Floats) -> Floats:
+    def base(self, directions: Floats) -> Floats:
         """The field with every gene off, by component and direction."""
         if self._fixed is None:
-            return np.zeros((self.components, len(towards)), np.float32)
+            return np.zeros((self.components, len(directions)), np.float32)
         drive = self.goal.steering.drive * self._fixed
         leaking = self._uncoupled._replace(drive=drive, weights=drive)
-        return self.total(self.goal.geometry.field(drive), leaking, towards)
+        return self.total(self.goal.geometry.field(drive), leaking, directions)
 
     @cached_property
     def _gains_in_band(self) -> tuple[Floats, Floats]:
         """Across a band, each level counts against the beam at its own frequency."""
         goal = self.goal
-        scales = np.linspace(*goal.geometry.band, 5)
-        powers = goal.filled.beam_powers(scales)
+        frequency_ratios = np.linspace(*goal.geometry.band, 5)
+        powers = goal.filled.beam_powers(frequency_ratios)
         gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30))
-        return scales, np.minimum(gains, 100) / self.unit
+        return frequency_ratios, np.minimum(gains, 100) / self.unit
 
-    def _gains(self, towards: Floats) -> Floats:
+    def _gains(self, directions: Floats) -> Floats:
         if self.goal.geometry.band == (1.0, 1.0):
-            return np.full(len(towards), 1 / self.unit, np.float32)
-        return np.interp(towards[:, 3], *self._gains_in_band).astype(np.float32)
+            return np.full(len(directions), 1 / self.unit, np.float32)
+        return np.interp(directions[:, 3], *self._gains_in_band).astype(np.float32)
 
-    def stored(self, towards: Floats, chosen: Ints | None = None) -> Floats:
+    def stored(self, directions: Floats, chosen: Ints | None = None) -> Floats:
         """Fields by direction, component and gene, for all genes or the chosen ones."""
         members = self.genes.members if chosen is None else self.genes.members.take(chosen, 1)
         switched = self.goal.steering.drive * self.switched
         return self.grouped(
-            towards, members, self._uncoupled, lambda _, factors: switched * factors
+            directions, members, self._uncoupled, lambda _, factors: switched * factors
         )
 
     def grouped(
         self,
-        towards: Floats,
+        directions: Floats,
         members: Ints,
         about: Excitation,
         changes: Changes,
-        shares: Complexes | None = None,
+        fractions: Complexes | None = None,
     ) -> Floats:
         """What changes of drive add to an excitation's field, by direction, component and group.
 
         `members` holds the groups' elements by rank and group, and -1 where a group has fewer. Each
-        group may take a share of its own of the changes.
+        group may take a fraction of its own of the changes.
         """
         antenna = self.goal.antenna
         if antenna.has_views:
-            table = np.empty((len(towards), self.components, members.shape[1]), np.float32)
-            for rows, channel, scale in by_view(antenna, towards):
-                factors = antenna.view_factors(about, channel, scale)
-                view = antenna.view(about, channel, scale) if about.ports else about
+            table = np.empty((len(directions), self.components, members.shape[1]), np.float32)
+            for rows, channel, frequency_ratio in by_view(antenna, directions):
+                factors = antenna.view_factors(about, channel, frequency_ratio)
+                view = antenna.view(about, channel, frequency_ratio) if about.ports else about
                 table[rows] = self._fields(
-                    towards[rows], members, view, changes(view, factors), shares
+                    directions[rows], members, view, changes(view, factors), fractions
                 )
         else:
-            table = self._fields(towards, members, about, changes(about, UNCHANGED), shares)
+            table = self._fields(directions, members, about, changes(about, UNCHANGED), fractions)
         if not antenna.mirrored:
-            table *= self._gains(towards)[:, None, None]
+            table *= self._gains(directions)[:, None, None]
         return table
 
     def _fields(
         self,
-        towards: Floats,
+        directions: Floats,
         members: Ints,
         view: Excitation,
         changes: Complexes,
-        shares: Complexes | None,
+        fractions: Complexes | None,
     ) -> Floats:
         geometry = self.goal.geometry
         ids = members.ravel()
         drives = np.append(changes, np.complex64(0)).take(ids)  # a member of -1 takes the 0
-        if shares is not None:
-            drives = (drives.reshape(members.shape) * shares).ravel()
+        if fractions is not None:
+            drives = (drives.reshape(members.shape) * fractions).ravel()
         if view.ports is None:
             sources = geometry.sources(drives, ids)
-            return field_kernels.stored_fields(sources, members.shape[1], towards, self.components)
+            return field_kernels.stored_fields(
+                sources, members.shape[1], directions, self.components
+            )
         ones = geometry.sources(np.ones(geometry.size, np.complex64))
-        parts = field_kernels.stored_fields(ones, geometry.size, towards, self.components)
+        parts = field_kernels.stored_fields(ones, geometry.size, directions, self.components)
         return view.ports.grouped(parts, members, drives.reshape(members.shape))
 
-    def total(self, field: field_kernels.Field, excitation: Excitation, towards: Floats) -> Floats:
+    def total(
+        self, field: field_kernels.Field, excitation: Excitation, directions: Floats
+    ) -> Floats:
         """A whole array's field by component and direction. `field` is its sum pattern's."""
         antenna = self.goal.antenna
         if antenna.has_views:
-            total = np.empty((self.components, len(towards)), np.float32)
-            for rows, channel, scale in by_view(antenna, towards):
+            total = np.empty((self.components, len(directions)), np.float32)
+            for rows, channel, frequency_ratio in by_view(antenna, directions):
                 seen = field
-                if (channel, scale) != (SUM, 1):
-                    weights = antenna.view(excitation, channel, scale).weights
+                if (channel, frequency_ratio) != (SUM, 1):
+                    weights = antenna.view(excitation, channel, frequency_ratio).weights
                     seen = antenna.geometry.field(weights, len(rows) > _WORTH_A_GRID)
-                total[:, rows] = field_kernels.components(seen, towards[rows], self.components)
+                total[:, rows] = field_kernels.components(seen, directions[rows], self.components)
         else:
-            total = field_kernels.components(field, towards, self.components)
-        return total if antenna.mirrored else total * self._gains(towards)
+            total = field_kernels.components(field, directions, self.components)
+        return total if antenna.mirrored else total * self._gains(directions)
 
 
 @kernel

@@ -10,20 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.feed import STEERED, Codes, Excitation
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.search.bac import UNCHANGED, FieldSource
 
 
-class Dials(NamedTuple):
-    """The codes that may move. A dial is one element's phase shifter, or its attenuator."""
+class Devices(NamedTuple):
+    """The codes that may move. A device is one element's phase shifter, or its attenuator."""
 
     elements: Ints
     is_phase: Bools
     factors: Complexes
-    """By dial and rung, on the element's drive. The middle rung is the present one."""
+    """The factors on the element's drive, by device and state.
+
+    The middle state is the present one.
+    """
     lowest: Ints
     highest: Ints
 
@@ -32,20 +35,27 @@ class Dials(NamedTuple):
         return self.factors.shape[1] // 2
 
     def turned(self, codes: Codes, steps: Ints, size: int) -> Codes:
-        """The codes, with each dial moved by so many steps."""
+        """The codes, with each device moved by so many steps."""
 
-        def moved(rungs: Ints | None, which: Bools) -> Ints | None:
+        def moved(state_indices: Ints | None, which: Bools) -> Ints | None:
             if not which.any():
-                return rungs
-            rungs = np.zeros(size, np.int64) if rungs is None else rungs.astype(np.int64)
-            rungs[self.elements[which]] += steps[which]
-            return rungs
+                return state_indices
+            state_indices = (
+                np.zeros(size, np.int64)
+                if state_indices is None
+                else state_indices.astype(np.int64)
+            )
+            state_indices[self.elements[which]] += steps[which]
+            return state_indices
 
         return Codes(moved(codes.trim, self.is_phase), moved(codes.attenuation, ~self.is_phase))
 
 
 class Moves:
-    """From the setting whose sum pattern is `pattern`. Fields are in the source's unit."""
+    """The moves from the setting whose sum pattern is `pattern`.
+
+    Fields are in the source's unit.
+    """
 
     def __init__(self, source: FieldSource, pattern: Pattern, excitation: Excitation) -> None:
         self.source = source
@@ -60,14 +70,14 @@ class Moves:
 
     @classmethod
     def of(cls, source: FieldSource, on: Bools, codes: Codes = STEERED) -> "Moves":
-        """From a setting that has not been measured."""
+        """The moves from a setting that has not been measured."""
         goal = source.goal
         excitation = goal.excite(on, codes)
         return cls(source, Pattern(goal.antenna, excitation.weights, goal.scan), excitation)
 
-    def field(self, towards: Floats) -> Floats:
-        """By component and direction."""
-        return self.source.total(self.pattern.field, self.excitation, towards)
+    def field(self, directions: Floats) -> Floats:
+        """The present field, by component and direction."""
+        return self.source.total(self.pattern.field, self.excitation, directions)
 
     def beam(self, bits: Bools) -> float:
         if self.is_plain:
@@ -79,13 +89,13 @@ class Moves:
         """What a drive of 1 at each element adds to the beam. Its real part counts."""
         goal = self.source.goal
         ones = np.ones(goal.geometry.size, np.complex64)
-        fields = goal.geometry.element_fields(ones, directions(*goal.scan_uv))[0]
+        fields = goal.geometry.element_fields(ones, direction_rows(*goal.scan_uv))[0]
         beam = fields @ self.excitation.weights.astype(np.complex64)
         along = beam.conj() / np.float32(np.linalg.norm(beam) * self.source.unit + 1e-30)
         return self.by_drive(along @ fields)
 
     def by_drive(self, rows: Complexes) -> Complexes:
-        """From factors on the radiating weights to those on the drives."""
+        """Convert from factors on the radiating weights to those on the drives."""
         ports = self.excitation.ports
         return rows if ports is None else ports.by_drive(rows)
 
@@ -109,20 +119,20 @@ class Moves:
         changes = view.ports.flips(view.drive, flipped)
         return np.where(view.on, -changes, changes)
 
-    def flip_fields(self, towards: Floats, chosen: Ints) -> Floats:
-        """On less off, by direction, component and chosen gene."""
+    def flip_fields(self, directions: Floats, chosen: Ints) -> Floats:
+        """The fields of flips, on less off, by direction, component and chosen gene."""
         members = self.source.genes.members.take(chosen, 1)
-        return self.source.grouped(towards, members, self.excitation, self.switching)
+        return self.source.grouped(directions, members, self.excitation, self.switching)
 
     def flip_beams(self, chosen: Ints) -> Floats:
         if self.is_plain:
-            return self.source.beam_shares[chosen]
-        shares = np.multiply(self.beam_terms, self.switching(self.excitation)).real
-        return self.source.genes.gather(shares)[chosen].astype(np.float32)
+            return self.source.beam_fractions[chosen]
+        fractions = np.multiply(self.beam_terms, self.switching(self.excitation)).real
+        return self.source.genes.gather(fractions)[chosen].astype(np.float32)
 
     def crosstalk(self, chosen: Ints) -> Floats | None:
         """|Γ S|² between the chosen genes, if their switches reflect."""
-        coupling = self._feed.mixing
+        coupling = self._feed.coupling
         if not (coupling and coupling.off_reflection):
             return None
         members = self.source.genes.members[:, chosen]
@@ -135,25 +145,26 @@ class Moves:
 
     @property
     def trim_loss_db(self) -> float:
-        """About what the phase trims take from the beam: -20 log10 of their mean cosine."""
+        """The approximate loss that phase trims cause: -20 log10 of their mean cosine."""
         cosines = np.cos(np.angle(self.factors[self.excitation.on]))
         return float(-20 * np.log10(max(cosines.sum() / max(len(cosines), 1), 1e-9)))
 
     def drive_fields(
-        self, towards: Floats, elements: Ints, shares: Complexes | None = None
+        self, directions: Floats, elements: Ints, fractions: Complexes | None = None
     ) -> Floats:
-        """Of each of these elements when it is on, or of these `shares` of that; by direction,
-        component and element."""
+        """The field of each of these elements when it is on, or of these `fractions` of that; by
+        direction, component and element.
+        """
         return self.source.grouped(
-            towards,
+            directions,
             elements[None],
             self.excitation,
             lambda _, factors: self.on_drive * factors,
-            shares,
+            fractions,
         )
 
-    def dials(self, elements: Ints, reach: int) -> Dials:
-        """Of these elements, each within `reach` steps of where it is."""
+    def devices(self, elements: Ints, reach: int) -> Devices:
+        """The code steps of these elements, each within `reach` steps of where it is."""
         feed = self._feed
         steering = self.excitation.steering
         codes = self.excitation.codes
@@ -173,12 +184,12 @@ class Moves:
                 if codes.attenuation is None
                 else codes.attenuation[elements]
             )
-            last = feed.attenuator.rungs - 1
+            last = feed.attenuator.state_count - 1
             parts.append(
                 (False, feed.gain_factors((now + steps).clip(0, last), elements), -now, last - now)
             )
         is_phase, factors, lows, highs = zip(*parts, strict=True)
-        return Dials(
+        return Devices(
             np.tile(elements, len(parts)),
             np.repeat(is_phase, len(elements)),
             np.ascontiguousarray(np.hstack(factors).T),

@@ -11,7 +11,7 @@ from typing import Literal
 from weakref import WeakKeyDictionary
 
 from dtp.antenna.antenna import Antenna
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.model.verdict import Verdict
 
 Stage = Literal["walk", "null"]
@@ -28,10 +28,10 @@ def _times(stage: Stage, start: Verdict) -> deque[float]:
     return stages[stage]
 
 
-def has_time_for(stage: Stage, start: Verdict, allowance: Allowance) -> bool:
+def has_time_for(stage: Stage, start: Verdict, budget: WorkBudget) -> bool:
     """Whether the stage would end within one verification of the deadline."""
     verifications = min(_times(stage, start), default=_UNTIMED_VERIFICATIONS)
-    return (verifications - 1) * start.seconds < allowance.seconds_left
+    return (verifications - 1) * start.seconds < budget.seconds_left
 
 
 @contextmanager

@@ -64,15 +64,17 @@ class Problem:
         self.objective: str = "own" if own_objective else spec.thinning.objective
         self.own_objective = own_objective
         self.first_held: Any = None
-        """What `QuietSearch` has worked out for its start: a tracked scan returns to the same."""
+        """What `NullSearch` has worked out for its start: a tracked scan returns to the same."""
 
     @property
     def counts_elements(self) -> bool:
         """Whether the objective is about which are on, and not about the sidelobes."""
         return self.objective in COUNTING_OBJECTIVES
 
-    def shares(self, sets: Bools) -> Floats:
-        """Of the filled array's elements or, with the objective "power", of its watts."""
+    def fractions(self, sets: Bools) -> Floats:
+        """Each set's fraction of the filled array's elements or, with the objective "power", of its
+        watts.
+        """
         if self.objective == "power" and (supply := self.goal.supply):
             return np.array([supply.watts(on) for on in sets]) / (supply.filled_w or 1.0)
         return sets.mean(axis=1)
@@ -86,7 +88,7 @@ class Problem:
     def source(self) -> FieldSource:
         return FieldSource(self.goal, self.genes)
 
-    def towards(self, goal: Goal) -> "Problem":
+    def aimed_at(self, goal: Goal) -> "Problem":
         """The same problem with a goal that `Goal.eased` gave."""
         other = copy.copy(self)
         other.goal = goal
@@ -94,15 +96,15 @@ class Problem:
         return other
 
     def counting(self, fewest: float, most: float) -> "Problem":
-        """For the lowest sidelobes with another range of elements on."""
-        other = self.towards(self.goal.counting(fewest, most))
+        """The problem for the lowest sidelobes with another range of elements on."""
+        other = self.aimed_at(self.goal.counting(fewest, most))
         other.genes = self.genes.counting(fewest, most)
         other.objective = self.spec.thinning.pattern_objective
         return other
 
     def drawing(self, most_w: float) -> "Problem":
-        """For the lowest sidelobes within so many watts."""
-        other = self.towards(self.goal.eased({POWER: most_w}))
+        """The problem for the lowest sidelobes within so many watts."""
+        other = self.aimed_at(self.goal.eased({POWER: most_w}))
         other.objective = self.spec.thinning.pattern_objective
         return other
 
@@ -116,7 +118,7 @@ class Problem:
         if self.objective == "gain":
             return verdict.gain.gain_loss_db
         if self.counts_elements:
-            return 10 * math.log10(max(self.shares(verdict.on[None])[0], 1e-9))
+            return 10 * math.log10(max(self.fractions(verdict.on[None])[0], 1e-9))
         if self.objective != "psll":
             cuts_db = pattern.principal_cuts_db()
             return sum(cuts_db) if thinning.objective == "planes-sum" else max(cuts_db)
@@ -131,11 +133,14 @@ class Problem:
         return sampling.join([*groups, sampling.Group(np.empty((0, 4)), sampling.UPPER)])
 
     def _mask_cost(self, verdict: Verdict) -> float:
-        """Over even samples of each mask and notch. One that only a peak between two samples
-        leaves counts with that peak, so the cost is 0 only if all are met."""
-        towards, roles, limits = self._mask_samples
+        """The mask cost over even samples of each mask and notch.
+
+        One that only a peak between two samples leaves counts with that peak, so the cost is 0 only
+        if all are met.
+        """
+        directions, roles, limits = self._mask_samples
         pattern = verdict.pattern
-        levels = np.sqrt(pattern.powers(towards) / pattern.beam_power)
+        levels = np.sqrt(pattern.powers(directions) / pattern.beam_power)
         at_peaks = (
             abs(10 ** (each.where.level_db / 20) - 10 ** (each.limit_db / 20)) + 1e-9
             for each in verdict.violations

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.antenna.directions import Sector, directions
+from dtp.antenna.directions import Sector, direction_rows
 from dtp.antenna.geometry import SUM
 from dtp.antenna.layout import Symmetry
 from dtp.base.arrays import Bools, Floats, Ints
@@ -23,41 +23,42 @@ _HALF_POWER_DB = -3.018  # a little past half power
 
 
 class Samples(NamedTuple):
-    towards: Floats
-    """Rows of u, v, w, the frequency scale and, if any is in a difference channel, the channel."""
+    directions: Floats
+    """Rows of u, v, w, the frequency ratio and, if any is in a difference channel, the channel."""
     role: Ints
     limit: Floats
     """Amplitude relative to the beam; 1 where the level is minimised."""
 
     def take(self, index: Ints | Bools) -> "Samples":
-        return Samples(self.towards[index], self.role[index], self.limit[index])
+        return Samples(self.directions[index], self.role[index], self.limit[index])
 
 
 class Group(NamedTuple):
     """Directions that share a role and a limit."""
 
-    towards: Floats
+    directions: Floats
     role: int
     limit_db: float = 0.0
     channel: int = SUM
 
 
 def join(groups: list[Group]) -> Samples:
-    counts = [len(group.towards) for group in groups]
-    towards = np.concatenate([group.towards for group in groups])
+    counts = [len(group.directions) for group in groups]
+    directions = np.concatenate([group.directions for group in groups])
     if any(channels := [group.channel for group in groups]):
-        towards = np.column_stack([towards, np.repeat(channels, counts)])
+        directions = np.column_stack([directions, np.repeat(channels, counts)])
     return Samples(
-        towards,
+        directions,
         np.array([group.role for group in groups]).repeat(counts),
         np.array([10 ** (group.limit_db / 20) for group in groups]).repeat(counts),
     )
 
 
-def lobes_from_beam(goal: Goal, towards: Floats) -> Floats:
+def lobes_from_beam(goal: Goal, directions: Floats) -> Floats:
     """Offsets from the beam along the array's own axes, in lobes."""
     offsets = (
-        goal.geometry.to_own(towards[:, :2] * towards[:, 3:4] - goal.scan_uv) / goal.geometry.lobes
+        goal.geometry.to_own(directions[:, :2] * directions[:, 3:4] - goal.scan_uv)
+        / goal.geometry.lobes
     )
     return offsets * (1, not goal.geometry.collinear)
 
@@ -90,7 +91,7 @@ def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
 
 
 def beam_edges(goal: Goal) -> Group:
-    """Where the widest allowed beam would be at half power."""
+    """The directions in which the widest allowed beam would be at half power."""
     growth = goal.spec.thinning.max_beam_growth
     rows = []
     for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg()):
@@ -110,9 +111,11 @@ def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
     for channel in goal.geometry.channels[1:]:
         groups += [group for _, group in difference_bounds(goal, channel, per_lobe)]
         if limit_db is not None:
-            towards = difference_sidelobes(goal, min(per_lobe, 8 if goal.geometry.collinear else 4))
+            directions = difference_sidelobes(
+                goal, min(per_lobe, 8 if goal.geometry.collinear else 4)
+            )
             aim_db = limit_db - goal.psll_margin_db - _BETWEEN_SAMPLES_DB
-            groups.append(Group(towards, SIDELOBE, aim_db, channel))
+            groups.append(Group(directions, SIDELOBE, aim_db, channel))
     return groups
 
 
@@ -121,9 +124,14 @@ def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[s
     notches = zip(goal.notches, bound_groups(goal, per_lobe), strict=False)
     named = [(bound.name, group._replace(channel=channel)) for bound, group in notches]
     if (null_db := goal.spec.accept.difference_null_db) is not None:
-        scales = sorted(set(goal.geometry.band))
-        towards = np.vstack([directions(*goal.scan.squinted(scale), scale) for scale in scales])
-        named.append((NULL, Group(towards, UPPER, null_db, channel)))
+        frequency_ratios = sorted(set(goal.geometry.band))
+        directions = np.vstack(
+            [
+                direction_rows(*goal.scan.squinted(frequency_ratio), frequency_ratio)
+                for frequency_ratio in frequency_ratios
+            ]
+        )
+        named.append((NULL, Group(directions, UPPER, null_db, channel)))
     return named
 
 
@@ -134,32 +142,37 @@ def difference_edge(goal: Goal) -> Floats:
     count = 2 if geometry.collinear else 48
     turns = 2 * np.pi * np.arange(count) / count
     offsets = np.column_stack([np.cos(turns), np.sin(turns) * (count > 2)])
-    for scale in _search_scales(goal):
-        u, v = (goal.scan_uv + geometry.from_own(offsets * geometry.difference_beam_uv)).T / scale
-        parts.append(directions(u, v, scale)[np.hypot(u, v) <= 1])
+    for frequency_ratio in _searched_ratios(goal):
+        u, v = (
+            goal.scan_uv + geometry.from_own(offsets * geometry.difference_beam_uv)
+        ).T / frequency_ratio
+        parts.append(direction_rows(u, v, frequency_ratio)[np.hypot(u, v) <= 1])
     return np.vstack(parts)
 
 
 def difference_sidelobes(goal: Goal, per_lobe: float) -> Floats:
     """A grid over all that counts as sidelobe in a difference channel, and its inner edge."""
     geometry = goal.geometry
-    towards = sidelobe_directions(goal, visible_directions(goal, per_lobe), "none", 0.0)
-    offsets = lobes_from_beam(goal, towards) * geometry.lobes / geometry.difference_beam_uv
-    return np.vstack([towards[np.hypot(*offsets.T) >= 1], difference_edge(goal)])
+    directions = sidelobe_directions(goal, visible_directions(goal, per_lobe), "none", 0.0)
+    offsets = lobes_from_beam(goal, directions) * geometry.lobes / geometry.difference_beam_uv
+    return np.vstack([directions[np.hypot(*offsets.T) >= 1], difference_edge(goal)])
 
 
-def _search_scales(goal: Goal) -> list[float]:
+def _searched_ratios(goal: Goal) -> list[float]:
     """The top of the band sees all that the rest does, but for the element's own change."""
     antenna = goal.antenna
     if antenna.geometry.flat and not (antenna.geometry.element.kind or antenna.dispersive):
-        return antenna.geometry.scales[-1:]
-    return sorted({antenna.geometry.scales[0], antenna.geometry.scales[-1]})
+        return antenna.geometry.frequency_ratios[-1:]
+    return sorted({antenna.geometry.frequency_ratios[0], antenna.geometry.frequency_ratios[-1]})
 
 
 def cut_directions(
     goal: Goal, axis: int, per_lobe: float, from_lobes: float = 0.0, distinct: bool = False
 ) -> Floats:
-    """Along an own axis through the beam. `distinct` leaves out a side that mirrors the other."""
+    """Directions along an own axis through the beam.
+
+    `distinct` leaves out a side that mirrors the other.
+    """
     antenna = goal.antenna
     lobe = antenna.geometry.lobe_pair[axis]
     mirrored = distinct and antenna.mirrored
@@ -169,8 +182,10 @@ def cut_directions(
     ):  # all of space counts, and this cut sees most
         across = 0.0
     parts = [
-        cut_rows((along, across), axis, scale, lobe / per_lobe, lobe * from_lobes, mirrored)
-        for scale in _search_scales(goal)
+        cut_rows(
+            (along, across), axis, frequency_ratio, lobe / per_lobe, lobe * from_lobes, mirrored
+        )
+        for frequency_ratio in _searched_ratios(goal)
     ]
     return antenna.geometry.from_own(np.concatenate(parts))
 
@@ -181,16 +196,20 @@ def visible_directions(goal: Goal, per_lobe: float) -> Floats:
         return cut_directions(goal, 0, per_lobe)
     steps = goal.geometry.lobes / per_lobe
     parts = []
-    for scale in _search_scales(goal):
+    for frequency_ratio in _searched_ratios(goal):
         u, v = (
-            centre + step * np.arange(-int((scale + centre) / step), (scale - centre) / step)
+            centre
+            + step
+            * np.arange(-int((frequency_ratio + centre) / step), (frequency_ratio - centre) / step)
             for centre, step in zip(goal.geometry.to_own(goal.scan_uv), steps, strict=True)
         )
-        rows, columns = np.nonzero(u[:, None] ** 2 + v**2 < scale**2)
+        rows, columns = np.nonzero(u[:, None] ** 2 + v**2 < frequency_ratio**2)
         around = 4 * math.ceil(math.pi / 2 / steps.min())
         turn = np.arange(around) * 2 * math.pi / around
-        parts.append(directions(u[rows] / scale, v[columns] / scale, scale))
-        parts.append(directions(np.cos(turn), np.sin(turn), scale))
+        parts.append(
+            direction_rows(u[rows] / frequency_ratio, v[columns] / frequency_ratio, frequency_ratio)
+        )
+        parts.append(direction_rows(np.cos(turn), np.sin(turn), frequency_ratio))
     return goal.geometry.from_own(np.concatenate(parts))
 
 
@@ -202,11 +221,13 @@ def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
     along = beam @ way
     speed = way @ way
     to_rim = (math.sqrt(along**2 + speed * max(1 - beam @ beam, 0)) - along) / speed
-    return directions(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
+    return direction_rows(*(beam + np.minimum(lobes_out, to_rim)[:, None] * way).T)
 
 
 def rays_to_the_widest_nulls(goal: Goal, samples_a_ray: int) -> Floats:
-    """Both ways along each own axis, as far as `max_null_growth` lets the first null lie."""
+    """Directions both ways along each own axis, as far as `max_null_growth` lets the first null
+    lie.
+    """
     if (growth := goal.spec.thinning.max_null_growth) is None:
         return np.empty((0, 4))
     return np.vstack(
@@ -226,18 +247,20 @@ def keep_rising(levels: Floats, samples_a_ray: int) -> None:
 
 
 def sidelobe_directions(
-    goal: Goal, towards: Floats, symmetry: Symmetry, from_lobes: float
+    goal: Goal, directions: Floats, symmetry: Symmetry, from_lobes: float
 ) -> Floats:
-    """Without the main lobe's core, and without directions whose level another one repeats."""
-    offsets = lobes_from_beam(goal, towards)
+    """The directions without the main lobe's core, and without directions whose level another one
+    repeats.
+    """
+    offsets = lobes_from_beam(goal, directions)
     keep = np.hypot(*offsets.T) >= from_lobes
-    towards = towards[keep]
+    directions = directions[keep]
     offsets = offsets[keep]
     if not goal.antenna.mirrored:
-        return towards
+        return directions
     keys = np.rint(offsets * 1024).astype(np.int64)
     keys = np.abs(keys) if symmetry == "quadrant" and not goal.geometry.turn_rad else keys
-    return towards[np.unique(np.abs(keys[:, 0] * (1 << 24) + keys[:, 1]), return_index=True)[1]]
+    return directions[np.unique(np.abs(keys[:, 0] * (1 << 24) + keys[:, 1]), return_index=True)[1]]
 
 
 def objective_groups(
@@ -247,9 +270,9 @@ def objective_groups(
     thinning = goal.spec.thinning
     groups = []
 
-    def add(towards: Floats, role: int, limit_db: float = 0.0) -> None:
+    def add(directions: Floats, role: int, limit_db: float = 0.0) -> None:
         groups.append(
-            Group(sidelobe_directions(goal, towards, symmetry, from_lobes), role, limit_db)
+            Group(sidelobe_directions(goal, directions, symmetry, from_lobes), role, limit_db)
         )
 
     if thinning.objective.startswith("planes"):

@@ -11,7 +11,7 @@ from dtp.base.compilation import kernel
 from dtp.model.genes import Genes
 from dtp.search.bac import FieldSource
 from dtp.search.kernels import draw, flips
-from dtp.search.moves import Dials, Moves
+from dtp.search.moves import Devices, Moves
 from dtp.search.sampling import BEAM_EDGE, LOWER, OBJECTIVE_V, UPPER, Samples
 
 _KINDS = np.array(
@@ -35,13 +35,13 @@ _WEIGHT_POWER_FEW_TRIM, _WEIGHT_POWER_MANY_TRIM = 1.6, 2.0
 
 class Hinge(NamedTuple):
     knee: float
-    """Where a sidelobe begins to cost, as a share of its limit's amplitude."""
+    """Where a sidelobe begins to cost, as a fraction of its limit's amplitude."""
     level: float
-    """About the sidelobes' amplitude, relative to the beam."""
+    """The sidelobes' approximate amplitude, relative to the beam."""
     notch_knee: float = 0.65
     """Lower than the sidelobes', as one flip moves a notch much further."""
     weight_power: float | None = None
-    """In place of the usual one."""
+    """A power of the weights in place of the usual one."""
 
 
 def padded(chosen: Ints) -> Ints:
@@ -91,7 +91,7 @@ def _draw(genes: Genes, bits: Bools, chosen: Ints) -> draw.Draw:
 
 
 class Walk:
-    """A tabu search from the set `bits`, which may flip the `chosen` genes and move the `dials`.
+    """A tabu search from the set `bits`, which may flip the `chosen` genes and move the `devices`.
 
     `field` is the whole set's, by component and sample. `stored` holds the fields of
     `padded(chosen)`, if the caller has them already; then it needs no `moves`.
@@ -109,7 +109,7 @@ class Walk:
         tuning: flips.Tuning,
         stored: Floats | None = None,
         moves: Moves | None = None,
-        dials: Dials | None = None,
+        devices: Devices | None = None,
     ) -> None:
         self._source = source
         self._genes = genes
@@ -117,26 +117,26 @@ class Walk:
         self._chosen = chosen
         self._tuning = tuning
         self._moves = moves
-        self._dials = dials
-        self._steps: flips.Steps | None = None
+        self._devices = devices
+        self._steps: flips.CodeSteps | None = None
         self._beam_offset = moves.beam(bits) - float(source.beam(bits)) if moves else 0.0
         """What codes and coupling add to the beam."""
         weight_power = _WEIGHT_POWER_FEW if genes.few else _WEIGHT_POWER_MANY
-        if moves and dials:
-            stored, beam_shares = self._with_steps(moves, dials, samples.towards)
+        if moves and devices:
+            stored, beam_fractions = self._with_steps(moves, devices, samples.directions)
             weight_power = _WEIGHT_POWER_FEW_TRIM if genes.few else _WEIGHT_POWER_MANY_TRIM
         elif moves:
-            stored = moves.flip_fields(samples.towards, padded(chosen))
-            beam_shares = moves.flip_beams(padded(chosen))
+            stored = moves.flip_fields(samples.directions, padded(chosen))
+            beam_fractions = moves.flip_beams(padded(chosen))
         else:
             assert stored is not None
-            beam_shares = source.beam_shares[padded(chosen)]
+            beam_fractions = source.beam_fractions[padded(chosen)]
         kinds, inverses, knees, weights = _hinges(
             samples.role, samples.limit, *hinge[:3], hinge.weight_power or weight_power
         )
-        self._window = flips.Window(
+        self._window = flips.MoveWindow(
             stored,
-            beam_shares,
+            beam_fractions,
             genes.sizes[chosen],
             genes.edges[chosen],
             kinds,
@@ -145,7 +145,7 @@ class Walk:
             _REACH * len(genes.members) if len(chosen) else _STEP_REACH,
             weights,
         )
-        self._state = flips.State(
+        self._state = flips.SearchState(
             bits[chosen],
             np.ascontiguousarray(field, np.float32),
             weights.copy(),
@@ -154,54 +154,58 @@ class Walk:
         )
         self._draw = _draw(genes, bits, chosen)
         self.steps = 0
-        self.moves = len(chosen) + 2 * len(dials.elements if dials else ())
+        self.moves = len(chosen) + 2 * len(devices.elements if devices else ())
         self.stored_values = stored.size
         self.may_flip = len(chosen) > 0
         self.is_partial = 0 < len(chosen) < genes.count
         self._kept = np.zeros((_KEPT, len(chosen)), bool)
         self._scores = np.full(_KEPT, np.inf)
-        self._kept_rungs = self._steps.rungs.copy() if self._steps else np.empty(0, np.int64)
+        self._kept_indices = (
+            self._steps.state_indices.copy() if self._steps else np.empty(0, np.int64)
+        )
 
-    def _with_steps(self, moves: Moves, dials: Dials, towards: Floats) -> tuple[Floats, Floats]:
-        """The stored fields and beam shares of every move: flips, steps up, and steps down."""
+    def _with_steps(
+        self, moves: Moves, devices: Devices, directions: Floats
+    ) -> tuple[Floats, Floats]:
+        """The stored fields and beam fractions of every move: flips, steps up, and steps down."""
         genes = self._genes
         chosen = self._chosen
-        count = len(dials.elements)
-        elements = dials.elements[
-            : count // 2 if dials.is_phase[0] != dials.is_phase[-1] else count
+        count = len(devices.elements)
+        elements = devices.elements[
+            : count // 2 if devices.is_phase[0] != devices.is_phase[-1] else count
         ]
         width = len(padded(np.arange(len(chosen) + 2 * count)))
-        stored = np.empty((len(towards), self._source.components, width), np.float32)
+        stored = np.empty((len(directions), self._source.components, width), np.float32)
         stored[:, :, len(chosen) + 2 * count :] = 0
-        beam_shares = np.zeros(width, np.float32)
+        beam_fractions = np.zeros(width, np.float32)
         if len(chosen):
-            stored[:, :, : len(chosen)] = moves.flip_fields(towards, chosen)
-            beam_shares[: len(chosen)] = moves.flip_beams(chosen)
+            stored[:, :, : len(chosen)] = moves.flip_fields(directions, chosen)
+            beam_fractions[: len(chosen)] = moves.flip_beams(chosen)
 
         beams = moves.beam_terms * moves.on_drive
         allowed = moves.beam(self._bits) * (10 ** (MOST_TRIM_LOSS_DB / 20) - 1)
         turns = moves.factors / np.abs(moves.factors)
         losses = np.abs(beams) * (1 - turns.real)
         allowed -= float(losses @ moves.excitation.on)
-        by_rung = np.zeros(dials.factors.shape, np.float32)
+        by_state = np.zeros(devices.factors.shape, np.float32)
         if moves.source.goal.feed.attenuator is None:  # with gain codes, the taper decides the gain
-            by_rung[:] = np.abs(beams[elements, None]) * (1 - np.cos(np.angle(dials.factors)))
+            by_state[:] = np.abs(beams[elements, None]) * (1 - np.cos(np.angle(devices.factors)))
             allowed += float(losses[elements] @ moves.excitation.on[elements])
         places = np.full(max(genes.count, 1), -1)
         places[chosen] = np.arange(len(chosen))
-        self._steps = flips.Steps(
-            np.full(count, dials.middle),
-            dials.factors,
-            dials.lowest,
-            dials.highest,
-            np.where(genes.free[dials.elements], places[genes.gene_of[dials.elements]], -1),
-            moves.drive_fields(towards, elements),
+        self._steps = flips.CodeSteps(
+            np.full(count, devices.middle),
+            devices.factors,
+            devices.lowest,
+            devices.highest,
+            np.where(genes.free[devices.elements], places[genes.gene_of[devices.elements]], -1),
+            moves.drive_fields(directions, elements),
             beams[elements].astype(np.complex64),
-            by_rung,
+            by_state,
             allowed,
         )
-        flips.set_step_columns(stored, beam_shares, self._steps, len(chosen))
-        return stored, beam_shares
+        flips.set_step_columns(stored, beam_fractions, self._steps, len(chosen))
+        return stored, beam_fractions
 
     def _whole(self, part: Bools) -> Bools:
         bits = self._bits.copy()
@@ -224,7 +228,7 @@ class Walk:
             self._tuning,
             (first, first + steps),
             1 + seed * 7919 % (1 << 30),
-            (self._kept, self._scores, self._kept_rungs),
+            (self._kept, self._scores, self._kept_indices),
         )
         if self._moves and (self._steps or not self._moves.is_plain):
             self._beam_offset = beam - float(source.beam(self._whole(self._state.bits)))
@@ -240,10 +244,10 @@ class Walk:
         return self._whole(self._state.bits)
 
     def best_codes(self) -> Codes:
-        """Those that go with the first of `best_sets`."""
+        """The codes that go with the first of `best_sets`."""
         assert self._moves
         codes = self._moves.excitation.codes
-        if self._dials is None:
+        if self._devices is None:
             return codes
-        steps = self._kept_rungs - self._dials.middle
-        return self._dials.turned(codes, steps, len(self._moves.factors))
+        steps = self._kept_indices - self._devices.middle
+        return self._devices.turned(codes, steps, len(self._moves.factors))

@@ -19,7 +19,7 @@ from numba.core import event
 
 from dtp.antenna import layout
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.feed import Control, Feed
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels import band, risk
@@ -56,7 +56,7 @@ def _plane() -> None:
 
 def _fields() -> None:
     goal = _problem().goal
-    goal.filled.powers(directions(0, 0))
+    goal.filled.powers(direction_rows(0, 0))
     goal.filled.null_width_deg()
     goal.filled.hpbw_deg()
     sector_counts(goal.sectors[0], goal.geometry.resolution, 1.0)
@@ -78,10 +78,10 @@ def _tabu(has_codes: bool = False) -> None:
     )
     moves = Moves.of(problem.source, on)
     aims = Hinge(0.7, 0.1), Tuning(5, 0.01, 0.2, False, False)
-    dials = moves.dials(chosen, 1) if has_codes else None
-    field = moves.field(samples.towards)
+    devices = moves.devices(chosen, 1) if has_codes else None
+    field = moves.field(samples.directions)
     Walk(
-        problem.source, problem.genes, on, chosen, samples, field, *aims, None, moves, dials
+        problem.source, problem.genes, on, chosen, samples, field, *aims, None, moves, devices
     ).advance(1, 0)
     if has_codes:
         shaped(moves, samples, chosen)
@@ -153,14 +153,14 @@ def _shortlist() -> None:
 
 
 def _nulling() -> None:
-    from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
+    from dtp.search.kernels.nulling import Flips, NullingLimits, lowest_cost
 
     reals = np.zeros(1, np.float32)
     whole = np.zeros(1, np.int64)
     flips = Flips(
         reals[None].copy(), reals[None, None].copy(), reals, whole, whole, reals[None].copy(), reals
     )
-    limits = Limits(reals, reals, 0, 1)
+    limits = NullingLimits(reals, reals, 0, 1)
     field = reals[None].copy()
     lowest_cost(flips, limits, field, (1.0, 1), whole, whole, 0.0, np.zeros(1, bool))
 
@@ -263,7 +263,7 @@ def _for_measuring(antenna: Antenna) -> list[str]:
 def _helper(parts: list[str]) -> Iterator[None]:
     """Another process compiles these into the disk cache. If it fails, this one does it later."""
     process = None
-    quiet = subprocess.DEVNULL
+    null_search = subprocess.DEVNULL
     code = (
         "import sys; sys.path.insert(0, sys.argv[1]); from dtp.search.warmup import _PARTS; "
         "[_PARTS[name]() for name in sys.argv[2:]]"
@@ -271,7 +271,9 @@ def _helper(parts: list[str]) -> Iterator[None]:
     if parts and not getattr(sys, "frozen", False):
         with suppress(OSError):
             command = [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2]), *parts]
-            process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+            process = subprocess.Popen(
+                command, stdin=null_search, stdout=null_search, stderr=null_search
+            )
     try:
         yield
         if process:

@@ -1,12 +1,13 @@
 """The protocol as an AsyncAPI 3 document, made from the message models."""
 
+import json
 from importlib.metadata import version
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.programmer.messages import (
     Applied,
     BridgeStatus,
@@ -31,7 +32,7 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
     "fault": (Faults, "receive send", True),
     "status": (Status, "send", True),
     "manifold": (Applied, "", True),
-    "calibration": (Calibration, "receive send", True),
+    "calibration": (CalibrationMessage, "receive send", True),
     "reading": (Reading, "receive", False),
     "schedule": (Schedule, "receive", False),
     "sequence": (Sequence, "send", False),
@@ -76,7 +77,7 @@ def document(prefix: str = "dtp") -> dict[str, Any]:
                 "channel": {"$ref": f"#/channels/{name}"},
                 "bindings": {"mqtt": {"qos": 1, "retain": retained}},
             }
-    return {
+    described = {
         "asyncapi": "3.0.0",
         "info": {"title": "dtp programmer", "version": version("dtp")},
         "defaultContentType": "application/json",
@@ -87,3 +88,7 @@ def document(prefix: str = "dtp") -> dict[str, Any]:
         "operations": operations,
         "components": {"messages": components, "schemas": _as_draft_7(schemas["$defs"])},
     }
+    # Clients are generated from these names, so the calibration's stays as it was released.
+    return dict(
+        json.loads(json.dumps(described).replace(CalibrationMessage.__name__, "Calibration"))
+    )

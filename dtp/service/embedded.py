@@ -61,7 +61,7 @@ async def embedded_broker(port: int = 0) -> AsyncIterator[Broker]:
 
 
 async def _serve_while_stdin_is_open() -> None:
-    """So it ends with its parent, however that ends."""
+    """End the broker when its parent ends, however that happens."""
     async with embedded_broker() as broker:
         print(broker.port, flush=True)
         await asyncio.to_thread(sys.stdin.read)

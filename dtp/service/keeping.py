@@ -65,7 +65,10 @@ class StateFile:
         self._is_behind.set()
 
     async def keep_writing(self) -> None:
-        """On a thread, so that a slow disk delays no word. After a failure it tries again."""
+        """Write the state on a thread, so that a slow disk delays no word.
+
+        After a failure, try again.
+        """
         while await self._is_behind.wait():
             self._is_behind.clear()
             await asyncio.to_thread(self.write)

@@ -12,8 +12,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
-from dtp.base.allowance import Allowance
 from dtp.base.errors import DtpError
+from dtp.base.work_budget import WorkBudget
 from dtp.base.workers import LocalWorkers, core_count, may_fork
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Job
@@ -40,11 +40,11 @@ class _RightOfWay:
         self._words_under_way = 0
         self._changed = threading.Condition()
 
-    def run(self, job: Job, allowance: Allowance) -> Any:
+    def run(self, job: Job, budget: WorkBudget) -> Any:
         with self._changed:
             self._words_under_way += 1
         try:
-            return job.outcome(allowance)
+            return job.outcome(budget)
         finally:
             with self._changed:
                 self._words_under_way -= 1
@@ -61,7 +61,7 @@ class Lanes:
     def __init__(self, table: Table, on_finished: Callable[[Job, Any], None]) -> None:
         self._table = table
         self._on_finished = on_finished
-        self._allowances: dict[Job, Allowance] = {}
+        self._budgets: dict[Job, WorkBudget] = {}
         self._threads = {kind: ThreadPoolExecutor(1, kind) for kind in _KINDS}
         self._workers: LocalWorkers | None = None
         self._ready: list[Future[None]] = []
@@ -78,46 +78,49 @@ class Lanes:
         return self
 
     def start_threads(self) -> None:
-        """Before the first trigger."""
+        """Start the threads, before the first trigger."""
         self._threads["search"].submit(int).result()
 
     def __exit__(self, *_: object) -> None:
         self._on_finished = lambda job, outcome: None
-        for allowance in self._allowances.values():
-            allowance.cancelled = True
+        for budget in self._budgets.values():
+            budget.cancelled = True
         for thread in self._threads.values():
             thread.shutdown(cancel_futures=True)
         self._end_workers()
         sys.setswitchinterval(self._usual_switch_s)
 
     def start(self, job: Job) -> None:
-        self._allowances[job] = allowance = Allowance(job.deadline)
+        self._budgets[job] = budget = WorkBudget(job.deadline)
         stall = None
         workers = self._ready_workers() if job.task is not None else None
         if workers:
             running = workers.submit(DwellSolver.run_alone, job.task)
             stall = asyncio.get_running_loop().call_later(job.patience_s, self._on_stall, workers)
         elif job.kind == "schedule":
-            running = self._threads[job.kind].submit(self._right_of_way.run, job, allowance)
+            running = self._threads[job.kind].submit(self._right_of_way.run, job, budget)
         else:
-            allowance.give_way = self._right_of_way.wait if job.kind == "track" else None
-            running = self._threads[job.kind].submit(job.outcome, allowance)
+            budget.give_way = self._right_of_way.wait if job.kind == "track" else None
+            running = self._threads[job.kind].submit(job.outcome, budget)
         asyncio.wrap_future(running).add_done_callback(partial(self._finished, job, workers, stall))
 
-    def run_in_place(self, job: Job, allowance: Allowance) -> Any:
-        """For a job that takes less time than waking a thread does."""
+    def run_in_place(self, job: Job, budget: WorkBudget) -> Any:
+        """Run a job on this thread, as it takes less time than waking another does."""
         if job.kind == "null":
-            return self._right_of_way.run(job, allowance)
-        return job.outcome(allowance)
+            return self._right_of_way.run(job, budget)
+        return job.outcome(budget)
 
     def stop(self, job: Job) -> None:
         """A process's batch is short, and is left to end by itself."""
-        if allowance := self._allowances.get(job):
-            allowance.cancelled = True
+        if budget := self._budgets.get(job):
+            budget.cancelled = True
 
     @staticmethod
     def workers_for(table: Table) -> LocalWorkers | None:
-        """For `take_table`. Starting them takes a while, so call this on another thread."""
+        """Start the workers for `take_table`.
+
+        Starting them takes a while, so call this on another thread.
+        """
         if not process_count():
             return None
         workers = LocalWorkers(DwellSolver(table), process_count(), in_background=True)
@@ -148,7 +151,9 @@ class Lanes:
         self._workers = None
 
     def _ready_workers(self) -> LocalWorkers | None:
-        """While they start, and if they cannot, a thread does their work."""
+        """The worker processes; None while they start or if they cannot, and a thread then does
+        their work.
+        """
         if self._workers is None and time.monotonic() > self._start_again_at:
             self._start_workers()
         if self._workers is None or not all(each.done() for each in self._ready):
@@ -171,7 +176,7 @@ class Lanes:
         stall: asyncio.TimerHandle | None,
         running: asyncio.Future[Any],
     ) -> None:
-        del self._allowances[job]
+        del self._budgets[job]
         if stall:
             stall.cancel()
         error = BrokenProcessPool() if running.cancelled() else running.exception()

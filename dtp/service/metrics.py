@@ -22,7 +22,7 @@ class Observed(Protocol):
     """A service, as it is seen from outside."""
 
     on_latency: Callable[[str, float], None]
-    """It calls this with a latency's name and its seconds."""
+    """A callback, which gets a latency's name and its seconds."""
 
     def problems(self) -> list[str]:
         """Why it cannot do its job now."""

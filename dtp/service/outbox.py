@@ -22,13 +22,16 @@ class Outgoing:
     due: float = math.inf
     """If it would reach the broker later than this, it is marked as late."""
     about: Any = None
-    """For the owner's callbacks."""
+    """Any value for the owner's callbacks."""
     is_late: bool = False
     made_at: float = 0.0
 
 
 class Outbox:
-    """It has no sockets and no clock. `on_withdrawn` gets what `is_wanted` turns down."""
+    """The queue of messages for the broker.
+
+    It has no sockets and no clock. `on_withdrawn` gets what `is_wanted` turns down.
+    """
 
     def __init__(
         self,
@@ -40,7 +43,7 @@ class Outbox:
         self._urgent: deque[Outgoing] = deque()
         self._bulk: deque[Outgoing] = deque()
         self.in_flight: dict[Outgoing, float] = {}
-        """When each was sent."""
+        """The time at which each message was sent."""
         self._acknowledged_at = 0.0
         self._seconds_a_byte = 0.0
         self.dropped = 0
@@ -69,7 +72,9 @@ class Outbox:
         return None
 
     def _free_at(self, now: float) -> float:
-        """When what is in flight should have gone, at the rate that the link has shown."""
+        """The time by which what is in flight should have gone, at the rate that the link has
+        shown.
+        """
         if not (self.in_flight and self._seconds_a_byte):
             return now
         began = max(self._acknowledged_at, next(iter(self.in_flight.values())))

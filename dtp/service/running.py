@@ -66,7 +66,7 @@ class _Abandonable(ThreadPoolExecutor):
 
 
 def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
-    """Like `asyncio.run`, on the selector loop that aiomqtt needs on Windows."""
+    """Run a coroutine like `asyncio.run`, on the selector loop that aiomqtt needs on Windows."""
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.get_loop().set_default_executor(_Abandonable())
         return runner.run(work)

@@ -10,9 +10,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from dtp.base.allowance import Allowance
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError
+from dtp.base.work_budget import WorkBudget
 from dtp.formats.tables.table_file import load_table
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Driver, Job, Note, Publish, Stop
@@ -27,7 +27,7 @@ from dtp.programmer.messages import (
     Topics,
     parse,
 )
-from dtp.programmer.messages.encoding import Part
+from dtp.programmer.messages.encoding import EncodedSequence
 from dtp.programmer.messages.kept import KeptCalibration, KeptFaults
 from dtp.programmer.words.rehearsal import prepared, rehearse
 from dtp.service.broker import Broker
@@ -63,8 +63,11 @@ _LATENCIES = {
 
 
 class Service(Driver):
-    """It takes new tables from a `source`. Unless it `keeps` them, faults and calibrations are not
-    left on the broker for the next boot."""
+    """The programmer on an MQTT link.
+
+    It takes new tables from a `source`. Unless it `keeps` them, faults and calibrations are not
+    left on the broker for the next boot.
+    """
 
     def __init__(
         self,
@@ -459,7 +462,7 @@ class Service(Driver):
 
     def _publish(self, action: Publish) -> list[Action]:
         topic = getattr(self._topics, action.topic)
-        is_bulk = isinstance(action.message, Part)
+        is_bulk = isinstance(action.message, EncodedSequence)
         sent = Outgoing(topic, action.payload, action.retain, is_bulk, action.due, action)
         sent.made_at = time.perf_counter()
         self._link.put(sent)
@@ -474,8 +477,8 @@ class Service(Driver):
     def _start(self, job: Job) -> list[Action]:
         is_short = job.kind in ("lookup", "null")
         if is_short or (job.kind == "search" and self._table.spec.antenna.size <= _SMALL_ARRAY):
-            allowance = Allowance(job.deadline, cut_after=_HEAD_START_EVALUATIONS)
-            found = self._lanes.run_in_place(job, allowance)
+            budget = WorkBudget(job.deadline, cut_after=_HEAD_START_EVALUATIONS)
+            found = self._lanes.run_in_place(job, budget)
             if is_short or isinstance(found, Exception) or found.verdict.acceptable:
                 return self._controller.finished(job, found, time.perf_counter())
         self._lanes.start(job)
@@ -518,7 +521,7 @@ class Service(Driver):
         self._put_status(self._status(state), retain=True)
 
     def _put_status(self, payload: str, retain: bool) -> None:
-        """It is of this connection, and is not sent on a later one."""
+        """Publish the status on this connection. It is not sent on a later one."""
         self._link.put(Outgoing(self._topics.status, payload, retain, about=self._link.connections))
 
     def problems(self) -> list[str]:

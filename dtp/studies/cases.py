@@ -9,7 +9,7 @@ from dtp.model.spec import Spec
 from dtp.search.methods import De, Ide, Sga, Tsga
 from dtp.studies import experiments
 from dtp.studies.experiments import BacGain, FftGain, Minimising, Scanned, Weighting
-from dtp.studies.trials import Outcome, Thinning
+from dtp.studies.trials import Outcome, ThinningTrial
 
 JAIN, BDE, OGA, LIU, LI = (
     "Jain & Mani 2012", "Zhang et al. 2010", "Zhang et al. 2012", "Liu & Wu 2014", "Li et al."
@@ -27,7 +27,8 @@ class Row:
     """Which of our figures the published one stands beside: best or mean."""
     tolerance: float = 0.5
     unit: str = "dB"
-    """Or "" for a function's value, or "×" for a gain in speed, where higher is better."""
+    """The unit: dB, "" for a function's value, or "×" for a gain in speed, where higher is better.
+    """
     with_auto: bool = True
 
 
@@ -48,13 +49,13 @@ def _quadrant(**thinning: Any) -> Spec:
 
 
 def _row(label: str, spec: Spec, method: str, runs: int, *published: Any) -> Row:
-    return Row(label, method, Thinning(spec, method), runs, *published)
+    return Row(label, method, ThinningTrial(spec, method), runs, *published)
 
 
 def _sga_line() -> list[Row]:
     line = _spec([100], symmetry="mirror")
     region = _spec([100], symmetry="mirror", sidelobe_region={"az_deg": [-30, 30]})
-    early = Thinning(line, Sga(population=10), evaluations=200)
+    early = ThinningTrial(line, Sga(population=10), evaluations=200)
     return [
         Row("200 evaluations", "sga", early, 100, -20),
         _row("300 generations", line, "sga", 20, -20),
@@ -72,7 +73,7 @@ def _zoning() -> list[Row]:
     """The zones of each row hold about as many elements in all, so only their spread differs."""
 
     def row(label: str, size: list[int], symmetry: str, **zones: Any) -> Row:
-        run = Thinning(_spec(size, symmetry=symmetry, zones=zones), Tsga(generations=30))
+        run = ThinningTrial(_spec(size, symmetry=symmetry, zones=zones), Tsga(generations=30))
         return Row(label, "tsga", run, 20, with_auto=False)
 
     fills = ([0.77], [1, 0.54], [1, 0.85, 0.46])
@@ -146,8 +147,10 @@ def _weeds() -> list[Row]:
 
 
 def _by_auto(label: str, spec: Spec, published: float) -> Row:
-    """For a figure whose own method dtp does not have."""
-    return Row(label, "auto", Thinning(spec, "auto", 5.0), 3, published, "best", with_auto=False)
+    """A row by `auto`, for a figure whose own method dtp does not have."""
+    return Row(
+        label, "auto", ThinningTrial(spec, "auto", 5.0), 3, published, "best", with_auto=False
+    )
 
 
 def _haupt() -> list[Row]:

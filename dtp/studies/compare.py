@@ -21,7 +21,7 @@ from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
 from dtp.search.problem import Objective
 from dtp.studies.experiments import Weighting
-from dtp.studies.trials import Outcome, Thinning, Trials, run_trials
+from dtp.studies.trials import Outcome, ThinningTrial, Trials, run_trials
 
 log = logging.getLogger(__name__)
 
@@ -163,7 +163,7 @@ def _run_of(
 ) -> tuple[str, Callable[[int], Outcome]]:
     if not (isinstance(algorithm, De) or str(algorithm).lower() in _FOR_WEIGHTS):
         name, method = resolve(algorithm)
-        return name, Thinning(spec, method, budget.seconds, budget.evaluations, objective)
+        return name, ThinningTrial(spec, method, budget.seconds, budget.evaluations, objective)
     settings = algorithm if isinstance(algorithm, De) else _FOR_WEIGHTS[str(algorithm).lower()]
     name = settings if isinstance(settings, str) else type(settings).__name__.lower()
     if objective or (budget.seconds and isinstance(settings, De)):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtp.antenna import element
-from dtp.antenna.directions import angle_directions, directions
+from dtp.antenna.directions import angle_directions, direction_rows
 from dtp.antenna.kernels import batch
 from dtp.antenna.kernels.fields import stored_fields
 from dtp.antenna.pattern import FLOOR_DB
@@ -48,7 +48,7 @@ class Evaluator:
         self._goal = goal = Goal(spec, demand_for(spec, demand))
         geometry = goal.geometry
         warm_up(spec.antenna)
-        is_plain = geometry.band == (1.0, 1.0) and not goal.feed.mixing
+        is_plain = geometry.band == (1.0, 1.0) and not goal.feed.coupling
         is_plain &= geometry.transform.layers == 1 and geometry.element.kind != element.EMBEDDED
         # A line's gains are tabulated in one cut only.
         self._is_quick = is_plain and not (
@@ -111,16 +111,16 @@ class Evaluator:
             shape = np.broadcast(np.asarray(az_deg, float), np.asarray(el_deg, float)).shape
         except (TypeError, ValueError):
             raise InputError("az_deg and el_deg: should be numbers, of shapes that match") from None
-        if goal.feed.mixing:
+        if goal.feed.coupling:
             weights = np.array([goal.excite(on).weights for on in rows]).reshape(rows.shape)
         else:
             weights = np.where(rows, self._drives[1], self._drives[0])
-        towards = np.vstack([directions(*goal.scan_uv), angle_directions(az_deg, el_deg)])
+        directions = np.vstack([direction_rows(*goal.scan_uv), angle_directions(az_deg, el_deg)])
         ones = geometry.sources(np.ones(geometry.size, np.complex64))
-        powers = np.empty((len(rows), len(towards)))
+        powers = np.empty((len(rows), len(directions)))
         step = max(_VALUES_AT_ONCE // max(geometry.size, len(rows)), 1)
-        for part in (slice(first, first + step) for first in range(0, len(towards), step)):
-            parts = stored_fields(ones, geometry.size, towards[part], geometry.components)
+        for part in (slice(first, first + step) for first in range(0, len(directions), step)):
+            parts = stored_fields(ones, geometry.size, directions[part], geometry.components)
             with one_blas_thread():
                 fields = (parts[:, ::2] + 1j * parts[:, 1::2]).swapaxes(0, 1) @ weights.T
             powers[:, part] = (np.abs(fields) ** 2).sum(axis=0).T
@@ -152,7 +152,9 @@ class Evaluator:
     def _quick(
         self, rows: Bools, sidelobes: bool = False, widths: bool = False, sectors: int = 0
     ) -> Floats:
-        """As `batch_levels` gives it, but in dB. It is NaN where only `measure` can tell."""
+        """The levels as `batch_levels` gives it, but in dB. It is NaN where only `measure` can
+        tell.
+        """
         goal, geometry = self._goal, self._goal.geometry
         if not self._is_quick:
             return np.full((len(rows), batch.FIRST_SECTOR + sectors), np.nan)

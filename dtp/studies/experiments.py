@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtp.antenna import layout
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels.fields import stored_fields
 from dtp.base.arrays import Floats
@@ -108,8 +108,8 @@ class BacGain:
 
     def __call__(self, seed: int) -> Outcome:
         geometry = Geometry(layout.lattice((200,)))
-        towards = directions(np.linspace(-1, 1, 1001), 0.0)
-        stored = stored_fields(geometry.sources(np.ones(200, complex)), 200, towards, 2)
+        directions = direction_rows(np.linspace(-1, 1, 1001), 0.0)
+        stored = stored_fields(geometry.sources(np.ones(200, complex)), 200, directions, 2)
         by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
         filled = by_gene.sum(axis=0)
         ranks = np.random.default_rng(seed).random((20, 200)).argsort(axis=1)
@@ -119,7 +119,9 @@ class BacGain:
             if not self.recomputed:  # subtracting the rest from nothing is the same sum
                 return bulk_powers(by_gene, np.zeros_like(filled), ~sets)
             x = geometry.positions[:, 0]
-            return [np.exp(2j * np.pi * np.outer(towards[:, 0], x[on])).sum(axis=1) for on in sets]
+            return [
+                np.exp(2j * np.pi * np.outer(directions[:, 0], x[on])).sum(axis=1) for on in sets
+            ]
 
         bulk = _quickest_seconds(lambda: bulk_powers(by_gene, filled, sets))
         return Outcome(_quickest_seconds(direct) / bulk)

@@ -13,7 +13,7 @@ from dtp.plots.figures import new_figure
 from dtp.plots.patterns import BLUE, GREY, ORANGE, plot_convergence, plot_cut
 from dtp.studies.cases import CASES, Case, Row
 from dtp.studies.experiments import Scanned, Weighting
-from dtp.studies.trials import Thinning, Trials, run_trials
+from dtp.studies.trials import ThinningTrial, Trials, run_trials
 
 _QUICK_RUNS = 2
 _QUICK_GENERATIONS = 30
@@ -23,7 +23,7 @@ _SPEED_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True)
-class Result:
+class CaseResult:
     row: Row
     ours: Trials
     auto: Trials | None
@@ -59,18 +59,20 @@ class Result:
         }
 
 
-def _trials(row: Row, quick: bool, autos: dict[int, Trials]) -> Result:
+def _trials(row: Row, quick: bool, autos: dict[int, Trials]) -> CaseResult:
     run = row.run
     auto = None
     if quick and isinstance(run, Scanned):
         run = replace(run, method=run.method.replace(generations=_QUICK_GENERATIONS))
-    if quick and isinstance(run, Thinning) and run.seconds:
+    if quick and isinstance(run, ThinningTrial) and run.seconds:
         run = replace(run, seconds=_QUICK_AUTO_SECONDS)
-    if isinstance(run, Thinning | Scanned) and row.with_auto:
+    if isinstance(run, ThinningTrial | Scanned) and row.with_auto:
         seconds = _QUICK_AUTO_SECONDS if quick else _AUTO_SECONDS
         seconds *= 4 if isinstance(run, Scanned) else 1
-        auto = autos.setdefault(id(run.spec), Trials(Thinning(run.spec, "auto", seconds), [0]))
-    return Result(row, Trials(run, range(min(row.runs, _QUICK_RUNS) if quick else row.runs)), auto)
+        auto = autos.setdefault(id(run.spec), Trials(ThinningTrial(run.spec, "auto", seconds), [0]))
+    return CaseResult(
+        row, Trials(run, range(min(row.runs, _QUICK_RUNS) if quick else row.runs)), auto
+    )
 
 
 def check_cases(names: Sequence[str]) -> None:
@@ -84,7 +86,7 @@ def reproduce(
     quick: bool = False,
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
-) -> dict[str, list[Result]]:
+) -> dict[str, list[CaseResult]]:
     """The named cases, or all of them. `quick` makes two runs of each, and shortens the 64×64."""
     autos: dict[int, Trials] = {}
     results = {n: [_trials(row, quick, autos) for row in CASES[n].rows()] for n in names or CASES}
@@ -93,9 +95,9 @@ def reproduce(
     return results
 
 
-def plot_case(case: Case, results: list[Result]) -> Figure:
+def plot_case(case: Case, results: list[CaseResult]) -> Figure:
     """A row of panels for each problem: the best patterns, and the methods' convergence."""
-    groups: dict[object, list[Result]] = {}
+    groups: dict[object, list[CaseResult]] = {}
     for result in results:
         run = result.row.run
         if not (isinstance(run, Weighting) and run.of_null):
@@ -117,7 +119,7 @@ def plot_case(case: Case, results: list[Result]) -> Figure:
             ]
             for label, result in zip(labels, group, strict=True)
         }
-        thinning = isinstance(group[0].row.run, Thinning | Scanned)
+        thinning = isinstance(group[0].row.run, ThinningTrial | Scanned)
         along, of = (
             ("Evaluations", "Mean best objective (dB)")
             if thinning
@@ -131,7 +133,7 @@ def plot_case(case: Case, results: list[Result]) -> Figure:
     return figure
 
 
-def _problem_of(result: Result) -> object:
+def _problem_of(result: CaseResult) -> object:
     row = result.row
     if row.unit == "×":
         return None
@@ -142,9 +144,9 @@ def _problem_of(result: Result) -> object:
     return id(row.run.spec) if hasattr(row.run, "spec") else row.label
 
 
-def _plot_best(axes: Any, result: Result) -> None:
+def _plot_best(axes: Any, result: CaseResult) -> None:
     run = result.row.run
-    assert isinstance(run, Thinning | Scanned | Weighting)
+    assert isinstance(run, ThinningTrial | Scanned | Weighting)
     scan = run.spec.demand.scan
     elevation = bool(scan.el_deg and not scan.az_deg)
     for name, trials, colour in (
@@ -158,7 +160,7 @@ def _plot_best(axes: Any, result: Result) -> None:
     axes.legend(fontsize=8, loc="upper left" if scan.az_deg >= 0 else "upper right")
 
 
-def _plot_gains(axes: Any, results: list[Result]) -> None:
+def _plot_gains(axes: Any, results: list[CaseResult]) -> None:
     places = range(len(results))
     axes.bar(
         [k - 0.2 for k in places],

@@ -33,10 +33,10 @@ if TYPE_CHECKING:
 _POINTS = 10
 _QUICK_BOUND = 300  # elements: with more, a bound takes longer than the search
 _SCANS_AN_AXIS = 3
-_WIDEST_SCAN_SHARE = 0.4  # of a point's time; each later search gets as much of what is left
+_WIDEST_SCAN_FRACTION = 0.4  # of a point's time; each later search gets as much of what is left
 _AS_GOOD_DB = 0.25  # a set that another scan has is kept if it is no worse than this
-_NEIGHBOUR_SHARE = 0.06  # of a point's time
-_FAILURES_SHARE = 0.4  # of the whole time
+_NEIGHBOUR_FRACTION = 0.06  # of a point's time
+_FAILURES_FRACTION = 0.4  # of the whole time
 _POLISH_STEPS = 1600
 _PERCENTILES = (5, 50, 95)
 Row = dict[str, Any]
@@ -113,7 +113,7 @@ def trade(
     try:
         for done, own in enumerate(specs):
             point_s = max((ends - time.perf_counter()) / (len(specs) - done) - besides_s, 0.01)
-            failures_s = _FAILURES_SHARE * point_s * bool(asked.failures)
+            failures_s = _FAILURES_FRACTION * point_s * bool(asked.failures)
             design, *_ = designs = _solved(
                 own, demands, found.designs[-1:], point_s - failures_s, seed
             )
@@ -122,11 +122,11 @@ def trade(
                 design = with_bound(design, design.goal) if is_bounded else design
                 rows = [_row(design, [each.verdict for each in designs])]
                 besides_s = time.perf_counter() - began
-                for share in asked.failures:
+                for fraction in asked.failures:
                     rows[0]["failed_share"] = 0.0
                     rows.append(
                         _with_failures(
-                            design, share, asked.draws, failures_s / len(asked.failures), seed
+                            design, fraction, asked.draws, failures_s / len(asked.failures), seed
                         )
                     )
             found.rows.extend(rows)
@@ -161,7 +161,9 @@ def _usual_counts(spec: Spec) -> list[int]:
 
 
 def _demands(spec: Spec) -> list[Demand]:
-    """For the corners and the middles of the table's grid, the furthest from boresight first."""
+    """The demands for the corners and the middles of the table's grid, the furthest from boresight
+    first.
+    """
     if spec.table is None:
         return [spec.demand]
     az_deg, el_deg = (
@@ -194,8 +196,8 @@ def _solved(
             if shared.verdict.acceptable and shared.objective_db <= worst_db:
                 designs += neighbours
                 continue
-        share = 1.0 if demand is demands[-1] else _WIDEST_SCAN_SHARE
-        own_s = max(share * (ends - time.perf_counter()), 0.01)
+        fraction = 1.0 if demand is demands[-1] else _WIDEST_SCAN_FRACTION
+        own_s = max(fraction * (ends - time.perf_counter()), 0.01)
         designs.append(thin(spec, demand, algorithm=_From(neighbours), seconds=own_s, seed=seed))
     return designs
 
@@ -216,7 +218,7 @@ class _From:
         for neighbour in self.neighbours:
             run.offer(
                 run.problem.assess(
-                    _mended(run, neighbour.verdict, run.budget.share(_NEIGHBOUR_SHARE))
+                    _mended(run, neighbour.verdict, run.budget.fraction(_NEIGHBOUR_FRACTION))
                 )
             )
         Auto()(run)
@@ -265,15 +267,15 @@ def _row(design: Design, verdicts: list[Verdict]) -> Row:
     )
 
 
-def _with_failures(design: Design, share: float, draws: int, seconds: float, seed: int) -> Row:
+def _with_failures(design: Design, fraction: float, draws: int, seconds: float, seed: int) -> Row:
     """The sidelobes after random failures: with the set left alone, and solved again."""
     goal = design.goal
     size = goal.antenna.size
     count = int(design.verdict.on.sum())
-    rng = np.random.default_rng([seed, round(share * 1e6)])  # the same failures at every count
+    rng = np.random.default_rng([seed, round(fraction * 1e6)])  # the same failures at every count
     levels_db: dict[str, list[float]] = {"left": [], "solved": []}
     for _ in range(draws):
-        failed = rng.choice(size, max(round(share * size), 1), replace=False).tolist()
+        failed = rng.choice(size, max(round(fraction * size), 1), replace=False).tolist()
         spec = goal.spec.with_active(min(count, size - len(failed)))
         problem = Problem(spec, goal.demand, failed, Genes(spec, "none", failed))
         left = problem.goal.check(design.verdict.on, design.verdict.codes)
@@ -281,7 +283,7 @@ def _with_failures(design: Design, share: float, draws: int, seconds: float, see
         solved = problem.assess(_mended(run, left, run.budget), design.verdict.codes).verdict
         levels_db["left"].append(left.psll_db)
         levels_db["solved"].append(solved.psll_db)
-    return {"active": count, "failed_share": share} | {
+    return {"active": count, "failed_share": fraction} | {
         f"{how}_psll_p{percentile}_db": round(float(np.percentile(found, percentile)), 4)
         for how, found in levels_db.items()
         for percentile in _PERCENTILES

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Thinning:
+class ThinningTrial:
     """A thinning run, as a function of its seed."""
 
     spec: Spec

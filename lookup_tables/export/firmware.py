@@ -18,12 +18,12 @@ from lookup_tables.export.records import Bytes, Records, bit_counts, c_bytes
 _NUMBERS_A_LINE = 12
 
 
-class Memory(NamedTuple):
+class Rom(NamedTuple):
     values: Ints
     """Whole numbers; or rows of bytes, or of the four ends of a box."""
     meaning: str
     bits: int
-    """Of a number. In a row of bytes, those that are used, from the top."""
+    """The bits of a number; or, in a row of bytes, those that are used, from the top."""
 
     @property
     def is_bytes(self) -> bool:
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
 
     @property
     def c_declaration(self) -> str:
-        """With {} for the name."""
+        """The declaration in C, with {} for the name."""
         sizes = "".join(f"[{size}]" for size in self.values.shape)
         return f"{self.values.dtype}_t {{}}{sizes}"
 
@@ -45,7 +45,7 @@ class Memory(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Of a Verilog word."""
+        """The width of a Verilog word."""
         return self.bits if self.is_bytes else self.bits * self.values[0].size
 
     def verilog_words(self) -> Iterator[str]:
@@ -56,22 +56,22 @@ class Memory(NamedTuple):
             yield f"{self.width}'h{int.from_bytes(row.tobytes()) >> spare:x}"
 
 
-def _signed(values: Any, meaning: str) -> Memory:
-    return Memory(_not_empty(np.asarray(values, np.int32)), meaning, 32)
+def _signed(values: Any, meaning: str) -> Rom:
+    return Rom(_not_empty(np.asarray(values, np.int32)), meaning, 32)
 
 
-def _numbers(values: Any, meaning: str) -> Memory:
+def _numbers(values: Any, meaning: str) -> Rom:
     values = _not_empty(np.asarray(values, np.int64))
     highest = max(int(values.max()), 1)
-    return Memory(values.astype(np.min_scalar_type(highest)), meaning, highest.bit_length())
+    return Rom(values.astype(np.min_scalar_type(highest)), meaning, highest.bit_length())
 
 
-def _bytes(rows: list[bytes], bits: int, meaning: str) -> Memory:
+def _bytes(rows: list[bytes], bits: int, meaning: str) -> Rom:
     values = np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), -(-bits // 8))
-    return Memory(_not_empty(values), meaning, bits)
+    return Rom(_not_empty(values), meaning, bits)
 
 
-def _codes(rows: list[Any], count: int, bits: int, meaning: str) -> Memory:
+def _codes(rows: list[Any], count: int, bits: int, meaning: str) -> Rom:
     """`count` codes of so many `bits` in a row, end to end."""
 
     def packed(codes: Ints) -> bytes:
@@ -86,11 +86,11 @@ def _not_empty(values: Ints) -> Ints:
     return values if len(values) else np.zeros((1, *values.shape[1:]), values.dtype)
 
 
-def memories(table: Table) -> dict[str, Memory]:
+def memories(table: Table) -> dict[str, Rom]:
     return _index_memories(table) | _set_memories(table)
 
 
-def _index_memories(table: Table) -> dict[str, Memory]:
+def _index_memories(table: Table) -> dict[str, Rom]:
     lookup = lookup_of(table)
     found = {}
     for name, axis in (("az", lookup.az), ("el", lookup.el)):
@@ -112,7 +112,7 @@ def _index_memories(table: Table) -> dict[str, Memory]:
     return found
 
 
-def _set_memories(table: Table) -> dict[str, Memory]:
+def _set_memories(table: Table) -> dict[str, Rom]:
     antenna = table.spec.antenna
     feed, size = antenna.feed, antenna.size
     sets = lookup_of(table).sets
@@ -128,21 +128,21 @@ def _set_memories(table: Table) -> dict[str, Memory]:
         ]
         found["switch_masks"] = _bytes(rows, int(switches.max()) + 1, "of the sets")
     if (attenuator := feed.attenuator) and feed.gain_bits:
-        rungs = (zeros if each.attenuation is None else each.attenuation for each in codes)
-        gains = [attenuator.codes(each, ids) for each in rungs]
+        state_indices = (zeros if each.attenuation is None else each.attenuation for each in codes)
+        gains = [attenuator.codes(each, ids) for each in state_indices]
         found["gains"] = _codes(gains, size, feed.gain_bits, "each set's gain codes")
     if not ((shifter := feed.shifter) and feed.phase_bits):
         return found
-    steering = [antenna.steer(scan).rungs for scan in table.spec.grid.scans]
+    steering = [antenna.steer(scan).state_indices for scan in table.spec.grid.scans]
     if all(each.trim is None for each in codes):
         phases = [shifter.codes(each, ids) for each in steering if each is not None]
         return found | {"phases": _codes(phases, size, feed.phase_bits, "each scan's phase codes")}
-    trims = [zeros if each.trim is None else each.trim % shifter.rungs for each in codes]
+    trims = [zeros if each.trim is None else each.trim % shifter.state_count for each in codes]
     found["phases"] = _codes(
         steering, size, feed.phase_bits, "each scan's places in order of phase"
     )
     found["trims"] = _codes(trims, size, feed.phase_bits, "each set's steps on from those")
-    places = np.arange(shifter.rungs)
+    places = np.arange(shifter.state_count)
     in_order = shifter.codes(places[None], ids[: 1 if shifter.is_shared else size, None])
     if (in_order != places).any():
         found["order"] = _numbers(in_order.ravel(), "the phase code at each place")
@@ -199,10 +199,10 @@ def verilog_dwells(records: Records, name: str) -> Iterator[str]:
     bits = {"mask": feed.size, "switch_mask": 0 if switches is None else int(switches.max()) + 1}
     code_bits = {kind.replace("_bits", "s"): count for kind, count in bit_counts(feed).items()}
 
-    def memory(part: str, rows: Bytes) -> Memory:
+    def memory(part: str, rows: Bytes) -> Rom:
         if part in code_bits:
             return _codes(list(rows), feed.size, code_bits[part], "each word's codes")
-        return Memory(rows, "of each word", bits[part])
+        return Rom(rows, "of each word", bits[part])
 
     parts = {part: memory(part, rows) for part, rows in records.parts.items()}
     acceptable = records.figures["acceptable"]

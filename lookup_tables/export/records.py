@@ -82,7 +82,10 @@ class Records(ABC):
         return {name: cells(name) for name in names}
 
     def _hex_cells(self) -> dict[str, Iterable[str]]:
-        """Without 0x, a spreadsheet would round a mask of digits to a number."""
+        """The bytes as hex after 0x.
+
+        Without 0x, a spreadsheet would round a mask of digits to a number.
+        """
 
         def cells(rows: Bytes) -> Iterator[str]:
             return ("0x" + rows[k].tobytes().hex() for k in self.slots or range(len(rows)))
@@ -117,7 +120,10 @@ def _stacked(words: Iterable[dict[str, bytes]]) -> dict[str, Bytes]:
 
 
 def _difference_columns(channels: Iterable[Any]) -> dict[str, float]:
-    """With no notch, the highest notch's level is 0."""
+    """The difference channels' figures, by column.
+
+    With no notch, the highest notch's level is 0.
+    """
     return {
         f"difference_{channel.axis}_{name}": level_db
         for channel in channels
@@ -246,7 +252,7 @@ class TableRecords(Records):
 
 
 class ScheduleRecords(Records):
-    """With `slots`, each different word is stored once."""
+    """A schedule's words as records. With `slots`, each different word is stored once."""
 
     kind = "schedule"
 
@@ -276,7 +282,10 @@ class ScheduleRecords(Records):
         return kept | ({} if self.slots is None else {"slot": np.array(self.slots, float)})
 
     def heat(self) -> Heat | None:
-        """Each dwell lasts until the next one's `time_s`, and the last as long as is usual."""
+        """The watts and duties over the schedule.
+
+        Each dwell lasts until the next one's `time_s`, and the last as long as is usual.
+        """
         if (supply := self.antenna.feed.hardware.supply) is None:
             return None
         gaps_s = np.diff(np.array([word.time_s for word in self._words], float))

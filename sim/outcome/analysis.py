@@ -41,7 +41,10 @@ def depths(word: ControlWord, usual_db: float, achieved_db: Sequence[float] | No
 
 
 def toggles_between(words: Sequence[ControlWord]) -> list[int]:
-    """From each to the next. A word's own figure counts from the one that was made before it."""
+    """The toggles from each to the next.
+
+    A word's own figure counts from the one that was made before it.
+    """
     bits = [int(word.mask, 16) for word in words]
     return [(one ^ other).bit_count() for one, other in zip(bits, bits[:1] + bits, strict=False)]
 
@@ -53,7 +56,7 @@ class Analysis:
         self.trace = trace
         self.table = table
         self.depths: dict[tuple[int, int], list[Depth]] = {}
-        """By the word and the state of failures, once `series` has run."""
+        """The notches' depths, by the word and the state of failures, once `series` has run."""
         time_s = timeline.time_s
         self.word_at, self.cue_at, self.failure_at = self._reception().states(time_s)
         self.jammer_bearings = [track.at(time_s) for track in timeline.jammers]
@@ -67,7 +70,7 @@ class Analysis:
         self.target_bearing = self._target_bearing()
 
     def _reception(self) -> Reception:
-        """It holds caches, which results should not."""
+        """Make the reception anew each time, since it holds caches, which results should not."""
         return Reception(self.table, self.timeline, self.manifold, self.trace)
 
     def _target_bearing(self) -> tuple[Floats, Floats]:
@@ -82,7 +85,7 @@ class Analysis:
         return self.timeline.failures[self.failure_at[sample]].failed
 
     def _watts(self, closed: Bools) -> float:
-        """By the spec's `[power]` if it has one."""
+        """The DC power, by the spec's `[power]` if it has one."""
         if supply := self.table.spec.antenna.feed.hardware.supply:
             return supply.watts(closed)
         return int(closed.sum()) * self.timeline.scenario.radar.element_power_w
@@ -113,14 +116,16 @@ class Analysis:
 
     @cached_property
     def heat(self) -> Heat | None:
-        """None without `[power]`."""
+        """The watts and duties over the run; None without `[power]`."""
         if (supply := self.table.spec.antenna.feed.hardware.supply) is None:
             return None
         masks = [np.packbits(self._closed(word, failed)) for word, failed, _ in self._stretches]
         return Heat.of(supply, np.array(masks), np.array([each[2] for each in self._stretches]))
 
     def site_figures(self) -> dict[str, float | None]:
-        """Over every word that was applied, and not only at the samples of time."""
+        """The keep-outs' figures, over every word that was applied, and not only at the samples of
+        time.
+        """
         spec = self.table.spec
         margins_db = np.array(
             [sites.margins_db(spec, self.manifold, w, failed) for w, failed, _ in self._stretches]
@@ -135,7 +140,9 @@ class Analysis:
         }
 
     def _of_a_word(self, reception: Reception, number: int, failure: int) -> dict[str, float]:
-        """Its losses are towards its own scan, so they hold nothing of its being late."""
+        """A word's figures. Its losses are towards its own scan, so they hold nothing of its being
+        late.
+        """
         word = self.trace.switchings[number].word
         excited = reception.dynamic(number, failure)
         if word.blanked:  # with no beam it has no levels, and its loss shows in the SINR
@@ -196,7 +203,9 @@ class Analysis:
         return columns
 
     def detection(self) -> dict[str, float | None]:
-        """By each contender's prefix: the mean chance over the dwells that point at a target."""
+        """The mean chance of detection over the dwells that point at a target, by each contender's
+        prefix.
+        """
         timeline = self.timeline
         radar = timeline.scenario.radar
         assert radar.pfa
@@ -221,8 +230,10 @@ class Analysis:
     def _is_in_the_beam(self, units: Floats) -> Bools:
         """For each cue, whether a direction is within the half-power beam of even weights."""
         geometry = self.manifold.antenna.geometry
-        scales = [self.manifold.scale(cue.trigger.frequency_hz) for cue in self.timeline.cues]
-        offsets = (units - unit_vectors(*self._scans_deg.T)) * np.array(scales)[:, None]
+        frequency_ratios = [
+            self.manifold.scale(cue.trigger.frequency_hz) for cue in self.timeline.cues
+        ]
+        offsets = (units - unit_vectors(*self._scans_deg.T)) * np.array(frequency_ratios)[:, None]
         lobes = (geometry.to_own(offsets[:, :2]) / geometry.lobes)[:, : geometry.axis_count]
         is_within = np.linalg.norm(lobes, axis=1) < 1
         for k in np.flatnonzero(is_within).tolist():

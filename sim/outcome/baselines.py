@@ -6,11 +6,11 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
-from dtp.antenna.states import Ladder
+from dtp.antenna.states import SortedStates
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.model.demand import Notch
 from dtp.search.kernels.rows import sector_rows
-from sim.world.circuit import Excited, Setting
+from sim.world.circuit import CircuitSetting, Excited
 from sim.world.emitters import Arrival
 
 _NULLING_STEPS = 8
@@ -21,7 +21,10 @@ _NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only
 
 
 def taylor_taper(antenna: Antenna) -> Floats:
-    """Along each of the array's own axes. The attenuators also even out the known gains."""
+    """A Taylor taper along each of the array's own axes.
+
+    The attenuators also even out the known gains.
+    """
     from scipy.signal.windows import taylor
 
     window = taylor(1001, nbar=4, sll=30)
@@ -53,14 +56,16 @@ class Rivals:
     def _setting(
         self,
         closed: Bools,
-        rungs: Ints | None,
+        state_indices: Ints | None,
         gains: Ints | None,
         factors: Complexes | Floats | float,
-    ) -> Setting:
+    ) -> CircuitSetting:
         shifter, attenuator = self._feed.shifter, self._feed.attenuator
-        return Setting(
+        return CircuitSetting(
             closed,
-            shifter.codes(rungs, self._ids) if shifter and rungs is not None else None,
+            shifter.codes(state_indices, self._ids)
+            if shifter and state_indices is not None
+            else None,
             attenuator.codes(0 * self._ids if gains is None else gains, self._ids)
             if attenuator
             else None,
@@ -68,11 +73,11 @@ class Rivals:
             self._carrier,
         )
 
-    def steered(self, closed: Bools, taper: Floats | float = 1.0) -> Setting:
-        return self._setting(closed, self._steering.rungs, None, taper)
+    def steered(self, closed: Bools, taper: Floats | float = 1.0) -> CircuitSetting:
+        return self._setting(closed, self._steering.state_indices, None, taper)
 
     def fields_in(self, notches: Sequence[Notch], failed: Collection[int]) -> Complexes:
-        """Of each element as it is steered, over these notches."""
+        """The field of each element as it is steered, over these notches."""
         geometry = self._known.geometry
         rows = np.vstack(
             [
@@ -84,11 +89,11 @@ class Rivals:
             np.ones(geometry.size), rows[:: -(-len(rows) // _MOST_NULLS)]
         )
         is_working = ~np.isin(self._ids, list(failed))
-        if self._feed.mixing:
-            fields = self._feed.mixing.loaded(is_working).by_drive(fields)
+        if self._feed.coupling:
+            fields = self._feed.coupling.loaded(is_working).by_drive(fields)
         return fields.reshape(-1, geometry.size) * (self._steering.drive * is_working)
 
-    def phase_only(self, closed: Bools, fields: Complexes) -> Setting:
+    def phase_only(self, closed: Bools, fields: Complexes) -> CircuitSetting:
         """The steering, with the least change of phase that nulls these fields."""
         shifts = np.zeros(len(self._ids))
         for _ in range(_NULLING_STEPS):
@@ -98,9 +103,9 @@ class Rivals:
             )
         if self._feed.shifter is None:
             return self._setting(closed, None, None, np.exp(1j * shifts))
-        return self._setting(closed, self._phase_rungs(fields, shifts)[0], None, 1.0)
+        return self._setting(closed, self._phase_indices(fields, shifts)[0], None, 1.0)
 
-    def gain_and_phase(self, closed: Bools, fields: Complexes) -> Setting:
+    def gain_and_phase(self, closed: Bools, fields: Complexes) -> CircuitSetting:
         """The least change of both. The gains then win back what rounding the phases has cost.
 
         They are the array's own gain codes, or else as fine as can be.
@@ -116,28 +121,30 @@ class Rivals:
                 -np.log(sizes * np.abs(feed.full_gains) + 1e-9), self._ids
             )
             factors = feed.gain_factors(gains)
-        rungs = None
+        state_indices = None
         shifts = np.angle(wanted) - np.angle(factors)
         turns = np.exp(1j * shifts)
         if feed.shifter:
-            rungs, turns = self._phase_rungs(fields * factors, shifts)
+            state_indices, turns = self._phase_indices(fields * factors, shifts)
         turned = fields * turns
         if feed.attenuator and gains is not None:
             gains = _stepped(feed.attenuator, gains, turned / feed.full_gains, wraps=False)
-            return self._setting(closed, rungs, gains, 1.0 if feed.shifter else turns)
+            return self._setting(closed, state_indices, gains, 1.0 if feed.shifter else turns)
         sizes = np.maximum(sizes + _least_change(turned, turned @ sizes), _LEAST_GAIN)
         return self._setting(
-            closed, rungs, None, sizes / sizes.max() * (1.0 if feed.shifter else turns)
+            closed, state_indices, None, sizes / sizes.max() * (1.0 if feed.shifter else turns)
         )
 
-    def _phase_rungs(self, fields: Complexes, shifts: Floats) -> tuple[Ints, Complexes]:
-        """For these shifts from the steering; and the factors that they really give."""
+    def _phase_indices(self, fields: Complexes, shifts: Floats) -> tuple[Ints, Complexes]:
+        """The phase states for these shifts from the steering, and the factors that they really
+        give.
+        """
         shifter = self._feed.shifter
-        assert shifter and self._steering.rungs is not None
-        steered = shifter.values(self._steering.rungs, self._ids)
+        assert shifter and self._steering.state_indices is not None
+        steered = shifter.values(self._steering.state_indices, self._ids)
         nearest = shifter.nearest((np.angle(steered) + shifts) / (2 * np.pi), self._ids)
-        rungs = _stepped(shifter, nearest, fields / steered, wraps=True)
-        return rungs, shifter.values(rungs, self._ids) / steered
+        state_indices = _stepped(shifter, nearest, fields / steered, wraps=True)
+        return state_indices, shifter.values(state_indices, self._ids) / steered
 
 
 def _least_change(slopes: Complexes, left: Complexes) -> Floats:
@@ -148,22 +155,22 @@ def _least_change(slopes: Complexes, left: Complexes) -> Floats:
     return -np.linalg.solve(gram, np.concatenate([left.real, left.imag])) @ rows
 
 
-def _stepped(ladder: Ladder, rungs: Ints, fields: Complexes, wraps: bool) -> Ints:
+def _stepped(device: SortedStates, state_indices: Ints, fields: Complexes, wraps: bool) -> Ints:
     """Single steps that win back what rounding has cost. `fields` are for a state of 1."""
-    ids = np.arange(len(rungs))
+    ids = np.arange(len(state_indices))
     powers = (np.abs(fields) ** 2).sum(axis=0)
-    rungs = rungs.copy()
+    state_indices = state_indices.copy()
     for _ in range(_CODE_STEPS):
-        now = ladder.values(rungs, ids)
-        others = rungs + np.array([[1], [-1]])
-        others = others % ladder.rungs if wraps else others.clip(0, ladder.rungs - 1)
-        changes = ladder.values(others, ids) - now
+        now = device.values(state_indices, ids)
+        others = state_indices + np.array([[1], [-1]])
+        others = others % device.state_count if wraps else others.clip(0, device.state_count - 1)
+        changes = device.values(others, ids) - now
         costs = 2 * ((fields @ now).conj() @ fields * changes).real + np.abs(changes) ** 2 * powers
         way, element = np.unravel_index(costs.argmin(), costs.shape)
         if costs[way, element] >= 0:
             break
-        rungs[element] = others[way, element]
-    return rungs
+        state_indices[element] = others[way, element]
+    return state_indices
 
 
 def mvdr_sinr(
@@ -173,7 +180,8 @@ def mvdr_sinr(
     strengths: Floats,
     own_noise: float,
 ) -> Floats:
-    """For each instant, with the true covariance and a target's power of 1.
+    """The SINR of the MVDR beamformer for each instant, with the true covariance and a target's
+    power of 1.
 
     It weights each working element's own signal: w = (I + RᴴR)⁻¹ v, where v is the filled array's
     drive and the rows of R are the jammers' fields over the noise.
@@ -183,10 +191,14 @@ def mvdr_sinr(
     noise = 1 + own_noise / max(filled.noise_power, 1e-30)
 
     def by_drive(arrival: Arrival) -> Complexes:
-        waves = circuit.by_drive(setting.closed, arrival.waves, arrival.scale) * is_working
-        if arrival.scale == setting.carrier:
+        waves = (
+            circuit.by_drive(setting.closed, arrival.waves, arrival.frequency_ratio) * is_working
+        )
+        if arrival.frequency_ratio == setting.carrier:
             return waves
-        return waves * (circuit.drive(setting, arrival.scale) / np.where(is_working, drive, 1))
+        return waves * (
+            circuit.drive(setting, arrival.frequency_ratio) / np.where(is_working, drive, 1)
+        )
 
     wanted = by_drive(target)
     rows = [

@@ -50,7 +50,9 @@ class Reception:
         if measured := trace.calibration or next((c for _, c in timeline.calibrations), None):
             spec = spec.calibrated(measured.gain_db, measured.phase_deg, measured.phase_states)
         self._known = lru_cache(64)(
-            lambda scale: spec.antenna.tuned(scale) if scale != 1 else spec.antenna
+            lambda frequency_ratio: (
+                spec.antenna.tuned(frequency_ratio) if frequency_ratio != 1 else spec.antenna
+            )
         )
         self._fixed = _set_nearest_to_boresight(table)
         self._taper = baselines.taylor_taper(spec.antenna)
@@ -134,7 +136,10 @@ class Reception:
         return max(float(received(excited, [Arrival(carrier, waves)])[0]), _FLOOR)
 
     def at(self, time_s: Floats, target_units: Floats, snr_db: Floats) -> Columns:
-        """For a target in these directions. A baseline's columns start with its prefix."""
+        """The columns for a target in these directions.
+
+        A baseline's columns start with its prefix.
+        """
         states = self.states(time_s)
         return joined(
             [
@@ -204,7 +209,7 @@ class Reception:
 
 
 def _set_nearest_to_boresight(table: Table) -> Bools:
-    """Of the entries with no notch that are not blanked."""
+    """The set nearest to boresight, of the entries with no notch that are not blanked."""
     off_boresight = np.hypot(table.column("scan_az_deg"), table.column("scan_el_deg"))
     is_plain = np.isnan(table.column("notch_db")) & ~table.blanked
     return table.on(int(np.argmin(np.where(is_plain, off_boresight, np.inf))))

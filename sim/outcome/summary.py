@@ -10,7 +10,7 @@ from sim.scenario.figures import CONTENDERS, DIFFERENCE_FIGURES
 
 _NOTABLE_LAG_DB = 0.5
 Summary = dict[str, Any]
-"""A number for each figure, or None for a share of nothing."""
+"""A number for each figure, or None for a fraction of nothing."""
 
 
 def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary:

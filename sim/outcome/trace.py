@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.programmer.messages import Calibrated, ControlWord, Faults
 from sim.scenario.timeline import Change
 
@@ -15,7 +15,7 @@ class Ending(NamedTuple):
     """The word's source, or the event's code."""
     word: ControlWord | None = None
     latency_ms: float | None = None
-    """From the rig sending it to the rig having the word."""
+    """The time from the rig sending it to the rig having the word."""
     is_late: bool = False
     """Whether a scheduled word came after its time."""
 
@@ -29,17 +29,17 @@ class Switching(NamedTuple):
 class Trace:
     clock: str
     endings: dict[int, Ending] = field(default_factory=dict)
-    """By the number of the cue."""
+    """Each cue's ending, by the number of the cue."""
     switchings: list[Switching] = field(default_factory=list)
-    """When the manifold applied each word. The first is in force from the start."""
+    """The times at which the manifold applied each word. The first is in force from the start."""
     readings: int = 0
     """Taken during the run."""
-    calibration: Calibration | None = None
+    calibration: CalibrationMessage | None = None
     calibrated: Calibrated | None = None
     """What the beacon showed before the run."""
 
     def known_faults(self, report: Change) -> Faults:
-        """Those that are reported, and those that calibrating found."""
+        """The faults that are reported, and those that calibrating found."""
         found = self.calibrated or Faults(failed=())
         failed = {*report.failed, *found.failed}
         stuck_on = {*report.stuck_on, *found.stuck_on} - failed

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import BrokerError, InputError
 from dtp.base.validation import checked
 from dtp.bridge.service import Bridge
@@ -231,7 +231,7 @@ class RealTimePlayer:
             self._link.publish(self._topics.fault, self._faults_before.to_json())
         if was_calibrated or self._timeline.calibrations:
             antenna = self._table.spec.antenna
-            own = Calibration.of(
+            own = CalibrationMessage.of(
                 antenna.feed.calibrated(np.ones(antenna.size, complex))
             ).model_dump_json()
             self._link.publish(
@@ -285,11 +285,11 @@ class RealTimePlayer:
                 self._faults_before = parse(Faults, payload)
                 self._retained_before[topic] = payload.decode("utf-8-sig")
             elif topic == self._topics.calibration and retained:
-                parse(Calibration, payload)
+                parse(CalibrationMessage, payload)
                 self._calibration_before = payload
                 self._retained_before[topic] = payload.decode("utf-8-sig")
             elif topic == self._topics.calibration and self._is_calibrating:
-                self._trace.calibration = parse(Calibration, payload)
+                self._trace.calibration = parse(CalibrationMessage, payload)
             elif topic == self._topics.sequence:
                 self._on_part(checked(Sequence, decode(payload, most_brackets=math.inf)))
             elif topic == self._topics.control:

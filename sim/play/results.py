@@ -21,7 +21,7 @@ PERCENTILES = (5, 50, 95)
 
 
 def listed(values: NDArray[Any], decimals: int = 6) -> list[Any]:
-    """As JSON values: None for NaN."""
+    """The values for JSON, with None for NaN."""
     if values.dtype.kind != "f":
         return values.tolist()
     return [None if value != value else value for value in values.round(decimals).tolist()]
@@ -48,7 +48,7 @@ class Results(metaclass=Result):
     triggers: Columns = field(repr=False)
     _analysis: Analysis = field(repr=False)
     other_summaries: tuple[Summary, ...] = field(default=(), repr=False)
-    """In a Monte Carlo run, those of the seeds after the first."""
+    """The summaries of the seeds after the first, in a Monte Carlo run."""
 
     def __repr__(self) -> str:
         figures = self.typical
@@ -61,13 +61,13 @@ class Results(metaclass=Result):
         return 1 + len(self.other_summaries)
 
     def _across_runs(self, name: str) -> list[float]:
-        """Of the runs that have the figure."""
+        """A figure's values of the runs that have the figure."""
         values = (summary.get(name) for summary in (self.summary, *self.other_summaries))
         return [value for value in values if value is not None]
 
     @property
     def percentiles(self) -> dict[str, Summary]:
-        """Of each summary figure over the runs."""
+        """The percentiles of each summary figure over the runs."""
         return {
             name: {
                 f"p{p}": float(np.percentile(values, p)) if values else None for p in PERCENTILES

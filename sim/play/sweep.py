@@ -24,7 +24,7 @@ _Point = tuple[Scenario, Table]
 
 
 def parse_variation(text: str) -> tuple[str, list[Any]]:
-    """From KEY=A,B,C. A value is as in TOML, and a bare word is text."""
+    """The key and the values from KEY=A,B,C. A value is as in TOML, and a bare word is text."""
     key, _, listed = text.partition("=")
     if not (key.strip() and listed.strip()):
         raise InputError(f"--vary: should be like jammers.0.jnr_db=20,30,40, not {shorten(text)}")

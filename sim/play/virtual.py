@@ -12,15 +12,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from dtp.antenna.hardware import Calibration
-from dtp.base.allowance import Allowance
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import InputError
+from dtp.base.work_budget import WorkBudget
 from dtp.bridge import playback
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Driver, Job, Publish, Stop
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.messages import ControlWord, Event, Playing, Sequence, Trigger
-from dtp.programmer.messages.encoding import Part
+from dtp.programmer.messages.encoding import EncodedSequence
 from dtp.programmer.schedules.solver import Solved
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.manifold import Manifold
@@ -53,7 +53,7 @@ class VirtualPlayer(Driver):
         self._applied: ControlWord | None = None
         self._refusal = ""
         self._running: dict[Job, float] = {}
-        """When each began."""
+        """The time at which each job began."""
 
     def play(self) -> Trace:
         controller = self._controller
@@ -155,12 +155,12 @@ class VirtualPlayer(Driver):
         if job not in self._running:
             return []
         if job.kind != "schedule":
-            outcome = job.outcome(allowance := Allowance())
-            fitting_s = allowance.checkpoints * self._job_s["fit step"] * (job.kind == "track")
+            outcome = job.outcome(budget := WorkBudget())
+            fitting_s = budget.checkpoints * self._job_s["fit step"] * (job.kind == "track")
             self._ends_at(now + self._job_s[job.kind] + fitting_s, job, outcome)
             return []
         deadline_s = self._timeline.scenario.programmer.deadline_ms / 1e3
-        found = job.outcome(Allowance(evaluations=deadline_s * self._evaluations_per_s))
+        found = job.outcome(WorkBudget(evaluations=deadline_s * self._evaluations_per_s))
         taken_s = self._job_s["lookup"]
         if isinstance(found, Solved):
             tracked = sum(body.seen is not None for body in found.bodies)
@@ -175,7 +175,7 @@ class VirtualPlayer(Driver):
             return []
         until = now if hurried else max(self._next_input_s(), now + 2 * (now - began))
         planned, cut = (max(t - began, 0) * self._evaluations_per_s for t in (job.deadline, until))
-        found = job.work(Allowance(evaluations=planned, cut_after=cut))
+        found = job.work(WorkBudget(evaluations=planned, cut_after=cut))
         if cut <= found.evaluations and cut < planned and not hurried:
             self._at(until + 1e-9, partial(self._search, job))
         else:
@@ -204,9 +204,9 @@ class VirtualPlayer(Driver):
             self._refusal = message.message
             if isinstance(action.ends, int):
                 endings[action.ends] = Ending(message.code)
-        elif isinstance(message, Part):
+        elif isinstance(message, EncodedSequence):
             return self._load(Sequence.model_validate_json(message.to_json()))
-        elif isinstance(message, Calibration):
+        elif isinstance(message, CalibrationMessage):
             self._trace.calibration = message
         return []
 

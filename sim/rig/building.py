@@ -1,4 +1,4 @@
-"""From an antenna's data to the simulated world's own. Only numbers cross, and no physics."""
+"""The simulated world's own data, made from an antenna's. Only numbers cross, and no physics."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from dtp.antenna.feed import Feed
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.states import States
 from dtp.base.arrays import Complexes
-from sim.world.circuit import Circuit, Device, Network
+from sim.world.circuit import Circuit, CouplingNetwork, Device
 from sim.world.radiation import Aperture, PatternTable
 
 
@@ -23,7 +23,7 @@ def aperture_of(geometry: Geometry) -> Aperture:
     if own.kind in (element.ISOTROPIC, element.COSINE):
         return Aperture(geometry.centred, own.cosine or None)
     return Aperture(
-        geometry.centred, PatternTable(own.table, own.scales, own.theta_rad, own.phi_rad)
+        geometry.centred, PatternTable(own.table, own.frequency_ratios, own.theta_rad, own.phi_rad)
     )
 
 
@@ -33,7 +33,7 @@ def _device(states: States | None, ideal: Complexes, errors: Complexes | float =
         return Device((ideal * errors)[None, None], np.ones(1))
     values = np.tile(ideal, (*states.values.shape[:2], 1))
     values[:, :, states.codes] = states.values
-    return Device(values * errors, states.scales)
+    return Device(values * errors, states.frequency_ratios)
 
 
 def circuit_of(
@@ -49,7 +49,7 @@ def circuit_of(
         losses_db = np.arange(1 << feed.gain_bits) * feed.control.gain_step_db
         attenuator = _device(hardware.gain_states, 10 ** (-losses_db / 20) + 0j)
     if coupling := hardware.coupling:
-        network = Network(
-            coupling.matrices, coupling.scales, coupling.off_reflection, coupling.isolated
+        network = CouplingNetwork(
+            coupling.matrices, coupling.frequency_ratios, coupling.off_reflection, coupling.isolated
         )
     return Circuit(responses, leakage, hardware.delays, shifter, attenuator, network)

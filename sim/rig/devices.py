@@ -10,7 +10,10 @@ from sim.rig.manifold import Manifold
 
 
 class SimulatedRig:
-    """Both the beamformer and the receiver. `listen` gives the reading with a word applied."""
+    """A simulated beamformer and receiver in one.
+
+    `listen` gives the reading with a word applied.
+    """
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from pydantic import Field
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
 from dtp.antenna.geometry import SUM, Geometry
-from dtp.antenna.hardware import AmplitudeError, Calibration, PhaseError
+from dtp.antenna.hardware import AmplitudeError, CalibrationMessage, PhaseError
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.errors import InputError
@@ -23,7 +23,7 @@ from dtp.formats.specs.feed_sections import MeasuredFeed, with_measured
 from dtp.model.spec import Origin
 from dtp.programmer.messages import Applied, ControlWord, Faults
 from sim.rig.building import aperture_of, circuit_of, drawn_errors
-from sim.world.circuit import Excited, Setting
+from sim.world.circuit import CircuitSetting, Excited
 from sim.world.radiation import phasors, unit_vectors
 
 _FREQUENCIES_KEPT = 64
@@ -45,26 +45,26 @@ class Imperfections(MeasuredFeed, defer_build=False):
     leakage_db: Level | None = None
     """What passes an off switch, relative to an on one."""
     amplitude_error_db: AmplitudeError = 0.0
-    """RMS."""
+    """The RMS error of each element's gain."""
     phase_error_deg: PhaseError = 0.0
-    """RMS."""
+    """The RMS error of each element's phase."""
     stuck_off: tuple[Whole, ...] = ()
     stuck_on: tuple[Whole, ...] = ()
     stuck_at_random: Whole = 0
-    """So many more are stuck off."""
+    """The number of further elements, drawn at random, that are stuck off."""
     calibrate: Flag = False
     """Whether it measures its own elements, and tells the programmer."""
     calibration_error_db: AmplitudeError = 0.0
     calibration_error_deg: PhaseError = 0.0
-    """Of that measurement; RMS."""
+    """The RMS errors of that measurement."""
     element: AnyElement = None
     state_error_db: AmplitudeError = 0.0
     state_error_deg: PhaseError = 0.0
-    """RMS. They are drawn for each phase code, and are the same for all elements."""
+    """The RMS errors that are drawn for each phase code, and are the same for all elements."""
 
 
 def _as_built(antenna: Antenna, given: Imperfections, origin: Origin) -> Antenna:
-    """With the world's own files in place of the spec's."""
+    """The antenna with the world's own files in place of the spec's."""
     geometry = antenna.geometry
     coupling = antenna.feed.hardware.coupling
     is_isolated = bool(coupling and coupling.isolated)
@@ -146,7 +146,7 @@ class Manifold(metaclass=Public):
         self.faults = Faults(failed=tuple(sorted(set(self._stuck_off))), stuck_on=stuck_on)
         """What it reports of itself."""
         misjudged = drawn_errors(rng, size, given.calibration_error_db, given.calibration_error_deg)
-        self.calibration = Calibration.of(responses * misjudged) if given.calibrate else None
+        self.calibration = CalibrationMessage.of(responses * misjudged) if given.calibrate else None
         built = _as_built(antenna, given, self.origin)
         states = 1 << (antenna.phase_bits or 0)
         state_errors = drawn_errors(rng, states, given.state_error_db, given.state_error_deg)
@@ -207,7 +207,7 @@ class Manifold(metaclass=Public):
     ) -> Complexes:
         """Each element's true weight, for the switches `on` and the `steering` phasors."""
         carrier = self.scale(frequency_hz)
-        setting = Setting(self.conducting(on, failed), factors=steering, carrier=carrier)
+        setting = CircuitSetting(self.conducting(on, failed), factors=steering, carrier=carrier)
         return Excited(self.circuit, setting).weights(carrier)
 
     def steered(self, scan: Scan, carrier: float) -> Complexes:
@@ -223,9 +223,12 @@ class Manifold(metaclass=Public):
         channel: int = SUM,
         stuck_on: Collection[int] = (),
     ) -> Excited:
-        """From the word's bits alone. With no phases in it, the rig steers to its scan."""
+        """The excitation, from the word's bits alone.
+
+        With no phases in it, the rig steers to its scan.
+        """
         closed = self.conducting(self.switched(word), failed, stuck_on)
-        setting = Setting(
+        setting = CircuitSetting(
             closed, word.phase_codes, word.gain_codes, carrier=self.scale(word.frequency_hz)
         )
         if setting.phase_codes is None or not word.phase_bits:

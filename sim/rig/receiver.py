@@ -19,12 +19,12 @@ class Beacon(Model):
     az_deg: Angle = 0.0
     el_deg: Angle = 0.0
     snr_db: Decibels = 30.0
-    """Its power over the noise, at one element."""
+    """The beacon's power over the noise, at one element."""
     range_m: Positive | None = None
     readings: Count | None = None
-    """In a scenario. Default: six for each element."""
+    """The number of readings that a scenario takes. Default: six for each element."""
     states: Flag = False
-    """In a scenario: whether the calibration learns the phase states too."""
+    """Whether a scenario's calibration learns the phase states too."""
 
     @property
     def scan(self) -> Scan:
@@ -33,16 +33,16 @@ class Beacon(Model):
 
 class Receiver(Model):
     readings: Annotated[Count, Field(le=MAX_READINGS)] = 48
-    """In a scenario: the most for one trigger. Giving it chooses `adapt` over `track`."""
+    """The most readings for one trigger of a scenario. Giving it chooses `adapt` over `track`."""
     reading_ms: Annotated[Number, Field(ge=0, le=60_000)] = 1.0
     error_db: Annotated[Number, Field(ge=0, le=20)] = 0.2
-    """RMS."""
+    """The RMS error of a reading."""
     noise_db: Annotated[Number, Field(ge=-500, le=500)] = 0.0
     """One element's."""
     saturation_db: Decibels | None = None
-    """Where its readings clip, over the filled array's noise."""
+    """The level at which readings clip, over the filled array's noise."""
     shared_noise_db: Decibels | None = None
-    """Its own noise after the combiner, over the filled array's."""
+    """The receiver's own noise after the combiner, over the filled array's."""
 
     def detector(self, filled_noise: float) -> Detector:
         own = 0.0 if self.shared_noise_db is None else 10 ** (self.shared_noise_db / 10)

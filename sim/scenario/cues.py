@@ -18,7 +18,7 @@ class Cue(NamedTuple):
     target: int | None = None
     """Which target the beam is after, if any."""
     sent_s: float | None = None
-    """When it is sent, if it is a dwell of a schedule."""
+    """The time at which it is sent, if it is a dwell of a schedule."""
 
 
 class Block(NamedTuple):

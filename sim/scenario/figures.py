@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 class Contender(NamedTuple):
     prefix: str
-    """Of its columns."""
+    """The prefix of its columns."""
     label: str
     needs: str
 
@@ -80,19 +80,19 @@ DIFFERENCE_FIGURES = {
     f"{axis}_difference_jamming_db": f"mean loss to jamming in the {axis} difference channel, dB"
     for axis in ("az", "el")
 }
-"""Only an array with that channel has it."""
+"""The figure that only an array with a difference channel has."""
 DETECTION_FIGURES = {
     f"{prefix}detection_percent": f"chance of detection{' with ' + label if prefix else ''}, %"
     for prefix, label, _ in CONTENDERS
 }
-"""Only a scenario with `radar.pfa` has them."""
+"""The figures that only a scenario with `radar.pfa` has."""
 SITE_FIGURES = {
     "sites_lit": "keep-outs that were ever lit",
     "site_lit_s": "time for which a keep-out was lit, s",
     "site_margin_db": "least margin under a keep-out's limit, dB",
     "blanked_percent": "time for which the array was blanked, %",
 }
-"""Only a spec with keep-outs has them."""
+"""The figures that only a spec with keep-outs has."""
 POWER_FIGURES = {"peak_power_w": "highest DC power, W"}
-"""Only a spec with `[power]` has them."""
+"""The figures that only a spec with `[power]` has."""
 FIGURES = SUMMARY_FIGURES | DIFFERENCE_FIGURES | DETECTION_FIGURES | SITE_FIGURES | POWER_FIGURES

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
 from dtp.formats.text.decoding import read_text
@@ -36,8 +36,8 @@ class Record(NamedTuple):
     triggers: list[tuple[float, Trigger]]
     faults: list[tuple[float, Faults]]
     table: str | None
-    calibrations: list[tuple[float, Calibration | None]]
-    """None is a restart, with the table's own."""
+    calibrations: list[tuple[float, CalibrationMessage | None]]
+    """Each calibration with its time. None is a restart, with the table's own."""
     schedules: list[tuple[float, Schedule]]
 
 
@@ -47,7 +47,7 @@ def read_record(path: Path) -> Record:
     triggers: list[tuple[float, Trigger]] = []
     faults = []
     table = None
-    calibrations: list[tuple[float, Calibration | None]] = []
+    calibrations: list[tuple[float, CalibrationMessage | None]] = []
     schedules: list[tuple[float, Schedule]] = []
     now = 0.0
     before = None
@@ -91,7 +91,7 @@ def read_record(path: Path) -> Record:
         elif kind == "fault":
             faults.append((now, checked(Faults, message, place)))
         elif kind == "calibration":
-            calibrations.append((now, checked(Calibration, message, place)))
+            calibrations.append((now, checked(CalibrationMessage, message, place)))
         elif kind == "start":
             faults += [(now, Faults(failed=()))] * bool(faults)
             calibrations += [(now, None)] * bool(calibrations)

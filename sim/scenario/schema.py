@@ -82,7 +82,7 @@ class Mover(Spell):
 class Target(Mover):
     update_s: Positive = 0.05
     cued: Flag = True
-    """If not, no trigger follows it, and a search must find it."""
+    """Whether triggers follow it. If not, a search must find it."""
     swerling: Literal[0, 1] = 0
     range_m: Positive | None = None
     """Default: the radar's reference range."""
@@ -106,10 +106,10 @@ class Echo(Model):
 
 class Jammer(Mover):
     jnr_db: Decibels = 40.0
-    """Its mean power over the noise, at one element."""
+    """The jammer's mean power over the noise, at one element."""
     bandwidth_hz: Annotated[Frequency | Literal[0], described_as("a frequency of 0 or more")] = 0
     offset_hz: Number = 0.0
-    """Of its middle, from the word's frequency."""
+    """The offset of its band's middle from the word's frequency."""
     fluctuation: Annotated[
         Annotated[Number, Field(ge=0, le=20)] | Literal["rayleigh"],
         described_as('dB RMS of up to 20, or "rayleigh"'),
@@ -119,19 +119,19 @@ class Jammer(Mover):
     notch_width_deg: Annotated[Number, Field(ge=0, le=90)] = 2.0
     depth_db: Level | None = None
     bearing_error_deg: Annotated[Number, Field(ge=0, le=90)] = 0.0
-    """RMS, drawn anew for each report."""
+    """The RMS error of its reported bearing, drawn anew for each report."""
     report_delay_s: NonNegative = 0.0
     update_s: Positive | None = None
     """Triggers of its own, besides those that move the beam."""
     reported: Flag = True
-    """If not, no one knows its bearing, and the programmer must find it from readings."""
+    """Whether the rig reports its bearing. If not, the programmer must find it from readings."""
 
 
 class Failure(Model):
     time_s: NonNegative
     elements: tuple[Whole, ...] = ()
     count: Whole = 0
-    """So many more, at random."""
+    """The number of further elements that fail, drawn at random."""
     report_delay_s: NonNegative = 0.0
     reported: Flag = True
 
@@ -153,10 +153,10 @@ class Radar(Model):
     pulses: Annotated[Count, Field(le=300)] = 1
     """Summed after a square law, in each dwell."""
     reference_range_m: Positive | None = None
-    """Where 1 m² gives `snr_db`."""
+    """The range at which 1 m² gives `snr_db`."""
 
     def snr_of(self, target: Target) -> float:
-        """In dB."""
+        """A target's SNR, in dB."""
         ranges = (target.range_m or 1.0) / ((target.range_m and self.reference_range_m) or 1.0)
         return self.snr_db + 10 * math.log10(target.rcs_m2) - 40 * math.log10(ranges)
 
@@ -169,12 +169,20 @@ class Timing(Model):
     """Default: 0.3 ms, and 1 ms more for every 3000 elements."""
     evaluations_per_ms: Annotated[Positive, Field(le=1e7)] = 10_000.0
     probe_ms: NonNegative | None = None
-    """From a reading to the next probe. Default: 4 ms, and 1 ms more for every 250 elements."""
+    """The time from a reading to the next probe.
+
+    Default: 4 ms, and 1 ms more for every 250 elements.
+    """
     track_ms: NonNegative | None = None
-    """To take in a reading, or to null the tracks. Default: 0.7 ms, and 1 more for 600 elements."""
+    """The time to take in a reading, or to null the tracks.
+
+    Default: 0.7 ms, and 1 more for 600 elements.
+    """
     fit_step_ms: NonNegative | None = unless_given()
-    """For each step of the tracker's refits. Default: 0.5 ms, and 1 more for 1000 elements; or 0
-    if `track_ms` is given."""
+    """The time for each step of the tracker's refits.
+
+    Default: 0.5 ms, and 1 more for 1000 elements; or 0 if `track_ms` is given.
+    """
     look_ahead_s: Annotated[NonNegative, Field(le=3600)] = 0.0
     """If given, dwells go in schedules, each with at least this much notice."""
 
@@ -212,7 +220,7 @@ class World(Model, defer_build=False):
     jammers: Annotated[tuple[Jammer, ...], Field(max_length=MAX_NOTCHES)] = ()
     receiver: Receiver = Receiver()
     beacon: Beacon | None = None
-    """If given, the array calibrates itself from it before the run."""
+    """A beacon from which the array calibrates itself before the run."""
 
 
 class Scenario(World):
@@ -245,7 +253,7 @@ class Scenario(World):
 
     @property
     def folder(self) -> Path:
-        """Where the files that an inline spec names are."""
+        """The folder of the files that an inline spec names."""
         return self._folder
 
     @property
@@ -309,7 +317,7 @@ def _checked(content: dict[str, Any], place: str) -> Scenario:
 
 
 def load_world(path: Path) -> World:
-    """From a scenario's file, or from one that has only these parts."""
+    """Read a world from a scenario's file, or from one that has only these parts."""
     content = read_toml(path)
     others = Scenario.model_fields.keys() - World.model_fields.keys()
     parts = {key: part for key, part in content.items() if key not in others}
@@ -330,7 +338,7 @@ def _rooted_parts(world: World, folder: Path) -> dict[str, Any]:
 
 
 def _beside(folder: Path, part: _Part, *keys: str) -> _Part:
-    """With the files that these keys name taken as relative to a folder."""
+    """Return a copy with the files that these keys name taken as relative to a folder."""
     changes: dict[str, Any] = {}
     for key in keys:
         if isinstance(names := getattr(part, key), str):

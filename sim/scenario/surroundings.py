@@ -8,7 +8,7 @@ import numpy as np
 from dtp.antenna.directions import LIGHT_M_PER_S
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
-from dtp.formats.sequences.tracks import Track, read_track
+from dtp.formats.sequences.tracks import Trajectory, read_track
 from dtp.programmer.messages import ControlWord
 from sim.rig.manifold import Manifold
 from sim.scenario.schema import Jammer, Mover, World
@@ -16,11 +16,11 @@ from sim.world.emitters import Arrival, Emitter, arrivals, fading, received
 from sim.world.radiation import unit_vectors
 
 
-def track_of(mover: Mover, place: str) -> Track:
+def track_of(mover: Mover, place: str) -> Trajectory:
     if isinstance(mover.track, str):
         return read_track(Path(mover.track), mover.track_columns)
     given = mover.track or [(0.0, mover.az_deg or 0.0)]
-    track = Track(*np.array([(*point, mover.el_deg)[:3] for point in given], float).T)
+    track = Trajectory(*np.array([(*point, mover.el_deg)[:3] for point in given], float).T)
     if (np.diff(track.time_s) <= 0).any():
         raise InputError(f"{place}.track: time should rise from point to point")
     return track
@@ -67,12 +67,12 @@ class Surroundings:
         return float(edges[0]), float(edges[1])
 
     def fades(self, count: int) -> Floats:
-        """So many new draws of each jammer's power over its mean."""
+        """Draw each jammer's power over its mean, so many times."""
         draws = [fading(self._fading, each.fluctuation, count) for each in self._world.jammers]
         return np.reshape(draws, (-1, count))
 
     def strengths(self, time_s: Floats) -> Floats:
-        """By jammer and instant: its mean power over one element's noise."""
+        """Each jammer's mean power over one element's noise, by jammer and instant."""
         powers = [
             10 ** (each.jnr_db / 10) * radiating(each, time_s) for each in self._world.jammers
         ]
@@ -104,7 +104,7 @@ class Surroundings:
         failed: tuple[int, ...] = (),
         fades: Floats | None = None,
     ) -> float:
-        """With a word applied. With no `fades`, each jammer's is drawn anew."""
+        """The reading with a word applied. With no `fades`, each jammer's is drawn anew."""
         manifold = self._manifold
         excited = manifold.excited(word, failed)
         carrier = excited.setting.carrier

@@ -1,4 +1,4 @@
-"""From a scenario to what happens when: the triggers that a rig would send, and the failures."""
+"""What happens when in a scenario: the triggers that a rig would send, and the failures."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.model.demand import Notch
@@ -56,7 +56,7 @@ class Change(NamedTuple):
 class _Look(NamedTuple):
     time_s: float
     scan: Scan | None
-    """None leaves the beam where it is."""
+    """The scan; None leaves the beam where it is."""
     target: int | None = None
 
 
@@ -95,7 +95,7 @@ class Timeline:
         self.blocks = blocks_of(self.cues)
         self.cued_s = np.array([cue.time_s for cue in self.cues])
         self.fades = self.surroundings.fades(len(self.cues))
-        """By jammer and cue: its power in that dwell, over its mean."""
+        """Each jammer's power in each dwell over its mean, by jammer and cue."""
         self.calibrating: Trigger | None = None
         """The trigger that comes before the run, if there is a beacon."""
         if beacon := scenario.beacon:
@@ -106,7 +106,9 @@ class Timeline:
         self.failures, self.reports = self._changes(manifold, record.faults if record else [])
         self.calibrations = [(0.0, manifold.calibration)] if manifold.calibration else []
         """What the programmer is told, and when."""
-        built = Calibration.of(self._antenna.feed.calibrated(np.ones(self._antenna.size, complex)))
+        built = CalibrationMessage.of(
+            self._antenna.feed.calibrated(np.ones(self._antenna.size, complex))
+        )
         for time_s, calibration in record.calibrations if record else ():
             if calibration and len(calibration.gain_db) != self._antenna.size:
                 raise InputError(f"replay: a calibration does not have {self._antenna.size} values")
@@ -216,8 +218,9 @@ class Timeline:
                 yield from self._ticks(Spell(start_s=start_s, stop_s=stop_s), period_s)
 
     def true_notches(self, scan: Scan, start_s: float, stop_s: float) -> list[Notch]:
-        """For a rival that is told what the rig's own reports lack: each unreported jammer's path,
-        every echo's, and how far a band smears them."""
+        """The notches for a rival that is told what the rig's own reports lack: each unreported
+        jammer's path, every echo's, and how far a band smears them.
+        """
         notches = []
         for index, jammer in enumerate(self.scenario.jammers):
             band = self.surroundings.bands[index]

@@ -64,7 +64,9 @@ def plot_results(results: "Results", ax: Axes | None = None) -> Figure:
 
 
 def plot_sweep(rows: list[dict[str, Any]], keys: Sequence[str]) -> Figure:
-    """Against the first key, with a column of panels for each combination of the others."""
+    """Plot the results against the first key, with a column of panels for each combination of the
+    others.
+    """
     along, *others = keys
     groups: dict[str, list[dict[str, Any]]] = {}
     for row in rows:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import angle_directions, directions
+from dtp.antenna.directions import angle_directions, direction_rows
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
 from dtp.model.spec import Spec
@@ -74,7 +74,7 @@ def _as_bytes(levels_db: Floats) -> str:
 def _difference_levels(
     manifold: Manifold, word: ControlWord, failed: Collection[int], pattern: Pattern
 ) -> dict[str, str]:
-    """By axis, relative to the sum beam."""
+    """The difference patterns' levels by axis, relative to the sum beam."""
     antenna = pattern.antenna
     levels = {}
     for channel, axis in enumerate(antenna.geometry.difference_axes, 1):
@@ -87,14 +87,14 @@ def _difference_levels(
         else:
             size = map_size(antenna)
             u, v = np.meshgrid(*[(np.arange(size) + 0.5) * 2 / size - 1] * 2)
-            powers = own.powers(directions(u.ravel(), v.ravel()))
+            powers = own.powers(direction_rows(u.ravel(), v.ravel()))
             powers = np.where(np.hypot(u, v).ravel() <= 1, powers, np.nan)
         levels[str(axis)] = _as_bytes(10 * np.log10(powers / pattern.beam_power + 1e-30))
     return levels
 
 
 def broken(size: int, faults: Faults) -> dict[str, str]:
-    """As packed bits."""
+    """The broken elements as packed bits."""
     return {
         name: _encoded(np.packbits(np.isin(np.arange(size), listed))) for name, listed in faults
     }

@@ -50,7 +50,10 @@ def is_own_name(name: str, allowed: Collection[str]) -> bool:
 
 
 class Monitor:
-    """It subscribes and never publishes. Pictures are worked out only when a page asks."""
+    """Follows a programmer on the broker.
+
+    It subscribes and never publishes. Pictures are worked out only when a page asks.
+    """
 
     def __init__(self, table: Table, broker: Broker, prefix: str = "dtp") -> None:
         warm_up(table.spec.antenna)
@@ -74,7 +77,9 @@ class Monitor:
         self._watch.hear(self._names[topic], payload, self._now_s(), retained)
 
     def _frame(self, number: int | None) -> dict[str, Any] | None:
-        """Of the moment with this number, or the nearest that is kept; by default, the latest."""
+        """The frame of the moment with this number, or the nearest that is kept; by default, the
+        latest.
+        """
         moments = self._watch.moments
         if not moments:
             return None

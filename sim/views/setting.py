@@ -95,10 +95,10 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
         lines.append(
             f"{name[0].upper()}{name[1:]}: {power}, {place}{when}{_habits(jammer)}; {bearing}."
         )
-    if (share := _in_the_main_lobe(analysis)) > 0:
+    if (fraction := _in_the_main_lobe(analysis)) > 0:
         lines.append(
-            f"For {share:.1%} of the time a jammer is within the main lobe. Switches cannot null "
-            "it there, and any other null there costs the target too."
+            f"For {fraction:.1%} of the time a jammer is within the main lobe. Switches cannot "
+            "null it there, and any other null there costs the target too."
         )
     for axis in manifold.antenna.geometry.difference_axes:
         if (loss_db := summary[f"{axis}_difference_jamming_db"]) > _JAMMED_DB:
@@ -133,7 +133,7 @@ def _habits(jammer: Jammer) -> str:
 
 
 def _in_the_main_lobe(analysis: Analysis) -> float:
-    """The share of samples with a jammer within one lobe of the target."""
+    """The fraction of samples with a jammer within one lobe of the target."""
     geometry = analysis.manifold.antenna.geometry
     target = angle_directions(*analysis.target_bearing)[:, :2]
     within = np.zeros(len(target), bool)

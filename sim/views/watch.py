@@ -4,7 +4,7 @@ import math
 from collections import OrderedDict, deque
 from typing import Any, NamedTuple
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, counted
 from dtp.model.spec import Spec
@@ -93,11 +93,11 @@ class Watch:
         self._faults = Faults(failed=())
         self._scheduled: OrderedDict[tuple[object, object], tuple[str, Any]] = OrderedDict()
         self._alerts: dict[str, Alert] = {}
-        """By the topic whose next good message clears each."""
+        """The alerts, by the topic whose next good message clears each."""
         self._late: deque[str] = deque(maxlen=5)
         self._probes = 0
         self._probes_wanted = 0
-        self._calibration: Calibration | None = None
+        self._calibration: CalibrationMessage | None = None
         """The latest that was heard. It is in force only while the programmer says so."""
         self._calibrated = self._uncalibrated
         self._calibrated_at = -math.inf
@@ -173,7 +173,7 @@ class Watch:
         self._take_report()
 
     def _on_sequence(self, payload: bytes, _now_s: float) -> None:
-        """Its words are checked only if they are played."""
+        """Note a schedule's part. Its words are checked only if they are played."""
         part = decode(payload, most_brackets=math.inf)
         words, first = part.get("words"), part.get("first")
         if not (
@@ -256,7 +256,7 @@ class Watch:
             self._repeat(now_s)
 
     def _on_calibration(self, payload: bytes, now_s: float) -> None:
-        measured = parse(Calibration, payload)
+        measured = parse(CalibrationMessage, payload)
         if measured != self._calibration:
             self._calibrated = _as_known(
                 self._spec.calibrated(measured.gain_db, measured.phase_deg, measured.phase_states)

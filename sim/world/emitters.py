@@ -20,7 +20,7 @@ class Emitter(NamedTuple):
     units: Floats
     """(instant, 3): its direction."""
     band: tuple[float, float] = (0.0, 0.0)
-    """Its edges less the carrier, as scales. Its power is even between them."""
+    """The band's edges less the carrier, as frequency ratios. The power is even between them."""
     echo_units: Floats | None = None
     echo_factors: Complexes | None = None
     """For each instant: the echo's field over that of the direct path."""
@@ -29,31 +29,35 @@ class Emitter(NamedTuple):
 class Arrival(NamedTuple):
     """A source's field at one frequency, for a power of 1 in all."""
 
-    scale: float
+    frequency_ratio: float
     waves: Complexes
-    """By instant, polarisation and element."""
+    """The waves, by instant, polarisation and element."""
 
 
 def arrivals(aperture: Aperture, emitter: Emitter, carrier: float) -> list[Arrival]:
-    """By Gauss's rule across the band, with a few points for each lobe that the band sweeps."""
+    """A source's arrivals, by Gauss's rule across the band, with a few points for each lobe that
+    the band sweeps.
+    """
     low, high = emitter.band
-    points, shares = np.zeros(1), np.full(1, 2.0)
+    points, fractions = np.zeros(1), np.full(1, 2.0)
     if high > low:
         lobes = (high - low) * float(np.linalg.norm(np.ptp(aperture.positions, axis=0)))
-        points, shares = _gauss_rule(min(4 + math.ceil(2 * lobes), _MOST_FREQUENCIES))
-    scales = carrier + low + (high - low) * (points + 1) / 2
-    waves = aperture.across_a_band(emitter.units, scales)
+        points, fractions = _gauss_rule(min(4 + math.ceil(2 * lobes), _MOST_FREQUENCIES))
+    frequency_ratios = carrier + low + (high - low) * (points + 1) / 2
+    waves = aperture.across_a_band(emitter.units, frequency_ratios)
     if emitter.echo_units is not None and emitter.echo_factors is not None:
-        echo = aperture.across_a_band(emitter.echo_units, scales)
+        echo = aperture.across_a_band(emitter.echo_units, frequency_ratios)
         waves = waves + emitter.echo_factors[:, None, None].astype(np.complex64) * echo
     if high > low:
-        waves *= np.sqrt(shares / 2, dtype=np.float32)[:, None, None, None]
-    return list(map(Arrival, scales.tolist(), waves))
+        waves *= np.sqrt(fractions / 2, dtype=np.float32)[:, None, None, None]
+    return list(map(Arrival, frequency_ratios.tolist(), waves))
 
 
 def received(excited: Excited, source: list[Arrival]) -> Floats:
-    """For each instant."""
-    fields = np.hstack([waves @ excited.weights(scale) for scale, waves in source])
+    """The power that is received from a source, for each instant."""
+    fields = np.hstack(
+        [waves @ excited.weights(frequency_ratio) for frequency_ratio, waves in source]
+    )
     return (fields.real**2 + fields.imag**2).sum(axis=1, dtype=float)
 
 

@@ -16,7 +16,7 @@ def unit_vectors(az_deg: ArrayLike, el_deg: ArrayLike) -> Floats:
 
 
 def neighbours(axis: Floats, values: ArrayLike) -> list[tuple[np.ndarray, Floats]]:
-    """For linear interpolation: the entries on each side of the values, each with its share."""
+    """The entries on each side of the values, each with its weight in a linear interpolation."""
     place = np.interp(np.asarray(values, float), axis, np.arange(len(axis)))
     below = np.floor(place).astype(int)
     if len(axis) == 1:
@@ -32,22 +32,25 @@ def phasors(turns: Floats) -> Complexes:
 
 class PatternTable(NamedTuple):
     values: Complexes
-    """By frequency, theta, phi, polarisation and element. One element serves for all."""
-    scales: Floats
+    """The fields, by frequency, theta, phi, polarisation and element.
+
+    One element serves for all.
+    """
+    frequency_ratios: Floats
     theta_rad: Floats
     phi_rad: Floats
 
-    def towards(self, units: Floats, scale: float) -> Complexes:
+    def at(self, units: Floats, frequency_ratio: float) -> Complexes:
         theta = np.arccos(units[:, 2].clip(-1, 1))
         first = self.phi_rad[0]
         phi = first + (np.arctan2(units[:, 1], units[:, 0]) - first) % (2 * np.pi)
         total = np.zeros((len(units), *self.values.shape[3:]), np.complex64)
         columns = neighbours(self.phi_rad, phi)
-        for frequency, of_frequency in neighbours(self.scales, scale):
+        for frequency, of_frequency in neighbours(self.frequency_ratios, frequency_ratio):
             for row, of_row in neighbours(self.theta_rad, theta) if of_frequency else ():
                 for column, of_column in columns:
-                    share = (of_frequency * of_row * of_column).astype(np.float32)
-                    total += share[:, None, None] * self.values[frequency, row, column]
+                    fraction = (of_frequency * of_row * of_column).astype(np.float32)
+                    total += fraction[:, None, None] * self.values[frequency, row, column]
         return total
 
 
@@ -57,30 +60,34 @@ class Aperture(NamedTuple):
     pattern: PatternTable | float | None = None
     """A number is q, for a field of cos(θ)^q. None is isotropic."""
 
-    def _gains(self, units: Floats, scale: float) -> Complexes | Floats:
+    def _gains(self, units: Floats, frequency_ratio: float) -> Complexes | Floats:
         if isinstance(self.pattern, PatternTable):
-            return self.pattern.towards(units, scale)
+            return self.pattern.at(units, frequency_ratio)
         return (units[:, 2].clip(0) ** (self.pattern or 0.0)).astype(np.float32)[:, None, None]
 
-    def plane_waves(self, units: Floats, scale: float) -> Complexes:
+    def plane_waves(self, units: Floats, frequency_ratio: float) -> Complexes:
         """g_k(d) exp(j 2π scale r_k·d), by direction, polarisation and element."""
-        return self.across_a_band(units, np.array([scale]))[0]
+        return self.across_a_band(units, np.array([frequency_ratio]))[0]
 
-    def across_a_band(self, units: Floats, scales: Floats) -> Complexes:
+    def across_a_band(self, units: Floats, frequency_ratios: Floats) -> Complexes:
         """Plane waves at each of these frequencies."""
-        waves = phasors(scales[:, None, None] * (units @ self.positions.T))[:, :, None]
+        waves = phasors(frequency_ratios[:, None, None] * (units @ self.positions.T))[:, :, None]
         if self.pattern is None:
             return waves
-        is_dispersive = isinstance(self.pattern, PatternTable) and len(self.pattern.scales) > 1
+        is_dispersive = (
+            isinstance(self.pattern, PatternTable) and len(self.pattern.frequency_ratios) > 1
+        )
         return waves * np.array(
-            [self._gains(units, s) for s in scales[: None if is_dispersive else 1]]
+            [self._gains(units, s) for s in frequency_ratios[: None if is_dispersive else 1]]
         )
 
-    def spherical_wave(self, unit: Floats, distance: float, scale: float) -> Complexes:
-        """From a point this far from the centre, with a size of 1 there. Shaped as above."""
+    def spherical_wave(self, unit: Floats, distance: float, frequency_ratio: float) -> Complexes:
+        """The wave from a point this far from the centre, with a size of 1 there, shaped as a plane
+        wave.
+        """
         rays = distance * unit - self.positions
         lengths = np.linalg.norm(rays, axis=1)
-        gains = self._gains(rays / lengths[:, None], scale)
+        gains = self._gains(rays / lengths[:, None], frequency_ratio)
         elements = np.arange(len(rays))
         own = gains[elements, :, elements % gains.shape[2]].T
-        return (own * distance / lengths * phasors(scale * (distance - lengths)))[None]
+        return (own * distance / lengths * phasors(frequency_ratio * (distance - lengths)))[None]

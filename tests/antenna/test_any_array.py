@@ -57,8 +57,11 @@ def test_every_level_is_that_of_a_direct_sum(
         options["weights"] = np.exp(2j * np.pi * spec.antenna.phase_codes(demand.scan) / 2**bits)
     if cosine:
         options["gain"] = lambda d: d[..., 2] ** cosine
-    scales = np.unique(1 + half_band * np.linspace(-1, 1, 13))
-    across = [Reference(points, on, scan, scale=scale, **options) for scale in scales]
+    frequency_ratios = np.unique(1 + half_band * np.linspace(-1, 1, 13))
+    across = [
+        Reference(points, on, scan, frequency_ratio=frequency_ratio, **options)
+        for frequency_ratio in frequency_ratios
+    ]
     notch_db = max(each.sector_db(*sector.values()) for each in across)
     assert verdict.notch_db[0] == pytest.approx(notch_db, abs=0.05)
     psll_db = max(each.psll_db() for each in across[:: 6 if plane else 1])
@@ -76,9 +79,12 @@ def test_a_deep_notch_counts_the_positions_as_typed():
 
 def test_the_worst_sidelobe_of_an_arc_may_lie_inside_its_band():
     points = bent(lattice((40,), (0.7, 0.7)), 12)
-    on, scales = np.random.default_rng(3).random(40) < 0.7, np.linspace(0.85, 1.15, 121)
+    on, frequency_ratios = np.random.default_rng(3).random(40) < 0.7, np.linspace(0.85, 1.15, 121)
     spec = spec_at(points, {"frequency_hz": 1e9, "band_hz": [0.85e9, 1.15e9]})
-    worst_db = max(Reference(points, on, (15, 0), scale=scale).psll_db() for scale in scales)
+    worst_db = max(
+        Reference(points, on, (15, 0), frequency_ratio=frequency_ratio).psll_db()
+        for frequency_ratio in frequency_ratios
+    )
     found = dtp.measure(spec, on, dtp.Demand(scan={"az_deg": 15}))
     assert found.psll_db == pytest.approx(worst_db, abs=0.05)
 

@@ -7,7 +7,7 @@ import dtp
 from dtp import Demand, Notch, Scan
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.layout import lattice
 from dtp.search.bac import bulk_powers
@@ -134,7 +134,7 @@ def test_levels_hold_across_a_band():
     spec = dtp.load_spec({"array": array, "demand": demand})
     design = dtp.thin(spec, evaluations=400_000)
     across = [
-        Reference(spec.antenna.positions, design.on, (20, 0), scale=s)
+        Reference(spec.antenna.positions, design.on, (20, 0), frequency_ratio=s)
         for s in np.linspace(0.96, 1.04, 41)
     ]
     assert design.acceptable
@@ -164,12 +164,12 @@ def test_transforms_equal_the_sum_and_have_true_adjoints(shape, jitter):
 def test_bac_equals_the_sum_of_what_is_on(symmetry):
     spec = dtp.load_spec({"array": {"shape": [7, 5]}, "thinning": {"symmetry": symmetry}})
     problem = Problem(spec, Demand(scan=Scan(az_deg=20, el_deg=5)))
-    towards = directions(np.linspace(-0.9, 0.9, 25), 0.3)
-    by_gene = np.ascontiguousarray(problem.source.stored(towards).transpose(2, 1, 0))
+    directions = direction_rows(np.linspace(-0.9, 0.9, 25), 0.3)
+    by_gene = np.ascontiguousarray(problem.source.stored(directions).transpose(2, 1, 0))
     bits = np.random.default_rng(0).random((1, problem.genes.count)) < 0.7
     reference = Reference(spec.antenna.positions, problem.genes.expand(bits[0]), (20, 5))
     found = bulk_powers(by_gene, by_gene.sum(axis=0), bits)[0] ** 0.5
-    np.testing.assert_allclose(found, reference.amplitude(towards[:, :3]), atol=1e-4)
+    np.testing.assert_allclose(found, reference.amplitude(directions[:, :3]), atol=1e-4)
 
 
 def test_each_condition_of_acceptance_can_fail():

@@ -12,9 +12,9 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.bridge import playback
-from dtp.bridge.playback import Apply, Playback, Read, Report
+from dtp.bridge.playback import Announce, Apply, Playback, Read
 from dtp.bridge.sequencer import Sequencer
 from dtp.programmer.control import controller
 from dtp.programmer.control.actions import Driver
@@ -61,7 +61,7 @@ class Bench(RuleBasedStateMachine):
         return []
 
     def _start(self, job):
-        return self.controller.finished(job, job.outcome(Allowance(evaluations=50)), self.now)
+        return self.controller.finished(job, job.outcome(WorkBudget(evaluations=50)), self.now)
 
     def work(self, actions):
         self._carry_out(actions)
@@ -126,7 +126,7 @@ class Bench(RuleBasedStateMachine):
                 assert self.applying is None
                 self.check_wanted(action.word)
                 self.applying = action.word
-            elif isinstance(action, Report):
+            elif isinstance(action, Announce):
                 assert action.word is self.held, "4: it reports a word that is not in force"
             elif self.is_linked:
                 self.events += [action.message] * (action.topic == "event")

@@ -36,15 +36,15 @@ def test_the_errors_cover_bearings_that_were_not_seen(tmp_path, ripple_db, rippl
 
 def test_acceptable_notches_hold_between_the_bearings(tmp_path):
     sections = LINE | {"accept": {"psll_db": -8}, "table": {}}
-    shares = []
+    fractions = []
     for bearings in (FIVE, [0.0]):
         chamber = Chamber(dtp.load_spec(sections), 0.5, 8)
         found = chamber.calibrate(tmp_path, bearings)
         programmer = dtp.Programmer(table_of(tmp_path, as_calibrated(sections, found)))
         held = chamber.notches_held(programmer, 40, (-27, -22), 60)
         assert len(held) > 15
-        shares.append(np.mean(held))
-    assert shares[0] >= 0.9 > shares[1]
+        fractions.append(np.mean(held))
+    assert fractions[0] >= 0.9 > fractions[1]
 
 
 def test_with_no_codes_on_a_plane_and_a_bearing_of_few_readings(tmp_path):

@@ -30,9 +30,12 @@ def run(table, dwells=600, fade=steady, band=0.0, echo=0.0, spoil=None, clock=No
         weights, az_deg = built.weights(word), -24 - 2 * time_s
         reflected = echo * np.exp(20j * time_s)
         fields = [
-            (built.waves(az_deg, 0, scale) + reflected * built.waves(az_deg - 7, 0, scale))
+            (
+                built.waves(az_deg, 0, frequency_ratio)
+                + reflected * built.waves(az_deg - 7, 0, frequency_ratio)
+            )
             @ weights
-            for scale in 1 + band * np.linspace(-0.5, 0.5, 15 if band else 1)
+            for frequency_ratio in 1 + band * np.linspace(-0.5, 0.5, 15 if band else 1)
         ]
         noise, jamming = np.vdot(weights, weights).real, jnr * np.mean(np.abs(fields) ** 2)
         power_db = 10 * np.log10(noise + fade(built.rng) * jamming) + built.rng.normal(0, 0.2)
@@ -91,11 +94,11 @@ def test_readings_that_no_jammer_explains_get_no_figure(table):
 @pytest.mark.parametrize("hop", [{}, {"frequency_hz": 1.03 * HERTZ}])
 def test_track_inherits_from_adapt_across_a_calibration_or_on_a_hop(table, hop):
     programmer, built = dtp.Programmer(table), Unit(table.spec, 0.3, 3)
-    scale = hop.get("frequency_hz", HERTZ) / HERTZ
+    frequency_ratio = hop.get("frequency_hz", HERTZ) / HERTZ
 
     def loss_db(word):
-        weights = built.weights(word, scale)
-        jamming = 1000 * abs(built.waves(27, 0, scale) @ weights) ** 2
+        weights = built.weights(word, frequency_ratio)
+        jamming = 1000 * abs(built.waves(27, 0, frequency_ratio) @ weights) ** 2
         return 10 * np.log10(1 + jamming / word.on.sum())
 
     trigger = {"scan": {"az_deg": 2}} | hop

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import dtp
 from dtp.commands.judging import judge_alone
 from dtp.formats.feed.calibration import read_calibration
-from dtp.formats.feed.state_names import Part
+from dtp.formats.feed.state_names import CodedPart
 from dtp.formats.feed.states import read_states
 from dtp.formats.patterns.reader import read_pattern
 from dtp.formats.positions.reader import read_layout
@@ -21,13 +21,13 @@ from dtp.formats.sequences.dwells import read_dwells
 from dtp.formats.sequences.probes import read_readings
 from dtp.formats.sequences.tracks import read_track
 from dtp.formats.sets.reader import read_sets
-from dtp.formats.sheets.joining import Roster
+from dtp.formats.sheets.joining import ElementKeys
 
 K = np.arange(8.0)
 SPEC = dtp.load_spec(
     {"array": {"shape": [8], "frequency_hz": 1e9}, "control": {"phase_bits": 4, "gain_bits": 4}}
 )
-ROSTER = Roster(SPEC.antenna.positions, SPEC.origin)
+KEYS = ElementKeys(SPEC.antenna.positions, SPEC.origin)
 SIZES, PHASES = 10 ** (-K / 40), 22.5 * K
 RESPONSES = SIZES * np.exp(1j * np.radians(PHASES))
 FORMS = {
@@ -60,12 +60,12 @@ KINDS = {
         {"az_deg": -6.4 * K[1:4], "el_deg": 0 * K[:3], "frequency_ghz": 1.5 + 0 * K[:3]},
     ),
     "calibration": (
-        lambda path: read_calibration(path, ROSTER)[:4],
+        lambda path: read_calibration(path, KEYS)[:4],
         {},
         FORMS | {"delay_ns": K / 50, "failed": 0 * K, "stuck_on": 0 * K, "element": K},
     ),
     "states": (
-        lambda path: vars(read_states(path, Part.shifter(4), ROSTER, (1, 1))[0]),
+        lambda path: vars(read_states(path, CodedPart.shifter(4), KEYS, (1, 1))[0]),
         {"code": K},
         FORMS | {"loss_db": K / 2},
     ),

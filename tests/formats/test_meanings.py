@@ -8,7 +8,7 @@ import pytest
 from scipy.io import savemat
 
 import dtp
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.formats.sets.reader import read_any_set
 
 POINTS = np.array([[0.55 * (k % 4), 0.6 * (k // 4), 0.01 * k] for k in range(12)])
@@ -164,7 +164,7 @@ def gains_db(folder, name, text, frequency_hz=2e9, **keys):
     array = {"shape": [2], "frequency_hz": frequency_hz, "element": {"file": name} | keys}
     uv = np.sin(np.radians(TOWARDS[0])) * np.exp(1j * np.radians(TOWARDS[1]))
     powers = dtp.load_spec({"array": array}, folder).antenna.geometry.element_power(
-        directions(uv.real, uv.imag)
+        direction_rows(uv.real, uv.imag)
     )
     return 10 * np.log10(powers / powers[0])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dtp
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.formats.patterns.reader import read_pattern
 
 THETAS, PHIS = np.arange(0, 181, 3.0), np.arange(0, 360, 5.0)
@@ -24,9 +24,12 @@ def table(header, row, thetas=THETAS, phis=PHIS):
     return header + "\n" + "\n".join(row(t, p) for t in thetas for p in phis) + "\n"
 
 
-def ffd_rows(scale=1.0):
+def ffd_rows(frequency_ratio=1.0):
     return table(
-        "", lambda t, p: f"{0.6 * scale * field(t, p):e} 0 0 {0.8 * scale * field(t, p):e}"
+        "",
+        lambda t, p: (
+            f"{0.6 * frequency_ratio * field(t, p):e} 0 0 {0.8 * frequency_ratio * field(t, p):e}"
+        ),
     )
 
 
@@ -99,7 +102,7 @@ def test_each_format_gives_the_pattern(tmp_path, name, encoding):
     geometry = dtp.load_spec({"array": array}, tmp_path).antenna.geometry
     theta, phi = np.array([0, 20, 47, 61, 80.0]), np.array([0, 358, 101, 203, 272.0])
     uv = np.sin(np.radians(theta)) * np.exp(1j * np.radians(phi))
-    found_db = 10 * np.log10(geometry.element_power(directions(uv.real, uv.imag)))
+    found_db = 10 * np.log10(geometry.element_power(direction_rows(uv.real, uv.imag)))
     np.testing.assert_allclose(found_db - found_db[0], db(theta, phi) - db(0, 0), atol=0.03)
     if name != "two.ffd":
         assert read_pattern(tmp_path / name).peak()[0] == pytest.approx(

@@ -19,11 +19,11 @@ def test_trim_digs_a_notch_that_switches_cannot(tmp_path):
     table = table_of(tmp_path, [100], **LINE, accept={"psll_db": -18}, control=TRIM)
     trigger = {"scan": {"az_deg": 7}, "notches": [{"az_deg": [30, 32], "depth_db": -55}]}
     word, built = dtp.Programmer(table).answer(trigger, evaluations=10**7), Unit(table.spec)
-    towards_beam = (built.weights(word) * built.waves(7))[word.on]
+    at_beam = (built.weights(word) * built.waves(7))[word.on]
     assert word.acceptable and word.version == 3
     assert built.level_db(word, (30, 32)) == pytest.approx(word.notch_db[0], abs=0.05)
-    assert np.abs(np.angle(towards_beam, deg=True)).max() <= 35 + 360 / 128
-    loss_db = -20 * np.log10(abs(towards_beam.mean()))
+    assert np.abs(np.angle(at_beam, deg=True)).max() <= 35 + 360 / 128
+    loss_db = -20 * np.log10(abs(at_beam.mean()))
     assert loss_db < 0.5 and word.trim_loss_db == pytest.approx(loss_db, abs=0.02)
 
 

@@ -17,7 +17,7 @@ from hypothesis.stateful import (
 )
 
 import dtp
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.programmer.control.actions import Job, Publish, Stop
 from dtp.programmer.control.bookkeeping import ENDINGS, RetainedCopy
 from dtp.programmer.control.controller import Controller
@@ -187,7 +187,7 @@ class Rig(RuleBasedStateMachine):
     @rule(newest=st.booleans(), crashes=st.sampled_from([False] * 7 + [True]))
     def finish(self, newest, crashes):
         job = self.jobs.pop(-1 if newest else 0)
-        found = RuntimeError("broken") if crashes else job.outcome(Allowance(evaluations=3000))
+        found = RuntimeError("broken") if crashes else job.outcome(WorkBudget(evaluations=3000))
         self.do(self.controller.finished(job, found, self.now))
 
     @rule(seconds=st.sampled_from([0, 0.001, 0.004, 0.2]))

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import dtp
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.commands.judging import judge_alone
-from dtp.estimation.jammers.memory import Memory
+from dtp.estimation.jammers.memory import JammerMemory
 from dtp.formats.sets.reader import read_any_set
 from dtp.programmer.control.actions import Job, Publish
 from dtp.programmer.control.controller import Controller
@@ -52,8 +52,8 @@ with one_blas_thread():
 def test_work_is_not_begun_that_would_end_past_the_deadline():
     verdict = dtp.measure(dtp.load_spec({"array": {"shape": [16]}}), np.ones(16))
     verdict.seconds = 1000.0
-    assert not pace.has_time_for("walk", verdict, Allowance(time.perf_counter() + 500))
-    assert pace.has_time_for("walk", verdict, Allowance(time.perf_counter() + 1e9))
+    assert not pace.has_time_for("walk", verdict, WorkBudget(time.perf_counter() + 500))
+    assert pace.has_time_for("walk", verdict, WorkBudget(time.perf_counter() + 1e9))
 
 
 def test_learned_states_keep_a_delay_lines_change_with_frequency(tmp_path):
@@ -89,7 +89,7 @@ def test_a_trackers_job_that_fails_keeps_the_tracks_and_sends_an_event(line_tabl
         while actions:
             action = actions.pop(0)
             if isinstance(action, Job):
-                outcome = action.outcome(Allowance(evaluations=10**6))
+                outcome = action.outcome(WorkBudget(evaluations=10**6))
                 actions += controller.finished(action, outcome, 0.0)
             elif isinstance(action, Publish):
                 published.append(action.message)
@@ -104,7 +104,7 @@ def test_a_trackers_job_that_fails_keeps_the_tracks_and_sends_an_event(line_tabl
     for number in range(60):
         dwell(number)
     with monkeypatch.context() as broken:
-        broken.setattr(Memory, "after", lambda *_: 1 / 0)
+        broken.setattr(JammerMemory, "after", lambda *_: 1 / 0)
         [event] = dwell(60)[1]
     assert event.code == "error" and "tracks are kept" in event.message
     assert dwell(61)[0].jammers[0].az_deg == pytest.approx(35, abs=0.5)

@@ -36,10 +36,10 @@ def measured(size, seed=0):
     }
 
 
-def sampled_share(positions, on, scan, towards, limit_db, units=3000):
+def sampled_fraction(positions, on, scan, directions, limit_db, units=3000):
     rng = np.random.default_rng(0)
     errors = responses(*(rng.normal(0, spread, (units, len(on))) for spread in ERRORS.values()))
-    offsets = np.vstack([unit(*scan), towards]) - unit(*scan)
+    offsets = np.vstack([unit(*scan), directions]) - unit(*scan)
     fields = np.abs(errors @ (on[:, None] * np.exp(2j * np.pi * positions @ offsets.T)))
     return np.mean(fields[:, 1:].max(axis=1) <= fields[:, 0] * 10 ** (limit_db / 20))
 
@@ -48,7 +48,7 @@ def sampled_share(positions, on, scan, towards, limit_db, units=3000):
     ("shape", "el_deg", "depth_db"), [([100], None, -35), ([16, 16], (-3, 4), -37)]
 )
 @pytest.mark.parametrize("confidence", [0.7, 0.95])
-def test_the_confidence_is_the_share_of_units_that_hold(shape, el_deg, depth_db, confidence):
+def test_the_confidence_is_the_fraction_of_units_that_hold(shape, el_deg, depth_db, confidence):
     notch = {"az_deg": [35, 38], "el_deg": el_deg, "depth_db": depth_db}
     demand, hardware = (
         {"scan": {"az_deg": -8}, "notches": [notch]},
@@ -56,12 +56,14 @@ def test_the_confidence_is_the_share_of_units_that_hold(shape, el_deg, depth_db,
     )
     spec = dtp.load_spec({"array": {"shape": shape}, "demand": demand, "hardware": hardware})
     design = dtp.thin(spec, evaluations=3 * PLENTY)
-    towards = unit(*np.meshgrid(np.linspace(35, 38, 40), np.linspace(*el_deg, 20) if el_deg else 0))
-    share = sampled_share(
-        spec.antenna.positions, design.on, (-8, 0), towards.reshape(-1, 3), depth_db
+    directions = unit(
+        *np.meshgrid(np.linspace(35, 38, 40), np.linspace(*el_deg, 20) if el_deg else 0)
+    )
+    fraction = sampled_fraction(
+        spec.antenna.positions, design.on, (-8, 0), directions.reshape(-1, 3), depth_db
     )
     assert design.acceptable and design.verdict.confidence >= confidence
-    assert -0.015 < share - design.verdict.confidence < 0.02 + 0.3 * (1 - share)
+    assert -0.015 < fraction - design.verdict.confidence < 0.02 + 0.3 * (1 - fraction)
 
 
 @pytest.mark.parametrize("margin_db", [0.6, 1.0, 1.4])
@@ -72,10 +74,10 @@ def test_the_confidence_counts_the_sidelobes(margin_db):
         {"array": {"shape": [60]}, "accept": {"psll_db": limit_db}, "hardware": ERRORS}
     )
     side = np.linspace(ideal.figures()["null_width_deg"] / 2, 90, 900)
-    share = sampled_share(
+    fraction = sampled_fraction(
         spec.antenna.positions, ideal.on, (0, 0), unit(np.append(side, -side)), limit_db
     )
-    assert -0.03 < share - dtp.measure(spec, ideal.on).confidence < 0.03 + 0.3 * (1 - share)
+    assert -0.03 < fraction - dtp.measure(spec, ideal.on).confidence < 0.03 + 0.3 * (1 - fraction)
 
 
 def test_a_notch_below_the_errors_is_impossible_and_the_reason_says_how_deep(tmp_path):

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 
 import dtp
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.programmer.control.actions import Driver
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
 from dtp.programmer.messages import Topics
-from dtp.programmer.messages.encoding import Part
+from dtp.programmer.messages.encoding import EncodedSequence
 from dtp.programmer.schedules import standing
 from dtp.service.outbox import Outbox, Outgoing
 from tests.unit import Unit, table_of
@@ -44,7 +44,7 @@ class SlowLink(RuleBasedStateMachine):
     _carry_out, _stop, _note = Driver._carry_out, Driver._stop, Driver._note
 
     def _publish(self, action):
-        is_bulk, topic = isinstance(action.message, Part), getattr(TOPICS, action.topic)
+        is_bulk, topic = isinstance(action.message, EncodedSequence), getattr(TOPICS, action.topic)
         self.outbox.put(Outgoing(topic, action.payload, action.retain, is_bulk, about=action))
         if action.topic == "calibration":
             self.has_learned, self.failed = True, self.failed | {DEAD}
@@ -126,7 +126,7 @@ class SlowLink(RuleBasedStateMachine):
     def finish(self, crashes):
         job = self.jobs.pop(0)
         crashes = crashes and job.kind == "schedule"
-        found = dtp.DtpError("killed") if crashes else job.outcome(Allowance(evaluations=3000))
+        found = dtp.DtpError("killed") if crashes else job.outcome(WorkBudget(evaluations=3000))
         self.do(self.controller.finished(job, found, self.now))
 
     @precondition(lambda self: self.outbox.in_flight)

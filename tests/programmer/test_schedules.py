@@ -44,7 +44,9 @@ def test_a_dwell_is_judged_at_its_own_frequency_and_count(tmp_path):
     built = Unit(table.spec)
     built.responses = np.exp(-2j * np.pi * 1.06 * delays_ns)
     assert (word.version, word.frequency_hz, word.active, word.on.sum()) == (3, 1.06e9, 44, 44)
-    assert built.level_db(word, (40, 42), scale=1.06) == pytest.approx(word.notch_db[0], abs=0.05)
+    assert built.level_db(word, (40, 42), frequency_ratio=1.06) == pytest.approx(
+        word.notch_db[0], abs=0.05
+    )
 
 
 def test_from_a_sheet_to_exports(line_file, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import dtp
 import sim
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.programmer.control.actions import Job, Publish
 from dtp.programmer.control.controller import Controller
 from lookup_tables import export_table, plot_coverage, table_info, verify_table
@@ -97,7 +97,7 @@ def test_no_interim_word_lights_the_site_and_a_fault_gets_a_word_at_once(table):
             if isinstance(action, Job):
                 now += 0.01
                 actions += controller.wake(now)
-                outcome = action.outcome(Allowance(evaluations=STEPS))
+                outcome = action.outcome(WorkBudget(evaluations=STEPS))
                 actions += controller.finished(action, outcome, now)
             elif isinstance(action, Publish) and isinstance(action.message, dtp.ControlWord):
                 words.append(action.message)

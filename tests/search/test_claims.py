@@ -26,7 +26,10 @@ from tests.unit import Unit, table_of
 @example(seed=0, kind="line", band=0.1, az_deg=20)
 @example(seed=0, kind="plane", band=0, az_deg=0)
 def test_no_set_or_taper_beats_a_bound(seed, kind, band, az_deg):
-    rng, scales = np.random.default_rng(seed), np.linspace(1 - band, 1 + band, 9 if band else 1)
+    rng, frequency_ratios = (
+        np.random.default_rng(seed),
+        np.linspace(1 - band, 1 + band, 9 if band else 1),
+    )
     x = 0.5 * np.arange(12) + rng.uniform(-0.1, 0.1, 12)
     points = {
         "line": [x, 0 * x, 0 * x],
@@ -34,7 +37,7 @@ def test_no_set_or_taper_beats_a_bound(seed, kind, band, az_deg):
         "plane": [x % 2, np.arange(12) // 4 * 0.5, 0 * x],
     }[kind]
     array = {"positions": np.transpose(points).tolist(), "frequency_hz": 1e9}
-    array |= {"band_hz": (1e9 * scales[[0, -1]]).tolist()} if band else {}
+    array |= {"band_hz": (1e9 * frequency_ratios[[0, -1]]).tolist()} if band else {}
     spec = dtp.load_spec({"array": array, "thinning": {"active": 9}})
     design = dtp.thin(spec, dtp.Demand(scan={"az_deg": az_deg}), evaluations=3000, bound=True)
     if kind == "arc" and design.bound_db is None:  # its beam need not peak at the scan
@@ -44,12 +47,15 @@ def test_no_set_or_taper_beats_a_bound(seed, kind, band, az_deg):
     tapers = np.vstack([sets, rng.dirichlet(np.full(len(sets), 0.02), 200) @ sets])
     antenna, beam, highest = spec.antenna, unit(az_deg), np.zeros(len(tapers))
     grid = np.linspace(-90, 90, 91 if kind == "plane" else 1441)
-    towards = unit(grid, grid[:, None] if kind == "plane" else 0).reshape(-1, 3)
-    for scale in scales:
-        lobes = antenna.geometry.to_own(scale * towards[:, :2] - beam[:2]) / antenna.geometry.lobes
-        outside = towards[np.hypot(*lobes.T) >= 0.95 * design.bound_lobes]
-        squinted = [beam[0] / scale, 0, np.sqrt(1 - (beam[0] / scale) ** 2)]
-        ways = scale * np.vstack([squinted, outside]) - beam
+    directions = unit(grid, grid[:, None] if kind == "plane" else 0).reshape(-1, 3)
+    for frequency_ratio in frequency_ratios:
+        lobes = (
+            antenna.geometry.to_own(frequency_ratio * directions[:, :2] - beam[:2])
+            / antenna.geometry.lobes
+        )
+        outside = directions[np.hypot(*lobes.T) >= 0.95 * design.bound_lobes]
+        squinted = [beam[0] / frequency_ratio, 0, np.sqrt(1 - (beam[0] / frequency_ratio) ** 2)]
+        ways = frequency_ratio * np.vstack([squinted, outside]) - beam
         fields = np.abs(tapers @ np.exp(2j * np.pi * antenna.positions @ ways.T))
         highest = np.maximum(highest, fields[:, 1:].max(axis=1, initial=0) / fields[:, 0])
     assert design.bound_db <= min(design.psll_db, 20 * np.log10(highest.min() + 1e-15) + 0.1)
@@ -90,9 +96,11 @@ def test_confidence_does_not_flatter(gain_db, phase_deg):
     units = on * 10 ** (gain_db * errors[0] / 20) * np.exp(1j * np.radians(phase_deg * errors[1]))
     fields = np.abs(units @ Unit(spec).waves(np.linspace(30, 33, 30)).T)
     levels_db = 20 * np.log10(fields.max(axis=1) / np.abs(units.sum(axis=1)))
-    for share in (80, 95):
-        notch = {"az_deg": [30, 33], "depth_db": np.percentile(levels_db, share)}
-        assert dtp.measure(spec, on, dtp.Demand(notches=[notch])).confidence < share / 100 + 0.015
+    for fraction in (80, 95):
+        notch = {"az_deg": [30, 33], "depth_db": np.percentile(levels_db, fraction)}
+        assert (
+            dtp.measure(spec, on, dtp.Demand(notches=[notch])).confidence < fraction / 100 + 0.015
+        )
 
 
 def test_the_rest_of_an_impossible_demand_is_met(tmp_path):

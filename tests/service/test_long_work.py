@@ -178,6 +178,6 @@ def test_an_interrupted_reading_leaves_nothing_stuck(line_table, monkeypatch):
 
     dwell(0)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("dtp.estimation.jammers.memory.Memory.after", interrupt)
+        patch.setattr("dtp.estimation.jammers.memory.JammerMemory.after", interrupt)
         dwell(1)
     assert [dwell(k) for k in range(2, 100)][-1].jammers[0].az_deg == pytest.approx(30, abs=0.3)

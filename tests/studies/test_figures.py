@@ -88,7 +88,7 @@ def test_a_pattern_in_each_format(tmp_path):
         done = run_dtp("pattern", "s.toml", "on.txt", "--out", name, *more, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
     positions = dtp.load_spec(sections).antenna.positions
-    total = Reference(positions, on, (20, -10), lambda towards: towards[..., 2].clip(0))
+    total = Reference(positions, on, (20, -10), lambda directions: directions[..., 2].clip(0))
     halves = Reference(positions, on * np.sign(positions[:, 0]), (20, -10), total.gain)
     for name, reference in (("d.csv", halves), ("p.csv", total)):
         rows = sheet(tmp_path / name)
@@ -101,11 +101,11 @@ def test_a_pattern_in_each_format(tmp_path):
     assert element["MagnitudePattern"][80, 200] == pytest.approx(beam_dbi, abs=0.01)
     read = read_pattern(tmp_path / "p.ffd")
     theta, phi = np.meshgrid(np.radians(read.theta_deg), np.radians(read.phi_deg), indexing="ij")
-    towards = np.stack(
+    directions = np.stack(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1
     )
     sizes = np.linalg.norm(read.field[0], axis=-1)
-    assert sizes == pytest.approx(total.amplitude(towards) / total.beam, abs=2e-3)
+    assert sizes == pytest.approx(total.amplitude(directions) / total.beam, abs=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,9 @@ def _is_outside(field: Field, u: float, v: float, beam: Pair, radii: Pair) -> bo
 
 
 @inner_kernel
-def _edge_peak(field: Field, beam: Pair, radii: Pair, scale: float, count: int) -> peaks.Peak:
+def _edge_peak(
+    field: Field, beam: Pair, radii: Pair, frequency_ratio: float, count: int
+) -> peaks.Peak:
     """The highest visible point on the ellipse with these radii."""
     best = (0.0, beam[0], beam[1])
     for k in range(count):
@@ -33,7 +35,7 @@ def _edge_peak(field: Field, beam: Pair, radii: Pair, scale: float, count: int) 
         du, dv = from_own(field, radii[0] * math.cos(turn), radii[1] * math.sin(turn))
         u, v = beam[0] + du, beam[1] + dv
         if u * u + v * v <= 1:
-            level = power(field, u, v, scale)
+            level = power(field, u, v, frequency_ratio)
             if level > best[0]:
                 best = (level, u, v)
     return best
@@ -54,23 +56,27 @@ def outer_sidelobes(
     `excluded_uv` are its radii at the centre frequency. The rows hold the highest point there,
     and every peak above `floor`.
     """
-    scale = coverage.scales[index]
-    beam = beam_at(scan_uv, scale)
-    radii = excluded_uv[0] / scale, excluded_uv[1] / scale
-    reference = max(summed_power(sum_field, beam[0], beam[1], height(*beam), scale), 1e-30)
-    edge = _edge_peak(field, beam, radii, scale, 2 if coverage.linear else _EDGE_POINTS)
+    frequency_ratio = coverage.frequency_ratios[index]
+    beam = beam_at(scan_uv, frequency_ratio)
+    radii = excluded_uv[0] / frequency_ratio, excluded_uv[1] / frequency_ratio
+    reference = max(
+        summed_power(sum_field, beam[0], beam[1], height(*beam), frequency_ratio), 1e-30
+    )
+    edge = _edge_peak(field, beam, radii, frequency_ratio, 2 if coverage.linear else _EDGE_POINTS)
     if coverage.linear:
-        found = cut_maxima(field, beam[1], scale, coverage.lobes[0])
+        found = cut_maxima(field, beam[1], frequency_ratio, coverage.lobes[0])
         step = (coverage.lobes[0] / 16, 0.0)
     else:
         least = _WORTH_CLIMBING * min(edge[0], floor * reference)
-        found = peaks.local_maxima(field, coverage.gains[index], scale, coverage.rings, least)
+        found = peaks.local_maxima(
+            field, coverage.gains[index], frequency_ratio, coverage.rings, least
+        )
         step = (field.step_u / 2, field.step_v / 2)
 
     highest = edge[0]
     for k in range(len(found)):
         if _is_outside(field, found[k, 1], found[k, 2], beam, radii):
-            highest = max(highest, power(field, found[k, 1], found[k, 2], scale))
+            highest = max(highest, power(field, found[k, 1], found[k, 2], frequency_ratio))
     least = _WORTH_CLIMBING * min(highest, floor * reference)
     rows = np.empty((len(found) + 1, 3))
     count = 1
@@ -78,7 +84,7 @@ def outer_sidelobes(
     near = radii[0] * 0.9, radii[1] * 0.9  # a peak just outside may be estimated just inside
     for k in range(len(found)):
         if found[k, 0] >= least and _is_outside(field, found[k, 1], found[k, 2], beam, near):
-            level, u, v = peaks.climb(field, found[k, 1], found[k, 2], scale, step)
+            level, u, v = peaks.climb(field, found[k, 1], found[k, 2], frequency_ratio, step)
             if _is_outside(field, u, v, beam, radii):
                 rows[count, 0], rows[count, 1], rows[count, 2] = level / reference, u, v
                 count += 1
@@ -89,5 +95,5 @@ def outer_sidelobes(
 def sector_level(
     field: Field, sum_field: Field, sector: Floats, scan_uv: Pair, lobes: Resolution
 ) -> tuple[float, float, float, float]:
-    """The highest relative power in a sector, and its u, v and scale."""
+    """The highest relative power in a sector, and its u, v and frequency ratio."""
     return sector_extreme(field, sum_field, sector, scan_uv, lobes)

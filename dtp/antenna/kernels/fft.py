@@ -18,7 +18,7 @@ u64 = np.uint64  # an unsigned index spares numba its test for a negative one
 class FftAxis(NamedTuple):
     sites: Ints
     """Each element's first place along the axis."""
-    shares: Floats
+    fractions: Floats
     """How much of each element goes to that place and to the next few; float32."""
     rows: Ints
     """For each place, its bit-reversed row."""
@@ -50,7 +50,9 @@ def _butterfly_back(re: Floats, im: Floats, a: u64, b: u64, c: float, s: float) 
 
 @inner_kernel
 def _down_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
-    """In place, on a flattened table, down its rows, so that the inner loop runs along memory."""
+    """Transform a flattened table in place, down its rows, so that the inner loop runs along
+    memory.
+    """
     half = axis.padding
     length = len(axis.sines)
     cosines = axis.cosines
@@ -116,13 +118,13 @@ def to_grid(weights: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
         re = np.zeros((len(y.sines), len(x.rows)), np.float32)
         im = np.zeros((len(y.sines), len(x.rows)), np.float32)
         for k in range(weights.shape[1]):
-            for m in range(y.shares.shape[1]):
+            for m in range(y.fractions.shape[1]):
                 row = u64(y.rows[u64(y.sites[k] + m)])
-                share = y.shares[k, m]
-                a, b = share * weights[layer, k].real, share * weights[layer, k].imag
-                for n in range(x.shares.shape[1]):
-                    re[row, u64(x.sites[k] + n)] += a * x.shares[k, n]
-                    im[row, u64(x.sites[k] + n)] += b * x.shares[k, n]
+                fraction = y.fractions[k, m]
+                a, b = fraction * weights[layer, k].real, fraction * weights[layer, k].imag
+                for n in range(x.fractions.shape[1]):
+                    re[row, u64(x.sites[k] + n)] += a * x.fractions[k, n]
+                    im[row, u64(x.sites[k] + n)] += b * x.fractions[k, n]
         _down_rows(re.reshape(-1), im.reshape(-1), len(x.rows), y)
         turned_re = np.zeros((len(x.sines), columns), np.float32)
         turned_im = np.zeros((len(x.sines), columns), np.float32)
@@ -177,11 +179,11 @@ def from_grid(grid: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
     weights = np.empty(len(x.sites), np.complex64)
     for k in range(len(weights)):
         a = b = np.float32(0)
-        for m in range(y.shares.shape[1]):
+        for m in range(y.fractions.shape[1]):
             row = u64(y.rows[u64(y.sites[k] + m)])
-            for n in range(x.shares.shape[1]):
-                share = y.shares[k, m] * x.shares[k, n]
-                a += share * re[row, u64(x.sites[k] + n)]
-                b += share * im[row, u64(x.sites[k] + n)]
+            for n in range(x.fractions.shape[1]):
+                fraction = y.fractions[k, m] * x.fractions[k, n]
+                a += fraction * re[row, u64(x.sites[k] + n)]
+                b += fraction * im[row, u64(x.sites[k] + n)]
         weights[k] = complex(a, b)
     return weights

@@ -1,6 +1,6 @@
 """Compiled field of an array in one direction: summed directly, or read from a grid.
 
-A direction is (u, v, w). `scale` is the frequency over the centre frequency.
+A direction is (u, v, w). `frequency_ratio` is the frequency over the centre frequency.
 """
 
 import math
@@ -39,15 +39,18 @@ class Field(NamedTuple):
 
     sources: Sources
     layers: int
-    """Of the grid: 1 if the array is flat, and 0 if it has no grid."""
+    """The grid's number of layers: 1 if the array is flat, and 0 if it has no grid."""
     grid: Complexes
-    """Along the array's own axes, centred on u = v = 0. A line has one sample along v."""
+    """The array factor along the array's own axes, centred on u = v = 0.
+
+    A line has one sample along v.
+    """
     step_u: float
     step_v: float
     axis: tuple[float, float]
     """The cosine and sine of the turn from x to the array's own first axis."""
     reach: float
-    """The highest w, times the frequency scale, that the layers hold."""
+    """The highest w, times the frequency ratio, that the layers hold."""
     curved: bool
     terms: Floats
     """Work space, float32: a row for each of four components."""
@@ -85,11 +88,11 @@ def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
 
 
 @inner_kernel
-def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple:
+def _cell(element: Element, u: float, v: float, w: float, frequency_ratio: float) -> tuple:
     phi = math.atan2(v, u) if v != 0 else math.pi * (u < 0)  # a line's cut has no v
     phi -= 2 * math.pi * math.floor((phi - element.phi_rad[0]) / (2 * math.pi))
     return (
-        _bracket(element.scales, scale),
+        _bracket(element.frequency_ratios, frequency_ratio),
         _bracket(element.theta_rad, math.acos(min(max(w, -1.0), 1.0))),
         _bracket(element.phi_rad, phi),
     )
@@ -98,18 +101,18 @@ def _cell(element: Element, u: float, v: float, w: float, scale: float) -> tuple
 @inline_kernel
 def _corner(cell: tuple, corner: int) -> tuple[tuple[int, int, int], float]:
     """The frequency, theta and phi of one of a cell's eight corners, and its share."""
-    f, share_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
-    t, share_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
-    p, share_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])
-    return (f, t, p), share_f * share_t * share_p
+    f, fraction_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
+    t, fraction_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
+    p, fraction_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])
+    return (f, t, p), fraction_f * fraction_t * fraction_p
 
 
 @inner_kernel
 def _shared_pattern(table: Complexes, cell: tuple) -> float:
     total = 0.0
     for corner in range(8 if cell[0][2] else 4):
-        (f, t, p), share = _corner(cell, corner)
-        total += share * table[f, t, p, 0, 0].real
+        (f, t, p), fraction = _corner(cell, corner)
+        total += fraction * table[f, t, p, 0, 0].real
     return total
 
 
@@ -123,13 +126,13 @@ def _cosine_power(base: float, exponent: float) -> float:
 
 
 @inner_kernel
-def common_gain(element: Element, u: float, v: float, w: float, scale: float) -> float:
+def common_gain(element: Element, u: float, v: float, w: float, frequency_ratio: float) -> float:
     """The factor of the field that all elements share."""
     if element.kind == ISOTROPIC or element.kind == EMBEDDED:
         return 1.0
     if element.kind == COSINE:
         return _cosine_power(w, element.cosine) if w >= 0 else 0.0
-    return _shared_pattern(element.table, _cell(element, u, v, w, scale))
+    return _shared_pattern(element.table, _cell(element, u, v, w, frequency_ratio))
 
 
 @inner_kernel
@@ -140,12 +143,14 @@ def _patterns(element: Element, cell: tuple, own: Complexes) -> None:
         for k in range(len(out)):
             out[k] = 0
         for corner in range(8 if cell[0][2] else 4):
-            (f, t, around), share = _corner(cell, corner)
-            if share > 1e-9:  # as most are not, in a principal cut
+            (f, t, around), fraction = _corner(cell, corner)
+            if fraction > 1e-9:  # as most are not, in a principal cut
                 values = element.table[f, t, around, p]
                 for k in range(len(out)):
                     a, b = out[k], values[k]
-                    out[k] = complex(a.real + f32(share) * b.real, a.imag + f32(share) * b.imag)
+                    out[k] = complex(
+                        a.real + f32(fraction) * b.real, a.imag + f32(fraction) * b.imag
+                    )
 
 
 @inner_kernel
@@ -158,23 +163,23 @@ def _multiply(re: Floats, im: Floats, by: Complexes) -> None:
 
 @inner_kernel
 def element_terms(
-    sources: Sources, u: float, v: float, w: float, scale: float, terms: Floats
+    sources: Sources, u: float, v: float, w: float, frequency_ratio: float, terms: Floats
 ) -> int:
     """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
     points = sources.points
     weights = sources.weights
     element = sources.element
-    gain = f32(common_gain(element, u, v, w, scale))
+    gain = f32(common_gain(element, u, v, w, frequency_ratio))
     x, y, z = points[0], points[1], points[2]
     out_re, out_im = terms[0], terms[1]
-    su, sv, sw = scale * u, scale * v, scale * w
+    su, sv, sw = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
     for k in range(len(x)):
         c, s = turn(x[k] * su + y[k] * sv + z[k] * sw)
         out_re[k] = gain * (weights[k].real * c - weights[k].imag * s)
         out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
     if element.kind != EMBEDDED:
         return 2
-    _patterns(element, _cell(element, u, v, w, scale), sources.patterns)
+    _patterns(element, _cell(element, u, v, w, frequency_ratio), sources.patterns)
     ids = sources.ids
     for p in range(len(sources.patterns) - 1, -1, -1):  # the first rows hold the drives until last
         own = sources.patterns[p]
@@ -205,9 +210,9 @@ def height(u: float, v: float) -> float:
 
 
 @leaf_kernel
-def summed_power(field: Field, u: float, v: float, w: float, scale: float) -> float:
+def summed_power(field: Field, u: float, v: float, w: float, frequency_ratio: float) -> float:
     power = 0.0
-    for row in range(element_terms(field.sources, u, v, w, scale, field.terms)):
+    for row in range(element_terms(field.sources, u, v, w, frequency_ratio, field.terms)):
         power += _row_sum(field.terms[row]) ** 2
     return power
 
@@ -259,10 +264,10 @@ def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float
 def _interpolate_layers(
     field: Field, cells_u: float, cells_v: float, t: float
 ) -> tuple[float, float]:
-    """With the layers summed as a Chebyshev series in `t`."""
+    """Interpolate the grid, with the layers summed as a Chebyshev series in `t`."""
     grid = field.grid
     layers = field.layers
-    shares = field.terms[0]
+    fractions = field.terms[0]
     rows, columns = grid.shape[0], grid.shape[1] // layers
     i0, along_u = _taps(cells_u + rows // 2, rows)
     j0 = np.uint64(0)
@@ -275,7 +280,7 @@ def _interpolate_layers(
     term = 1.0
     for m in range(layers):
         for j in range(TAPS):
-            shares[np.uint64(j * layers + m)] = along_v[j] * term
+            fractions[np.uint64(j * layers + m)] = along_v[j] * term
         before, term = term, 2 * t * term - before
     first = j0 * np.uint64(layers)
     re = f32(0)
@@ -286,8 +291,8 @@ def _interpolate_layers(
             value = grid[i0 + np.uint64(i), first + np.uint64(q)]
             column_re += f32(along_u[i]) * value.real
             column_im += f32(along_u[i]) * value.imag
-        re += shares[q] * column_re
-        im += shares[q] * column_im
+        re += fractions[q] * column_re
+        im += fractions[q] * column_im
     return float(re), float(im)
 
 
@@ -302,36 +307,38 @@ def from_own(field: Field, u: float, v: float) -> tuple[float, float]:
 
 
 @inline_kernel
-def _array_factor(field: Field, u: float, v: float, w: float, scale: float) -> tuple[float, float]:
-    along, across = to_own(field, scale * u, scale * v)
+def _array_factor(
+    field: Field, u: float, v: float, w: float, frequency_ratio: float
+) -> tuple[float, float]:
+    along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
     cells_u, cells_v = along / field.step_u, across / field.step_v
     if field.layers == 1:
         return _interpolate(field.grid, cells_u, cells_v)
-    return _interpolate_layers(field, cells_u, cells_v, 2 * scale * w / field.reach - 1)
+    return _interpolate_layers(field, cells_u, cells_v, 2 * frequency_ratio * w / field.reach - 1)
 
 
 @inner_kernel
-def power_towards(field: Field, u: float, v: float, w: float, scale: float) -> float:
+def power_at(field: Field, u: float, v: float, w: float, frequency_ratio: float) -> float:
     if not field.layers or (field.curved and w < 0):
-        return summed_power(field, u, v, w, scale)
-    re, im = _array_factor(field, u, v, w, scale)
-    return (re * re + im * im) * common_gain(field.sources.element, u, v, w, scale) ** 2
+        return summed_power(field, u, v, w, frequency_ratio)
+    re, im = _array_factor(field, u, v, w, frequency_ratio)
+    return (re * re + im * im) * common_gain(field.sources.element, u, v, w, frequency_ratio) ** 2
 
 
 @inline_kernel
-def power(field: Field, u: float, v: float, scale: float) -> float:
+def power(field: Field, u: float, v: float, frequency_ratio: float) -> float:
     """Power in front of the array."""
     element = field.sources.element
     if field.layers == 1 and element.kind <= COSINE:
-        along, across = to_own(field, scale * u, scale * v)
+        along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
         re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
         level = re * re + im * im
         return level * _cosine_power(1 - u * u - v * v, element.cosine) if element.kind else level
-    return power_towards(field, u, v, height(u, v), scale)
+    return power_at(field, u, v, height(u, v), frequency_ratio)
 
 
 @leaf_kernel
-def noise_gain(field: Field, u: float, v: float, scale: float, imbalance: float) -> float:
+def noise_gain(field: Field, u: float, v: float, frequency_ratio: float, imbalance: float) -> float:
     """The power that errors of unit variance add, as if they were at their worst phase throughout.
 
     Errors of amplitude and of phase are not equal (`imbalance`). So where the terms line up, as
@@ -341,7 +348,9 @@ def noise_gain(field: Field, u: float, v: float, scale: float, imbalance: float)
     total = f32(0)
     aligned_re = f32(0)
     aligned_im = f32(0)
-    for row in range(0, element_terms(field.sources, u, v, height(u, v), scale, terms), 2):
+    for row in range(
+        0, element_terms(field.sources, u, v, height(u, v), frequency_ratio, terms), 2
+    ):
         for k in range(len(field.sources.weights)):
             re, im = terms[row, k], terms[row + 1, k]
             total += re * re + im * im
@@ -371,8 +380,8 @@ def powers(field: Field, directions: Floats) -> Floats:
         u = directions[i, 0]
         v = directions[i, 1]
         w = directions[i, 2]
-        scale = directions[i, 3]
-        out[i] = power_towards(field, u, v, w, scale)
+        frequency_ratio = directions[i, 3]
+        out[i] = power_at(field, u, v, w, frequency_ratio)
     return out
 
 
@@ -384,14 +393,14 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
         u = directions[i, 0]
         v = directions[i, 1]
         w = directions[i, 2]
-        scale = directions[i, 3]
+        frequency_ratio = directions[i, 3]
         if field.layers:
-            parts = _array_factor(field, u, v, w, scale)
-            gain = common_gain(field.sources.element, u, v, w, scale)
+            parts = _array_factor(field, u, v, w, frequency_ratio)
+            gain = common_gain(field.sources.element, u, v, w, frequency_ratio)
             for row in range(count):
                 out[row, i] = gain * parts[row]
         else:
-            element_terms(field.sources, u, v, w, scale, field.terms)
+            element_terms(field.sources, u, v, w, frequency_ratio, field.terms)
             for row in range(count):
                 out[row, i] = _row_sum(field.terms[row])
     return out
@@ -407,8 +416,8 @@ def _store(sources: Sources, directions: Floats, terms: Floats, out: Floats) -> 
         u = directions[i, 0]
         v = directions[i, 1]
         w = directions[i, 2]
-        scale = directions[i, 3]
-        element_terms(sources, u, v, w, scale, out[i] if in_place else terms)
+        frequency_ratio = directions[i, 3]
+        element_terms(sources, u, v, w, frequency_ratio, out[i] if in_place else terms)
         for row in range(0 if in_place else count):
             target = out[i, row]
             for g in range(groups):

@@ -30,9 +30,9 @@ _SAFE_SLOPE = 0.07  # of the beam's amplitude a lobe: a steeper flank hides no s
 
 
 @inner_kernel
-def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
+def climb(field: Field, u: float, v: float, frequency_ratio: float, step: Pair) -> Peak:
     """The local maximum above (u, v) in visible space. Steps are along the own axes."""
-    best = power(field, u, v, scale)
+    best = power(field, u, v, frequency_ratio)
     size = 1.0
     for _ in range(200):
         moved = False
@@ -47,7 +47,7 @@ def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
                     continue
                 tu = tu / radius
                 tv = tv / radius
-            level = power(field, tu, tv, scale)
+            level = power(field, tu, tv, frequency_ratio)
             if level > best:
                 best = level
                 u = tu
@@ -61,11 +61,11 @@ def climb(field: Field, u: float, v: float, scale: float, step: Pair) -> Peak:
 
 
 @inner_kernel
-def beam_peak(field: Field, beam: Pair, scale: float, lobes: Pair, linear: bool) -> Pair:
+def beam_peak(field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, linear: bool) -> Pair:
     """The top of the beam: `beam` itself, unless something pulls the top away."""
     step = (lobes[0] / 32, 0.0 if linear else lobes[1] / 32)
-    top, u, v = climb(field, beam[0], beam[1], scale, step)
-    return (u, v) if top > power(field, beam[0], beam[1], scale) * (1 + 1e-5) else beam
+    top, u, v = climb(field, beam[0], beam[1], frequency_ratio, step)
+    return (u, v) if top > power(field, beam[0], beam[1], frequency_ratio) * (1 + 1e-5) else beam
 
 
 @inner_kernel
@@ -87,16 +87,16 @@ def _lobe_along(field: Field, lobes: Pair, c: float, s: float) -> float:
 
 @inner_kernel
 def first_minimum(
-    field: Field, beam: Pair, c: float, s: float, scale: float, lobes: Pair, floor: float
+    field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, lobes: Pair, floor: float
 ) -> float:
     """Distance along a ray to its first minimum; -1 if it meets the rim or `floor` first."""
     end = _to_rim(beam, c, s)
     step = _lobe_along(field, lobes, c, s) / _FINE_STEPS
-    top = before = power(field, beam[0], beam[1], scale)
+    top = before = power(field, beam[0], beam[1], frequency_ratio)
     r = 0.0
     while r < end and before >= floor:
         ahead = min(r + step, end)
-        level = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
+        level = power(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio)
         if level > before * _RISE and before < 0.98 * top:
             return r
         r = ahead
@@ -106,25 +106,25 @@ def first_minimum(
 
 @inner_kernel
 def _refine_on_ray(
-    field: Field, beam: Pair, c: float, s: float, scale: float, low: float, high: float
+    field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, low: float, high: float
 ) -> Peak:
     """Golden-section search for the highest point between two distances."""
     a, b = high - 0.618034 * (high - low), low + 0.618034 * (high - low)
-    at_a = power(field, beam[0] + a * c, beam[1] + a * s, scale)
-    at_b = power(field, beam[0] + b * c, beam[1] + b * s, scale)
+    at_a = power(field, beam[0] + a * c, beam[1] + a * s, frequency_ratio)
+    at_b = power(field, beam[0] + b * c, beam[1] + b * s, frequency_ratio)
     for _ in range(12):
         if at_a < at_b:
             low = a
             a = b
             at_a = at_b
             b = low + 0.618034 * (high - low)
-            at_b = power(field, beam[0] + b * c, beam[1] + b * s, scale)
+            at_b = power(field, beam[0] + b * c, beam[1] + b * s, frequency_ratio)
         else:
             high = b
             b = a
             at_b = at_a
             a = high - 0.618034 * (high - low)
-            at_a = power(field, beam[0] + a * c, beam[1] + a * s, scale)
+            at_a = power(field, beam[0] + a * c, beam[1] + a * s, frequency_ratio)
     return at_a, beam[0] + a * c, beam[1] + a * s
 
 
@@ -134,30 +134,32 @@ def _ray_peak(
     beam: Pair,
     c: float,
     s: float,
-    scale: float,
+    frequency_ratio: float,
     lobes: Pair,
     best: Peak,
     near: np.bool_,
 ) -> Peak:
     """The higher of `best` and this ray's sidelobes; if `near`, only its first."""
-    start = first_minimum(field, beam, c, s, scale, lobes, best[0] * 0.8 if near else 0.0)
+    start = first_minimum(field, beam, c, s, frequency_ratio, lobes, best[0] * 0.8 if near else 0.0)
     if start < 0:
         return best
     end = _to_rim(beam, c, s)
     lobe = _lobe_along(field, lobes, c, s)
     behind = r = start
-    before = level = power(field, beam[0] + r * c, beam[1] + r * s, scale)
+    before = level = power(field, beam[0] + r * c, beam[1] + r * s, frequency_ratio)
     step = lobe / _FINE_STEPS
     while r < end:
         # Towards the rim w changes ever faster, and with it the phases that heights add.
         w = height(beam[0] + r * c, beam[1] + r * s) if field.curved else 1.0
         ahead = min(r + step * min(max(2 * w, 0.05), 1.0), end)
-        after = power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale)
+        after = power(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio)
         if before <= level > after:
             even = abs(ahead + behind - 2 * r) < 1e-9
             top = (math.sqrt(level) + vertex_gain(before, level, after)) ** 2
             if (top if even else 1.15 * level) > 0.975 * best[0]:
-                best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, ahead))
+                best = _higher(
+                    best, _refine_on_ray(field, beam, c, s, frequency_ratio, behind, ahead)
+                )
             if near:
                 return best
             step = lobe / _COARSE_STEPS
@@ -166,38 +168,40 @@ def _ray_peak(
         before = level
         level = after
     if level >= before:
-        best = _higher(best, _refine_on_ray(field, beam, c, s, scale, behind, end))
+        best = _higher(best, _refine_on_ray(field, beam, c, s, frequency_ratio, behind, end))
     return _higher(best, (level, beam[0] + end * c, beam[1] + end * s))
 
 
 @inner_kernel
-def _exact(field: Field, peak: Peak, scale: float) -> Peak:
+def _exact(field: Field, peak: Peak, frequency_ratio: float) -> Peak:
     _, u, v = peak
-    return (summed_power(field, u, v, height(u, v), scale), u, v) if peak[0] > 0 else peak
+    return (summed_power(field, u, v, height(u, v), frequency_ratio), u, v) if peak[0] > 0 else peak
 
 
 @inner_kernel
-def cut_peak(field: Field, beam: Pair, phi_rad: float, scale: float, lobes: Pair) -> Peak:
+def cut_peak(field: Field, beam: Pair, phi_rad: float, frequency_ratio: float, lobes: Pair) -> Peak:
     """The highest sidelobe on the line through the beam at `phi_rad` from the u axis."""
     c, s = math.cos(phi_rad), math.sin(phi_rad)
     best = (0.0, beam[0], beam[1])
     for sign in (1.0, -1.0):
-        best = _ray_peak(field, beam, sign * c, sign * s, scale, lobes, best, np.bool_(False))
-    return _exact(field, best, scale)
+        best = _ray_peak(
+            field, beam, sign * c, sign * s, frequency_ratio, lobes, best, np.bool_(False)
+        )
+    return _exact(field, best, frequency_ratio)
 
 
 @inner_kernel
 def flank_is_steep(
-    field: Field, beam: Pair, angle: float, scale: float, lobes: Pair, floor: float
+    field: Field, beam: Pair, angle: float, frequency_ratio: float, lobes: Pair, floor: float
 ) -> bool:
     c, s = math.cos(angle), math.sin(angle)
     end = _to_rim(beam, c, s)
     step = _lobe_along(field, lobes, c, s) / 8
-    top = before = math.sqrt(power(field, beam[0], beam[1], scale))
+    top = before = math.sqrt(power(field, beam[0], beam[1], frequency_ratio))
     r = 0.0
     while r < end and before**2 >= floor:
         ahead = min(r + step, end)
-        level = math.sqrt(power(field, beam[0] + ahead * c, beam[1] + ahead * s, scale))
+        level = math.sqrt(power(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio))
         if before < 0.9 * top and (ahead == end or before - level < _SAFE_SLOPE * top / 8):
             return False
         r = ahead
@@ -206,18 +210,22 @@ def flank_is_steep(
 
 
 @inner_kernel
-def shoulder_peak(field: Field, beam: Pair, scale: float, lobes: Pair, best: Peak) -> Peak:
+def shoulder_peak(
+    field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, best: Peak
+) -> Peak:
     """Screen the main lobe's flank coarsely, and walk every ray where it flattens."""
     turn = 2 * math.pi / _RAYS
     stretch = max(lobes[0] / lobes[1], lobes[1] / lobes[0])
     stride = _RAYS_A_SCREEN if stretch < 2.5 else 2
-    steep_before = flank_is_steep(field, beam, 0.0, scale, lobes, 0.9 * best[0])
+    steep_before = flank_is_steep(field, beam, 0.0, frequency_ratio, lobes, 0.9 * best[0])
     for first in range(0, _RAYS, stride):
-        steep = flank_is_steep(field, beam, (first + stride) * turn, scale, lobes, 0.9 * best[0])
+        steep = flank_is_steep(
+            field, beam, (first + stride) * turn, frequency_ratio, lobes, 0.9 * best[0]
+        )
         if not (steep and steep_before):
             for ray in range(first, first + stride):
                 c, s = math.cos(ray * turn), math.sin(ray * turn)
-                best = _ray_peak(field, beam, c, s, scale, lobes, best, np.bool_(True))
+                best = _ray_peak(field, beam, c, s, frequency_ratio, lobes, best, np.bool_(True))
         steep_before = steep
     return best
 
@@ -232,7 +240,7 @@ def vertex_gain(before: float, level: float, after: float) -> float:
 
 
 @inner_kernel
-def _grid_power(field: Field, gains: Floats, scale: float, out: Floats) -> None:
+def _grid_power(field: Field, gains: Floats, frequency_ratio: float, out: Floats) -> None:
     """Power on the antenna's grid; -1 outside visible space."""
     rows, columns = gains.shape
     for i in range(rows):
@@ -250,7 +258,10 @@ def _grid_power(field: Field, gains: Floats, scale: float, out: Floats) -> None:
             if gain[j] < 0:
                 target[j] = -1
             elif field.layers:
-                t = 2 * math.sqrt(max(scale**2 - along**2 - across**2, 0.0)) / field.reach - 1
+                t = (
+                    2 * math.sqrt(max(frequency_ratio**2 - along**2 - across**2, 0.0)) / field.reach
+                    - 1
+                )
                 before = t
                 term = 1.0
                 re = 0.0
@@ -261,24 +272,26 @@ def _grid_power(field: Field, gains: Floats, scale: float, out: Floats) -> None:
                     before, term = term, 2 * t * term - before
                 target[j] = (re * re + im * im) * gain[j]
             else:
-                u, v = from_own(field, along / scale, across / scale)
-                target[j] = power(field, u, v, scale)
+                u, v = from_own(field, along / frequency_ratio, across / frequency_ratio)
+                target[j] = power(field, u, v, frequency_ratio)
 
 
 @inline_kernel
-def _may_reach(field: Field, u: float, v: float, scale: float, level: float) -> bool:
+def _may_reach(field: Field, u: float, v: float, frequency_ratio: float, level: float) -> bool:
     """False if a flat array's factor is far below `level` at the nearest sample of the grid."""
     if field.layers != 1:
         return True
     rows, columns = field.grid.shape
-    along, across = to_own(field, scale * u, scale * v)
+    along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
     i, j = along / field.step_u + rows // 2, across / field.step_v + columns // 2
     value = field.grid[np.uint64(i + 0.5), np.uint64(j + 0.5)]
     return value.real**2 + value.imag**2 > 0.15 * level
 
 
 @allocating_inner_kernel
-def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor: float) -> Floats:
+def local_maxima(
+    field: Field, gains: Floats, frequency_ratio: float, rings: Floats, floor: float
+) -> Floats:
     """Rows of estimated power, u and v: maxima of the grid, and along rings near the rim.
 
     Those below `floor` are left out, unless they could be the highest sidelobe. A ring is its
@@ -286,8 +299,8 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
     """
     rows, columns = gains.shape
     grid = np.empty((rows, columns), np.float32)
-    _grid_power(field, gains, scale, grid)
-    step_u, step_v = field.step_u / scale, field.step_v / scale
+    _grid_power(field, gains, frequency_ratio, grid)
+    step_u, step_v = field.step_u / frequency_ratio, field.step_v / frequency_ratio
     around = int(2.5 * math.pi / min(step_u, step_v))
     found = np.empty((rows * columns // 4 + len(rings) * around, 3))
     is_peak = np.zeros(columns, np.uint8)
@@ -333,8 +346,8 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
         u, v = last_u, last_v = rings[ring, 0] * turn_c, -rings[ring, 0] * turn_s
         for k in range(-1, around + 1):
             after = 0.0
-            if _may_reach(field, u, v, scale, least / rings[ring, 1]):
-                after = power(field, u, v, scale)
+            if _may_reach(field, u, v, frequency_ratio, least / rings[ring, 1]):
+                after = power(field, u, v, frequency_ratio)
             if k > 0 and before < here >= max(after, least):
                 found[count, 0] = 1.1 * (math.sqrt(here) + vertex_gain(before, here, after)) ** 2
                 found[count, 1], found[count, 2] = last_u, last_v
@@ -348,7 +361,7 @@ def local_maxima(field: Field, gains: Floats, scale: float, rings: Floats, floor
 
 
 @inner_kernel
-def in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pair) -> bool:
+def in_main_lobe(field: Field, beam: Pair, peak: Peak, frequency_ratio: float, lobes: Pair) -> bool:
     level, u, v = peak
     distance = math.hypot(u - beam[0], v - beam[1])
     if distance == 0:
@@ -357,29 +370,33 @@ def in_main_lobe(field: Field, beam: Pair, peak: Peak, scale: float, lobes: Pair
     steps = int(distance / _lobe_along(field, lobes, c, s) * 16) + 1
     for k in range(steps - 1, 0, -1):
         r = distance * k / steps
-        if power(field, beam[0] + r * c, beam[1] + r * s, scale) < level * (1 - 1e-4):
+        if power(field, beam[0] + r * c, beam[1] + r * s, frequency_ratio) < level * (1 - 1e-4):
             return False
     return True
 
 
 @inner_kernel
-def plane_peak(field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats) -> Peak:
+def plane_peak(
+    field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, maxima: Floats
+) -> Peak:
     """The highest sidelobe in visible space, from its local maxima, which it uses up."""
-    best = highest_maximum(field, beam, scale, lobes, maxima, (field.step_u / 2, field.step_v / 2))
-    return _exact(field, shoulder_peak(field, beam, scale, lobes, best), scale)
+    best = highest_maximum(
+        field, beam, frequency_ratio, lobes, maxima, (field.step_u / 2, field.step_v / 2)
+    )
+    return _exact(field, shoulder_peak(field, beam, frequency_ratio, lobes, best), frequency_ratio)
 
 
 @inner_kernel
 def highest_maximum(
-    field: Field, beam: Pair, scale: float, lobes: Pair, maxima: Floats, step: Pair
+    field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, maxima: Floats, step: Pair
 ) -> Peak:
     """The highest of the local maxima that lies outside the main lobe, once it is climbed."""
     best = (0.0, beam[0], beam[1])
 
     def consider(k: int, best: Peak) -> Peak:
-        peak = climb(field, maxima[k, 1], maxima[k, 2], scale, step)
+        peak = climb(field, maxima[k, 1], maxima[k, 2], frequency_ratio, step)
         maxima[k, 0] = -1
-        higher = peak[0] > best[0] and not in_main_lobe(field, beam, peak, scale, lobes)
+        higher = peak[0] > best[0] and not in_main_lobe(field, beam, peak, frequency_ratio, lobes)
         return peak if higher else best
 
     while len(maxima) and best[0] == 0:  # the highest first, so that most others need no look

@@ -17,8 +17,8 @@ from dtp.antenna.kernels.sectors import (
     AZ_LOW,
     EL_HIGH,
     EL_LOW,
-    SCALE_HIGH,
-    SCALE_LOW,
+    RATIO_HIGH,
+    RATIO_LOW,
     Resolution,
     beam_at,
     measuring_counts,
@@ -58,8 +58,8 @@ def passing(a: float, b: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def _new_share(here: Floats, before: Floats, slope_covariance: Floats) -> float:
-    """Of the units that pass here, those that do not at the sample before."""
+def _new_fraction(here: Floats, before: Floats, slope_covariance: Floats) -> float:
+    """The fraction of the units that pass the limit here and not at the sample before."""
     squared = 0.0
     for m in range(3):
         for n in range(3):
@@ -114,17 +114,17 @@ def sector_risk(
     `variance` is that of an element's relative error. Another frequency mostly sees the same
     patches at other angles, so only the sector's outer edges, which sweep on, count again.
     """
-    across, up, scales = measuring_counts(sector, lobes)
+    across, up, frequency_count = measuring_counts(sector, lobes)
     # the wave vector, the chance, the hazard
     samples = np.empty((2, up, across, 5))
     risk = 0.0
     unit = 1.0
-    for k in range(scales):
-        scale = sector[SCALE_LOW] + (sector[SCALE_HIGH] - sector[SCALE_LOW]) * k / max(
-            scales - 1, 1
+    for k in range(frequency_count):
+        frequency_ratio = sector[RATIO_LOW] + (sector[RATIO_HIGH] - sector[RATIO_LOW]) * k / max(
+            frequency_count - 1, 1
         )
-        beam_u, beam_v = beam_at(scan_uv, scale)
-        beam = math.sqrt(power(sum_field, beam_u, beam_v, scale))
+        beam_u, beam_v = beam_at(scan_uv, frequency_ratio)
+        beam = math.sqrt(power(sum_field, beam_u, beam_v, frequency_ratio))
         now = samples[k % 2]
         earlier = samples[1 - k % 2]
         for j in range(up):
@@ -140,25 +140,32 @@ def sector_risk(
                 here = now[j, i]
                 if k or i % _SAMPLES_A_GAIN == 0:
                     unit = (
-                        math.sqrt(variance * noise_gain(field, u, v, scale, imbalance) / 2) + 1e-15
+                        math.sqrt(
+                            variance * noise_gain(field, u, v, frequency_ratio, imbalance) / 2
+                        )
+                        + 1e-15
                     )
-                here[0], here[1], here[2] = scale * u, scale * v, scale * height(u, v)
+                here[0], here[1], here[2] = (
+                    frequency_ratio * u,
+                    frequency_ratio * v,
+                    frequency_ratio * height(u, v),
+                )
                 here[_CHANCE], here[_HAZARD] = passing(
-                    math.sqrt(power(field, u, v, scale)) / unit, limit * beam / unit
+                    math.sqrt(power(field, u, v, frequency_ratio)) / unit, limit * beam / unit
                 )
                 if here[_CHANCE] < 1e-9:
                     continue
                 along = (
-                    _new_share(here, now[j, i - 1], slope_covariance)
+                    _new_fraction(here, now[j, i - 1], slope_covariance)
                     if i and (top or not k)
                     else 1.0
                 )
                 rising = (
-                    _new_share(here, now[j - 1, i], slope_covariance)
+                    _new_fraction(here, now[j - 1, i], slope_covariance)
                     if j and (side or not k)
                     else 1.0
                 )
-                onward = _new_share(here, earlier[j, i], slope_covariance) if k else 1.0
+                onward = _new_fraction(here, earlier[j, i], slope_covariance) if k else 1.0
                 risk += here[_CHANCE] * along * rising * onward
     return risk
 
@@ -168,16 +175,19 @@ def peak_risk(
     field: Field,
     peaks: Floats,
     limit: float,
-    scale: float,
+    frequency_ratio: float,
     imbalance: float,
     variance: float,
     axes: int,
 ) -> float:
-    """For rows of relative power, u and v. `variance` is over the beam's power."""
+    """The risk at each peak, given as rows of relative power, u and v.
+
+    `variance` is over the beam's power.
+    """
     risk = 0.0
     for k in range(len(peaks)):
         unit = math.sqrt(
-            variance * noise_gain(field, peaks[k, 1], peaks[k, 2], scale, imbalance) / 2
+            variance * noise_gain(field, peaks[k, 1], peaks[k, 2], frequency_ratio, imbalance) / 2
         )
         a = math.sqrt(peaks[k, 0]) / (unit + 1e-15)
         chance, hazard = passing(a, limit / (unit + 1e-15))
@@ -187,7 +197,10 @@ def peak_risk(
 
 @leaf_kernel
 def level_risk(a: float, b: float, length: float, breadth: float) -> float:
-    """For one level throughout a patch. Its sides are in radians of the added field's phase."""
+    """The risk for one level throughout a patch.
+
+    Its sides are in radians of the added field's phase.
+    """
     chance, hazard = passing(a, b)
     return chance * (1 + length * hazard / _ROOT_TWO_PI) * (1 + breadth * hazard / _ROOT_TWO_PI)
 

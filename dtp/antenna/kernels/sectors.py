@@ -18,7 +18,7 @@ Frame = tuple[float, float, float, float, float]
 Resolution = tuple[float, float, float]
 """The width of a lobe along u and along v, and the array's height."""
 SECTOR_SIZE = 9
-AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, SCALE_LOW, SCALE_HIGH, WANTED, LIMIT, IS_UV = range(SECTOR_SIZE)
+AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, RATIO_LOW, RATIO_HIGH, WANTED, LIMIT, IS_UV = range(SECTOR_SIZE)
 """Angles are radians, scales are over the centre frequency, and the limit is an amplitude. If
 `IS_UV`, the sector is a rectangle in (u, v), and its "azimuths" are arcsines of u."""
 # Lobes in a deep notch are narrow. A vast one cannot be deep, and must not take long.
@@ -29,9 +29,9 @@ _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
 
 
 @inner_kernel
-def beam_at(scan_uv: tuple[float, float], scale: float) -> tuple[float, float]:
+def beam_at(scan_uv: tuple[float, float], frequency_ratio: float) -> tuple[float, float]:
     """Phase shifters are set for the centre frequency, so at any other the beam squints."""
-    shrink = max(scale, math.hypot(scan_uv[0], scan_uv[1]))
+    shrink = max(frequency_ratio, math.hypot(scan_uv[0], scan_uv[1]))
     return scan_uv[0] / shrink, scan_uv[1] / shrink
 
 
@@ -47,19 +47,19 @@ def _merit(field: Field, beam: Field, point: Floats, sector: Floats, frame: Fram
     wanted = int(sector[WANTED])
     u = u_in(sector, point[0], math.cos(point[1]))
     v = math.sin(point[1])
-    scale = point[2]
-    level = power(field, u, v, scale)
-    beam_u, beam_v = beam_at((frame[0], frame[1]), scale)
+    frequency_ratio = point[2]
+    level = power(field, u, v, frequency_ratio)
+    beam_u, beam_v = beam_at((frame[0], frame[1]), frequency_ratio)
     if wanted == HIGHEST_SIDELOBE:
         du, dv = u - beam_u, v - beam_v
         lobes_out = math.hypot(du / frame[2], dv / frame[3])
         if lobes_out < 0.5:
             return 0.0
         inward = 0.01 / lobes_out
-        falling = power(field, u - inward * du, v - inward * dv, scale) > level
+        falling = power(field, u - inward * du, v - inward * dv, frequency_ratio) > level
         if falling and lobes_out < _MAIN_LOBE_REACH:
             return 0.0
-    reference = frame[4] if scale == 1 else power(beam, beam_u, beam_v, scale)
+    reference = frame[4] if frequency_ratio == 1 else power(beam, beam_u, beam_v, frequency_ratio)
     return (-level if wanted == LOWEST else level) / max(reference, 1e-30)
 
 
@@ -95,18 +95,18 @@ def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[i
     """How many samples azimuth, elevation and scale each need."""
     lean = math.sin(max(-sector[AZ_LOW], sector[AZ_HIGH]))
     tilt = math.sin(max(-sector[EL_LOW], sector[EL_HIGH]))
-    density = sector[SCALE_HIGH] * per_lobe
+    density = sector[RATIO_HIGH] * per_lobe
     az = density * (sector[AZ_HIGH] - sector[AZ_LOW]) / lobes[0]
     el = density * (sector[EL_HIGH] - sector[EL_LOW]) * (1 / lobes[1] + lean * tilt / lobes[0])
-    scale = (
+    frequency_ratio = (
         density
-        * (sector[SCALE_HIGH] - sector[SCALE_LOW])
+        * (sector[RATIO_HIGH] - sector[RATIO_LOW])
         * (lean / lobes[0] + tilt / lobes[1] + 1 + lobes[2])
     )
     return (
         math.ceil(az) + 1 + (az > 0),
         math.ceil(el) + 1 + (el > 0),
-        math.ceil(scale) + 1 + (scale > 0),
+        math.ceil(frequency_ratio) + 1 + (frequency_ratio > 0),
     )
 
 
@@ -122,10 +122,10 @@ def measuring_counts(sector: Floats, lobes: Resolution) -> tuple[int, int, int]:
 
 @inner_kernel
 def _is_local_top(merits: Floats, k: int, j: int, i: int) -> bool:
-    scales, rows, columns = merits.shape
+    frequency_count, rows, columns = merits.shape
     return merits[k, j, i] >= max(
         merits[max(k - 1, 0), j, i],
-        merits[min(k + 1, scales - 1), j, i],
+        merits[min(k + 1, frequency_count - 1), j, i],
         merits[k, max(j - 1, 0), i],
         merits[k, min(j + 1, rows - 1), i],
         merits[k, j, max(i - 1, 0)],
@@ -137,7 +137,7 @@ def _is_local_top(merits: Floats, k: int, j: int, i: int) -> bool:
 def sector_extreme(
     field: Field, beam: Field, sector: Floats, scan_uv: tuple[float, float], lobes: Resolution
 ) -> tuple[float, float, float, float]:
-    """The extreme level in a sector, as relative power, u, v and scale.
+    """The extreme level in a sector, as relative power, u, v and frequency ratio.
 
     The sector is sampled on a grid of azimuth, elevation and scale. Each local extreme near the
     top is climbed, and the best one is evaluated by direct summation.
@@ -150,13 +150,13 @@ def sector_extreme(
     found = np.empty(3)
     for axis in range(3):
         steps[axis] = (sector[2 * axis + 1] - sector[2 * axis]) / max(counts[axis] - 1, 1)
-    columns, rows, scales = counts
-    merits = np.empty((scales, rows, columns))
+    columns, rows, frequency_count = counts
+    merits = np.empty((frequency_count, rows, columns))
     top = -np.inf
-    for k in range(scales):
-        point[2] = scale = sector[SCALE_LOW] + k * steps[2]
-        beam_u, beam_v = beam_at(scan_uv, scale)
-        inverse = 1 / max(power(beam, beam_u, beam_v, scale), 1e-30)
+    for k in range(frequency_count):
+        point[2] = frequency_ratio = sector[RATIO_LOW] + k * steps[2]
+        beam_u, beam_v = beam_at(scan_uv, frequency_ratio)
+        inverse = 1 / max(power(beam, beam_u, beam_v, frequency_ratio), 1e-30)
         for j in range(rows):
             point[1] = sector[EL_LOW] + j * steps[1]
             flat = math.cos(point[1])
@@ -164,7 +164,7 @@ def sector_extreme(
             for i in range(columns):
                 point[0] = sector[AZ_LOW] + i * steps[0]
                 if wanted == HIGHEST:
-                    merit = power(field, u_in(sector, point[0], flat), v, scale) * inverse
+                    merit = power(field, u_in(sector, point[0], flat), v, frequency_ratio) * inverse
                 else:
                     merit = _merit(field, beam, point, sector, frame)
                 merits[k, j, i] = merit
@@ -179,16 +179,21 @@ def sector_extreme(
         if is_too_low or not _is_local_top(merits, k, j, i):
             continue
         point[0], point[1] = sector[AZ_LOW] + i * steps[0], sector[EL_LOW] + j * steps[1]
-        point[2] = sector[SCALE_LOW] + k * steps[2]
+        point[2] = sector[RATIO_LOW] + k * steps[2]
         merit = _ascend(field, beam, point, sector, steps, frame)
         if merit > best:
             best = merit
             found[0], found[1], found[2] = point[0], point[1], point[2]
     u = u_in(sector, found[0], math.cos(found[1]))
     v = math.sin(found[1])
-    scale = found[2]
+    frequency_ratio = found[2]
     if best == 0:
-        return 0.0, u, v, scale
-    beam_u, beam_v = beam_at(scan_uv, scale)
-    reference = summed_power(beam, beam_u, beam_v, height(beam_u, beam_v), scale)
-    return summed_power(field, u, v, height(u, v), scale) / max(reference, 1e-30), u, v, scale
+        return 0.0, u, v, frequency_ratio
+    beam_u, beam_v = beam_at(scan_uv, frequency_ratio)
+    reference = summed_power(beam, beam_u, beam_v, height(beam_u, beam_v), frequency_ratio)
+    return (
+        summed_power(field, u, v, height(u, v), frequency_ratio) / max(reference, 1e-30),
+        u,
+        v,
+        frequency_ratio,
+    )

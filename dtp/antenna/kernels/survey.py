@@ -13,23 +13,25 @@ from dtp.base.compilation import kernel, leaf_kernel
 
 Pair = tuple[float, float]
 EVERYWHERE = -1000.0
-"""In place of a cut's angle: all visible space."""
+"""This stands in place of a cut's angle, for all visible space."""
 NOWHERE = -2000.0
-"""In place of a cut's angle: only the sectors are wanted."""
+"""This stands in place of a cut's angle, if only the sectors are wanted."""
 
 
 class Coverage(NamedTuple):
     """How an antenna's pattern is searched."""
 
     lobes: tuple[float, float]
-    """Along the array's own axes."""
+    """The width of a lobe along the array's own axes."""
     resolution: Resolution
     linear: bool
-    scales: Floats
+    frequency_ratios: Floats
     gains: Floats
-    """By scale: the element's mean power on the grid; -1 outside visible space."""
+    """The element's mean power on the grid, by frequency; -1 outside visible space."""
     rings: Floats
-    """To search besides the grid: near the rim, heights and elements change too fast for it."""
+    """The rings to search besides the grid: near the rim, heights and elements change too fast for
+    it.
+    """
 
 
 @kernel
@@ -44,8 +46,8 @@ def survey(
 ) -> Floats:
     """Rows of four: the widths, the highest sidelobe, and then each sector's extreme.
 
-    The widths are degrees, in azimuth and elevation, of `field` and then of `filled`. The rest
-    are relative power, u, v and scale. A `filled` with a grid is taken to point at boresight.
+    The widths are degrees, in azimuth and elevation, of `field` and then of `filled`. The rest are
+    relative power, u, v and frequency ratio. A `filled` with a grid is taken to point at boresight.
     `plane` is None for a line, which then need not wait for the code of a plane to compile.
     """
     az, el = scan_rad
@@ -66,26 +68,26 @@ def survey(
     for axis in range(2):
         found[0, axis] = own[axis][0] + own[axis][1]
         found[0, 2 + axis] = whole[axis][0] + whole[axis][1]
-    for index in range(len(coverage.scales)):
-        scale = coverage.scales[index]
-        u, v = beam_at(scan_uv, scale)
-        reference = max(summed_power(field, u, v, height(u, v), scale), 1e-30)
-        beam = peak_kernels.beam_peak(field, (u, v), scale, lobes, linear)
+    for index in range(len(coverage.frequency_ratios)):
+        frequency_ratio = coverage.frequency_ratios[index]
+        u, v = beam_at(scan_uv, frequency_ratio)
+        reference = max(summed_power(field, u, v, height(u, v), frequency_ratio), 1e-30)
+        beam = peak_kernels.beam_peak(field, (u, v), frequency_ratio, lobes, linear)
         peak = (0.0, u, v)
         if linear or cut_rad != EVERYWHERE:
             peak = peak_kernels.cut_peak(
-                field, beam, 0.0 if cut_rad == EVERYWHERE else cut_rad, scale, lobes
+                field, beam, 0.0 if cut_rad == EVERYWHERE else cut_rad, frequency_ratio, lobes
             )
         elif plane is not None:
             maxima = peak_kernels.local_maxima(
-                field, coverage.gains[index], scale, coverage.rings, math.inf
+                field, coverage.gains[index], frequency_ratio, coverage.rings, math.inf
             )
-            peak = peak_kernels.plane_peak(field, beam, scale, lobes, maxima)
+            peak = peak_kernels.plane_peak(field, beam, frequency_ratio, lobes, maxima)
         if peak[0] / reference >= found[1, 0]:
             found[1, 0] = peak[0] / reference
             found[1, 1] = peak[1]
             found[1, 2] = peak[2]
-            found[1, 3] = scale
+            found[1, 3] = frequency_ratio
     return found
 
 
@@ -107,5 +109,7 @@ def beam_and_null(
 
 
 @kernel
-def maxima_above(field: Field, gains: Floats, scale: float, rings: Floats, floor: float) -> Floats:
-    return peak_kernels.local_maxima(field, gains, scale, rings, floor)
+def maxima_above(
+    field: Field, gains: Floats, frequency_ratio: float, rings: Floats, floor: float
+) -> Floats:
+    return peak_kernels.local_maxima(field, gains, frequency_ratio, rings, floor)

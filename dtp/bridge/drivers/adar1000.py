@@ -42,7 +42,10 @@ class Adar1000Settings(Model):
     """For each chip, by its label: the element on each of its four channels, counted from 0."""
     phase_sign: Literal[1, -1] = 1
     rx_gains: tuple[Annotated[Whole, Field(le=_MOST_GAIN)], ...] | None = None
-    """For each gain code. By default the amplitude is taken to go as `rx_gain` does."""
+    """The register's value for each gain code.
+
+    By default, amplitude is taken to go as `rx_gain`.
+    """
     beacon_hz: Positive | None = None
     """What a `board` is tuned to. By default it looks for the beacon."""
 
@@ -56,7 +59,10 @@ class Adar1000Settings(Model):
 
 
 class Adar1000:
-    """After a failure, the next word connects again and sets every channel."""
+    """A driver of ADAR1000 beamformers.
+
+    After a failure, the next word connects again and sets every channel.
+    """
 
     def __init__(
         self, settings: Adar1000Settings, feed: Feed, chips: Mapping[str, Channels]
@@ -101,7 +107,10 @@ class Adar1000:
                     setattr(chip, name, value)
 
     def _wanted(self, word: ControlWord) -> dict[tuple[int, str], object]:
-        """By channel and attribute. An enable acts at once, with no latch, so those come last."""
+        """The values that a word needs, by channel and attribute.
+
+        An enable acts at once, with no latch, so those come last.
+        """
         phases, gains, on = word.phase_codes, word.gain_codes, word.on
         if phases is None or not word.phase_bits or word.phase_bits > 7:
             raise HardwareError("the word has no phase codes of up to 7 bits")

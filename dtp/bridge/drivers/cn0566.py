@@ -31,7 +31,9 @@ _SAME_FREQUENCY = 0.002  # a code at the array's end is then within about 1°
 
 
 class Cn0566(Adar1000):
-    """With no `beacon_hz` it sweeps for the beacon, once, if it has the `pluto` to listen with.
+    """The CN0566 board's receive path.
+
+    With no `beacon_hz` it sweeps for the beacon, once, if it has the `pluto` to listen with.
 
     `frequency_hz` is the spec's. It is tuned to if no beacon is given or found.
     """

@@ -25,7 +25,10 @@ class PlutoSettings(Model):
     settle_ms: SettlingTime = 1.0
     samples: Annotated[Count, Field(le=1 << 22)] = 4096
     inputs: Annotated[tuple[Literal[0, 1], ...], Field(min_length=1, max_length=2)] | None = None
-    """Those to add, as the CN0566 has half of its elements on each. Default: all that it has."""
+    """The inputs to add, as the CN0566 has half of its elements on each.
+
+    Default: all that it has.
+    """
     frequency_hz: Positive | None = None
     gain_db: Annotated[Number, Field(ge=-3, le=73)] | None = None
     """Each of these stays as it is, unless it is given or the beamformer is a known board."""
@@ -59,7 +62,7 @@ class Pluto:
         self._radio = radio
 
     def _fresh_samples(self) -> Complexes:
-        """In counts, with shape (inputs, samples)."""
+        """New samples in counts, with shape (inputs, samples)."""
         with self._lock:
             try:
                 if self._radio is None:

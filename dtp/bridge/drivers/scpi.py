@@ -19,9 +19,9 @@ class ScpiSettings(Model):
     setup: tuple[str, ...] = ()
     """Commands for each new connection. For `READ?`, `INIT:CONT OFF` goes before them."""
     query: Annotated[str, Field(min_length=1)] = "READ?"
-    """It must start a new measurement: FETCh? may give that of the word before."""
+    """The query for a reading. It must start a new measurement: FETCh? may give the last word's."""
     place: Whole = 0
-    """Of the power in an answer of several values, counted from 0."""
+    """The place of the power in an answer of several values, counted from 0."""
     unit: Literal["dB", "W"] = "dB"
     timeout_ms: Annotated[Positive, Field(le=9000)] = 2000.0
     visa_library: Literal["@py", "@ivi"] = "@py"
@@ -29,7 +29,10 @@ class ScpiSettings(Model):
 
 
 class Scpi:
-    """After any failure it connects again, so that an answer that comes late is never read."""
+    """A power meter or an analyser that speaks SCPI.
+
+    After any failure it connects again, so that an answer that comes late is never read.
+    """
 
     def __init__(self, settings: ScpiSettings) -> None:
         self._settings = settings

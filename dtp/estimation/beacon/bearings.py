@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.beacon import calibration
 from dtp.estimation.beacon.calibration import (
     AMPLE_READINGS_AN_ELEMENT,
@@ -29,54 +29,47 @@ from dtp.estimation.beacon.calibration import (
 from dtp.estimation.beacon.evidence import Evidence, OnProgress
 from dtp.estimation.beacon.fit import BeaconFit, Probes
 from dtp.estimation.beacon.leftovers import leftovers
+from dtp.estimation.beacon.settings import BEARINGS
 
-_MOST_FOLDS = 8  # with more bearings, several are left out together
-_SURE_FIT_DB = 0.5  # with few readings, a worse fit may be a false minimum
-_REFIT_STEPS = 5  # of Gauss-Newton, from the fit to all the readings
-_FEWEST_TO_SCORE = 4  # readings at a bearing; its level takes one
-_FEWEST_TO_HEAR = 32  # readings, from which a missing beacon shows
 _SIMULATED_READINGS = 4000  # they give a variance to 2%
 _MOST_DRAWS = 24
-_OUTLIER_VARIANCES = 12.0
-_NO_BETTER_THAN_CHANCE = 1.2  # a variance at which readings are hardly predicted: 63° of phase
-_DEEPEST_NULL = 0.1  # of an element's amplitude; lower counts as no larger an error
 _SPEC_LIMITS = 3.0, 45.0  # the most that [hardware] takes, in dB and degrees
 
 
 def from_bearings(
-    bearings: Sequence[Evidence], allowance: Allowance, on_progress: OnProgress
+    bearings: Sequence[Evidence], budget: WorkBudget, on_progress: OnProgress
 ) -> Calibration:
     """Raises `CalibrationError` if the readings do not determine the responses."""
     bearings = [each for each in bearings if _count(each)] or bearings[:1]
     if len(bearings) == 1:
-        return bearings[0].result(allowance, on_progress)
+        return bearings[0].result(budget, on_progress)
     states = None
     if bearings[0].learns_states:  # the scatter between bearings would hide them
-        states = max(bearings, key=_count).result(allowance).phase_states
+        states = max(bearings, key=_count).result(budget).phase_states
         assert states
-        bearings = [each.with_states(states, allowance) for each in bearings]
+        bearings = [each.with_states(states, budget) for each in bearings]
     first = bearings[0]
     antenna, flat = first.spec.antenna, np.ones(len(first.wave), complex)
 
-    own_fits = [_fitted_alone(each, allowance) for each in bearings]
+    own_fits = [_fitted_alone(each, budget) for each in bearings]
     on_progress(0.4)
     own: dict[int, Complexes] = {
         number: fit.responses / np.where(each.wave == 0, 1, each.wave)
         for number, (each, fit) in enumerate(zip(bearings, own_fits, strict=True))
         if fit
     }
-    stuck_votes = [fit.off_shares == 1 for fit in own_fits if fit]
+    stuck_votes = [fit.off_fractions == 1 for fit in own_fits if fit]
     stuck_on = (
         np.flatnonzero(np.mean(stuck_votes, axis=0) > 0.5).tolist() if own else first.stuck_on
     )
     started = antenna.built_as(calibration=_mean_of([*own.values()])) if own else antenna
-    fit = calibration.fit_readings(started, flat, *_pooled(bearings), stuck_on, allowance)
+    fit = calibration.fit_readings(started, flat, *_pooled(bearings), stuck_on, budget)
     floor = leftovers(fit).floor
     on_progress(0.7)
 
     dead, stuck = calibration.broken_in(fit, flat, first.failed)
     working = ~(dead | np.isin(antenna.geometry.ids, first.failed))
-    variances = _cross_validated(fit, floor, own, working, allowance)
+    variances = _cross_validated(fit, floor, own, working, budget)
     counts = np.array([*map(_count, bearings)])
     is_known = ~np.isnan(variances[:, 0])
     if not is_known.any():
@@ -84,9 +77,9 @@ def from_bearings(
             "the readings are too few to show the scatter between bearings: without any one "
             f"bearing, the others need {FEWEST_READINGS_AN_ELEMENT} readings an element in all"
         )
-    shares = np.minimum(counts, FEWEST_READINGS_AN_ELEMENT * antenna.size)[is_known]
-    overall = np.average(variances[is_known], axis=0, weights=shares)
-    if not own and overall.sum() > _NO_BETTER_THAN_CHANCE:
+    fractions = np.minimum(counts, FEWEST_READINGS_AN_ELEMENT * antenna.size)[is_known]
+    overall = np.average(variances[is_known], axis=0, weights=fractions)
+    if not own and overall.sum() > BEARINGS.chance_variance:
         raise CalibrationError(
             "no responses explain the readings: those at one bearing do not predict those at "
             "another. Check that they belong to these probes and bearings, or take "
@@ -124,30 +117,34 @@ def _in_db_and_degrees(variances: Floats) -> tuple[float | None, float | None]:
     return round(DB_A_NEPER * nepers, 3), round(math.degrees(radians), 2)
 
 
-def _fitted_alone(evidence: Evidence, allowance: Allowance) -> BeaconFit | None:
-    """None if the bearing has too few readings to stand alone."""
+def _fitted_alone(evidence: Evidence, budget: WorkBudget) -> BeaconFit | None:
+    """The fit to one bearing's readings; None if it has too few to stand alone."""
     count, size = _count(evidence), len(evidence.wave)
     try:
-        if count >= _FEWEST_TO_HEAR:
+        if count >= BEARINGS.fewest_to_hear:
             calibration.check_for_a_beacon(evidence.powers_db, evidence.probes)
         try:
-            fit = evidence.fitted(allowance, lambda share: None)
+            fit = evidence.fitted(budget, lambda fraction: None)
             calibration.check_fit(fit)
         except CalibrationError:
             if count < max(AMPLE_READINGS_AN_ELEMENT * size, 2 * size + 8):
                 return None
-            evidence.result(allowance)  # which may find how they were misread
+            evidence.result(budget)  # which may find how they were misread
             raise
     except CalibrationError as error:
         beacon = evidence.beacon
         raise CalibrationError(
             f"at az {beacon.az_deg:g}°, el {beacon.el_deg:g}°: {error}"
         ) from None
-    return fit if count >= AMPLE_READINGS_AN_ELEMENT * size or fit.error_db < _SURE_FIT_DB else None
+    return (
+        fit
+        if count >= AMPLE_READINGS_AN_ELEMENT * size or fit.error_db < BEARINGS.sure_fit_db
+        else None
+    )
 
 
 def _mean_of(responses: list[Complexes]) -> Complexes:
-    """With each one's own level and common phase taken out."""
+    """The mean of several sets of responses, less each one's own level and common phase."""
     first = responses[0] / np.linalg.norm(responses[0])
     aligned = (x / np.linalg.norm(x) * np.exp(1j * np.angle(np.vdot(x, first))) for x in responses)
     return np.mean([*aligned], axis=0) * math.sqrt(len(first))
@@ -172,7 +169,7 @@ def _pooled(bearings: Sequence[Evidence]) -> tuple[Probes, Floats]:
 
 
 def _cross_validated(
-    fit: BeaconFit, floor: float, own: dict[int, Complexes], working: Bools, allowance: Allowance
+    fit: BeaconFit, floor: float, own: dict[int, Complexes], working: Bools, budget: WorkBudget
 ) -> Floats:
     """(bearings, 2): the variances at each of responses fitted without it; NaN if unknown.
 
@@ -182,30 +179,30 @@ def _cross_validated(
     assert numbers is not None
     variances = np.full((numbers.max() + 1, 2), np.nan)
     scarce = {}
-    for fold in range(min(len(variances), _MOST_FOLDS)):
-        is_left_out = numbers % _MOST_FOLDS == fold
+    for fold in range(min(len(variances), BEARINGS.most_folds)):
+        is_left_out = numbers % BEARINGS.most_folds == fold
         if (fit.valid & ~is_left_out).sum() < FEWEST_READINGS_AN_ELEMENT * len(working):
             continue
-        others = _part_of(fit, ~is_left_out, fit.responses, allowance)
-        for _ in range(_REFIT_STEPS):
+        others = _part_of(fit, ~is_left_out, fit.responses, budget)
+        for _ in range(BEARINGS.refit_steps):
             others.step(floor)
             others.fit_levels()
-        for number in range(fold, len(variances), _MOST_FOLDS):
+        for number in range(fold, len(variances), BEARINGS.most_folds):
             if number in own:
                 variances[number] = _variances_of(own[number][working] / others.responses[working])
-            elif (fit.valid & (numbers == number)).sum() >= _FEWEST_TO_SCORE:
-                scarce[number] = _part_of(fit, numbers == number, others.responses, allowance)
+            elif (fit.valid & (numbers == number)).sum() >= BEARINGS.fewest_to_score:
+                scarce[number] = _part_of(fit, numbers == number, others.responses, budget)
     if scarce:
         variances[list(scarce)] = _variances_by_simulation([*scarce.values()], working)
     return variances
 
 
-def _part_of(fit: BeaconFit, rows: Bools, responses: Complexes, allowance: Allowance) -> BeaconFit:
+def _part_of(fit: BeaconFit, rows: Bools, responses: Complexes, budget: WorkBudget) -> BeaconFit:
     """A fit to some of the readings, started from these responses."""
     probes = fit.probes
     assert probes.bearings is not None
     own = Probes(probes.phasors[rows], probes.on[rows], probes.scale, probes.bearings[rows])
-    part = BeaconFit(own, np.where(fit.valid, fit.powers, np.nan)[rows], fit.off_shares, allowance)
+    part = BeaconFit(own, np.where(fit.valid, fit.powers, np.nan)[rows], fit.off_fractions, budget)
     part.start_from(responses)
     part.noise = fit.noise * (np.linalg.norm(part.responses) / np.linalg.norm(fit.responses)) ** 2
     part.fit_levels()
@@ -213,8 +210,10 @@ def _part_of(fit: BeaconFit, rows: Bools, responses: Complexes, allowance: Allow
 
 
 def _variances_of(ratios: Complexes) -> Floats:
-    """About their common gain and phase, which no pattern's shape depends on."""
-    sizes = np.maximum(np.abs(ratios) / np.median(np.abs(ratios)), _DEEPEST_NULL)
+    """The variances of ln(amplitude) and phase, about their common gain and phase, which no
+    pattern's shape depends on.
+    """
+    sizes = np.maximum(np.abs(ratios) / np.median(np.abs(ratios)), BEARINGS.deepest_null)
     phases = np.angle(ratios * np.sum(ratios / np.abs(ratios)).conj())
     return np.array([np.var(np.log(sizes), ddof=1), np.var(phases, ddof=1)])
 
@@ -254,12 +253,12 @@ def _variances_by_simulation(parts: list[BeaconFit], working: Bools) -> Floats:
         seen, amplitude_alone, phase_alone = (
             each[:, 2].sum() / each[:, 1:].sum() for each in (real, of_amplitude, of_phase)
         )
-        phase_share = np.clip(
+        phase_fraction = np.clip(
             (seen - amplitude_alone) / max(phase_alone - amplitude_alone, 1e-3), 0.1, 0.9
         )
-        expected = (1 - phase_share) * of_amplitude[:, 0] + phase_share * of_phase[:, 0]
-        totals = np.minimum(totals * real[:, 0] / expected + 1e-8, 2 * _NO_BETTER_THAN_CHANCE)
-    return np.outer(totals, [1 - phase_share, phase_share])
+        expected = (1 - phase_fraction) * of_amplitude[:, 0] + phase_fraction * of_phase[:, 0]
+        totals = np.minimum(totals * real[:, 0] / expected + 1e-8, 2 * BEARINGS.chance_variance)
+    return np.outer(totals, [1 - phase_fraction, phase_fraction])
 
 
 def _misses(part: BeaconFit, powers: Floats, working: Bools) -> Floats:
@@ -267,7 +266,7 @@ def _misses(part: BeaconFit, powers: Floats, working: Bools) -> Floats:
     of the relative change of amplitudes, and of phases, that would explain that."""
     read, modelled = np.sqrt(powers) * part.valid, np.sqrt(part.model) * part.valid
     residuals = read * math.sqrt(modelled @ modelled / (read @ read)) - modelled
-    bound = math.sqrt(_OUTLIER_VARIANCES * np.median(residuals[part.valid] ** 2) / 0.455)
+    bound = math.sqrt(BEARINGS.outlier_variances * np.median(residuals[part.valid] ** 2) / 0.455)
     residuals = residuals.clip(-bound, bound)
     part.weights = part.valid * 1.0
     change = (part.solve(residuals, iterations=4) / part.responses)[working]

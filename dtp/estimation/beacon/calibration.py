@@ -1,4 +1,4 @@
-"""From a beacon's readings to a calibration, or to the reason why they do not give one."""
+"""A calibration from a beacon's readings, or the reason why they do not give one."""
 
 import math
 from collections.abc import Callable, Collection, Iterable
@@ -10,16 +10,17 @@ import numpy as np
 
 from dtp.antenna import hardware
 from dtp.antenna.antenna import Antenna
-from dtp.antenna.directions import Scan, directions
+from dtp.antenna.directions import Scan, direction_rows
 from dtp.antenna.element import EMBEDDED
 from dtp.antenna.geometry import Geometry
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import DtpError
 from dtp.base.lazy import Result
+from dtp.base.work_budget import WorkBudget
 from dtp.base.writing import check_suffix, write_csv
 from dtp.estimation.beacon.fit import BeaconFit, Probes
 from dtp.estimation.beacon.leftovers import by_codes, leftovers, likely_cause
+from dtp.estimation.beacon.settings import BEACON
 from dtp.estimation.model import robust_deviation
 
 FEWEST_READINGS_AN_ELEMENT = 3
@@ -27,33 +28,11 @@ DB_A_NEPER = 20 / math.log(10)
 DEAD_GAIN_DB = -60.0
 """The gain that is given for a dead element."""
 
-_DEAD_SHARE = 0.2  # of the median amplitude: -14 dB
-_GOOD_START = 0.12  # a misfit above this may be a false minimum, so another start is tried
-# Readings that seem worse than usual may be a false minimum, from which a new start can escape.
-_USUAL_READING_ERROR_DB = 0.26
-_MOST_RESTARTS = 16
-_RESTARTED_PRODUCTS = 1 << 25  # of elements and readings, in all: some seconds
 AMPLE_READINGS_AN_ELEMENT = 5  # with so many, false minima are rare
-_DISTURBANCE_RAD = 0.5
-_SAME_ANSWER = 0.02
-_SUSPECTS = 8
-_CLEARLY_BETTER = 0.85  # of a misfit; chance seldom gives so much
-_SUSPECT_READING_ERROR_DB = 0.5
-_UNSEEN = 0.003  # a smaller share is only what conjugate gradients leave
-_WORST_READING_ERROR_DB = 2.0
-_WORST_LEFT = 0.12  # of an element's response: about 1 dB and 7°
-_MOST_OUTLIERS = 0.2
-_NO_BEACON_DB = 1.0  # a beacon scatters the readings by about 5 dB
-# below the top; the share of readings that may be there
-_CLIPPED_DB = 0.6
-_MOST_CLIPPED = 0.4
-_COMPRESSION_DB = 0.3
-_STATE_FLOORS = (1.0, 0.5, 0.2, 0.1, 0.05, 0.02, 0.02, 0.02)
-_MARGIN = 1.12  # on the errors that are left, for what the model does not hold
 
 
 _Restart = Callable[[Complexes, Floats], BeaconFit]
-"""Fits again from these responses, and these shares that pass an off switch."""
+"""Fits again from these responses, and these fractions that pass an off switch."""
 
 
 class CalibrationError(DtpError):
@@ -79,7 +58,7 @@ class PhaseStates:
         write_csv(Path(path), {name: values.tolist() for name, values in columns.items()})
 
     def __getitem__(self, name: str) -> Any:
-        """As in the message."""
+        """Give a field by its name, as the message does."""
         return getattr(self, name)
 
 
@@ -120,15 +99,15 @@ class Calibration(metaclass=Result):
     labels: tuple[str, ...] = field(default=(), repr=False)
     """The position file's own number or name for each element, if it has them."""
     phase_states: "PhaseStates | None" = field(default=None, repr=False)
-    """If they were asked for."""
+    """The phase states, if they were asked for."""
     remark: str | None = None
     """What the readings suggest is wrong with the rig, or is missing from the spec."""
     bearings: tuple["BearingError", ...] = field(default=(), repr=False)
-    """If the beacon was at several. With one, the errors hold only near that direction."""
+    """The errors at each bearing, if there were several. With one, the errors hold only near it."""
 
     @property
     def error_variance(self) -> float:
-        """Of an element's relative error, as it is left."""
+        """The variance of an element's relative error, as it is left."""
         return (self.amplitude_error_db * math.log(10) / 20) ** 2 + math.radians(
             self.phase_error_deg
         ) ** 2
@@ -141,12 +120,12 @@ class Calibration(metaclass=Result):
             figures["bearings"] = [each._asdict() for each in self.bearings]
         return figures | ({"remark": self.remark} if self.remark else {})
 
-    def message(self) -> hardware.Calibration:
-        """As it is published."""
+    def message(self) -> hardware.CalibrationMessage:
+        """The calibration as it is published."""
         fields: dict[str, Any] = {"gain_db": self.gain_db, "phase_deg": self.phase_deg}
         if states := self.phase_states:
             fields["phase_states"] = {"gain_db": states.gain_db, "phase_deg": states.phase_deg}
-        return hardware.Calibration(**fields)
+        return hardware.CalibrationMessage(**fields)
 
     def save(self, path: str | Path) -> None:
         """Write a CSV file for `hardware.calibration`. It marks any broken elements."""
@@ -166,20 +145,20 @@ def beacon_field(geometry: Geometry, scan: Scan, range_wavelengths: float | None
     The range counts from the array's centre. Embedded patterns are taken in their stronger
     polarisation, which the beacon should match.
     """
-    towards = directions(*scan.uv)
-    waves = geometry.element_fields(np.ones(geometry.size, np.complex64), towards)[0].astype(
+    directions = direction_rows(*scan.uv)
+    waves = geometry.element_fields(np.ones(geometry.size, np.complex64), directions)[0].astype(
         complex
     )
     wave = np.linalg.eigh(waves @ waves.conj().T)[1][:, -1].conj() @ waves
     if range_wavelengths is None:
         return wave
-    rays = range_wavelengths * towards[0, :3] - geometry.centred
+    rays = range_wavelengths * directions[0, :3] - geometry.centred
     distances = np.linalg.norm(rays, axis=1)
-    extra_path = distances - range_wavelengths + geometry.centred @ towards[0, :3]
+    extra_path = distances - range_wavelengths + geometry.centred @ directions[0, :3]
     wave *= np.exp(-2j * np.pi * extra_path) * range_wavelengths / distances
     if geometry.element.kind != EMBEDDED:
-        own = geometry.element_power(directions(*(rays / distances[:, None]).T[:2]))
-        wave *= np.sqrt(own / max(geometry.element_power(towards)[0], 1e-30))
+        own = geometry.element_power(direction_rows(*(rays / distances[:, None]).T[:2]))
+        wave *= np.sqrt(own / max(geometry.element_power(directions)[0], 1e-30))
     return wave
 
 
@@ -188,7 +167,7 @@ def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
     known = np.isfinite(powers_db)
     counts = np.maximum(probes.on.sum(axis=1, dtype=np.int64), 1)
     scatter_db = robust_deviation((powers_db - 10 * np.log10(counts))[known])
-    if scatter_db < _NO_BEACON_DB:
+    if scatter_db < BEACON.no_beacon_db:
         raise CalibrationError(
             f"the readings vary by only {scatter_db:.1f} dB from probe to probe, where a beacon "
             "gives about 5: there is no beacon, or it is too weak, or the detector is saturated"
@@ -199,16 +178,16 @@ def without_clipped(powers_db: Floats) -> Floats:
     """A beacon's readings thin out towards the top. A heap of them there is a detector's limit."""
     known = powers_db[np.isfinite(powers_db)]
     top_db = float(np.percentile(known, 96))
-    at_the_top = np.mean(np.abs(known - top_db) < _CLIPPED_DB)
-    below = np.mean(np.abs(known - top_db + 3 * _CLIPPED_DB) < _CLIPPED_DB)
+    at_the_top = np.mean(np.abs(known - top_db) < BEACON.clipped_db)
+    below = np.mean(np.abs(known - top_db + 3 * BEACON.clipped_db) < BEACON.clipped_db)
     if at_the_top < 1.1 * below + 2 / math.sqrt(len(known)) * math.sqrt(at_the_top):
         return powers_db
-    if at_the_top > _MOST_CLIPPED:
+    if at_the_top > BEACON.most_clipped:
         raise CalibrationError(
             f"{100 * at_the_top:.0f}% of the readings lie at about {top_db:.1f} dB: the detector "
             "is saturated; weaken the beacon"
         )
-    return np.where(powers_db > top_db - 2 * _CLIPPED_DB, np.nan, powers_db)
+    return np.where(powers_db > top_db - 2 * BEACON.clipped_db, np.nan, powers_db)
 
 
 def fit_readings(
@@ -217,38 +196,41 @@ def fit_readings(
     probes: Probes,
     powers_db: Floats,
     stuck_on: Collection[int],
-    allowance: Allowance,
-    on_progress: Callable[[float], None] = lambda share: None,
+    budget: WorkBudget,
+    on_progress: Callable[[float], None] = lambda fraction: None,
 ) -> BeaconFit:
-    """It starts from the calibration in force, and if that fails from the readings alone."""
+    """Fit the responses to the readings.
+
+    It starts from the calibration in force, and if that fails from the readings alone.
+    """
     usable = int(np.isfinite(powers_db).sum())
     _check_count(usable, antenna.size)
     check_for_a_beacon(powers_db, probes)
     powers_db = without_clipped(powers_db)
     _check_count(int(np.isfinite(powers_db).sum()), antenna.size, usable)
-    off_shares = np.full(antenna.size, antenna.feed.leakage)
-    off_shares[list(stuck_on)] = 1
+    off_fractions = np.full(antenna.size, antenna.feed.leakage)
+    off_fractions[list(stuck_on)] = 1
     powers = 10 ** (np.clip(powers_db - np.nanmedian(powers_db), -100, 60) / 10)
 
-    fit = BeaconFit(probes, powers, off_shares, allowance)
+    fit = BeaconFit(probes, powers, off_fractions, budget)
     fit.start_from(antenna.feed.calibrated(wave).astype(complex))
-    if fit.misfit < 2.5 * _GOOD_START:
+    if fit.misfit < 2.5 * BEACON.good_misfit:
         fit.converge()
-    if fit.misfit > _GOOD_START:
-        rival = BeaconFit(probes, powers, off_shares, allowance)
+    if fit.misfit > BEACON.good_misfit:
+        rival = BeaconFit(probes, powers, off_fractions, budget)
         rival.spectral_start(np.abs(wave))
         rival.converge()
         fit = min(fit, rival, key=lambda each: each.misfit)
     fit.refine(on_progress)
 
-    def restarted(start: Complexes, shares: Floats) -> BeaconFit:
-        rival = BeaconFit(probes, powers, shares, allowance)
+    def restarted(start: Complexes, fractions: Floats) -> BeaconFit:
+        rival = BeaconFit(probes, powers, fractions, budget)
         rival.start_from(start)
         rival.converge()
         rival.refine(on_progress)
         return rival
 
-    restarts = min(_MOST_RESTARTS, _RESTARTED_PRODUCTS // probes.on.size)
+    restarts = min(BEACON.most_restarts, BEACON.restarted_products // probes.on.size)
     if usable >= AMPLE_READINGS_AN_ELEMENT * antenna.size:
         return _confirmed(fit, restarted, np.abs(wave), min(restarts, 3))
     best = _with_hidden_stuck(fit, restarted, restarts)
@@ -258,18 +240,21 @@ def fit_readings(
 
 
 def _with_hidden_stuck(fit: BeaconFit, restarted: _Restart, restarts: int) -> BeaconFit:
-    """With few readings, the responses bend to hide an element that is stuck on. So the likeliest
-    ones are each taken as stuck, and kept so if the fit is then clearly better."""
-    suspects = fit.stuck_suspects(_SUSPECTS)
+    """Look for stuck elements that the fit has hidden.
+
+    With few readings, the responses bend to hide an element that is stuck on. So the likeliest ones
+    are each taken as stuck, and kept so if the fit is then clearly better.
+    """
+    suspects = fit.stuck_suspects(BEACON.stuck_suspects)
     for _ in range(restarts):
-        if fit.error_db < _USUAL_READING_ERROR_DB or not suspects:
+        if fit.error_db < BEACON.usual_reading_error_db or not suspects:
             break
-        shares = fit.off_shares.copy()
-        shares[suspects.pop(0)] = 1
-        rival = restarted(fit.responses, shares)
-        if rival.misfit < _CLEARLY_BETTER * fit.misfit and rival.error_db < fit.error_db:
+        fractions = fit.off_fractions.copy()
+        fractions[suspects.pop(0)] = 1
+        rival = restarted(fit.responses, fractions)
+        if rival.misfit < BEACON.clearly_better * fit.misfit and rival.error_db < fit.error_db:
             fit = rival
-            suspects = fit.stuck_suspects(_SUSPECTS)
+            suspects = fit.stuck_suspects(BEACON.stuck_suspects)
     return fit
 
 
@@ -278,24 +263,24 @@ def _confirmed(fit: BeaconFit, restarted: _Restart, magnitudes: Floats, restarts
     disturbed start comes back to the same answer. `rival_distance` says how near one came."""
     rng = np.random.default_rng(0)
     for attempt in range(restarts):
-        if fit.error_db < _USUAL_READING_ERROR_DB:
+        if fit.error_db < BEACON.usual_reading_error_db:
             break
-        turns = rng.normal(0, _DISTURBANCE_RAD, len(magnitudes))
+        turns = rng.normal(0, BEACON.disturbance_rad, len(magnitudes))
         start = magnitudes * np.exp(1j * (np.angle(fit.responses) + turns))
-        rival = restarted(start, fit.off_shares)
+        rival = restarted(start, fit.off_fractions)
         distance = _distance(fit.responses, rival.responses)
         if rival.misfit < fit.misfit:
             fit = rival
             fit.rival_distance = distance
         else:
             fit.rival_distance = min(fit.rival_distance, distance) if attempt else distance
-        if fit.rival_distance < _SAME_ANSWER:
+        if fit.rival_distance < BEACON.same_answer:
             break
     return fit
 
 
 def _distance(one: Complexes, other: Complexes) -> float:
-    """RMS, relative to the responses, once their common gain and phase are taken out."""
+    """The RMS relative difference of two sets of responses, less their common gain and phase."""
     aligned = other * np.vdot(other, one) / np.vdot(other, other)
     return float(np.linalg.norm(one - aligned) / np.linalg.norm(one))
 
@@ -312,13 +297,16 @@ def _check_count(usable: int, elements: int, read: int | None = None) -> None:
 def check_fit(fit: BeaconFit) -> None:
     error_db = fit.error_db
     outliers = 1 - fit.inliers.sum() / fit.valid.sum()
-    if error_db > _WORST_READING_ERROR_DB or outliers > _MOST_OUTLIERS:
+    if error_db > BEACON.worst_reading_error_db or outliers > BEACON.most_outliers:
         raise CalibrationError(
             f"no responses explain the readings: they are off by {error_db:.1f} dB RMS, and "
             f"{100 * outliers:.0f}% by far more. They may belong to other probes or lag behind "
             "them, the detector may compress, or the beacon may be unsteady"
         )
-    if error_db > _SUSPECT_READING_ERROR_DB and fit.rival_distance > _WORST_LEFT / 2:
+    if (
+        error_db > BEACON.suspect_reading_error_db
+        and fit.rival_distance > BEACON.worst_error_left / 2
+    ):
         raise CalibrationError(
             "the readings are too few to settle the responses: different ones explain them about "
             "equally well. Take more of them or, if a shifter's error depends on its "
@@ -329,7 +317,7 @@ def check_fit(fit: BeaconFit) -> None:
     errors_db = 10 * np.log10(fit.powers / fit.drift / fit.model)[fit.valid]
     order = np.argsort(fit.model[fit.valid])
     top_db = float(np.median(errors_db[order[-max(len(order) // 20, 5) :]]))
-    if top_db < -max(_COMPRESSION_DB, 20 * error_db / math.sqrt(len(order))):
+    if top_db < -max(BEACON.compression_db, 20 * error_db / math.sqrt(len(order))):
         raise CalibrationError(
             f"the strongest readings are {-top_db:.1f} dB too low: the detector is saturated or "
             "compresses; weaken the beacon"
@@ -340,8 +328,8 @@ def broken_in(fit: BeaconFit, wave: Complexes, failed: Collection[int]) -> tuple
     """The elements that are dead, and the working ones that are stuck on."""
     sizes = np.abs(fit.responses) / (np.abs(wave) + 1e-30)
     unread = np.isin(np.arange(len(wave)), list(failed))
-    dead = ~unread & (sizes < _DEAD_SHARE * np.median(sizes[~unread]))
-    return dead, (fit.off_shares == 1) & ~(dead | unread)
+    dead = ~unread & (sizes < BEACON.dead_fraction * np.median(sizes[~unread]))
+    return dead, (fit.off_fractions == 1) & ~(dead | unread)
 
 
 def mirror_remark(responses: Complexes, wave: Complexes) -> str | None:
@@ -362,9 +350,11 @@ def calibration_from(
     wave: Complexes,
     failed: Collection[int],
     readings: int,
-    rungs: Ints | None,
+    state_indices: Ints | None,
 ) -> Calibration:
-    """`failed` were kept off, so they keep the response that they had. `rungs` are the probes'."""
+    """`failed` were kept off, so they keep the response that they had. `state_indices` are the
+    probes'.
+    """
     check_fit(fit)
     left = leftovers(fit)
     if np.abs(wave).min() < 1e-3 * np.abs(wave).max():
@@ -380,7 +370,7 @@ def calibration_from(
     prior = antenna.feed.responses[working]
     moved = responses[working] / np.where(np.abs(prior) > 1e-6, prior, 1)
     unseen = (
-        max(fit.unseen_share() - _UNSEEN, 0)
+        max(fit.unseen_fraction() - BEACON.unseen_fraction, 0)
         * float(np.var(moved) / np.mean(np.abs(moved) ** 2))
         / 2
     )
@@ -389,16 +379,18 @@ def calibration_from(
             float(np.var(left.errors[:, antenna.size :], axis=1).mean()) / 2 * state_scale(fit) ** 2
         )
     nepers, radians = (
-        _MARGIN * math.sqrt(np.mean(part**2) + unseen) for part in (errors.real, errors.imag)
+        BEACON.error_margin * math.sqrt(np.mean(part**2) + unseen)
+        for part in (errors.real, errors.imag)
     )
-    if max(nepers, radians) > _WORST_LEFT:
+    if max(nepers, radians) > BEACON.worst_error_left:
         raise CalibrationError(
             f"the readings would leave errors of {DB_A_NEPER * nepers:.1f} dB and "
             f"{math.degrees(radians):.0f}°; take more of them, or use a stronger beacon"
         )
 
     nepers, radians = (
-        math.sqrt(each**2 + _MARGIN**2 * left.word_variance) for each in (nepers, radians)
+        math.sqrt(each**2 + BEACON.error_margin**2 * left.word_variance)
+        for each in (nepers, radians)
     )
     remarks = [mirror_remark(responses[working], wave[working])]
     if left.is_sure:
@@ -407,7 +399,7 @@ def calibration_from(
             f"errors of about {DB_A_NEPER * size:.2f} dB and "
             f"{math.degrees(size):.1f}° change "
             "from word to word, and count among those that are left: "
-            f"{likely_cause(fit, antenna.geometry, wave, rungs)}"
+            f"{likely_cause(fit, antenna.geometry, wave, state_indices)}"
         )
 
     found = relative_to_the_mean(responses, antenna, dead, stuck, failed, readings)
@@ -462,15 +454,15 @@ def state_scale(fit: BeaconFit) -> float:
 
 
 def learn_states(
-    fit: BeaconFit, rungs: Ints, states: Complexes, store: Callable[[Complexes], None]
+    fit: BeaconFit, state_indices: Ints, states: Complexes, store: Callable[[Complexes], None]
 ) -> Complexes:
     """Fit one table of phase states with the responses. `store` remakes the probes for a table."""
     size = len(fit.responses)
     first = states
-    for floor in _STATE_FLOORS:
+    for floor in BEACON.state_variance_floors:
         scale = state_scale(fit)
         fit.reweigh(floor)
-        fit.by_states = scale * by_codes(fit, rungs, len(states))
+        fit.by_states = scale * by_codes(fit, state_indices, len(states))
         change = fit.solve(fit.residuals)
         fit.by_states = None
         states = states * (1 + scale * change[size:])
@@ -479,6 +471,6 @@ def learn_states(
         store(states)
         fit.responses = (fit.responses + change[:size]) * common
         fit.fields = fit.forward(fit.responses)
-    fit.refine(lambda share: None)
-    fit.by_states = state_scale(fit) * by_codes(fit, rungs, len(states))
+    fit.refine(lambda fraction: None)
+    fit.by_states = state_scale(fit) * by_codes(fit, state_indices, len(states))
     return states

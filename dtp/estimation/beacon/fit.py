@@ -16,23 +16,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Complexes, Floats, Ints
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.beacon import kernels
+from dtp.estimation.beacon.settings import BEACON
 
 _VALUES_A_CHECKPOINT = 1 << 21  # under a millisecond
-# A reading near a null is the most exact, but a linear model of it holds only near the answer. So
-# each reading's variance has a floor, as a share of the mean power, that falls from step to step.
-_FLOORS = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.02, 0.02, 0.02, 0.02)
-# of conjugate gradients
-_ROUGH_ITERATIONS = 12
-_FINE_ITERATIONS = 40
-_MOST_ROUGH_STEPS = 60
-_SPECTRAL_ITERATIONS = 40
-_OUTLIER_DEVIATIONS = 4.0
-_DRIFT_DEGREE = 6  # of a polynomial in time: a drift faster than this is not slow
-_STUCK_DEVIATIONS = 4.5
-FINAL_FLOOR = _FLOORS[-1]
+FINAL_FLOOR = BEACON.variance_floors[-1]
 
 
 class Probes(NamedTuple):
@@ -59,30 +49,30 @@ class Probes(NamedTuple):
 class BeaconFit:
     """`powers` are the readings in any unit, with NaN for one that is lost or must not count.
 
-    `off_shares` is what each element passes when its switch is off.
+    `off_fractions` is what each element passes when its switch is off.
     """
 
     def __init__(
-        self, probes: Probes, powers: Floats, off_shares: Floats, allowance: Allowance
+        self, probes: Probes, powers: Floats, off_fractions: Floats, budget: WorkBudget
     ) -> None:
         self.probes = probes
-        self._allowance = allowance
-        self.off_shares = off_shares.astype(float)
+        self._budget = budget
+        self.off_fractions = off_fractions.astype(float)
         self.valid = np.isfinite(powers)
         self._counts = probes.on.sum(axis=1, dtype=np.int64).astype(float) + 1e-9
         typical = np.median(powers[self.valid]) / math.log(2)
         self.powers = np.where(self.valid, powers / typical, 1.0)
-        """With a mean of about 1."""
-        self.responses: Complexes = np.zeros(len(off_shares), complex)
+        """The readings, scaled to a mean of about 1; shape (M,)."""
+        self.responses: Complexes = np.zeros(len(off_fractions), complex)
         self.noise = 0.0
         self.drift = np.ones(len(powers))
         self.error_variance = 1.0
-        """Of a reading's relative amplitude."""
+        """The variance of a reading's relative amplitude."""
         self.rival_distance = 0.0
-        """From the responses to those that another start led to, if one was tried."""
+        """The distance from the responses to those that another start led to, if one was tried."""
         self.inliers = self.valid.copy()
         self.weights = np.ones(len(powers))
-        self._stuck_scores = np.zeros(len(off_shares))
+        self._stuck_scores = np.zeros(len(off_fractions))
         self.by_states: Complexes | None = None
         """(M, code): each field's slopes by shared phase states, while those are unknowns too."""
         self.fields: Complexes = np.zeros(len(powers), complex)
@@ -95,13 +85,13 @@ class BeaconFit:
         return [slice(first, first + rows) for first in range(0, count, rows)]
 
     def forward(self, x: Complexes) -> Complexes:
-        off = x * self.off_shares
+        off = x * self.off_fractions
         fields = np.empty((len(self.powers), 2), np.float32)
         parts = (np.array([off.real, off.imag, x.real, x.imag]) / self.probes.scale).astype(
             np.float32
         )
         for rows in self.blocks():
-            self._allowance.checkpoint()
+            self._budget.checkpoint()
             kernels.probe_fields(
                 self.probes.phasors[rows], self.probes.on[rows], parts, fields[rows]
             )
@@ -112,7 +102,7 @@ class BeaconFit:
         parts = fields.astype(np.complex64).view(np.float32).reshape(-1, 2)
         sums = np.zeros((4, len(self.responses)), np.float32)
         for rows in self.blocks():
-            self._allowance.checkpoint()
+            self._budget.checkpoint()
             kernels.probe_adjoint(
                 self.probes.phasors[rows], self.probes.on[rows], parts[rows], sums
             )
@@ -121,7 +111,7 @@ class BeaconFit:
 
     def _adjoint(self, fields: Complexes) -> Complexes:
         off, on = self._sums(fields)
-        return on + self.off_shares * off
+        return on + self.off_fractions * off
 
     # The model
 
@@ -141,7 +131,7 @@ class BeaconFit:
 
     @property
     def error_db(self) -> float:
-        """Of a reading, RMS."""
+        """The RMS error of a reading, in dB."""
         return 20 / math.log(10) * math.sqrt(self.error_variance)
 
     def start_from(self, responses: Complexes) -> None:
@@ -160,19 +150,19 @@ class BeaconFit:
         from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
         size = len(self.responses)
-        shares = np.maximum(1 - 1 / np.maximum(self.powers, 1e-3), -2.0) * self.valid
+        fractions = np.maximum(1 - 1 / np.maximum(self.powers, 1e-3), -2.0) * self.valid
         # Probes that only scan share a direction, and those that point along it would drown all.
         rows = np.flatnonzero(self.powers > 8)
-        shares[rows] = 0
+        fractions[rows] = 0
 
         def times(x: Complexes) -> Complexes:
-            return self._adjoint(shares * self.forward(x.ravel()))
+            return self._adjoint(fractions * self.forward(x.ravel()))
 
         operator = LinearOperator((size, size), times, dtype=complex)
         start = np.exp(2j * np.pi * np.random.default_rng(0).random(size))
         try:
             leading = eigsh(
-                operator, 1, which="LA", v0=start, tol=0.02, maxiter=_SPECTRAL_ITERATIONS
+                operator, 1, which="LA", v0=start, tol=0.02, maxiter=BEACON.spectral_iterations
             )[1][:, 0]
         except (ArpackNoConvergence, TypeError, ValueError):  # too few elements, or no leader
             leading = start
@@ -186,7 +176,7 @@ class BeaconFit:
         normalised = np.abs(self.residuals) / np.sqrt(variances)
         freedom = max(1 - 2 * len(self.responses) / self.valid.sum(), 0.15)
         deviation = np.median(normalised[self.valid]) / 0.6745 / math.sqrt(freedom) + 1e-9
-        self.inliers = self.valid & (normalised < _OUTLIER_DEVIATIONS * deviation)
+        self.inliers = self.valid & (normalised < BEACON.outlier_deviations * deviation)
         tempered = np.minimum(1.5 * deviation / (normalised + 1e-30), 1)
         self.weights = self.valid * np.where(self.inliers, tempered, tempered**3) / variances
 
@@ -196,12 +186,14 @@ class BeaconFit:
         return self.fields / np.sqrt(self.model)
 
     def field_change(self, change: Complexes) -> Complexes:
-        """Of a change of the responses, followed by one of any shared states."""
+        """Each field's change, shape (M,), for a change of the responses and then of any shared
+        states.
+        """
         size = len(self.responses)
         shared = 0 if self.by_states is None else self.by_states @ change[size:]
         return self.forward(change[:size]) + shared
 
-    def solve(self, residuals: Floats, iterations: int = 2 * _FINE_ITERATIONS) -> Complexes:
+    def solve(self, residuals: Floats, iterations: int = 2 * BEACON.fine_iterations) -> Complexes:
         """The change that best fits these residuals, by weighted least squares."""
         phases = self.phases
         ridge = 1e-4 * self.weights.sum()
@@ -216,7 +208,7 @@ class BeaconFit:
 
         return _conjugate_gradients(normal, adjoint(residuals), iterations)
 
-    def step(self, floor: float, iterations: int = _FINE_ITERATIONS) -> None:
+    def step(self, floor: float, iterations: int = BEACON.fine_iterations) -> None:
         self.reweigh(floor)
         self.responses = self.responses + self.solve(self.residuals, iterations)
         self.fields = self.forward(self.responses)
@@ -229,7 +221,7 @@ class BeaconFit:
             return self.fit_levels()
         count = int(self.inliers.sum())
         times = np.linspace(-1, 1, len(self.powers))
-        degree = min(_DRIFT_DEGREE, count // 50)
+        degree = min(BEACON.drift_degree, count // 50)
         log_ratios = np.clip(np.log(self.powers / self.drift / self.model), -1, 1)
         weights = np.sqrt(self.weights * self.model) * self.inliers
         basis = legendre.legvander(times, degree)
@@ -249,8 +241,8 @@ class BeaconFit:
     def converge(self) -> None:
         """Rough steps, until they gain no more."""
         history = [math.inf] * 3
-        for _ in range(_MOST_ROUGH_STEPS):
-            self.step(_FLOORS[0], _ROUGH_ITERATIONS // 2)
+        for _ in range(BEACON.most_rough_steps):
+            self.step(BEACON.variance_floors[0], BEACON.rough_iterations // 2)
             if self.probes.bearings is not None:
                 self.fit_levels()
             history.append(self.misfit)
@@ -258,12 +250,12 @@ class BeaconFit:
                 return
 
     def refine(self, on_progress: Callable[[float], None]) -> None:
-        for k, floor in enumerate(_FLOORS):
-            self.step(floor, _FINE_ITERATIONS if floor <= 0.03 else _ROUGH_ITERATIONS)
+        for k, floor in enumerate(BEACON.variance_floors):
+            self.step(floor, BEACON.fine_iterations if floor <= 0.03 else BEACON.rough_iterations)
             self._fit_drift()
             self._find_stuck()
-            on_progress((k + 1) / len(_FLOORS))
-        self.reweigh(_FLOORS[-1])
+            on_progress((k + 1) / len(BEACON.variance_floors))
+        self.reweigh(BEACON.variance_floors[-1])
         exact = self.model + self.probes.rounding_variance / 0.023**2
         squares = (self.residuals**2 / exact)[self.inliers & (self.model > 0.2)]
         freedom = max(1 - 1.6 * len(self.responses) / self.inliers.sum(), 0.1)
@@ -277,19 +269,19 @@ class BeaconFit:
         bound = 3 * np.sqrt(np.median(residuals[self.valid] ** 2)) / 0.6745
         residuals = np.clip(residuals, -bound, bound)
         scores = (self.responses.conj() * self._sums(phases * weights * residuals)[0]).real
-        off_share = 1 - self.probes.on[:: -(-len(weights) // 1000)].mean(axis=0)
+        off_fraction = 1 - self.probes.on[:: -(-len(weights) // 1000)].mean(axis=0)
         information = (
-            np.abs(self.responses) ** 2 * off_share * (weights * np.abs(phases) ** 2).sum() / 2
+            np.abs(self.responses) ** 2 * off_fraction * (weights * np.abs(phases) ** 2).sum() / 2
         )
-        shares = scores / (information + 1e-30)
+        fractions = scores / (information + 1e-30)
         scatter = np.sqrt(np.mean((weights * residuals**2)[self.valid]) / (information + 1e-30))
         is_working = np.abs(self.responses) > 0.3 * np.median(np.abs(self.responses))
-        self._stuck_scores = np.where(is_working & (self.off_shares < 1), shares / scatter, 0)
-        is_stuck = is_working & (shares > np.maximum(_STUCK_DEVIATIONS * scatter, 0.3))
-        is_free = (self.off_shares == 1) & (shares < -0.3)
+        self._stuck_scores = np.where(is_working & (self.off_fractions < 1), fractions / scatter, 0)
+        is_stuck = is_working & (fractions > np.maximum(BEACON.stuck_deviations * scatter, 0.3))
+        is_free = (self.off_fractions == 1) & (fractions < -0.3)
         if is_stuck.any() or is_free.any():
-            self.off_shares = np.where(
-                is_stuck, 1.0, np.where(is_free, self.off_shares.min(), self.off_shares)
+            self.off_fractions = np.where(
+                is_stuck, 1.0, np.where(is_free, self.off_fractions.min(), self.off_fractions)
             )
             self.fields = self.forward(self.responses)
 
@@ -298,8 +290,8 @@ class BeaconFit:
         likeliest = np.argsort(-self._stuck_scores)[:count]
         return likeliest[self._stuck_scores[likeliest] > 0].tolist()
 
-    def unseen_share(self) -> float:
-        """Of a random change of the responses, the share of its power that the readings miss."""
+    def unseen_fraction(self) -> float:
+        """The fraction of a random change of the responses, by power, that the readings miss."""
         rng = np.random.default_rng(2)
         change = self.responses * (rng.normal(size=(len(self.responses), 2)) @ (1, 1j))
         turn = 1j * self.responses  # no reading shows a common phase
@@ -312,7 +304,9 @@ class BeaconFit:
 def _conjugate_gradients(
     times: Callable[[Complexes], Complexes], wanted: Complexes, iterations: int
 ) -> Complexes:
-    """For a map that is linear over the reals, symmetric and positive (Hestenes and Stiefel)."""
+    """Solve times(x) = wanted by conjugate gradients, for a map that is linear over the reals,
+    symmetric and positive (Hestenes and Stiefel).
+    """
     x = np.zeros_like(wanted)
     residual = wanted.copy()
     direction = wanted.copy()

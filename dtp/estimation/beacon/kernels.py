@@ -25,9 +25,9 @@ def probe_fields(phasors: Ints, on: Ints, responses: Floats, fields: Floats) -> 
         closed = on[m]
         re = im = f32(0)
         for k in range(len(closed)):
-            share = f32(closed[k])
-            a = off_re[k] + share * (on_re[k] - off_re[k])
-            b = off_im[k] + share * (on_im[k] - off_im[k])
+            fraction = f32(closed[k])
+            a = off_re[k] + fraction * (on_re[k] - off_re[k])
+            b = off_im[k] + fraction * (on_im[k] - off_im[k])
             re += f32(cos[k]) * a - f32(sin[k]) * b
             im += f32(cos[k]) * b + f32(sin[k]) * a
         fields[m, 0], fields[m, 1] = re, im

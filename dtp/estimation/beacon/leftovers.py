@@ -13,19 +13,17 @@ from dtp.antenna import layout
 from dtp.antenna.geometry import Geometry
 from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.estimation.beacon.fit import FINAL_FLOOR, BeaconFit
+from dtp.estimation.beacon.settings import BEACON
 
 _ERROR_VALUES = 2000  # so many simulated errors give their RMS to 2%
 _MOST_DRAWS = 40
-_LOW_SHARE = 0.35  # of the readings: those that lie near a null
-_COUNTED_DEVIATIONS = 1.5
-_SURE_DEVIATIONS = 4.0
 
 
 class Leftovers(NamedTuple):
     errors: Complexes
     """Draws of the fit's errors, by draw; for each element, and then for any shared state."""
     word_variance: float
-    """Of each part of an element's relative error, from one word to the next."""
+    """The variance of each part of an element's relative error, from one word to the next."""
     is_sure: bool
     """Whether that is beyond all chance."""
     floor: float
@@ -50,7 +48,7 @@ def _split(fit: BeaconFit) -> Leftovers:
     and the true residuals' squares near and far from nulls are matched to a mix of the two.
     """
     rng = np.random.default_rng(1)
-    is_low = fit.model < np.quantile(fit.model[fit.valid], _LOW_SHARE)
+    is_low = fit.model < np.quantile(fit.model[fit.valid], BEACON.near_null_fraction)
     bound = 5 * np.sqrt(
         np.median((fit.residuals**2 / (fit.model + 0.1))[fit.valid]) / 0.455 * (fit.model + 0.5)
     )
@@ -78,7 +76,7 @@ def _split(fit: BeaconFit) -> Leftovers:
         / (added_squares[0] + 1e-12)
     )
     deviation = 1.5 * deviation + fit.probes.rounding_variance
-    if added < _COUNTED_DEVIATIONS * deviation:
+    if added < BEACON.counted_deviations * deviation:
         relative, added = (
             squares.sum() / (relative_squares.sum() + 1e-12),
             fit.probes.rounding_variance,
@@ -88,7 +86,7 @@ def _split(fit: BeaconFit) -> Leftovers:
     errors = math.sqrt(relative) * relative_errors + math.sqrt(added) * added_errors
     of_words = max(added - fit.probes.rounding_variance, 0.0) / float(np.mean(fit.model[fit.valid]))
     floor = float(np.clip(added / (relative + 1e-12), FINAL_FLOOR, 5))
-    return Leftovers(errors, of_words, bool(added > _SURE_DEVIATIONS * deviation), floor)
+    return Leftovers(errors, of_words, bool(added > BEACON.sure_deviations * deviation), floor)
 
 
 def terms_of(fit: BeaconFit, rows: slice) -> Complexes:
@@ -97,16 +95,16 @@ def terms_of(fit: BeaconFit, rows: slice) -> Complexes:
     phasors = (probes.phasors[rows, 0] + np.complex64(1j) * probes.phasors[rows, 1]) / np.float32(
         probes.scale
     )
-    shares = np.where(probes.on[rows], 1, fit.off_shares)
-    return np.asarray(phasors * (fit.responses * shares), np.complex64)
+    fractions = np.where(probes.on[rows], 1, fit.off_fractions)
+    return np.asarray(phasors * (fit.responses * fractions), np.complex64)
 
 
-def by_codes(fit: BeaconFit, rungs: Ints, count: int) -> Complexes:
+def by_codes(fit: BeaconFit, state_indices: Ints, count: int) -> Complexes:
     """(M, code): the part of each field that came through each phase code."""
     parts = []
     for rows in fit.blocks():
         terms = terms_of(fit, rows)
-        places = (rungs[rows] + count * np.arange(len(terms))[:, None]).ravel()
+        places = (state_indices[rows] + count * np.arange(len(terms))[:, None]).ravel()
         real, imaginary = (
             np.bincount(places, part.ravel(), count * len(terms))
             for part in (terms.real, terms.imag)
@@ -142,21 +140,26 @@ def _explained_deviations(fit: BeaconFit, columns: Complexes) -> float:
     return (explained - rank) / math.sqrt(2 * max(int(rank), 1))
 
 
-def likely_cause(fit: BeaconFit, geometry: Geometry, wave: Complexes, rungs: Ints | None) -> str:
-    """Of errors that change from word to word. `rungs` are the probes' phase codes, if any."""
+def likely_cause(
+    fit: BeaconFit, geometry: Geometry, wave: Complexes, state_indices: Ints | None
+) -> str:
+    """The likely cause of errors that change from word to word, in words.
+
+    `state_indices` are the probes' phase states, if they have any.
+    """
     switches = _explained_deviations(fit, _by_neighbours(fit, geometry, wave))
     codes = (
         0.0
-        if rungs is None
-        else _explained_deviations(fit, by_codes(fit, rungs, int(rungs.max()) + 1))
+        if state_indices is None
+        else _explained_deviations(fit, by_codes(fit, state_indices, int(state_indices.max()) + 1))
     )
-    if switches > max(codes, 2 * _SURE_DEVIATIONS):
+    if switches > max(codes, 2 * BEACON.sure_deviations):
         return (
             "they depend on which neighbours are off, as with coupled elements and switches that "
             "reflect; give hardware.coupling and off_reflection"
         )
-    if codes > _SURE_DEVIATIONS:
+    if codes > BEACON.sure_deviations:
         return "they depend on the phase codes; learn their states, or give hardware.phase_states"
-    if rungs is None:
+    if state_indices is None:
         return "they may depend on the switches, as with coupling, or on the rig's own steering"
     return "they may depend on each element's own phase codes, or on the switches, as with coupling"

@@ -1,1 +1,1 @@
-"""Jammers from readings: one memory, a filter that follows them, and reviews that find them."""
+"""Jammers from readings: one memory, a filter that follows them, and refits that find them."""

@@ -17,10 +17,11 @@ import numpy as np
 from dtp.antenna.geometry import Geometry
 from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.estimation.jammers import kernels
+from dtp.estimation.jammers.settings import FILTER
 from dtp.estimation.model import (
     MOST_JAMMERS,
+    SMEAR_FRACTIONS,
     SMEAR_POINTS,
-    SMEAR_SHARES,
     Scatter,
     mirror_image,
     phase_slopes,
@@ -37,28 +38,21 @@ FIRST_ERROR = 1 + MOST_JAMMERS * TRACK_SIZE
 ERROR_VARIANCES = (0.012**2, 0.3**2)
 """The range of the variance of an element's error: from 0.07 dB and 0.5°, to 1.8 dB and 12°."""
 
-_MOST_CORRELATED = 256  # elements: with more, the errors' covariance is kept as its diagonal
-# Random walks, as variances a second. More follows a change sooner, and makes a null less steady.
-_RATE_WALK = 0.004**2  # (u per second)²: about 0.2°/s
-_SMEAR_WALK = 0.1**2  # of the smear itself
-# nepers²
-_POWER_WALK = 0.1**2
-_NOISE_WALK = 0.005**2
-_ERROR_WALK = 0.001**2
 
-
-class Track(NamedTuple):
+class JammerTrack(NamedTuple):
     slot: int
-    """Its place in the state."""
+    """The track's place in the state."""
     heard_s: float
-    """When a reading last showed it."""
+    """The time at which a reading last showed it."""
     is_smeared: bool = False
     readings: int = 0
-    """How many have borne it out."""
-    sounding: float = 1.0
+    """The number of readings that have confirmed it."""
+    probability_active: float = 1.0
     """The chance that it radiates now."""
     field_deviation: float = 1.0
-    """Of the field that it gave in the latest reading, as that was predicted."""
+    """The standard deviation of the field that it gave in the latest reading, as that was
+    predicted.
+    """
     only_beam_uv: tuple[float, float] | None = None
     """The scan, while it may as well be its own mirror image through that."""
 
@@ -83,14 +77,14 @@ class Expectation(NamedTuple):
         return [sum(listed[first + 1 : end]) for first, end in pairwise(self.firsts)]
 
     def jamming(self, known: float = 1.0) -> float:
-        """The expected J over N, with every track radiating. With `known` 0, only its doubt."""
+        """The expected J over N, with all tracks active. With `known` 0, only its uncertainty."""
         mean = self.mean
         powers = self.by_track(known * mean * mean + self.covariance.diagonal())
         return sum(
             math.exp(mean[k] - mean[0]) * p for k, p in zip(self.firsts, powers, strict=False)
         )
 
-    def with_deviations(self, tracks: Iterable[Track]) -> tuple[Track, ...]:
+    def with_deviations(self, tracks: Iterable[JammerTrack]) -> tuple[JammerTrack, ...]:
         variances = self.by_track(self.covariance.diagonal())
         return tuple(
             track._replace(field_deviation=math.sqrt(variance))
@@ -98,23 +92,23 @@ class Expectation(NamedTuple):
         )
 
 
-class Outlook(NamedTuple):
+class TrackPrediction(NamedTuple):
     """A track at one time and frequency."""
 
-    track: Track
+    track: JammerTrack
     ahead_s: float
     place: Floats
     deviations: Floats
-    """Of u and of v."""
+    """The standard deviations of u and of v."""
     waves: Complexes
     """a(d) by mode and element. A mode is a polarisation at one of the points of a smear."""
     slopes: Floats
-    """Of each element's phase in radians, by u and by v."""
+    """The slopes of each element's phase in radians, by u and by v."""
 
 
 def smeared(waves: Complexes, slopes: Floats, smear: Floats) -> Complexes:
-    """Each wave at each point of a smear, times the root of that point's share."""
-    turns = np.sqrt(SMEAR_SHARES)[:, None] * np.exp(1j * np.outer(SMEAR_POINTS, smear @ slopes))
+    """Each wave at each point of a smear, times the root of that point's weight."""
+    turns = np.sqrt(SMEAR_FRACTIONS)[:, None] * np.exp(1j * np.outer(SMEAR_POINTS, smear @ slopes))
     return (turns[:, None] * waves).reshape(-1, waves.shape[-1]).astype(np.complex64)
 
 
@@ -124,16 +118,16 @@ class Belief:
     time_s: float
     mean: Floats
     covariance: Floats
-    """Of the first of `mean`."""
+    """The covariance of the first part of `mean`."""
     variances: Floats
-    """Of the rest, which are taken to be independent."""
-    tracks: tuple[Track, ...] = ()
+    """The variances of the rest of `mean`, which is taken to be independent."""
+    tracks: tuple[JammerTrack, ...] = ()
     scatter: Scatter = Scatter()  # noqa: RUF009
 
     @classmethod
     def empty(cls, geometry: Geometry) -> "Belief":
         size = FIRST_ERROR + 2 * geometry.size
-        joint = size if geometry.size <= _MOST_CORRELATED else FIRST_ERROR
+        joint = size if geometry.size <= FILTER.most_correlated_elements else FIRST_ERROR
         return cls(geometry, 0.0, np.zeros(size), np.zeros((joint, joint)), np.zeros(size - joint))
 
     @property
@@ -143,12 +137,14 @@ class Belief:
 
     @property
     def error_variance(self) -> float:
-        """Of an element's complex error, on average."""
+        """The variance of an element's complex error, on average."""
         total = self.covariance.diagonal()[FIRST_ERROR:].sum() + self.variances.sum()
         return float(total / self.geometry.size)
 
     def with_prior(self, index: Ints, mean: Floats | float, variances: Floats | float) -> "Belief":
-        """With some of the jointly normal state begun anew, each part independent of all others."""
+        """Return a copy with some of the jointly normal state begun anew, each part independent of
+        all others.
+        """
         means = self.mean.copy()
         joint = self.covariance.copy()
         means[index] = mean
@@ -158,7 +154,7 @@ class Belief:
         return replace(self, mean=means, covariance=joint)
 
     def with_unknown_errors(self, variance: float) -> "Belief":
-        """With nothing known of the errors but this variance."""
+        """Return a copy with nothing known of the errors but this variance."""
         other = self.with_prior(np.arange(FIRST_ERROR, len(self.covariance)), 0.0, variance / 2)
         other.mean[FIRST_ERROR:] = 0
         return replace(other, variances=np.full(len(self.variances), variance / 2))
@@ -169,8 +165,11 @@ class Belief:
         return replace(self, time_s=time_s, tracks=tracks)
 
     def mirrored(self) -> "Belief | None":
-        """With each track at its image through the one beam that has heard it, and the errors
-        conjugated. Readings at that beam fit both alike. None if some track has no such image."""
+        """Return a copy with each track at its image through the one beam that has heard it, and
+        the errors conjugated.
+
+        Readings at that beam fit both alike. None if some track has no such image.
+        """
         signs = np.ones(len(self.mean))
         signs[FIRST_ERROR + self.geometry.size :] = -1
         mean = self.mean * signs
@@ -186,14 +185,14 @@ class Belief:
         return replace(self, mean=mean, covariance=self.covariance * np.outer(signs, signs))
 
     def predicted(self, time_s: float) -> "Belief":
-        """At a later time, by the model of nearly constant velocity."""
+        """The belief at a later time, by the model of nearly constant velocity."""
         ahead_s = time_s - self.time_s
         if ahead_s <= 0:
             return self
         mean = self.mean.copy()
         joint = self.covariance.copy()
         diagonal = joint.reshape(-1)[:: len(joint) + 1]
-        walk = _RATE_WALK * ahead_s
+        walk = FILTER.rate_walk * ahead_s
         for track in self.tracks:
             first = track.part.start
             for axis in range(self.geometry.axis_count):
@@ -205,23 +204,25 @@ class Belief:
                 joint[place, place] += walk * ahead_s**2 / 3
                 joint[place, rate] = joint[rate, place] = joint[place, rate] + walk * ahead_s / 2
                 joint[rate, rate] += walk
-            diagonal[first + LOG_POWER] += _POWER_WALK * ahead_s
+            diagonal[first + LOG_POWER] += FILTER.power_walk * ahead_s
             if track.is_smeared:
-                diagonal[track.part][SMEAR] += _SMEAR_WALK * ahead_s * mean[track.part][SMEAR] ** 2
+                diagonal[track.part][SMEAR] += (
+                    FILTER.smear_walk * ahead_s * mean[track.part][SMEAR] ** 2
+                )
         drift_s = min(ahead_s, 100.0)
-        diagonal[LOG_NOISE] += _NOISE_WALK * drift_s
-        diagonal[FIRST_ERROR:] += _ERROR_WALK * drift_s
-        variances = self.variances + _ERROR_WALK * drift_s
+        diagonal[LOG_NOISE] += FILTER.noise_walk * drift_s
+        diagonal[FIRST_ERROR:] += FILTER.error_walk * drift_s
+        variances = self.variances + FILTER.error_walk * drift_s
         return Belief(self.geometry, time_s, mean, joint, variances, self.tracks, self.scatter)
 
-    def place(self, track: Track, time_s: float) -> Floats:
+    def place(self, track: JammerTrack, time_s: float) -> Floats:
         _, u, v, u_rate, v_rate, *_ = self.mean[track.part].tolist()
         u, v = u + (time_s - self.time_s) * u_rate, v + (time_s - self.time_s) * v_rate
         rim = max(math.hypot(u, v), 1.0)
         return np.array([u / rim, v / rim])
 
-    def place_deviation(self, track: Track, time_s: float) -> list[float]:
-        """In u and in v."""
+    def place_deviation(self, track: JammerTrack, time_s: float) -> list[float]:
+        """The standard deviations of a track's u and v at a time."""
         joint = self.covariance[track.part, track.part].tolist()
         ahead_s = time_s - self.time_s
         deviations = [0.0, 0.0]
@@ -231,39 +232,45 @@ class Belief:
             variance = joint[place][place] + ahead_s * (
                 2 * joint[place][rate] + ahead_s * joint[rate][rate]
             )
-            deviations[axis] = math.sqrt(max(variance, 0) + _RATE_WALK * abs(ahead_s) ** 3 / 3)
+            deviations[axis] = math.sqrt(
+                max(variance, 0) + FILTER.rate_walk * abs(ahead_s) ** 3 / 3
+            )
         return deviations
 
-    def lobes_of_doubt(self, deviations: Iterable[float]) -> float:
+    def uncertainty_lobes(self, deviations: Iterable[float]) -> float:
         return max(map(operator.truediv, deviations, self.geometry.lobe_pair))
 
-    def outlooks(self, time_s: float, scale: float) -> list[Outlook]:
-        """`scale` is the frequency over the table's."""
+    def predictions(self, time_s: float, frequency_ratio: float) -> list[TrackPrediction]:
+        """`frequency_ratio` is the frequency over the table's."""
         if not self.tracks:
             return []
         places = np.array([self.place(track, time_s) for track in self.tracks])
         found = []
         for track, place, waves in zip(
-            self.tracks, places, plane_waves(self.geometry, places, scale), strict=True
+            self.tracks, places, plane_waves(self.geometry, places, frequency_ratio), strict=True
         ):
-            slopes = np.ascontiguousarray(phase_slopes(self.geometry, place) * (2 * np.pi * scale))
+            slopes = np.ascontiguousarray(
+                phase_slopes(self.geometry, place) * (2 * np.pi * frequency_ratio)
+            )
             if track.is_smeared:
                 waves = smeared(waves, slopes, self.mean[track.part][SMEAR])
             deviations = np.array(self.place_deviation(track, time_s))
-            found.append(Outlook(track, time_s - self.time_s, place, deviations, waves, slopes))
+            found.append(
+                TrackPrediction(track, time_s - self.time_s, place, deviations, waves, slopes)
+            )
         return found
 
-    def expect(self, weights: Complexes, outlooks: list[Outlook]) -> Expectation:
+    def expect(self, weights: Complexes, predictions: list[TrackPrediction]) -> Expectation:
         """The fields F = Σ w (1 + e) a(d) are linear in e, and are made linear in d and δ."""
-        firsts = list(accumulate([1, *(1 + 2 * len(each.waves) for each in outlooks)]))
+        firsts = list(accumulate([1, *(1 + 2 * len(each.waves) for each in predictions)]))
         mean = np.zeros(firsts[-1])
         jacobian = np.zeros((len(mean), len(self.mean)))
         unmodelled = [1e-8]
         mean[0] = self.mean[LOG_NOISE]
         jacobian[0, LOG_NOISE] = 1
         errors = self.mean[FIRST_ERROR:]
-        for (first, end), outlook in zip(pairwise(firsts), outlooks, strict=True):
-            track, ahead_s, _, deviations, waves, slopes = outlook
+        for (first, end), prediction in zip(pairwise(firsts), predictions, strict=True):
+            track, ahead_s, _, deviations, waves, slopes = prediction
             own, parts = track.part, slice(first + 1, end)
             by_place, curvature = kernels.field_jacobian(
                 waves, weights, slopes, errors, deviations, mean[parts], jacobian[parts]

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import log_ndtr
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation import model
 from dtp.estimation.jammers import kernels
 from dtp.estimation.jammers.belief import (
@@ -29,34 +29,21 @@ from dtp.estimation.jammers.belief import (
     TRACK_SIZE,
     smeared,
 )
+from dtp.estimation.jammers.settings import FIT
 from dtp.estimation.jammers.updater import clipped_density
-from dtp.estimation.jammers.window import Window
+from dtp.estimation.jammers.window import ReadingWindow
 from dtp.estimation.model import NEPERS_A_DB, SMEAR_POINTS, Scatter
 
-# The prior's standard deviations, of a new path and of one that earlier readings bore out.
-_POWER_NEPERS = (3.0, 0.7)
-_PLACE_LOBES = (1.0, 0.1)
-_RATE_UV_PER_S = (0.15, 0.02)
-_SMEAR_LOBES = (0.3, 0.1)
-_READING_NEPERS = 1.1  # of the log of a receiver's variance: one in a hundred errs by over 1 dB
-_KNOWN_PATH_COST = -2.0  # it is some 7 times likelier to be there still than not
-_SMEAR_COST = 4.0
-_WIDEST_SMEAR_LOBES = 0.45  # three points cover no more, and it is then two jammers
-_LONGEST_STEP_LOBES = 0.2  # further than this, the linear model of a lobe is wrong
-_OUTLIER_DEVIATIONS = 3.5  # from what the other readings predict
-_SILENT_DEVIATIONS = 2.0
-_SILENCE_COST = 0.3  # of each reading in a pause
-_PRIOR_READINGS = 4.0  # the weight of the present guess at the receiver's and the elements' errors
 _IGNORED = 1e6  # times a reading's variance
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Path(NamedTuple):
     state: Floats
-    """As a track's, at the window's time, with its power in the readings' unit."""
+    """The state as a track has it, at the window's time, with its power in the readings' unit."""
     is_smeared: bool = False
     prior: Floats | None = None
-    """The state that readings before the window gave it, if they bore it out."""
+    """The state that readings before the window gave it, if they confirmed it."""
 
 
 class Noise(NamedTuple):
@@ -75,12 +62,15 @@ class Hypothesis:
     log_noise: float
     scatter: Scatter
     error_variance: float
-    """Of an element's error, about `settled_errors`. With 0 they are left to the stray power."""
+    """The variance of an element's error, about `settled_errors`.
+
+    With 0 they are left to the stray power.
+    """
     settled_errors: Floats
     """Real parts first."""
     errors: Floats | None = None
     """What the readings add to those."""
-    doubted: Bools | None = None
+    excluded: Bools | None = None
     """The readings that are outliers, or were taken in a pause."""
 
 
@@ -91,9 +81,9 @@ class Fit(NamedTuple):
     """Each reading's mean level over the noise."""
     unexplained: Floats
     """Each reading's power over N, less the noise and the paths."""
-    doubted: Bools
+    excluded: Bools
     outliers: Bools
-    """Of the doubted readings, those that no pause explains."""
+    """The excluded readings that no pause explains."""
     jacobian: Floats
     """(M, unknown): of the amplitudes, by log N and by each path's state."""
     by_errors: Floats
@@ -101,18 +91,20 @@ class Fit(NamedTuple):
     precision: Floats
     """(M, M), or its diagonal: the inverse of the amplitudes' covariance, with the errors' part."""
     covariance: Floats
-    """Of the unknowns."""
+    """The covariance of the unknowns."""
 
 
 def reading_cost(scatter: Scatter) -> float:
     """The prior's. Without it, a receiver that errs much would explain any jammer away."""
-    return max(math.log(scatter.reading / Scatter().reading) / _READING_NEPERS, 0) ** 2 / 2
+    return (
+        max(math.log(scatter.reading / Scatter().reading) / FIT.receiver_prior_nepers, 0) ** 2 / 2
+    )
 
 
-def fitted(window: Window, start: Hypothesis, steps: int, allowance: Allowance) -> Fit:
+def fitted(window: ReadingWindow, start: Hypothesis, steps: int, budget: WorkBudget) -> Fit:
     solver = _GaussNewton(window, start)
     for _ in range(steps):
-        allowance.checkpoint()
+        budget.checkpoint()
         solver.linearise()
         solver.step()
     solver.linearise()
@@ -122,7 +114,7 @@ def fitted(window: Window, start: Hypothesis, steps: int, allowance: Allowance) 
 class _GaussNewton:
     """The unknowns are log N and each path's state. A still one has a prior of no width."""
 
-    def __init__(self, window: Window, start: Hypothesis) -> None:
+    def __init__(self, window: ReadingWindow, start: Hypothesis) -> None:
         self.window = window
         self.start = start
         self.scatter = start.scatter
@@ -135,8 +127,8 @@ class _GaussNewton:
         self.seen = np.exp(np.clip(window.powers_db * NEPERS_A_DB - self.unit, -60, 60) / 2)
         self.clipped = np.asarray(start.scatter.is_clipped(window.powers_db))
         self.may_be_silent = window.may_be_silent(self.unit / NEPERS_A_DB, start.scatter.error_db)
-        self.doubted = np.zeros(window.count, bool) if start.doubted is None else start.doubted
-        self.is_first = start.doubted is None
+        self.excluded = np.zeros(window.count, bool) if start.excluded is None else start.excluded
+        self.is_first = start.excluded is None
 
         self.unknowns = np.concatenate([[start.log_noise], *(path.state for path in start.paths)])
         priors = [self._prior(path) for path in start.paths]
@@ -147,7 +139,7 @@ class _GaussNewton:
         self.is_centred = np.isfinite(self.prior_mean)
         lobes = window.geometry.lobes
         longest = np.concatenate([[1], lobes, lobes / max(window.span_s, 1e-9), lobes / 2])
-        longest[1:] *= _LONGEST_STEP_LOBES
+        longest[1:] *= FIT.longest_step_lobes
         self.longest_steps = np.concatenate([[1], np.tile(longest, len(start.paths))])
 
     def _prior(self, path: Path) -> tuple[Floats, Floats]:
@@ -157,15 +149,15 @@ class _GaussNewton:
         axes = np.array([1, not geometry.collinear])
         deviations = np.concatenate(
             [
-                [_POWER_NEPERS[known]],
-                _PLACE_LOBES[known] * geometry.lobes * axes,
-                _RATE_UV_PER_S[known] * axes * (self.window.span_s > 0),
-                _SMEAR_LOBES[known] * geometry.lobes * axes * path.is_smeared,
+                [FIT.power_prior_nepers[known]],
+                FIT.bearing_prior_lobes[known] * geometry.lobes * axes,
+                FIT.rate_prior_uv_per_s[known] * axes * (self.window.span_s > 0),
+                FIT.smear_prior_lobes[known] * geometry.lobes * axes * path.is_smeared,
             ]
         )
         mean = np.array([np.nan] * 3 + [0.0] * 4) if path.prior is None else path.prior.copy()
         if path.is_smeared and not mean[SMEAR].any():
-            deviations[SMEAR] *= _SMEAR_LOBES[0] / _SMEAR_LOBES[known]
+            deviations[SMEAR] *= FIT.smear_prior_lobes[0] / FIT.smear_prior_lobes[known]
         return mean, deviations
 
     def _states(self) -> Floats:
@@ -183,9 +175,13 @@ class _GaussNewton:
             modes = model.plane_waves(geometry, place[None])[0]
             modes = modes * np.exp(-2j * np.pi * geometry.own @ (*place, height))
         if path.is_smeared:
-            modes = smeared(modes, 2 * np.pi * window.scales.mean() * slopes, state[SMEAR])
+            modes = smeared(
+                modes, 2 * np.pi * window.frequency_ratios.mean() * slopes, state[SMEAR]
+            )
         modes = modes * math.exp(min(state[LOG_POWER] - self.unit, 30) / 2)
-        places = np.column_stack([place + window.ago_s[:, None] * state[RATE], window.scales])
+        places = np.column_stack(
+            [place + window.ago_s[:, None] * state[RATE], window.frequency_ratios]
+        )
         by_mode = kernels.path_powers(
             window.weights,
             np.ascontiguousarray(geometry.own.T),
@@ -242,7 +238,7 @@ class _GaussNewton:
         residuals = self.seen - self.model
         if self.is_first:
             spread = variances + (self.overlaps.diagonal() if self.has_errors else 0)
-            self.doubted = self._doubts(residuals**2 / spread)
+            self.excluded = self._exclusions(residuals**2 / spread)
             self.is_first = False
         if self.clipped.any():  # as in expectation propagation, for the tail of a normal
             deviations = np.sqrt(variances[self.clipped])
@@ -251,7 +247,7 @@ class _GaussNewton:
             residuals[self.clipped] = deviations / (hazard - short)
             variances[self.clipped] /= hazard * (hazard - short)
         self.site_variance = np.where(
-            self.doubted, _IGNORED * (variances + residuals**2), variances
+            self.excluded, _IGNORED * (variances + residuals**2), variances
         )
         self.residuals = residuals + self.from_errors
         if self.has_errors:
@@ -271,29 +267,33 @@ class _GaussNewton:
         return rows @ self.precision if self.has_errors else rows * self.precision
 
     def _offsets(self) -> Floats:
-        """From the prior's mean, in its deviations."""
+        """The unknowns' offsets from the prior's mean, in its deviations."""
         is_held = self.is_centred & (self.prior_deviation > 0)
         return np.where(is_held, self.unknowns - self.prior_mean, 0) / (
             self.prior_deviation + 1e-30
         )
 
-    def _doubts(self, surprises: Floats) -> Bools:
+    def _exclusions(self, surprises: Floats) -> Bools:
         """One outlier makes its neighbours look like outliers too, so only the worst are new."""
         surprises = np.where(self.clipped & (self.seen < self.model), 0, surprises)
-        worst = surprises[~self.doubted & ~self.may_be_silent].max(initial=0)
-        is_wild = (surprises > _OUTLIER_DEVIATIONS**2) & (self.doubted | (surprises > worst / 3))
+        worst = surprises[~self.excluded & ~self.may_be_silent].max(initial=0)
+        is_wild = (surprises > FIT.outlier_deviations**2) & (
+            self.excluded | (surprises > worst / 3)
+        )
         if is_wild.sum() > 2 + self.window.count // 6:  # then it is the model that is wrong
             is_wild &= surprises >= np.sort(surprises)[-2 - self.window.count // 6]
         is_silent = (
-            self.may_be_silent & (self.seen < self.model) & (surprises > _SILENT_DEVIATIONS**2)
+            self.may_be_silent & (self.seen < self.model) & (surprises > FIT.silent_deviations**2)
         )
         return is_wild | is_silent
 
     def _left_out(self, pulls: Floats) -> tuple[Floats, Floats]:
         """Each reading's residual from what the others predict, and that residual's variance."""
-        doubt = np.maximum(1 / self.precisions - self.site_variance, 0) if self.has_errors else 0.0
+        uncertainty = (
+            np.maximum(1 / self.precisions - self.site_variance, 0) if self.has_errors else 0.0
+        )
         stand_in = self.residuals - self.from_errors + self.model
-        return pulls / self.precisions + self.seen - stand_in, doubt + self.own_variance
+        return pulls / self.precisions + self.seen - stand_in, uncertainty + self.own_variance
 
     def step(self) -> None:
         change = np.linalg.solve(self.normal, self.weighted @ self.residuals - self._offsets())
@@ -304,25 +304,25 @@ class _GaussNewton:
         for state in self._states():
             state[PLACE] /= max(math.hypot(*state[PLACE]), 1)
             lobes = math.hypot(*state[SMEAR] / self.window.geometry.lobes)
-            state[SMEAR] /= max(lobes / _WIDEST_SMEAR_LOBES, 1)
+            state[SMEAR] /= max(lobes / FIT.widest_smear_lobes, 1)
         if self.has_errors:
             self.errors = self.error_variance / 2 * (pulls.astype(np.float32) @ self.by_errors)
         self._learn_the_scatter(pulls)
         residuals, variances = self._left_out(pulls)
-        self.doubted = self._doubts(residuals**2 / variances)
+        self.excluded = self._exclusions(residuals**2 / variances)
 
     def _learn_the_scatter(self, pulls: Floats) -> None:
-        """Each variance times what it explained, over what it was expected to."""
+        """Multiply each variance by what it explained, over what it was expected to."""
         leverage = np.einsum("um,um->m", np.linalg.solve(self.normal, self.weighted), self.weighted)
-        counted = ~(self.doubted | (self.clipped & (self.seen < self.model)))
+        counted = ~(self.excluded | (self.clipped & (self.seen < self.model)))
         explained = self.parts @ (pulls**2 * counted)
         expected = self.parts @ (np.maximum(self.precisions - leverage, 0) * counted)
-        prior = np.array([_PRIOR_READINGS, 1e-9, 1e-9])
+        prior = np.array([FIT.prior_readings, 1e-9, 1e-9])
         ratios = np.clip((explained + prior) / (expected + prior), 0.2, 5)
         self.scatter = self.scatter.with_variances(self.scatter[:3] * ratios)
         if self.has_errors:
-            ratio = (pulls @ self.overlaps @ pulls + _PRIOR_READINGS) / (
-                np.vdot(self.overlaps, self.precision) + _PRIOR_READINGS
+            ratio = (pulls @ self.overlaps @ pulls + FIT.prior_readings) / (
+                np.vdot(self.overlaps, self.precision) + FIT.prior_readings
             )
             self.error_variance = float(np.clip(self.error_variance * ratio, *ERROR_VARIANCES))
 
@@ -331,13 +331,13 @@ class _GaussNewton:
         window = self.window
         cost = float(pulls @ self.residuals) / 2 + self.log_volume + window.count * _HALF_LOG_TWO_PI
         cost -= float(np.log(self.seen).sum())  # so that it is a density of the amplitudes' logs
-        if (special := self.doubted | self.clipped).any():
+        if (special := self.excluded | self.clipped).any():
             as_normal = pulls**2 / self.precisions / 2 - np.log(self.precisions * self.seen**2) / 2
             truly = np.full(
                 window.count, math.log(model.OUTLIER_SPAN_NEPERS / model.OUTLIER_CHANCE)
             )
             quiet = np.log(self.seen**2 / self.noise) ** 2 / (8 * self.scatter.reading)
-            quiet += math.log(self.scatter.reading) / 2 + _HALF_LOG_TWO_PI + _SILENCE_COST
+            quiet += math.log(self.scatter.reading) / 2 + _HALF_LOG_TWO_PI + FIT.silence_nepers
             truly = np.where(self.may_be_silent, np.minimum(truly, quiet), truly)
             if self.clipped.any():
                 residuals, variances = self._left_out(pulls)
@@ -354,8 +354,8 @@ class _GaussNewton:
         geometry = window.geometry
         lobes_in_view = math.prod(2 / lobe for lobe in geometry.lobe_pair[: geometry.axis_count])
         for path in self.start.paths:
-            cost += math.log(lobes_in_view) if path.prior is None else _KNOWN_PATH_COST
-            cost += _SMEAR_COST * path.is_smeared
+            cost += math.log(lobes_in_view) if path.prior is None else FIT.known_path_nepers
+            cost += FIT.smear_nepers * path.is_smeared
         return cost
 
     def result(self) -> Fit:
@@ -367,7 +367,7 @@ class _GaussNewton:
             scatter=self.scatter,
             error_variance=self.error_variance,
             errors=self.errors,
-            doubted=self.doubted,
+            excluded=self.excluded,
         )
         mean_power = self.model**2 + self.scatter.fading * self.jamming
         return Fit(
@@ -375,8 +375,8 @@ class _GaussNewton:
             self._cost(self._times_precision(self.residuals)),
             10 * np.log10(mean_power / self.noise),
             (self.seen**2 - self.noise - self.jamming) / math.exp(found.log_noise - self.unit),
-            self.doubted,
-            self.doubted & ~self.may_be_silent,
+            self.excluded,
+            self.excluded & ~self.may_be_silent,
             self.jacobian,
             self.by_errors,
             self.precision,

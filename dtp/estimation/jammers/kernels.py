@@ -15,19 +15,19 @@ _variances = inline_kernel(amplitude_variances)
 
 @inner_kernel
 def _power_and_slopes(
-    values: Floats, firsts: Ints, sounding: int, noise: tuple[float, float], slopes: Floats
+    values: Floats, firsts: Ints, active_tracks: int, noise: tuple[float, float], slopes: Floats
 ) -> tuple[float, float, float]:
     """p, Σ J and Σ J²; and the slopes of √p by `values`.
 
     Those are N, and from each track's place in `firsts`, its A and its field's parts. N and A have
-    slopes by their logs. Bit j of `sounding` says whether track j radiates. `noise` is Σ|v|², Q /
-    N.
+    slopes by their logs. Bit j of `active_tracks` says whether track j radiates. `noise` is Σ|v|²,
+    Q / N.
     """
     slopes[0] = noise[0] * values[0] * (1 + noise[1])
     jamming = squares = 0.0
     for j in range(len(firsts) - 1):
         first = firsts[j]
-        strength = values[first] * (sounding >> j & 1)
+        strength = values[first] * (active_tracks >> j & 1)
         field_power = 0.0
         for part in range(first + 1, firsts[j + 1]):
             field_power += values[part] ** 2
@@ -57,7 +57,7 @@ def posterior_moments(
 
     The prior is a sum of narrow normal kernels about the `draws`, and each kernel gets a Kalman
     update of its own (Alspach and Sorenson, 1972). So a ring of equally likely fields is weighed
-    as a ring. `priors` has the chance of each combination of sounding tracks. `reading` is its
+    as a ring. `priors` has the chance of each combination of active tracks. `reading` is its
     amplitude, Σ|v|², and whether it is clipped: then it says only that the amplitude was more.
 
     Returns Σ weight · z and Σ weight · z zᵀ, the weights by combination, and Σ weight · the score
@@ -83,11 +83,11 @@ def posterior_moments(
         for j in range(len(firsts) - 1):
             values[firsts[j]] = math.exp(values[firsts[j]])
         stray = noise_power * values[0] * scatter[2]
-        for sounding in range(len(priors)):
-            if priors[sounding] < 1e-5:
+        for active_tracks in range(len(priors)):
+            if priors[active_tracks] < 1e-5:
                 continue
             power, jamming, squares = _power_and_slopes(
-                values, firsts, sounding, (noise_power, scatter[2]), slopes
+                values, firsts, active_tracks, (noise_power, scatter[2]), slopes
             )
             parts = _variances(power, jamming, squares, stray, scatter[0], scatter[1])
             residual = seen - math.sqrt(power)
@@ -108,11 +108,11 @@ def posterior_moments(
                 residual = likelihood / tail * math.sqrt(innovation)
                 learned = likelihood / tail * (likelihood / tail - surprise)
             weight = (
-                priors[sounding]
+                priors[active_tracks]
                 / count
                 * (tail if is_clipped else likelihood / math.sqrt(innovation))
             )
-            weights[sounding] += weight
+            weights[active_tracks] += weight
             for part in range(0 if is_clipped else 3):
                 scores[part] += weight * parts[part] / innovation * (surprise**2 - 1)
             for a in range(size):
@@ -174,11 +174,11 @@ def cross_covariance(jacobian: Floats, covariance: Floats, variances: Floats) ->
     for a in range(joint):
         row = covariance[a]
         for m in range(len(jacobian)):
-            share = jacobian[m, a]
-            if share != 0:
+            fraction = jacobian[m, a]
+            if fraction != 0:
                 out = cross[m]
                 for b in range(joint):
-                    out[b] += share * row[b]
+                    out[b] += fraction * row[b]
     for m in range(len(jacobian)):
         rest = cross[m, joint:]
         own = jacobian[m, joint:]
@@ -193,7 +193,7 @@ def null_rows(
 ) -> tuple[Complexes, Complexes, Floats]:
     """The field of each mode and element, and then its change over each row of `spreads` (radians).
 
-    Also returns each mode's share of a dither, in the phase that the same change of the weights
+    Also returns each mode's fraction of a dither, in the phase that the same change of the weights
     gives it; and the norm of each kind of row.
     """
     modes, size = waves.shape
@@ -212,22 +212,24 @@ def null_rows(
         norms[0] += power
         if power > most:
             strongest, most = p, power
-    shares = np.zeros(modes, np.complex128)
+    fractions = np.zeros(modes, np.complex128)
     total = 1e-60
     for p in range(modes):
         for k in range(size):
-            shares[p] += rows[0, p, k] * rows[0, strongest, k].conjugate()
-        total += shares[p].real ** 2 + shares[p].imag ** 2
+            fractions[p] += rows[0, p, k] * rows[0, strongest, k].conjugate()
+        total += fractions[p].real ** 2 + fractions[p].imag ** 2
     for p in range(modes):
-        shares[p] *= 1 / math.sqrt(total)
+        fractions[p] *= 1 / math.sqrt(total)
     for kind in range(len(norms)):
         norms[kind] = math.sqrt(norms[kind])
-    return rows, shares, norms
+    return rows, fractions, norms
 
 
 @kernel
-def changed_covariance(covariance: Floats, axes: Floats, changes: Floats, scales: Floats) -> Floats:
-    """S (covariance + Σ_m changes_m · axes_m axes_mᵀ) S, where S is the diagonal of `scales`."""
+def changed_covariance(
+    covariance: Floats, axes: Floats, changes: Floats, factors: Floats
+) -> Floats:
+    """S (covariance + Σ_m changes_m · axes_m axes_mᵀ) S, where S is the diagonal of `factors`."""
     out = np.empty_like(covariance)
     for a in range(len(out)):
         row = out[a]
@@ -236,11 +238,11 @@ def changed_covariance(covariance: Floats, axes: Floats, changes: Floats, scales
             row[b] = before[b]
         for m in range(len(axes)):
             axis = axes[m]
-            share = changes[m] * axes[m, a]
+            fraction = changes[m] * axes[m, a]
             for b in range(len(row)):
-                row[b] += share * axis[b]
+                row[b] += fraction * axis[b]
         for b in range(len(row)):
-            row[b] *= scales[a] * scales[b]
+            row[b] *= factors[a] * factors[b]
     return out
 
 
@@ -307,9 +309,14 @@ def path_powers(
     x, y, z = points[0], points[1], points[2]
     along, across, error_re, error_im = slopes[0], slopes[1], errors[0], errors[1]
     for m in range(readings):
-        u, v, scale = places[m, 0], places[m, 1], places[m, 2]
-        if not m or u != places[m - 1, 0] or v != places[m - 1, 1] or scale != places[m - 1, 2]:
-            su, sv, sw = scale * u, scale * v, scale * height(u, v)
+        u, v, frequency_ratio = places[m, 0], places[m, 1], places[m, 2]
+        if (
+            not m
+            or u != places[m - 1, 0]
+            or v != places[m - 1, 1]
+            or frequency_ratio != places[m - 1, 2]
+        ):
+            su, sv, sw = frequency_ratio * u, frequency_ratio * v, frequency_ratio * height(u, v)
             for k in range(size):
                 cos[k], sin[k] = turn(x[k] * su + y[k] * sv + z[k] * sw)
         weight_re, weight_im = weights[m, 0], weights[m, 1]
@@ -331,8 +338,8 @@ def path_powers(
                 re_u, im_u = re_u + a * along[k], im_u + b * along[k]
                 re_v, im_v = re_v + a * across[k], im_v + b * across[k]
             out[m, p, 0] = re * re + im * im
-            out[m, p, 1] = 4 * math.pi * scale * (im * re_u - re * im_u)
-            out[m, p, 2] = 4 * math.pi * scale * (im * re_v - re * im_v)
+            out[m, p, 1] = 4 * math.pi * frequency_ratio * (im * re_u - re * im_u)
+            out[m, p, 2] = 4 * math.pi * frequency_ratio * (im * re_v - re * im_v)
             if len(by_errors):
                 by_re, by_im = by_errors[m, :size], by_errors[m, size:]
                 for k in range(size):

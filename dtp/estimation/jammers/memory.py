@@ -1,7 +1,7 @@
 """All that readings have shown of the jammers. Tracking and adapting share it.
 
-A tracked word's reading goes through the filter, and a review steps in when that does badly. A
-probe's reading is of jammers that stand still, and they are few, so each one gets a review.
+A tracked word's reading goes through the filter, and a refit steps in when that does badly. A
+probe's reading is of jammers that stand still, and they are few, so each one gets a refit.
 
 A memory never changes. So a job that is abandoned or fails spoils nothing.
 """
@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dtp.antenna.geometry import Geometry
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Floats
-from dtp.estimation.jammers import doubts
+from dtp.base.work_budget import WorkBudget
+from dtp.estimation.jammers import withholding
 from dtp.estimation.jammers.belief import (
     ERROR_VARIANCES,
     FIRST_ERROR,
@@ -24,46 +24,30 @@ from dtp.estimation.jammers.belief import (
     PLACE,
     RATE,
     Belief,
-    Track,
+    JammerTrack,
 )
 from dtp.estimation.jammers.fit import Fit, Hypothesis, Noise, Path, reading_cost
 from dtp.estimation.jammers.forecast import LOST_LOBES, Forecast
 from dtp.estimation.jammers.posterior import belief_from, probe_cost
-from dtp.estimation.jammers.review import EVIDENCE, FEWEST_TO_LOCATE, Review, assumed_noise
+from dtp.estimation.jammers.refit import EVIDENCE, FEWEST_TO_LOCATE, Refit, assumed_noise
+from dtp.estimation.jammers.settings import MEMORY
 from dtp.estimation.jammers.updater import updated
-from dtp.estimation.jammers.window import Window, WordPattern
+from dtp.estimation.jammers.window import ReadingWindow, WordPattern
 from dtp.estimation.model import NEPERS_A_DB, OUTLIER_CHANCE, Observation
 
 _Item = TypeVar("_Item")
 
 WINDOW = 96
-"""Readings. Nothing older is reviewed, so nothing older can mislead."""
-_MOST_PROBES = 128  # a fit's time grows with their cube
-_SHORT_WINDOW = 24  # takes turns with the whole: a path may have turned, or a jammer blinked
-_LONGEST_WINDOW_S = 1.0  # beyond this, a path is seldom straight
-_FEWEST_TO_REVIEW = 12
-# so many of the recent readings unexplained are more than outliers
-_RECENT = 8
-_ALARM = 3
-_LOUD_DB = 1.2  # a mean level over the noise at which a rival may do better
-# readings between reviews, while those find nothing: from the first to the longest
-_PAUSES_IF_BLIND = (4, 16)
-_PAUSES_IF_LOUD = (16, 96)
-_CHALLENGE_EVERY = 4  # probes
-_CONTRADICTION_DB = 6.0  # a field that is as expected passes its mean power by this in 2% of probes
-_SILENT_S = 2.0  # then a track is deleted
-_OLDEST_S = 1.0  # a reading that is later than this tells too little of the present
-_GAP_IN_READINGS = 16  # a longer gap in time may be a step of the clock
-_UNKNOWN_ERRORS = 0.1**2  # about 0.5 dB and 5°
+"""Readings. Nothing older is refitted, so nothing older can mislead."""
 
 
-class Kept(NamedTuple):
+class KeptReading(NamedTuple):
     """A reading in the window."""
 
     seen: Observation
     pattern: WordPattern
     cost: float = 0.0
-    """As the present belief had it, when it came."""
+    """The reading's negative log likelihood, under the belief when it came."""
 
 
 class Errors(NamedTuple):
@@ -78,37 +62,41 @@ def _latest(items: tuple[_Item, ...], item: _Item, count: int) -> tuple[_Item, .
 
 
 @dataclass(frozen=True)
-class Memory:
+class JammerMemory:
     belief: Belief
     settled: Errors
     settling: Errors | None = None
-    """Newer ones, which take their place once a window of readings has borne them out."""
+    """Newer ones, which take their place once a window of readings has confirmed them."""
     given_db: float | None = None
     is_noise_learned: bool = False
-    kept: tuple[Kept, ...] = ()
+    kept: tuple[KeptReading, ...] = ()
     fit: Fit | None = None
-    """Of the probes. While there is one, the jammers are still, and the belief has no time."""
+    """The fit of the probes.
+
+    While there is one, the jammers are still, and the belief has no time.
+    """
     probed: Fit | None = None
     """The same, but it outlasts a fault, which changes no element's error."""
     is_still: bool = False
     missed: tuple[bool, ...] = ()
     """For each recent reading, whether it was unexplained."""
     excesses_db: tuple[float, ...] = ()
-    """Of each reading since the belief was last replaced, over what that expected."""
-    since_review: int = 0
-    idle_reviews: int = 0
+    """The excess in dB of each reading since the belief was last replaced, over what that expected.
+    """
+    since_refit: int = 0
+    idle_refits: int = 0
     explained_in_a_row: int = 0
     steps_back: int = 0
     """Readings in a row whose words are newer, and whose times are older."""
-    riddle: str | None = None
-    """What the latest review could not decide."""
+    ambiguity: str | None = None
+    """What the latest refit could not decide."""
 
     @classmethod
-    def empty(cls, geometry: Geometry) -> "Memory":
-        unknown = Errors(np.zeros(2 * geometry.size), _UNKNOWN_ERRORS)
+    def empty(cls, geometry: Geometry) -> "JammerMemory":
+        unknown = Errors(np.zeros(2 * geometry.size), MEMORY.unknown_error_variance)
         return cls(Belief.empty(geometry), unknown)._assuming(None)
 
-    def _assuming(self, given_db: float | None) -> "Memory":
+    def _assuming(self, given_db: float | None) -> "JammerMemory":
         noise = assumed_noise(given_db or 0.0)
         belief = self.belief.with_prior(np.array([LOG_NOISE]), noise.log_power, noise.deviation**2)
         return replace(
@@ -120,7 +108,7 @@ class Memory:
             excesses_db=(),
         )
 
-    def told_of(self, noise_db: float | None) -> "Memory":
+    def told_of(self, noise_db: float | None) -> "JammerMemory":
         """A trigger's `noise_db` counts when it changes."""
         return (
             self
@@ -134,15 +122,15 @@ class Memory:
 
     # Changes from outside
 
-    def without_readings(self) -> "Memory":
+    def without_readings(self) -> "JammerMemory":
         """The hardware has changed, so their true weights may not be those reckoned."""
         tracks = tuple(track._replace(readings=WINDOW) for track in self.belief.tracks)
         belief = replace(self.belief, tracks=tracks)
         return replace(
-            self, belief=belief, kept=(), fit=None, missed=(), excesses_db=(), riddle=None
+            self, belief=belief, kept=(), fit=None, missed=(), excesses_db=(), ambiguity=None
         )
 
-    def recalibrated(self, variance: float) -> "Memory":
+    def recalibrated(self, variance: float) -> "JammerMemory":
         """The tracks stay. What was learned of the errors was relative to the old calibration."""
         variance = max(variance, ERROR_VARIANCES[0], self.belief.error_variance)
         unknown = Errors(np.zeros_like(self.settled.mean), variance)
@@ -150,8 +138,8 @@ class Memory:
         memory = replace(self, belief=belief, settled=unknown, settling=None, probed=None)
         return memory.without_readings()
 
-    def held_still(self, time_s: float) -> "Memory":
-        """For probing, with any tracks stopped where they are at this time."""
+    def held_still(self, time_s: float) -> "JammerMemory":
+        """Return a copy for probing, with any tracks stopped where they are at this time."""
         if self.is_still:
             return self
         belief = self._with_live_tracks(self.belief.predicted(time_s))
@@ -159,7 +147,7 @@ class Memory:
             belief = belief.with_prior(np.arange(track.part.stop)[track.part][RATE], 0.0, 0.0)
         return replace(self, belief=belief.at_time(0.0), is_still=True).without_readings()
 
-    def _set_moving(self, time_s: float) -> "Memory":
+    def _set_moving(self, time_s: float) -> "JammerMemory":
         belief = self.belief.at_time(time_s)
         axes = np.array([1, not belief.geometry.collinear])
         for track in belief.tracks:
@@ -175,16 +163,19 @@ class Memory:
 
     # Tracking
 
-    def after(self, readings: Sequence[Observation], allowance: Allowance) -> "Memory":
-        """With the readings of some tracked words."""
+    def after(self, readings: Sequence[Observation], budget: WorkBudget) -> "JammerMemory":
+        """Return a copy that has taken in with the readings of some tracked words."""
         memory = self
         for seen in readings:
             memory = memory.told_of(seen.noise_db)._on_the_clock_of(seen)
-            if seen.time_s > memory.belief.time_s - _OLDEST_S and not memory.steps_back:
+            if (
+                seen.time_s > memory.belief.time_s - MEMORY.oldest_reading_s
+                and not memory.steps_back
+            ):
                 memory = memory._filtered(seen)
-        return memory._reviewed(allowance) if memory._is_review_due else memory
+        return memory._refitted(budget) if memory._is_refit_due else memory
 
-    def _on_the_clock_of(self, seen: Observation) -> "Memory":
+    def _on_the_clock_of(self, seen: Observation) -> "JammerMemory":
         """A late reading has an old word. Two new words with old times mean a stepped clock."""
         if self.is_still:
             return self._set_moving(seen.time_s)
@@ -198,7 +189,7 @@ class Memory:
             )
         if seen.time_s >= belief.time_s or seen.order < max(each.seen.order for each in self.kept):
             usual_s = (belief.time_s - self.kept[0].seen.time_s) / len(self.kept)
-            is_a_gap = 0 < _GAP_IN_READINGS * usual_s < seen.time_s - belief.time_s
+            is_a_gap = 0 < MEMORY.gap_readings * usual_s < seen.time_s - belief.time_s
             return (
                 replace(self, steps_back=0, kept=() if is_a_gap else self.kept)
                 if is_a_gap or self.steps_back
@@ -209,23 +200,28 @@ class Memory:
         return replace(self, belief=belief.at_time(seen.time_s), steps_back=0, kept=())
 
     def _with_live_tracks(self, belief: Belief) -> Belief:
-        def is_alive(track: Track) -> bool:
-            doubt_lobes = belief.lobes_of_doubt(belief.place_deviation(track, belief.time_s))
+        def is_alive(track: JammerTrack) -> bool:
+            uncertainty_lobes = belief.uncertainty_lobes(
+                belief.place_deviation(track, belief.time_s)
+            )
             is_in_sight = math.hypot(*belief.mean[track.part][PLACE]) < 1.02
-            is_heard = belief.time_s - track.heard_s < _SILENT_S
-            return doubt_lobes < LOST_LOBES and is_heard and is_in_sight
+            is_heard = belief.time_s - track.heard_s < MEMORY.silent_s
+            return uncertainty_lobes < LOST_LOBES and is_heard and is_in_sight
 
         alive = tuple(filter(is_alive, belief.tracks))
         return belief if len(alive) == len(belief.tracks) else replace(belief, tracks=alive)
 
     @property
     def _is_alarmed(self) -> bool:
-        return sum(self.missed) >= _ALARM
+        return sum(self.missed) >= MEMORY.alarm_readings
 
-    def _filtered(self, seen: Observation) -> "Memory":
-        """While another jammer is heard, a reading that seems to fit may do so by chance."""
+    def _filtered(self, seen: Observation) -> "JammerMemory":
+        """Take one reading through the filter.
+
+        While another jammer is heard, a reading that seems to fit may do so by chance.
+        """
         belief = self._with_live_tracks(self.belief.predicted(seen.time_s))
-        outlier_chance = max(OUTLIER_CHANCE, sum(self.missed) / (_RECENT + 1))
+        outlier_chance = max(OUTLIER_CHANCE, sum(self.missed) / (MEMORY.recent_readings + 1))
         update = updated(belief, seen, outlier_chance)
         is_decided = True
         is_a_new_beam = any(t.only_beam_uv not in (None, seen.beam_uv) for t in belief.tracks)
@@ -250,11 +246,13 @@ class Memory:
             settled=settled,
             settling=settling,
             kept=_latest(
-                self.kept, Kept(seen, WordPattern(belief.geometry, seen), update.cost), WINDOW
+                self.kept,
+                KeptReading(seen, WordPattern(belief.geometry, seen), update.cost),
+                WINDOW,
             ),
-            missed=_latest(self.missed, not is_explained, _RECENT),
-            excesses_db=_latest(self.excesses_db, update.excess_db, doubts.READINGS_KEPT),
-            since_review=self.since_review + 1,
+            missed=_latest(self.missed, not is_explained, MEMORY.recent_readings),
+            excesses_db=_latest(self.excesses_db, update.excess_db, withholding.READINGS_KEPT),
+            since_refit=self.since_refit + 1,
             explained_in_a_row=in_a_row,
         )
 
@@ -264,38 +262,38 @@ class Memory:
         return self._is_alarmed or self.belief.scatter.stray > 1
 
     @property
-    def _is_review_due(self) -> bool:
-        first, longest = _PAUSES_IF_BLIND if self._is_blind else _PAUSES_IF_LOUD
-        pause = min(first << self.idle_reviews // (4 if self._is_blind else 1), longest)
-        if self.since_review < pause or len(self.kept) < _FEWEST_TO_REVIEW:
+    def _is_refit_due(self) -> bool:
+        first, longest = MEMORY.pauses_if_unexplained if self._is_blind else MEMORY.pauses_if_loud
+        pause = min(first << self.idle_refits // (4 if self._is_blind else 1), longest)
+        if self.since_refit < pause or len(self.kept) < MEMORY.fewest_readings:
             return False
-        recent_db = [each.seen.level_db for each in self.kept[-2 * _RECENT :]]
-        return self._is_blind or sum(recent_db) / len(recent_db) - self.noise_db > _LOUD_DB
+        recent_db = [each.seen.level_db for each in self.kept[-2 * MEMORY.recent_readings :]]
+        return self._is_blind or sum(recent_db) / len(recent_db) - self.noise_db > MEMORY.loud_db
 
-    def _reviewed(self, allowance: Allowance) -> "Memory":
+    def _refitted(self, budget: WorkBudget) -> "JammerMemory":
         newest_s = self.belief.time_s
         count = max(
-            sum(each.seen.time_s > newest_s - _LONGEST_WINDOW_S for each in self.kept),
-            _SHORT_WINDOW,
+            sum(each.seen.time_s > newest_s - MEMORY.longest_window_s for each in self.kept),
+            MEMORY.short_window_readings,
         )
-        is_short = self._is_blind and self.idle_reviews % 3 == 2
-        kept = self.kept[-(_SHORT_WINDOW if is_short else count) :]
+        is_short = self._is_blind and self.idle_refits % 3 == 2
+        kept = self.kept[-(MEMORY.short_window_readings if is_short else count) :]
         window = self._window(kept)
-        review = Review(window, self._present(window), self.given_db or 0.0, allowance)
-        best = review.best()
-        riddle = doubts.riddle(window, best, self.given_db)
+        refit = Refit(window, self._present(window), self.given_db or 0.0, budget)
+        best = refit.best()
+        ambiguity = withholding.ambiguity(window, best, self.given_db)
         memory = replace(
-            self, since_review=0, idle_reviews=min(self.idle_reviews + 1, 999), riddle=riddle
+            self, since_refit=0, idle_refits=min(self.idle_refits + 1, 999), ambiguity=ambiguity
         )
-        if self.idle_reviews > 24:  # what seemed settled may be what misleads
+        if self.idle_refits > 24:  # what seemed settled may be what misleads
             memory = replace(
                 memory,
-                settled=Errors(0 * self.settled.mean, _UNKNOWN_ERRORS),
+                settled=Errors(0 * self.settled.mean, MEMORY.unknown_error_variance),
                 settling=None,
-                idle_reviews=12 + self.idle_reviews % 3,
+                idle_refits=12 + self.idle_refits % 3,
             )
         if (
-            riddle
+            ambiguity
             or best.cost
             > sum(each.cost for each in kept) + reading_cost(self.belief.scatter) - EVIDENCE
         ):
@@ -309,16 +307,16 @@ class Memory:
                 each._replace(cost=(best.cost - reading_cost(best.found.scatter)) / len(kept))
                 for each in kept
             ),
-            idle_reviews=0 if has_found else memory.idle_reviews,
+            idle_refits=0 if has_found else memory.idle_refits,
         )
 
-    # Reviews
+    # Refits
 
-    def _window(self, kept: Sequence[Kept]) -> Window:
+    def _window(self, kept: Sequence[KeptReading]) -> ReadingWindow:
         seen, patterns, _ = zip(*kept, strict=True)
-        return Window(self.belief.geometry, seen, patterns)
+        return ReadingWindow(self.belief.geometry, seen, patterns)
 
-    def _present(self, window: Window) -> Hypothesis:
+    def _present(self, window: ReadingWindow) -> Hypothesis:
         belief = self.belief
         paths = []
         for track in belief.tracks:
@@ -334,7 +332,7 @@ class Memory:
             tuple(paths), noise, log_noise, belief.scatter, variance, self.settled.mean
         )
 
-    def _adopting(self, window: Window, fit: Fit) -> "Memory":
+    def _adopting(self, window: ReadingWindow, fit: Fit) -> "JammerMemory":
         return replace(
             self,
             belief=belief_from(window, fit, WINDOW),
@@ -348,64 +346,71 @@ class Memory:
     # Probing
 
     def is_contradicted_by(self, seen: Observation) -> bool:
-        """Whether a probe reads far louder than the known jammers and their doubt allow."""
+        """Whether a probe reads far louder than the known jammers and their uncertainty allow."""
         belief = self.belief
         jamming = (
-            probe_cost(belief, self.fit, seen.scale, 1.0).of(seen.weights) if belief.tracks else 0.0
+            probe_cost(belief, self.fit, seen.frequency_ratio, 1.0).of(seen.weights)
+            if belief.tracks
+            else 0.0
         )
         expected = 1 + jamming * (1 + belief.scatter.fading) / seen.noise_power
-        return seen.level_db - self.noise_db > 10 * math.log10(expected) + _CONTRADICTION_DB
+        return seen.level_db - self.noise_db > 10 * math.log10(expected) + MEMORY.contradiction_db
 
-    def with_only_the_last(self, count: int) -> "Memory":
+    def with_only_the_last(self, count: int) -> "JammerMemory":
         """The jammers have changed. All that was fitted to the old ones would mislead."""
-        anew = Memory.empty(self.belief.geometry)._assuming(self.given_db)
+        anew = JammerMemory.empty(self.belief.geometry)._assuming(self.given_db)
         return replace(anew, is_still=True, kept=self.kept[max(len(self.kept) - count, 0) :])
 
-    def after_a_probe(self, seen: Observation, fresh: int, allowance: Allowance) -> "Memory":
+    def after_a_probe(self, seen: Observation, fresh: int, budget: WorkBudget) -> "JammerMemory":
         """`fresh` counts the readings of the present trigger, this one too."""
-        kept = _latest(self.kept, Kept(seen, WordPattern(self.belief.geometry, seen)), _MOST_PROBES)
+        kept = _latest(
+            self.kept,
+            KeptReading(seen, WordPattern(self.belief.geometry, seen)),
+            MEMORY.most_probes,
+        )
         window = self._window(kept)
         present = self._present(window)
         if self.fit and self.fit.found.paths:
-            doubted = np.append(self.fit.doubted, False)[-len(kept) :]
-            present = replace(self.fit.found, doubted=doubted)
+            excluded = np.append(self.fit.excluded, False)[-len(kept) :]
+            present = replace(self.fit.found, excluded=excluded)
         if not present.paths and len(kept) < FEWEST_TO_LOCATE:
             return replace(self, kept=kept)
 
-        review = Review(window, present, self.given_db or 0.0, allowance)
-        best = review.refit(2) if present.paths else None
+        refit = Refit(window, present, self.given_db or 0.0, budget)
+        best = refit.present_alone(2) if present.paths else None
         is_surprised = best is None or bool(best.outliers[-1])
         if best and (len(kept) > fresh or self.fit is None) and (fresh <= 3 or is_surprised):
             beam_uv = next((t.only_beam_uv for t in self.belief.tracks if t.only_beam_uv), None)
             if beam_uv and beam_uv != seen.beam_uv:  # another scan tells images apart
-                images = review.images(best, window.geometry.to_own(beam_uv))
+                images = refit.images(best, window.geometry.to_own(beam_uv))
                 best = min([best, *(fit for _, fit in images)], key=lambda fit: fit.cost)
             if len(kept) > fresh and np.count_nonzero(best.outliers[-min(fresh, 3) :]) >= 2:
-                return self.with_only_the_last(fresh - 1).after_a_probe(seen, fresh, allowance)
+                return self.with_only_the_last(fresh - 1).after_a_probe(seen, fresh, budget)
         if best is None or (
-            len(kept) >= FEWEST_TO_LOCATE and (is_surprised or len(kept) % _CHALLENGE_EVERY == 0)
+            len(kept) >= FEWEST_TO_LOCATE
+            and (is_surprised or len(kept) % MEMORY.challenge_every_probes == 0)
         ):
-            best = review.best(best)
-        if doubts.riddle(window, best, self.given_db):
+            best = refit.best(best)
+        if withholding.ambiguity(window, best, self.given_db):
             return replace(self, kept=kept, fit=None, belief=replace(self.belief, tracks=()))
         return replace(self._adopting(window, best), kept=kept, fit=best, probed=best)
 
-    def with_images_tried(self, allowance: Allowance) -> "Memory":
-        """After probing: a jammer keeps its mirror image only if that fits about as well."""
+    def with_images_tried(self, budget: WorkBudget) -> "JammerMemory":
+        """After probing, let a jammer keep its mirror image only if that fits about as well."""
         tracks = self.belief.tracks
         if not (self.fit and tracks and (beam_uv := tracks[0].only_beam_uv)):
             return self
         window = self._window(self.kept)
-        review = Review(window, self.fit.found, self.given_db or 0.0, allowance)
-        bar = review.refit(4).cost + EVIDENCE
-        images = review.images(self.fit, window.geometry.to_own(beam_uv))
-        doubtful = {k for chosen, fit in images if fit.cost < bar for k in chosen}
+        refit = Refit(window, self.fit.found, self.given_db or 0.0, budget)
+        bar = refit.present_alone(4).cost + EVIDENCE
+        images = refit.images(self.fit, window.geometry.to_own(beam_uv))
+        ambiguous = {k for chosen, fit in images if fit.cost < bar for k in chosen}
         tracks = tuple(
-            t if k in doubtful else t._replace(only_beam_uv=None) for k, t in enumerate(tracks)
+            t if k in ambiguous else t._replace(only_beam_uv=None) for k, t in enumerate(tracks)
         )
         return replace(self, belief=replace(self.belief, tracks=tracks))
 
-    def fits_better_if_late(self, allowance: Allowance) -> bool:
+    def fits_better_if_late(self, budget: WorkBudget) -> bool:
         """Whether jammers explain the probes' readings if each belongs to the probe before."""
         if len(self.kept) <= FEWEST_TO_LOCATE + 4:
             return False
@@ -414,8 +419,8 @@ class Memory:
             for word, later in zip(self.kept, self.kept[1:], strict=False)
         ]
         window = self._window(shifted)
-        best = Review(
-            window, replace(self._present(window), paths=()), self.given_db or 0.0, allowance
+        best = Refit(
+            window, replace(self._present(window), paths=()), self.given_db or 0.0, budget
         ).best()
         return (
             bool(best.found.paths)
@@ -426,17 +431,21 @@ class Memory:
 
     def forecast(self) -> Forecast:
         belief = self.belief
-        remark = doubts.noise_remark(self.given_db, self.noise_db)
+        remark = withholding.noise_remark(self.given_db, self.noise_db)
         if self.is_still:
-            doubt: str | None = "no reading has come since adapting"
-            return Forecast(belief, False, doubt, remark, None, self.probed)
-        doubt = self.riddle or doubts.doubt(belief, self.missed, self.excesses_db)
-        return Forecast(belief, self._is_blind, doubt, remark, belief.time_s)
+            uncertainty: str | None = "no reading has come since adapting"
+            return Forecast(belief, False, uncertainty, remark, None, self.probed)
+        uncertainty = self.ambiguity or withholding.uncertainty(
+            belief, self.missed, self.excesses_db
+        )
+        return Forecast(belief, self._is_blind, uncertainty, remark, belief.time_s)
 
 
-def _heard(track: Track, seen: Observation, is_explained: bool, is_decided: bool) -> Track:
+def _heard(
+    track: JammerTrack, seen: Observation, is_explained: bool, is_decided: bool
+) -> JammerTrack:
     """`is_decided` says that a reading at another beam tells the track from its image."""
-    if track.sounding < 0.9 or not is_explained:
+    if track.probability_active < 0.9 or not is_explained:
         return track
     return track._replace(
         heard_s=max(track.heard_s, seen.time_s),

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtp.estimation.jammers.belief import FIRST_ERROR, LOG_POWER, Belief, Track
+from dtp.estimation.jammers.belief import FIRST_ERROR, LOG_POWER, Belief, JammerTrack
 from dtp.estimation.jammers.fit import Fit, as_complex
-from dtp.estimation.jammers.window import Window
+from dtp.estimation.jammers.window import ReadingWindow
 from dtp.estimation.model import QuadraticCost
 
 
-def belief_from(window: Window, fit: Fit, borne_out: int) -> Belief:
-    """A track that earlier readings bore out counts as having had `borne_out` of them.
+def belief_from(window: ReadingWindow, fit: Fit, confirmed_readings: int) -> Belief:
+    """A track that earlier readings confirmed counts as having had `confirmed_readings` of them.
 
     With H the slopes by the errors, J those by the unknowns θ, P the precision and s the errors'
     variance in each part, the errors are s HᵀP (r - Jθ), and given θ their covariance is
@@ -46,23 +46,25 @@ def belief_from(window: Window, fit: Fit, borne_out: int) -> Belief:
 
     beam_uv = None if window.is_scanning else tuple(window.beams_uv[-1].tolist())
     tracks = tuple(
-        Track(
+        JammerTrack(
             slot,
             window.time_s,
             path.is_smeared,
-            borne_out * (path.prior is not None),
+            confirmed_readings * (path.prior is not None),
             only_beam_uv=beam_uv,
         )
         for slot, path in enumerate(found.paths)
     )
     belief = replace(belief, time_s=window.time_s, tracks=tracks, scatter=found.scatter)
     expected = belief.expect(
-        window.latest.weights, belief.outlooks(window.time_s, window.latest.scale)
+        window.latest.weights, belief.predictions(window.time_s, window.latest.frequency_ratio)
     )
     return replace(belief, tracks=expected.with_deviations(tracks))
 
 
-def probe_cost(belief: Belief, fit: Fit | None, scale: float, caution: float) -> QuadraticCost:
+def probe_cost(
+    belief: Belief, fit: Fit | None, frequency_ratio: float, caution: float
+) -> QuadraticCost:
     """The expected power: that of the estimated responses, plus the variance that is left.
 
     That variance is the errors' prior, less what the readings have shown of them. `caution` weighs
@@ -71,7 +73,7 @@ def probe_cost(belief: Belief, fit: Fit | None, scale: float, caution: float) ->
     waves = np.vstack(
         [
             each.waves * math.exp((belief.mean[each.track.part][LOG_POWER] - belief.mean[0]) / 2)
-            for each in belief.outlooks(belief.time_s, scale)
+            for each in belief.predictions(belief.time_s, frequency_ratio)
         ]
     )
     rows = (waves * (1 + belief.errors)).astype(np.complex64)

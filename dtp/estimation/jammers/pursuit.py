@@ -2,37 +2,38 @@
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats, Ints
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.jammers import kernels
 from dtp.estimation.jammers.belief import LOG_POWER, PLACE, RATE, TRACK_SIZE
-from dtp.estimation.jammers.window import Window
+from dtp.estimation.jammers.settings import REFIT
+from dtp.estimation.jammers.window import ReadingWindow
 
 MOST_CELLS = 400_000
 """Enough for 128×128 at half a wavelength."""
 FASTEST_UV_PER_S = 0.5
-"""About 30°/s."""
+"""The fastest jammer that is looked for: about 30°/s."""
 _LINE_PATHS, _PLANE_PATHS = (24, 0.3), (1, 0.6)  # rates on each side of 0; lobes between their ends
-_APART_LOBES = 0.5  # nearer guesses end in the same fit
-_FIRST_CHOICES = 24  # of a pair: with two jammers, the best single direction is often neither
 
 
 class Pursuit:
-    """On the readings that are `used`. Guesses are states of a track, and powers are over N.
+    """Matching pursuit on the readings that are `used`.
 
-    If a share of them is clipped, the patterns are clipped to match.
+    Guesses are track states, with powers over N.
+
+    If a fraction of them is clipped, the patterns are clipped to match.
     """
 
     def __init__(
-        self, window: Window, used: Bools, clipped_share: float, allowance: Allowance
+        self, window: ReadingWindow, used: Bools, clipped_fraction: float, budget: WorkBudget
     ) -> None:
         self._geometry = geometry = window.geometry
         self._used = used
-        self._allowance = allowance
-        self._patterns = self._unclipped = window.patterns(used, allowance)
-        self._is_clipped = clipped_share > 0
+        self._budget = budget
+        self._patterns = self._unclipped = window.patterns(used, budget)
+        self._is_clipped = clipped_fraction > 0
         if self._is_clipped:
-            rank = int((1 - clipped_share) * (len(self._patterns) - 1))
+            rank = int((1 - clipped_fraction) * (len(self._patterns) - 1))
             self._patterns = np.minimum(self._patterns, np.partition(self._patterns, rank, 0)[rank])
         grid = geometry.transform
         u, v = np.meshgrid(grid.u, grid.v * (not geometry.collinear), indexing="ij")
@@ -47,7 +48,7 @@ class Pursuit:
         self._rates = np.stack(np.meshgrid(*by_axis), axis=-1).reshape(-1, 2)
         cells = np.rint(self._rates[:, None] * ago_s[:, None] / (grid.step_u, grid.step_v))
         self._shifts = (cells @ (len(grid.v), 1)).astype(np.int64)
-        """By path and reading: how many cells from its end the path then lay."""
+        """The number of cells from its end at which each path lay, by path and reading."""
 
     def _state(self, cell: int, strength: float, path: int | None = None) -> Floats:
         geometry = self._geometry
@@ -56,8 +57,8 @@ class Pursuit:
         state[RATE] = 0 if path is None else self._rates[path]
         if geometry.alike and geometry.transform.layers:  # the grid then holds no element
             u, v = geometry.from_own(state[PLACE])
-            towards = np.array([[u, v, max(1 - u * u - v * v, 0) ** 0.5, 1.0]])
-            strength /= max(geometry.element_power(towards)[0], 1e-3)
+            directions = np.array([[u, v, max(1 - u * u - v * v, 0) ** 0.5, 1.0]])
+            strength /= max(geometry.element_power(directions)[0], 1e-3)
         state[LOG_POWER] = np.log(max(strength, 1e-6))
         return state
 
@@ -72,7 +73,7 @@ class Pursuit:
         while len(left) and len(chosen) < count:
             chosen.append(left[0])
             gaps = (self._places[left] - self._places[left[0]]) / self._geometry.lobes
-            left = left[np.hypot(*gaps.T) > _APART_LOBES]
+            left = left[np.hypot(*gaps.T) > REFIT.guesses_apart_lobes]
         return np.array(chosen, np.int64)
 
     def singles(self, excess: Floats, count: int) -> list[Floats]:
@@ -83,7 +84,7 @@ class Pursuit:
         wanted -= wanted.mean()
         if not wanted.any():
             return []
-        self._allowance.checkpoint()
+        self._budget.checkpoint()
         unit = (wanted / np.linalg.norm(wanted)).astype(np.float32)
         scores, paths = kernels.best_correlations(self._patterns, unit, self._shifts)
         guesses = []
@@ -104,19 +105,19 @@ class Pursuit:
             return []
         powers = np.minimum(powers, 12 * usual)  # further up, it is likelier to be an outlier
         # Errors add about the same to every amplitude, so a power's variance grows with it.
-        scales = (1 / np.sqrt(powers / usual + 0.3)).astype(np.float32)
-        columns = self._patterns**2 * scales[:, None]
+        row_weights = (1 / np.sqrt(powers / usual + 0.3)).astype(np.float32)
+        columns = self._patterns**2 * row_weights[:, None]
         norms = np.einsum("mc,mc->c", columns, columns) + np.float32(1e-20)
-        matches = (scales * powers / usual).astype(np.float32) @ columns
+        matches = (row_weights * powers / usual).astype(np.float32) @ columns
         alone = np.maximum(matches, 0) ** 2 / norms
         found = []
-        for first in self._distinct(alone, _FIRST_CHOICES).tolist():
-            self._allowance.checkpoint()
+        for first in self._distinct(alone, REFIT.first_choices_of_a_pair).tolist():
+            self._budget.checkpoint()
             overlaps = columns[:, first] @ columns
-            shares = overlaps / norms[first]
-            left = matches - shares * matches[first]
-            strengths = left / (norms * np.float32(1.001) - shares * overlaps)
-            firsts = matches[first] / norms[first] - shares * strengths
+            fractions = overlaps / norms[first]
+            left = matches - fractions * matches[first]
+            strengths = left / (norms * np.float32(1.001) - fractions * overlaps)
+            firsts = matches[first] / norms[first] - fractions * strengths
             gains = strengths * left * ((strengths > 0) & (firsts > 0) & self._is_visible)
             second = int(gains.argmax())
             if gains[second] > 0:

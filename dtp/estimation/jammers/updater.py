@@ -16,14 +16,8 @@ from dtp.base.arrays import Floats
 from dtp.estimation import model
 from dtp.estimation.jammers import kernels
 from dtp.estimation.jammers.belief import FIRST_ERROR, LOG_NOISE, Belief
+from dtp.estimation.jammers.settings import FILTER
 from dtp.estimation.model import NEPERS_A_DB, Observation, Scatter
-
-# narrower kernels are truer, and need more draws
-_DRAWS = 192
-_KERNEL_VARIANCE = 0.12
-_BLINK_CHANCE = 0.03  # between two readings, that a jammer goes on or off
-_MOST_GROWTH = 1.5  # of a variance in one update
-_LEARNING_RATE = 0.04  # of the errors' variance and the scatter: they follow about 25 readings
 
 
 class Update(NamedTuple):
@@ -33,20 +27,20 @@ class Update(NamedTuple):
     cost: float
     """The negative log of its likelihood, as a density of the log of its amplitude."""
     excess_db: float
-    """Over what was expected, less what the known scatter can explain."""
+    """The reading's level over what was expected, less what the known scatter can explain."""
 
 
 @cache
 def _draws(size: int) -> Floats:
     """Symmetric, and with just the covariance that the kernels about them leave."""
-    half = np.random.default_rng(size).standard_normal((_DRAWS // 2, size))
+    half = np.random.default_rng(size).standard_normal((FILTER.kernel_count // 2, size))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    return np.vstack([half, -half]) * math.sqrt(1 - _KERNEL_VARIANCE)
+    return np.vstack([half, -half]) * math.sqrt(1 - FILTER.kernel_variance)
 
 
 def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
     """The belief given one reading."""
-    expected = belief.expect(seen.weights, belief.outlooks(seen.time_s, seen.scale))
+    expected = belief.expect(seen.weights, belief.predictions(seen.time_s, seen.frequency_ratio))
     scatter = belief.scatter
     size = len(expected.mean)
     count = len(belief.tracks)
@@ -56,8 +50,8 @@ def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
         raise np.linalg.LinAlgError("the belief's covariance is not positive")
     priors = [1.0]
     for track in belief.tracks:
-        chance = track.sounding + _BLINK_CHANCE * (1 - 2 * track.sounding)
-        priors = [each * share for share in (1 - chance, chance) for each in priors]
+        chance = track.probability_active + FILTER.blink_chance * (1 - 2 * track.probability_active)
+        priors = [each * fraction for fraction in (1 - chance, chance) for each in priors]
 
     log_noise = float(belief.mean[LOG_NOISE])
     over_noise = expected.mean.copy()
@@ -71,7 +65,7 @@ def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
         np.ascontiguousarray(root),
         np.array(expected.firsts),
         _draws(size),
-        _KERNEL_VARIANCE,
+        FILTER.kernel_variance,
         np.array([each * (1 - outlier_chance) for each in priors]),
         (amplitude, seen.noise_power, is_clipped),
         scatter[:3],
@@ -87,26 +81,28 @@ def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
     variances, axes, _ = lapack.dsyev(second - shift * shift[:, None])
     gain = lapack.dtrtri(root, lower=True)[0] @ expected.cross
     turned = axes.T @ gain
-    changes = np.minimum(np.maximum(variances, 1e-3), _MOST_GROWTH) - 1
+    changes = np.minimum(np.maximum(variances, 1e-3), FILTER.most_growth) - 1
 
     # Covariance matching: fields that fall further off than predicted mean larger errors.
     excess = (sum(second.diagonal().tolist()) - size) / (2 * count) if count else 0.0
-    growth = math.exp(_LEARNING_RATE * min(max(excess, -1), 3))
+    growth = math.exp(FILTER.learning_rate * min(max(excess, -1), 3))
     joint = len(belief.covariance)
-    scales = np.ones(joint)
-    scales[FIRST_ERROR:] = math.sqrt(growth)
-    covariance = kernels.changed_covariance(belief.covariance, turned, changes, scales)
+    factors = np.ones(joint)
+    factors[FIRST_ERROR:] = math.sqrt(growth)
+    covariance = kernels.changed_covariance(belief.covariance, turned, changes, factors)
     independent = belief.variances
     if len(independent):
         independent = (independent + changes @ turned[:, joint:] ** 2) * growth
 
     chances = [(each + outlier * p) / total for each, p in zip(likelihoods, priors, strict=True)]
     tracks = expected.with_deviations(
-        track._replace(sounding=sum(each for bits, each in enumerate(chances) if bits >> k & 1))
+        track._replace(
+            probability_active=sum(each for bits, each in enumerate(chances) if bits >> k & 1)
+        )
         for k, track in enumerate(belief.tracks)
     )
     learned = scatter.with_variances(
-        variance * math.exp(_LEARNING_RATE * min(score / total, 4))
+        variance * math.exp(FILTER.learning_rate * min(score / total, 4))
         for variance, score in zip(scatter[:3], scores.tolist(), strict=True)
     )
     mean = belief.mean + shift @ gain
@@ -120,6 +116,6 @@ def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
 
 
 def clipped_density(scatter: Scatter, power_db: Floats | float) -> Floats:
-    """Of the log of a reading's amplitude, once the receiver clips."""
+    """The probability density of the log of a reading's amplitude, once the receiver clips."""
     deviations = (power_db - scatter.ceiling_db) / scatter.error_db
     return np.exp(-np.minimum(deviations**2, 400) / 2) / math.sqrt(2 * math.pi * scatter.reading)

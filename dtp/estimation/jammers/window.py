@@ -1,15 +1,15 @@
-"""The latest readings, side by side, as a review takes them."""
+"""The latest readings, side by side, as a refit takes them."""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels import fields as field_kernels
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.model import Observation
 
 _STEADY_DEVIATIONS_DB = (8, 16, 32), (0.4, 0.75, 1.2)  # by the number of levels
@@ -29,16 +29,18 @@ class WordPattern:
         geometry = self._geometry
         seen = self._seen
         grid = geometry.transform
-        if geometry.flat and seen.scale == 1:
+        if geometry.flat and seen.frequency_ratio == 1:
             return np.abs(grid.forward(seen.weights)).ravel()
         u, v = np.meshgrid(grid.u, grid.v, indexing="ij")
         rim = np.maximum(np.hypot(u, v), 1)
-        towards = geometry.from_own(directions(u / rim, v / rim))
-        tuned = geometry if seen.scale == 1 else geometry.tuned(seen.scale)
-        return np.sqrt(field_kernels.powers(tuned.field(seen.weights), towards)).astype(np.float32)
+        directions = geometry.from_own(direction_rows(u / rim, v / rim))
+        tuned = geometry if seen.frequency_ratio == 1 else geometry.tuned(seen.frequency_ratio)
+        return np.sqrt(field_kernels.powers(tuned.field(seen.weights), directions)).astype(
+            np.float32
+        )
 
 
-class Window:
+class ReadingWindow:
     """Shapes: M readings, N elements. The last reading is the latest to have come."""
 
     def __init__(
@@ -55,18 +57,18 @@ class Window:
         self.powers_db = np.array([each.power_db for each in seen])
         self.noise_powers = np.array([each.noise_power for each in seen]) + 1e-12
         self.levels_db = self.powers_db - 10 * np.log10(self.noise_powers)
-        self.scales = np.array([each.scale for each in seen], float)
+        self.frequency_ratios = np.array([each.frequency_ratio for each in seen], float)
         self.beams_uv = np.array([each.beam_uv for each in seen])
         weights = np.array([each.weights for each in seen], np.complex64)
         self.weights = np.stack([weights.real, weights.imag], axis=1)
         """(M, 2, N)."""
         self.different_words = len({each.weights.tobytes() for each in seen})
 
-    def patterns(self, which: Bools, allowance: Allowance) -> Floats:
-        """Of these readings, by reading and cell."""
+    def patterns(self, which: Bools, budget: WorkBudget) -> Floats:
+        """The amplitude patterns of these readings' words, by reading and cell."""
         rows = []
         for k in np.flatnonzero(which).tolist():
-            allowance.checkpoint()
+            budget.checkpoint()
             rows.append(self._patterns[k].amplitudes)
         return np.array(rows, np.float32)
 
@@ -82,10 +84,10 @@ class Window:
 
     def may_be_silent(self, noise_db: float, error_db: float) -> Bools:
         """Three or more in a row at the noise. The jammers may have paused, or not begun."""
-        is_quiet = np.abs(self.levels_db - noise_db) < max(3 * error_db, 0.7)
+        is_at_the_noise = np.abs(self.levels_db - noise_db) < max(3 * error_db, 0.7)
         if self.count < 3:
             return np.zeros(self.count, bool)
-        starts = is_quiet[:-2] & is_quiet[1:-1] & is_quiet[2:]
+        starts = is_at_the_noise[:-2] & is_at_the_noise[1:-1] & is_at_the_noise[2:]
         return np.convolve(starts, np.ones(3)) > 0
 
 

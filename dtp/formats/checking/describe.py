@@ -58,7 +58,9 @@ def array_in_words(antenna: Antenna, origin: Origin | None = None) -> str:
 
 
 def element_cuts_db(antenna: Antenna) -> list[Floats]:
-    """In azimuth and in elevation over `CUT_DEG`, relative to the element's peak."""
+    """The element's pattern in azimuth and in elevation over `CUT_DEG`, relative to the element's
+    peak.
+    """
     cuts = angle_directions(CUT_DEG, 0.0), angle_directions(0.0, CUT_DEG)
     return [10 * np.log10(np.maximum(antenna.geometry.element_power(cut), 1e-12)) for cut in cuts]
 
@@ -106,8 +108,8 @@ def _left_out_by_one_pattern(antenna: Antenna) -> str | None:
             f"notches; {remedy}"
         )
     angles_deg = np.arange(-60, 61, 15.0)
-    towards = angle_directions(angles_deg[:, None], angles_deg[::2] * (not geometry.linear))
-    waves = np.exp(2j * np.pi * towards[:, :3] @ geometry.positions.T)
+    directions = angle_directions(angles_deg[:, None], angles_deg[::2] * (not geometry.linear))
+    waves = np.exp(2j * np.pi * directions[:, :3] @ geometry.positions.T)
     factors = 1 - waves @ coupling.s / waves
     differences = np.abs(factors / factors.mean(axis=1, keepdims=True) - 1) ** 2
     worst_db = 10 * np.log10(differences.mean(axis=0).max() + 1e-30)

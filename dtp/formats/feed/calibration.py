@@ -14,19 +14,19 @@ from dtp.base.validation import shorten
 from dtp.formats.feed.responses import AS, COMPLEX, OF, POLAR, responses_in
 from dtp.formats.sheets import joining
 from dtp.formats.sheets.grid import load
-from dtp.formats.sheets.headings import SECONDS, Field, Form, Kind
+from dtp.formats.sheets.headings import SECONDS, ColumnRule, Form, Kind
 from dtp.formats.sheets.reader import Sheet, read_columns
 
 Meaning = Literal["response", "correction"]
 _MOST_MEGABYTES = 32
 _FIELDS = (
     *POLAR,
-    Field("delay", rf"{OF}((cable|time) )?(delay|tau){AS}", SECONDS, "number or blank"),
-    Field("delay", rf"{OF}group (delay|tau){AS}", SECONDS, "number or blank"),
-    Field("failed", r"(is )?(failed|dead|flag|flagged|bad|broken|faulty)", type="text"),
-    Field("working", r"(is )?(ok|good|working|alive|valid|enabled)", type="text"),
-    Field("status", r"status|state", type="text"),
-    Field("stuck", r"stuck( on)?", type="text"),
+    ColumnRule("delay", rf"{OF}((cable|time) )?(delay|tau){AS}", SECONDS, "number or blank"),
+    ColumnRule("delay", rf"{OF}group (delay|tau){AS}", SECONDS, "number or blank"),
+    ColumnRule("failed", r"(is )?(failed|dead|flag|flagged|bad|broken|faulty)", type="text"),
+    ColumnRule("working", r"(is )?(ok|good|working|alive|valid|enabled)", type="text"),
+    ColumnRule("status", r"status|state", type="text"),
+    ColumnRule("stuck", r"stuck( on)?", type="text"),
     *joining.KEYS,
 )
 CALIBRATION = Kind(
@@ -50,12 +50,12 @@ _SOUND = {"ok", "good", "working", "alive"}
 
 
 class Measured(NamedTuple):
-    """In the elements' order."""
+    """A calibration file's content, in the elements' order."""
 
     responses: Complexes
-    """At the centre frequency, with any delay's phase. A dead element's is 0."""
+    """Each response at the centre frequency, with any delay's phase. A dead element's is 0."""
     delays: Floats | None
-    """In periods of the centre frequency."""
+    """Each delay, in periods of the centre frequency."""
     failed: tuple[int, ...]
     stuck_on: tuple[int, ...]
     note: str
@@ -63,7 +63,7 @@ class Measured(NamedTuple):
 
 def read_calibration(
     path: Path,
-    roster: joining.Roster,
+    element_keys: joining.ElementKeys,
     named: Sequence[str] = (),
     meaning: Meaning | None = None,
     sheet_name: str | None = None,
@@ -78,14 +78,14 @@ def read_calibration(
         )
     is_marked = _flagged(sheet, "failed") | _flagged(sheet, "working")
     values = responses_in(sheet, is_marked)
-    delays = _delays(sheet, roster)
+    delays = _delays(sheet, element_keys)
     is_dead = np.isnan(values) | (values == 0) | is_marked | _flagged(sheet, "status")
     sheet.refuse(np.isnan(delays) & ~is_dead, "has a gain, but no delay")
     sheet.refuse(np.isinf(values) | np.isinf(delays), "the value is not finite")
     if is_dead.all():
         raise InputError(f"{path}: marks every element as dead")
     is_stuck = _flagged(sheet, "stuck") & ~is_dead
-    rows = joining.rows_for(sheet, roster)
+    rows = joining.rows_for(sheet, element_keys)
     delays = np.where(is_dead, 0, delays)
     # A network analyser's phase holds the delay already, and its group delay is that phase's slope.
     has_phase = bool({"phase", "im", "complex"} & sheet.headings.keys())
@@ -110,17 +110,17 @@ def read_calibration(
     return Measured(values[rows], delays[rows] if np.ptp(delays) else None, failed, stuck_on, note)
 
 
-def _delays(sheet: Sheet, roster: joining.Roster) -> Floats:
-    """In periods of the centre frequency."""
+def _delays(sheet: Sheet, element_keys: joining.ElementKeys) -> Floats:
+    """Each row's delay, in periods of the centre frequency."""
     if (column := sheet.columns.get("delay")) is None:
         return np.zeros(len(sheet))
     if column.unit is None:
         raise InputError(
             f"{sheet.path}: the unit of {shorten(column.heading)} is unclear; call it delay_ns"
         )
-    if roster.origin.frequency_hz is None:
+    if element_keys.origin.frequency_hz is None:
         raise InputError(f"{sheet.path}: gives delays, so array.frequency_hz is needed")
-    return column.scaled * roster.origin.frequency_hz
+    return column.scaled * element_keys.origin.frequency_hz
 
 
 def _flagged(sheet: Sheet, name: str) -> Bools:

@@ -40,7 +40,7 @@ class Network(NamedTuple):
     path: Path
     frequencies_hz: Floats
     s: Complexes
-    """By frequency, port and port; single-ended."""
+    """The single-ended S-parameters, by frequency, port and port."""
     names: list[str]
     """Empty unless every port has one."""
     note: str
@@ -61,16 +61,23 @@ def needed_frequencies(
     listed = " to ".join(map(hertz_in_words, sorted({known_hz[0], known_hz[-1]})))
     if frequency_hz is None and len(known_hz) > 1:
         raise InputError(f"{path}: covers {listed}; choose with array.frequency_hz")
-    scales = known_hz / (frequency_hz or known_hz[0] or 1.0) if known_hz[-1] else np.ones(1)
-    if frequency_hz and not (1 - _NEAR) * scales[0] <= 1 <= (1 + _NEAR) * scales[-1]:
+    frequency_ratios = (
+        known_hz / (frequency_hz or known_hz[0] or 1.0) if known_hz[-1] else np.ones(1)
+    )
+    if (
+        frequency_hz
+        and not (1 - _NEAR) * frequency_ratios[0] <= 1 <= (1 + _NEAR) * frequency_ratios[-1]
+    ):
         raise InputError(
             f"{path}: is for {listed}, and the spec's frequency is {hertz_in_words(frequency_hz)}; "
             "export it at that one, or correct array.frequency_hz"
         )
-    if band[0] < (1 - _NEAR) * scales[0] or band[1] > (1 + _NEAR) * scales[-1]:
+    if band[0] < (1 - _NEAR) * frequency_ratios[0] or band[1] > (1 + _NEAR) * frequency_ratios[-1]:
         log.warning("%s: is for %s; the rest of the band takes its nearest frequency", path, listed)
-    is_needed = (np.append(scales[1:], np.inf) > band[0]) & (np.append(0, scales[:-1]) < band[1])
-    return scales, is_needed
+    is_needed = (np.append(frequency_ratios[1:], np.inf) > band[0]) & (
+        np.append(0, frequency_ratios[:-1]) < band[1]
+    )
+    return frequency_ratios, is_needed
 
 
 def read_network(path: Path, reference: Reference = None) -> Network:
@@ -162,25 +169,25 @@ def _bad_line(text: str) -> str:
 
 def _single_ended(path: Path, s: Complexes, modes: list[str]) -> Complexes:
     """S = Mᵀ S' M, where a row of M gives one mode's wave from those of the ports."""
-    mixing = np.zeros((s.shape[1],) * 2)
+    to_modes = np.zeros((s.shape[1],) * 2)
     try:
-        for row, mode in zip(mixing, modes, strict=True):
+        for row, mode in zip(to_modes, modes, strict=True):
             ports = [int(number) - 1 for number in mode[1:].split(",")]
             row[ports] = {"s": [1], "d": [0.5**0.5, -(0.5**0.5)], "c": [0.5**0.5] * 2}[
                 mode[0].lower()
             ]
     except (ValueError, KeyError, IndexError):
         raise InputError(f"{path}: its [Mixed-Mode Order] is not understood") from None
-    return mixing.T @ s @ mixing
+    return to_modes.T @ s @ to_modes
 
 
-def _ports_of_the_elements(network: Network, roster: joining.Roster) -> Ints:
+def _ports_of_the_elements(network: Network, element_keys: joining.ElementKeys) -> Ints:
     """Port k + 1 is element k, unless the names say otherwise. Other ports are taken as matched."""
     path = network.path
-    size = len(roster.positions)
+    size = len(element_keys.positions)
     ports = network.s.shape[1]
     place_of = {joining.key_of(name): k for k, name in enumerate(network.names)}
-    for labels in roster.label_sets:
+    for labels in element_keys.label_sets:
         if set(keys := [*map(joining.key_of, labels)]) <= place_of.keys():
             if ports > size:
                 log.warning(
@@ -194,9 +201,9 @@ def _ports_of_the_elements(network: Network, roster: joining.Roster) -> Ints:
         raise InputError(f"{path}: has {ports} ports, and the array has {size} elements")
     numbers = joining.numbers_of([re.sub(r"(:1|_T1)$", "", name) for name in network.names])
     if numbers and len(set(numbers)) == size:
-        own = next(filter(None, map(joining.numbers_of, roster.label_sets)), range(size))
+        own = next(filter(None, map(joining.numbers_of, element_keys.label_sets)), range(size))
         return np.argsort(numbers)[np.argsort(np.argsort(own))]
-    if network.names or not all(map(joining.runs_in_order, roster.label_sets)):
+    if network.names or not all(map(joining.runs_in_order, element_keys.label_sets)):
         log.warning(
             "%s: does not name its ports as the array names its elements, so port k + 1 is taken "
             "as element k, in the order of the array's rows",
@@ -206,18 +213,20 @@ def _ports_of_the_elements(network: Network, roster: joining.Roster) -> Ints:
 
 
 def read_coupling(
-    path: Path, roster: joining.Roster, band: tuple[float, float], reference: Reference
+    path: Path, element_keys: joining.ElementKeys, band: tuple[float, float], reference: Reference
 ) -> tuple[Coupling, str]:
-    """With matched switches; and what was read, in words."""
+    """Read the coupling, with matched switches. Also returns what was read, in words."""
     network = read_network(path, reference)
-    order = _ports_of_the_elements(network, roster)
-    scales, is_kept = network.needed(roster.origin.frequency_hz, band)
-    if len(scales) * len(order) ** 2 <= _MOST_KEPT_VALUES:  # a trigger may ask for any of them
-        is_kept = is_kept | ((scales > 0.25) & (scales < 4))
-    matrices, scales = network.s[np.ix_(is_kept, order, order)], scales[is_kept]
-    _check_frequency_step(path, matrices, scales)
-    matrices, scales = _with_frequencies_between(matrices, scales)
-    coupling = Coupling(np.ascontiguousarray(matrices, np.complex64), scales)
+    order = _ports_of_the_elements(network, element_keys)
+    frequency_ratios, is_kept = network.needed(element_keys.origin.frequency_hz, band)
+    if (
+        len(frequency_ratios) * len(order) ** 2 <= _MOST_KEPT_VALUES
+    ):  # a trigger may ask for any of them
+        is_kept = is_kept | ((frequency_ratios > 0.25) & (frequency_ratios < 4))
+    matrices, frequency_ratios = network.s[np.ix_(is_kept, order, order)], frequency_ratios[is_kept]
+    _check_frequency_step(path, matrices, frequency_ratios)
+    matrices, frequency_ratios = _with_frequencies_between(matrices, frequency_ratios)
+    coupling = Coupling(np.ascontiguousarray(matrices, np.complex64), frequency_ratios)
     _check_reciprocity(path, coupling.s)
     if (norm := _norm(coupling.s)) > PASSIVE_NORM:
         log.warning(
@@ -235,31 +244,35 @@ def _turns_rad(matrices: Complexes) -> Floats:
     return np.abs(np.angle([np.vdot(low, high) for low, high in pairwise(matrices)]))
 
 
-def _with_frequencies_between(matrices: Complexes, scales: Floats) -> tuple[Complexes, Floats]:
+def _with_frequencies_between(
+    matrices: Complexes, frequency_ratios: Floats
+) -> tuple[Complexes, Floats]:
     """More frequencies wherever S turns so far that the straight line between two falls short.
 
     scikit-rf interpolates their magnitudes and their unwrapped phases.
     """
     pieces = np.ceil(_turns_rad(matrices) / _STRAIGHT_RAD).astype(int).clip(1)
     if pieces.max(initial=1) == 1:
-        return matrices, scales
+        return matrices, frequency_ratios
     import skrf
 
     added = [
         np.linspace(low, high, count + 1)
-        for (low, high), count in zip(pairwise(scales), pieces, strict=True)
+        for (low, high), count in zip(pairwise(frequency_ratios), pieces, strict=True)
     ]
     finer = np.concatenate(added)
-    finer = finer if len(finer) * matrices[0].size <= _MOST_KEPT_VALUES else scales
-    finer = np.unique(np.append(finer, np.clip(1.0, scales[0], scales[-1])))
-    coarse = skrf.Network(frequency=skrf.Frequency.from_f(scales, unit="hz"), s=matrices)
+    finer = finer if len(finer) * matrices[0].size <= _MOST_KEPT_VALUES else frequency_ratios
+    finer = np.unique(np.append(finer, np.clip(1.0, frequency_ratios[0], frequency_ratios[-1])))
+    coarse = skrf.Network(frequency=skrf.Frequency.from_f(frequency_ratios, unit="hz"), s=matrices)
     wanted = skrf.Frequency.from_f(finer, unit="hz")
     return coarse.interpolate(wanted, coords="polar", kind="linear").s, finer
 
 
-def _check_frequency_step(path: Path, matrices: Complexes, scales: Floats) -> None:
-    low, high, share = bracket(scales, 1.0)
-    if (step := np.abs(matrices[high] - matrices[low]).max()) * min(share, 1 - share) > _COARSE:
+def _check_frequency_step(path: Path, matrices: Complexes, frequency_ratios: Floats) -> None:
+    low, high, fraction = bracket(frequency_ratios, 1.0)
+    if (step := np.abs(matrices[high] - matrices[low]).max()) * min(
+        fraction, 1 - fraction
+    ) > _COARSE:
         log.warning(
             "%s: S changes by %.2f between the two frequencies about the array's, so what lies "
             "between is uncertain; export it at array.frequency_hz",

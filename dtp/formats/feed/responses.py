@@ -7,7 +7,7 @@ from dtp.base.arrays import Bools, Complexes, Floats
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.sheets import cells
-from dtp.formats.sheets.headings import DECIBELS, DEGREES, Field, Unit
+from dtp.formats.sheets.headings import DECIBELS, DEGREES, ColumnRule, Unit
 from dtp.formats.sheets.reader import Column, Sheet
 
 OF = r"((measured|meas|relative|rel|cal|calibration|correction|corr|element|insertion|s21) )*"
@@ -15,14 +15,14 @@ AS = r"( (error|offset|correction|corr|measured))?"
 _LEVELS = (*DECIBELS, Unit("linear", r"lin|linear"))
 _FORMS = ("complex", "re", "im", "gain", "phase")
 POLAR = (
-    Field(
+    ColumnRule(
         "gain", rf"{OF}(gain|amp|ampl|amplitude|mag|magnitude|s21){AS}|", _LEVELS, "number or blank"
     ),
-    Field("phase", rf"{OF}(phase|angle|arg)( shift)?{AS}", DEGREES, "number or blank"),
-    Field("re", rf"{OF}(re|real( part)?)", (), "number or blank"),
-    Field("im", rf"{OF}(im|imag|imaginary( part)?)", (), "number or blank"),
+    ColumnRule("phase", rf"{OF}(phase|angle|arg)( shift)?{AS}", DEGREES, "number or blank"),
+    ColumnRule("re", rf"{OF}(re|real( part)?)", (), "number or blank"),
+    ColumnRule("im", rf"{OF}(im|imag|imaginary( part)?)", (), "number or blank"),
 )
-COMPLEX = Field(
+COMPLEX = ColumnRule(
     "complex",
     rf"{OF}(complex( (gain|response|weight))?|response|correction|weights?|cal"
     r"|coefficients?|value)",

@@ -1,4 +1,4 @@
-"""From the names of a part's two-port files, or a column of its settings, to its codes."""
+"""A part's codes, from the names of its two-port files or from a column of its settings."""
 
 import logging
 import re
@@ -17,7 +17,7 @@ _UNIT = re.compile(r"[ _-]?(db|deg|°|m?v)(?:rees?|s|olts?)?(?![a-z])", re.I)
 _ROUNDING = 0.15  # of a step: makers write 5.625° as 5.6, and 11.25° as 11
 
 
-class Part(NamedTuple):
+class CodedPart(NamedTuple):
     """A phase shifter, whose codes count degrees, or an attenuator, whose codes count dB."""
 
     bits: int
@@ -25,7 +25,7 @@ class Part(NamedTuple):
     unit: str
 
     @classmethod
-    def shifter(cls, bits: int) -> "Part":
+    def shifter(cls, bits: int) -> "CodedPart":
         return cls(bits, 360 / 2**bits, "deg")
 
     def codes_of(self, place: object, settings: Floats, unit: str) -> Ints:
@@ -42,7 +42,7 @@ class Part(NamedTuple):
         return np.rint(steps).astype(np.int64)
 
 
-def coded_files(folder: Path, paths: list[Path], part: Part) -> tuple[list[Path], Ints]:
+def coded_files(folder: Path, paths: list[Path], part: CodedPart) -> tuple[list[Path], Ints]:
     """The files in the order of their codes, and those codes."""
     paths = _without_odd_names(folder, sorted(paths))
     if not 2 <= len(paths) <= 1 << part.bits:

@@ -11,10 +11,10 @@ from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.base.errors import InputError
 from dtp.formats.feed.networks import is_touchstone, needed_frequencies, read_network
 from dtp.formats.feed.responses import COMPLEX, OF, POLAR, responses_in
-from dtp.formats.feed.state_names import Part, coded_files
+from dtp.formats.feed.state_names import CodedPart, coded_files
 from dtp.formats.sheets import joining
 from dtp.formats.sheets.grid import load
-from dtp.formats.sheets.headings import DECIBELS, DEGREES, HERTZ, Field, Form, Kind
+from dtp.formats.sheets.headings import DECIBELS, DEGREES, HERTZ, ColumnRule, Form, Kind
 from dtp.formats.sheets.reader import Sheet, read_columns
 
 log = logging.getLogger(__name__)
@@ -26,14 +26,14 @@ _MOST_PERIODS = 1.3  # a shifter made of lines spans one
 _MOST_MEGABYTES = 64
 _MOST_ROWS = 1 << 20
 _FIELDS = (
-    Field(
+    ColumnRule(
         "code",
         r"((phase|gain|attenuator|control) )?(code|state|setting)( (no|nr|number|index))?",
         (*DECIBELS, *DEGREES),
     ),
     *POLAR,
-    Field("loss", rf"{OF}(loss|attenuation)", DECIBELS),
-    Field("frequency", r"f|freq|frequency", HERTZ),
+    ColumnRule("loss", rf"{OF}(loss|attenuation)", DECIBELS),
+    ColumnRule("frequency", r"f|freq|frequency", HERTZ),
     *joining.KEYS,
 )
 STATES = Kind(
@@ -50,12 +50,15 @@ STATES = Kind(
 
 def read_states(
     path: Path,
-    part: Part,
-    roster: joining.Roster,
+    part: CodedPart,
+    element_keys: joining.ElementKeys,
     band: tuple[float, float],
     named: Sequence[str] = (),
 ) -> tuple[States, str]:
-    """And what was read, in words. `path` may be a folder, or a pattern such as `states/*.s2p`."""
+    """Read a device's states, and say in words what was read.
+
+    `path` may be a sheet, a folder, or a pattern such as `states/*.s2p`.
+    """
     needs_phases = part.unit == "deg"
     if path.is_dir() or "*" in path.name:
         found = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
@@ -69,20 +72,23 @@ def read_states(
             raise InputError(
                 f"{path}: needs the column {'phase_deg' if needs_phases else 'gain_db'}"
             )
-        values, codes, known_hz = _from_sheet(sheet, part, roster)
+        values, codes, known_hz = _from_sheet(sheet, part, element_keys)
         whose = "each element's own" if values.shape[1] > 1 else "shared by all elements"
         note = f"{len(codes)} states, {whose}"
-    scales, _ = needed_frequencies(path, known_hz, roster.origin.frequency_hz, band)
-    states = States(values.astype(np.complex64), codes, scales)
-    states.check(str(path), len(roster.positions), part.bits)
+    frequency_ratios, _ = needed_frequencies(path, known_hz, element_keys.origin.frequency_hz, band)
+    states = States(values.astype(np.complex64), codes, frequency_ratios)
+    states.check(str(path), len(element_keys.positions), part.bits)
     _check_for_noise(path, states)
     _check_delays(path, states, band)
     return states, f"{path.name}: {note}"
 
 
 def _check_for_noise(path: Path, states: States) -> None:
-    """Against the strongest state, a real phase is smooth in frequency, and noise is not."""
-    if len(states.scales) < _FEWEST_FOR_NOISE:
+    """Warn of states that are only noise.
+
+    Against the strongest state, a real phase is smooth in frequency, and noise is not.
+    """
+    if len(states.frequency_ratios) < _FEWEST_FOR_NOISE:
         return
     strongest = np.abs(states.values).mean(axis=(0, 1)).argmax()
     relative = states.values / states.values[:, :, strongest, None]
@@ -99,13 +105,15 @@ def _check_for_noise(path: Path, states: States) -> None:
 
 def _check_delays(path: Path, states: States, band: tuple[float, float]) -> None:
     """Codes are chosen by their phase at the centre, which cannot tell delays a turn apart."""
-    low, high, _ = bracket(states.scales, 1.0)
+    low, high, _ = bracket(states.frequency_ratios, 1.0)
     low = max(high - 1, 0) if low == high else low
     if low == high or band[0] == band[1]:
         return
     changes = states.values[high] / states.values[low]
     turns = np.unwrap(np.angle(changes / changes[:, :1]), axis=1) / (2 * np.pi)
-    periods = float(np.ptp(turns, axis=1).max() / (states.scales[high] - states.scales[low]))
+    periods = float(
+        np.ptp(turns, axis=1).max() / (states.frequency_ratios[high] - states.frequency_ratios[low])
+    )
     if periods > _MOST_PERIODS:
         log.warning(
             "%s: its states are delays that span %.1f periods. Codes are chosen by their phase at "
@@ -116,7 +124,9 @@ def _check_delays(path: Path, states: States, band: tuple[float, float]) -> None
         )
 
 
-def _from_sheet(sheet: Sheet, part: Part, roster: joining.Roster) -> tuple[Complexes, Ints, Floats]:
+def _from_sheet(
+    sheet: Sheet, part: CodedPart, element_keys: joining.ElementKeys
+) -> tuple[Complexes, Ints, Floats]:
     bits, column = part.bits, sheet.columns["code"]
     given = column.values
     if column.unit:
@@ -145,7 +155,7 @@ def _from_sheet(sheet: Sheet, part: Part, roster: joining.Roster) -> tuple[Compl
     if len(known_hz) * len(codes) > len(given):
         raise InputError(f"{sheet.path}: does not have every one of its codes at every frequency")
     table = np.empty(
-        (len(known_hz) * len(codes), len(roster.positions) if is_keyed else 1), complex
+        (len(known_hz) * len(codes), len(element_keys.positions) if is_keyed else 1), complex
     )
     order = np.argsort(cell_at, kind="stable")
     for cell, rows in enumerate(
@@ -158,7 +168,7 @@ def _from_sheet(sheet: Sheet, part: Part, roster: joining.Roster) -> tuple[Compl
             )
         if is_keyed:
             try:
-                rows = rows[joining.rows_for(sheet.of_rows(rows), roster)]
+                rows = rows[joining.rows_for(sheet.of_rows(rows), element_keys)]
             except InputError as error:
                 raise InputError(f"{error}, for the code {code}") from None
         else:
@@ -170,7 +180,7 @@ def _from_sheet(sheet: Sheet, part: Part, roster: joining.Roster) -> tuple[Compl
 
 
 def _from_networks(
-    folder: Path, paths: list[Path], part: Part
+    folder: Path, paths: list[Path], part: CodedPart
 ) -> tuple[Complexes, Ints, Floats, str]:
     """S21 of each."""
     paths, codes = coded_files(folder, paths, part)

@@ -14,18 +14,18 @@ from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.patterns.grid import MOST_ROWS, PatternRows, joined
 from dtp.formats.sheets.grid import Grid
-from dtp.formats.sheets.headings import DEGREES, HERTZ, Field, Form, Kind, unit_in
+from dtp.formats.sheets.headings import DEGREES, HERTZ, ColumnRule, Form, Kind, unit_in
 from dtp.formats.sheets.reader import Column, Sheet, read_columns
 
 Values = Literal["db", "power", "field"]
 
 _AXES = {
-    "theta": Field("theta", r"theta|θ|th", DEGREES),
-    "phi": Field("phi", r"phi|φ|ϕ|ph", DEGREES),
-    "frequency": Field("frequency", r"freq(uency)?|f", HERTZ),
-    "az": Field("az", r"az|azim|azimuth( angle)?", DEGREES),
-    "el": Field("el", r"el|elev|elevation( angle)?", DEGREES),
-    "angle": Field("angle", r"angle", DEGREES),
+    "theta": ColumnRule("theta", r"theta|θ|th", DEGREES),
+    "phi": ColumnRule("phi", r"phi|φ|ϕ|ph", DEGREES),
+    "frequency": ColumnRule("frequency", r"freq(uency)?|f", HERTZ),
+    "az": ColumnRule("az", r"az|azim|azimuth( angle)?", DEGREES),
+    "el": ColumnRule("el", r"el|elev|elevation( angle)?", DEGREES),
+    "angle": ColumnRule("angle", r"angle", DEGREES),
 }
 _SWEEP = re.compile(r"(theta|phi|freq)\s*=\s*'?\s*([-+.,\de]+)\s*([a-z]*)")
 _POLARISATIONS: dict[str, tuple[Basis, str, str]] = {
@@ -57,7 +57,9 @@ _NO_RESULT = re.compile(
 
 
 def _role(heading: str) -> str | None:
-    """Of a result: such as "total size" or "co1 phase"; a swept value follows an "@"."""
+    """The role of a result column, such as "total size" or "co1 phase". A swept value follows an
+    "@".
+    """
     name = heading.lower().strip()
     sweep = ""
     if first := _SWEEP.search(name):
@@ -75,8 +77,8 @@ def _role(heading: str) -> str | None:
 
 
 _RESULTS = (
-    Field("result", _role),
-    Field("axial ratio", r"ax(ial)? ratio( db)?", type="unused"),
+    ColumnRule("result", _role),
+    ColumnRule("axial ratio", r"ax(ial)? ratio( db)?", type="unused"),
 )
 _POLAR = (
     _AXES["theta"],
@@ -237,7 +239,7 @@ def _swept(digits: str, unit: str, count: int) -> Column:
 
 
 def _stated_hertz(preamble: str) -> float:
-    """From a title, if it names just one frequency."""
+    """The frequency from a title, if it names just one frequency."""
     found = re.findall(r"(?<![\w.,])(\d+(?:\.\d+)?) ?([kmg]hz)\b", preamble.lower())
     stated = {float(_swept(digits, unit, 1).scaled[0]) for digits, unit in found}
     return stated.pop() if len(stated) == 1 else 0.0

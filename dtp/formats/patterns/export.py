@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dtp.antenna.directions import Scan, directions
+from dtp.antenna.directions import Scan, direction_rows
 from dtp.antenna.element import FarField, ludwig_parts
 from dtp.antenna.feed import Excitation
 from dtp.antenna.geometry import SUM
@@ -28,7 +28,8 @@ _VOLTS_SQUARED_A_WATT = 376.730 / (2 * math.pi)  # |rE|² of an isotropic radiat
 
 
 class FarPattern:
-    """One channel of a setting, with its phases as they are, at `scale` times its frequency.
+    """One channel of a setting, with its phases as they are, at `frequency_ratio` times its
+    frequency.
 
     Levels count against the sum beam, which squints at another frequency.
     """
@@ -39,17 +40,22 @@ class FarPattern:
         excitation: Excitation,
         scan: Scan,
         channel: int = SUM,
-        scale: float = 1.0,
+        frequency_ratio: float = 1.0,
     ) -> None:
         antenna = spec.antenna
         self._geometry = antenna.geometry
         self._origin = spec.origin
-        self._scale = scale
-        own, total = (antenna.view(excitation, each, scale) for each in (channel, SUM))
+        self._frequency_ratio = frequency_ratio
+        own, total = (antenna.view(excitation, each, frequency_ratio) for each in (channel, SUM))
         self._field = self._geometry.field(own.weights, gridded=False)
         beam = self._geometry.field(total.weights, gridded=False)
         self._beam_power = max(
-            float(field_kernels.powers(beam, directions(*scan.squinted(scale), scale))[0]), _FLOOR
+            float(
+                field_kernels.powers(
+                    beam, direction_rows(*scan.squinted(frequency_ratio), frequency_ratio)
+                )[0]
+            ),
+            _FLOOR,
         )
         peak_dbi = antenna.rating.peak_gain_dbi
         self.beam_dbi = (
@@ -59,7 +65,9 @@ class FarPattern:
         )
 
     def usual_step_deg(self) -> float:
-        wanted_deg = np.degrees(self._geometry.lobes.min()) / self._scale / _SAMPLES_A_LOBE
+        wanted_deg = (
+            np.degrees(self._geometry.lobes.min()) / self._frequency_ratio / _SAMPLES_A_LOBE
+        )
         return next((step for step in _STEPS_DEG if step <= wanted_deg), _STEPS_DEG[-1])
 
     @cached_property
@@ -68,20 +76,25 @@ class FarPattern:
         if not self._origin.read_element:
             return None
         whole = self._origin.read_element()
-        low, high, share = bracket(self._geometry.element.scales, self._scale)
-        nearest = min(high if share > 0.5 else low, len(whole.field) - 1)
+        low, high, fraction = bracket(
+            self._geometry.element.frequency_ratios, self._frequency_ratio
+        )
+        nearest = min(high if fraction > 0.5 else low, len(whole.field) - 1)
         return whole._replace(field=whole.field[nearest : nearest + 1])
 
     @property
     def has_known_polarisation(self) -> bool:
-        """If not, the element's file has two parts whose directions it does not give."""
+        """Whether the directions of the element's two polarisations are known."""
         return (self._shared or self._origin).basis != "other"
 
     def fields(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
-        """Over the beam's, by direction and Ludwig-3 part. A scalar pattern lies along x."""
+        """The field over the beam's, by direction and Ludwig-3 part.
+
+        A scalar pattern lies along x.
+        """
         sine = np.sin(theta_rad)
         u, v, w = sine * np.cos(phi_rad), sine * np.sin(phi_rad), np.cos(theta_rad)
-        rows = np.stack(np.broadcast_arrays(u, v, w, self._scale), axis=-1)
+        rows = np.stack(np.broadcast_arrays(u, v, w, self._frequency_ratio), axis=-1)
         parts = field_kernels.components(self._field, rows, self._geometry.components)
         fields = (parts[0::2] + 1j * parts[1::2]).T / np.sqrt(self._beam_power)
         if self._shared:
@@ -96,7 +109,7 @@ class FarPattern:
         return ludwig_parts(fields, own_phi) if is_spherical else fields
 
     def by_angles(self, az_deg: Floats, el_deg: Floats) -> tuple[Floats, Floats]:
-        """By elevation and azimuth: levels in dB, and the phases in degrees of the co-polar part.
+        """Levels in dB and the co-polar part's phases in degrees, by elevation and azimuth.
 
         That is the part which has the polarisation of the pattern's peak.
         """
@@ -119,7 +132,7 @@ def _angles(first: float, last: float, step_deg: float) -> Floats:
 def write_pattern(
     path: Path, pattern: FarPattern, step_deg: float, frequency_hz: float | None
 ) -> int:
-    """In the format that the suffix names. Returns the count of directions."""
+    """Write the pattern in the format that the suffix names. Returns the count of directions."""
     suffix = path.suffix.lower()
     across_deg = 180 if suffix in (".mat", ".ffd") else 90
     if (

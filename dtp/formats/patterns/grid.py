@@ -1,4 +1,4 @@
-"""From a pattern file's rows, in any angle convention and order, to one grid."""
+"""One grid from a pattern file's rows, in any angle convention and order."""
 
 import logging
 import math
@@ -32,7 +32,7 @@ class PatternRows(NamedTuple):
     to_gain_db: float = 0.0
     """What makes the field's square the file's own gain."""
     az_el: bool = False
-    """If so, the two angles are elevation and azimuth."""
+    """Whether the two angles are elevation and azimuth."""
     is_gain: bool = False
     """Whether that is gain over an isotropic element, and not directivity or a relative level."""
 
@@ -86,11 +86,13 @@ class PatternFile:
                 listed,
                 hertz_in_words(frequency_hz),
             )
-        scales = known / frequency_hz
-        first = max(int(np.searchsorted(scales, band[0] + 1e-9)) - 1, 0)
-        last = min(int(np.searchsorted(scales, band[1] - 1e-9)), len(scales) - 1)
+        frequency_ratios = known / frequency_hz
+        first = max(int(np.searchsorted(frequency_ratios, band[0] + 1e-9)) - 1, 0)
+        last = min(
+            int(np.searchsorted(frequency_ratios, band[1] - 1e-9)), len(frequency_ratios) - 1
+        )
         part = slice(min(first, last), last + 1)
-        return FarField(self.field[part], scales[part], *axes, self.basis)
+        return FarField(self.field[part], frequency_ratios[part], *axes, self.basis)
 
 
 def hertz_in_words(hertz: float) -> str:

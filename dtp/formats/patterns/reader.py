@@ -31,7 +31,7 @@ def read_pattern(
 def _rows(
     path: Path, values: Values | None, columns: Sequence[str], cut_set: int | None
 ) -> PatternRows:
-    """On its own, so that the text is freed before the grid is made."""
+    """Read a file's rows. On returning, the text is freed before the grid is made."""
     text = plain(read_text(path, _MOST_MEGABYTES))
     if cut_set is not None:
         if not grasp_cut.recognises(path, text):

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 _FREE_SPACE_OHMS = 376.730
 _POWERS = ("incident", "accepted", "radiated")
 _SAME_POWER = 1.5  # as a ratio: a coarse grid integrates to within some percent
-_SAME_SHARE = 0.1
+_SAME_FRACTION = 0.1
 
 
 class Source(NamedTuple):
@@ -34,8 +34,8 @@ class Source(NamedTuple):
     """Rows of frequency, and incident, accepted and radiated power."""
 
     def powers_at(self, frequency_hz: float) -> Floats:
-        low, high, share = bracket(self.powers_w[:, 0], frequency_hz)
-        return (1 - share) * self.powers_w[low, 1:] + share * self.powers_w[high, 1:]
+        low, high, fraction = bracket(self.powers_w[:, 0], frequency_hz)
+        return (1 - fraction) * self.powers_w[low, 1:] + fraction * self.powers_w[high, 1:]
 
 
 class Export(NamedTuple):
@@ -65,15 +65,17 @@ class Export(NamedTuple):
         return 10 * math.log10(2 * math.pi / _FREE_SPACE_OHMS / incident) if incident > 0 else None
 
     def check_coupling(self, coupling: Coupling, frequency_hz: float) -> None:
-        """At the file's nearest frequency, as neither is exact between two."""
-        nearest = np.abs(coupling.scales - 1).argmin()
-        frequency_hz *= coupling.scales[nearest]
+        """Warn if the coupling contradicts the stated powers, at the file's nearest frequency, as
+        neither is exact between two.
+        """
+        nearest = np.abs(coupling.frequency_ratios - 1).argmin()
+        frequency_hz *= coupling.frequency_ratios[nearest]
         accepted = 1 - (np.abs(coupling.matrices[nearest]) ** 2).sum(axis=0)
-        for source, share in zip(self.sources, accepted.tolist(), strict=True):
+        for source, fraction in zip(self.sources, accepted.tolist(), strict=True):
             incident, stated, _ = (
                 source.powers_at(frequency_hz) if len(source.powers_w) else (0, 0, 0)
             )
-            if incident and abs(share - stated / incident) > _SAME_SHARE:
+            if incident and abs(fraction - stated / incident) > _SAME_FRACTION:
                 return log.warning(
                     "%s: states that %s accepts %.0f%% of its power, and the Touchstone file gives "
                     "%.0f%%: that file's reference is not the ports' own. Export it without "
@@ -81,12 +83,14 @@ class Export(NamedTuple):
                     self.path,
                     source.name,
                     100 * stated / incident,
-                    100 * share,
+                    100 * fraction,
                 )
 
 
 def read_export(path: Path) -> Export | None:
-    """From PyAEDT's JSON or from HFSS's own XML. None if the file is neither."""
+    """Read an array's export, from PyAEDT's JSON or from HFSS's own XML. None if the file is
+    neither.
+    """
     if path.suffix.lower() not in (".json", ".xml"):
         return None
     text = read_text(path, 64)
@@ -143,7 +147,7 @@ def _from_json(path: Path, text: str) -> tuple[list[Source], Path | None]:
 
 
 def _from_xml(path: Path, text: str) -> tuple[list[Source], Path | None]:
-    """It names no Touchstone file, so the folder's is taken if there is just one."""
+    """Read HFSS's XML. It names no Touchstone file, so the folder's is taken if it has just one."""
 
     def hertz(words: str) -> float:
         digits, letters = re.split(r"(?=[kMG]?Hz)", words, maxsplit=1)

@@ -61,7 +61,10 @@ def _is_earth_centred(positions: Floats, metres_a_wavelength: float | None) -> b
 
 
 def _normal(positions: Floats) -> Floats | None:
-    """Of the plane that fits best, on the side of +z. None for a line, or for no plane at all."""
+    """The normal of the plane that fits best, on the side of +z.
+
+    None for a line, or for no plane at all.
+    """
     offsets = positions - positions.mean(axis=0)
     variances, axes = np.linalg.eigh(offsets.T @ offsets)
     if variances[1] < 1e-4 * variances[2] or variances[0] > 0.02 * variances[1]:

@@ -16,7 +16,7 @@ from dtp.base.validation import shorten
 from dtp.formats.positions.units import AXES, LENGTHS, title_unit, wavelengths_per
 from dtp.formats.sheets import cells, joining
 from dtp.formats.sheets.grid import Places, load
-from dtp.formats.sheets.headings import Field, Form, Kind, heading_words
+from dtp.formats.sheets.headings import ColumnRule, Form, Kind, heading_words
 from dtp.formats.sheets.reader import Column, Sheet, read_columns
 from dtp.model.spec import Origin
 
@@ -25,12 +25,12 @@ log = logging.getLogger(__name__)
 _MOST_MEGABYTES = 32
 _FIELDS = (
     *AXES,
-    Field("down", "down", LENGTHS),
+    ColumnRule("down", "down", LENGTHS),
     *(label._replace(may_repeat=True) for label in joining.LABELS),
-    Field("file", "file name", type="unused"),  # HFSS's
+    ColumnRule("file", "file name", type="unused"),  # HFSS's
 )
 _SURVEY = tuple(
-    Field(name, letter, LENGTHS)
+    ColumnRule(name, letter, LENGTHS)
     for name, letter in (("x", "e"), ("y", "n"), ("z", "u|h"), ("down", "d"))
 )
 POSITIONS = Kind(
@@ -54,14 +54,14 @@ _NO_COORDINATE = re.compile(
 _OTHER_COORDINATES = re.compile(r"\b(lat(itude)?\W+lon\w*|(r|rho|radius)\b.*\b(phi|theta|angle))\b")
 
 
-class Layout(NamedTuple):
+class Positions(NamedTuple):
     positions: Floats
     """Rows of x, y and z in wavelengths, in the file's order."""
     unit: str
     note: str = ""
     """What was read, in words."""
     keys: Origin = Origin()
-    """With the file's own labels."""
+    """The elements' keys, with the file's own labels."""
 
 
 def read_layout(
@@ -70,7 +70,7 @@ def read_layout(
     unit: str | None = None,
     columns: Sequence[str] | None = None,
     sheet_name: str | None = None,
-) -> Layout:
+) -> Positions:
     """`columns` names the file's columns, whatever its header says."""
     try:
         sheet = read_columns(
@@ -154,7 +154,7 @@ def _unnamed_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
 
 def _in_wavelengths(
     path: Path, sheet: Sheet, axes: dict[str, Column], frequency_hz: float | None, unit: str | None
-) -> Layout:
+) -> Positions:
     units = {axis: column.unit.name if column.unit else None for axis, column in axes.items()}
     stated = set(units.values()) - {None} or {title_unit(sheet.preamble)} - {None}
     if unit and stated and unit not in stated:
@@ -176,7 +176,7 @@ def _in_wavelengths(
             repr(column.heading) if column.heading else f"column {places[0]}" if places else "a row"
         )
         notes.insert(0, f"{axis} from {source}, in {own}")
-    return Layout(positions, str(own), f"{path.name}: {'; '.join(notes)}")
+    return Positions(positions, str(own), f"{path.name}: {'; '.join(notes)}")
 
 
 def _keys(path: Path, sheet: Sheet, index: Column | None) -> Origin:

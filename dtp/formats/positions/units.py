@@ -4,7 +4,7 @@ import re
 
 from dtp.antenna.directions import LIGHT_M_PER_S
 from dtp.base.errors import InputError
-from dtp.formats.sheets.headings import Field, Unit, unit_named
+from dtp.formats.sheets.headings import ColumnRule, Unit, unit_named
 
 LENGTHS = (
     Unit("m", r"m|met(er|re)s?"),
@@ -23,8 +23,8 @@ _OF = (
 )
 
 
-def _axis(name: str, spellings: str) -> Field:
-    return Field(name, rf"({_OF} )*({spellings})( {_OF})*", LENGTHS)
+def _axis(name: str, spellings: str) -> ColumnRule:
+    return ColumnRule(name, rf"({_OF} )*({spellings})( {_OF})*", LENGTHS)
 
 
 AXES = (
@@ -35,7 +35,7 @@ AXES = (
 
 
 def title_unit(preamble: str) -> str | None:
-    """From "units: mm", "in metres" or "(mm)", if the title and comments name just one."""
+    """The unit in "units: mm", "in metres" or "(mm)", if the title and comments name just one."""
     pattern = r"(?:\bunits?\b[\s:=,;]*(?:are |is )?(?:in )?|\bin\s+|[(\[])([^\W\d_]+)\b(?!/)"
     found = (unit_named(word, LENGTHS) for word in re.findall(pattern, preamble.lower()))
     units = {unit.name for unit in found if unit}

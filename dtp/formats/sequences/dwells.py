@@ -13,7 +13,16 @@ from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.sheets import cells
 from dtp.formats.sheets.grid import load
-from dtp.formats.sheets.headings import DECIBELS, DEGREES, HERTZ, SECONDS, Field, Form, Kind, Unit
+from dtp.formats.sheets.headings import (
+    DECIBELS,
+    DEGREES,
+    HERTZ,
+    SECONDS,
+    ColumnRule,
+    Form,
+    Kind,
+    Unit,
+)
 from dtp.formats.sheets.reader import Sheet, read_columns
 
 _MOST_MEGABYTES = 64
@@ -24,8 +33,8 @@ _NOTCH = r"notch ?(?P<n>\d{0,2}) "
 _STORES_FLOATS = (".xlsx", ".xlsm", ".ods", ".mat", ".npy")
 
 
-def _optional(name: str, spellings: str, units: tuple[Unit, ...] = ()) -> Field:
-    return Field(name, spellings, units, "number or blank")
+def _optional(name: str, spellings: str, units: tuple[Unit, ...] = ()) -> ColumnRule:
+    return ColumnRule(name, spellings, units, "number or blank")
 
 
 FREQUENCY = _optional("frequency_hz", r"f|freq|frequency", HERTZ)
@@ -40,10 +49,10 @@ _AS_THEY_ARE = (
     _optional("max_power_w", r"max power w"),
 )
 SCAN = (
-    Field("az_deg", _BEAM + AZIMUTH, DEGREES),
-    Field("el_deg", _BEAM + ELEVATION, DEGREES),
-    Field("theta_deg", _BEAM + "theta", DEGREES),
-    Field("phi_deg", _BEAM + "phi", DEGREES),
+    ColumnRule("az_deg", _BEAM + AZIMUTH, DEGREES),
+    ColumnRule("el_deg", _BEAM + ELEVATION, DEGREES),
+    ColumnRule("theta_deg", _BEAM + "theta", DEGREES),
+    ColumnRule("phi_deg", _BEAM + "phi", DEGREES),
 )
 NOTCH_EDGES = (
     _optional("notch {n} az_low", rf"{_NOTCH}({AZIMUTH} )?{_LOW}", DEGREES),
@@ -52,13 +61,13 @@ NOTCH_EDGES = (
     _optional("notch {n} el_high", rf"{_NOTCH}{ELEVATION} {_HIGH}", DEGREES),
 )
 _FIELDS = (
-    Field("id", r"((dwell|beam) )?(id|name|no|nr|number)|dwell|beam", type="text"),
+    ColumnRule("id", r"((dwell|beam) )?(id|name|no|nr|number)|dwell|beam", type="text"),
     *SCAN,
     *_AS_THEY_ARE,
     _optional("active", r"active"),
     _optional("fewest", rf"active {_LOW}"),
     _optional("most", rf"active {_HIGH}"),
-    Field("track", r"track", type="text"),
+    ColumnRule("track", r"track", type="text"),
     *NOTCH_EDGES,
     _optional("notch {n} depth", rf"{_NOTCH}(depth|db)", DECIBELS),
 )

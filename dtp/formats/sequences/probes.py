@@ -1,4 +1,4 @@
-"""For a chamber with no MQTT: the plan of a calibration's probes, and their readings."""
+"""The plan of a calibration's probes, and their readings, for a chamber with no MQTT."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.base.writing import check_suffix, replacing
 from dtp.formats.sheets.grid import load
-from dtp.formats.sheets.headings import DECIBELS, Field, Form, Kind
+from dtp.formats.sheets.headings import DECIBELS, ColumnRule, Form, Kind
 from dtp.formats.sheets.reader import read_columns
 from dtp.formats.text.decoding import read_text
 
@@ -22,14 +22,14 @@ _MOST_READINGS_MEGABYTES = 64
 _HEX_COLUMNS = ("mask", "phases", "switch_mask", "gains")
 _BEACON_COLUMNS = ("beacon_az_deg", "beacon_el_deg", "beacon_range_m")
 _FIELDS = (
-    Field("probe", r"probe( (no|nr|num|number|id|index))?|no|nr|index|idx|k|n|id|#"),
-    Field(
+    ColumnRule("probe", r"probe( (no|nr|num|number|id|index))?|no|nr|index|idx|k|n|id|#"),
+    ColumnRule(
         "power",
         r"((received|measured|rx) )?(power|reading|level|rssi)s?",
         DECIBELS,
         "number or blank",
     ),
-    Field(
+    ColumnRule(
         "power",
         r"((rf|if|avg|average|mean|peak|channel|ch\w?|total|signal|marker|trace|s21|\d) )*"
         r"(power|pwr|level|amplitude|ampl|amp|magnitude|mag|log mag|s21|value|signal|trace)( \d)?|",
@@ -37,7 +37,7 @@ _FIELDS = (
         "number or blank",
     ),
     # Whatever an instrument calls it, the only column in dB is the power.
-    Field("power", r".*", DECIBELS, "number or blank", needs_unit=True),
+    ColumnRule("power", r".*", DECIBELS, "number or blank", needs_unit=True),
 )
 READINGS = Kind(
     "readings", (Form(_FIELDS, ("power",)),), "probe, power_db", "--columns", {1: ("power_db",)}

@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from dtp.base.arrays import Floats
 from dtp.formats.sequences.dwells import AZIMUTH, ELEVATION
 from dtp.formats.sheets.grid import load
-from dtp.formats.sheets.headings import DEGREES, SECONDS, Field, Form, Kind
+from dtp.formats.sheets.headings import DEGREES, SECONDS, ColumnRule, Form, Kind
 from dtp.formats.sheets.reader import read_columns
 
 MOST_ROWS = 1_000_000
 _MOST_MEGABYTES = 64
 _OF = r"((target|jammer|true|rel|relative|measured|elapsed|sim|look) )*"
 _FIELDS = (
-    Field("time", rf"{_OF}(t|time|timestamp|seconds?|secs?)", SECONDS),
-    Field("az", rf"{_OF}({AZIMUTH}|bearing)", DEGREES),
-    Field("el", _OF + ELEVATION, DEGREES),
+    ColumnRule("time", rf"{_OF}(t|time|timestamp|seconds?|secs?)", SECONDS),
+    ColumnRule("az", rf"{_OF}({AZIMUTH}|bearing)", DEGREES),
+    ColumnRule("el", _OF + ELEVATION, DEGREES),
 )
 TRACKS = Kind(
     "a track",
@@ -30,7 +30,7 @@ TRACKS = Kind(
 )
 
 
-class Track(NamedTuple):
+class Trajectory(NamedTuple):
     """Straight between its points, and still before the first and after the last."""
 
     time_s: Floats
@@ -44,7 +44,7 @@ class Track(NamedTuple):
         )
 
 
-def read_track(path: Path, named: Sequence[str] = ()) -> Track:
+def read_track(path: Path, named: Sequence[str] = ()) -> Trajectory:
     sheet = read_columns(load(path, _MOST_MEGABYTES), TRACKS, MOST_ROWS, named)
     columns = sheet.columns
     time_s = columns["time"].scaled
@@ -56,4 +56,4 @@ def read_track(path: Path, named: Sequence[str] = ()) -> Track:
     sheet.refuse(
         ~(np.maximum(np.abs(az_deg), np.abs(el_deg)) <= 90), "angles should be within ±90°"
     )
-    return Track(time_s, az_deg, el_deg)
+    return Trajectory(time_s, az_deg, el_deg)

@@ -119,7 +119,7 @@ def _from_word(spec: Spec, path: Path, word: dict[str, Any]) -> GivenSet:
 
 
 def _own_count(word: dict[str, Any]) -> dict[str, None]:
-    """In a table's export, `active` is a figure and no demand."""
+    """Overrule `active` for a table's export, in which it is a figure and no demand."""
     return {} if "seq" in word else {"active": None}
 
 

@@ -23,7 +23,7 @@ class GivenSet(NamedTuple):
     """What the file leaves out is as the spec steers it. Arrays have the shape (N,)."""
 
     spec: Spec
-    """For the file's own frequency, count and phase bits."""
+    """The spec, for the file's own frequency, count and phase bits."""
     on: Bools
     demand: Demand | None = None
     phases: Ints | None = None
@@ -33,7 +33,7 @@ class GivenSet(NamedTuple):
     phases_rad: Floats | None = None
     """What each element is set to, steering included."""
     name: str | None = None
-    """Of a beam in a codebook."""
+    """The name of a beam in a codebook."""
     follows_the_scan: bool = False
     """Whether its phase codes are plain steering, and so are made anew for another scan."""
 
@@ -64,7 +64,7 @@ class GivenSet(NamedTuple):
         return antenna.steering(scan) * feed.full_gains * feed.factors(antenna.steer(scan), codes)
 
     def remarks(self) -> list[str]:
-        """Of what it gives and is not used, or cannot be."""
+        """Warnings of what the file gives and is not used, or cannot be."""
         if (self.amplitudes is None and self.phases_rad is None) or not self.on.any():
             return []
         coded = self._coded(Scan(), self.setting_for(Scan())[0])[self.on]
@@ -114,7 +114,7 @@ def _checked_codes(spec: Spec, place: object, kind: str, bits: Any, codes: Any) 
 
 
 def with_gains(given: GivenSet, place: object, bits: Any, codes: Any) -> GivenSet:
-    """With gain codes of so many bits, if there are any. `place` is for messages."""
+    """Return a copy with gain codes of so many bits, if there are any. `place` is for messages."""
     if not codes:
         return given
     gains = _checked_codes(given.spec, place, "gain", bits, codes)
@@ -126,7 +126,7 @@ def with_gains(given: GivenSet, place: object, bits: Any, codes: Any) -> GivenSe
 
 
 def with_phases(given: GivenSet, place: object, bits: Any, codes: Any) -> GivenSet:
-    """With phase codes of so many bits, if there are any. `place` is for messages."""
+    """Return a copy with phase codes of so many bits, if there are any. `place` is for messages."""
     if not codes:
         return given
     phases = _checked_codes(given.spec, place, "phase", bits, codes)

@@ -25,7 +25,7 @@ from dtp.formats.sheets.headings import (
     DECIBELS,
     DEGREES,
     UNCLEAR,
-    Field,
+    ColumnRule,
     Form,
     Kind,
     Match,
@@ -42,23 +42,25 @@ _OF = r"((weight|w|excitation|taper|rel|relative|norm|normali[sz]ed) )*"
 _CODE = r" ?(code|state|word|index|idx)s?"
 _BLANK_IF_OFF: Final = "number or blank"
 _QUANTITIES = (
-    Field("on", r"(is )?(on|active|enabled?)|on off|state", type="text"),
-    Field("amplitude", rf"{_OF}(amp|ampl|amplitude|mag|magnitude|taper)", _LEVELS, _BLANK_IF_OFF),
-    Field("gain", rf"{_OF}gain", _LEVELS, _BLANK_IF_OFF),
-    Field("power", rf"{_OF}power", _LEVELS, _BLANK_IF_OFF),
-    Field("attenuation", r"att|attn|atten|attenuation|loss", DECIBELS, _BLANK_IF_OFF),
-    Field("phase", rf"{_OF}(phase|ph|phs)( shift)?", DEGREES, _BLANK_IF_OFF),
-    Field("re", rf"{_OF}(re|real( part)?)", (), _BLANK_IF_OFF),
-    Field("im", rf"{_OF}(im|imag|imaginary( part)?)", (), _BLANK_IF_OFF),
-    Field("complex", r"(complex )?(weights?|w|excitation)|complex", type="text"),
-    Field("phase_code", rf"(phase|ph|phs){_CODE}"),
-    Field("gain_code", rf"(gain|att|atten|attenuator|attenuation){_CODE}"),
+    ColumnRule("on", r"(is )?(on|active|enabled?)|on off|state", type="text"),
+    ColumnRule(
+        "amplitude", rf"{_OF}(amp|ampl|amplitude|mag|magnitude|taper)", _LEVELS, _BLANK_IF_OFF
+    ),
+    ColumnRule("gain", rf"{_OF}gain", _LEVELS, _BLANK_IF_OFF),
+    ColumnRule("power", rf"{_OF}power", _LEVELS, _BLANK_IF_OFF),
+    ColumnRule("attenuation", r"att|attn|atten|attenuation|loss", DECIBELS, _BLANK_IF_OFF),
+    ColumnRule("phase", rf"{_OF}(phase|ph|phs)( shift)?", DEGREES, _BLANK_IF_OFF),
+    ColumnRule("re", rf"{_OF}(re|real( part)?)", (), _BLANK_IF_OFF),
+    ColumnRule("im", rf"{_OF}(im|imag|imaginary( part)?)", (), _BLANK_IF_OFF),
+    ColumnRule("complex", r"(complex )?(weights?|w|excitation)|complex", type="text"),
+    ColumnRule("phase_code", rf"(phase|ph|phs){_CODE}"),
+    ColumnRule("gain_code", rf"(gain|att|atten|attenuator|attenuation){_CODE}"),
 )
 _SIZES = ("amplitude", "gain", "power", "attenuation")
-_BEAM = Field("id", r"beam( (id|name|no|nr|number|index))?", type="text")
+_BEAM = ColumnRule("id", r"beam( (id|name|no|nr|number|index))?", type="text")
 _OF_AN_ELEMENT = (
     *_QUANTITIES,
-    Field("switch", r"switch", type="unused"),
+    ColumnRule("switch", r"switch", type="unused"),
     *joining.KEYS,
     _BEAM,
     *dwells.SCAN,
@@ -83,30 +85,30 @@ def _quantity_in(heading: str) -> tuple[Match, int] | None:
     return (match, int(numbers[0])) if match and match.unit is not UNCLEAR else None
 
 
-def _numbered(is_text: bool) -> Field:
+def _numbered(is_text: bool) -> ColumnRule:
     def name_of(heading: str) -> str | None:
         found = _quantity_in(heading)
         is_of_this_type = found and (found[0].field.type == "text") == is_text
         return f"{found[0].name}@{found[1]}" if found and is_of_this_type else None
 
-    return Field("", name_of, type="text" if is_text else _BLANK_IF_OFF)
+    return ColumnRule("", name_of, type="text" if is_text else _BLANK_IF_OFF)
 
 
 _OF_A_BEAM = (
-    Field("mask", r"mask( hex( element 0 is top bit)?)?", type="text"),
+    ColumnRule("mask", r"mask( hex( element 0 is top bit)?)?", type="text"),
     *(
-        Field(name, f"{name.replace('_', ' ')}( hex)?", type="text")
+        ColumnRule(name, f"{name.replace('_', ' ')}( hex)?", type="text")
         for name in ("phases", "gains", "switch_mask")
     ),
     _numbered(is_text=True),
     _numbered(is_text=False),
-    Field("id", r"((dwell|beam) )?(id|name)", type="text"),
-    Field("id", r"((dwell|beam) )?(no|nr|number|index)|dwell|beam", type="text"),
+    ColumnRule("id", r"((dwell|beam) )?(id|name)", type="text"),
+    ColumnRule("id", r"((dwell|beam) )?(no|nr|number|index)|dwell|beam", type="text"),
     *dwells.SCAN,
     *dwells.NOTCH_EDGES,
     dwells.FREQUENCY,
     # An export's own figures, which are measured again.
-    Field(
+    ColumnRule(
         "figure",
         r"active|acceptable|reason|blanked|checksum|confidence|slot|time s|hpbw deg|dc power w"
         r"|(psll|notch|keep out|(gain|eirp|trim) loss|active reflection) db|gain dbi|eirp dbm",
@@ -135,14 +137,14 @@ def with_elements_named(named: Sequence[str], size: int) -> list[str]:
 
 def from_rows_of_elements(spec: Spec, sheet: Sheet) -> Iterator[GivenSet]:
     """One setting, or one for each value in the columns that name a beam."""
-    roster = joining.Roster(spec.antenna.positions, spec.origin)
+    element_keys = joining.ElementKeys(spec.antenna.positions, spec.origin)
     angles = [sheet.columns[each.name].values for each in dwells.SCAN if each.name in sheet.columns]
     beams: dict[tuple[object, ...], list[int]] = {}
     for row, key in enumerate(zip(sheet.texts.get("id", [""] * len(sheet)), *angles, strict=True)):
         beams.setdefault(key, []).append(row)
     for rows in beams.values():
         own = sheet.of_rows(np.array(rows)) if len(beams) > 1 else sheet
-        own = own.of_rows(joining.rows_for(own, roster))
+        own = own.of_rows(joining.rows_for(own, element_keys))
         yield _with_its_beam(_setting(spec, own, own.path, rows[0] == 0), own, 0)
 
 
@@ -215,7 +217,7 @@ def _with_hex(given: GivenSet, sheet: Sheet, row: int) -> GivenSet:
 
 
 def _with_its_beam(given: GivenSet, sheet: Sheet, row: int) -> GivenSet:
-    """With the name, the scan, the notches and the frequency that a row gives."""
+    """Return a copy with the name, the scan, the notches and the frequency that a row gives."""
     dwell = dwells.dwell_in(sheet, row)
     if "frequency_hz" in dwell:
         given = given._replace(spec=given.spec.at_frequency(dwell["frequency_hz"]))
@@ -229,7 +231,10 @@ def _with_its_beam(given: GivenSet, sheet: Sheet, row: int) -> GivenSet:
 
 
 def _setting(spec: Spec, sheet: Sheet, place: object, is_first: bool) -> GivenSet:
-    """From a sheet whose rows are the elements in order. Only the first of a file's warns."""
+    """Read a setting from a sheet whose rows are the elements in order.
+
+    Only the first of a file's warns.
+    """
     on = np.ones(len(sheet), bool)
     if "on" in sheet.texts:
         bits = [
@@ -298,7 +303,7 @@ def _phases_rad(sheet: Sheet, is_off: Bools) -> Floats | None:
 
 
 def _amplitudes(sheet: Sheet, name: str) -> Floats:
-    """As factors on the field, from any of the `_SIZES`."""
+    """The amplitudes as factors on the field, from any of the `_SIZES`."""
     column = sheet.columns[name]
     values = column.values
     if name == "attenuation":

@@ -22,9 +22,9 @@ class Account(NamedTuple):
     path: Path
     what: str
     lines: dict[str, Sequence[int] | Ints]
-    """Their numbers, by what they were taken for."""
+    """The lines' numbers, by what they were taken for."""
     columns: list[tuple[str, str]]
-    """Each one's heading or place, and what it was read as."""
+    """Each column's heading or place, and what it was read as."""
 
     def figures(self) -> dict[str, Any]:
         lines = {role: _ranges(numbers) for role, numbers in self.lines.items() if len(numbers)}
@@ -48,7 +48,7 @@ def column_label(place: int, heading: str) -> str:
 
 @contextmanager
 def accounts() -> Iterator[list[Account]]:
-    """Of the sheets that are read within the block."""
+    """Gather the accounts of the sheets that are read within the block."""
     kept: list[Account] = []
     token = _kept.set(kept)
     try:

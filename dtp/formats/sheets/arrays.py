@@ -15,7 +15,10 @@ from dtp.formats.sheets.workbooks import MOST_UNPACKED_MEGABYTES, check_size
 
 
 def is_matlab_4(data: bytes) -> bool:
-    """It has no mark, but starts with five whole numbers: a type, two sizes, a flag, a length."""
+    """Whether it is a MATLAB 4 file.
+
+    That has no mark, but starts with five whole numbers: a type, two sizes, a flag and a length.
+    """
     for order in "<>" if len(data) > 20 else "":
         kind, _, _, imaginary, name_length = np.frombuffer(data, f"{order}u4", 5).tolist()
         is_named = 1 < name_length < 70 and data[19 + name_length :][:1] == b"\0"
@@ -61,7 +64,10 @@ def matlab_rows(path: Path, data: bytes, chosen: str | None) -> list[list[str]]:
 
 
 def _check_compressed_parts(path: Path, data: bytes) -> None:
-    """After its header of 128 bytes, each part gives its type (15 if compressed) and its length."""
+    """Refuse a file that would unpack to too much.
+
+    After its header of 128 bytes, each part gives its type (15 if compressed) and its length.
+    """
     place = 128
     total = 0
     while place + 8 <= len(data):

@@ -38,7 +38,7 @@ _TYPOGRAPHY = str.maketrans(
 
 
 def plain(text: str) -> str:
-    """Without typographic minus signs and spaces."""
+    """The text without typographic minus signs and spaces."""
     return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
@@ -77,7 +77,7 @@ def split_number(cell: str) -> tuple[str, str] | None:
 
 
 def to_complex(cell: str) -> complex | None:
-    """From text such as 0.9+0.1i or (0.9-0.1j), if it has an imaginary part."""
+    """The complex number from text such as 0.9+0.1i or (0.9-0.1j), if it has an imaginary part."""
     found = _COMPLEX.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
     if not found or (found[1] and not found[2]):
         return None
@@ -108,7 +108,10 @@ def numbers_in(row: Sequence[str]) -> int:
 
 
 def with_whole_rows(text: str) -> str:
-    """Without the line breaks within quoted cells. Empty lines keep the later lines' numbers."""
+    """The text without the line breaks within quoted cells.
+
+    Empty lines keep the later lines' numbers.
+    """
     if '"' not in text:
         return text
     marked = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), text)

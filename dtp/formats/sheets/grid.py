@@ -21,7 +21,7 @@ class Places(NamedTuple):
     """Names the place of a record or a cell as the user sees it in the file."""
 
     long_rows: tuple[int, ...] = ()
-    """If the records are the file's columns: the line that holds each of their fields."""
+    """The line that holds each field, if the records are the file's columns."""
 
     def record(self, number: int) -> str:
         return f"{'column' if self.long_rows else 'line'} {number}"
@@ -45,14 +45,16 @@ class Grid(NamedTuple):
         return self.text.count("\n") if self.rows is None else len(self.rows)
 
     def lines(self, most: int | None = None) -> list[Line]:
-        """Those that hold anything, or the first of them."""
+        """The lines that hold anything, or the first of them."""
         if self.rows is not None:
             return list(self.rows[:most])
         text = self.text if most is None else "\n".join(self.text.split("\n", most)[:most])
         return lines_of(self.path, cells.with_whole_rows(text))
 
     def upright(self) -> "Grid":
-        """With a row for each element, if it has a column for each, as MATLAB's 3×N arrays do."""
+        """The grid with a row for each element, if it has a column for each, as MATLAB's 3×N arrays
+        do.
+        """
         if self.line_count >= _MOST_LINES_SIDEWAYS:
             return self
         lines = self.lines()

@@ -14,7 +14,7 @@ class Unit(NamedTuple):
     name: str
     spellings: str
     factor: float = 1.0
-    """To the first of its quantity."""
+    """The factor to the first of its quantity."""
 
 
 SECONDS = (
@@ -39,7 +39,7 @@ UNCLEAR = Unit("?", "")
 """A known name has something in brackets after it, and that is none of its units."""
 
 
-class Field(NamedTuple):
+class ColumnRule(NamedTuple):
     """A column that a kind of sheet may have."""
 
     name: str
@@ -55,9 +55,9 @@ class Field(NamedTuple):
 
 
 class Form(NamedTuple):
-    """Of two fields with one name, the first is preferred."""
+    """One form of a kind's header. Of two fields with one name, the first is preferred."""
 
-    fields: tuple[Field, ...]
+    fields: tuple[ColumnRule, ...]
     required: tuple[str, ...]
 
 
@@ -69,20 +69,23 @@ class Kind(NamedTuple):
     header: str
     """One that would do."""
     option: str
-    """Where users name the columns themselves."""
+    """The option in which users name the columns themselves."""
     bare: Mapping[int, Sequence[str]] | None = {}
-    """With no header: the names, by the count of columns. With None they are "0", "1" and so on."""
+    """The names by the count of columns, if there is no header.
+
+    With None they are "0", "1" and so on.
+    """
 
 
 class Match(NamedTuple):
     name: str
-    field: Field
+    field: ColumnRule
     unit: Unit | None = None
     rank: int = 0
 
 
 def heading_words(heading: str) -> list[str]:
-    """In lower case, split at punctuation and at camelCase."""
+    """A heading's words in lower case, split at punctuation and at camelCase."""
     whole = re.sub(
         r"dB(?:FS|[icmW]|[uµm]V)?|[kMG]?Hz", lambda unit: f" {unit[0].lower()} ", heading
     )
@@ -102,12 +105,12 @@ def _split_off_unit(words: list[str], units: Sequence[Unit]) -> tuple[str, Unit 
 
 
 def unit_in(heading: str, units: Sequence[Unit]) -> Unit | None:
-    """Of a heading whose name does not matter."""
+    """The unit of a heading whose name does not matter."""
     unit = _split_off_unit(heading_words(heading), units)[1]
     return UNCLEAR if units and not unit and re.search(r"[(\[]\s*\w", heading) else unit
 
 
-def matched(heading: str, fields: Sequence[Field]) -> Match | None:
+def matched(heading: str, fields: Sequence[ColumnRule]) -> Match | None:
     """A group `n` in a field's pattern goes into its name, as for the second notch."""
     words = heading_words(heading[:200])
     outside = " ".join(heading_words(re.split(r"[(\[]", heading[:200])[0]))

@@ -16,7 +16,7 @@ from dtp.base.arrays import Floats, Ints
 from dtp.base.errors import InputError
 from dtp.base.validation import shorten
 from dtp.formats.positions.units import AXES, wavelengths_per
-from dtp.formats.sheets.headings import Field
+from dtp.formats.sheets.headings import ColumnRule
 from dtp.formats.sheets.reader import Sheet
 from dtp.model.spec import Origin
 
@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 _THING = r"(el|elem|element|antenna|ant)"
 _NUMBER = r"(no|nr|num|number|id|index|idx)"
 LABELS = (
-    Field("element", rf"({_THING} ?)?{_NUMBER}?|k|n|#", type="text"),
-    Field("name", rf"(({_THING}|source) ?)?(name|label)", type="text"),
-    Field("row", rf"row( {_NUMBER})?|iy", type="text"),
-    Field("col", rf"col(umn)?( {_NUMBER})?|ix", type="text"),
+    ColumnRule("element", rf"({_THING} ?)?{_NUMBER}?|k|n|#", type="text"),
+    ColumnRule("name", rf"(({_THING}|source) ?)?(name|label)", type="text"),
+    ColumnRule("row", rf"row( {_NUMBER})?|iy", type="text"),
+    ColumnRule("col", rf"col(umn)?( {_NUMBER})?|ix", type="text"),
 )
 KEYS = (*LABELS, *AXES)
 """The columns by which any sheet may name the elements."""
@@ -64,11 +64,11 @@ def runs_in_order(labels: Sequence[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Roster:
+class ElementKeys:
     """All that names the array's elements, in their order."""
 
     positions: Floats
-    """In wavelengths."""
+    """The positions, in wavelengths."""
     origin: Origin = field(default_factory=Origin)
 
     @property
@@ -123,11 +123,11 @@ def has_keys(sheet: Sheet) -> bool:
     return any(key.name in sheet.headings for key in KEYS)
 
 
-def rows_for(sheet: Sheet, roster: Roster) -> Ints:
+def rows_for(sheet: Sheet, element_keys: ElementKeys) -> Ints:
     """For each element, its row of the sheet. Several keys must agree."""
     path = sheet.path
-    joiner = _Joiner(sheet, roster)
-    size = len(roster.positions)
+    joiner = _Joiner(sheet, element_keys)
+    size = len(element_keys.positions)
     orders = {
         sheet.headings.get(name) or name: joiner.by_label(sheet.texts[name])
         for name in ("element", "name")
@@ -153,11 +153,11 @@ def rows_for(sheet: Sheet, roster: Roster) -> Ints:
 
 
 class _Joiner:
-    def __init__(self, sheet: Sheet, roster: Roster) -> None:
+    def __init__(self, sheet: Sheet, element_keys: ElementKeys) -> None:
         self._path = sheet.path
         self._sheet = sheet
-        self._roster = roster
-        self._size = len(roster.positions)
+        self._element_keys = element_keys
+        self._size = len(element_keys.positions)
 
     def _match(
         self,
@@ -191,7 +191,7 @@ class _Joiner:
         has_another_key = "element" in sheet.texts or "x" in sheet.columns or "row" in sheet.texts
         given = set(map(key_of, sheet.texts["name"]))
         return not has_another_key or any(
-            given & set(map(key_of, each)) for each in self._roster.label_sets
+            given & set(map(key_of, each)) for each in self._element_keys.label_sets
         )
 
     def by_label(self, cells: Sequence[str]) -> Ints:
@@ -199,7 +199,7 @@ class _Joiner:
         given = [*map(key_of, cells)]
         shown = [f"element {cell[:40]}" for cell in cells]
         numbers = numbers_of(cells)
-        label_sets = self._roster.label_sets
+        label_sets = self._element_keys.label_sets
         for labels in sorted(
             label_sets, key=lambda each: -len(set(map(key_of, each)) & set(given))
         ):
@@ -234,7 +234,7 @@ class _Joiner:
 
     def by_grid(self) -> Ints:
         pairs = grid_in(self._sheet)
-        known = self._roster.grid()
+        known = self._element_keys.grid()
         if known is None:
             raise InputError(
                 f"{self._path}: gives rows and columns, but the array is on no lattice; give its "
@@ -251,7 +251,7 @@ class _Joiner:
         """The file may have its own origin, and may be in the position file's axes or in dtp's."""
         path = self._path
         sheet = self._sheet
-        origin = self._roster.origin
+        origin = self._element_keys.origin
         axes = [axis for axis in "xyz" if axis in sheet.columns]
         given = np.column_stack([sheet.columns[axis].values for axis in axes])
         shown = [f"element at ({', '.join(f'{x:g}' for x in row)})" for row in given.tolist()]
@@ -260,7 +260,9 @@ class _Joiner:
             given[:, k] *= wavelengths_per(
                 unit.name if unit else origin.unit, origin.frequency_hz, path
             )
-        frames = [each for each in (origin.as_filed, self._roster.positions) if each is not None]
+        frames = [
+            each for each in (origin.as_filed, self._element_keys.positions) if each is not None
+        ]
         reach = _NEAR_SPACINGS * np.median(layout.nearest(frames[0], frames[0], 2)[0])
         options = []
         for frame in frames:
@@ -279,7 +281,7 @@ class _Joiner:
     def check_keyless(self) -> None:
         """A column that could be a key is never passed over in silence."""
         path = self._path
-        label_sets = self._roster.label_sets
+        label_sets = self._element_keys.label_sets
         sheet = self._sheet
         lone = {
             sheet.headings[name]: sheet.texts[name]

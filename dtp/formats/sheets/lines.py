@@ -1,4 +1,4 @@
-"""From a sheet's text to its preamble, its header and its rows of cells."""
+"""A sheet's text as its preamble, its header and its rows of cells."""
 
 import re
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ class Line(NamedTuple):
         return split(self.text) if self.given is None else self.given
 
 
-class Layout(NamedTuple):
+class SheetLayout(NamedTuple):
     """How a sheet's lines are written."""
 
     split: Splitter
@@ -91,7 +91,7 @@ def _headings(text: str, split: Splitter, width: int) -> list[list[str]]:
     return [wide, spaced, loose] if len(wide) == width else [spaced, wide, loose]
 
 
-def layout_of(path: Path, lines: list[Line], kind: Kind) -> Layout:
+def layout_of(path: Path, lines: list[Line], kind: Kind) -> SheetLayout:
     filled = [line for line in lines if not line.comment]
     split, least = cells.choose_splitter([line.text for line in filled])
     if any(line.given for line in filled):
@@ -102,12 +102,12 @@ def layout_of(path: Path, lines: list[Line], kind: Kind) -> Layout:
     typical = sorted(rows, key=len)[len(rows) // 2] if rows else []
     width = max(map(len, rows), default=0)  # a row may lack its last cells
     if header := _find_header(lines, split, least, typical, width, kind):
-        return Layout(split, typical, header[0] + 1, header[1], True)
+        return SheetLayout(split, typical, header[0] + 1, header[1], True)
     if not rows:
         raise InputError(f"{path}: has no rows of numbers")
     start = _first_row(lines, split, least, typical)
     headings = _unknown_header(lines[start - 1], split, len(typical)) if start else None
-    return Layout(split, typical, start, headings)
+    return SheetLayout(split, typical, start, headings)
 
 
 def is_like(row: Sequence[str], typical: Sequence[str]) -> bool:
@@ -159,7 +159,9 @@ def _unknown_header(line: Line, split: Splitter, width: int) -> list[str] | None
 
 
 def _first_row(lines: list[Line], split: Splitter, least: int, typical: list[str]) -> int:
-    """With no header: the first line that is shaped like those in the middle, or is one damaged."""
+    """The first row of a sheet with no header: it is shaped like those in the middle, or is
+    damaged.
+    """
     words = len(typical) - numbers_in(typical)
     for place, line in enumerate(lines):
         row = [] if line.comment else line.cells(split)

@@ -18,7 +18,7 @@ from dtp.formats.sheets.cells import numbers_in
 from dtp.formats.sheets.grid import Grid, Places
 from dtp.formats.sheets.headings import (
     UNCLEAR,
-    Field,
+    ColumnRule,
     Kind,
     Match,
     Unit,
@@ -29,15 +29,15 @@ from dtp.formats.sheets.headings import (
 from dtp.formats.sheets.lines import (
     MOST_TITLE_LINES,
     UNIT_WORD,
-    Layout,
     Line,
+    SheetLayout,
     is_like,
     layout_of,
     lines_of,
 )
 
 log = logging.getLogger(__name__)
-_SKIPPED = Field("skip", "skip", type="unused")
+_SKIPPED = ColumnRule("skip", "skip", type="unused")
 _NO_READING = 9e37  # SCPI's infinity is 9.9E37, and its NaN 9.91E37
 _CLOCK = re.compile(r"\d:\d\d|\d{4}-\d\d-\d\d|\d/\d\d?/\d")
 _SUMMARY = re.compile(r"(totals?|sum|mean|average)\b", re.I)
@@ -48,7 +48,7 @@ Rows = list[tuple[int, list[str]]]
 
 class Column(NamedTuple):
     heading: str
-    """With any unit from a row of units or from the cells themselves."""
+    """The heading, with any unit from a row of units or from the cells themselves."""
     values: Floats
     unit: Unit | None = None
     typed_whole: bool = False
@@ -56,7 +56,9 @@ class Column(NamedTuple):
 
     @property
     def scaled(self) -> Floats:
-        """In the first unit of its quantity, which a heading that names none is taken to mean."""
+        """The values in the first unit of its quantity, which a heading that names none is taken to
+        mean.
+        """
         return self.values * self.unit.factor if self.unit else self.values
 
     def at(self, row: int) -> float:
@@ -73,13 +75,13 @@ class Sheet:
     texts: dict[str, list[str]]
     headings: dict[str, str]
     spare: dict[str, list[str]]
-    """By heading, the cells of the columns that are not read."""
+    """The cells of the columns that are not read, by heading."""
     line_numbers: Ints
     preamble: str
     """The title, the comments and the header."""
     account: Account
     indices: tuple[int, ...]
-    """Of `columns` in a row."""
+    """The place of each of `columns` in a row."""
     mark: str
     """The decimal mark."""
     places: Places
@@ -95,7 +97,7 @@ class Sheet:
         return f"{self.path}, {self.record(row)}"
 
     def of_rows(self, rows: Ints) -> "Sheet":
-        """With these rows alone."""
+        """Return a copy with these rows alone."""
         return replace(
             self,
             columns={name: c._replace(values=c.values[rows]) for name, c in self.columns.items()},
@@ -185,7 +187,7 @@ def _long_sheet(grid: Grid, kind: Kind, named: Sequence[str]) -> Sheet | None:
 
 
 def _sheet(
-    grid: Grid, lines: list[Line], layout: Layout, kind: Kind, named: Sequence[str]
+    grid: Grid, lines: list[Line], layout: SheetLayout, kind: Kind, named: Sequence[str]
 ) -> Sheet:
     path = grid.path
     split, typical, start, headings, _ = layout
@@ -264,17 +266,17 @@ def _sheet(
             fates.append((label, "empty"))
     # A line that is shaped like a record may be one, so it is never passed over in silence.
     others = above + [line for line in lines[start:] if line.comment]
-    doubted = {
+    unclear = {
         line.number
         for line in others
         if len(typical) > 1 and numbers_in(typical) > 1 and is_like(line.cells(split), typical)
     }
-    doubted |= {line.number for line in others[len(above) :] if is_like(line.cells(split), typical)}
+    unclear |= {line.number for line in others[len(above) :] if is_like(line.cells(split), typical)}
     roles: dict[str, Sequence[int] | Ints] = {
-        "title and comments": [line.number for line in others if line.number not in doubted],
+        "title and comments": [line.number for line in others if line.number not in unclear],
         "header": sorted(header),
         "records": numbers,
-        LEFT: sorted({*footers, *doubted}),
+        LEFT: sorted({*footers, *unclear}),
     }
     if grid.places.long_rows:
         roles = {role: roles[role] for role in ("title and comments", LEFT)}
@@ -294,7 +296,9 @@ def _sheet(
     )
 
 
-def _matches(path: Path, layout: Layout, kind: Kind, named: Sequence[str]) -> list[Match | None]:
+def _matches(
+    path: Path, layout: SheetLayout, kind: Kind, named: Sequence[str]
+) -> list[Match | None]:
     """What each column is: by the user's names, by the header, or by the count of columns."""
     _, typical, _, headings, is_understood = layout
     width = len(headings or typical)
@@ -305,10 +309,10 @@ def _matches(path: Path, layout: Layout, kind: Kind, named: Sequence[str]) -> li
         return recognised(headings, kind) or []
     if not (named or headings) and kind.bare is None:
         numbered = {
-            k: Match(str(n), Field("", "", kind.forms[0].fields[0].units))
+            k: Match(str(n), ColumnRule("", "", kind.forms[0].fields[0].units))
             for n, k in enumerate(numeric)
         }
-        name = Match("name", Field("name", "", type="text", may_repeat=True))
+        name = Match("name", ColumnRule("name", "", type="text", may_repeat=True))
         return [numbered.get(k, name) for k in range(width)]
     names = named or (None if headings else (kind.bare or {}).get(len(numeric)))
     if not names:
@@ -392,8 +396,8 @@ def _with_z(path: Path, rows: Rows) -> Rows:
     return [(number, [*row, "0"][:3]) for number, row in rows]
 
 
-def _lined_up(path: Path, rows: Rows, layout: Layout, matches: Sequence[Match | None]) -> Rows:
-    """With no more cells than there are columns, and each under its own."""
+def _lined_up(path: Path, rows: Rows, layout: SheetLayout, matches: Sequence[Match | None]) -> Rows:
+    """The rows, with no more cells than there are columns, and each under its own."""
     width = len(matches)
     widths = {len(row) for _, row in rows}
     words = next(
@@ -438,7 +442,7 @@ def _chosen(
     matches: Sequence[Match | None],
     table: list[list[str]],
 ) -> dict[int, Match]:
-    """By place, the columns to read. An empty one is passed over, if the rest can do without it."""
+    """The columns to read, by place. An empty one is passed over, if the rest can do without it."""
     chosen: dict[str, tuple[int, Match]] = {}
     found = [
         (k, match) for k, match in enumerate(matches) if match and match.field.type != "unused"

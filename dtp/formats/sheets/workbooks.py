@@ -31,7 +31,9 @@ _NO_VALUE = "is a formula with no stored value; open the workbook in a spreadshe
 
 @dataclass
 class _Extent:
-    """Of the cells of one sheet that hold something, and the first of them that is unusable."""
+    """The extent of the cells of one sheet that hold something, and the first of them that is
+    unusable.
+    """
 
     rows: int = 0
     columns: int = 0

@@ -73,7 +73,7 @@ class ArraySection(Model):
     """The axis along which the panel faces in its file."""
     monopulse: Monopulse | None = None
     sheet: str | None = None
-    """Of a workbook of positions."""
+    """The sheet to read of a workbook of positions."""
     element_gain_dbi: Annotated[Number, Field(ge=-60, le=60)] | None = None
     """One element's realised gain in the array, at boresight."""
     element_power_dbm: Annotated[Number, Field(ge=-100, le=100)] | None = None

@@ -27,8 +27,8 @@ _FACING_AWAY_DB = 6.0  # a tilted or coupled element is weaker at boresight by l
 _SMOOTHER = 0.5  # how much less the phase must vary for the other reference to be suspected
 
 
-class Patch(Model):
-    """In wavelengths."""
+class PatchSize(Model):
+    """A patch's length and width, in wavelengths."""
 
     length: Positive = 0.33
     width: Positive = 0.33
@@ -36,7 +36,7 @@ class Patch(Model):
 
 class ElementSection(Model):
     cosine: Annotated[Number, Field(ge=0, le=100)] | None = None
-    patch: Patch | None = None
+    patch: PatchSize | None = None
     file: str | None = None
     files: Annotated[
         str | tuple[str, ...] | None, described_as('a list of files, or a pattern like "e_*.ffd"')
@@ -86,7 +86,7 @@ class BuiltElement(NamedTuple):
     note: str = ""
     """What was read, in words."""
     peak_gain_dbi: float | None = None
-    """Where its pattern has a power of 1, if its file gives a gain."""
+    """The gain where its pattern has a power of 1, if its file gives a gain."""
     basis: Basis = "spherical"
     read_whole: Callable[[], FarField] | None = None
     """Reads a shared pattern again, with its polarisation and its phase."""

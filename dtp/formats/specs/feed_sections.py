@@ -21,12 +21,11 @@ from dtp.base.errors import InputError
 from dtp.base.validation import Count, Model, Number, Positive, Whole, described_as
 from dtp.formats.feed.calibration import Meaning, Measured, read_calibration
 from dtp.formats.feed.networks import read_coupling
-from dtp.formats.feed.state_names import Part
+from dtp.formats.feed.state_names import CodedPart
 from dtp.formats.feed.states import read_states
 from dtp.formats.sheets import joining
 from dtp.formats.sheets.grid import load
-from dtp.formats.sheets.headings import Field as Column
-from dtp.formats.sheets.headings import Form, Kind
+from dtp.formats.sheets.headings import ColumnRule, Form, Kind
 from dtp.formats.sheets.reader import read_columns
 from dtp.formats.text.decoding import beside
 from dtp.model.spec import Origin, Spec
@@ -39,7 +38,7 @@ _MOST_MEGABYTES = 32
 def numbered_kind(what: str, column: str, option: str, also: str = "") -> Kind:
     """A sheet with one number for each element. Its `column` may `also` have another heading."""
     number = r"( (no|nr|num|number|id|index))?"
-    fields = [Column(column, re.escape(name) + number) for name in (also, column) if name]
+    fields = [ColumnRule(column, re.escape(name) + number) for name in (also, column) if name]
     form = Form((*fields, *joining.KEYS), (column,))
     return Kind(what, (form,), f"element, {column}", option, {1: (column,)})
 
@@ -109,17 +108,17 @@ def build_feed(
         raise InputError("control.gain_step_db: needs control.gain_bits")
     if control.gain_bits and control.gain_step_db * 2**control.gain_bits > MOST_GAIN_DB:
         raise InputError(f"control.gain_step_db: the steps add up to more than {MOST_GAIN_DB} dB")
-    roster = joining.Roster(geometry.positions, origin)
+    element_keys = joining.ElementKeys(geometry.positions, origin)
     switches = None
     if isinstance(control.switches, str):
-        switches = _wiring(beside(folder, control.switches), roster, control)
+        switches = _wiring(beside(folder, control.switches), element_keys, control)
     elif control.switches:
         switches = tiles(geometry, control.switches, "control.switches", "a wiring file")
     tolerances = Tolerances(**{name: getattr(given, name) for name in Tolerances.model_fields})
     hardware = Hardware(tolerances, None, switches)
     notes = []
     if given.calibration is not None:
-        found = _calibration(given, roster, folder)
+        found = _calibration(given, element_keys, folder)
         hardware = Hardware(
             tolerances, found.responses, switches, found.delays, found.failed, found.stuck_on
         )
@@ -143,7 +142,7 @@ def with_measured(
     folder: Path,
 ) -> tuple[Feed, list[str]]:
     """The feed with whatever is `given` in place of its own; and what was read, in words."""
-    roster = joining.Roster(geometry.positions, origin)
+    element_keys = joining.ElementKeys(geometry.positions, origin)
     changes: dict[str, object] = {}
     notes = []
     for kind, bits in (("phase", feed.phase_bits), ("gain", feed.gain_bits)):
@@ -152,9 +151,9 @@ def with_measured(
                 raise InputError(f"{key}: needs control.{kind}_bits")
             named = getattr(given, f"{key}_columns")
             step_db = feed.control.gain_step_db
-            part = Part.shifter(bits) if kind == "phase" else Part(bits, step_db, "dB")
+            part = CodedPart.shifter(bits) if kind == "phase" else CodedPart(bits, step_db, "dB")
             changes[key], note = read_states(
-                beside(folder, name), part, roster, geometry.band, named
+                beside(folder, name), part, element_keys, geometry.band, named
             )
             notes.append(note)
     coupling = feed.hardware.coupling
@@ -165,7 +164,7 @@ def with_measured(
         reflection = _REFLECTIONS[stated]
     if given.coupling is not None:
         coupling, note = read_coupling(
-            beside(folder, given.coupling), roster, geometry.band, given.reference_ohms
+            beside(folder, given.coupling), element_keys, geometry.band, given.reference_ohms
         )
         notes.append(note)
     if coupling:
@@ -188,7 +187,9 @@ def with_hardware(
     antenna = spec.antenna
     hardware, check = antenna.feed.hardware, antenna.geometry.check_elements
     if calibration is not None:
-        found = read_calibration(Path(calibration), joining.Roster(antenna.positions, spec.origin))
+        found = read_calibration(
+            Path(calibration), joining.ElementKeys(antenna.positions, spec.origin)
+        )
         delays = hardware.delays if found.delays is None else found.delays
         hardware = replace(hardware, calibration=found.responses, delays=delays)
         hardware = hardware.with_broken(found.failed, found.stuck_on)
@@ -197,10 +198,12 @@ def with_hardware(
     return replace(spec, antenna=antenna.built_as(**{k: getattr(hardware, k) for k in changed}))
 
 
-def _calibration(given: HardwareSection, roster: joining.Roster, folder: Path) -> Measured:
+def _calibration(
+    given: HardwareSection, element_keys: joining.ElementKeys, folder: Path
+) -> Measured:
     if isinstance(given.calibration, str):
         how = given.calibration_columns, given.calibration_kind, given.calibration_sheet
-        return read_calibration(beside(folder, given.calibration), roster, *how)
+        return read_calibration(beside(folder, given.calibration), element_keys, *how)
     assert given.calibration
     power = -1 if given.calibration_kind == "correction" else 1
     return Measured(given.calibration.responses**power, None, (), (), "")
@@ -220,7 +223,11 @@ def tiles(geometry: Geometry, size: Sequence[int], key: str, remedy: str) -> Int
 
 
 def read_numbers(
-    path: Path, kind: Kind, roster: joining.Roster, sheet_name: str | None, named: Sequence[str]
+    path: Path,
+    kind: Kind,
+    element_keys: joining.ElementKeys,
+    sheet_name: str | None,
+    named: Sequence[str],
 ) -> Ints:
     """Each element's switch or group, from a sheet of a `numbered_kind`."""
     name = kind.forms[0].required[0]
@@ -232,11 +239,13 @@ def read_numbers(
     values = sheet.columns[name].values
     is_whole = (values >= 0) & (values < 1 << 20) & (values == np.floor(values))
     sheet.refuse(~is_whole, f"a {name} should be a whole number from 0 to 1,048,575")
-    return values.astype(np.int64)[joining.rows_for(sheet, roster)]
+    return values.astype(np.int64)[joining.rows_for(sheet, element_keys)]
 
 
-def _wiring(path: Path, roster: joining.Roster, control: ControlSection) -> Ints:
-    switches = read_numbers(path, WIRING, roster, control.switches_sheet, control.switches_columns)
+def _wiring(path: Path, element_keys: joining.ElementKeys, control: ControlSection) -> Ints:
+    switches = read_numbers(
+        path, WIRING, element_keys, control.switches_sheet, control.switches_columns
+    )
     if switches.min() > 0:
         log.warning("%s: switches count from 0, and no element is on switch 0", path)
     return switches

@@ -49,7 +49,7 @@ class PowerSection(Model):
 
 
 def build_supply(given: PowerSection, geometry: Geometry, origin: Origin, folder: Path) -> Supply:
-    roster = joining.Roster(geometry.positions, origin)
+    element_keys = joining.ElementKeys(geometry.positions, origin)
     groupings = []
     for number, group in enumerate(given.groups):
         key = f"power.groups[{number}]"
@@ -57,7 +57,7 @@ def build_supply(given: PowerSection, geometry: Geometry, origin: Origin, folder
             heading = " ".join(heading_words(group.name))
             kind = numbered_kind("groups", "group", f"{key}.columns", heading)
             groups = read_numbers(
-                beside(folder, group.file), kind, roster, group.sheet, group.columns
+                beside(folder, group.file), kind, element_keys, group.sheet, group.columns
             )
         else:
             groups = tiles(geometry, group.tile or (), f"{key}.tile", "a file")

@@ -14,7 +14,10 @@ _MARGIN_DB = 0.5  # for rounded data sheets, and for calibrations that scatter a
 
 
 def check_ratings(place: str, antenna: Antenna) -> None:
-    """Of the filled array at boresight. It costs nothing if the spec gives no gain."""
+    """Check the gain and the drive of the filled array at boresight.
+
+    It costs nothing if the spec gives no gain.
+    """
     peak_gain_dbi, power_dbm = antenna.rating
     if peak_gain_dbi is None:
         return

@@ -67,6 +67,11 @@ _BOX = struct.Struct("<4i")
 Header = dict[str, bytes]
 
 
+def _key(owner: str, field: str) -> str:
+    """The name in a header of one array of an element or a table. Stored names never change."""
+    return f"{owner}_{'scales' if field == 'frequency_ratios' else field}"
+
+
 class AlteredTableError(InputError):
     """The content does not match its checksum."""
 
@@ -147,14 +152,14 @@ def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
         }
         header["extras"] = json.dumps(extras).encode()
     arrays = {
-        f"element_{name}": getattr(antenna.geometry.element, name) for name in _ELEMENT_ARRAYS
+        _key("element", name): getattr(antenna.geometry.element, name) for name in _ELEMENT_ARRAYS
     }
     if format_version(spec) > 3:
         feed = {"gain_bits": control.gain_bits, "gain_step_db": control.gain_step_db}
         header["feed"] = json.dumps(feed | antenna.rating._asdict()).encode()
         for name, table in hardware.tables.items():
             arrays |= {
-                f"{name}_{part.name}": np.asarray(getattr(table, part.name))
+                _key(name, part.name): np.asarray(getattr(table, part.name))
                 for part in fields(table)
             }
     if (version := format_version(spec, as_table=True)) > 4:
@@ -200,7 +205,10 @@ def checksum(database: sqlite3.Connection) -> str:
 
 
 def draft_path(path: Path, header: Header) -> Path:
-    """Where a build works until it is whole. Each spec has its own, so two never mix."""
+    """The path at which a build works until it is whole.
+
+    Each spec has its own, so two never mix.
+    """
     return path.with_name(f"{path.name}.partial-{fingerprint(header)[:12]}")
 
 
@@ -301,7 +309,7 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
         if (
             feed.attenuator
             and attenuations is not None
-            and attenuations.max() >= feed.attenuator.rungs
+            and attenuations.max() >= feed.attenuator.state_count
         ):
             raise ValueError("an entry has a gain code that the array has not")
         return Table(
@@ -333,13 +341,13 @@ def _spec(header: Header, description: dict) -> Spec:
         return np.load(io.BytesIO(header[name]), allow_pickle=False)
 
     def table(name: str) -> Any:
-        parts = (array(f"{name}_{part.name}") for part in fields(_TABLES[name]))
+        parts = (array(_key(name, part.name)) for part in fields(_TABLES[name]))
         return _TABLES[name](*(part if part.ndim else part.item() for part in parts))
 
     element = Element(
         int(description["element"]["kind"]),
         float(description["element"]["cosine"]),
-        *(array(f"element_{name}") for name in _ELEMENT_ARRAYS),
+        *(array(_key("element", name)) for name in _ELEMENT_ARRAYS),
     )
     extras = json.loads(header.get("extras", b"{}"))
     hardware = Hardware(

@@ -11,11 +11,11 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel
 
-from dtp.antenna.hardware import Calibration
-from dtp.base.allowance import Abandoned, Allowance
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import DtpError
+from dtp.base.work_budget import Abandoned, WorkBudget
 from dtp.programmer.messages import ControlWord, Event, Faults
-from dtp.programmer.messages.encoding import Part
+from dtp.programmer.messages.encoding import EncodedSequence
 
 log = logging.getLogger(__name__)
 JobKind = Literal["lookup", "null", "search", "estimate", "track", "schedule"]
@@ -24,22 +24,22 @@ JobKind = Literal["lookup", "null", "search", "estimate", "track", "schedule"]
 _TOPICS = {
     ControlWord: "control",
     Event: "event",
-    Part: "sequence",
+    EncodedSequence: "sequence",
     Faults: "fault",
-    Calibration: "calibration",
+    CalibrationMessage: "calibration",
 }
 
 
 @dataclass
 class Publish:
-    message: ControlWord | Event | Part | Faults | Calibration
+    message: ControlWord | Event | EncodedSequence | Faults | CalibrationMessage
     ends: object = None
     """The tag of the trigger that this ends, if the driver gave it one."""
     repeat: bool = False
-    """It has gone out before."""
+    """Whether it has gone out before."""
     retain: bool = False
     due: float = math.inf
-    """Of a final word that is on time: its deadline, on the driver's clock."""
+    """The deadline of a final word that is on time, on the driver's clock."""
 
     @property
     def topic(self) -> str:
@@ -64,18 +64,18 @@ class Job:
     """
 
     kind: JobKind
-    work: Callable[[Allowance], Any]
+    work: Callable[[WorkBudget], Any]
     deadline: float
-    """On the driver's clock."""
+    """The deadline, on the driver's clock."""
     task: Any = None
-    """If it is long: the same work as plain data, for a `DwellSolver` in another process."""
+    """A long job's work as plain data, for a `DwellSolver` in another process."""
     patience_s: float = math.inf
     """A process that takes longer over it has stalled."""
 
-    def outcome(self, allowance: Allowance) -> Any:
+    def outcome(self, budget: WorkBudget) -> Any:
         """The result or the error. Either ends the job, and a service goes on."""
         try:
-            return self.work(allowance)
+            return self.work(budget)
         except (DtpError, Abandoned) as error:
             return error
         except Exception as error:
@@ -111,7 +111,7 @@ class Driver(ABC):
     """Gives a controller a clock, a place to run jobs, and somewhere to publish."""
 
     def _carry_out(self, actions: list[Action]) -> None:
-        """In order, and then whatever they lead to at once."""
+        """Carry out the actions in order, and then whatever they lead to at once."""
         while actions:
             following: list[Action] = []
             for action in actions:
@@ -130,10 +130,10 @@ class Driver(ABC):
 
     @abstractmethod
     def _start(self, job: Job) -> list[Action]:
-        """If the job ends in place, this returns what the controller then asks."""
+        """Start a job. If the job ends in place, this returns what the controller then asks."""
 
     def _stop(self, action: Stop) -> None:  # noqa: B027
         """A driver that runs every job in place has none to stop."""
 
     def _note(self, action: Note) -> None:  # noqa: B027
-        """Only a service keeps a record."""
+        """Record an action. Only a service keeps a record."""

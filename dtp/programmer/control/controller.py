@@ -11,9 +11,9 @@ from functools import partial
 from typing import Any
 
 from dtp.antenna import hardware
-from dtp.base.allowance import Allowance
 from dtp.base.errors import DtpError, InputError
 from dtp.base.validation import checked
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.beacon.calibration import Calibration, CalibrationError
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Job, JobKind, Publish, Stop
@@ -36,7 +36,7 @@ from dtp.programmer.messages import (
     Playing,
     Trigger,
 )
-from dtp.programmer.messages.encoding import Part
+from dtp.programmer.messages.encoding import EncodedSequence
 from dtp.programmer.procedures import calibrating
 from dtp.programmer.procedures.adapting import adapting
 from dtp.programmer.procedures.steps import HardwareChanged, OutOfTime, Probe, Procedure, Work
@@ -99,7 +99,7 @@ class Controller:
         self._standing: Trigger | None = None
         """The demand of the word in force."""
         self._standing_seq = 0
-        """Of the first word that the rig's latest trigger got."""
+        """The `seq` of the first word that the rig's latest trigger got."""
         self._inherited: ControlWord | None = None
         """The word in force, while that is an earlier boot's."""
         self._is_unsafe = False
@@ -142,7 +142,7 @@ class Controller:
     def is_wanted(self, action: Publish) -> bool:
         """Whether a message that has waited is still right. A probe is not, once a word follows."""
         message = action.message
-        if isinstance(message, Part):
+        if isinstance(message, EncodedSequence):
             return self.schedules.is_wanted(message)
         if (
             isinstance(message, ControlWord)
@@ -170,7 +170,10 @@ class Controller:
         tag: object = None,
         hold: bool = False,
     ) -> list[Action]:
-        """With `hold`, nothing starts until `wake`: the driver may have newer triggers unread."""
+        """Take a new trigger.
+
+        With `hold`, nothing starts until `wake`: the driver may have newer triggers unread.
+        """
         self.statistics.counters["triggers"] += 1
         if self.knows(key):
             self._repeat(trigger, key)
@@ -194,7 +197,9 @@ class Controller:
         has_changed, actions = self.known.set_faults(failed, stuck_on)
         return actions + (self._hardware_changed(now) if has_changed else [])
 
-    def calibration(self, calibration: hardware.Calibration | None, now: float) -> list[Action]:
+    def calibration(
+        self, calibration: hardware.CalibrationMessage | None, now: float
+    ) -> list[Action]:
         """Raises `InputError`, and changes nothing, if it does not fit the array."""
         return self._hardware_changed(now) if self.known.set_calibration(calibration) else []
 
@@ -225,7 +230,10 @@ class Controller:
         return self.wake(now)
 
     def reading(self, boot: str, seq: int, power_db: float | None, now: float) -> list[Action]:
-        """For the present probe, or for a tracked word. None says that no reading will come."""
+        """Take a reading for the present probe, or for a tracked word.
+
+        None says that no reading will come.
+        """
         request = self._current
         if boot != self.dcc.boot:
             return []
@@ -258,7 +266,7 @@ class Controller:
 
     def wake(self, now: float) -> list[Action]:
         if request := self._current:
-            self._heed_alarms(request, now)
+            self._handle_alarms(request, now)
         if self.state is State.IDLE and (request := self._waiting or self._repair(now)):
             self._waiting = None
             self._begin(request, now)
@@ -288,21 +296,23 @@ class Controller:
             self.known.told(action.message)
         return (
             self.schedules.left_the_link(action.message, now)
-            if isinstance(action.message, Part)
+            if isinstance(action.message, EncodedSequence)
             else []
         )
 
     def undelivered(
         self, action: Publish, now: float, why: str | None = None, was_delivered: bool = False
     ) -> list[Action]:
-        """It will never reach the rig, so what it was to end gets an event instead.
+        """Give up an action that will never reach the rig.
+
+        What it was to end gets an event instead.
 
         With no reason `why`, it was no longer wanted. If it `was_delivered`, the broker dropped it.
         """
         message = action.message
         code = "error" if why else "stale"
         why = why or f"{_CHANGED} while its word waited for the broker"
-        if isinstance(message, Part):
+        if isinstance(message, EncodedSequence):
             schedules = self.schedules
             return (
                 schedules.undelivered(message, why, now)
@@ -363,7 +373,7 @@ class Controller:
     def _move(self, cause: Cause) -> None:
         self.state = TRANSITIONS[self.state][cause]
 
-    def _start(self, cause: Cause, kind: JobKind, work: Callable[[Allowance], Any]) -> None:
+    def _start(self, cause: Cause, kind: JobKind, work: Callable[[WorkBudget], Any]) -> None:
         assert self._current
         self._move(cause)
         self._job = Job(kind, work, self._current.deadline)
@@ -436,7 +446,7 @@ class Controller:
         steps = adapting(selection, self.tracking, *listening, lambda: request.probes_left)
         self._begin_procedure(request, partial(Procedure, steps), now)
 
-    def _heed_alarms(self, request: Request, now: float) -> None:
+    def _handle_alarms(self, request: Request, now: float) -> None:
         def is_due(alarm: Alarm) -> bool:
             return self._alarms.get(alarm, math.inf) <= now and self._alarms.pop(alarm) < math.inf
 
@@ -470,7 +480,9 @@ class Controller:
             self._send(request, start, now, final=False)
 
     def _hurry_at(self) -> float:
-        """When work in its grace must hand in: the newer trigger keeps half of its time."""
+        """The time at which work in its grace must hand in: the newer trigger keeps half of its
+        time.
+        """
         if self._waiting is None or Alarm.GRACE_ENDS not in self._alarms:
             return math.inf
         half_s = self._waiting.deadline_ms / 2e3

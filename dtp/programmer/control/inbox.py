@@ -1,9 +1,9 @@
-"""From payloads to the controller's inputs: what is invalid, repeated or out of date."""
+"""Payloads become the controller's inputs, unless they are invalid, repeated or out of date."""
 
 import json
 import math
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import InputError
 from dtp.programmer import messages
 from dtp.programmer.control.actions import Action, Note, Publish
@@ -77,7 +77,7 @@ class Inbox:
                 faults = messages.parse(Faults, payload)
                 actions = self._controller.faults(faults.failed, faults.stuck_on, now)
                 return [Note("fault", faults.to_json()), *actions]
-            calibration = messages.parse(Calibration, payload)
+            calibration = messages.parse(CalibrationMessage, payload)
             actions = self._controller.calibration(calibration, now)
             return [Note("calibration", calibration), *actions]
         except InputError as error:
@@ -90,7 +90,10 @@ class Inbox:
         return [Note("schedule", payload), *self._controller.schedules.receive(payload, now)]
 
     def reconnected(self) -> list[Action]:
-        """Once the retained messages have come. A broker that restarted may have lost them."""
+        """Restore the state once the retained messages have come.
+
+        A broker that restarted may have lost them.
+        """
         known = self._controller.known
         now = {self._topics.fault: known.faults, self._topics.calibration: known.calibration}
         return [

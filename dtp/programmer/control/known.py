@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.programmer.control.actions import Action, Note, Publish
 from dtp.programmer.messages import ControlWord, Faults
 from dtp.programmer.procedures.tracking import Tracking
@@ -11,7 +11,10 @@ from dtp.programmer.words.dtlu import Dtlu
 
 
 class Known:
-    """Each change returns whether it changed anything. One that raises `InputError` has not."""
+    """The faults and the calibration in force.
+
+    Each change returns whether it changed anything. One that raises `InputError` has not.
+    """
 
     def __init__(self, dtlu: Dtlu, dcc: Dcc, tracking: Tracking, is_linked: bool) -> None:
         self._dtlu = dtlu
@@ -28,7 +31,7 @@ class Known:
         return Faults(failed=self._dtlu.failed, stuck_on=self._dtlu.stuck_on)
 
     @property
-    def calibration(self) -> Calibration | None:
+    def calibration(self) -> CalibrationMessage | None:
         return self._dtlu.calibration
 
     def set_faults(
@@ -51,7 +54,9 @@ class Known:
         self._untold = found if self._is_linked else None
         return [Publish(self.faults, retain=True), Note("fault", self.faults.to_json())]
 
-    def set_calibration(self, calibration: Calibration | None, error_variance: float = 0.0) -> bool:
+    def set_calibration(
+        self, calibration: CalibrationMessage | None, error_variance: float = 0.0
+    ) -> bool:
         if not self._dtlu.set_calibration(calibration):
             return False
         self.calibrations += 1
@@ -59,7 +64,9 @@ class Known:
         self._tracking.hardware_changed(max(error_variance, self._dtlu.spec.antenna.feed.variance))
         return True
 
-    def learn(self, calibration: Calibration, found: Faults, error_variance: float) -> list[Action]:
+    def learn(
+        self, calibration: CalibrationMessage, found: Faults, error_variance: float
+    ) -> list[Action]:
         """Put what a beacon showed in force, and tell the rig."""
         self.set_calibration(calibration, error_variance)
         earlier, known = self._untold, self.faults
@@ -80,7 +87,7 @@ class Known:
         if faults == self.faults:
             self._untold = None
 
-    def is_outdated(self, message: ControlWord | Faults | Calibration) -> bool:
+    def is_outdated(self, message: ControlWord | Faults | CalibrationMessage) -> bool:
         """A word is, if it was made for other faults or for an earlier calibration."""
         if not isinstance(message, ControlWord):
             return message not in (self.faults, self.calibration)

@@ -34,12 +34,15 @@ class Request:
 
     @property
     def deadline(self) -> float:
-        """When work must end. The margin covers making the word, and a thread's late wake-up."""
+        """The time at which work must end.
+
+        The margin covers making the word, and a thread's late wake-up.
+        """
         return self.arrived + (self.deadline_ms - min(0.1 * self.deadline_ms + 0.5, 8.0)) / 1e3
 
     @property
     def probes_left(self) -> int:
-        """For adapting."""
+        """The number of probes that adapting may still send."""
         if self.trigger.adapt is None or self.is_hurried or not self.from_rig:
             return 0
         return max(self.trigger.adapt.readings - self.probes_sent, 0)
@@ -49,7 +52,7 @@ class Request:
         return self.trigger.calibrate is not None and self.calibration is None
 
     def patience_s(self) -> float:
-        """After this, a reading is taken as lost. Until one has come, the rig's pace is unknown."""
+        """The wait after which a reading is lost. Until one has come, the rig's pace is unknown."""
         assert self.procedure
         has_read = self.readings > 0
         patience_s = (0.05 if has_read else 0.3) * self.deadline_ms / 1e3

@@ -44,7 +44,7 @@ class Cause(Enum):
     PROBE_SENT = auto()
     ANSWERED = auto()
     GIVEN_UP = auto()
-    """It was superseded or refused, it failed, or the programmer is stopping."""
+    """The request was superseded or refused, it failed, or the programmer is stopping."""
 
 
 _ENDINGS = {Cause.ANSWERED: State.IDLE, Cause.GIVEN_UP: State.IDLE}

@@ -32,7 +32,7 @@ def encode(stamp: Stamp, shared: str) -> str:
     return f'{{"id":{name}{timed},{sending},{shared}}}'
 
 
-class Part(NamedTuple):
+class EncodedSequence(NamedTuple):
     """A `Sequence` whose words are encoded already."""
 
     id: str | int

@@ -47,7 +47,7 @@ def _with_no_default(schema: dict[str, Any]) -> None:
 
 
 def _given(name: str) -> dict[str, Any]:
-    """In JSON Schema: that an object has this field, and it is not null."""
+    """The JSON Schema that says that an object has this field, and that it is not null."""
     return {"required": [name], "properties": {name: {"not": {"type": "null"}}}}
 
 
@@ -96,7 +96,7 @@ class Adapt(_Listening, use_attribute_docstrings=True):
     """Find jammers by probing, and null them."""
 
     readings: Annotated[Count, Field(le=MAX_READINGS)] = 48
-    """At most."""
+    """The most readings that may be taken."""
 
 
 class Track(_Listening):
@@ -109,7 +109,7 @@ class Calibrate(Model, use_attribute_docstrings=True):
     readings: Count | None = None
     """Default: six for each element."""
     range_m: Positive | None = None
-    """From the array's centre, for a beacon that is not in the far field."""
+    """The beacon's distance from the array's centre, for a beacon that is not in the far field."""
     states: Flag = Field(default=False, exclude_if=lambda states: not states)
     """Also learn phase states that all elements share. It doubles the default readings."""
 
@@ -129,7 +129,7 @@ class Trigger(Demand, use_attribute_docstrings=True, json_schema_extra=_TRIGGER_
     id: Id = None
     """Returned in the answer. A repeat of an id with the same demand gets the first answer."""
     deadline_ms: Annotated[Number, Field(gt=0)] | None = None
-    """From arrival to the word: up to a minute, or a day with `calibrate`."""
+    """The time allowed from arrival to the word: up to a minute, or a day with `calibrate`."""
     adapt: Adapt | None = None
     track: Track | None = None
     calibrate: Calibrate | None = None
@@ -138,7 +138,7 @@ class Trigger(Demand, use_attribute_docstrings=True, json_schema_extra=_TRIGGER_
     active: Active = None
     """Elements on, in place of the spec's count or range."""
     time_s: Annotated[Number, Field(ge=-1e12, le=1e12)] | None = None
-    """When the word will be applied, on the rig's own clock."""
+    """The time at which the word will be applied, on the rig's own clock."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -191,7 +191,9 @@ class Faults(Model, json_schema_extra={"minProperties": 1}):
         return self
 
     def to_json(self) -> str:
-        """Without `stuck_on` if there is none, so that an older programmer takes it."""
+        """The message as JSON, without `stuck_on` if there is none, so that an older programmer
+        takes it.
+        """
         return self.model_dump_json(exclude=set() if self.stuck_on else {"stuck_on"})
 
 

@@ -4,7 +4,7 @@ import hashlib
 
 from pydantic import Field
 
-from dtp.antenna.hardware import Calibration
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.programmer.messages.inputs import Faults
 from dtp.programmer.messages.reports import Report
 
@@ -13,7 +13,7 @@ def digest_of(payload: bytes) -> str:
     return hashlib.blake2b(payload, digest_size=8).hexdigest()
 
 
-class Kept(Report):
+class KeptState(Report):
     array: str
     """The fingerprint that words have."""
     time: float = Field(allow_inf_nan=False)
@@ -22,13 +22,13 @@ class Kept(Report):
     """Digests of the retained messages that are no newer than this. Any other one replaces it."""
 
 
-class KeptFaults(Kept):
+class KeptFaults(KeptState):
     """The broken elements that the programmer last accepted. It reads this as it starts."""
 
     message: Faults | None = None
 
 
-class KeptCalibration(Kept):
+class KeptCalibration(KeptState):
     """The calibration that the programmer last accepted. It reads this as it starts."""
 
-    message: Calibration | None = None
+    message: CalibrationMessage | None = None

@@ -45,18 +45,18 @@ class Bearing(Report):
     az_deg: float
     el_deg: float
     jnr_db: float
-    """Its power over the noise, at one element."""
+    """The jammer's power over the noise, at one element."""
     mirror: Scan | None = None
     """Its image through the beam, if that fits the readings as well. The jammer is at either."""
     az_deg_per_s: float | None = None
     el_deg_per_s: float | None = None
     az_error_deg: float | None = None
     el_error_deg: float | None = None
-    """Of a track: the standard deviations of its bearing."""
+    """The standard deviations of a track's bearing."""
     silent: bool | None = None
-    """Of a track: whether the latest readings did not hear it."""
+    """Whether the latest readings did not hear a track."""
     fluctuation_db: float | None = None
-    """RMS, of the jammers' power from one reading to the next."""
+    """The RMS change of the jammers' power from one reading to the next."""
     width_deg: float | None = None
     """How far its band, or a near echo, smears its bearing."""
 
@@ -126,7 +126,7 @@ class ControlWord(Report):
     toggles: int = 0
     """Elements switched since the word before; for a boot's first word, since all off."""
     elapsed_ms: float = 0.0
-    """From the trigger's arrival to this word being ready, verification included."""
+    """The time from the trigger's arrival to this word being ready, verification included."""
     switch_mask: str | None = None
     """Hex, packed as `mask` is: a bit for each switch, if elements share them."""
     confidence: float | None = None
@@ -136,9 +136,9 @@ class ControlWord(Report):
     probe: bool | None = None
     """True if the programmer waits for a reading with this word applied."""
     readings: int | None = None
-    """After adapting or calibrating: how many were used."""
+    """The number of readings that adapting or calibrating used."""
     interference_db: float | None = None
-    """Adapting or tracking: its expected reading over noise alone, if the readings bear it out."""
+    """Adapting or tracking: its expected reading over noise alone, if the readings confirm it."""
     jammers: tuple[Bearing, ...] | None = None
     frequency_hz: float | None = None
     active: int | tuple[int, int] | None = None
@@ -157,7 +157,7 @@ class ControlWord(Report):
     """Beside the filled array, towards the scan."""
     gain_dbi: float | None = None
     eirp_dbm: float | None = None
-    """Each is given if the spec has what it needs."""
+    """The gain and the EIRP are each given if the spec has what they need."""
     active_reflection_db: float | None = None
     """With coupling: the highest reflection coefficient at a port that is on."""
     max_gain_loss_db: float | None = None
@@ -167,12 +167,14 @@ class ControlWord(Report):
     late: bool | None = None
     """True if it was ready after its deadline, or the link held it until then."""
     beacon: Scan | None = None
-    """Of a calibration's probe: where the beacon is. Its own `scan` may be anywhere."""
+    """Where the beacon is, in a calibration's probe. The probe's own `scan` may be anywhere."""
     array: str | None = None
     """A fingerprint of the layout and the feed. A bridge refuses a word with another."""
     mends: int | None = None
-    """Of a demand that is solved again: the `seq` of its first word, or 0 for an earlier boot's.
-    Hardware that has since gone on to a schedule should not apply it."""
+    """The `seq` of the first word of a demand that is solved again, or 0 for an earlier boot's.
+
+    Hardware that has since gone on to a schedule should not apply it.
+    """
     blanked: bool | None = None
     """True if every switch is off, because no beam may be formed. Its levels then mean nothing."""
     keep_out_db: tuple[float, ...] | None = None
@@ -180,7 +182,7 @@ class ControlWord(Report):
     dc_power_w: float | None = None
     """With `[power]`: what the array draws."""
     max_power_w: float | None = None
-    """It repeats what the trigger gave."""
+    """The limit on DC power, as the trigger gave it."""
 
     def __repr__(self) -> str:
         state = "acceptable" if self.acceptable else "not acceptable"
@@ -241,7 +243,7 @@ class ControlWord(Report):
         return unpack_mask(mask, elements), self.phase_codes
 
     def to_json(self) -> str:
-        """Without the fields that do not apply; `id` is always there."""
+        """The message as JSON, without the fields that do not apply; `id` is always there."""
         text = self.to_part_json()
         return text if self.id is not None else '{"id":null,' + text[1:]
 
@@ -284,7 +286,7 @@ class Event(Report):
     bridge, `rejected`, `interrupted` and `hardware`."""
     message: str
     revision: int | None = Field(default=None, exclude_if=lambda revision: revision is None)
-    """Of the schedule that this ends."""
+    """The revision of the schedule that this ends."""
 
     def to_json(self) -> str:
         return self.model_dump_json()
@@ -339,7 +341,7 @@ class Applied(Report):
     skipped: int = 0
     """Words of schedules that were overtaken or outdated before they could be applied."""
     word: ControlWord | None = None
-    """If it is a word of a schedule, and so is not the one on `control`."""
+    """The word itself, if it is of a schedule and so is not the one on `control`."""
 
 
 class BridgeStatus(Report):

@@ -19,9 +19,12 @@ def adapting(
     seed: int,
     probes_left: Callable[[], int],
 ) -> Steps[Selection]:
-    """From an acceptable `start`. What it learns goes into the memory that `tracking` keeps."""
+    """Adapt from an acceptable `start`.
+
+    What it learns goes into the memory that `tracking` keeps.
+    """
     memory = tracking.memory.held_still(time_s).told_of(noise_db)
-    adaptation = Adaptation(start.problem, start.verdict, start.scale, memory, seed)
+    adaptation = Adaptation(start.problem, start.verdict, start.frequency_ratio, memory, seed)
     readings = 0
     with suppress(OutOfTime):
         adaptation = yield Work(adaptation.begun)

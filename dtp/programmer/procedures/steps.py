@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.programmer.words.dtlu import Selection
 
 _Result = TypeVar("_Result")
@@ -16,7 +16,7 @@ _Result = TypeVar("_Result")
 class Work(NamedTuple):
     """A job. The procedure is sent its result."""
 
-    run: Callable[[Allowance], Any]
+    run: Callable[[WorkBudget], Any]
     is_closing: bool = False
     """Whether it is the last, so that it goes on when the time for readings is out."""
 
@@ -48,7 +48,7 @@ class Procedure(NamedTuple):
     closing_s: float = 0.0
     """What its closing work needs of the deadline."""
     most_patience_s: tuple[float, float] = (math.inf, math.inf)
-    """For the first reading, and for later ones."""
+    """The longest wait for the first reading, and for later ones."""
 
 
 def drive(

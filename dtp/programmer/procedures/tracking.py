@@ -9,7 +9,7 @@ import numpy as np
 
 from dtp.antenna.geometry import Geometry
 from dtp.estimation.jammers.forecast import Forecast
-from dtp.estimation.jammers.memory import Memory
+from dtp.estimation.jammers.memory import JammerMemory
 from dtp.estimation.model import Observation
 from dtp.programmer.control.actions import Action, Job, Publish
 from dtp.programmer.messages import Event
@@ -21,7 +21,10 @@ _MOST_FAILURES_IN_A_ROW = 32
 
 
 class Tracking:
-    """It keeps the one memory of jammers. Readings go in by jobs, so no word waits for them."""
+    """The keeper of the one memory of jammers.
+
+    Readings go in by jobs, so no word waits for them.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
@@ -29,7 +32,7 @@ class Tracking:
         self._scheduled: OrderedDict[int, Observation] = OrderedDict()
         self._most_scheduled = max(_SCHEDULED_WEIGHTS_KEPT // geometry.size, WORDS_KEPT)
         self._waiting: deque[Observation] = deque(maxlen=_MOST_WAITING)
-        self._memory: Memory | None = None
+        self._memory: JammerMemory | None = None
         self._clock_offset_s = 0.0
         self._failures_in_a_row = 0
         self.job: Job | None = None
@@ -39,23 +42,23 @@ class Tracking:
         return self._memory is not None
 
     @property
-    def memory(self) -> Memory:
-        """It is made when it is first asked for."""
-        self._memory = self._memory or Memory.empty(self._geometry)
+    def memory(self) -> JammerMemory:
+        """The memory of jammers, which is made when it is first asked for."""
+        self._memory = self._memory or JammerMemory.empty(self._geometry)
         return self._memory
 
     @cached_property
     def forecast(self) -> Forecast:
         return self.memory.forecast()
 
-    def adopt(self, memory: Memory) -> None:
+    def adopt(self, memory: JammerMemory) -> None:
         """A job that is under way began from an older one, so its result is not wanted."""
         self._memory = memory
         self.forecast = memory.forecast()
         self.job = None
 
     def time_s(self, given_s: float | None, arrived: float) -> float:
-        """On the rig's clock, as the latest trigger that named a time showed it."""
+        """The time on the rig's clock, as the latest trigger that named a time showed it."""
         if given_s is None:
             return arrived + self._clock_offset_s
         self._clock_offset_s = given_s - arrived
@@ -68,7 +71,7 @@ class Tracking:
             words.popitem(last=False)
 
     def reading(self, seq: int, power_db: float) -> list[Action]:
-        """Only a word's first reading counts."""
+        """Take a tracked word's reading. Only its first counts."""
         if seen := self._words.pop(seq, None) or self._scheduled.pop(seq, None):
             self._waiting.append(seen._replace(power_db=power_db, order=seq))
         return self._next_job()
@@ -86,16 +89,19 @@ class Tracking:
             )
 
     def take_geometry(self, geometry: Geometry, before: Geometry) -> None:
-        """Of a new table. Tracks were fitted to the element's pattern and the band."""
+        """Take the geometry of a new table.
+
+        Tracks were fitted to the element's pattern and the band.
+        """
         self.hardware_changed()
         parts: Any = zip(geometry.element, before.element, strict=True)
         has_same_element = all(np.array_equal(*pair) for pair in parts)
         if not (has_same_element and tuple(geometry.band) == tuple(before.band)):
             self._geometry = geometry
             if self._memory:
-                self.adopt(Memory.empty(geometry))
+                self.adopt(JammerMemory.empty(geometry))
 
-    def finished(self, outcome: Memory | Exception) -> list[Action]:
+    def finished(self, outcome: JammerMemory | Exception) -> list[Action]:
         """A job that fails changes nothing. If every job does, the memory itself is the cause."""
         if not isinstance(outcome, Exception):
             self._failures_in_a_row = 0
@@ -106,7 +112,7 @@ class Tracking:
         result = "its readings are left out, and the tracks are kept"
         if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
             self._failures_in_a_row = 0
-            self.adopt(Memory.empty(self._geometry))
+            self.adopt(JammerMemory.empty(self._geometry))
             result = f"after {_MOST_FAILURES_IN_A_ROW} failures in a row, it starts afresh"
         why = f"the tracker failed ({type(outcome).__name__}: {outcome}); {result}"
         return [Publish(Event(code="error", message=why)), *self._next_job()]

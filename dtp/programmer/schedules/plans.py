@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtp.antenna.directions import Scan
-from dtp.base.allowance import Allowance
 from dtp.base.errors import InputError
 from dtp.base.validation import checked, shorten
+from dtp.base.work_budget import WorkBudget
 from dtp.programmer.messages import (
     MAX_DWELLS,
     MAX_SCHEDULE_BYTES,
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     times_s: list[float | None]
     demand_of: list[int]
     demands: list[str]
-    """As JSON, in the order in which they first come."""
+    """The distinct demands as JSON, in the order in which they first come."""
     has_tracks: bool = False
     longest_deadline_ms: float = 0.0
 
@@ -86,7 +86,7 @@ def _too_many() -> InputError:
     return InputError(f"dwells: there are more than the limit of {MAX_DWELLS:,}")
 
 
-def _split(payload: bytes, allowance: Allowance) -> tuple[dict[str, Any], list[Any] | None]:
+def _split(payload: bytes, budget: WorkBudget) -> tuple[dict[str, Any], list[Any] | None]:
     """The other fields, and each dwell's JSON."""
     if len(payload) > MAX_SCHEDULE_BYTES:
         raise InputError(
@@ -119,18 +119,18 @@ def _split(payload: bytes, allowance: Allowance) -> tuple[dict[str, Any], list[A
         dwells.append(text[start : start + length].encode())
         between = _BETWEEN.match(text, start + length)
         if not len(dwells) % (16 * _DWELLS_A_CHECKPOINT):
-            allowance.checkpoint()
+            budget.checkpoint()
     assert between
     rest = payload[: begin.end()] + text[between.start() :].lstrip().encode()
     return decode(rest, MAX_TRIGGER_BYTES), dwells
 
 
 def _triggers(
-    dwells: list[Any], check: Callable[[Trigger], None], allowance: Allowance
+    dwells: list[Any], check: Callable[[Trigger], None], budget: WorkBudget
 ) -> Iterator[Trigger]:
     for place, given in enumerate(dwells):
         if not place % _DWELLS_A_CHECKPOINT:
-            allowance.checkpoint()
+            budget.checkpoint()
         try:
             if isinstance(given, bytes) and not given.startswith(b"{"):
                 given = json.loads(given)
@@ -145,12 +145,10 @@ def _triggers(
         yield dwell
 
 
-def read_plan(message: Message, check: Callable[[Trigger], None], allowance: Allowance) -> Plan:
+def read_plan(message: Message, check: Callable[[Trigger], None], budget: WorkBudget) -> Plan:
     """`check` raises `InputError` for a dwell that the array cannot take."""
     fields, dwells = (
-        _split(message, allowance)
-        if isinstance(message, bytes)
-        else (message, message.get("dwells"))
+        _split(message, budget) if isinstance(message, bytes) else (message, message.get("dwells"))
     )
     is_listed = isinstance(dwells, list) and bool(dwells)
     if is_listed and len(dwells or ()) > MAX_DWELLS:
@@ -163,7 +161,7 @@ def read_plan(message: Message, check: Callable[[Trigger], None], allowance: All
     has_tracks = False
     longest_ms = 0.0
     numbers: dict[str, int] = {}
-    for place, dwell in enumerate(_triggers(dwells or [], check, allowance)):
+    for place, dwell in enumerate(_triggers(dwells or [], check, budget)):
         dwell_ids.append(dwell.id)
         times_s.append(dwell.time_s)
         if dwell.track:  # each has a reading of its own, and so is a demand of its own

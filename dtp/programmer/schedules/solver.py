@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from dtp.antenna.hardware import Calibration
-from dtp.base.allowance import Allowance
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.arrays import Bools
 from dtp.base.blas import one_blas_thread
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.jammers.forecast import Forecast
 from dtp.estimation.model import Observation
 from dtp.model.table import Table
@@ -26,7 +26,7 @@ _BATCH_SECONDS = 0.04  # then a batch hands in what it has, so that parts keep l
 
 
 class KnownHardware(NamedTuple):
-    calibration: Calibration | None
+    calibration: CalibrationMessage | None
     failed: tuple[int, ...]
     stuck_on: tuple[int, ...]
 
@@ -50,7 +50,7 @@ class Solved(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class ScheduleParsing:
     """The task of reading a schedule."""
 
     message: Message
@@ -65,15 +65,15 @@ class Batch:
     hardware: KnownHardware
     before: Bools
     deadline_ms: float
-    """For a dwell that names none."""
+    """The deadline for a dwell that names none."""
     forecast: Forecast | None
     now_s: float
-    """On the rig's clock, for a tracked dwell that names no time."""
+    """The time on the rig's clock, for a tracked dwell that names no time."""
     seed: int
 
 
 class DwellSolver:
-    """It has a DTLU of its own, so it changes nothing that a live trigger uses.
+    """A solver with a DTLU of its own, so that it changes nothing that a live trigger uses.
 
     Until it has run it holds only its table, and can be sent to a new process.
     """
@@ -86,39 +86,37 @@ class DwellSolver:
         return Dtlu(self._table)
 
     def get_ready(self, _: None = None) -> None:
-        """In a new process."""
+        """Compile and rehearse in a new process."""
         rehearse(self._table, self._dtlu)
 
-    def run_alone(self, task: Reading | Batch) -> Plan | Solved:
-        """In a process of its own."""
+    def run_alone(self, task: ScheduleParsing | Batch) -> Plan | Solved:
+        """Do a task in a process of its own."""
         with one_blas_thread():
-            return self.run(task, Allowance())
+            return self.run(task, WorkBudget())
 
-    def run(self, task: Reading | Batch, allowance: Allowance) -> Plan | Solved:
-        """An allowance of `evaluations` holds for each dwell, in place of its deadline."""
+    def run(self, task: ScheduleParsing | Batch, budget: WorkBudget) -> Plan | Solved:
+        """A budget of `evaluations` holds for each dwell, in place of its deadline."""
         calibration, failed, stuck_on = task.hardware
         self._dtlu.set_calibration(calibration)
         self._dtlu.set_failed(failed, stuck_on)
         if isinstance(task, Batch):
-            return self._solved(task, allowance)
-        return read_plan(task.message, self._dtlu.check, allowance)
+            return self._solved(task, budget)
+        return read_plan(task.message, self._dtlu.check, budget)
 
-    def _solved(self, batch: Batch, allowance: Allowance) -> Solved:
+    def _solved(self, batch: Batch, budget: WorkBudget) -> Solved:
         dtlu = self._dtlu
         began = time.perf_counter()
-        is_timed = allowance.evaluations == math.inf
+        is_timed = budget.evaluations == math.inf
         if len(batch.before):
             dtlu.stored.put_in_force(batch.before, is_from_the_table=False)
         bodies = []
         evaluations = 0
         for text in batch.demands:
-            allowance.checkpoint()
+            budget.checkpoint()
             trigger = Trigger.model_validate_json(text)
             started = time.perf_counter()
             deadline = started + (trigger.deadline_ms or batch.deadline_ms) / 1e3
-            own = Allowance(
-                deadline if is_timed else math.inf, allowance.evaluations, parent=allowance
-            )
+            own = WorkBudget(deadline if is_timed else math.inf, budget.evaluations, parent=budget)
             time_s = batch.now_s if trigger.time_s is None else trigger.time_s
             jammers = (
                 partial(Jammers, batch.forecast, time_s)

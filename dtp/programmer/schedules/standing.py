@@ -20,10 +20,17 @@ from dtp.base.errors import InputError
 from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Job, Publish, Stop
 from dtp.programmer.messages import MAX_STANDING, SCHEDULES_IN_A_STATUS, Event
-from dtp.programmer.messages.encoding import Part, Stamp, encode
+from dtp.programmer.messages.encoding import EncodedSequence, Stamp, encode
 from dtp.programmer.procedures.tracking import Tracking
 from dtp.programmer.schedules.plans import Message, Plan, id_in
-from dtp.programmer.schedules.solver import Batch, Body, DwellSolver, KnownHardware, Reading, Solved
+from dtp.programmer.schedules.solver import (
+    Batch,
+    Body,
+    DwellSolver,
+    KnownHardware,
+    ScheduleParsing,
+    Solved,
+)
 from dtp.programmer.words.dcc import Dcc
 from dtp.programmer.words.dtlu import Dtlu
 
@@ -147,7 +154,7 @@ class Schedules:
         return not (self._open or self._unread or self._reading or self._batches)
 
     def progress(self) -> list[dict[str, Any]]:
-        """Of the newest that stand."""
+        """The progress of the newest schedules that stand."""
         return [
             {
                 "id": each.plan.id,
@@ -164,7 +171,7 @@ class Schedules:
     # What has happened
 
     def take_table(self, table: Table) -> None:
-        """For all later work. `send_again` must follow."""
+        """Use a new table for all later work. `send_again` must follow."""
         self._solver = DwellSolver(table)
 
     def receive(self, message: Message, now: float) -> list[Action]:
@@ -203,15 +210,17 @@ class Schedules:
                 self._begin(old.plan, old.number + 1, old.origin, start)
         return self.advance(now)
 
-    def is_wanted(self, part: Part) -> bool:
+    def is_wanted(self, part: EncodedSequence) -> bool:
         return part.of.fate is None
 
-    def left_the_link(self, part: Part, now: float, why_not: str | None = None) -> list[Action]:
-        """It was delivered; or else it is not wanted, or there is a reason `why_not`."""
+    def left_the_link(
+        self, part: EncodedSequence, now: float, why_not: str | None = None
+    ) -> list[Action]:
+        """Note that a part was delivered, or is not wanted, or failed for the reason `why_not`."""
         self._room_for_parts += 1
         return self.advance(now) if why_not is None else self.undelivered(part, why_not, now)
 
-    def undelivered(self, part: Part, why: str, now: float) -> list[Action]:
+    def undelivered(self, part: EncodedSequence, why: str, now: float) -> list[Action]:
         """A part will never reach the rig, so its revision is never whole."""
         self._end(part.of, "error", why)
         self._tell(part.of)
@@ -277,7 +286,7 @@ class Schedules:
         self._new[revision] = None
 
     def _drop(self, revision: _Revision, code: str, why: str) -> None:
-        """It stands no longer."""
+        """End a revision, which then stands no longer."""
         self._end(revision, code, why)
         del self._standing[revision.plan.id]
         self._standing_dwells -= revision.plan.total
@@ -343,7 +352,7 @@ class Schedules:
             self._lanes if is_long else 1
         )
 
-    def _job(self, task: Reading | Batch, is_long: bool, patience_s: float) -> Job:
+    def _job(self, task: ScheduleParsing | Batch, is_long: bool, patience_s: float) -> Job:
         job = Job(
             "schedule",
             partial(self._solver.run, task),
@@ -361,7 +370,7 @@ class Schedules:
         is_long = self._lanes > 0 and isinstance(message, bytes) and len(message) > _LONG_BYTES
         if is_long or self._has_room(False):
             self._unread_bytes -= len(self._unread.popleft())
-            task = Reading(message, KnownHardware.of(self._dtlu))
+            task = ScheduleParsing(message, KnownHardware.of(self._dtlu))
             self._reading = (
                 self._job(task, is_long, _PATIENCE_S + _PATIENCE_S_A_BYTE * len(message)),
                 message,
@@ -432,6 +441,8 @@ class Schedules:
         self._room_for_parts -= 1
         self._actions.append(
             Publish(
-                Part(plan.id, revision.number, first, plan.total, revision.origin, words, revision)
+                EncodedSequence(
+                    plan.id, revision.number, first, plan.total, revision.origin, words, revision
+                )
             )
         )

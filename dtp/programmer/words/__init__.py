@@ -1,1 +1,1 @@
-"""From a demand to its word: the logic unit, the control circuit, and the dwell's solver."""
+"""How a demand gets its word: the logic unit, the control circuit, and the dwell's solver."""

@@ -11,7 +11,7 @@ from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan
 from dtp.antenna.feed import STEERED, Feed, Steering
 from dtp.base.arrays import Bools, Ints
-from dtp.estimation.beacon.evidence import Probe
+from dtp.estimation.beacon.evidence import BeaconProbe
 from dtp.model import proofs
 from dtp.model.demand import OWN_LIMITS
 from dtp.model.design import feed_figures
@@ -113,27 +113,30 @@ def _rounded(levels_db: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def nulled(start: Selection, found: Conclusion) -> Selection:
-    """With an estimator's set, and the fields of its word that tell of jammers."""
+    """The selection with an estimator's set, and the fields of its word that tell of jammers."""
     reason = "; ".join(filter(None, (start.reason, found.remark))) or None
     source = start.source if found.verdict is start.verdict else "adapted"
     jammers = [
         Bearing(az_deg=at.az_deg, el_deg=at.el_deg, jnr_db=jnr_db, mirror=mirror, **more)
-        for at, jnr_db, mirror, more in found.sightings
+        for at, jnr_db, mirror, more in found.jammer_estimates
     ]
     level_db = None if found.interference_db is None else round(float(found.interference_db), 2)
     fields = {"jammers": jammers, "interference_db": level_db}
     return start._replace(verdict=found.verdict, source=source, reason=reason, more=fields)
 
 
-def probe_bytes(run: BeaconRun, probe: Probe, gains: Ints | None = None) -> dict[str, bytes]:
-    """By default, a calibration's probe has every attenuator at its highest gain."""
+def probe_bytes(run: BeaconRun, probe: BeaconProbe, gains: Ints | None = None) -> dict[str, bytes]:
+    """A probe's bytes for the rig.
+
+    By default, a calibration's probe has every attenuator at its highest gain.
+    """
     feed = run.antenna.feed
     if gains is None:
         gains = feed.rig_codes(Steering(feed.full_gains, None), STEERED)[1]
     return rig_bytes(feed, probe.on, probe.codes, gains, run.failed, run.stuck_on)
 
 
-def probe_fields(run: BeaconRun, probe: Probe, gains: Ints | None = None) -> dict[str, Any]:
+def probe_fields(run: BeaconRun, probe: BeaconProbe, gains: Ints | None = None) -> dict[str, Any]:
     """A calibration's probe forms no beam, so it is not measured."""
     return _hardware_fields(run.antenna.feed, probe_bytes(run, probe, gains)) | {
         "beacon": run.scan,

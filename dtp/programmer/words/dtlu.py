@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtp.antenna.feed import STEERED, Codes
-from dtp.antenna.hardware import Calibration
-from dtp.base.allowance import Allowance
+from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import InputError
+from dtp.base.work_budget import WorkBudget
 from dtp.model import proofs
 from dtp.model.demand import OWN_LIMITS, Demand
 from dtp.model.genes import Genes
@@ -22,11 +22,11 @@ from dtp.model.table import Table
 from dtp.model.verdict import Verdict
 from dtp.programmer.messages import ControlWord, Source, Trigger
 from dtp.programmer.words.index import Shortlist, StoredSets
-from dtp.search.online.quiet import start_bytes
+from dtp.search.online.null_search import start_bytes
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 
-_LOOK_UP_SHARE = 0.4  # of the time, so that a slow array's search is left some
+_LOOK_UP_FRACTION = 0.4  # of the time, so that a slow array's search is left some
 # each takes about a millisecond to set up
 _FREQUENCIES_KEPT = 128
 _COUNTS_KEPT = 32
@@ -47,14 +47,14 @@ class Selection(NamedTuple):
     """False if a search from this set could do better."""
     evaluations: int = 0
     proofs: tuple[Proof, ...] = ()
-    """That no set can meet the demand."""
-    scale: float = 1.0
+    """The proofs that no set can meet the demand."""
+    frequency_ratio: float = 1.0
     """The demand's frequency over the table's."""
     more: dict[str, Any] = {}  # noqa: RUF012
     """Further fields of its word."""
 
     def completed(self) -> "Selection":
-        """With a whole verdict, as a word needs."""
+        """The selection with a whole verdict, as a word needs."""
         if not self.verdict.is_partial:
             return self
         verdict = self.problem.goal.recheck(self.verdict)
@@ -66,10 +66,10 @@ class Dtlu:
 
     def __init__(self, table: Table) -> None:
         self.spec = table.spec
-        """With the calibration in force."""
+        """The spec, with the calibration in force."""
         self._table_spec = table.spec
-        self.calibration: Calibration | None = None
-        """None while it is the table's own."""
+        self.calibration: CalibrationMessage | None = None
+        """The calibration in force; None while it is the table's own."""
         self.failed: tuple[int, ...] = ()
         self.stuck_on: tuple[int, ...] = ()
         self.stored = StoredSets(table)
@@ -124,7 +124,7 @@ class Dtlu:
             self._starts.clear()
         return changed
 
-    def set_calibration(self, calibration: Calibration | None) -> bool:
+    def set_calibration(self, calibration: CalibrationMessage | None) -> bool:
         """Replace the calibration. Returns whether that changed anything."""
         if calibration == self.calibration:
             return False
@@ -150,15 +150,17 @@ class Dtlu:
     def _problem(self, demand: Demand) -> tuple[Problem, float]:
         """The demand's search problem, and its frequency over the table's."""
         spec = self.spec
-        scale = 1.0
+        frequency_ratio = 1.0
         active = None
         if isinstance(demand, Trigger):
             if demand.frequency_hz:
-                scale = spec.frequency_scale(demand.frequency_hz)
+                frequency_ratio = spec.frequency_scale(demand.frequency_hz)
                 spec = self._at_frequency(demand.frequency_hz)
             if (active := demand.active) is not None:
                 spec = spec.with_active(active)
-        return Problem(spec, demand, self.failed, self._genes_for(active), self.stuck_on), scale
+        return Problem(
+            spec, demand, self.failed, self._genes_for(active), self.stuck_on
+        ), frequency_ratio
 
     def retrieve(
         self, demand: Demand, deadline: float = math.inf, fresh: bool = False
@@ -181,32 +183,39 @@ class Dtlu:
         return found
 
     def _retrieve(self, demand: Demand, deadline: float, fresh: bool) -> Selection:
-        problem, scale = self._problem(demand)
+        problem, frequency_ratio = self._problem(demand)
         goal = problem.goal
         genes = problem.genes
         stored = self.stored
-        allowance = Allowance(deadline)
+        budget = WorkBudget(deadline)
         best: Selection | None = None
         if covering := stored.in_the_cover(demand):
             verdict = goal.check(genes.switchable(covering[0]), covering[1])
-            best = Selection(problem, verdict, "table", scale=scale)
+            best = Selection(problem, verdict, "table", frequency_ratio=frequency_ratio)
             if verdict.acceptable:
                 return best
-        near = Shortlist(stored, problem, scale, with_the_one_in_force=not fresh)
+        near = Shortlist(stored, problem, frequency_ratio, with_the_one_in_force=not fresh)
 
         def measured(place: int, codes: Codes) -> Selection:
             verdict = goal.check(genes.switchable(near.sets[place]), codes, as_a_start=True)
-            return Selection(problem, verdict, stored.source_of(int(near.rows[place])), scale=scale)
+            return Selection(
+                problem,
+                verdict,
+                stored.source_of(int(near.rows[place])),
+                frequency_ratio=frequency_ratio,
+            )
 
         plain = None
         for place, codes, is_own in near.worth_measuring():
-            if best and not is_own and allowance.spent(0) > _LOOK_UP_SHARE:
+            if best and not is_own and budget.spent(0) > _LOOK_UP_FRACTION:
                 continue
             found = measured(place, codes)
             plain = plain if place else found
             if found.verdict.acceptable:
                 if found.source == "cache" and not is_own and near.is_unscreened:
-                    stored.add(goal, found.verdict, scale)  # other sets may soon crowd it out
+                    stored.add(
+                        goal, found.verdict, frequency_ratio
+                    )  # other sets may soon crowd it out
                 return found
             if best is None or found.verdict.rank < best.verdict.rank:
                 best = found
@@ -217,10 +226,10 @@ class Dtlu:
         return best if best.verdict.acceptable else _with_proofs(best)
 
     @staticmethod
-    def optimise(start: Selection, allowance: Allowance, seed: int = 0) -> Selection:
-        """Search from `start` until a set is acceptable or the allowance ends."""
+    def optimise(start: Selection, budget: WorkBudget, seed: int = 0) -> Selection:
+        """Search from `start` until a set is acceptable or the budget ends."""
         proven = list(start.proofs)
-        verdict, evaluations = reoptimise(start.problem, start.verdict, allowance, seed, proven)
+        verdict, evaluations = reoptimise(start.problem, start.verdict, budget, seed, proven)
         proven = [] if verdict.acceptable else proven  # the errors' floor is an estimate
         source = start.source if verdict is start.verdict else "optimised"
         verdict = start.problem.goal.completed(verdict)
@@ -240,7 +249,7 @@ class Dtlu:
             and selection.verdict.acceptable
             and "jammers" not in selection.more
         ):
-            self.stored.add(selection.problem.goal, selection.verdict, selection.scale)
+            self.stored.add(selection.problem.goal, selection.verdict, selection.frequency_ratio)
 
     def adopt(self, selection: Selection) -> None:
         """Note the set that is now in force."""
@@ -274,14 +283,14 @@ class Dtlu:
         return bool(is_as_stated) and not verdict.lights_a_site
 
 
-def _calibrated(spec: Spec, calibration: Calibration | None) -> Spec:
+def _calibrated(spec: Spec, calibration: CalibrationMessage | None) -> Spec:
     if calibration is None:
         return spec
     return spec.calibrated(calibration.gain_db, calibration.phase_deg, calibration.phase_states)
 
 
 def _with_proofs(best: Selection) -> Selection:
-    """It is settled if all that it misses is impossible."""
+    """Add proofs to a selection. It is settled if all that it misses is impossible."""
     proven = proofs.find(best.problem.goal, best.verdict)
     if proven and best.verdict.is_partial:
         return _with_proofs(best.completed())

@@ -8,19 +8,19 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.jammers.forecast import Forecast
 from dtp.estimation.model import Observation
 from dtp.programmer.messages import Trigger
 from dtp.programmer.words import dcc
 from dtp.programmer.words.dtlu import Dtlu, Selection
-from dtp.search.online.quiet import repaired
+from dtp.search.online.null_search import repaired
 from dtp.search.online.tracked import tracked_set
 
 
 class Stage(NamedTuple):
     kind: Literal["lookup", "search", "null"]
-    work: Callable[[Allowance], Selection]
+    work: Callable[[WorkBudget], Selection]
 
 
 class Jammers(NamedTuple):
@@ -37,12 +37,12 @@ class Dwell:
     dtlu: Dtlu
     trigger: Trigger
     jammers: Callable[[], Jammers] | None
-    """If they are to be nulled. It is asked as late as can be."""
+    """Gives the jammers, if they are to be nulled. It is called as late as can be."""
     search_seed: int
     null_seed: list[int]
 
     def stage_after(self, selection: Selection | None) -> Stage | None:
-        """None once the selection is the answer."""
+        """The next stage, or None once the selection is the answer."""
         if selection is None:
             # What probes showed holds best near the set in force, so only tracking starts afresh.
             forecast = self.jammers().forecast if self.jammers and self.trigger.track else None
@@ -59,29 +59,29 @@ class Dwell:
             )
         return None
 
-    def _nulled(self, start: Selection, jammers: Jammers, allowance: Allowance) -> Selection:
+    def _nulled(self, start: Selection, jammers: Jammers, budget: WorkBudget) -> Selection:
         verdict = start.verdict
         if not self.trigger.track and len(in_force := self.dtlu.stored.in_force):
             on = start.problem.genes.switchable(in_force)
             near = start.problem.goal.check(on, verdict.codes)
-            verdict = repaired(start.problem, near, allowance, self.search_seed).verdict or verdict
+            verdict = repaired(start.problem, near, budget, self.search_seed).verdict or verdict
         found = tracked_set(
             start.problem,
             verdict,
             jammers.forecast,
             jammers.time_s,
-            start.scale,
+            start.frequency_ratio,
             self.null_seed,
-            allowance,
+            budget,
             is_tracked=self.trigger.track is not None,
         )
         return dcc.nulled(start, found)
 
-    def solved(self, allowance: Allowance) -> Selection:
+    def solved(self, budget: WorkBudget) -> Selection:
         selection = None
         evaluations = 0
         while stage := self.stage_after(selection):
-            selection = stage.work(allowance)
+            selection = stage.work(budget)
             evaluations += selection.evaluations
         assert selection
         return selection._replace(evaluations=evaluations)
@@ -95,7 +95,7 @@ def observation(trigger: Trigger, selection: Selection, time_s: float) -> Observ
         math.nan,
         np.asarray(excitation.weights, np.complex64),
         excitation.noise_power,
-        selection.scale,
+        selection.frequency_ratio,
         selection.problem.goal.scan_uv,
         trigger.track.given_noise_db if trigger.track else None,
     )

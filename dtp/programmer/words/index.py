@@ -109,9 +109,13 @@ class StoredSets:
         setting = self._cover.sets[found.set]
         return unpack_mask(setting.mask, self._table.spec.antenna.size), setting.codes
 
-    def at_scale(self, scale: float) -> Store:
-        """For a demand at `scale` times the table's frequency."""
-        return self._store if scale == 1 else self._store._replace(scale=scale)
+    def at_frequency_ratio(self, frequency_ratio: float) -> Store:
+        """The store for a demand at `frequency_ratio` times the table's frequency."""
+        return (
+            self._store
+            if frequency_ratio == 1
+            else self._store._replace(frequency_ratio=frequency_ratio)
+        )
 
     def source_of(self, row: int) -> Source:
         if row == len(self._store.masks) - 1:
@@ -123,15 +127,19 @@ class StoredSets:
         self._source_in_force = "table" if is_from_the_table else "cache"
         self._store.masks[-1] = np.packbits(on)
 
-    def add(self, goal: Goal, verdict: Verdict, scale: float) -> None:
-        """In a full cache, it takes the oldest one's place."""
+    def add(self, goal: Goal, verdict: Verdict, frequency_ratio: float) -> None:
+        """Remember a solved set. In a full cache, it takes the oldest one's place."""
         row = self.entries + self._solved % CACHE_SETS
         self._solved += 1
         self._store.masks[row] = np.packbits(verdict.on)
         self._cached_codes.pop(row, None)
         if verdict.codes.are_set:
             self._cached_codes[row] = goal.scan, verdict.codes
-        key = demand_key(self.at_scale(scale), goal.scan_uv, goal.sectors[: len(goal.own_notches)])
+        key = demand_key(
+            self.at_frequency_ratio(frequency_ratio),
+            goal.scan_uv,
+            goal.sectors[: len(goal.own_notches)],
+        )
         self._store = self._store._replace(solved=with_key(self._store.solved, key, row))
 
     def codes_at(self, row: int, scan: Scan) -> Codes:
@@ -142,7 +150,7 @@ class StoredSets:
         return codes if own.uv == scan.uv else STEERED
 
     def codes_for(self, goal: Goal, row: int) -> Codes:
-        """Those of a table's entry, as far as they serve the goal's scan."""
+        """The codes of a table's entry, as far as they serve the goal's scan."""
         codes = self._table.codes(row)
         if self._table.scan(row).uv == goal.scan_uv and goal.antenna is self._table.spec.antenna:
             return codes
@@ -157,13 +165,17 @@ class Shortlist:
     """
 
     def __init__(
-        self, stored: StoredSets, problem: Problem, scale: float, with_the_one_in_force: bool
+        self,
+        stored: StoredSets,
+        problem: Problem,
+        frequency_ratio: float,
+        with_the_one_in_force: bool,
     ) -> None:
         self._stored = stored
         self._problem = problem
         goal, genes = problem.goal, problem.genes
         self.rows, self.sets, self._toggles, self._excess, self._distances = shortlist(
-            stored.at_scale(scale),
+            stored.at_frequency_ratio(frequency_ratio),
             goal.sources,
             goal.scan_uv,
             goal.sectors[: len(goal.notches)],
@@ -175,7 +187,7 @@ class Shortlist:
         )
         self.starts_from_the_scan = problem.counts_elements or bool(goal.feed.attenuator)
         """Whether the nearest scan's entry, which gives up the least, is the one to search from."""
-        self.is_unscreened = goal.feed.has_free_codes or bool(goal.feed.mixing)
+        self.is_unscreened = goal.feed.has_free_codes or bool(goal.feed.coupling)
 
     def codes_of_the_scan(self) -> Codes:
         goal = self._problem.goal
@@ -195,7 +207,7 @@ class Shortlist:
             yield place, codes, self._distances[place] < _SAME_DEMAND
         geometry = goal.geometry
         lobe = max(geometry.lobe_pair[: geometry.axis_count])
-        reach = lobe**2 if feed.mixing and not feed.attenuator else 0.0
+        reach = lobe**2 if feed.coupling and not feed.attenuator else 0.0
         checks = dict.fromkeys(_MOST_UNSCREENED_CHECKS, 0)
         for place in np.argsort(self._distances, kind="stable").tolist():
             distance = self._distances[place]
@@ -212,14 +224,14 @@ class Shortlist:
                     yield place, codes, is_own
 
     def _screened(self) -> list[tuple[int, Codes]]:
-        """Those that pass the screen: the best by the objective first, and then by toggles."""
+        """The sets that pass the screen: the best by the objective first, and then by toggles."""
         problem = self._problem
         if problem.goal.feed.attenuator:  # no set is acceptable by its switches alone
             return [(0, self.codes_of_the_scan())]
         merit, passes = self._toggles, self._excess == 0
         if problem.counts_elements:
             size = problem.goal.antenna.size
-            costs = size * problem.shares(self.sets) * (-1 if problem.objective == "gain" else 1)
+            costs = size * problem.fractions(self.sets) * (-1 if problem.objective == "gain" else 1)
             merit = merit + size * costs
             # One that gave up far more than the scan's entry is no answer.
             passes &= costs <= costs[0] + _COUNT_SLACK * size * (1 + len(problem.goal.notches))

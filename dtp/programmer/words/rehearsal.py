@@ -2,7 +2,7 @@
 
 import math
 
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.model.demand import Notch
 from dtp.model.table import Table
 from dtp.programmer.messages import Trigger, parse_trigger
@@ -23,7 +23,7 @@ def rehearse(table: Table, dtlu: Dtlu) -> None:
     payload = Trigger(scan=scan, notches=(notch,)).model_dump_json().encode()
     for _ in range(_REHEARSALS):
         start = dtlu.retrieve(parse_trigger(payload))
-        dcc.word(dtlu.optimise(start, Allowance(evaluations=1)), None, 0.0).to_json()
+        dcc.word(dtlu.optimise(start, WorkBudget(evaluations=1)), None, 0.0).to_json()
 
 
 def prepared(table: Table) -> StoredSets:

@@ -38,7 +38,7 @@ class Descent(NamedTuple):
     prices: Floats
     """The multiplier of each limit."""
     weights: Complexes
-    """Each element's, for the next transform."""
+    """Each element's weight, for the next transform."""
 
 
 @leaf_kernel
@@ -54,14 +54,14 @@ def weigh(grid: Complexes, gains: Floats, usual: float, squarings: int) -> tuple
         re, im = grid[k].real, grid[k].imag
         level = (re * re + im * im) * gains[k] * inverse
         capped = level if level < f32(2.5) else f32(2.5)  # so that the powers stay finite
-        share = capped * capped if capped > f32(0.05) else f32(0)
-        share *= share
-        share = share * share if squarings > 2 else share
-        share = share * share if squarings > 3 and share > f32(1e-12) else share
-        share = share * share if squarings > 4 and share > f32(1e-12) else share
-        total += share * level
-        peak += share * level * level
-        grid[k] = complex(re * (share * gains[k]), im * (share * gains[k]))
+        fraction = capped * capped if capped > f32(0.05) else f32(0)
+        fraction *= fraction
+        fraction = fraction * fraction if squarings > 2 else fraction
+        fraction = fraction * fraction if squarings > 3 and fraction > f32(1e-12) else fraction
+        fraction = fraction * fraction if squarings > 4 and fraction > f32(1e-12) else fraction
+        total += fraction * level
+        peak += fraction * level * level
+        grid[k] = complex(re * (fraction * gains[k]), im * (fraction * gains[k]))
     return usual * np.float64(peak / total), usual * np.float64(total)
 
 
@@ -156,10 +156,10 @@ def descend(
     _price_limits(land, state, np.float64(beam))
     count = first = second = f32(0)
     for g in range(len(x)):
-        share = f32(1) if 0 < x[g] < 1 else f32(1e-4)
-        count = count + share
-        first = first + share * slope[g]
-        second = second + share * slope[g] ** 2
+        fraction = f32(1) if 0 < x[g] < 1 else f32(1e-4)
+        count = count + fraction
+        first = first + fraction * slope[g]
+        second = second + fraction * slope[g] ** 2
     deviation = math.sqrt(max(np.float64(second / count - (first / count) ** 2), 1e-30))
     size = 0.9 * size + 0.1 * deviation if size else deviation
     length, momentum, push = f32(rates[0]), f32(rates[1]), f32(rates[2])

@@ -24,11 +24,11 @@ BARRED = 1e35
 
 
 class Draw(NamedTuple):
-    """With no supply, or no limit on it, `groups` has no rows."""
+    """What flips draw from the supply. With no supply, or no limit on it, `groups` has no rows."""
 
     groups: Ints
     amounts: Ints
-    """By flip: the groups that it touches, and its elements in each."""
+    """The groups that each flip touches, and its elements in each."""
     counts: Ints
     """The elements on in each group. The search changes this in place, as it does `meter`."""
     sizes: Ints

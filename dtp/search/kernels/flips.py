@@ -27,25 +27,25 @@ EXCESS_WEIGHT = 3.0  # dB of score for each dB by which a fixed limit is missed
 _SAME_SCORE = 1e-4
 
 
-class Window(NamedTuple):
+class MoveWindow(NamedTuple):
     """The genes that may flip and the directions that are sampled. Reals are float32."""
 
     stored: Floats
     """Field by direction, component and move. The flips come first."""
-    beam_shares: Floats
+    beam_fractions: Floats
     sizes: Ints
     edges: Ints
     kind: Ints
     inverse_limit: Floats
     """1 over the limit's relative power; 0 ignores the direction."""
     knee: Floats
-    """Where the hinge starts, as a share of the limit's power."""
+    """Where the hinge starts, as a fraction of the limit's power."""
     reach: float
     """A direction matters if its amplitude is within this of the knee's."""
     rest_weights: Floats
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     """What a search changes, in place."""
 
     bits: Bools
@@ -56,22 +56,24 @@ class State(NamedTuple):
     """The step from which each move may be taken again."""
 
 
-class Steps(NamedTuple):
-    """The dials that may move. Each has a step up, and later in the window a step down."""
+class CodeSteps(NamedTuple):
+    """The devices that may move. Each has a step up, and later in the window a step down."""
 
-    rungs: Ints
-    """Where each stands in its row of `factors`. The search changes this in place."""
+    state_indices: Ints
+    """Each device's index in its row of `factors`. The search changes this in place."""
     factors: Complexes
     lowest: Ints
     highest: Ints
     genes: Ints
     """The place of each one's gene in the window; -1 if that is not there, and stays on."""
     fields: Floats
-    """Of each element when it is on, by direction, component and element. Of E elements, dial d
-    belongs to element d % E."""
+    """Each element's field when it is on, by direction, component and element.
+
+    Of E elements, device d belongs to element d % E.
+    """
     beams: Complexes
     losses: Floats
-    """By dial and rung: what its trim takes from the beam's amplitude."""
+    """What each state's trim takes from the beam's amplitude, by device and state."""
     loss_allowed: float
 
 
@@ -80,11 +82,11 @@ class Scratch(NamedTuple):
 
     power: Floats
     scale: Floats
-    """What turns relative power into a share of the limit."""
+    """What turns relative power into a fraction of the limit."""
     wake: Floats
     """The power from which a direction may reach its hinge in one move."""
-    hot: Ints
-    """The directions that are awake."""
+    active: Ints
+    """The indices of the active constraints: the directions that are near their limits."""
     sign: Floats
     norm: Floats
     """1 over the beam's power after the move."""
@@ -95,9 +97,10 @@ class Tuning(NamedTuple):
     tenure: int
     """A move is not undone for up to so many steps. Longer wanders more, and refines less."""
     weight_growth: float
-    """Of a violated direction's weight at each step, as a share of its rest weight."""
+    """The growth of a violated direction's weight at each step, as a fraction of its rest weight.
+    """
     weight_decay: float
-    """Of the way back to the rest weights, every 16 steps."""
+    """The fraction of the way back to the rest weights, every 16 steps."""
     summed_cuts: bool
     stop_when_met: bool
 
@@ -154,7 +157,9 @@ def _sample_powers(field: Floats, power: Floats) -> None:
 
 
 @inner_kernel
-def _move_costs(window: Window, state: State, work: Scratch, awake: int, beam: float) -> None:
+def _move_costs(
+    window: MoveWindow, state: SearchState, work: Scratch, active_count: int, beam: float
+) -> None:
     """Fill `work.cost`, by the module's equation."""
     stored = window.stored
     field = state.field
@@ -163,10 +168,10 @@ def _move_costs(window: Window, state: State, work: Scratch, awake: int, beam: f
     cost = work.cost
     components = stored.shape[1]
     for m in range(len(cost)):
-        after = f32(beam) + sign[m] * window.beam_shares[m]
+        after = f32(beam) + sign[m] * window.beam_fractions[m]
         norm[m] = f32(1) / (after * after + f32(1e-6))
         cost[m] = 0
-    for s in work.hot[:awake]:
+    for s in work.active[:active_count]:
         root = f32(math.sqrt(state.weights[s]))
         root = -root if window.kind[s] == FLOOR else root
         slope = root * work.scale[s]
@@ -181,7 +186,7 @@ def _move_costs(window: Window, state: State, work: Scratch, awake: int, beam: f
 
 
 @inner_kernel
-def _best_flip(window: Window, state: State, cost: Floats, step: int, need: int) -> int:
+def _best_flip(window: MoveWindow, state: SearchState, cost: Floats, step: int, need: int) -> int:
     """`need` is 1 if a gene must go on, -1 if one must go off. Tabu genes are a last resort."""
     last_of_edge = 0
     for edge in range(len(state.edge_counts)):
@@ -215,8 +220,8 @@ def _remember(kept: Bools, scores: Floats, bits: Bools, score: float) -> None:
 
 
 @inner_kernel
-def _raise_objective_peaks(window: Window, power: Floats, beam: float, peaks: Floats) -> None:
-    """Over all directions, asleep or not."""
+def _raise_objective_peaks(window: MoveWindow, power: Floats, beam: float, peaks: Floats) -> None:
+    """Raise the weights of the objective's peaks over all directions, active or not."""
     for s in range(len(power)):
         kind = window.kind[s]
         if kind <= MINIMISED_V:
@@ -224,7 +229,7 @@ def _raise_objective_peaks(window: Window, power: Floats, beam: float, peaks: Fl
 
 
 @inner_kernel
-def _set_hinges(window: Window, work: Scratch, beam: float, target: float) -> None:
+def _set_hinges(window: MoveWindow, work: Scratch, beam: float, target: float) -> None:
     """`target` is the relative power that stands as the limit where the level is minimised."""
     for s in range(len(work.scale)):
         kind = window.kind[s]
@@ -235,77 +240,79 @@ def _set_hinges(window: Window, work: Scratch, beam: float, target: float) -> No
 
 @inner_kernel
 def _weigh_violations(
-    window: Window, weights: Floats, work: Scratch, beam: float, aim: tuple, peaks: Floats
+    window: MoveWindow, weights: Floats, work: Scratch, beam: float, aim: tuple, peaks: Floats
 ) -> int:
-    """List the directions that are awake, and return their number. Those over the limit gain
+    """List the active constraints, and return their number. Those over the limit gain
     weight, and `peaks` gets the highest power over the limit for each kind."""
     target, growth = aim
     power = work.power
-    hot = work.hot
-    awake = 0
+    active = work.active
+    active_count = 0
     for s in range(len(power)):
-        hot[awake] = s
-        awake += power[s] >= work.wake[s]
+        active[active_count] = s
+        active_count += power[s] >= work.wake[s]
     for kind in range(len(peaks)):
         peaks[kind] = 1e-12
-    for s in hot[:awake]:
+    for s in active[:active_count]:
         kind = window.kind[s]
         level = power[s] * window.inverse_limit[s] / beam**2
         level = 1 / max(level, 1e-12) if kind == FLOOR else level
         peaks[kind] = max(peaks[kind], level)
         over = level > (target if kind <= MINIMISED_V else 1.0)
         weights[s] += window.rest_weights[s] * growth * over
-    return awake
+    return active_count
 
 
 @inner_kernel
-def _best_step(state: State, dials: Steps, cost: Floats, step: int) -> int:
-    """The cheapest step of a dial that is on, within its range and the loss allowed; or -1."""
-    count = len(dials.rungs)
+def _best_step(state: SearchState, devices: CodeSteps, cost: Floats, step: int) -> int:
+    """The cheapest step of a device that is on, within its range and the loss allowed; or -1."""
+    count = len(devices.state_indices)
     first = len(state.bits)
-    spare = dials.loss_allowed
+    spare = devices.loss_allowed
     for d in range(count):
-        if dials.genes[d] < 0 or state.bits[dials.genes[d]]:
-            spare -= dials.losses[d, dials.rungs[d]]
+        if devices.genes[d] < 0 or state.bits[devices.genes[d]]:
+            spare -= devices.losses[d, devices.state_indices[d]]
     best = -1
     lowest = np.inf
     for k in range(2 * count):
         move = first + k
         if cost[move] < lowest and state.free_at[move] <= step:
             d = k if k < count else k - count
-            rung = dials.rungs[d] + (1 if k < count else -1)
-            is_on = dials.genes[d] < 0 or state.bits[dials.genes[d]]
-            is_open = is_on and dials.lowest[d] <= rung <= dials.highest[d]
-            if is_open and dials.losses[d, rung] - dials.losses[d, dials.rungs[d]] <= max(
-                spare, 0.0
-            ):
+            state_index = devices.state_indices[d] + (1 if k < count else -1)
+            is_on = devices.genes[d] < 0 or state.bits[devices.genes[d]]
+            is_open = is_on and devices.lowest[d] <= state_index <= devices.highest[d]
+            if is_open and devices.losses[d, state_index] - devices.losses[
+                d, devices.state_indices[d]
+            ] <= max(spare, 0.0):
                 best = move
                 lowest = cost[move]
     return best
 
 
 @inner_kernel
-def _change_by_step(dials: Steps, d: int, way: int) -> complex:
-    """Of the element's drive, as a share of it."""
-    rung = dials.rungs[d]
-    after = dials.factors[d, min(max(rung + way, 0), dials.factors.shape[1] - 1)]
-    before = dials.factors[d, rung]
+def _change_by_step(devices: CodeSteps, d: int, way: int) -> complex:
+    """The relative change of an element's drive that one step of a code makes."""
+    state_index = devices.state_indices[d]
+    after = devices.factors[d, min(max(state_index + way, 0), devices.factors.shape[1] - 1)]
+    before = devices.factors[d, state_index]
     return after * before.conjugate() / (before.real**2 + before.imag**2) - 1
 
 
 @kernel
-def set_step_columns(stored: Floats, beam_shares: Floats, dials: Steps, first: int) -> None:
+def set_step_columns(
+    stored: Floats, beam_fractions: Floats, devices: CodeSteps, first: int
+) -> None:
     """Fill the columns of every step, which follow the `first` ones of a window."""
-    count = len(dials.rungs)
-    elements = len(dials.beams)
+    count = len(devices.state_indices)
+    elements = len(devices.beams)
     changes = np.empty((2, 2 * count), f32)
     for k in range(2 * count):
-        change = _change_by_step(dials, k % count, 1 if k < count else -1)
+        change = _change_by_step(devices, k % count, 1 if k < count else -1)
         changes[0, k], changes[1, k] = change.real, change.imag
-        beam_shares[first + k] = (dials.beams[k % elements] * change).real
+        beam_fractions[first + k] = (devices.beams[k % elements] * change).real
     for s in range(stored.shape[0]):
         for c in range(0, stored.shape[1], 2):
-            re, im = dials.fields[s, c], dials.fields[s, c + 1]
+            re, im = devices.fields[s, c], devices.fields[s, c + 1]
             for start in range(0, 2 * count, elements):
                 out_re, out_im = stored[s, c, first + start :], stored[s, c + 1, first + start :]
                 cos, sin = changes[0, start:], changes[1, start:]
@@ -315,33 +322,33 @@ def set_step_columns(stored: Floats, beam_shares: Floats, dials: Steps, first: i
 
 
 @inner_kernel
-def _take_step(window: Window, state: State, dials: Steps, move: int) -> int:
-    """Take a dial's step, and bring its element's columns up to date. Returns the move back."""
-    count = len(dials.rungs)
+def _take_step(window: MoveWindow, state: SearchState, devices: CodeSteps, move: int) -> int:
+    """Take a device's step, and bring its element's columns up to date. Returns the move back."""
+    count = len(devices.state_indices)
     first = len(state.bits)
     stored = window.stored
     d = (move - first) % count
-    e = d % len(dials.beams)
-    gene = dials.genes[d]
+    e = d % len(devices.beams)
+    gene = devices.genes[d]
     way = 1 if move - first < count else -1
     for s in range(stored.shape[0]):
         for c in range(stored.shape[1]):
             added = stored[s, c, move]
             state.field[c, s] += added
-            dials.fields[s, c, e] += added
+            devices.fields[s, c, e] += added
             if gene >= 0:
                 stored[s, c, gene] += added
     if gene >= 0:
-        window.beam_shares[gene] += window.beam_shares[move]
-    dials.beams[e] *= 1 + _change_by_step(dials, d, way)
-    dials.rungs[d] += way
-    for k in range(e, 2 * count, len(dials.beams)):
-        change = _change_by_step(dials, k % count, 1 if k < count else -1)
-        window.beam_shares[first + k] = (dials.beams[e] * change).real
+        window.beam_fractions[gene] += window.beam_fractions[move]
+    devices.beams[e] *= 1 + _change_by_step(devices, d, way)
+    devices.state_indices[d] += way
+    for k in range(e, 2 * count, len(devices.beams)):
+        change = _change_by_step(devices, k % count, 1 if k < count else -1)
+        window.beam_fractions[first + k] = (devices.beams[e] * change).real
         cos, sin = f32(change.real), f32(change.imag)
         for s in range(stored.shape[0]):
             for c in range(0, stored.shape[1], 2):
-                re, im = dials.fields[s, c, e], dials.fields[s, c + 1, e]
+                re, im = devices.fields[s, c, e], devices.fields[s, c + 1, e]
                 stored[s, c, first + k] = re * cos - im * sin
                 stored[s, c + 1, first + k] = re * sin + im * cos
     return move + way * count
@@ -349,7 +356,7 @@ def _take_step(window: Window, state: State, dials: Steps, move: int) -> int:
 
 @inner_kernel
 def _flip_gene(
-    window: Window, state: State, gene: int, way: float, columns: Floats, is_copied: bool
+    window: MoveWindow, state: SearchState, gene: int, way: float, columns: Floats, is_copied: bool
 ) -> None:
     """`columns` holds the gene's stored fields in one run of memory, once it `is_copied`."""
     for c in range(len(columns)):
@@ -367,9 +374,9 @@ def _flip_gene(
 
 @kernel
 def tabu_search(
-    window: Window,
-    state: State,
-    dials: Steps | None,
+    window: MoveWindow,
+    state: SearchState,
+    devices: CodeSteps | None,
     draw: Draw,
     beam: float,
     counts: tuple[int, int, int],
@@ -381,20 +388,26 @@ def tabu_search(
     """Take a move at each of a range of steps. Returns the last step, and the beam's amplitude.
 
     `counts` is the elements on, and the fewest and most allowed. `kept` gets the best few sets,
-    their scores (which start as infinities), and the rungs of the very best.
+    their scores (which start as infinities), and the states of the very best.
     """
     samples, components, width = window.stored.shape
     active, fewest, most = counts
     first_step, last_step = steps
-    kept_bits, scores, kept_rungs = kept
+    kept_bits, scores, kept_indices = kept
     genes = len(state.bits)
     by_gene = np.empty((genes, components, samples), f32)
     copied = np.zeros(genes, np.bool_)
     by_direction = np.empty((3, samples), f32)
     by_move = np.empty((3, width), f32)
-    hot = np.empty(samples + 1, np.int64)
+    constraints = np.empty(samples + 1, np.int64)
     work = Scratch(
-        by_direction[0], by_direction[1], by_direction[2], hot, by_move[0], by_move[1], by_move[2]
+        by_direction[0],
+        by_direction[1],
+        by_direction[2],
+        constraints,
+        by_move[0],
+        by_move[1],
+        by_move[2],
     )
     for m in range(width):
         work.sign[m] = -1 if m < genes and state.bits[m] else 1
@@ -412,7 +425,7 @@ def tabu_search(
             hinges_for = beam * math.sqrt(target)
             _set_hinges(window, work, beam, target)
         aim = (target, tuning.weight_growth)
-        awake = _weigh_violations(window, state.weights, work, beam, aim, peaks)
+        active_count = _weigh_violations(window, state.weights, work, beam, aim, peaks)
         if step % 16 == 15:
             for s in range(samples):
                 state.weights[s] += (window.rest_weights[s] - state.weights[s]) * f32(
@@ -426,9 +439,9 @@ def tabu_search(
             missed = max(peaks[CEILING], peaks[FLOOR], 1.0)
             objective = peaks[MINIMISED] * peaks[MINIMISED_V] if tuning.summed_cuts else level
             score = 10 * (math.log10(objective) + EXCESS_WEIGHT * math.log10(missed))
-            if dials is not None and score <= scores[0] - _SAME_SCORE:
-                for e in range(len(kept_rungs)):
-                    kept_rungs[e] = dials.rungs[e]
+            if devices is not None and score <= scores[0] - _SAME_SCORE:
+                for e in range(len(kept_indices)):
+                    kept_indices[e] = devices.state_indices[e]
             if score < scores[-1]:
                 _remember(kept_bits, scores, state.bits, score)
             if missed == 1 and tuning.stop_when_met:
@@ -438,13 +451,13 @@ def tabu_search(
         if step == last_step:
             break
 
-        _move_costs(window, state, work, awake, beam)
+        _move_costs(window, state, work, active_count, beam)
         need = 1 if active < fewest or (genes > 0 and active <= 1) else -1 if active > most else 0
         if len(draw.groups):
             charge(draw, window.sizes, work.sign, work.cost, need > 0)
         move = _best_flip(window, state, work.cost, step, need)
-        if dials is not None and need == 0:
-            other = _best_step(state, dials, work.cost, step)
+        if devices is not None and need == 0:
+            other = _best_step(state, devices, work.cost, step)
             if other >= 0 and (move < 0 or work.cost[other] < work.cost[move]):
                 move = other
         if move < 0:
@@ -452,16 +465,16 @@ def tabu_search(
 
         way = work.sign[move]
         undo = move
-        beam = max(beam + way * window.beam_shares[move], 1e-3)
+        beam = max(beam + way * window.beam_fractions[move], 1e-3)
         if move < genes:
             _flip_gene(window, state, move, way, by_gene[move], copied[move])
-            copied[move] = dials is None  # a code's step changes its gene's column
+            copied[move] = devices is None  # a code's step changes its gene's column
             work.sign[move] = -way
             active += int(way) * window.sizes[move]
             if len(draw.groups):
                 note_flip(draw, move, int(way), window.sizes[move])
-        elif dials is not None:
-            undo = _take_step(window, state, dials, move)
+        elif devices is not None:
+            undo = _take_step(window, state, devices, move)
         seed = _next_random(seed)
         state.free_at[undo] = step + 2 + seed % tuning.tenure
     return last_step, beam

@@ -20,17 +20,17 @@ class Flips(NamedTuple):
     costs: Floats
     """Flipping some genes costs the sum of this over all their pairs, each with itself too."""
     fields: Floats
-    """By gene, component and sampled direction."""
+    """The flips' fields, by gene, component and sampled direction."""
     beams: Floats
     counts: Ints
     keys: Ints
     """Random. A set is known by the exclusive or of those that are flipped."""
     loads: Floats
     room: Floats
-    """By gene, what it adds to each limit of the supply; and the room in each, which is used up."""
+    """What each gene adds to each limit of the supply; and the room in each, which is used up."""
 
 
-class Limits(NamedTuple):
+class NullingLimits(NamedTuple):
     powers: Floats
     """Relative to the beam; negative for a lower limit."""
     passing_powers: Floats
@@ -43,7 +43,7 @@ class Limits(NamedTuple):
 def _allowed(
     flips: Flips, powers: Floats, field: Floats, beam: float, a: int, b: int, signs: Floats
 ) -> bool:
-    """With `a` flipped, and `b` too unless it is the same."""
+    """Whether the limits hold with `a` flipped, and `b` too unless it is the same."""
     one = signs[a]
     other = signs[b] * f32(a != b)
     for k in range(len(flips.room)):
@@ -65,7 +65,7 @@ def _allowed(
 @kernel
 def lowest_cost(
     flips: Flips,
-    limits: Limits,
+    limits: NullingLimits,
     field: Floats,
     start: tuple[float, int],
     tried: Ints,

@@ -27,9 +27,9 @@ def _dot(a: Floats, b: Floats) -> np.float32:
 
 
 @inner_kernel
-def _add(target: Floats, share: np.float32, row: Floats) -> None:
+def _add(target: Floats, fraction: np.float32, row: Floats) -> None:
     for k in range(len(row)):
-        target[k] += share * row[k]
+        target[k] += fraction * row[k]
 
 
 @inner_kernel

@@ -13,8 +13,8 @@ from dtp.antenna.kernels.sectors import (
     EL_HIGH,
     EL_LOW,
     LIMIT,
-    SCALE_HIGH,
-    SCALE_LOW,
+    RATIO_HIGH,
+    RATIO_LOW,
     Resolution,
     beam_at,
     sector_counts,
@@ -49,7 +49,7 @@ class Store(NamedTuple):
     """How much a difference of scan counts beside one of notch offset."""
     linear: bool
     lobes: Resolution
-    scale: float = 1.0
+    frequency_ratio: float = 1.0
     """The demand's frequency over the table's. A pattern narrows in (u, v) by this factor."""
 
 
@@ -59,8 +59,8 @@ def demand_key(store: Store, scan_uv: tuple[float, float], sectors: Floats) -> F
     key = np.zeros(KEY_SIZE)
     for sector in sectors:
         az, el = (sector[AZ_LOW] + sector[AZ_HIGH]) / 2, (sector[EL_LOW] + sector[EL_HIGH]) / 2
-        key[0] += store.scale * (math.cos(el) * math.sin(az) - scan_uv[0])
-        key[1] += 0.0 if store.linear else store.scale * (math.sin(el) - scan_uv[1])
+        key[0] += store.frequency_ratio * (math.cos(el) * math.sin(az) - scan_uv[0])
+        key[1] += 0.0 if store.linear else store.frequency_ratio * (math.sin(el) - scan_uv[1])
     key[2], key[3] = store.scan_weight * scan_uv[0], store.scan_weight * scan_uv[1]
     key[4] = len(sectors)
     return key
@@ -153,10 +153,10 @@ def _add_excess(
     beams = np.empty(len(sets))
     over = np.zeros(len(sets))
     seen = np.zeros(len(sets))
-    scale = (sector[SCALE_LOW] + sector[SCALE_HIGH]) / 2
+    frequency_ratio = (sector[RATIO_LOW] + sector[RATIO_HIGH]) / 2
     counts = sector_counts(sector, lobes, 6.0)
-    u, v = beam_at(scan_uv, scale)
-    components = element_terms(sources, u, v, height(u, v), scale, terms)
+    u, v = beam_at(scan_uv, frequency_ratio)
+    components = element_terms(sources, u, v, height(u, v), frequency_ratio, terms)
     for k in range(len(sets)):
         beams[k] = max(_power(terms, components, sets[k], leakage), 1e-30)
     for sample in range(min(counts[0] * counts[1], _MOST_SAMPLES)):
@@ -164,7 +164,7 @@ def _add_excess(
         az = sector[AZ_LOW] + (sector[AZ_HIGH] - sector[AZ_LOW]) * along
         el = sector[EL_LOW] + (sector[EL_HIGH] - sector[EL_LOW]) * (sample * math.sqrt(2) % 1)
         u, v = math.cos(el) * math.sin(az), math.sin(el)
-        element_terms(sources, u, v, height(u, v), scale, terms)
+        element_terms(sources, u, v, height(u, v), frequency_ratio, terms)
         alive = sample + 1 < _FEWEST_SAMPLES
         for k in range(len(sets)):
             if sample < _FEWEST_SAMPLES or over[k] + excess[k] == 0:
@@ -216,7 +216,9 @@ def shortlist(
 
 @leaf_kernel
 def best_start(rows: Ints, sets: Bools, toggles: Floats, excess: Floats, entries: int) -> int:
-    """Of a shortlist, the set that should take the fewest flips. Rows from `entries` are solved.
+    """The set of a shortlist that should take the fewest flips.
+
+    Rows from `entries` are solved ones.
 
     Counting the way back to the table keeps a long run from drifting off its low sidelobes.
     """

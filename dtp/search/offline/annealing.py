@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools
+from dtp.base.work_budget import WorkBudget
 from dtp.search.offline.budget import Run
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate
@@ -21,7 +21,7 @@ _REPAIR_STEPS = 40
 
 
 def anneal(run: Run, steps: int) -> None:
-    """From the run's best set, for so many `steps` if the run has no budget."""
+    """Anneal from the run's best set, for so many `steps` if the run has no budget."""
     problem, genes = run.problem, run.problem.genes
     current = run.outcome()
     began = run.spent
@@ -49,7 +49,7 @@ def anneal(run: Run, steps: int) -> None:
 
 
 def _moved(run: Run, bits: Bools) -> Bools:
-    """With one gene flipped, or two swapped."""
+    """The set with one gene flipped, or two swapped."""
     genes, rng = run.problem.genes, run.rng
     moved = bits.copy()
     moved[first := rng.integers(genes.count)] ^= True
@@ -63,6 +63,6 @@ def _moved(run: Run, bits: Bools) -> Bools:
 
 def _repaired(run: Run, trial: Candidate) -> Candidate:
     problem = run.problem
-    allowance = Allowance(evaluations=_REPAIR_STEPS * run.genes, parent=run.allowance)
-    found, _ = reoptimise(problem, trial.verdict, allowance, run.evaluations)
+    budget = WorkBudget(evaluations=_REPAIR_STEPS * run.genes, parent=run.work)
+    found, _ = reoptimise(problem, trial.verdict, budget, run.evaluations)
     return problem.assess(problem.genes.contract(found.on), found.codes)

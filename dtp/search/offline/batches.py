@@ -29,7 +29,10 @@ class Batches:
         self._null_lobes: Floats = np.clip(np.resize(goal.filled.null_lobes(0.0), 2), 0.9, 1.6)
         self._widest = min(run.problem.spec.thinning.max_beam_growth, 2.0) + 0.45
         self._narrowest = 1.05
-        """These are over the filled array's first null. A null lies a little past the radius."""
+        """These radii are over the filled array's first null.
+
+        A null lies a little past the radius.
+        """
         if (growth := run.problem.spec.thinning.max_null_growth) is not None:
             self._widest = min(self._widest, 0.97 * growth)
             self._narrowest = min(self._narrowest, 0.85 * growth)

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Floats
 from dtp.base.errors import InputError
 from dtp.base.lazy import Result
 from dtp.base.validation import Count, Flag, Model, Number, Positive
+from dtp.base.work_budget import WorkBudget
 from dtp.model.design import Progress
 from dtp.search.offline.costs import PopulationCosts
 from dtp.search.problem import Candidate, Problem
@@ -27,7 +27,7 @@ class Budget(Model):
     target_db: Number | None = None
     stop_when_acceptable: Flag = False
 
-    def share(self, part: float) -> "Budget":
+    def fraction(self, part: float) -> "Budget":
         evaluations = self.evaluations and max(int(part * self.evaluations), 1)
         return self.replace(seconds=self.seconds and part * self.seconds, evaluations=evaluations)
 
@@ -61,16 +61,16 @@ class Run(metaclass=Result):
         self.best: Candidate | None = None
         self._started = time.perf_counter()
         self._lowest_cost = np.inf
-        self.allowance: Allowance = Allowance(parent=within.allowance if within else None)
-        """It is cancelled when this run is stopped, or the one that it is a part of."""
+        self.work: WorkBudget = WorkBudget(parent=within.work if within else None)
+        """This is cancelled when the run is stopped, or the run that it is a part of."""
 
     @property
     def is_stopped(self) -> bool:
-        return self.allowance.is_cancelled
+        return self.work.is_cancelled
 
     def stop(self) -> None:
         """End the run as if its budget were spent."""
-        self.allowance.cancelled = True
+        self.work.cancelled = True
 
     @property
     def seconds(self) -> float:
@@ -82,7 +82,7 @@ class Run(metaclass=Result):
 
     @property
     def spent(self) -> float:
-        """The share of the budget that is used."""
+        """The fraction of the budget that is used."""
         budget = self.budget
         return max(
             self.seconds / budget.seconds if budget.seconds else 0.0,
@@ -117,7 +117,10 @@ class Run(metaclass=Result):
         return np.array(repaired, bool).reshape(-1, self.genes)
 
     def elements(self, population: Bools) -> Bools:
-        """From rows of `genes` booleans to rows with one for each element. It takes one row too."""
+        """Convert from rows of `genes` booleans to rows with one for each element.
+
+        It takes one row too.
+        """
         rows = np.asarray(population, bool)
         if rows.ndim not in (1, 2) or rows.shape[-1] != self.genes:
             raise InputError(f"elements takes rows of {self.genes} genes, not {rows.shape}")

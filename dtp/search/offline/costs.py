@@ -18,7 +18,9 @@ _FLOOR = 1e-3  # of amplitude: a set with no sidelobe at all must not outweigh e
 
 
 class PopulationCosts:
-    """By BAC, or by transform where stored fields would be too large or do not add up."""
+    """The costs of a population, by BAC, or by transform where stored fields would be too large or
+    do not add up.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -29,16 +31,16 @@ class PopulationCosts:
         rays, self._counted = self._rays()
         to_nulls = sampling.rays_to_the_widest_nulls(goal, _SAMPLES_TO_A_NULL)
         groups = [*rays, *far, *sampling.fixed_groups(goal, 8)]
-        self._judged = sum(len(group.towards) for group in groups)
+        self._judged = sum(len(group.directions) for group in groups)
         self._samples = sampling.join([*groups, Group(to_nulls, sampling.SIDELOBE)])
         self._on_rays = len(self._counted)
         self._worst_objective = -np.inf
         self._by_gene: Floats | None = None
         values = len(self._samples.role) * genes.count * problem.source.components
-        if values <= _MOST_STORED_VALUES and not (goal.feed.mixing or problem.own_objective):
-            stored = problem.source.stored(self._samples.towards)
+        if values <= _MOST_STORED_VALUES and not (goal.feed.coupling or problem.own_objective):
+            stored = problem.source.stored(self._samples.directions)
             self._by_gene = np.ascontiguousarray(stored.transpose(2, 1, 0))
-            self._filled = self._by_gene.sum(axis=0) + problem.source.base(self._samples.towards)
+            self._filled = self._by_gene.sum(axis=0) + problem.source.base(self._samples.directions)
 
     def _rays(self) -> tuple[list[Group], Bools]:
         """Samples along rays from the beam, and which of them count if they are sidelobe."""
@@ -65,12 +67,12 @@ class PopulationCosts:
         parts = []
         counted = [np.empty(0, bool)]
         for turn, role, limit_db in plan:
-            towards = sampling.ray_directions(goal, turn, _RAY_LOBES)
-            parts.append(Group(towards, role, limit_db))
-            inside = np.ones(len(towards), bool)
+            directions = sampling.ray_directions(goal, turn, _RAY_LOBES)
+            parts.append(Group(directions, role, limit_db))
+            inside = np.ones(len(directions), bool)
             if thinning.sidelobe_region and role == sampling.OBJECTIVE:
                 sector = thinning.sidelobe_region.about(goal.scan)
-                inside = sampling.in_sector(goal, sector, towards[:, 0], towards[:, 1])
+                inside = sampling.in_sector(goal, sector, directions[:, 0], directions[:, 1])
             counted.append(inside)
         return parts, np.concatenate(counted)
 
@@ -109,12 +111,12 @@ class PopulationCosts:
             over_db = (
                 0 if limit_db is None else np.maximum(costs - limit_db + _BETWEEN_SAMPLES_DB, 0)
             )
-            share_db = 10 * np.log10(np.maximum(active, 1) / genes.sizes.sum())
+            fraction_db = 10 * np.log10(np.maximum(active, 1) / genes.sizes.sum())
             if problem.objective == "power":
                 sets = np.array([genes.expand(bits) for bits in population])
-                share_db = 10 * np.log10(np.maximum(problem.shares(sets), 1e-9))
+                fraction_db = 10 * np.log10(np.maximum(problem.fractions(sets), 1e-9))
             costs = EXCESS_WEIGHT * over_db + (
-                -share_db if problem.objective == "gain" else share_db
+                -fraction_db if problem.objective == "gain" else fraction_db
             )
         elif problem.objective != "psll":
             other = highest_db(role == sampling.OBJECTIVE_V, levels)

@@ -26,7 +26,7 @@ class Shape(NamedTuple):
 
     radius_u: float
     radius_v: float
-    """Of the main lobe, in lobes."""
+    """The radius of the main lobe, in lobes."""
     tilt_db: float = 0.0
     """How much higher the v cut may be than the u cut, when their sum is the objective."""
 
@@ -44,7 +44,7 @@ class LocalSearch:
         groups = sampling.objective_groups(goal, genes.symmetry, per_lobe)
         groups += sampling.fixed_groups(goal, 10 if small or goal.geometry.collinear else 6)
         self._samples = sampling.join(groups)
-        self._offsets = sampling.lobes_from_beam(goal, self._samples.towards)
+        self._offsets = sampling.lobes_from_beam(goal, self._samples.directions)
         self._knee = 0.68 if genes.few else 0.87
         objective = problem.spec.thinning.objective
         self._tuning = Tuning(5, 0.01, 0.2, objective == "planes-sum", objective == "mask")
@@ -52,9 +52,9 @@ class LocalSearch:
         self._stored: Floats | None = None
         values = len(self._samples.role) * problem.source.components * genes.count
         fits = values <= _MOST_STORED_VALUES or genes.count <= _WINDOW_GENES // 4
-        if fits and not goal.feed.mixing:  # coupled fields do not add up
-            self._stored = problem.source.stored(self._samples.towards, padded(self._everything))
-            self._base = problem.source.base(self._samples.towards)
+        if fits and not goal.feed.coupling:  # coupled fields do not add up
+            self._stored = problem.source.stored(self._samples.directions, padded(self._everything))
+            self._base = problem.source.base(self._samples.directions)
 
     def _shaped(self, shape: Shape) -> Samples:
         role = self._samples.role
@@ -83,7 +83,7 @@ class LocalSearch:
             field += self._base
         else:
             moves = Moves.of(problem.source, problem.genes.expand(bits))
-            field = moves.field(samples.towards)
+            field = moves.field(samples.directions)
         amplitudes = np.linalg.norm(field, axis=0) / problem.source.beam(bits)
         sidelobes = (samples.role <= sampling.SIDELOBE) & (samples.limit < np.inf)
         level = float(np.clip(0.8 * amplitudes[sidelobes].max(initial=0), 0.003, 0.15))
@@ -138,7 +138,7 @@ class LocalSearch:
         hottest = np.argsort(-heat)
         peaks = hottest[: min(_RANKING_SAMPLES, _WINDOW_VALUES // len(bits))]
         pull = field[:, peaks] * np.maximum(heat[peaks] - heat[peaks[-1]], 1e-6)
-        slope = np.einsum("scg,cs->g", source.stored(self._samples.towards[peaks]), pull)
+        slope = np.einsum("scg,cs->g", source.stored(self._samples.directions[peaks]), pull)
         merit = slope + rng.normal(0, 0.5 * slope.std() + 1e-12, len(bits))
         on, off = np.flatnonzero(bits), np.flatnonzero(~bits)
         half = _WINDOW_GENES // 2

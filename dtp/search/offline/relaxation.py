@@ -1,4 +1,4 @@
-"""A start for large arrays: let amplitudes range over [0, 1], then press them to the ends.
+"""A start for large arrays: let amplitudes range over [0, 1], then push them to the ends.
 
 Gradient descent on a high norm of the sidelobes finds a taper. A push away from one half, raised
 slowly, then turns it into a set while the descent goes on cancelling the error that this adds.
@@ -35,7 +35,7 @@ class Relaxation:
         self._spectrum = Spectrum(problem, transform)
         genes = problem.genes
         bounds = sampling.join(sampling.fixed_groups(problem.goal, 3))
-        if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:  # tabu search digs the notches
+        if len(bounds.role) * genes.count > _MOST_BOUND_VALUES:  # tabu search forms the notches
             bounds = sampling.join([sampling.beam_edges(problem.goal)])
         fixed = genes.amplitudes(np.zeros(genes.count)).astype(np.float32)
         self._land = Landscape(
@@ -45,8 +45,8 @@ class Relaxation:
             self._spectrum.steering / np.float32(np.abs(self._spectrum.steering).mean()),
             fixed,
             float(fixed.sum()),
-            problem.source.stored(bounds.towards),
-            problem.source.base(bounds.towards),
+            problem.source.stored(bounds.directions),
+            problem.source.base(bounds.directions),
             np.where(bounds.role == sampling.LOWER, -1, 1) * bounds.limit,
         )
 
@@ -56,8 +56,8 @@ class Relaxation:
         """A set and the steps taken, for a main lobe of `radius` lobes.
 
         It descends on (Σ (gain |F(x)|²)^p)^(1/2p) / Σx over the transform's grid, where x holds an
-        amplitude for each gene and p is 8 to 32. `progress` gives the share of the anneal that is
-        done after so many steps.
+        amplitude for each gene and p is 8 to 32. `progress` gives the fraction of the anneal that
+        is done after so many steps.
         """
         genes = self._problem.genes
         transform = self._spectrum.transform

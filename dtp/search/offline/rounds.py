@@ -31,7 +31,7 @@ _FINE_SAMPLES_A_LOBE = 8
 # a line's rounds; the last repeats
 _REPEATED_STEPS = (500, 1000, 1500)
 _REPEATED_GAP_LOBES = 0.07
-_TABU_SHARE = 0.2
+_TABU_FRACTION = 0.2
 _TABU_STEPS = 1500
 # what setting those up takes, in verifications
 _CHECKS_TO_ANNEAL = 4
@@ -84,7 +84,7 @@ class Rounds(Batches):
         return (self._run.budget.seconds or math.inf) - self._run.seconds
 
     def _refine_the_best(self, rounds: int) -> None:
-        """By tabu search, for so many rounds if there is no budget."""
+        """Refine the best sets by tabu search, for so many rounds if there is no budget."""
         run = self._run
         members = self._members or [
             Member(run.outcome(), Shape(*self._null_lobes * min(1.3, self._widest)))
@@ -99,7 +99,7 @@ class Rounds(Batches):
             checks_needed = 2
 
     def _fine_relaxation(self) -> tuple[Relaxation, float]:
-        """And how many times as long its steps take."""
+        """The relaxation on a fine grid, and how many times as long its steps take."""
         geometry = self._problem.goal.geometry
         usual = geometry.transform
         fine = Transform(
@@ -144,7 +144,7 @@ class Rounds(Batches):
                 steps = int(steps * _GROWTH)
 
     def _repeat_rounds(self, relaxation: Relaxation) -> None:
-        """About the best radius so far, since one round's lead is mostly luck."""
+        """Repeat the rounds about the best radius so far, since one round's lead is mostly luck."""
         run = self._run
         for number in count():
             steps = _REPEATED_STEPS[min(number, len(_REPEATED_STEPS) - 1)]
@@ -159,22 +159,25 @@ class Rounds(Batches):
                 self._members += self._refine_all(starts, _TABU_STEPS // 3)
 
     def _steps_allowed(self) -> float:
-        """For each anneal of a round, by all but the time."""
+        """The number of steps for each anneal of a round, by all but the time."""
         run = self._run
-        evaluations = self._evaluations_left() - (run.budget.evaluations or 0) * _TABU_SHARE
+        evaluations = self._evaluations_left() - (run.budget.evaluations or 0) * _TABU_FRACTION
         return min(self._steps_left, evaluations / 2 / run.genes)
 
     def _kept_back_s(self, step_s: float) -> float:
-        """For the tabu search, which pays only after a long anneal."""
+        """The seconds kept back for the tabu search, which pays only after a long anneal."""
         seconds = self._run.budget.seconds or 0.0
         if self._problem.genes.is_bound_by_the_supply:  # only the tabu search knows of it
-            return seconds * (1 - _TABU_SHARE)
-        return seconds * _TABU_SHARE if seconds > _FINE_GRID_STEPS_LINE * step_s else 0.0
+            return seconds * (1 - _TABU_FRACTION)
+        return seconds * _TABU_FRACTION if seconds > _FINE_GRID_STEPS_LINE * step_s else 0.0
 
     def _anneal_all(
         self, relaxation: Relaxation, radii: list[float], most_steps: float, seconds: float
     ) -> list[Member]:
-        """Each anneal paces itself to end after `most_steps` or `seconds`, whichever is sooner."""
+        """Anneal at each radius.
+
+        Each anneal paces itself to end after `most_steps` or `seconds`, whichever is sooner.
+        """
         run = self._run
 
         def anneal(radius: float, rng: np.random.Generator) -> tuple[Candidate, int]:

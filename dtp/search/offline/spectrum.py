@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.transform import Transform
 from dtp.base.arrays import Complexes, Floats
 from dtp.search import sampling
@@ -17,7 +17,7 @@ class Spectrum:
         geometry = problem.goal.geometry
         self._genes = problem.genes
         self.transform = transform = transform or geometry.transform
-        w0 = directions(*goal.scan_uv)[0, 2]
+        w0 = direction_rows(*goal.scan_uv)[0, 2]
         self.steering = (
             goal.steering.drive * np.exp(2j * np.pi * geometry.centred[:, 2] * w0)
         ).astype(np.complex64)
@@ -25,20 +25,20 @@ class Spectrum:
         u, v = transform.u[:, None], transform.v[None, :]
         self._lobes_u = ((u - u0) / geometry.lobes[0]).astype(np.float32)
         self._lobes_v = ((v - v0) / geometry.lobes[1] * (not geometry.collinear)).astype(np.float32)
-        towards_beam = max(geometry.element_power(directions(*goal.scan_uv))[0], 1e-12)
+        at_beam = max(geometry.element_power(direction_rows(*goal.scan_uv))[0], 1e-12)
         # Half a cell more than is visible, so that the rim itself is held down.
-        gains = geometry.grid_gains(transform, geometry.scales[-1], transform.step_u / 2)
+        gains = geometry.grid_gains(transform, geometry.frequency_ratios[-1], transform.step_u / 2)
         counted = gains >= 0
         thinning = problem.spec.thinning
         if thinning.objective.startswith("planes") and goal.psll_limit_db is None:
             counted &= np.minimum(np.abs(self._lobes_u), np.abs(self._lobes_v)) < 0.15
         elif thinning.sidelobe_region:
             sector = thinning.sidelobe_region.about(goal.scan)
-            towards = geometry.from_own(directions(u, v))
-            counted &= sampling.in_sector(goal, sector, towards[:, 0], towards[:, 1], 0.25).reshape(
-                gains.shape
-            )
-        self._gains = gains * counted / np.float32(towards_beam)
+            directions = geometry.from_own(direction_rows(u, v))
+            counted &= sampling.in_sector(
+                goal, sector, directions[:, 0], directions[:, 1], 0.25
+            ).reshape(gains.shape)
+        self._gains = gains * counted / np.float32(at_beam)
         cells = 1 / transform.step_u * geometry.lobes[0]
         if not geometry.linear:
             cells *= geometry.lobes[1] / transform.step_v

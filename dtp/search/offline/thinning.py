@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dtp.antenna.feed import STEERED, Codes
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes
 from dtp.base.blas import one_blas_thread
 from dtp.base.errors import InputError, Interrupted
 from dtp.base.validation import check_kind, check_seed, checked, shorten
+from dtp.base.work_budget import WorkBudget
 from dtp.model import proofs
 from dtp.model.demand import Demand
 from dtp.model.design import GIVEN, Design, Progress, by_element, checked_set
@@ -23,7 +23,7 @@ from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods import resolve
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto
 from dtp.search.offline.methods.ift import Ift
-from dtp.search.offline.pressing import keep_the_sites
+from dtp.search.offline.tightening import keep_the_sites
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Objective, Problem
 from dtp.search.warmup import warm_up
@@ -89,7 +89,7 @@ def thin(
 
     with one_blas_thread():
         rest = whole.goal.within_reach(proven, substitutes=False) or whole.goal
-        run = Run(whole if rest is whole.goal else whole.towards(rest), budget, seed)
+        run = Run(whole if rest is whole.goal else whole.aimed_at(rest), budget, seed)
         try:
             method(run)
             if not whole.goal.is_hopeless(proven):
@@ -144,12 +144,10 @@ def _proven_impossible(goal: Goal) -> list[proofs.Proof]:
 
 
 def _deepen_impossible_notches(run: Run, whole: Problem, proven: list[proofs.Proof]) -> None:
-    """Dig a notch that is below the errors' floor as far as the rest of the demand allows."""
+    """Deepen a notch that is below the errors' floor as far as the rest of the demand allows."""
     if any(proof.instead_db for proof in proven):
-        allowance = Allowance(evaluations=_DEEPENING_STEPS * run.genes)
-        verdict, _ = reoptimise(
-            whole, whole.goal.recheck(run.outcome().verdict), allowance, 0, proven
-        )
+        budget = WorkBudget(evaluations=_DEEPENING_STEPS * run.genes)
+        verdict, _ = reoptimise(whole, whole.goal.recheck(run.outcome().verdict), budget, 0, proven)
         deeper = run.problem.assess(whole.genes.contract(verdict.on), verdict.codes)
         if deeper.verdict.acceptable:
             run.best = deeper

@@ -10,7 +10,7 @@ _TAPER = np.array([1.0, 0.6, 0.0])
 
 
 def distances(genes: Genes, shape: str) -> Floats:
-    """From the centre to each gene, as a share of the half aperture."""
+    """The distance from the centre to each gene, as a fraction of the half aperture."""
     x, y = genes.offsets.T
     return {"rings": np.hypot(x, y), "rectangles": np.maximum(x, y), "strips": x}[shape]
 

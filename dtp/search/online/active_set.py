@@ -6,7 +6,7 @@ added, as in a cutting-plane method.
 
 import numpy as np
 
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.geometry import SUM
 from dtp.antenna.views import views_of
 from dtp.base.arrays import Floats
@@ -49,11 +49,11 @@ class ActiveSet:
         for channel in geometry.channels[1:]:
             self._hold_difference(channel, per_lobe)
         self.level = min(10 ** (self._aims_db.get(SIDELOBES, start.psll_db) / 20), 0.15)
-        """About the sidelobes' amplitude, relative to the beam."""
+        """The sidelobes' approximate amplitude, relative to the beam."""
 
     def _hold(self, name: str, group: Group) -> None:
         self._aims_db[limit_key(name, group.channel)] = group.limit_db
-        is_vast = len(group.towards) > _MOST_IN_A_SECTOR and group.role != sampling.SIDELOBE
+        is_vast = len(group.directions) > _MOST_IN_A_SECTOR and group.role != sampling.SIDELOBE
         (self._vast if is_vast and group.channel == SUM else self._groups).append((name, group))
 
     def _hold_sidelobes(self, problem: Problem, aim_db: float) -> None:
@@ -77,30 +77,32 @@ class ActiveSet:
         for name, group in sampling.difference_bounds(goal, channel, per_lobe):
             self._hold(name, group)
         if (limit_db := goal.spec.accept.difference_psll_db) is not None:
-            towards = (
+            directions = (
                 sampling.difference_edge(goal)
                 if self.is_by_peaks
                 else sampling.difference_sidelobes(goal, 4)
             )
             aim_db = limit_db - goal.psll_margin_db
-            self._hold(SIDELOBES, Group(towards, sampling.SIDELOBE, aim_db, channel))
+            self._hold(SIDELOBES, Group(directions, sampling.SIDELOBE, aim_db, channel))
 
-    def _add_sidelobes(self, towards: Floats) -> None:
-        outside = np.hypot(*(sampling.lobes_from_beam(self._goal, towards) / self._radii).T) >= 1
-        self._groups.append((SIDELOBES, Group(towards[outside], sampling.SIDELOBE)))
+    def _add_sidelobes(self, directions: Floats) -> None:
+        outside = np.hypot(*(sampling.lobes_from_beam(self._goal, directions) / self._radii).T) >= 1
+        self._groups.append((SIDELOBES, Group(directions[outside], sampling.SIDELOBE)))
 
     def _add_high_peaks(self, latest: Verdict, within_db: float) -> None:
         if SIDELOBES in self._aims_db:
             peaks = latest.pattern.maxima(self._aims_db[SIDELOBES] - within_db)
-            self._add_sidelobes(directions(*peaks[:_MOST_PEAKS, 1:].T))
+            self._add_sidelobes(direction_rows(*peaks[:_MOST_PEAKS, 1:].T))
         for view in (
             views_of(latest.pattern, latest.excitation) if self._goal.geometry.monopulse else ()
         ):
             if aim_db := self._aims_db.get((SIDELOBES, view.channel)):
-                for index, scale in enumerate(view.pattern.geometry.scales):
+                for index, frequency_ratio in enumerate(view.pattern.geometry.frequency_ratios):
                     level, u, v = view.high_sidelobes(aim_db - within_db, index).T
-                    towards = directions(u, v, scale)[np.argsort(-level)[:_MOST_PEAKS]]
-                    group = Group(towards, sampling.SIDELOBE, channel=view.channel)
+                    directions = direction_rows(u, v, frequency_ratio)[
+                        np.argsort(-level)[:_MOST_PEAKS]
+                    ]
+                    group = Group(directions, sampling.SIDELOBE, channel=view.channel)
                     self._groups.append((SIDELOBES, group))
 
     def samples(self, latest: Verdict, met_its_aims: bool = False) -> Samples:
@@ -110,13 +112,13 @@ class ActiveSet:
             self._add_high_peaks(latest, _FIRST_PEAKS_DB if first else _LATER_PEAKS_DB)
         for name, group in self._vast:
             sign = 1 if group.role == sampling.LOWER else -1
-            powers = sign * latest.pattern.powers(group.towards)
+            powers = sign * latest.pattern.powers(group.directions)
             worst = np.argpartition(powers, _MOST_IN_A_SECTOR)[:_MOST_IN_A_SECTOR]
-            self._groups.append((name, group._replace(towards=group.towards[worst])))
+            self._groups.append((name, group._replace(directions=group.directions[worst])))
         for violation in latest.violations if self.is_by_peaks or not first else ():
             if violation.where:
                 role = sampling.LOWER if violation.lower else sampling.UPPER
-                group = Group(directions(*violation.where[1:]), role, channel=violation.channel)
+                group = Group(direction_rows(*violation.where[1:]), role, channel=violation.channel)
                 self._groups.append((violation.subject, group))
             elif violation.subject == BEAM and not first:
                 self._edges = self._edges._replace(limit_db=self._edges.limit_db - 0.05)
@@ -125,12 +127,12 @@ class ActiveSet:
         return sampling.join([*(self._aimed(*named) for named in self._groups), self._edges])
 
     def _aimed(self, name: str, group: Group) -> Group:
-        towards, role, _, channel = group
+        directions, role, _, channel = group
         margin_db = _LOWER_MARGIN_DB if role == sampling.LOWER else -_MARGIN_DB
-        return Group(towards, role, self._aims_db[limit_key(name, channel)] + margin_db, channel)
+        return Group(directions, role, self._aims_db[limit_key(name, channel)] + margin_db, channel)
 
     def _aim_lower(self, latest: Verdict) -> None:
-        """For the limits that hold most of the risk."""
+        """Aim lower for the limits that hold most of the risk."""
         margins_db = {bound.name: bound.margin_db for bound in self._goal.notches}
         for key, risk in latest.risks.items():
             if risk > max(latest.risks.values()) / 3:

@@ -14,14 +14,14 @@ from dtp.antenna.directions import LIGHT_M_PER_S, Scan
 from dtp.base.arrays import Floats
 from dtp.base.errors import InputError
 from dtp.estimation.beacon import calibration
-from dtp.estimation.beacon.evidence import Aim, Evidence, Probe, probe_phasors
+from dtp.estimation.beacon.evidence import Aim, BeaconProbe, Evidence, probe_phasors
 from dtp.estimation.beacon.fit import Probes
 from dtp.model.genes import Genes
 from dtp.model.spec import Spec
 
 READINGS_AN_ELEMENT = 6
 MOST_PRODUCTS = 1 << 27
-"""Of elements and readings. Each takes three bytes."""
+"""The most that a calibration may have of elements and readings. Each takes three bytes."""
 
 _FEWEST_BY_DEFAULT = 48
 _FILL = 0.6  # more reads each element more often, and fewer finds a stuck one sooner
@@ -29,7 +29,7 @@ _FIRST_LOOK = 64  # readings, after which a missing beacon is noticed
 # readings an element: when aiming begins, and if it is worth it
 _AIM_AFTER = 3.0
 _AIM_BELOW = 5.0
-_AIMED_SHARE = 0.2  # of the usual amplitude: lower is more exact, until the model's error shows
+_AIMED_FRACTION = 0.2  # of the usual amplitude: lower is more exact, until the model's error shows
 # A phasor's parts take a byte each, so these are the most by which it may exceed its state.
 _COUPLED_HEADROOM = 2.5
 _STATES_HEADROOM = 1.5
@@ -58,7 +58,7 @@ class BeaconRun:
         self.scan = scan
         self.count = readings or default_readings(antenna, learns_states)
         check_size(antenna, self.count)
-        if feed.shifter and feed.shifter.rungs == 2:
+        if feed.shifter and feed.shifter.state_count == 2:
             raise InputError("calibrate: one phase bit cannot tell a response from its conjugate")
         if learns_states and not (feed.shifter and feed.shifter.is_shared):
             raise InputError(
@@ -72,7 +72,7 @@ class BeaconRun:
             antenna.geometry, scan, range_wavelengths(spec, range_m)
         )
         largest = np.abs(feed.full_gains).max() * (feed.shifter.largest if feed.shifter else 1)
-        headroom = (_COUPLED_HEADROOM if feed.mixing else 1) * (
+        headroom = (_COUPLED_HEADROOM if feed.coupling else 1) * (
             _STATES_HEADROOM if learns_states else 1
         )
         self._probes = Probes(
@@ -81,9 +81,9 @@ class BeaconRun:
             127 / float(largest * headroom),
         )
         self._keeps_settings = (
-            bool(feed.mixing or learns_states) or self._probes.on.size <= _MOST_KEPT_PRODUCTS
+            bool(feed.coupling or learns_states) or self._probes.on.size <= _MOST_KEPT_PRODUCTS
         )
-        self._settings: list[Probe] = []
+        self._settings: list[BeaconProbe] = []
         self.powers_db: Floats = np.full(self.count, np.nan)
         self.taken = 0
         """Probes that have been read, or given up."""
@@ -96,24 +96,24 @@ class BeaconRun:
         self._genes = Genes(self._spec, "none", failed, stuck_on)
         if not self._genes.count:
             raise InputError("calibrate: no element is left that can be switched")
-        self.probe: Probe = self._aimed(self.planned(self.taken))
+        self.probe: BeaconProbe = self._aimed(self.planned(self.taken))
 
-    def planned(self, number: int) -> Probe:
+    def planned(self, number: int) -> BeaconProbe:
         geometry = self.antenna.geometry
         rng = np.random.default_rng([self._seed, number])
         bits = rng.random(self._genes.count) < _FILL
         bits[:1] |= not bits.any()
         on = self._genes.expand(bits)
         if shifter := self.antenna.feed.shifter:
-            codes = shifter.known_codes[rng.integers(shifter.rungs, size=geometry.size)]
-            return Probe(on, self.scan, codes.astype(np.uint8))
+            codes = shifter.known_codes[rng.integers(shifter.state_count, size=geometry.size)]
+            return BeaconProbe(on, self.scan, codes.astype(np.uint8))
         radius, turn = rng.random(2).tolist()
         u, v = 2 * radius - 1, 0.0
         if not geometry.linear:
             u, v = (math.sqrt(radius) * f(2 * math.pi * turn) for f in (math.cos, math.sin))
-        return Probe(on, Scan.from_uv(u, v, decimals=2), None)
+        return BeaconProbe(on, Scan.from_uv(u, v, decimals=2), None)
 
-    def record(self, probe: Probe, power_db: float | None) -> None:
+    def record(self, probe: BeaconProbe, power_db: float | None) -> None:
         """A probe, and its reading unless that is lost."""
         self._probes.store(self.taken, probe_phasors(self.antenna, self._wave, probe))
         self._probes.on[self.taken] = probe.on
@@ -152,15 +152,17 @@ class BeaconRun:
         size = self.antenna.size
         is_due = self.taken == math.ceil(_AIM_AFTER * size) + size // 20
         return (
-            is_due and self.taken < self.count < _AIM_BELOW * size and not self.antenna.feed.mixing
+            is_due
+            and self.taken < self.count < _AIM_BELOW * size
+            and not self.antenna.feed.coupling
         )
 
     def take_aim(self, aim: Aim | None) -> None:
         self._aim = aim
         self.probe = self._aimed(self.probe)
 
-    def _aimed(self, probe: Probe) -> Probe:
-        """With the fewest flips that bring the expected field down to the aimed share."""
+    def _aimed(self, probe: BeaconProbe) -> BeaconProbe:
+        """The probe with the fewest flips that bring the expected field down to its aim."""
         if self._aim is None:
             return probe
         genes = self._genes
@@ -170,9 +172,12 @@ class BeaconRun:
         field = terms @ probe.on + self._aim.stuck @ phasors
         changes = (genes.gather(terms.real) + 1j * genes.gather(terms.imag)) * np.where(bits, -1, 1)
         for _ in range(genes.count // 2):
-            misses = np.abs(np.abs(field + changes) - _AIMED_SHARE)
+            misses = np.abs(np.abs(field + changes) - _AIMED_FRACTION)
             best = int(misses.argmin())
-            if misses[best] >= abs(abs(field) - _AIMED_SHARE) or abs(field) < 1.2 * _AIMED_SHARE:
+            if (
+                misses[best] >= abs(abs(field) - _AIMED_FRACTION)
+                or abs(field) < 1.2 * _AIMED_FRACTION
+            ):
                 break
             field = field + changes[best]
             bits[best] = not bits[best]
@@ -191,7 +196,7 @@ def check_size(antenna: Antenna, readings: int) -> None:
 def default_readings(antenna: Antenna, learns_states: bool = False) -> int:
     unknowns = antenna.size
     if learns_states and antenna.feed.shifter:
-        unknowns += max(antenna.feed.shifter.rungs, antenna.size)
+        unknowns += max(antenna.feed.shifter.state_count, antenna.size)
     return max(READINGS_AN_ELEMENT * unknowns, _FEWEST_BY_DEFAULT)
 
 

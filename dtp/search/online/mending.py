@@ -5,8 +5,8 @@ from itertools import islice, product
 import numpy as np
 
 from dtp.antenna.feed import Codes
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools
+from dtp.base.work_budget import WorkBudget
 from dtp.model.verdict import Verdict
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
@@ -26,7 +26,7 @@ def mended(
     goal, genes = problem.goal, problem.genes
     on = genes.switchable(on)
     start = goal.check(on, codes)
-    best = reoptimise(problem, start, Allowance(deadline, evaluations), seed)[0]
+    best = reoptimise(problem, start, WorkBudget(deadline, evaluations), seed)[0]
     if start.acceptable or not best.acceptable:
         return best
 
@@ -41,9 +41,9 @@ def mended(
         bits = genes.contract(on)
         bits[rng.integers(genes.count)] ^= True
         # A walk that is much longer than the best one's toggles ends further away.
-        allowance = Allowance(deadline, min(evaluations, 3 * toggles(best) * genes.count))
+        budget = WorkBudget(deadline, min(evaluations, 3 * toggles(best) * genes.count))
         near = goal.check(genes.expand(bits), codes)
-        found = reoptimise(problem, near, allowance, seed + attempt)[0]
+        found = reoptimise(problem, near, budget, seed + attempt)[0]
         if found.acceptable:
             best = min(best, _with_flips_undone(problem, found, on), key=toggles)
     return best

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Ints
+from dtp.base.work_budget import WorkBudget
 from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 from dtp.model.proofs import Proof
@@ -36,7 +36,7 @@ _FIRST_CANDIDATES = 1024
 _FIRST_STEPS = 160
 _STEPS_A_CANDIDATE = 4  # once no more fit, another subset gets its turn after so many
 _VALUES_A_CHUNK = 1 << 23  # under a millisecond between looks at the clock
-# shares of the allowance at which those stages end
+# fractions of the budget at which those stages end
 _ALL_NOTCHES = 0.6
 _THE_OTHERS = 0.85
 _SUBSTITUTE_STEPS = 3000  # for a notch that stands in for an impossible one
@@ -44,18 +44,19 @@ _MOST_CODES = 192  # more make a step slower than they make it better
 # Switches get so many steps alone first, if each notch leaves so much of one element's field.
 _STEPS_BEFORE_TRIM = 300
 _FIELD_FOR_SWITCHES = 0.8
-# A dial's reach in one walk, and the elements in a first leap.
-_TRIM_REACH, _REACH_AFTER_A_LEAP = 12, 4
+# A device's reach in one walk, and the elements in a first continuous solution.
+_TRIM_REACH, _REACH_AFTER_QUANTISING = 12, 4
 _FIRST_SHAPED = 256
-_STEPS_AFTER_A_LEAP = 120
-# The leap has lowered the sidelobes, so steps only hold them, and mend the rounded notches.
-_AFTER_A_LEAP = {"knee": 0.87, "weight_power": 1.2}
-_NEAR_DB = 1.0  # a set that misses by less needs steps, and no leap
+_STEPS_AFTER_QUANTISING = 120
+# The continuous solution has lowered the sidelobes, so steps only hold them, and mend the rounded
+# notches.
+_AFTER_QUANTISING = {"knee": 0.87, "weight_power": 1.2}
+_NEAR_DB = 1.0  # a set that misses by less needs single steps only
 _STEPS_A_COUNT = 40  # before an objective gives up another element
 
 
 def reoptimise(
-    problem: Problem, start: Verdict, allowance: Allowance, seed: int, proven: Sequence[Proof] = ()
+    problem: Problem, start: Verdict, budget: WorkBudget, seed: int, proven: Sequence[Proof] = ()
 ) -> tuple[Verdict, int]:
     """The first acceptable set near `start`, or else the best; and the evaluations made.
 
@@ -65,7 +66,7 @@ def reoptimise(
     goal = whole.within_reach(list(proven), substitutes=False)
     if goal is None or not (problem.genes.count or whole.feed.has_free_codes):
         return start, 0
-    search = _Search(problem, allowance, seed, checks_to_come=1 + (goal is not whole))
+    search = _Search(problem, budget, seed, checks_to_come=1 + (goal is not whole))
     best = search.meet(goal, start if goal is whole else goal.recheck(start))
     if best.acceptable and any(proof.instead_db for proof in proven):
         nearest = whole.within_reach(list(proven))
@@ -89,7 +90,7 @@ def _fewest_violations(verdict: Verdict) -> tuple[bool, int, float]:
     return verdict.lights_a_site, len(verdict.violations), verdict.shortfall_db
 
 
-def _is_worth_a_leap(latest: Verdict, met_its_aims: bool, rounds: int) -> bool:
+def _is_worth_solving(latest: Verdict, met_its_aims: bool, rounds: int) -> bool:
     return (
         latest.shortfall_db > _NEAR_DB
         or (rounds > 0 and not met_its_aims)
@@ -101,33 +102,33 @@ class _Search:
     """Walks on an active set of directions, with a full check after each."""
 
     def __init__(
-        self, problem: Problem, allowance: Allowance, seed: int, checks_to_come: int
+        self, problem: Problem, budget: WorkBudget, seed: int, checks_to_come: int
     ) -> None:
         self._problem = problem
-        self._allowance = allowance
+        self._budget = budget
         self._seed = seed
         self._checks_to_come = checks_to_come
         self._check_seconds = 0.0
         self._effort = 1
         self.evaluations = 0
 
-    def _may_go_on(self, share: float) -> bool:
+    def _may_go_on(self, fraction: float) -> bool:
         """Leaves time to measure what was found."""
         reserve_s = (self._checks_to_come + 0.5) * self._check_seconds
-        return self._allowance.spent(self.evaluations, reserve_s) < share
+        return self._budget.spent(self.evaluations, reserve_s) < fraction
 
-    def _may_begin(self, latest: Verdict, share: float) -> bool:
-        return self._may_go_on(share) and pace.has_time_for("walk", latest, self._allowance)
+    def _may_begin(self, latest: Verdict, fraction: float) -> bool:
+        return self._may_go_on(fraction) and pace.has_time_for("walk", latest, self._budget)
 
     def meet(self, goal: Goal, start: Verdict) -> Verdict:
         """Try for the whole goal. A notch that holds out is set aside for a while."""
         if len(goal.notches) < 2 and not start.lights_a_site:
             return self.repair(goal, start, 1)
         best = self.repair(goal, start, _ALL_NOTCHES)
-        for with_sidelobes, share in ((True, _THE_OTHERS), (False, 1)):
+        for with_sidelobes, fraction in ((True, _THE_OTHERS), (False, 1)):
             if best.lights_a_site:  # any beam is better than none
                 sites = goal.only_the_keep_outs(with_sidelobes)
-                kept = goal.recheck(self.repair(sites, sites.recheck(best), share))
+                kept = goal.recheck(self.repair(sites, sites.recheck(best), fraction))
                 best = min(best, kept, key=_fewest_violations)
         names = {bound.name for bound in goal.own_notches}
         unmet = [each for each in best.violations if each.subject in names]
@@ -138,13 +139,13 @@ class _Search:
         return min(best, self.repair(goal, best, 1), key=_fewest_violations)
 
     def repair(
-        self, goal: Goal, start: Verdict, share: float, most_steps: float = np.inf
+        self, goal: Goal, start: Verdict, fraction: float, most_steps: float = np.inf
     ) -> Verdict:
-        """Search until a set is acceptable, or `share` of the allowance is spent."""
-        if start.acceptable or not self._may_begin(start, share):
+        """Search until a set is acceptable, or `fraction` of the budget is spent."""
+        if start.acceptable or not self._may_begin(start, fraction):
             return start
-        self._check_seconds = min(start.seconds, self._allowance.seconds_left / 4)
-        problem = self._problem if goal is self._problem.goal else self._problem.towards(goal)
+        self._check_seconds = min(start.seconds, self._budget.seconds_left / 4)
+        problem = self._problem if goal is self._problem.goal else self._problem.aimed_at(goal)
         active_set = ActiveSet(problem, start)
         hinge = Hinge(_KNEE, active_set.level)
         if goal.feed.variance and not problem.genes.few:
@@ -153,7 +154,7 @@ class _Search:
         best = latest = start
         steps = rounds = 0
         met_its_aims = has_stalled = False
-        while not best.acceptable and steps < most_steps and self._may_begin(latest, share):
+        while not best.acceptable and steps < most_steps and self._may_begin(latest, fraction):
             with pace.timed("walk", latest, verifications_after=1):
                 samples = active_set.samples(latest, met_its_aims)
                 genes = self._counted(problem, start, latest)
@@ -168,16 +169,18 @@ class _Search:
                     if active_set.is_by_peaks:
                         until = min(until, steps + _FIRST_STEPS * self._effort)
                 elif goal.feed.attenuator and genes.fewest <= genes.sizes @ bits <= genes.most:
-                    if _is_worth_a_leap(latest, met_its_aims, rounds):
-                        moves = self._leap(moves, samples, latest, rounds)
+                    if _is_worth_solving(latest, met_its_aims, rounds):
+                        moves = self._solve_and_quantise(moves, samples, latest, rounds)
                     flips = not (shaping.can_taper(goal.feed) and self._effort < 4)
-                    own = hinge if flips else hinge._replace(**_AFTER_A_LEAP)
-                    walk = self._walk(moves, genes, bits, samples, own, flips, _REACH_AFTER_A_LEAP)
-                    until = min(until, steps + _STEPS_AFTER_A_LEAP * self._effort)
+                    own = hinge if flips else hinge._replace(**_AFTER_QUANTISING)
+                    walk = self._walk(
+                        moves, genes, bits, samples, own, flips, _REACH_AFTER_QUANTISING
+                    )
+                    until = min(until, steps + _STEPS_AFTER_QUANTISING * self._effort)
                 else:
-                    flips = not (goal.feed.mixing and met_its_aims)  # steps alone are exact
+                    flips = not (goal.feed.coupling and met_its_aims)  # steps alone are exact
                     if has_stalled and goal.feed.trims and not goal.feed.attenuator:
-                        solved = self._leap(moves, samples, latest, rounds)
+                        solved = self._solve_and_quantise(moves, samples, latest, rounds)
                         moves = solved if solved.trim_loss_db < MOST_TRIM_LOSS_DB else moves
                     tuning = _RESTLESS if has_stalled else _TUNING
                     walk = self._walk(
@@ -187,7 +190,7 @@ class _Search:
             if genes is not problem.genes and problem.counts_elements and walk.may_flip:
                 until = min(until, steps + _STEPS_A_COUNT * self._effort)
 
-            met_its_aims = self._advance(walk, share, until - steps)
+            met_its_aims = self._advance(walk, fraction, until - steps)
             has_stalled |= steps >= codes_from and not met_its_aims
             steps += max(walk.steps, 1)
             rounds += 1
@@ -238,7 +241,9 @@ class _Search:
     def _some(self, elements: Ints, most: int) -> Ints:
         return elements[candidate_genes(len(elements), most, self._seed + self.evaluations)]
 
-    def _leap(self, moves: Moves, samples: Samples, latest: Verdict, rounds: int) -> Moves:
+    def _solve_and_quantise(
+        self, moves: Moves, samples: Samples, latest: Verdict, rounds: int
+    ) -> Moves:
         on = moves.excitation.on
         is_local = not any(
             each.is_sum_sidelobe and each.excess_db > _NEAR_DB for each in latest.violations
@@ -246,7 +251,7 @@ class _Search:
         elements = self._some(np.flatnonzero(on), _FIRST_SHAPED << rounds if is_local else len(on))
         lacks_gain = any(each.subject in (GAIN, EIRP) for each in latest.violations)
         codes = shaping.shaped(moves, samples, elements, evenness=float(lacks_gain))
-        self.evaluations += len(elements) * _STEPS_AFTER_A_LEAP // 4
+        self.evaluations += len(elements) * _STEPS_AFTER_QUANTISING // 4
         return Moves.of(moves.source, on, codes)
 
     def _walk(
@@ -260,13 +265,13 @@ class _Search:
         reach: int,
         tuning: Tuning = _TUNING,
     ) -> Walk:
-        """It may make `flips`, and move codes by up to `reach` steps."""
+        """Start a tabu walk, which may make `flips`, and move codes by up to `reach` steps."""
         source = moves.source
         values_a_gene = max(len(samples.role), 1) * source.components
         fitting = max(_MOST_STORED_VALUES // values_a_gene, _FEWEST_CANDIDATES)
         most_flips = min(_FIRST_CANDIDATES * self._effort, fitting)
         chosen = self._some(np.arange(genes.count if flips else 0), most_flips)
-        dials = None
+        devices = None
         if reach:
             on = moves.excitation.on
             may_come_on = flips and genes.count <= _MOST_CODES
@@ -275,18 +280,20 @@ class _Search:
             )
             if may_come_on:
                 movable = movable[on[movable] | np.isin(genes.gene_of[movable], chosen)]
-            dials = moves.dials(movable, reach) if len(movable) else None
-        field = moves.field(samples.towards)
-        return Walk(source, genes, bits, chosen, samples, field, hinge, tuning, None, moves, dials)
+            devices = moves.devices(movable, reach) if len(movable) else None
+        field = moves.field(samples.directions)
+        return Walk(
+            source, genes, bits, chosen, samples, field, hinge, tuning, None, moves, devices
+        )
 
-    def _advance(self, walk: Walk, share: float, most_steps: float) -> bool:
+    def _advance(self, walk: Walk, fraction: float, most_steps: float) -> bool:
         """Returns whether the walk met every limit on its samples."""
-        allowance = self._allowance
+        budget = self._budget
         if walk.is_partial:
             most_steps = min(most_steps, _STEPS_A_CANDIDATE * walk.moves)
         chunk = max(_VALUES_A_CHUNK // max(walk.stored_values, 1 << 14), 4)
-        while self._may_go_on(share) and walk.steps < most_steps:
-            left = min(allowance.evaluations, allowance.cut_after) - self.evaluations
+        while self._may_go_on(fraction) and walk.steps < most_steps:
+            left = min(budget.evaluations, budget.cut_after) - self.evaluations
             chunk = max(int(min(chunk, left / max(walk.moves, 1), most_steps - walk.steps)), 1)
             taken = walk.advance(chunk, self._seed + self.evaluations)
             self.evaluations += max(taken, 1) * walk.moves

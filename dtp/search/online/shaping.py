@@ -1,4 +1,4 @@
-"""A leap over many codes at once: the nearest weights that meet the limits, rounded to codes.
+"""Many codes at once: the nearest weights that meet the limits, rounded to codes.
 
 The unknowns are each element's change of amplitude, if it has an attenuator, and its change at
 right angles to that, if its phase may be trimmed. The beam is held, so the weights that are nearest
@@ -38,7 +38,7 @@ def can_taper(feed: Feed) -> bool:
 
 
 def rounding_error(feed: Feed) -> float:
-    """RMS, as a share of an element's drive."""
+    """The RMS error that rounding to codes makes, as a fraction of an element's drive."""
     gaps = [2 * math.pi * feed.shifter.usual_gap] if feed.shifter and feed.trims else []
     gaps += [feed.attenuator.usual_gap] if feed.attenuator else []
     return math.hypot(*gaps) / math.sqrt(12)
@@ -64,14 +64,14 @@ def shaped(
     kinds = [*[1.0] * bool(feed.attenuator), *[1j] * feed.trims]
 
     def by_unknown(rows: Complexes) -> Complexes:
-        """From rows on every drive to rows on the unknowns."""
+        """Convert from rows on every drive to rows on the unknowns."""
         own = rows[..., elements] * (moves.on_drive[elements] / amplitudes)
         return np.concatenate([own * kind for kind in kinds], axis=-1)
 
-    columns = moves.drive_fields(samples.towards, elements)
+    columns = moves.drive_fields(samples.directions, elements)
     columns /= amplitudes
     slopes = _slopes(columns, kinds)
-    fields = np.ascontiguousarray(moves.field(samples.towards), np.float32)
+    fields = np.ascontiguousarray(moves.field(samples.directions), np.float32)
     beam = moves.pattern.beam_power**0.5 / source.unit
     blur = caution * rounding_error(feed) * math.sqrt(amplitudes @ amplitudes / 2)
     limits = _aims(samples, beam, blur)
@@ -106,7 +106,10 @@ def shaped(
 
 
 def _slopes(columns: Floats, kinds: list[complex]) -> Floats:
-    """By direction, component and unknown. A quarter turn takes (re, im) to (-im, re)."""
+    """The fields' slopes, by direction, component and unknown.
+
+    A quarter turn takes (re, im) to (-im, re).
+    """
     count = columns.shape[2]
     slopes = np.empty((*columns.shape[:2], count * len(kinds)), np.float32)
     slopes[:, :, :count] = columns

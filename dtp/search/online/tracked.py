@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
-from dtp.estimation.jammers.forecast import Dwell, Forecast
-from dtp.estimation.model import Sighting
+from dtp.base.work_budget import WorkBudget
+from dtp.estimation.jammers.forecast import DwellForecast, Forecast
+from dtp.estimation.model import JammerEstimate
 from dtp.model.verdict import Verdict
 from dtp.search import pace
-from dtp.search.online import quiet
+from dtp.search.online import null_search
 from dtp.search.problem import Problem
 
 _STEPS_A_TERM = 20  # more jammers and wider nulls take a longer walk
@@ -22,9 +22,9 @@ class Conclusion(NamedTuple):
 
     verdict: Verdict
     interference_db: float | None
-    """None if the readings do not bear out a figure."""
+    """The expected level over noise alone; None if the readings do not confirm a figure."""
     remark: str | None
-    sightings: tuple[Sighting, ...]
+    jammer_estimates: tuple[JammerEstimate, ...]
 
 
 def tracked_set(
@@ -32,17 +32,18 @@ def tracked_set(
     start: Verdict,
     forecast: Forecast,
     time_s: float,
-    scale: float,
+    frequency_ratio: float,
     seed: list[int],
-    allowance: Allowance,
+    budget: WorkBudget,
     is_tracked: bool = True,
 ) -> Conclusion:
-    """From an acceptable `start`, the set that is quietest towards the jammers at `time_s`.
+    """The set near an acceptable `start` that hears the least of the jammers at `time_s`.
 
-    `scale` is the dwell's frequency over the table's. A word that is not tracked names no motion.
+    `frequency_ratio` is the dwell's frequency over the table's. A word that is not tracked names no
+    motion.
     """
     verdict = start
-    dwell = Dwell(forecast, time_s, scale, is_tracked)
+    dwell = DwellForecast(forecast, time_s, frequency_ratio, is_tracked)
     if (
         start.acceptable
         and problem.genes.count
@@ -50,13 +51,13 @@ def tracked_set(
     ):
         rng = np.random.default_rng(seed)
         for size in _PERTURBATIONS if forecast.wants_variety else ():
-            if not pace.has_time_for("walk", start, allowance):
+            if not pace.has_time_for("walk", start, budget):
                 break
-            if other := quiet.perturbed(problem, start, size, rng, allowance).verdict:
+            if other := null_search.perturbed(problem, start, size, rng, budget).verdict:
                 verdict = other
                 break
         if cost := dwell.cost(rng):
             steps = min(_STEPS_A_TERM * len(cost.rows), _MOST_STEPS) if is_tracked else _MOST_STEPS
-            verdict = quiet.QuietSearch(problem, verdict, cost, rng).acceptable(steps, allowance)
+            verdict = null_search.NullSearch(problem, verdict, cost, rng).acceptable(steps, budget)
     level_db, remark = dwell.interference_db(verdict.excitation)
-    return Conclusion(verdict, level_db, remark, dwell.sightings())
+    return Conclusion(verdict, level_db, remark, dwell.jammer_estimates())

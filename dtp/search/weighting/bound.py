@@ -21,7 +21,9 @@ _RAYS = 72
 
 
 def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
-    """In lobes: the set's usual first null, or further if its beam's skirt is still high there."""
+    """The main lobe's radius in lobes: the first null, or further if the beam's skirt is still
+    high.
+    """
     lobes_out = np.arange(0.5, 6, 0.01)
     count = 2 if goal.geometry.collinear else _RAYS
     nulls = []
@@ -38,12 +40,15 @@ def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
 
 
 def _furthest_skirt(goal: Goal, verdict: Verdict) -> float:
-    """On a curved array the beam blurs towards the band's edges, and so is wider there."""
+    """The furthest reach of the beam's skirt, in lobes.
+
+    On a curved array the beam blurs towards the band's edges, and so is wider there.
+    """
     if goal.geometry.flat:
         return 0.0
-    towards = sampling.visible_directions(goal, 16 if goal.geometry.collinear else 4)
-    levels = verdict.pattern.powers(towards) / verdict.pattern.beam_power
-    within = towards[levels > 1.05 * 10 ** (verdict.psll_db / 10)]
+    directions = sampling.visible_directions(goal, 16 if goal.geometry.collinear else 4)
+    levels = verdict.pattern.powers(directions) / verdict.pattern.beam_power
+    within = directions[levels > 1.05 * 10 ** (verdict.psll_db / 10)]
     return float(np.hypot(*sampling.lobes_from_beam(goal, within).T).max(initial=0))
 
 
@@ -69,23 +74,23 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     alone, so there is none with phase trim, gain codes or coupling.
     """
     radius = main_lobe_radius(goal, verdict)
-    if goal.feed.has_free_codes or goal.feed.mixing:
+    if goal.feed.has_free_codes or goal.feed.coupling:
         return None, radius
     antenna = goal.antenna
     groups, quadrants = _groups(goal)
-    mixing = sparse.csr_array(
+    coupling = sparse.csr_array(
         (np.full(antenna.size, 1 - antenna.feed.leakage + 0j), (antenna.geometry.ids, groups))
     )
     fewest, most = ((1 - antenna.feed.leakage) * end for end in goal.spec.active_range)
     strengths = np.sort(cone.beam_strengths(goal))
     weakest_beam = max(strengths[: goal.spec.active_range[0]].sum(), strengths[strengths > 0][0])
     leaking = np.full(antenna.size, antenna.feed.leakage)
-    unknowns = cone.Unknowns(mixing, leaking, True, (fewest, most), float(weakest_beam))
+    unknowns = cone.Unknowns(coupling, leaking, True, (fewest, most), float(weakest_beam))
     programme = cone.Programme(goal, np.ones(antenna.size, bool), unknowns, is_a_relaxation=True)
 
-    def distinct(towards: Floats) -> Floats:
+    def distinct(directions: Floats) -> Floats:
         return sampling.sidelobe_directions(
-            goal, towards, "quadrant" if quadrants else "none", radius - 1e-9
+            goal, directions, "quadrant" if quadrants else "none", radius - 1e-9
         )
 
     near = sampling.visible_directions(goal, 3 if antenna.geometry.collinear else 2)
@@ -98,8 +103,8 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
     for bound in goal.bounds:
         if not (bound.lower or bound.is_absolute):
             per_lobe = 8 if antenna.geometry.collinear else 3
-            towards = sampling.sector_directions(goal, bound.sector, per_lobe)
-            programme.add(towards, 10 ** (bound.limit_db / 20))
+            directions = sampling.sector_directions(goal, bound.sector, per_lobe)
+            programme.add(directions, 10 ** (bound.limit_db / 20))
     began = time.perf_counter()
     level = 10 ** (verdict.psll_db / 20)
     highest = 0.0

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dtp.antenna import layout
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.geometry import SUM
 from dtp.antenna.pattern import Pattern
 from dtp.antenna.views import by_view
@@ -24,7 +24,7 @@ from dtp.search.weighting.solver import ConeForm
 MOST_VARIABLES = 2100
 """The time grows with their cube: so many take minutes."""
 SIDELOBE = -1.0
-"""In place of a direction's limit: it is held to the level that is minimised."""
+"""This stands in place of a direction's limit, if it is held to the level that is minimised."""
 _LOWEST_LEVEL = 1e-5  # below -100 dB, single precision shows
 _CELL_LOBES = 0.4  # less than any sidelobe is wide
 _WELL_CLEAR = 0.9  # of its limit: such a direction is let go, and comes back if it must
@@ -33,19 +33,19 @@ _WELL_CLEAR = 0.9  # of its limit: such a direction is let go, and comes back if
 class Unknowns(NamedTuple):
     """The elements' factors are `mixing @ x + fixed * top`, where `top` bounds every x."""
 
-    mixing: sparse.csr_array
+    coupling: sparse.csr_array
     fixed: Floats
     amplitudes: bool
     """Whether x lies between 0 and `top`. If not, x is within ±`top`."""
     counts: tuple[float, float] | None = None
-    """For the sum of the factors, over `top`."""
+    """The range for the sum of the factors, over `top`."""
     weakest_beam: float = 0.0
     """A lower limit on the beam over `top`, if one is known. A proof needs it to bound x."""
 
 
 class Solution(NamedTuple):
     factors: Complexes | None
-    """None if the solver found none."""
+    """The factor on each element; None if the solver found none."""
     level: float
     """What they hold the sidelobe directions to."""
     proven_level: float
@@ -59,27 +59,27 @@ def symmetric_groups(goal: Goal, ids: Ints, symmetry: layout.Symmetry) -> Ints |
         return None
 
 
-def drive_fields(goal: Goal, on: Bools, towards: Floats, channel: int = SUM) -> Complexes:
+def drive_fields(goal: Goal, on: Bools, directions: Floats, channel: int = SUM) -> Complexes:
     """The field of each element's steered drive with this set on, by direction, polarisation and
     element. For a given set, the whole field is linear in the drives, coupled or not."""
     antenna = goal.antenna
-    if not (antenna.has_views or goal.feed.mixing):
-        return goal.geometry.element_fields(goal.steering.drive, towards)
-    fields = goal.geometry.element_fields(np.ones(antenna.size), towards)
+    if not (antenna.has_views or goal.feed.coupling):
+        return goal.geometry.element_fields(goal.steering.drive, directions)
+    fields = goal.geometry.element_fields(np.ones(antenna.size), directions)
     about = goal.excite(on)
-    for rows, _, scale in by_view(
-        antenna, np.column_stack([towards, np.full(len(towards), channel)])
+    for rows, _, frequency_ratio in by_view(
+        antenna, np.column_stack([directions, np.full(len(directions), channel)])
     ):
-        if ports := antenna.view(about, channel, scale).ports:
+        if ports := antenna.view(about, channel, frequency_ratio).ports:
             fields[rows] = ports.by_drive(fields[rows])
-        fields[rows] *= goal.steering.drive * antenna.view_factors(about, channel, scale)
+        fields[rows] *= goal.steering.drive * antenna.view_factors(about, channel, frequency_ratio)
     return fields
 
 
-def beam_strengths(goal: Goal, scale: float = 1.0) -> Floats:
-    """The size of each element's field towards the beam, at one frequency scale."""
-    towards = directions(*goal.scan.squinted(scale), scale)
-    return np.linalg.norm(goal.geometry.element_fields(goal.steering.drive, towards)[0], axis=0)
+def beam_strengths(goal: Goal, frequency_ratio: float = 1.0) -> Floats:
+    """The size of each element's field towards the beam, at one frequency ratio."""
+    directions = direction_rows(*goal.scan.squinted(frequency_ratio), frequency_ratio)
+    return np.linalg.norm(goal.geometry.element_fields(goal.steering.drive, directions)[0], axis=0)
 
 
 class Programme:
@@ -91,15 +91,15 @@ class Programme:
         self._on = on
         self._unknowns = unknowns
         self._is_a_relaxation = is_a_relaxation
-        count = unknowns.mixing.shape[1]
+        count = unknowns.coupling.shape[1]
         if count > MOST_VARIABLES:
             raise InputError(
                 f"the convex problem has {count:,} unknowns; the limit is {MOST_VARIABLES:,}"
             )
-        self.towards = np.empty((0, 4))
+        self.directions = np.empty((0, 4))
         self.limits = np.empty(0)
         self._rows: Floats = np.empty((0, goal.geometry.components, count + 1))
-        terms = drive_fields(goal, on, directions(*goal.scan_uv))[0]
+        terms = drive_fields(goal, on, direction_rows(*goal.scan_uv))[0]
         along = strengths = beam_strengths(goal)
         self._unit = float(strengths.mean()) + 1e-30
         if not is_a_relaxation:
@@ -112,26 +112,28 @@ class Programme:
         self._beam = self._by_unknown(along[None])[0].real / self._unit
 
     def _by_unknown(self, terms: Complexes | Floats) -> Complexes:
-        return np.column_stack([terms @ self._unknowns.mixing, terms @ self._unknowns.fixed])
+        return np.column_stack([terms @ self._unknowns.coupling, terms @ self._unknowns.fixed])
 
-    def add(self, towards: Floats, limits: Floats | float, channel: int = SUM) -> None:
+    def add(self, directions: Floats, limits: Floats | float, channel: int = SUM) -> None:
         """Hold a channel's amplitude in these directions to `limits`, relative to the beam."""
         antenna = self._goal.antenna
-        terms = drive_fields(self._goal, self._on, towards, channel)
+        terms = drive_fields(self._goal, self._on, directions, channel)
         rows = self._by_unknown(terms.reshape(-1, antenna.size)) / self._unit
         parts = np.stack([rows.real, rows.imag], axis=1)
-        parts = parts.reshape(len(towards), *self._rows.shape[1:])
-        if len(antenna.geometry.scales) > 1:
-            scales, which = np.unique(towards[:, 3], return_inverse=True)
-            parts /= np.array([self._beam_at(scale) for scale in scales])[which, None, None]
+        parts = parts.reshape(len(directions), *self._rows.shape[1:])
+        if len(antenna.geometry.frequency_ratios) > 1:
+            frequency_ratios, which = np.unique(directions[:, 3], return_inverse=True)
+            parts /= np.array(
+                [self._beam_at(frequency_ratio) for frequency_ratio in frequency_ratios]
+            )[which, None, None]
         self._rows = np.concatenate([self._rows, parts])
-        self.towards = np.vstack([self.towards, towards])
-        self.limits = np.append(self.limits, np.broadcast_to(limits, len(towards)))
+        self.directions = np.vstack([self.directions, directions])
+        self.limits = np.append(self.limits, np.broadcast_to(limits, len(directions)))
 
-    def hold_up(self, towards: Floats, limit: float) -> None:
+    def hold_up(self, directions: Floats, limit: float) -> None:
         """Keep the field in these directions over `limit`. That is not convex, so this asks for
         more: that the part of it in phase with the beam is."""
-        along = self._polarisation @ drive_fields(self._goal, self._on, towards)
+        along = self._polarisation @ drive_fields(self._goal, self._on, directions)
         self._floors = np.vstack(
             [self._floors, self._by_unknown(along).real / (self._unit * limit)]
         )
@@ -140,28 +142,32 @@ class Programme:
         self.keep(self.limits == SIDELOBE)
         self._floors = self._floors[:0]
 
-    def _beam_at(self, scale: float) -> float:
-        """Each frequency counts against its own beam. This is that over the centre's."""
+    def _beam_at(self, frequency_ratio: float) -> float:
+        """The beam's amplitude at a frequency over that at the centre, as each counts against its
+        own.
+        """
         goal = self._goal
         if self._is_a_relaxation:
-            return float((beam_strengths(goal, scale) / (beam_strengths(goal) + 1e-30)).max())
-        squinted = directions(*goal.scan.squinted(scale), scale)
+            return float(
+                (beam_strengths(goal, frequency_ratio) / (beam_strengths(goal) + 1e-30)).max()
+            )
+        squinted = direction_rows(*goal.scan.squinted(frequency_ratio), frequency_ratio)
         return math.sqrt(goal.filled.powers(squinted)[0] / goal.filled.beam_power)
 
     def keep(self, which: Bools) -> None:
         self._rows = self._rows[which]
-        self.towards = self.towards[which]
+        self.directions = self.directions[which]
         self.limits = self.limits[which]
 
     def let_go_of_clear_ones(self, pattern: Pattern, level: float) -> None:
-        levels = np.sqrt(pattern.powers(self.towards) / pattern.beam_power)
+        levels = np.sqrt(pattern.powers(self.directions) / pattern.beam_power)
         self.keep((levels > _WELL_CLEAR * level) | (self.limits != SIDELOBE))
 
     def _linear_limits(self, usual_level: float) -> tuple[Any, Floats]:
         """A and b, in A y ≤ b: the range of x, the count, the floors, and the lowest level."""
         unknowns = self._unknowns
         size = self._goal.antenna.size
-        count = unknowns.mixing.shape[1]
+        count = unknowns.coupling.shape[1]
         top_row = np.eye(1, count + 2, count)
         one = sparse.eye_array(count, count + 2)
         top = sparse.csr_array(top_row.repeat(count, 0))
@@ -169,7 +175,7 @@ class Programme:
         if not (unknowns.counts or unknowns.fixed.any()):  # then nothing depends on `top`
             rows = [-one] * unknowns.amplitudes + [top[:1], -top[:1]]
         if unknowns.counts:
-            sums = np.append(unknowns.mixing.sum(axis=0).real, [0, 0])
+            sums = np.append(unknowns.coupling.sum(axis=0).real, [0, 0])
             for way, end in zip((-1, 1), unknowns.counts, strict=True):
                 rows.append(sparse.csr_array(way * (sums - end * top_row) / size))
         rows.append(sparse.csr_array(np.pad(-self._floors / size, ((0, 0), (0, 1)))))
@@ -182,12 +188,12 @@ class Programme:
     def _standard_form(self, usual_level: float) -> ConeForm:
         """The beam is 1, and each direction has a cone: |F| ≤ its limit or the level."""
         size = self._goal.antenna.size
-        count = self._unknowns.mixing.shape[1]
+        count = self._unknowns.coupling.shape[1]
         is_sidelobe = self.limits == SIDELOBE
         rows = self._rows[:, np.abs(self._rows).max(axis=(0, 2), initial=0) > 1e-4]  # real patterns
-        scales = size * np.where(is_sidelobe, usual_level, self.limits)
+        row_scales = size * np.where(is_sidelobe, usual_level, self.limits)
         cones = np.zeros((len(rows), 1 + rows.shape[1], count + 2))
-        cones[:, 1:, :-1] = -rows / scales[:, None, None]
+        cones[:, 1:, :-1] = -rows / row_scales[:, None, None]
         cones[is_sidelobe, 0, -1] = -1
         cone_ends = np.zeros(cones.shape[:2])
         cone_ends[:, 0] = ~is_sidelobe
@@ -202,7 +208,7 @@ class Programme:
         """
         unknowns = self._unknowns
         size = self._goal.antenna.size
-        count = unknowns.mixing.shape[1]
+        count = unknowns.coupling.shape[1]
         form = self._standard_form(usual_level)
         curvature = np.append(np.full(count, ridge / count), [0, 0])
         proven = 0.0
@@ -217,21 +223,25 @@ class Programme:
         x = primal[:count]
         top = primal[count]
         level = primal[-1] * usual_level
-        factors = unknowns.mixing @ (x.clip(0) if unknowns.amplitudes else x)
+        factors = unknowns.coupling @ (x.clip(0) if unknowns.amplitudes else x)
         largest = top if unknowns.fixed.any() else np.abs(factors).max()
         return Solution(factors / max(largest, 1e-30), max(float(level), _LOWEST_LEVEL), proven)
 
 
-def highest_apart(goal: Goal, towards: Floats, excess: Floats, amplitudes: bool = True) -> Floats:
-    """Of the directions whose `excess` is over 1, the highest in each small cell.
+def highest_apart(
+    goal: Goal, directions: Floats, excess: Floats, amplitudes: bool = True
+) -> Floats:
+    """The highest direction in each small cell, of those whose `excess` is over 1.
 
     With real `amplitudes`, cells on opposite sides of the beam may be as one.
     """
     order = np.flatnonzero(excess > 1)
     order = order[np.argsort(-excess[order])]
-    cells = np.rint(sampling.lobes_from_beam(goal, towards[order]) / _CELL_LOBES).astype(np.int64)
+    cells = np.rint(sampling.lobes_from_beam(goal, directions[order]) / _CELL_LOBES).astype(
+        np.int64
+    )
     keys = cells[:, 0] * (1 << 24) + cells[:, 1]
-    return towards[
+    return directions[
         order[
             np.unique(
                 np.abs(keys) if amplitudes and goal.antenna.mirrored else keys, return_index=True
@@ -250,15 +260,17 @@ def ring(goal: Goal, radii: Floats, count: int) -> Floats:
     )
     offsets = np.column_stack([np.cos(turns), np.sin(turns)]) * radii * goal.geometry.lobes
     u, v = (goal.scan_uv + goal.geometry.from_own(offsets)).T
-    scale = goal.geometry.scales[-1]
-    return directions(u / scale, v / scale, scale)[np.hypot(u, v) <= scale]
+    frequency_ratio = goal.geometry.frequency_ratios[-1]
+    return direction_rows(u / frequency_ratio, v / frequency_ratio, frequency_ratio)[
+        np.hypot(u, v) <= frequency_ratio
+    ]
 
 
 def peaks_above(pattern: Pattern, level: float) -> Floats:
-    """The sidelobes' tops, at each of the antenna's scales."""
+    """The sidelobes' tops, at each of the searched frequencies."""
     parts = [
-        directions(tops[:, 1], tops[:, 2], scale)
-        for index, scale in enumerate(pattern.geometry.scales)
+        direction_rows(tops[:, 1], tops[:, 2], frequency_ratio)
+        for index, frequency_ratio in enumerate(pattern.geometry.frequency_ratios)
         for tops in [pattern.high_sidelobes(20 * math.log10(level), index)]
     ]
     return np.vstack(parts)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dtp.antenna import layout, views
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats
 from dtp.base.errors import InputError
@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
 
 def obstacle(goal: Goal, on: Bools) -> str | None:
     """Why the problem is too large, if it is."""
-    if (count := _unknowns(goal, on).mixing.shape[1]) > cone.MOST_VARIABLES:
+    if (count := _unknowns(goal, on).coupling.shape[1]) > cone.MOST_VARIABLES:
         return f"there are {count:,} unknowns, over the limit of {cone.MOST_VARIABLES:,}"
     return None
 
@@ -58,7 +58,7 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
         raise InputError("weights.symmetric: the elements have no mirror symmetry")
     groups = np.arange(len(ids)) if pairs is None else pairs
     shape = goal.antenna.size, int(groups.max()) + 1
-    mixing = sparse.csr_array((np.ones(len(ids), complex), (ids, groups)), shape)
+    coupling = sparse.csr_array((np.ones(len(ids), complex), (ids, groups)), shape)
     if settings.vary == "amplitude-phase":  # opposite elements have conjugate weights
         signs = (
             np.where(np.bincount(groups)[groups] > 1, -1j, 0)
@@ -67,13 +67,13 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
         )
         first = np.unique(groups, return_index=True)[1]
         signs[first] = 1j if pairs is None else -signs[first]
-        mixing = sparse.csr_array(
-            sparse.hstack([mixing, sparse.csr_array((signs, (ids, groups)), shape)])
+        coupling = sparse.csr_array(
+            sparse.hstack([coupling, sparse.csr_array((signs, (ids, groups)), shape)])
         )
-    return cone.Unknowns(mixing, goal.feed.leakage * ~on, settings.vary == "amplitude")
+    return cone.Unknowns(coupling, goal.feed.leakage * ~on, settings.vary == "amplitude")
 
 
-class _Search:
+class _TaperSearch:
     def __init__(self, goal: Goal, on: Bools) -> None:
         self.goal = goal
         self.on = on
@@ -90,9 +90,9 @@ class _Search:
         self.raised = np.empty((0, 2))
         """Where a mask wants a high level, in lobes from the beam. That is no sidelobe here."""
         for bound in (bound for bound in goal.bounds if bound.lower):
-            towards = sampling.sector_directions(goal, bound.sector, 8 if self.in_a_cut else 4)
-            self.programme.hold_up(towards, 10 ** ((bound.limit_db + 2 * _NOTCH_MARGIN_DB) / 20))
-            self.raised = np.vstack([self.raised, sampling.lobes_from_beam(goal, towards)])
+            directions = sampling.sector_directions(goal, bound.sector, 8 if self.in_a_cut else 4)
+            self.programme.hold_up(directions, 10 ** ((bound.limit_db + 2 * _NOTCH_MARGIN_DB) / 20))
+            self.raised = np.vstack([self.raised, sampling.lobes_from_beam(goal, directions)])
         self.limits = [
             10 ** ((b.limit_db - b.margin_db - _NOTCH_MARGIN_DB) / 20) for b in self.bounds
         ]
@@ -112,36 +112,36 @@ class _Search:
                 sampling.sector_directions(goal, bound.sector, 4 if self.in_a_cut else 2), limit
             )
 
-    def is_outside(self, towards: Floats) -> Bools:
-        lobes = sampling.lobes_from_beam(self.goal, towards)
+    def is_outside(self, directions: Floats) -> Bools:
+        lobes = sampling.lobes_from_beam(self.goal, directions)
         is_outside = (np.hypot(*(lobes / self.radii).T) >= 1 - 1e-9) | self.is_beyond_the_width(
-            towards
+            directions
         )
-        return is_outside & self.is_clear_of_masks(towards)
+        return is_outside & self.is_clear_of_masks(directions)
 
-    def is_clear_of_masks(self, towards: Floats) -> Bools:
-        if not len(self.raised) or not len(towards):
-            return np.ones(len(towards), bool)
+    def is_clear_of_masks(self, directions: Floats) -> Bools:
+        if not len(self.raised) or not len(directions):
+            return np.ones(len(directions), bool)
         return (
-            layout.nearest(self.raised, sampling.lobes_from_beam(self.goal, towards))[0]
+            layout.nearest(self.raised, sampling.lobes_from_beam(self.goal, directions))[0]
             > _FIRST_RADIUS
         )
 
-    def is_beyond_the_width(self, towards: Floats) -> Bools:
+    def is_beyond_the_width(self, directions: Floats) -> Bools:
         width_deg = self.settings.main_beam_deg or math.inf
-        return off_beam_deg(self.goal, towards) >= width_deg / 2 - 1e-9
+        return off_beam_deg(self.goal, directions) >= width_deg / 2 - 1e-9
 
-    def outside(self, towards: Floats) -> Floats:
-        return towards[self.is_outside(towards)]
+    def outside(self, directions: Floats) -> Floats:
+        return directions[self.is_outside(directions)]
 
     def edge(self, count: int) -> Floats:
-        """Of the main lobe's region."""
+        """Directions on the edge of the main lobe's region."""
         goal = self.goal
         count = 2 if self.in_a_cut else count
-        towards = cone.ring(goal, self.radii, count)
+        directions = cone.ring(goal, self.radii, count)
         if self.settings.main_beam_deg:
-            towards = np.vstack([beam_edge(goal, count), towards])
-        return towards[self.is_clear_of_masks(towards)]
+            directions = np.vstack([beam_edge(goal, count), directions])
+        return directions[self.is_clear_of_masks(directions)]
 
     def widen(self, pattern: Pattern) -> bool:
         """Move the region's edge so that the beam is as wide as allowed. False once it is."""
@@ -157,7 +157,7 @@ class _Search:
             self.radii = before
             return False
         self.programme.keep(
-            self.is_outside(self.programme.towards) | (self.programme.limits != cone.SIDELOBE)
+            self.is_outside(self.programme.directions) | (self.programme.limits != cone.SIDELOBE)
         )
         self.programme.add(self.edge(24), cone.SIDELOBE)
         return True
@@ -167,17 +167,21 @@ class _Search:
         pattern = verdict.pattern
         programme = self.programme
 
-        def over(towards: Floats, limit: float) -> Floats:
-            excess = np.sqrt(pattern.powers(towards) / pattern.beam_power) / (1.002 * limit)
-            return cone.highest_apart(goal, towards, excess, self.amplitudes)
+        def over(directions: Floats, limit: float) -> Floats:
+            excess = np.sqrt(pattern.powers(directions) / pattern.beam_power) / (1.002 * limit)
+            return cone.highest_apart(goal, directions, excess, self.amplitudes)
 
         highest = pattern.highest_sidelobe(0 if self.settings.cut_only else None)
         peaks = np.empty((0, 4)) if self.in_a_cut else cone.peaks_above(pattern, level)
-        tops = np.vstack([peaks, self.outside(self.cut), self.edge(360), directions(*highest[1:])])
+        tops = np.vstack(
+            [peaks, self.outside(self.cut), self.edge(360), direction_rows(*highest[1:])]
+        )
         programme.add(over(tops[self.is_clear_of_masks(tops)], level), cone.SIDELOBE)
-        for bound, towards, limit in zip(self.bounds, self.sectors, self.limits, strict=True):
-            worst = directions(*pattern.sector_extreme(bound.sector)[1:])
-            programme.add(np.vstack([_highest(pattern, towards, limit), over(worst, limit)]), limit)
+        for bound, directions, limit in zip(self.bounds, self.sectors, self.limits, strict=True):
+            worst = direction_rows(*pattern.sector_extreme(bound.sector)[1:])
+            programme.add(
+                np.vstack([_highest(pattern, directions, limit), over(worst, limit)]), limit
+            )
         if goal.antenna.has_views:
             for view in views.views_of(pattern, verdict.excitation):
                 self._add_violations_in(view)
@@ -190,17 +194,17 @@ class _Search:
         for bound, limit, worst in zip(goal.notches, self.limits, levels.sectors, strict=False):
             if worst.level_db > 20 * math.log10(limit):
                 coarse = sampling.sector_directions(goal, bound.sector, 4 if self.in_a_cut else 2)
-                add(np.vstack([coarse, directions(*worst[1:])]), limit, view.channel)
+                add(np.vstack([coarse, direction_rows(*worst[1:])]), limit, view.channel)
         if levels.null is None:
-            return add(directions(*levels.sidelobe[1:]), cone.SIDELOBE)
+            return add(direction_rows(*levels.sidelobe[1:]), cone.SIDELOBE)
         if accept.difference_null_db is not None:
             aim_db = accept.difference_null_db - _NOTCH_MARGIN_DB
-            add(directions(*levels.null[1:]), 10 ** (aim_db / 20), view.channel)
+            add(direction_rows(*levels.null[1:]), 10 ** (aim_db / 20), view.channel)
         if accept.difference_psll_db is not None:
             aim_db = accept.difference_psll_db - _NOTCH_MARGIN_DB
-            for index, scale in enumerate(view.pattern.geometry.scales):
+            for index, frequency_ratio in enumerate(view.pattern.geometry.frequency_ratios):
                 _, u, v = view.high_sidelobes(aim_db, index).T
-                add(directions(u, v, scale), 10 ** (aim_db / 20), view.channel)
+                add(direction_rows(u, v, frequency_ratio), 10 ** (aim_db / 20), view.channel)
 
     def add_margin(self) -> None:
         """The errors' part grows with the weights' unevenness, which the first margins ignore."""
@@ -209,41 +213,41 @@ class _Search:
         self.limits = [0.8 * limit for limit in self.limits]
 
 
-def _highest(pattern: Pattern, towards: Floats, limit: float) -> Floats:
-    """Of a sector's samples, in their order: the tops that pass the limit."""
-    levels = np.pad(np.sqrt(pattern.powers(towards) / pattern.beam_power), 1)
+def _highest(pattern: Pattern, directions: Floats, limit: float) -> Floats:
+    """The tops that pass the limit among a sector's samples, in their order."""
+    levels = np.pad(np.sqrt(pattern.powers(directions) / pattern.beam_power), 1)
     tops = np.flatnonzero(
         (levels[1:-1] >= levels[:-2])
         & (levels[1:-1] >= levels[2:])
         & (levels[1:-1] > 1.002 * limit)
     )
-    return towards[tops[np.argsort(-levels[tops + 1])[:100]]]
+    return directions[tops[np.argsort(-levels[tops + 1])[:100]]]
 
 
 def _rank(verdict: Verdict) -> tuple[float, float]:
     return sum(f.excess_db for f in verdict.violations if f.subject != SIDELOBES), verdict.psll_db
 
 
-def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
+def _proof(goal: Goal, on: Bools, search: _TaperSearch) -> str | None:
     """Why no amplitudes can meet the demand, from a relaxation and its dual certificate.
 
     The search's own programme proves nothing: it has margins, and a main lobe of its choosing.
     """
     unknowns = _unknowns(goal, on)
     strengths = cone.beam_strengths(goal)[on]
-    is_plain = not (goal.feed.leakage or goal.feed.mixing or goal.feed.hardware.gain_states)
+    is_plain = not (goal.feed.leakage or goal.feed.coupling or goal.feed.hardware.gain_states)
     if not (unknowns.amplitudes and is_plain) or any(each.is_absolute for each in goal.bounds):
         return None
     programme = cone.Programme(
         goal, on, unknowns._replace(weakest_beam=float(strengths.min())), is_a_relaxation=True
     )
-    for bound, towards in zip(search.bounds, search.sectors, strict=True):
-        programme.add(towards[:: len(towards) // 400 + 1], 10 ** (bound.limit_db / 20))
+    for bound, directions in zip(search.bounds, search.sectors, strict=True):
+        programme.add(directions[:: len(directions) // 400 + 1], 10 ** (bound.limit_db / 20))
     if search.bounds and programme.solve(1.0).proven_level:  # with no sidelobes, only if infeasible
         return "no amplitudes meet the notches"
     if not goal.spec.weights.main_beam_deg or goal.psll_limit_db is None:
         return None
-    held = search.programme.towards[search.programme.limits == cone.SIDELOBE]
+    held = search.programme.directions[search.programme.limits == cone.SIDELOBE]
     programme.add(held[search.is_beyond_the_width(held)], cone.SIDELOBE)
     proven = programme.solve(10 ** (goal.psll_limit_db / 20)).proven_level
     if not 10 ** (goal.psll_limit_db / 20) < proven < 1:
@@ -254,7 +258,7 @@ def _proof(goal: Goal, on: Bools, search: _Search) -> str | None:
 
 def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
     """The best weights so far, after each round. Only the last may have a `cause`."""
-    search = _Search(goal, on)
+    search = _TaperSearch(goal, on)
     level = 0.03
     levels_db = list[float]()
     programme = search.programme
@@ -289,7 +293,7 @@ def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
         search.add_violations(verdict, level)
         if widenings and not (widenings := (widenings - 1) * search.widen(verdict.pattern)):
             edges = sampling.beam_edges(goal)
-            programme.add(edges.towards, 10 ** (edges.limit_db / 20))
+            programme.add(edges.directions, 10 ** (edges.limit_db / 20))
         if unmet == {CONFIDENCE}:
             search.add_margin()
     if not best.verdict.acceptable:

@@ -9,7 +9,7 @@ It minimises ½ Σ p y² + y_last, with e·y = 1 and s = b - G y in the cones; z
 Points in cones are (cone, part). An inequality is a cone of one part.
 """
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +17,20 @@ from scipy.linalg import blas, lapack
 
 from dtp.base.arrays import Floats
 
-if TYPE_CHECKING:
-    from dtp.search.weighting.solver import ConeForm
-
 _MOST_ITERATIONS = 45
 _FEASIBLE = 1e-4
 _GAP = 1e-3  # of the level: 0.01 dB
 _TO_THE_EDGE = 0.98
+
+
+class Constraints(NamedTuple):
+    """beam · y = 1, linear · y ≤ linear_ends, and each cone_ends - cones · y in a cone."""
+
+    beam: Floats
+    linear: sparse.csr_array
+    linear_ends: Floats
+    cones: Floats
+    cone_ends: Floats
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
@@ -35,7 +42,7 @@ def _size(x: Floats) -> Floats:
 
 
 def _product(a: Floats, b: Floats) -> Floats:
-    """Jordan's."""
+    """The Jordan product a ∘ b = (a·b, a₀ b₁ + b₀ a₁), for each cone."""
     return np.hstack([_dot(a, b), a[:, :1] * b[:, 1:] + b[:, :1] * a[:, 1:]])
 
 
@@ -86,7 +93,7 @@ class _Cones:
         return self.scaled(x, -1).ravel() @ self.rows
 
 
-def _normal_matrix(form: "ConeForm", linear: _Cones, cones: _Cones) -> Floats:
+def _normal_matrix(form: Constraints, linear: _Cones, cones: _Cones) -> Floats:
     """The upper half of Gᵀ W⁻² G. A cone's first row has only the last unknown: it is apart."""
     w = cones.w[:, 1:]
     roots = w[:, :, None] * (2 * w / (1 + np.sqrt(1 + 2 * _dot(w, w))))[:, None] + np.eye(
@@ -100,7 +107,7 @@ def _normal_matrix(form: "ConeForm", linear: _Cones, cones: _Cones) -> Floats:
 
 
 @np.errstate(all="ignore")
-def interior_point(form: "ConeForm", curvature: Floats) -> Floats | None:
+def interior_point(form: Constraints, curvature: Floats) -> Floats | None:
     """y, or None if it does not converge."""
     linear = _Cones(form.linear, form.linear_ends[:, None])
     cones = _Cones(form.cones.reshape(-1, len(curvature)), form.cone_ends)

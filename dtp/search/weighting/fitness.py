@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtp.antenna import layout
-from dtp.antenna.directions import directions
+from dtp.antenna.directions import direction_rows
 from dtp.antenna.pattern import power_db
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.base.errors import InputError
@@ -29,8 +29,10 @@ def fitness(
     return alpha * np.maximum(sidelobe_excess_db, 0) + beta * np.maximum(null_excess_db, 0)
 
 
-def off_beam_deg(goal: Goal, towards: Floats) -> Floats:
-    return np.degrees(np.arccos(np.clip(towards[:, :3] @ directions(*goal.scan.uv)[0, :3], -1, 1)))
+def off_beam_deg(goal: Goal, directions: Floats) -> Floats:
+    return np.degrees(
+        np.arccos(np.clip(directions[:, :3] @ direction_rows(*goal.scan.uv)[0, :3], -1, 1))
+    )
 
 
 def sidelobe_grid(goal: Goal) -> Floats:
@@ -42,7 +44,7 @@ def sidelobe_grid(goal: Goal) -> Floats:
 def beam_edge(goal: Goal, count: int) -> Floats:
     """Directions at half of `main_beam_deg` from the beam: 2 in its cut, or so many around it."""
     half = math.radians(goal.spec.weights.main_beam_deg or 0) / 2
-    beam = directions(*goal.scan_uv)[0, :3]
+    beam = direction_rows(*goal.scan_uv)[0, :3]
     turn = goal.geometry.turn_rad if count == 2 else 0.0
     along = np.array([math.cos(turn), math.sin(turn), 0])
     along = along - beam * (along @ beam)
@@ -51,7 +53,7 @@ def beam_edge(goal: Goal, count: int) -> Floats:
     rows = math.cos(half) * beam + math.sin(half) * (
         np.cos(turns) * along + np.sin(turns) * np.cross(beam, along)
     )
-    return directions(*rows[rows[:, 2] >= 0, :2].T)
+    return direction_rows(*rows[rows[:, 2] >= 0, :2].T)
 
 
 def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
@@ -63,9 +65,9 @@ def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
     pattern = verdict.pattern
     highest = pattern.highest_sidelobe(0 if settings.cut_only else None)
     if settings.main_beam_deg:
-        towards = sidelobe_grid(goal)
+        directions = sidelobe_grid(goal)
         in_a_cut = goal.geometry.collinear or settings.cut_only
-        outside = towards[off_beam_deg(goal, towards) >= settings.main_beam_deg / 2]
+        outside = directions[off_beam_deg(goal, directions) >= settings.main_beam_deg / 2]
         powers = pattern.powers(np.vstack([outside, beam_edge(goal, 2 if in_a_cut else 360)]))
         highest = highest._replace(
             level_db=max(highest.level_db, power_db(powers.max(initial=0) / pattern.beam_power))
@@ -90,14 +92,14 @@ class TaperProblem:
         self.high = self.low + 1
         self._samples = self._sampled()
         geometry = goal.geometry
-        towards = self._samples.towards
-        if len(towards) * len(self._ids) * geometry.components > _MOST_STORED_VALUES:
+        directions = self._samples.directions
+        if len(directions) * len(self._ids) * geometry.components > _MOST_STORED_VALUES:
             raise InputError(
-                f"weights: {len(self._ids)} elements in {len(towards):,} directions are over the "
-                f"limit of {_MOST_STORED_VALUES:,} stored values; set weights.cut_only = true"
+                f"weights: {len(self._ids)} elements in {len(directions):,} directions are over "
+                f"the limit of {_MOST_STORED_VALUES:,} stored values; set weights.cut_only = true"
             )
-        towards = np.vstack([towards, directions(*goal.scan.uv)])
-        fields = drive_fields(goal, on, towards)[:, :, self._ids]
+        directions = np.vstack([directions, direction_rows(*goal.scan.uv)])
+        fields = drive_fields(goal, on, directions)[:, :, self._ids]
         self._fields = fields.transpose(1, 2, 0).copy()
 
     def _amplitude_groups(self) -> Ints:

@@ -1,4 +1,4 @@
-"""From continuous weights to the spec's codes, with the limits still met."""
+"""Rounding continuous weights to the spec's codes, with the limits still met."""
 
 from dataclasses import replace
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.feed import Codes, Feed
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes
+from dtp.base.work_budget import WorkBudget
 from dtp.model.goal import Goal
 from dtp.model.spec import Spec
 from dtp.model.verdict import SIDELOBES
@@ -24,7 +24,7 @@ def _with_feed(spec: Spec, feed: Feed) -> Spec:
 
 
 def _free_feed(goal: Goal) -> Feed:
-    """Its phase codes are wholly free if the phases vary, and else are those that steer."""
+    """A feed whose phase codes are free if the phases vary, and else are those that steer."""
     feed = goal.feed
     varies = feed.phase_bits and goal.spec.weights.vary == "amplitude-phase"
     control = replace(feed.control, phase_trim_deg=180.0 if varies else 0.0)
@@ -41,7 +41,9 @@ def phases_in_codes(goal: Goal, taper: Complexes) -> tuple[Goal, Complexes, Code
 
 
 def in_codes(goal: Goal, on: Bools, taper: Complexes) -> tuple[Complexes, Codes]:
-    """With gain codes: the rounded taper and its codes, after steps that win back the limits."""
+    """Round a taper to gain codes, refine them to meet the limits, and return the taper and the
+    codes.
+    """
     feed = _free_feed(goal)
     unrounded = np.ones(feed.size, complex)
     if not feed.phase_bits:  # the rig sets any phase
@@ -59,8 +61,8 @@ def in_codes(goal: Goal, on: Bools, taper: Complexes) -> tuple[Complexes, Codes]
         aim_db = min(level_db + given_up_db, limit_db)
         is_held = aim_db < 0 and not spec.weights.cut_only
         eased = whole.eased({SIDELOBES: aim_db if is_held else None})
-        allowance = Allowance(evaluations=_EVALUATIONS)
-        found, _ = reoptimise(problem.towards(eased), eased.check(on, start), allowance, 0)
+        budget = WorkBudget(evaluations=_EVALUATIONS)
+        found, _ = reoptimise(problem.aimed_at(eased), eased.check(on, start), budget, 0)
         if found.acceptable or aim_db == limit_db or not is_held:
             break
     return unrounded * feed.factors(whole.steering, found.codes), found.codes

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dtp.base.arrays import Floats
-from dtp.search.weighting.dense import interior_point
+from dtp.search.weighting.dense import Constraints, interior_point
 
 _DENSE_FROM = 128  # unknowns
 
@@ -24,7 +24,7 @@ class ConeForm:
     linear: sparse.csr_array
     linear_ends: Floats
     cones: Floats
-    """By cone, part and unknown."""
+    """The cones' rows, by cone, part and unknown."""
     cone_ends: Floats
 
     @cached_property
@@ -39,7 +39,10 @@ class ConeForm:
     def primal(self, curvature: Floats) -> Floats | None:
         """y alone, by the quicker solver."""
         is_dense = len(curvature) >= _DENSE_FROM and len(self.cones)
-        found = interior_point(self, curvature) if is_dense else None
+        constraints = Constraints(
+            self.beam, self.linear, self.linear_ends, self.cones, self.cone_ends
+        )
+        found = interior_point(constraints, curvature) if is_dense else None
         return self.solve(curvature)[0] if found is None else found
 
     def solve(self, curvature: Floats) -> tuple[Floats | None, Floats]:

@@ -56,6 +56,6 @@ def read(path: Path, text: str) -> PatternRows:
 
 
 def _tidied(text: str) -> str:
-    """Without the sense of polarisation. Wide numbers can run together."""
+    """The text without the sense of polarisation. Wide numbers can run together."""
     text = text.upper().replace("LINEAR", " ").replace("RIGHT", " ").replace("LEFT", " ")
     return text.replace("-", " -").replace("E -", "E-")

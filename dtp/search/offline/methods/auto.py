@@ -16,7 +16,7 @@ from dtp.base.signals import deferred_interrupt
 from dtp.base.validation import Count, Model
 from dtp.base.workers import core_count
 from dtp.model.verdict import CONFIDENCE, EIRP, GAIN
-from dtp.search.offline import pressing
+from dtp.search.offline import tightening
 from dtp.search.offline.annealing import anneal
 from dtp.search.offline.breeding import Breeding
 from dtp.search.offline.budget import Run
@@ -27,9 +27,9 @@ from dtp.search.problem import Candidate, Problem
 
 MOST_GENES_TO_BREED = 260  # past this, annealing a relaxation was found to do better
 _MOST_GENES_WITH_A_SUPPLY = 1100  # a relaxation knows nothing of groups
-_FIRST_STAGE_SHARE = 0.4  # of the budget, where a second stage follows
+_FIRST_STAGE_FRACTION = 0.4  # of the budget, where a second stage follows
 _GENERATIONS_A_COUNT = 4
-_START_SHARE = 0.25  # of the budget, with an objective of the user's own
+_START_FRACTION = 0.25  # of the budget, with an objective of the user's own
 _STEPS_A_GENERATION = 400
 
 
@@ -45,7 +45,7 @@ class Auto(Model):
     """
 
     generations: Count = 30
-    """With no budget given. A large array's effort scales with it too."""
+    """The effort with no budget given. A large array's effort scales with it too."""
     threads: Count | None = None
     """Default: one for each core."""
 
@@ -65,15 +65,15 @@ class Auto(Model):
                 else:
                     run.offer(problem.assess(np.ones(genes.count, bool)))
                 is_for_gain = problem.objective == "gain"
-                (pressing.raise_the_gain if is_for_gain else pressing.lower_the_sidelobes)(run)
+                (tightening.raise_the_gain if is_for_gain else tightening.lower_the_sidelobes)(run)
             elif problem.counts_elements:
                 generations = min(self.generations, _GENERATIONS_A_COUNT)
-                pressing.search_the_count(run, partial(self._search_switches, generations))
-            elif feed.attenuator or feed.mixing or (feed.trims and goal.notches):
+                tightening.search_the_count(run, partial(self._search_switches, generations))
+            elif feed.attenuator or feed.coupling or (feed.trims and goal.notches):
                 self._first_stage(
                     run, problem.counting(goal.fewest_for_the_floors(), goal.active_range[1])
                 )
-                pressing.lower_the_sidelobes(run)
+                tightening.lower_the_sidelobes(run)
             else:
                 if (fewest := goal.fewest_for_the_floors()) > goal.active_range[0]:
                     self._first_stage(run, problem.counting(fewest, goal.active_range[1]), 0.9)
@@ -85,15 +85,17 @@ class Auto(Model):
         """The spec's own objective gives an acceptable start."""
         plain = copy.copy(run.problem)
         plain.objective, plain.own_objective = plain.spec.thinning.objective, None
-        start = run.part(plain, run.budget.share(_START_SHARE).replace(target_db=None))
+        start = run.part(plain, run.budget.fraction(_START_FRACTION).replace(target_db=None))
         self.replace(generations=max(self.generations // 4, 1))(start)
         run.evaluations += min(start.evaluations, start.budget.evaluations or start.evaluations)
         run.offer(run.problem.assess(start.outcome().bits, start.outcome().verdict.codes))
         anneal(run, self.generations * _STEPS_A_GENERATION)
 
-    def _first_stage(self, run: Run, problem: Problem, share: float = _FIRST_STAGE_SHARE) -> None:
+    def _first_stage(
+        self, run: Run, problem: Problem, fraction: float = _FIRST_STAGE_FRACTION
+    ) -> None:
         """The switches get their share of the budget first."""
-        own = run.part(problem, run.budget.share(share))
+        own = run.part(problem, run.budget.fraction(fraction))
         self._search_switches(self.generations, own)
         run.evaluations += own.evaluations
         run.offer(run.problem.assess(own.outcome().bits))
@@ -115,7 +117,7 @@ def _repair_near_miss(run: Run) -> None:
     violations = run.outcome().verdict.violations
     if any(each.subject in (CONFIDENCE, GAIN, EIRP) or each.channel != SUM for each in violations):
         seconds = 0.1 * (run.budget.seconds or math.inf)
-        pressing.repaired(run, run.problem, seconds, pressing.REPAIR_STEPS)
+        tightening.repaired(run, run.problem, seconds, tightening.REPAIR_STEPS)
 
 
 def polish(run: Run, start: Candidate, steps: int) -> None:

@@ -34,7 +34,10 @@ class BinaryDe(Model):
     scale_factor: Positive = 0.1
     crossover_rate: Fraction = 0.9
     bits: Annotated[Count, Field(le=30)] | None = None
-    """For each real. Default: 6 if that divides the genes, else 5, as in the paper's two cases."""
+    """The number of bits for each real.
+
+    Default: 6 if that divides the genes, else 5, as in the paper's two cases.
+    """
 
     def __call__(self, run: Run) -> None:
         bits = self.bits or (5 if run.genes % 6 else 6)

@@ -17,7 +17,7 @@ def flip_probability(distance: Floats) -> Floats:
 
 
 def seed_counts(costs: Floats, fewest: int, most: int) -> Ints:
-    """From `most` for the best weed to `fewest` for the worst, linear in cost."""
+    """Each weed's seeds: from `most` for the best to `fewest` for the worst, linear in cost."""
     span = costs.max() - costs.min()
     merit = (costs.max() - costs) / span if span else np.ones(len(costs))
     return np.floor(fewest + (most - fewest) * merit + 1e-9).astype(np.int64)
@@ -52,7 +52,7 @@ class Biwo(Model):
         return (1 - done) ** self.modulation_index * fall + self.last_spread
 
     def spreads(self, done: float, colony: int) -> Floats:
-        """For each weed, best first."""
+        """The spread of the seeds for each weed, best first."""
         return np.full(colony, self.spread(done))
 
     def __call__(self, run: Run) -> None:

@@ -26,8 +26,8 @@ class Ift(Model):
 
     def _trial(self, run: Run, spectrum: Spectrum, settings: Floats) -> Bools:
         genes = run.problem.genes
-        radius, clip_db, share, gradual = settings
-        total = round(genes.fewest + share * (genes.most - genes.fewest))
+        radius, clip_db, fraction, gradual = settings
+        total = round(genes.fewest + fraction * (genes.most - genes.fewest))
         gains = np.sqrt(spectrum.sidelobe_gains(radius))
         bits = run.rng.random(run.genes) < (0.9 if gradual > 0.5 else 0.5)
         start = max(genes.sizes @ bits, total) if gradual > 0.5 else total

@@ -28,7 +28,7 @@ def main_effects(levels: Bools, costs: Floats) -> tuple[Floats, Floats]:
 
 
 def orthogonal_crossover(first: Bools, second: Bools, cost: Callable[[Bools], Floats]) -> Bools:
-    """Each gene from the parent whose level of it did better in a matrix experiment.
+    """Take each gene from the parent whose level of it did better in a matrix experiment.
 
     Past 1023 genes, neighbours share a factor, as the experiment grows with its square.
     """

@@ -34,7 +34,7 @@ class Sga(Model):
     mutation_rate: Fraction = 0.02
     selection: Literal["roulette", "tournament"] = "roulette"
     thinning_factor: Fraction = 0.2
-    """The share that starts off, as far as the spec's `active` allows."""
+    """The fraction that starts off, as far as the spec's `active` allows."""
 
     def _fills(self, run: Run, fill: float) -> float | Floats:
         return fill

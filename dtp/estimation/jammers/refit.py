@@ -1,4 +1,4 @@
-"""A review: which jammers, what noise and what scatter best explain the latest readings.
+"""A refit: which jammers, what noise and what scatter best explain the latest readings.
 
 The filter can only follow what it has. So whenever the readings surprise it, or stay loud, rivals
 are fitted to them: its own tracks, with one more or one fewer, and new ones from a pursuit. They
@@ -10,80 +10,71 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Floats
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation import model
 from dtp.estimation.jammers.belief import LOG_POWER, PLACE, RATE, SMEAR
 from dtp.estimation.jammers.fit import Fit, Hypothesis, Noise, Path, fitted
 from dtp.estimation.jammers.pursuit import Pursuit
-from dtp.estimation.jammers.window import Window
+from dtp.estimation.jammers.settings import REFIT
+from dtp.estimation.jammers.window import ReadingWindow
 from dtp.estimation.model import BELOW_THE_NOISE_DB, MOST_JAMMERS, NEPERS_A_DB
 
 FEWEST_TO_LOCATE = 7
 """Readings for each jammer. With fewer, some direction always fits."""
 EVIDENCE = 3.0
-"""In nepers of likelihood: a rival must be 20 times as likely."""
-
-# More guesses find weaker jammers sooner, and take longer.
-_FIRST_GUESSES = 6
-_LATER_GUESSES = 3
-_PAIRS = 2
-_FINALISTS = 3
-_SCREENING_STEPS = 5
-_FULL_STEPS = 5
-_ASSUMED_NOISE_DB = 0.25
-_UNKNOWN_NOISE_DB = 10.0
-_UNKNOWN_NOISE_COST = 7.0
-_CLIPPING_OVER_THE_NOISE_DB = 6.0  # no receiver has less range than this
-_NEVER_NEARED_DB = 30.0  # even under a jammer of 45 dB, some words read nearer the noise
-_FIRST_FADING = 0.03
-_FIRST_SMEAR_LOBES = 0.12
-_SAME_LOBES = 0.25
-_PLAINNESS = 2.0  # nepers: one for each variance that a plain fit does without
+"""The log of the odds by which a rival must be likelier: 20 times."""
 
 
 def assumed_noise(noise_db: float) -> Noise:
-    return Noise(noise_db * NEPERS_A_DB, _ASSUMED_NOISE_DB * NEPERS_A_DB)
+    return Noise(noise_db * NEPERS_A_DB, REFIT.given_noise_error_db * NEPERS_A_DB)
 
 
 def _unknown_noise(about_db: float) -> Noise:
-    return Noise(about_db * NEPERS_A_DB, _UNKNOWN_NOISE_DB * NEPERS_A_DB, _UNKNOWN_NOISE_COST, True)
+    return Noise(
+        about_db * NEPERS_A_DB,
+        REFIT.unknown_noise_error_db * NEPERS_A_DB,
+        REFIT.unknown_noise_nepers,
+        True,
+    )
 
 
 def _cost(fit: Fit) -> float:
     return fit.cost
 
 
-class Review:
+class Refit:
     """`present` is what is believed now. `assumed_db` is the noise as it was given, or else 0."""
 
     def __init__(
-        self, window: Window, present: Hypothesis, assumed_db: float, allowance: Allowance
+        self, window: ReadingWindow, present: Hypothesis, assumed_db: float, budget: WorkBudget
     ) -> None:
         self._window = window
         self._assumed_db = assumed_db
-        self._allowance = allowance
+        self._budget = budget
         self._low_db = float(
             np.sort(window.levels_db)[min(1 + window.count // 16, window.count - 1)]
         )
-        """Of the lowest levels, one that is no outlier."""
+        """A level among the lowest that is no outlier."""
         if not present.paths and present.scatter.stray > 1:  # it was learned from unfound jammers
             present = replace(present, scatter=model.Scatter(ceiling_db=present.scatter.ceiling_db))
         self._present = self._with_the_receiver(present)
 
-    def _fit(self, start: Hypothesis, steps: int = _FULL_STEPS) -> Fit:
-        return fitted(self._window, start, steps, self._allowance)
+    def _fit(self, start: Hypothesis, steps: int = REFIT.full_steps) -> Fit:
+        return fitted(self._window, start, steps, self._budget)
 
     def _with_the_receiver(self, present: Hypothesis) -> Hypothesis:
-        """With another noise if the readings rule this one out, and with any ceiling."""
+        """The hypothesis with another noise if the readings rule this one out, and with any
+        ceiling.
+        """
         window = self._window
         scatter = present.scatter
         noise_db = present.log_noise / NEPERS_A_DB
         is_too_high = self._low_db < noise_db - BELOW_THE_NOISE_DB - 2 * scatter.error_db
-        is_too_low = present.noise.is_learned and self._low_db > noise_db + _NEVER_NEARED_DB
+        is_too_low = present.noise.is_learned and self._low_db > noise_db + REFIT.never_neared_db
         if is_too_high or is_too_low:  # the second, if it was learned from a dead receiver
             noise = _unknown_noise(
-                self._low_db - (0 if window.is_steady else _UNKNOWN_NOISE_DB / 2)
+                self._low_db - (0 if window.is_steady else REFIT.unknown_noise_error_db / 2)
             )
             if is_too_low and self._low_db > self._assumed_db > noise_db:
                 noise = assumed_noise(self._assumed_db)
@@ -95,7 +86,7 @@ class Review:
             > window.count / 12
         ):
             ceiling_db = math.inf
-        is_loud = window.levels_db > noise_db + _CLIPPING_OVER_THE_NOISE_DB
+        is_loud = window.levels_db > noise_db + REFIT.least_range_db
         is_varied = window.different_words >= FEWEST_TO_LOCATE and not window.is_steady
         if is_varied and is_loud.sum() >= FEWEST_TO_LOCATE:
             top_db = model.ceiling_in(window.powers_db[is_loud])
@@ -108,12 +99,12 @@ class Review:
                 )
         return replace(present, scatter=scatter._replace(ceiling_db=ceiling_db))
 
-    def refit(self, steps: int) -> Fit:
+    def present_alone(self, steps: int) -> Fit:
         """What is believed now, alone."""
         return self._fit(self._present, steps)
 
     def best(self, refit: Fit | None = None) -> Fit:
-        """Of all rivals. `refit` is one that has been fitted already."""
+        """The best fit of all rivals. `refit` is one that has been fitted already."""
         window = self._window
         none = self._with_the_best_noise(self._screened(()))
         fits = [refit or self._fit(self._present)] if self._present.paths else []
@@ -122,7 +113,7 @@ class Review:
             finalists = [fit.found for fit in fits]
             for rival in screened:
                 is_new = not any(self._are_alike(rival.found, each) for each in finalists)
-                if is_new and len(finalists) < _FINALISTS + bool(self._present.paths):
+                if is_new and len(finalists) < REFIT.finalists + bool(self._present.paths):
                     finalists.append(rival.found)
                     fits.append(self._fit(self._with_errors(rival.found)))
         if not fits:
@@ -144,12 +135,12 @@ class Review:
         excess = 10 ** (min(float(np.median(levels_db)), 120) / 10) - 1
         stray = max(excess * (0.05 if paths else 1), model.LEAST_SCATTER[2])
         scatter = present.scatter._replace(
-            fading=max(present.scatter.fading, _FIRST_FADING), stray=stray
+            fading=max(present.scatter.fading, REFIT.first_fading), stray=stray
         )
         start = replace(
-            present, paths=paths, scatter=scatter, error_variance=0.0, errors=None, doubted=None
+            present, paths=paths, scatter=scatter, error_variance=0.0, errors=None, excluded=None
         )
-        return self._fit(start, _SCREENING_STEPS)
+        return self._fit(start, REFIT.screening_steps)
 
     def _with_errors(self, screened: Hypothesis) -> Hypothesis:
         """Half of the stray power is first taken to come from the elements' errors."""
@@ -168,8 +159,8 @@ class Review:
         used = ~window.may_be_silent(present.log_noise / NEPERS_A_DB, present.scatter.error_db)
         if used.sum() < FEWEST_TO_LOCATE:
             return []
-        clipped_share = float(np.mean(present.scatter.is_clipped(window.powers_db[used])))
-        pursuit = Pursuit(window, used, clipped_share, self._allowance)
+        clipped_fraction = float(np.mean(present.scatter.is_clipped(window.powers_db[used])))
+        pursuit = Pursuit(window, used, clipped_fraction, self._budget)
         most = min(MOST_JAMMERS, int(used.sum()) // FEWEST_TO_LOCATE)
 
         def paths_of(*states: Floats) -> tuple[Path, ...]:
@@ -178,16 +169,19 @@ class Review:
             return tuple(Path(state + in_unit) for state in states)
 
         def with_one_more(parent: Fit) -> list[Fit]:
-            guesses = pursuit.singles(parent.unexplained, _LATER_GUESSES)
+            guesses = pursuit.singles(parent.unexplained, REFIT.later_guesses)
             return [self._screened(parent.found.paths + paths_of(each)) for each in guesses]
 
         levels = 10 ** (np.minimum(window.levels_db - present.log_noise / NEPERS_A_DB, 120) / 10)
         excess = (levels - 1) * window.noise_powers
         rivals = [
-            self._screened(paths_of(each)) for each in pursuit.singles(excess, _FIRST_GUESSES)
+            self._screened(paths_of(each)) for each in pursuit.singles(excess, REFIT.first_guesses)
         ]
         if most > 1:
-            rivals += [self._screened(paths_of(*pair)) for pair in pursuit.pairs(excess, _PAIRS)]
+            rivals += [
+                self._screened(paths_of(*pair))
+                for pair in pursuit.pairs(excess, REFIT.pair_guesses)
+            ]
         for count in range(1, most):
             leader = min(rivals, key=_cost, default=None)
             parents = [each for each in rivals if len(each.found.paths) == count]
@@ -220,12 +214,14 @@ class Review:
             periods = np.array([1 / axis.pitch for axis in geometry.lattice])
             gaps -= np.rint(gaps / periods) * periods
         lobes_apart = np.abs(gaps / geometry.lobes)[..., : geometry.axis_count].sum(axis=2)
-        return bool((lobes_apart.min(axis=1) < _SAME_LOBES).all())
+        return bool((lobes_apart.min(axis=1) < REFIT.same_jammer_lobes).all())
 
     # Variations on the best
 
     def _varied(self, best: Fit) -> Fit:
-        """With no fading and no stray power, each path smeared or not, and the weakest left out."""
+        """The best fit after trying it with no fading and no stray power, each path smeared or not,
+        and the weakest left out.
+        """
         geometry = self._window.geometry
         if len(best.found.paths) > 1 and not self._window.is_scanning:
             # One scan cannot tell a jammer from its image, but the errors that they share can.
@@ -233,15 +229,17 @@ class Review:
             best = min([best, *(fit for _, fit in images)], key=_cost)
         plain = best.found.scatter.with_variances(np.array([best.found.scatter.reading, 0, 0]))
         plain_fit = self._fit(replace(best.found, scatter=plain))
-        best = plain_fit if plain_fit.cost < best.cost + _PLAINNESS else best
+        best = plain_fit if plain_fit.cost < best.cost + REFIT.plainness_nepers else best
         for k, path in enumerate(best.found.paths):
             smears = [np.zeros(2)]
             if not path.is_smeared:  # a band smears along the radius, and an echo in any direction
                 outward = path.state[PLACE] * np.ptp(geometry.band) / math.sqrt(12)
-                smears = list(np.diag(geometry.lobes * _FIRST_SMEAR_LOBES)[: geometry.axis_count])
+                smears = list(
+                    np.diag(geometry.lobes * REFIT.first_smear_lobes)[: geometry.axis_count]
+                )
                 smears = (
                     [outward]
-                    if np.hypot(*outward / geometry.lobes) > _FIRST_SMEAR_LOBES
+                    if np.hypot(*outward / geometry.lobes) > REFIT.first_smear_lobes
                     else smears
                 )
             for smear in smears:
@@ -267,7 +265,7 @@ class Review:
             stray = max(found.scatter.stray * lower / 4, model.LEAST_SCATTER[2])
             scatter = found.scatter._replace(stray=stray)
             start = replace(
-                found, noise=noise, log_noise=noise.log_power, scatter=scatter, doubted=None
+                found, noise=noise, log_noise=noise.log_power, scatter=scatter, excluded=None
             )
             best = min(best, self._fit(start), key=_cost)
         return best

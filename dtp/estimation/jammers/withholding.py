@@ -11,46 +11,44 @@ import numpy as np
 
 from dtp.estimation.jammers.belief import Belief
 from dtp.estimation.jammers.fit import Fit
-from dtp.estimation.jammers.window import Window
+from dtp.estimation.jammers.settings import WITHHOLDING
+from dtp.estimation.jammers.window import ReadingWindow
 from dtp.estimation.model import BELOW_THE_NOISE_DB, NEPERS_A_DB
 
 READINGS_KEPT = 200
 """One word in a hundred may flatter by 6 dB, so two such readings among these are too many."""
-_FEWEST_READINGS = 4
-_FAR_OVER_DB = 4.0
-_LATELY = 12
-_MEAN_OVER_DB = 1.0
-_NOISE_KNOWN_DB = 1.5
-_SATURATION_DB = 6.0  # a steady level so far over the noise may be the receiver's ceiling
-_RULED_OUT = 5.0  # nepers of likelihood
 
 
-def doubt(belief: Belief, missed: Sequence[bool], excesses_db: Sequence[float]) -> str | None:
+def uncertainty(belief: Belief, missed: Sequence[bool], excesses_db: Sequence[float]) -> str | None:
     """`excesses_db` are of the readings since this belief was formed."""
-    if len(excesses_db) < _FEWEST_READINGS:
-        return (
-            "too few readings have borne it out yet" if excesses_db else "no reading has come yet"
-        )
-    lately_db = excesses_db[-_LATELY:]
+    if len(excesses_db) < WITHHOLDING.fewest_readings:
+        if not excesses_db:
+            return "no reading has come yet"
+        needed, count = WITHHOLDING.fewest_readings, len(excesses_db)
+        return f"the interference estimate needs {needed} readings, and has {count}"
+    lately_db = excesses_db[-WITHHOLDING.latest_readings :]
     unexplained = "the latest readings hold power that no track explains"
-    if belief.scatter.stray > 1 or any(missed[-2:]) or max(lately_db) > _FAR_OVER_DB:
+    if belief.scatter.stray > 1 or any(missed[-2:]) or max(lately_db) > WITHHOLDING.far_over_db:
         if belief.scatter.ceiling_db < math.inf:
             return f"{unexplained}, and the receiver seems to clip"
         if belief.tracks:
             return f"a track is lost, or another jammer or an echo has come: {unexplained}"
         return unexplained
-    if sum(lately_db) / len(lately_db) > _MEAN_OVER_DB:
+    if sum(lately_db) / len(lately_db) > WITHHOLDING.mean_over_db:
         return f"{unexplained}: the hardware may differ from its calibration"
-    if max(excesses_db) > _FAR_OVER_DB and sorted(excesses_db)[-2] > _FAR_OVER_DB:
+    if (
+        max(excesses_db) > WITHHOLDING.far_over_db
+        and sorted(excesses_db)[-2] > WITHHOLDING.far_over_db
+    ):
         return (
             "some readings were far louder than expected: a jammer may pulse, or readings are wild"
         )
-    if belief.tracks and belief.covariance[0, 0] > (_NOISE_KNOWN_DB * NEPERS_A_DB) ** 2:
+    if belief.tracks and belief.covariance[0, 0] > (WITHHOLDING.noise_known_db * NEPERS_A_DB) ** 2:
         return "the noise is not known yet: no reading has been quiet enough to show it"
     return None
 
 
-def riddle(window: Window, best: Fit, given_db: float | None) -> str | None:
+def ambiguity(window: ReadingWindow, best: Fit, given_db: float | None) -> str | None:
     """A steady level over the noise is taken for the noise only if it can be nothing else.
 
     A jammer in the main lobe stays as the switches change, but not as the beam moves. A saturated
@@ -61,13 +59,16 @@ def riddle(window: Window, best: Fit, given_db: float | None) -> str | None:
         return None
     if not window.is_scanning:
         return steady_above_the_noise(over_db)
-    if over_db < _SATURATION_DB:
+    if over_db < WITHHOLDING.saturation_db:
         return None
     kept = ~best.outliers
     as_noise, as_ceiling = (
         np.var(each[kept]) + 1e-6 for each in (window.levels_db, window.powers_db)
     )
-    if window.is_steady and kept.sum() / 2 * math.log(as_ceiling / as_noise) > _RULED_OUT:
+    if (
+        window.is_steady
+        and kept.sum() / 2 * math.log(as_ceiling / as_noise) > WITHHOLDING.ruled_out_nepers
+    ):
         return None
     return (
         f"the readings stay {over_db:.1f} dB over the noise wherever the beam points: either "

@@ -1,8 +1,8 @@
 """Find the sets of a cover, a cell at a time. A cell's patches depend on nothing but its seed.
 
-A set is dug at the scan where the cell is hardest, a little deeper than it need be, and is then
-proved at every other scan that it can be. Real weights make the pattern even, so it is tried in
-the cell's mirror image too. A cell that cannot be dug is halved, and what the smallest cells
+A set is optimised at the scan where the cell is hardest, a little deeper than it need be, and is
+then proved at every other scan that it can be. Real weights make the pattern even, so it is tried
+in the cell's mirror image too. A cell that cannot be solved is halved, and what the smallest cells
 cannot get is a hole.
 """
 
@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dtp.antenna.directions import directions
-from dtp.base.allowance import Allowance
+from dtp.antenna.directions import direction_rows
 from dtp.base.arrays import Bools, Floats, unpack_mask
 from dtp.base.errors import InputError
+from dtp.base.work_budget import WorkBudget
 from dtp.model import proofs
 from dtp.model.envelope import Cell, Envelope, is_empty, mirrored, overlap
 from dtp.model.goal import Goal
@@ -27,7 +27,7 @@ from dtp.search.problem import Problem
 from lookup_tables.proving import GridProver
 
 MAX_PROOFS = 2_000_000
-"""Of the largest cells, times the scans."""
+"""The most that a cover may have of the largest cells, times the scans."""
 # Codes round differently at each scan, which fills a notch by about so much.
 _SHARING_MARGINS_DB = (3.0, 1.0)
 _STEPS_FOR_FEW_GENES, _STEPS_FOR_MANY = 3000, 400
@@ -66,12 +66,12 @@ def _needs(envelope: Envelope, cell: Cell) -> Floats:
 
 
 def _union(boxes: Floats, side: int) -> Box:
-    """As the look-up will hold it for one side."""
+    """The union of some boxes, as the look-up will hold it for one side."""
     union = np.where([True, False, True, False], boxes.min(axis=0), boxes.max(axis=0))
     return fixed_box(mirrored(union) if side else union)
 
 
-class CellDigger:
+class CellSolver:
     """A target is a side and a scan. Side 0 is the cell itself, and side 1 its mirror image.
 
     `starts` has each scan's set with no notch. No search runs past the `deadline`.
@@ -99,9 +99,9 @@ class CellDigger:
         self._near_miss_db = _NEAR_MISS_WITH_FEW_GENES_DB if few else _NEAR_MISS_WITH_MANY_DB
 
     def patch_with_no_notch(self, is_inherited: bool) -> Patch:
-        """For `any_scan`, whose entries are proved only at the grid's scans."""
+        """The patch for `any_scan`, whose entries are proved only at the grid's scans."""
         self._keeps_near_its_starts = is_inherited
-        found = self._dig(0, None, self._last_attempts(()))
+        found = self._notched(0, None, self._last_attempts(()))
         setting = Setting.of(found.on, found.codes)
         is_proved = self._prover.level_db(setting, 0, None) is not None
         return Patch(None, None, b"\x80", setting if is_proved else None)
@@ -111,7 +111,7 @@ class CellDigger:
         return self._patches
 
     def mended_patches(self, earlier: list[Patch], cells: list[Cell]) -> list[Patch]:
-        """Keep each patch for the scans at which it is proved again, and dig the rest anew.
+        """Keep each patch for the scans at which it is proved again, and solve the rest anew.
 
         The patches are another table's, and have one set. `cells` are this table's largest.
         """
@@ -161,7 +161,7 @@ class CellDigger:
             is_shared = untried.sum() > 2 and not self._antenna.mirrored
             margins_db = _SHARING_MARGINS_DB if is_shared else (0.0,)
             attempts = [(margins_db[0], 1)] if halvings.any() else self._last_attempts(margins_db)
-            found = self._dig(scan, notch, attempts)
+            found = self._notched(scan, notch, attempts)
             if not halvings.any():
                 self._failures_in_a_row = 0 if found.acceptable else self._failures_in_a_row + 1
             if found.acceptable:
@@ -182,7 +182,7 @@ class CellDigger:
                 self._patches.append(Patch(_centres(cell, side), None, _bits(scans)))
 
     def _last_attempts(self, margins_db: Sequence[float]) -> list[tuple[float, int]]:
-        """Each is a margin and an effort."""
+        """The last attempts at a cell, each a margin and an effort."""
         with_room = [(margin_db, 1) for margin_db in margins_db if margin_db]
         is_tiring = self._failures_in_a_row >= self._failures_before_less_effort
         return with_room + [(0.0, effort) for effort in _LAST_EFFORTS[: 1 if is_tiring else None]]
@@ -196,10 +196,12 @@ class CellDigger:
         scans = self._envelope.scans[:, ::2]
         notches = scans + (lows + highs) / 2 * np.array([1, -1])[:, None, None]
         power = self._antenna.geometry.element_power
-        at_notch = power(directions(notches[..., 0], notches[..., 1])).reshape(sizes.shape)
-        return sizes * at_notch / np.maximum(power(directions(*scans.T)), 1e-12)
+        at_notch = power(direction_rows(notches[..., 0], notches[..., 1])).reshape(sizes.shape)
+        return sizes * at_notch / np.maximum(power(direction_rows(*scans.T)), 1e-12)
 
-    def _dig(self, scan: int, notch: Floats | None, attempts: list[tuple[float, int]]) -> Verdict:
+    def _notched(
+        self, scan: int, notch: Floats | None, attempts: list[tuple[float, int]]
+    ) -> Verdict:
         """The best set that is found, judged with the last attempt's margin."""
         prover = self._prover
         genes = prover.free_genes if self._keeps_near_its_starts else prover.genes
@@ -212,13 +214,13 @@ class CellDigger:
             return found
         for margin_db, effort in attempts:
             aim = _deeper(problem.goal, margin_db)
-            budget = self._deadline, effort * self._evaluations
+            limits = self._deadline, effort * self._evaluations
             seed = int(self._rng.integers(1 << 30))
             if self._keeps_near_its_starts:
-                found = mended(problem.towards(aim), found.on, found.codes, *budget, seed)
+                found = mended(problem.aimed_at(aim), found.on, found.codes, *limits, seed)
             else:
-                allowance = Allowance(*budget)
-                found, _ = reoptimise(problem.towards(aim), aim.recheck(found), allowance, seed)
+                budget = WorkBudget(*limits)
+                found, _ = reoptimise(problem.aimed_at(aim), aim.recheck(found), budget, seed)
             if found.acceptable or found.shortfall_db > self._near_miss_db + margin_db:
                 break
         return found
@@ -247,7 +249,7 @@ class CellDigger:
 
 
 def _within(centres: Floats, cells: list[Cell]) -> Cell | None:
-    """As a part of the one of these cells, or of their mirror images, that holds its middle."""
+    """A box as a part of whichever cell, or cell's mirror image, holds its middle."""
     middle = centres.reshape(2, 2).mean(axis=1).repeat(2)
     for cell in (*cells, *(each.mirrored() for each in cells)):
         if not is_empty(overlap(middle, cell.centres)):

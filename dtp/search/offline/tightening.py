@@ -1,7 +1,7 @@
 """The second stage of `auto`: from a good set, tighten one limit for as long as it can be met.
 
 The first stage moves switches alone, on stored fields. This one re-optimises, so it has the codes
-and the coupling too. It presses down the sidelobes, the count, the watts or the loss of gain.
+and the coupling too. It lowers the sidelobes, the count, the watts or the loss of gain.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtp.base.allowance import Allowance
+from dtp.base.work_budget import WorkBudget
 from dtp.model.goal import Goal
 from dtp.model.verdict import SIDELOBES, Verdict
 from dtp.search.moves import Moves
@@ -39,23 +39,23 @@ def repaired(
     run: Run, problem: Problem, seconds: float, steps: int, start: Verdict | None = None
 ) -> Verdict:
     """Re-optimise a set, by default the best, for another problem; and offer what that finds."""
-    allowance = Allowance(time.perf_counter() + seconds, steps * run.genes, parent=run.allowance)
+    budget = WorkBudget(time.perf_counter() + seconds, steps * run.genes, parent=run.work)
     start = problem.goal.recheck(start or run.outcome().verdict)
-    found, evaluations = reoptimise(problem, start, allowance, len(run.history))
+    found, evaluations = reoptimise(problem, start, budget, len(run.history))
     run.evaluations += evaluations * shaping.can_taper(problem.goal.feed)
     run.offer(run.problem.assess(run.problem.genes.contract(found.on), found.codes))
     return found
 
 
 def lower_the_sidelobes(run: Run) -> None:
-    """Meet the demand with codes and switches together, and then press the sidelobes down."""
+    """Meet the demand with codes and switches together, and then lower the sidelobes."""
     problem = run.problem
     tapers = shaping.can_taper(problem.goal.feed)
     steps = _TAPER_STEPS if tapers else _TRIM_STEPS if problem.goal.feed.trims else REPAIR_STEPS
     first = problem
     if problem.minimises_sidelobes and not problem.goal.feed.variance:
-        # Their limit adds nothing then, and a search that leapt to it would end up elsewhere.
-        first = problem.towards(problem.goal.eased({SIDELOBES: None}))
+        # Their limit adds nothing then, and a search that jumped to it would end up elsewhere.
+        first = problem.aimed_at(problem.goal.eased({SIDELOBES: None}))
     if not repaired(
         run, first, max(_seconds_left(run), 0.02), _TRIM_STEPS // 10 if tapers else steps
     ).acceptable:
@@ -63,13 +63,13 @@ def lower_the_sidelobes(run: Run) -> None:
     lowering_db = _FIRST_TAPERING_DB if tapers else _FIRST_LOWERING_DB
     while lowering_db > _LAST_LOWERING_DB and not run.done:
         level_db = run.outcome().verdict.psll_db - lowering_db
-        lower = problem.towards(problem.goal.eased({SIDELOBES: level_db}))
+        lower = problem.aimed_at(problem.goal.eased({SIDELOBES: level_db}))
         if level_db < -120 or not repaired(run, lower, _seconds_left(run) / 3, steps).acceptable:
             lowering_db /= 2
 
 
 def raise_the_gain(run: Run) -> None:
-    """With attenuators: the weights that are nearest to even ones, within the limits."""
+    """With attenuators, find the weights that are nearest to even ones, within the limits."""
     problem = run.problem
     goal: Goal = problem.goal
     repaired(run, problem, max(_seconds_left(run) / 2, 0.02), _TRIM_STEPS // 10)
@@ -91,18 +91,20 @@ def raise_the_gain(run: Run) -> None:
 
 
 def keep_the_sites(run: Run) -> None:
-    """After any method: a set that misses its demand is better than a blanked array."""
+    """Make the best set keep the keep-outs: one that misses its demand is better than a blanked
+    array.
+    """
     if run.outcome().verdict.lights_a_site:
         repaired(run, run.problem, 0.1 * (run.budget.seconds or math.inf), REPAIR_STEPS)
 
 
-def _is_met(run: Run, trial: Problem, share: float, search_switches: SwitchSearch) -> bool:
-    """Spend this share of what is left on the `trial`: from the best set, and then afresh."""
-    seconds = share * _seconds_left(run)
+def _is_met(run: Run, trial: Problem, fraction: float, search_switches: SwitchSearch) -> bool:
+    """Spend this fraction of what is left on the `trial`: from the best set, and then afresh."""
+    seconds = fraction * _seconds_left(run)
     if run.best and repaired(run, trial, seconds / 3, REPAIR_STEPS // 4).acceptable:
         return True
     evaluations = run.budget.evaluations and max(
-        int(share * (run.budget.evaluations - run.evaluations)), 1
+        int(fraction * (run.budget.evaluations - run.evaluations)), 1
     )
     budget = Budget(
         seconds=max(seconds / 2, 1e-3) if seconds < math.inf else None,
@@ -162,8 +164,8 @@ def search_the_count(run: Run, search_switches: SwitchSearch) -> None:
     genes = problem.genes
     cost = _cost_of(problem)
 
-    def is_met(most: float, share: float) -> bool:
-        return _is_met(run, cost.within(most), share, search_switches)
+    def is_met(most: float, fraction: float) -> bool:
+        return _is_met(run, cost.within(most), fraction, search_switches)
 
     run.offer(problem.assess(genes.select(run.rng.random(genes.count), genes.most)))
     if not run.outcome().verdict.acceptable:

@@ -1,4 +1,4 @@
-"""Sets near an acceptable one: the quietest by an estimator's cost, or just a different one."""
+"""Sets near an acceptable one: the best by an estimator's cost, or just a different one."""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +10,12 @@ import numpy as np
 
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.feed import Codes
-from dtp.base.allowance import Allowance
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
+from dtp.base.work_budget import WorkBudget
 from dtp.estimation.model import QuadraticCost
 from dtp.model.verdict import Verdict
 from dtp.search import pace, sampling
-from dtp.search.kernels.nulling import Flips, Limits, lowest_cost
+from dtp.search.kernels.nulling import Flips, NullingLimits, lowest_cost
 from dtp.search.moves import Moves
 from dtp.search.online import shaping
 from dtp.search.online.active_set import ActiveSet
@@ -34,24 +34,24 @@ _ENOUGH_BY_CODES = 0.1  # of the noise: 0.4 dB
 _NO_SUPPLY = np.zeros((0, 0), np.float32), np.zeros(0, np.float32)
 
 
-class Found(NamedTuple):
+class NullResult(NamedTuple):
     verdict: Verdict | None
     """An acceptable set, if there is one."""
     evaluations: int
 
 
-def repaired(problem: Problem, near: Verdict, allowance: Allowance, seed: int) -> Found:
+def repaired(problem: Problem, near: Verdict, budget: WorkBudget, seed: int) -> NullResult:
     """The acceptable set nearest to this one, if it is found quickly."""
-    limited = allowance.part(
+    limited = budget.part(
         _REPAIR_STEPS * problem.genes.count * (1 + 4 * problem.goal.feed.has_free_codes)
     )
     verdict, evaluations = reoptimise(problem, near, limited, seed)
-    return Found(verdict if verdict.acceptable else None, evaluations)
+    return NullResult(verdict if verdict.acceptable else None, evaluations)
 
 
 def perturbed(
-    problem: Problem, start: Verdict, size: float, rng: np.random.Generator, allowance: Allowance
-) -> Found:
+    problem: Problem, start: Verdict, size: float, rng: np.random.Generator, budget: WorkBudget
+) -> NullResult:
     """`start` with `size` times the root of its genes swapped at random, and then repaired.
 
     Where one switch would be too much, the codes are shaken instead.
@@ -63,29 +63,29 @@ def perturbed(
         wanted = feed.factors(start.excitation.steering, start.codes) * np.exp(spread)
         codes = feed.nearest_codes(start.excitation.steering, wanted / np.abs(wanted).max())
         return repaired(
-            problem, problem.goal.check(start.on, codes), allowance, int(rng.integers(1 << 30))
+            problem, problem.goal.check(start.on, codes), budget, int(rng.integers(1 << 30))
         )
     bits = genes.contract(start.on)
     count = max(round(size * math.sqrt(genes.count)), 1)
     for side in (np.flatnonzero(bits), np.flatnonzero(~bits)):
         bits[rng.choice(side, min(count, (len(side) + 1) // 2), replace=False)] ^= True
     near = problem.goal.check(genes.expand(genes.repair(bits, rng)), start.codes)
-    return repaired(problem, near, allowance, int(rng.integers(1 << 30)))
+    return repaired(problem, near, budget, int(rng.integers(1 << 30)))
 
 
 class _Choices(NamedTuple):
     """Moves that may each be taken or left, in any number."""
 
     members: Ints
-    """By rank and move; -1 where a move has fewer."""
+    """The elements, by rank and move; -1 where a move has fewer."""
     changes: Complexes
-    """Of those elements' drives."""
+    """The changes of those elements' drives."""
     fields: Floats
     beams: Floats
     counts: Ints
     """What each adds to the number of elements on."""
     crosstalk: Floats | None = None
-    """By move and move: the share of one's power that the other changes."""
+    """The fraction of one move's power that another changes, by move and move."""
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,9 @@ class Held:
 
     moves: Moves
     samples: Samples
-    towards: Floats
+    directions: Floats
     field: Floats
-    limits: Limits
+    limits: NullingLimits
     beam: float
     active: int
 
@@ -105,14 +105,14 @@ class Held:
         goal = problem.goal
         genes = problem.genes
         bits = genes.contract(moves.excitation.on)
-        field = moves.field(samples.towards)
+        field = moves.field(samples.directions)
         beam = moves.beam(bits)
         count = int(genes.sizes @ bits)
         fewest = genes.fewest
         if goal.most_losses_db:
             fewest = max(fewest, min(int(goal.fewest_for_the_floors()), count))
         order, limits = _limits(samples, field, beam, fewest, genes.most)
-        return cls(moves, samples, samples.towards[order], field[:, order], limits, beam, count)
+        return cls(moves, samples, samples.directions[order], field[:, order], limits, beam, count)
 
     def flips_of(self, chosen: Ints) -> _Choices:
         moves = self.moves
@@ -122,7 +122,7 @@ class Held:
         return _Choices(
             members,
             moves.switching(moves.excitation)[members] * signs * (members >= 0),
-            _by_move(moves.flip_fields(self.towards, chosen) * signs),
+            _by_move(moves.flip_fields(self.directions, chosen) * signs),
             (moves.flip_beams(chosen) * signs).astype(np.float32),
             genes.sizes[chosen] * signs.astype(np.int64),
             moves.crosstalk(chosen),
@@ -130,14 +130,16 @@ class Held:
 
     @cached_property
     def flips(self) -> _Choices:
-        """Of every gene."""
+        """The flips of every gene."""
         return self.flips_of(np.arange(self.moves.source.genes.count))
 
 
 def start_bytes(antenna: Antenna) -> int:
-    """About what a start keeps: its pattern and, if they are few, the fields of its flips."""
+    """The approximate size of what a start keeps: its pattern and, if they are few, its flips'
+    fields.
+    """
     geometry = antenna.geometry
-    cells = geometry.transform.cells * len(geometry.scales)
+    cells = geometry.transform.cells * len(geometry.frequency_ratios)
     flips = antenna.size if antenna.size <= _MOST_MOVES else 0
     return 8 * cells * (max(geometry.transform.layers, 1) + flips) + 200 * antenna.size + 20_000
 
@@ -146,7 +148,7 @@ def _by_move(fields: Floats) -> Floats:
     return np.ascontiguousarray(fields.T)
 
 
-class QuietSearch:
+class NullSearch:
     """Minimises a cost by flips and then, where the array has them, by its codes."""
 
     def __init__(
@@ -164,7 +166,7 @@ class QuietSearch:
         return Moves(self._problem.source, verdict.pattern, verdict.excitation)
 
     def _held(self, latest: Verdict) -> Held:
-        """With the peaks that the `latest` try let through."""
+        """The directions to hold, with the peaks that the `latest` try let through."""
         problem = self._problem
         start = self._start
         first: Held | None = problem.first_held
@@ -179,11 +181,11 @@ class QuietSearch:
         samples = self._active_set.samples(latest, met_its_aims=True)
         return Held.of(problem, self._moves(start), samples)
 
-    def acceptable(self, steps: int, allowance: Allowance) -> Verdict:
-        """The quietest set that passes a full check. That may be the start."""
+    def acceptable(self, steps: int, budget: WorkBudget) -> Verdict:
+        """The lowest-cost set that passes a full check. That may be the start."""
         latest = self._start
         for _ in range(_ATTEMPTS):
-            if allowance.spent(0) >= 1 or not pace.has_time_for("null", latest, allowance):
+            if budget.spent(0) >= 1 or not pace.has_time_for("null", latest, budget):
                 break
             with pace.timed("null", latest):
                 found = self.nearest(steps, (), latest)
@@ -198,7 +200,7 @@ class QuietSearch:
     def nearest(
         self, steps: int, tried: Sequence[Bools], latest: Verdict | None = None
     ) -> Verdict | None:
-        """The quietest set but the `tried` ones, within the limits as far as samples show."""
+        """The lowest-cost set but the `tried` ones, within the limits as far as samples show."""
         goal = self._problem.goal
         start = self._start
         held = self._held(latest or start)
@@ -250,7 +252,7 @@ class QuietSearch:
         return genes.expand(bits) if change < np.inf else None
 
     def _coded(self, held: Held, steps: int) -> Codes:
-        """A leap to the quietest weights, and then single steps that win back their rounding."""
+        """Solve for continuous weights, quantise them, then refine by ±1 code."""
         moves = held.moves
         on = moves.excitation.on
         elements = self._rng.permutation(np.flatnonzero(on))[:_MOST_SHAPED]
@@ -261,24 +263,24 @@ class QuietSearch:
         held = Held.of(self._problem, Moves.of(moves.source, on, codes), held.samples)
         moves = held.moves
 
-        dials = moves.dials(elements[: _MOST_MOVES // 2], 1)
-        which, ways = np.nonzero(np.column_stack([dials.lowest < 1, dials.highest > 1]))
+        devices = moves.devices(elements[: _MOST_MOVES // 2], 1)
+        which, ways = np.nonzero(np.column_stack([devices.lowest < 1, devices.highest > 1]))
         chosen = self._rng.permutation(len(which))[:_MOST_MOVES]
         which, ways = which[chosen], 2 * ways[chosen] - 1
-        members = dials.elements[which]
-        shares = dials.factors[which, 1 + ways] / dials.factors[which, 1] - 1
-        changes = moves.on_drive[members] * shares
+        members = devices.elements[which]
+        fractions = devices.factors[which, 1 + ways] / devices.factors[which, 1] - 1
+        changes = moves.on_drive[members] * fractions
         none = np.zeros(len(members), np.int64)
         choices = _Choices(
             members[None],
             changes[None],
-            _by_move(moves.drive_fields(held.towards, members, shares)),
+            _by_move(moves.drive_fields(held.directions, members, fractions)),
             (moves.beam_terms[members] * changes).real.astype(np.float32),
             none,
         )
         taken, change = self._best(held, choices, steps, none, none[:0])
-        moved = np.bincount(which[taken], ways[taken], len(dials.elements)).astype(np.int64)
-        return dials.turned(codes, moved, len(on)) if change < 0 else codes
+        moved = np.bincount(which[taken], ways[taken], len(devices.elements)).astype(np.int64)
+        return devices.turned(codes, moved, len(on)) if change < 0 else codes
 
     def _best(
         self,
@@ -341,8 +343,10 @@ class QuietSearch:
 
 def _limits(
     samples: Samples, field: Floats, beam: float, fewest: int, most: int
-) -> tuple[Ints, Limits]:
-    """In an order that puts the tightest first, so that a move that fails is found out early."""
+) -> tuple[Ints, NullingLimits]:
+    """The limits, in an order that puts the tightest first, so that a move that fails is found out
+    early.
+    """
     levels = (field**2).sum(axis=0) / beam**2
     lower = samples.role == sampling.LOWER
     # The samples have margins, which an acceptable start need not keep.
@@ -354,4 +358,4 @@ def _limits(
     passing = np.where(is_notch, loose, powers)
     order = np.argsort(-levels / np.abs(powers))
     powers, passing = (each[order].astype(np.float32) for each in (powers, passing))
-    return order, Limits(powers, passing, fewest, most)
+    return order, NullingLimits(powers, passing, fewest, most)

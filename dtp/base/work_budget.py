@@ -11,7 +11,7 @@ class Abandoned(Exception):
 
 
 @dataclass(slots=True)
-class Allowance:
+class WorkBudget:
     """A search plans for `deadline`, on `time.perf_counter`, or for `evaluations`."""
 
     deadline: float = math.inf
@@ -21,7 +21,7 @@ class Allowance:
     cancelled: bool = False
     """Another thread may set this."""
     began: float = field(default_factory=time.perf_counter)
-    parent: "Allowance | None" = None
+    parent: "WorkBudget | None" = None
     give_way: Callable[[], object] | None = None
     """Called at each checkpoint. It blocks while more urgent work needs the interpreter."""
     checkpoints: int = 0
@@ -36,20 +36,23 @@ class Allowance:
         return self.cancelled or (self.parent is not None and self.parent.is_cancelled)
 
     def spent(self, evaluations: int, reserve_s: float = 0.0) -> float:
-        """The share that is used, if `reserve_s` are kept back; 1 or more means stop."""
+        """The fraction that is used, if `reserve_s` are kept back; 1 or more means stop."""
         if self.is_cancelled or evaluations >= min(self.cut_after, self.evaluations):
             return math.inf
         seconds = time.perf_counter() + reserve_s - self.began
         return max(seconds / max(self.deadline - self.began, 1e-9), evaluations / self.evaluations)
 
     def checkpoint(self) -> None:
-        """For work that has no partial result to hand in: raises `Abandoned` once cancelled."""
+        """Raise `Abandoned` if the job is cancelled.
+
+        This is for work that has no partial result.
+        """
         self.checkpoints += 1
         if self.give_way:
             self.give_way()
         if self.is_cancelled:
             raise Abandoned
 
-    def part(self, evaluations: float) -> "Allowance":
-        """For one search within this job. Cancelling the job cancels it too."""
-        return Allowance(self.deadline, evaluations, parent=self)
+    def part(self, evaluations: float) -> "WorkBudget":
+        """A budget for one search within this job. Cancelling the job cancels it too."""
+        return WorkBudget(self.deadline, evaluations, parent=self)
