@@ -9,7 +9,7 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
 def blocks(page, language):
-    text = (ROOT / "docs" / page).read_text("utf-8")
+    text = (ROOT / ("" if page == "README.md" else "docs") / page).read_text("utf-8")
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 

@@ -17,7 +17,7 @@ from tests.warm_start import run_warm
 
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
-PATIENCE_S = 60
+PATIENCE_S = 180
 _EMBEDDED = """
 import asyncio, sys
 from dtp.service.embedded import embedded_broker

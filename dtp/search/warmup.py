@@ -263,7 +263,7 @@ def _for_measuring(antenna: Antenna) -> list[str]:
 def _helper(parts: list[str]) -> Iterator[None]:
     """Another process compiles these into the disk cache. If it fails, this one does it later."""
     process = None
-    null_search = subprocess.DEVNULL
+    nowhere = subprocess.DEVNULL
     code = (
         "import sys; sys.path.insert(0, sys.argv[1]); from dtp.search.warmup import _PARTS; "
         "[_PARTS[name]() for name in sys.argv[2:]]"
@@ -272,7 +272,7 @@ def _helper(parts: list[str]) -> Iterator[None]:
         with suppress(OSError):
             command = [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2]), *parts]
             process = subprocess.Popen(
-                command, stdin=null_search, stdout=null_search, stderr=null_search
+                command, stdin=nowhere, stdout=nowhere, stderr=nowhere
             )
     try:
         yield

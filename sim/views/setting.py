@@ -1,5 +1,7 @@
 """A run's array, errors and jammers, in words."""
 
+from collections import Counter
+
 import numpy as np
 
 from dtp.antenna.directions import angle_directions
@@ -10,6 +12,12 @@ from sim.outcome.summary import Summary, lag_remark
 from sim.scenario.schema import Jammer
 
 _JAMMED_DB = 3.0
+_SOURCES = {
+    "table": "came straight from the table",
+    "cache": "had been solved earlier in the run",
+    "optimised": "were re-optimised in real time",
+    "adapted": "were adapted in real time to null what the readings showed",
+}
 
 
 def in_words(analysis: Analysis, summary: Summary) -> list[str]:
@@ -64,6 +72,7 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
             each.reported for each in scenario.failures
         )
         lines.append(f"dtp is told: the layout{''.join(f'; {each}' for each in known)}.")
+    lines.append(_where_the_words_came_from(analysis))
     if found := analysis.trace.calibrated:
         measured = analysis.trace.calibration
         learned = " and the phase states" * bool(measured and measured.phase_states)
@@ -116,6 +125,16 @@ def in_words(analysis: Analysis, summary: Summary) -> list[str]:
         lines
         + [*filter(None, [lag_remark(summary)])]
         + ["There is no jammer."] * (not scenario.jammers)
+    )
+
+
+def _where_the_words_came_from(analysis: Analysis) -> str:
+    words = [switching.word for switching in analysis.trace.switchings]
+    sources = Counter(word.source for word in words)
+    parts = [f"{count:,} {_SOURCES[source]}" for source, count in sources.most_common()]
+    return (
+        f"Words: of the {len(words):,} that were applied, {'; '.join(parts)}. Each began from a "
+        f"look-up table of {counted(len(analysis.table), 'set')}, which was built before the run."
     )
 
 

@@ -24,6 +24,12 @@ def test_the_python_runs(page, tmp_path):
     assert list(tmp_path.glob("*.png"))
 
 
+def test_the_readmes_python_runs(tmp_path):
+    (script,) = blocks("README.md", "python")
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed.startswith("True") and "lut_select" in (tmp_path / "lut.h").read_text()
+
+
 @pytest.mark.parametrize("page", ["specs.md", "feed.md", "remedies.md", "power.md", "scenarios.md"])
 def test_the_toml_loads(page, tmp_path):
     load = sim.load_scenario if page == "scenarios.md" else dtp.load_spec

@@ -43,7 +43,7 @@ def run(table, dwells=600, fade=steady, band=0.0, echo=0.0, spoil=None, clock=No
         losses_db.append(10 * np.log10(1 + jamming / noise))
         stated_db.append(word.interference_db)
     losses_db, stated_db = np.array(losses_db), np.array(stated_db, float)
-    assert np.mean(losses_db - stated_db >= 6) <= 0.01
+    assert np.sum(losses_db - stated_db >= 6) <= 0.01 * np.isfinite(stated_db).sum()
     return word, losses_db, stated_db
 
 
@@ -62,6 +62,7 @@ def run(table, dwells=600, fade=steady, band=0.0, echo=0.0, spoil=None, clock=No
 def test_it_is_nulled_and_what_is_stated_does_not_flatter(table, world, most_db):
     word, losses_db, stated_db = run(table, **world)
     assert np.median(losses_db[300:]) < most_db and np.isfinite(stated_db[300:]).mean() > 0.8
+    assert np.nanmedian(np.abs(losses_db - stated_db)[300:]) < 1.5
     assert word.jammers[0].az_deg == pytest.approx(-30, abs=0.3)
     if "echo" not in world:  # two paths beat, which may pass for fading
         assert (word.jammers[0].fluctuation_db > 1.2) == ("fade" in world)
@@ -80,7 +81,10 @@ def test_it_is_nulled_and_what_is_stated_does_not_flatter(table, world, most_db)
     ids=["first reading", "loud burst", "dead receiver", "clock back", "clock forward"],
 )
 def test_it_recovers_within_200_dwells(table, mishap, at):
-    assert np.median(run(table, at + 260, **mishap)[1][at + 200 :]) < 1
+    word, losses_db, stated_db = run(table, at + 320, **mishap)
+    assert np.median(losses_db[at + 200 :]) < 1
+    assert np.isfinite(stated_db[-60:]).mean() > 0.8, "its figure must come back too"
+    assert word.jammers[0].az_deg == pytest.approx(-24 - 2 * (at + 320) * DWELL_S, abs=0.3)
 
 
 def test_readings_that_no_jammer_explains_get_no_figure(table):
@@ -102,7 +106,11 @@ def test_track_inherits_from_adapt_across_a_calibration_or_on_a_hop(table, hop):
         return 10 * np.log10(1 + jamming / word.on.sum())
 
     trigger = {"scan": {"az_deg": 2}} | hop
-    programmer.adapt(trigger, lambda word: loss_db(word) + 10 * np.log10(word.on.sum()))
+    programmer.adapt(
+        trigger | {"deadline_ms": 60_000},
+        lambda word: loss_db(word) + 10 * np.log10(word.on.sum()),
+        evaluations=10**6,
+    )
     if not hop:
         programmer.calibrate({"scan": {"az_deg": 0}}, lambda word: built.read(word, 0))
     words = [programmer.answer(trigger | {"track": {}}, evaluations=10**6) for _ in range(5)]

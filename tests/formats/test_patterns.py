@@ -24,12 +24,10 @@ def table(header, row, thetas=THETAS, phis=PHIS):
     return header + "\n" + "\n".join(row(t, p) for t in thetas for p in phis) + "\n"
 
 
-def ffd_rows(frequency_ratio=1.0):
+def ffd_rows(amplitude=1.0):
     return table(
         "",
-        lambda t, p: (
-            f"{0.6 * frequency_ratio * field(t, p):e} 0 0 {0.8 * frequency_ratio * field(t, p):e}"
-        ),
+        lambda t, p: f"{0.6 * amplitude * field(t, p):e} 0 0 {0.8 * amplitude * field(t, p):e}",
     )
 
 

@@ -66,7 +66,7 @@ def test_what_is_left_of_a_jammer_is_not_taken_for_the_noise(line_table, given):
     losses_db, errors_db = [], []
     for jammer_deg in np.linspace(18, 55, 8):
         rig = Receiver(line_table, jammer_deg, noise_db=-90)
-        trigger = {"scan": {"az_deg": 3}, "adapt": {"readings": 64} | given}
+        trigger = {"scan": {"az_deg": 3}, "adapt": {"readings": 64} | given, "deadline_ms": 60_000}
         word = dtp.Programmer(line_table).adapt(trigger, rig, evaluations=PLENTY)
         losses_db.append(rig.loss_db(word))
         if word.interference_db is None:

@@ -3,9 +3,9 @@
 import itertools
 import json
 import signal
-import time
 
 import numpy as np
+import psutil
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -136,7 +136,10 @@ def test_sigterm_keeps_the_best_so_far(processes, tmp_path, command):
     (tmp_path / "s.toml").write_text("[array]\nshape = [40]\n")
     process = processes.dtp(*command.split(), "s.toml", "--out", "best.json", cwd=tmp_path)
     wait_until(lambda: "Array" in process.log.read_text())
-    time.sleep(4)
+    # Loading the kernels takes about as much of the processor as starting did, on any machine.
+    cpu_times = psutil.Process(process.pid).cpu_times
+    starting_s = cpu_times().user
+    wait_until(lambda: cpu_times().user > 4 * starting_s, 300)
     process.send_signal(signal.SIGTERM)
     process.wait(60)
     assert json.loads((tmp_path / "best.json").read_text())["interrupted"]

@@ -10,7 +10,7 @@ from dtp.search.evolution import (
     one_point_crossover,
 )
 from dtp.search.methods import Biwo, De, Ibiwo, Ide
-from dtp.search.offline.evaluator import mask_cost
+from dtp.search.offline.costs import mask_cost
 from dtp.search.offline.methods.bde import boolean_mutant
 from dtp.search.offline.methods.binary_de import quantise
 from dtp.search.offline.methods.biwo import flip_probability, seed_counts

@@ -10,7 +10,7 @@ from dtp.antenna.layout import edge_bits
 from dtp.model.genes import Genes
 from dtp.model.spec import Zones
 from dtp.search.methods import Auto, Tsga
-from dtp.search.offline.evaluator import Evaluator
+from dtp.search.offline.costs import PopulationCosts
 from dtp.search.offline.methods import all_methods
 from dtp.search.offline.zoning import zone_fills
 from dtp.search.problem import Problem
@@ -169,7 +169,7 @@ def test_the_fast_cost_follows_the_true_measure(shape):
     spec = spec_of(shape, {"scan": {"az_deg": 25}}, max_beam_growth=3)
     problem, sets = Problem(spec, spec.demand), np.random.default_rng(0).random((30, 80)) < 0.75
     true_db = [problem.assess(bits).score for bits in sets]
-    np.testing.assert_allclose(Evaluator(problem).costs(sets), true_db, atol=0.3)
+    np.testing.assert_allclose(PopulationCosts(problem).costs(sets), true_db, atol=0.3)
 
 
 def test_a_method_of_ones_own():

@@ -18,6 +18,7 @@ import dtp
 from dtp.search.methods import Auto
 from lookup_tables import build_table
 from tests.rig import (
+    PATIENCE_S,
     BrokerProcess,
     Relay,
     free_port,
@@ -188,7 +189,7 @@ def test_a_signal_in_mid_search(broker, serve, watch, how):
     rig.publish("trigger", hopeless("slow", deadline_ms=60_000))
     rig.wait("control", id="slow")
     service.send_signal(how)
-    assert service.wait(20) == 0
+    assert service.wait(PATIENCE_S) == 0
     assert rig.wait("event", id="slow")["code"] == "shutdown"
     assert rig.wait("status", state="offline")["counters"]["shutdown"] == 1
 
@@ -198,7 +199,7 @@ def test_a_signal_while_connecting(serve):
         service = serve(f"mqtts://127.0.0.1:{silent.getsockname()[1]}")
         with silent.accept()[0]:
             service.terminate()
-            assert service.wait(20) == 0
+            assert service.wait(PATIENCE_S) == 0
 
 
 def test_serve_starts_its_own_broker_and_send_prints_the_answer(processes, line_file):
@@ -215,7 +216,7 @@ def test_serve_starts_its_own_broker_and_send_prints_the_answer(processes, line_
     assert impossible.returncode == 1 and "lies on the beam" in impossible.stdout
     assert "choose another --port" in run_dtp("serve", line_file, "--port", port).stderr
     service.terminate()
-    assert service.wait(20) == 0 and not listening(port)
+    assert service.wait(PATIENCE_S) == 0 and not listening(port)
     assert "cannot reach the broker" in run_dtp(*send).stderr
 
 

@@ -5,6 +5,8 @@ import pytest
 
 import dtp
 import sim
+from dtp.formats.feed.networks import read_network
+from dtp.formats.specs.examples import SCENARIOS, examples
 from tests.unit import table_of
 
 SCAN = {"duration_s": 2, "step_s": 0.005, "scans": [{"az_deg": [-10, 10], "dwell_s": 0.005}]}
@@ -75,9 +77,20 @@ def test_going_ahead_adds_no_toggles_and_lag_is_no_cost_of_thinning(table):
     assert lagging["lag_loss_db"] > 1
 
 
-def test_the_demo_beats_the_taper_in_a_world_that_is_not_its_own():
-    """On the virtual clock, so that the machine's speed plays no part."""
-    figures = sim.simulate(sim.load_scenario("radar-loop")).summary
+def test_the_demo_beats_the_taper_in_a_world_that_is_not_its_own(tmp_path):
+    """The world's coupling is 10% stronger than the solver's and turned by 6°, and its switches
+    are not quite open. The clock is virtual, so that the machine's speed plays no part."""
+    scenario = sim.load_scenario("radar-loop")
+    s = read_network(examples(SCENARIOS)["radar-loop"].with_name("dipoles64.ts")).s[0]
+    rows = np.where(np.eye(64), s, s * 1.1 * np.exp(0.1j)).view(float)
+    lines = (" ".join(map(str, row)) for row in rows.reshape(-1, 8))
+    (tmp_path / "real.s64p").write_text("# Hz S RI R 50\n3e9 " + "\n".join(lines))
+    real = {
+        "coupling": str(tmp_path / "real.s64p"),
+        "off_reflection": {"magnitude": 0.9, "phase_deg": -8},
+    }
+    world = scenario.replace(manifold=scenario.manifold.replace(**real), duration_s=8)
+    figures = sim.simulate(world).summary
     assert figures["p5_over_taylor_db"] >= 3 and figures["missed_deadlines"] == 0
     assert figures["acceptable_percent"] == 100
     assert figures["gain_phase_mean_sinr_db"] > figures["mean_sinr_db"]

@@ -51,7 +51,8 @@ class ColumnRule(NamedTuple):
     may_repeat: bool = False
     """Whether the first of two such columns is meant. If not, the sheet is refused."""
     needs_unit: bool = False
-    """Whether a heading matches only if it ends in one of the `units`."""
+    """Whether a heading matches only with one of the `units` in brackets, or after an underscore.
+    """
 
 
 class Form(NamedTuple):
@@ -122,7 +123,7 @@ def matched(heading: str, fields: Sequence[ColumnRule]) -> Match | None:
             continue
         options = (" ".join(words), None), _split_off_unit(words, field.units), (outside, UNCLEAR)
         for name, unit in options[1:2] if field.needs_unit else options[: 3 if field.units else 1]:
-            if field.needs_unit and not unit:
+            if field.needs_unit and not (unit and re.search(r"[(\[_]", heading)):
                 continue
             if (name or unit not in (None, UNCLEAR)) and (
                 found := re.fullmatch(field.spellings, name)
