@@ -1,16 +1,15 @@
-"""What a little time buys, in turns with the last release: searching, starting and compiling."""
+"""What a little time buys, in turns with a release: searching, starting and compiling."""
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import OUT, dtp_command, report, write_spec
-from benchmarks.release import RELEASE, release_environment, side_by_side
+from benchmarks.common import dtp_command, report, write_spec
+from benchmarks.release import LATEST_RELEASE, RELEASE, release_environment, side_by_side
 
 _ARRAYS: dict[str, Any] = {
     "disc of 50×50, 772 on": {
@@ -53,34 +52,27 @@ def anytime() -> None:
 
 
 def _seconds(command: list[str], environment: dict[str, str]) -> float:
-    began = time.perf_counter()
-    subprocess.run(command, env=environment, cwd=OUT, capture_output=True, check=True)
-    return time.perf_counter() - began
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        subprocess.run(command, env=environment, cwd=folder, capture_output=True, check=True)
+        return time.perf_counter() - began
 
 
 def start() -> None:
-    rows, environments = [], (release_environment(), dict(os.environ))
-    for name, shape in (("line", [100]), ("plane", [32, 32])):
-        spec = write_spec(name, f"[array]\nshape = {shape}\n")
-        thin, bare = (
-            dtp_command("thin", spec, "--seconds", 0.1),
-            [sys.executable, "-c", "import numba"],
-        )
-        with tempfile.TemporaryDirectory() as cache:
-            fresh = [each | {"NUMBA_CACHE_DIR": cache} for each in environments]
-            first = [_seconds(thin, each) for each in fresh]
-            later = [
-                [_seconds(thin, fresh[0]), _seconds(thin, fresh[1]), _seconds(bare, fresh[1])]
-                for _ in range(7)
-            ]
-        old, new, unit = np.median(later, axis=0)
-        rows.append([name, *first, first[1] / first[0], old / unit, new / unit])
-    headings = [
-        "",
-        f"first s, {RELEASE}",
-        "now",
-        "ratio",
-        f"later, × import numba, {RELEASE}",
-        "now",
-    ]
-    report("dtp thin --seconds 0.1", headings, rows)
+    """Compiling is a run with an empty cache of kernels, less the same run again."""
+    plane = write_spec("plane", "[array]\nshape = [32, 32]\n")
+    commands = {
+        "table build line100": dtp_command("table", "build", "line100", "--out", "first.dtp"),
+        "thin 32×32": dtp_command("thin", plane, "--seconds", 0.1),
+        "demo": dtp_command("demo"),
+    }
+    rows = []
+    for label, command in commands.items():
+        compiling = []
+        for environment in (release_environment(LATEST_RELEASE), dict(os.environ)):
+            with tempfile.TemporaryDirectory() as cache:
+                empty = environment | {"NUMBA_CACHE_DIR": cache}
+                first = _seconds(command, empty)
+                compiling.append(first - _seconds(command, empty))
+        rows.append([label, *compiling, compiling[1] / compiling[0]])
+    report("Compiling, s", ["first run of", LATEST_RELEASE, "now", "ratio"], rows)

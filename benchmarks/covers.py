@@ -109,7 +109,7 @@ class _DirectSum:
         geometry = spec.antenna.geometry
         self._positions = geometry.positions
         self._x, self._y = (np.unique(axis.round(9)) for axis in geometry.positions.T[:2])
-        self._scales = np.unique(np.linspace(*geometry.band, 3))
+        self._frequency_ratios = np.unique(np.linspace(*geometry.band, 3))
         self._coupling = spec.antenna.feed.hardware.coupling
         self._element = geometry.element_power
         self._accept = spec.accept
@@ -140,7 +140,7 @@ class _DirectSum:
         weights = self._weights(answer)
         az, el = (np.radians(np.linspace(*ends, 25)) for ends in (demand[3:5], demand[5:]))
         el = np.unique(el)[:, None]
-        for frequency_ratio in self._scales:
+        for frequency_ratio in self._frequency_ratios:
             u0, v0 = unit_vectors(*answer.scan)[:2] / frequency_ratio
             beam = self._power(weights, np.array([u0]), np.array([[v0]]), frequency_ratio)[0, 0]
             notch = self._power(weights, np.cos(el) * np.sin(az), np.sin(el), frequency_ratio).max()

@@ -1,4 +1,4 @@
-"""This checkout and the last release, each in its own process, to be timed in turns."""
+"""This checkout and a release, each in its own process, to be timed in turns."""
 
 import json
 import os
@@ -13,15 +13,17 @@ from typing import Any
 from benchmarks.common import OUT
 
 RELEASE = "f0f5d97"
+"""The quickest release so far on ideal elements, which speed is compared with."""
+LATEST_RELEASE = "52f214f"
 _HERE = Path(__file__).parent
 
 
-def release_environment() -> dict[str, str]:
-    """In which Python finds the release first. It is installed from git history, once."""
-    source, target = OUT / "release-source", OUT / f"release-{RELEASE}"
+def release_environment(commit: str = RELEASE) -> dict[str, str]:
+    """An environment in which Python finds a release first, installed once from git history."""
+    source, target = OUT / f"release-source-{commit}", OUT / f"release-{commit}"
     if not target.exists():
         archive = OUT / "release.tar"
-        subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=_HERE.parent, check=True)
+        subprocess.run(["git", "archive", "-o", archive, commit], cwd=_HERE.parent, check=True)
         shutil.unpack_archive(archive, source)
         install = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source]
         subprocess.run([sys.executable, *map(str, install)], check=True)

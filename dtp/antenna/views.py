@@ -122,7 +122,7 @@ def channel_name(geometry: Geometry, channel: int) -> str:
 
 
 def by_view(antenna: Antenna, directions: Floats) -> Iterator[tuple[Ints, int, float]]:
-    """Directions in groups that share a view, each with that view's channel and scale.
+    """Directions in groups that share a view, each with that view's channel and frequency.
 
     A row is u, v, w, the frequency ratio and perhaps the channel.
     """

@@ -16,7 +16,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. The flags that would assume away infinities stay off.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+# Unless `forceinline` is stated, a kernel inherits it from the first caller that is compiled. All
+# below an inline kernel would then be copied into every caller: nine times the code to optimise.
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": False}
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (dtp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -24,9 +26,7 @@ _IMPORT = re.compile(rb"^from (dtp[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 @cache
 def _source_digest(path: Path) -> bytes:
-    """The hash of a module and of all of dtp that it imports: their code and constants are compiled
-    in.
-    """
+    """Hash a module and all of dtp that it imports, whose code and constants are compiled in."""
     source = path.read_bytes()
     digest = hashlib.sha256(source)
     for module, names in _IMPORT.findall(source):
@@ -60,7 +60,7 @@ def _private() -> Any:
 def _inner(function: _Function, **options: bool) -> _Function:
     if private := _private():
         options |= private.INNER_OPTIONS | {"no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(**_OPTIONS, **options if private else {})(function))
+    return cast(_Function, numba.njit(**_OPTIONS | (options if private else {}))(function))
 
 
 def is_on_disk(function: Any) -> bool | None:

@@ -237,13 +237,11 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
         # Freeing one large block makes glibc keep later ones, which saves a page fault per 4 kB.
         np.empty(30 << 20, np.uint8)
     with _progress_of_compiling():
-        # A survey takes as long as all else. So while it compiles, another core does the rest.
+        # Another core starts from the last part. The two meet, as each loads what the other saved.
         shared = not _ready and core_count() > 1 and is_on_disk(survey) is False
-        with _helper(wanted[:0:-1] if shared else []):
-            for name in wanted[:2]:
+        with _helper(wanted[:1:-1] if shared else []):
+            for name in wanted:
                 _PARTS[name]()
-        for name in wanted[2:]:
-            _PARTS[name]()
     _ready.update(wanted)
 
 
@@ -261,7 +259,7 @@ def _for_measuring(antenna: Antenna) -> list[str]:
 
 @contextmanager
 def _helper(parts: list[str]) -> Iterator[None]:
-    """Another process compiles these into the disk cache. If it fails, this one does it later."""
+    """Another process compiles these into the disk cache. If it fails, this one does it all."""
     process = None
     nowhere = subprocess.DEVNULL
     code = (
@@ -271,13 +269,9 @@ def _helper(parts: list[str]) -> Iterator[None]:
     if parts and not getattr(sys, "frozen", False):
         with suppress(OSError):
             command = [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2]), *parts]
-            process = subprocess.Popen(
-                command, stdin=nowhere, stdout=nowhere, stderr=nowhere
-            )
+            process = subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
     try:
         yield
-        if process:
-            process.wait()
     finally:
         if process and process.poll() is None:
             process.kill()
@@ -286,7 +280,7 @@ def _helper(parts: list[str]) -> Iterator[None]:
 
 @cache
 def _say_that_it_compiles() -> None:
-    log.info("Compiling the inner loops. This happens once, and takes about a minute.")
+    log.info("Compiling the inner loops. This happens once, and takes about half a minute.")
 
 
 @contextmanager

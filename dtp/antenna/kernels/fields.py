@@ -374,7 +374,7 @@ def steering_weights(points: Floats, u: float, v: float) -> Complexes:
 
 @kernel
 def powers(field: Field, directions: Floats) -> Floats:
-    """Power for each row of u, v, w and scale."""
+    """Power for each row of u, v, w and frequency ratio."""
     out = np.empty(len(directions))
     for i in range(len(directions)):
         u = directions[i, 0]
@@ -387,7 +387,7 @@ def powers(field: Field, directions: Floats) -> Floats:
 
 @kernel
 def components(field: Field, directions: Floats, count: int) -> Floats:
-    """The first `count` real components of the field, for each row of u, v, w and scale."""
+    """The field's first `count` real components, for each row of u, v, w and frequency ratio."""
     out = np.empty((count, len(directions)), np.float32)
     for i in range(len(directions)):
         u = directions[i, 0]

@@ -19,8 +19,8 @@ Resolution = tuple[float, float, float]
 """The width of a lobe along u and along v, and the array's height."""
 SECTOR_SIZE = 9
 AZ_LOW, AZ_HIGH, EL_LOW, EL_HIGH, RATIO_LOW, RATIO_HIGH, WANTED, LIMIT, IS_UV = range(SECTOR_SIZE)
-"""Angles are radians, scales are over the centre frequency, and the limit is an amplitude. If
-`IS_UV`, the sector is a rectangle in (u, v), and its "azimuths" are arcsines of u."""
+"""Angles are radians, frequencies are ratios to the centre one, and the limit is an amplitude.
+If `IS_UV`, the sector is a rectangle in (u, v), and its "azimuths" are arcsines of u."""
 # Lobes in a deep notch are narrow. A vast one cannot be deep, and must not take long.
 _SAMPLES_PER_LOBE = 8.0
 _FEWEST_PER_LOBE = 3.5
@@ -92,7 +92,7 @@ def _ascend(
 
 @leaf_kernel
 def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[int, int, int]:
-    """How many samples azimuth, elevation and scale each need."""
+    """How many samples azimuth, elevation and frequency each need."""
     lean = math.sin(max(-sector[AZ_LOW], sector[AZ_HIGH]))
     tilt = math.sin(max(-sector[EL_LOW], sector[EL_HIGH]))
     density = sector[RATIO_HIGH] * per_lobe
@@ -139,13 +139,13 @@ def sector_extreme(
 ) -> tuple[float, float, float, float]:
     """The extreme level in a sector, as relative power, u, v and frequency ratio.
 
-    The sector is sampled on a grid of azimuth, elevation and scale. Each local extreme near the
+    The sector is sampled on a grid of azimuth, elevation and frequency. Each local extreme near the
     top is climbed, and the best one is evaluated by direct summation.
     """
     wanted = int(sector[WANTED])
     counts = measuring_counts(sector, lobes)
     frame = (*scan_uv, lobes[0], lobes[1], power(beam, scan_uv[0], scan_uv[1], 1.0))
-    steps = np.empty(3)  # each of these holds an azimuth, an elevation and a scale
+    steps = np.empty(3)  # each of these holds an azimuth, an elevation and a frequency
     point = np.empty(3)
     found = np.empty(3)
     for axis in range(3):

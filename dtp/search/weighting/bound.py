@@ -78,14 +78,14 @@ def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
         return None, radius
     antenna = goal.antenna
     groups, quadrants = _groups(goal)
-    coupling = sparse.csr_array(
+    grouping = sparse.csr_array(
         (np.full(antenna.size, 1 - antenna.feed.leakage + 0j), (antenna.geometry.ids, groups))
     )
     fewest, most = ((1 - antenna.feed.leakage) * end for end in goal.spec.active_range)
     strengths = np.sort(cone.beam_strengths(goal))
     weakest_beam = max(strengths[: goal.spec.active_range[0]].sum(), strengths[strengths > 0][0])
     leaking = np.full(antenna.size, antenna.feed.leakage)
-    unknowns = cone.Unknowns(coupling, leaking, True, (fewest, most), float(weakest_beam))
+    unknowns = cone.Unknowns(grouping, leaking, True, (fewest, most), float(weakest_beam))
     programme = cone.Programme(goal, np.ones(antenna.size, bool), unknowns, is_a_relaxation=True)
 
     def distinct(directions: Floats) -> Floats:

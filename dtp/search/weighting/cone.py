@@ -31,9 +31,9 @@ _WELL_CLEAR = 0.9  # of its limit: such a direction is let go, and comes back if
 
 
 class Unknowns(NamedTuple):
-    """The elements' factors are `mixing @ x + fixed * top`, where `top` bounds every x."""
+    """The elements' factors are `grouping @ x + fixed * top`, where `top` bounds every x."""
 
-    coupling: sparse.csr_array
+    grouping: sparse.csr_array
     fixed: Floats
     amplitudes: bool
     """Whether x lies between 0 and `top`. If not, x is within ±`top`."""
@@ -91,7 +91,7 @@ class Programme:
         self._on = on
         self._unknowns = unknowns
         self._is_a_relaxation = is_a_relaxation
-        count = unknowns.coupling.shape[1]
+        count = unknowns.grouping.shape[1]
         if count > MOST_VARIABLES:
             raise InputError(
                 f"the convex problem has {count:,} unknowns; the limit is {MOST_VARIABLES:,}"
@@ -112,7 +112,7 @@ class Programme:
         self._beam = self._by_unknown(along[None])[0].real / self._unit
 
     def _by_unknown(self, terms: Complexes | Floats) -> Complexes:
-        return np.column_stack([terms @ self._unknowns.coupling, terms @ self._unknowns.fixed])
+        return np.column_stack([terms @ self._unknowns.grouping, terms @ self._unknowns.fixed])
 
     def add(self, directions: Floats, limits: Floats | float, channel: int = SUM) -> None:
         """Hold a channel's amplitude in these directions to `limits`, relative to the beam."""
@@ -167,7 +167,7 @@ class Programme:
         """A and b, in A y ≤ b: the range of x, the count, the floors, and the lowest level."""
         unknowns = self._unknowns
         size = self._goal.antenna.size
-        count = unknowns.coupling.shape[1]
+        count = unknowns.grouping.shape[1]
         top_row = np.eye(1, count + 2, count)
         one = sparse.eye_array(count, count + 2)
         top = sparse.csr_array(top_row.repeat(count, 0))
@@ -175,7 +175,7 @@ class Programme:
         if not (unknowns.counts or unknowns.fixed.any()):  # then nothing depends on `top`
             rows = [-one] * unknowns.amplitudes + [top[:1], -top[:1]]
         if unknowns.counts:
-            sums = np.append(unknowns.coupling.sum(axis=0).real, [0, 0])
+            sums = np.append(unknowns.grouping.sum(axis=0).real, [0, 0])
             for way, end in zip((-1, 1), unknowns.counts, strict=True):
                 rows.append(sparse.csr_array(way * (sums - end * top_row) / size))
         rows.append(sparse.csr_array(np.pad(-self._floors / size, ((0, 0), (0, 1)))))
@@ -188,7 +188,7 @@ class Programme:
     def _standard_form(self, usual_level: float) -> ConeForm:
         """The beam is 1, and each direction has a cone: |F| ≤ its limit or the level."""
         size = self._goal.antenna.size
-        count = self._unknowns.coupling.shape[1]
+        count = self._unknowns.grouping.shape[1]
         is_sidelobe = self.limits == SIDELOBE
         rows = self._rows[:, np.abs(self._rows).max(axis=(0, 2), initial=0) > 1e-4]  # real patterns
         row_scales = size * np.where(is_sidelobe, usual_level, self.limits)
@@ -208,7 +208,7 @@ class Programme:
         """
         unknowns = self._unknowns
         size = self._goal.antenna.size
-        count = unknowns.coupling.shape[1]
+        count = unknowns.grouping.shape[1]
         form = self._standard_form(usual_level)
         curvature = np.append(np.full(count, ridge / count), [0, 0])
         proven = 0.0
@@ -223,7 +223,7 @@ class Programme:
         x = primal[:count]
         top = primal[count]
         level = primal[-1] * usual_level
-        factors = unknowns.coupling @ (x.clip(0) if unknowns.amplitudes else x)
+        factors = unknowns.grouping @ (x.clip(0) if unknowns.amplitudes else x)
         largest = top if unknowns.fixed.any() else np.abs(factors).max()
         return Solution(factors / max(largest, 1e-30), max(float(level), _LOWEST_LEVEL), proven)
 

@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
 
 def obstacle(goal: Goal, on: Bools) -> str | None:
     """Why the problem is too large, if it is."""
-    if (count := _unknowns(goal, on).coupling.shape[1]) > cone.MOST_VARIABLES:
+    if (count := _unknowns(goal, on).grouping.shape[1]) > cone.MOST_VARIABLES:
         return f"there are {count:,} unknowns, over the limit of {cone.MOST_VARIABLES:,}"
     return None
 
@@ -58,7 +58,7 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
         raise InputError("weights.symmetric: the elements have no mirror symmetry")
     groups = np.arange(len(ids)) if pairs is None else pairs
     shape = goal.antenna.size, int(groups.max()) + 1
-    coupling = sparse.csr_array((np.ones(len(ids), complex), (ids, groups)), shape)
+    grouping = sparse.csr_array((np.ones(len(ids), complex), (ids, groups)), shape)
     if settings.vary == "amplitude-phase":  # opposite elements have conjugate weights
         signs = (
             np.where(np.bincount(groups)[groups] > 1, -1j, 0)
@@ -67,10 +67,10 @@ def _unknowns(goal: Goal, on: Bools) -> cone.Unknowns:
         )
         first = np.unique(groups, return_index=True)[1]
         signs[first] = 1j if pairs is None else -signs[first]
-        coupling = sparse.csr_array(
-            sparse.hstack([coupling, sparse.csr_array((signs, (ids, groups)), shape)])
+        grouping = sparse.csr_array(
+            sparse.hstack([grouping, sparse.csr_array((signs, (ids, groups)), shape)])
         )
-    return cone.Unknowns(coupling, goal.feed.leakage * ~on, settings.vary == "amplitude")
+    return cone.Unknowns(grouping, goal.feed.leakage * ~on, settings.vary == "amplitude")
 
 
 class _TaperSearch:
