@@ -108,7 +108,10 @@ class Model(_Base):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new one."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
-        return checked(type(self), given | changes)
+        copy = checked(type(self), given | changes)
+        for name in self.__private_attributes__:
+            setattr(copy, name, getattr(self, name))
+        return copy
 
 
 def _folded(value: Any, annotation: Any) -> Any:

@@ -30,6 +30,8 @@ NEPERS_A_DB = math.log(10) / 10
 """The natural log of a power ratio of 1 dB."""
 BELOW_THE_NOISE_DB = 1.5
 """A reading this far under the noise is an outlier, or else the noise is not what was assumed."""
+OUTLIER_DEVIATIONS = 3.5
+"""A reading this far from its prediction is an outlier; chance does that to 1 in 2,000."""
 OUTLIER_CHANCE = 0.02
 OUTLIER_SPAN_NEPERS = 8.0
 """An outlier's amplitude may lie anywhere within about 70 dB."""
@@ -188,26 +190,37 @@ def mirror_image(geometry: Geometry, uv: Floats, beam_uv: Floats) -> Floats | No
     return image if image @ image <= 1 else None
 
 
+def robust_rms(residuals: Floats) -> float:
+    """The RMS of normal values about 0, from their median size, so outliers do not count."""
+    return 1.4826 * float(np.median(np.abs(residuals)))
+
+
 def robust_deviation(values: Floats) -> float:
     """The standard deviation of normal values, from their median absolute deviation."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return robust_rms(values - np.median(values))
 
 
-def ceiling_in(powers_db: Floats) -> float | None:
-    """The level at which a receiver clips, if it does.
+def clipping_in(powers_db: Floats, are_random: bool = False) -> Scatter | None:
+    """The level at which a receiver clips and its readings' error there, if it does clip.
 
     A source's readings thin out towards the top, so a heap of them there is the receiver's.
-    Rayleigh's density never passes 0.085 a dB.
+    Rayleigh's density never passes 0.085 a dB. If the words `are_random`, as probes are, the
+    density is smooth too, and the band beneath the heap bounds it more closely.
     """
     count = len(powers_db)
     for half_db in (0.5, 1.5):  # for readings that are good to about 0.2 dB, and to 1 dB
-        top_db = float(np.percentile(powers_db, 90))
+        top_db = float(np.percentile(powers_db, 96 if are_random else 90))
         for _ in range(3):
             heap = powers_db[np.abs(powers_db - top_db) <= 1.5 * half_db]
             top_db = float(np.median(heap)) if len(heap) else top_db
-        within = np.count_nonzero(np.abs(powers_db - top_db) <= half_db)
+        over_db = powers_db - top_db
+        within = np.count_nonzero(np.abs(over_db) <= half_db)
         by_chance = 0.17 * half_db * count
-        is_the_top = np.count_nonzero(powers_db > top_db + 2 * half_db) <= 0.06 * count
+        if are_random:
+            beneath = np.count_nonzero(np.abs(over_db + 3 * half_db) <= half_db)
+            by_chance = min(by_chance, 1.1 * beneath + 2)
+        is_the_top = np.count_nonzero(over_db > 2 * half_db) <= 0.06 * count
         if is_the_top and within > by_chance + 3.5 * math.sqrt(by_chance):
-            return top_db
+            error_db = max(1.5 * float(np.median(over_db[over_db >= 0])), 0.1)
+            return Scatter(relative_variance(error_db), ceiling_db=top_db)
     return None

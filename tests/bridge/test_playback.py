@@ -250,34 +250,14 @@ def bench(table, monkeypatch):
     return type("Bench", (Bench,), {"table": table})
 
 
-def play(bench, examples=150):
+def test_the_four_invariants_hold_in_any_order_of_events(bench):
     effort = settings(
-        max_examples=examples,
+        max_examples=150,
         stateful_step_count=25,
         phases=["generate"],
         report_multiple_bugs=False,
     )
     run_state_machine_as_test(bench, settings=effort)
-
-
-def test_the_four_invariants_hold_in_any_order_of_events(bench):
-    play(bench)
-
-
-@pytest.mark.parametrize(
-    ("owner", "name", "fault", "invariant"),
-    [
-        (Sequencer, "stop_all", lambda _: [], "1:"),
-        (Playback, "_is_outdated", lambda *_: False, "2:"),
-        (Playback, "_would_turn_the_beam", lambda *_: False, "3:"),
-        (Playback, "_set_problem", lambda *_: None, "4:"),
-    ],
-)
-def test_a_breach_of_each_invariant_is_noticed(bench, monkeypatch, owner, name, fault, invariant):
-    monkeypatch.setattr(owner, name, fault)
-    monkeypatch.setattr(bench, "teardown", lambda _: None)
-    with pytest.raises(AssertionError, match=invariant):
-        play(bench, 600)
 
 
 def started(bench, has_clock):
@@ -286,6 +266,59 @@ def started(bench, has_clock):
     machine.schedule("a", 12, is_timed=True)
     machine.wait(1.5, is_prompt=True)
     return machine
+
+
+def the_programmer_dies(machine):
+    machine.outage("programmer")
+    machine.wait(1, is_prompt=True)
+
+
+def a_fault_overtakes_a_waiting_word(machine):
+    machine.trigger()
+    machine.trigger()
+    machine.deliver(100)
+    machine.fault(set(range(2, 8)), retain=False)
+    machine.deliver(1)
+    machine.finish_applying()
+
+
+def a_fault_comes_before_the_programmer_hears_of_a_dwell(machine):
+    machine.trigger()
+    machine.wait(0.1, is_prompt=True)
+    machine.schedule("b", 12, is_timed=True)
+    machine.deliver(100)
+    machine.fault({3, 4}, retain=False)
+    machine.wait(0.1, is_prompt=False)
+    machine.wait(1, is_prompt=True)
+
+
+def the_driver_fails(machine):
+    machine.trigger()
+    machine.deliver(100)
+    machine.finish_applying("the cable is out")
+
+
+@pytest.mark.parametrize(
+    ("invariant", "story", "owner", "guard"),
+    [
+        ("1:", the_programmer_dies, Sequencer, "stop_all"),
+        ("2:", a_fault_overtakes_a_waiting_word, Playback, "_is_outdated"),
+        (
+            "3:",
+            a_fault_comes_before_the_programmer_hears_of_a_dwell,
+            Playback,
+            "_would_turn_the_beam",
+        ),
+        ("4:", the_driver_fails, Playback, "_set_problem"),
+    ],
+)
+def test_each_invariant_breaks_without_its_guard(
+    bench, monkeypatch, invariant, story, owner, guard
+):
+    story(started(bench, has_clock=True))
+    monkeypatch.setattr(owner, guard, lambda *_: [])
+    with pytest.raises(AssertionError, match=invariant):
+        story(started(bench, has_clock=True))
 
 
 @pytest.mark.parametrize("has_clock", [False, True])

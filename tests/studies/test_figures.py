@@ -104,7 +104,8 @@ def test_a_pattern_in_each_format(tmp_path):
     directions = np.stack(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1
     )
-    sizes = np.linalg.norm(read.field[0], axis=-1)
+    beam_volts = np.sqrt(376.73 / (2 * np.pi) * 10 ** (beam_dbi / 10))  # rE for 1 W
+    sizes = np.linalg.norm(read.field[0], axis=-1) / beam_volts
     assert sizes == pytest.approx(total.amplitude(directions) / total.beam, abs=2e-3)
 
 

@@ -21,7 +21,7 @@ from dtp.base.writing import check_suffix, write_csv
 from dtp.estimation.beacon.fit import BeaconFit, Probes
 from dtp.estimation.beacon.leftovers import by_codes, leftovers, likely_cause
 from dtp.estimation.beacon.settings import BEACON
-from dtp.estimation.model import robust_deviation
+from dtp.estimation.model import clipping_in, robust_deviation
 
 FEWEST_READINGS_AN_ELEMENT = 3
 DB_A_NEPER = 20 / math.log(10)
@@ -175,19 +175,18 @@ def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
 
 
 def without_clipped(powers_db: Floats) -> Floats:
-    """A beacon's readings thin out towards the top. A heap of them there is a detector's limit."""
-    known = powers_db[np.isfinite(powers_db)]
-    top_db = float(np.percentile(known, 96))
-    at_the_top = np.mean(np.abs(known - top_db) < BEACON.clipped_db)
-    below = np.mean(np.abs(known - top_db + 3 * BEACON.clipped_db) < BEACON.clipped_db)
-    if at_the_top < 1.1 * below + 2 / math.sqrt(len(known)) * math.sqrt(at_the_top):
+    """The readings, with NaN in place of those at the detector's limit."""
+    is_known = np.isfinite(powers_db)
+    clipping = clipping_in(powers_db[is_known], are_random=True)
+    if clipping is None:
         return powers_db
-    if at_the_top > BEACON.most_clipped:
+    is_clipped = clipping.is_clipped(powers_db)
+    if (fraction := is_clipped[is_known].mean()) > BEACON.most_clipped:
         raise CalibrationError(
-            f"{100 * at_the_top:.0f}% of the readings lie at about {top_db:.1f} dB: the detector "
-            "is saturated; weaken the beacon"
+            f"{100 * fraction:.0f}% of the readings lie at about {clipping.ceiling_db:.1f} dB: "
+            "the detector is saturated; weaken the beacon"
         )
-    return np.where(powers_db > top_db - 2 * BEACON.clipped_db, np.nan, powers_db)
+    return np.where(is_clipped, np.nan, powers_db)
 
 
 def fit_readings(

@@ -20,6 +20,7 @@ from dtp.base.arrays import Complexes, Floats, Ints
 from dtp.base.work_budget import WorkBudget
 from dtp.estimation.beacon import kernels
 from dtp.estimation.beacon.settings import BEACON
+from dtp.estimation.model import OUTLIER_DEVIATIONS, robust_rms
 
 _VALUES_A_CHECKPOINT = 1 << 21  # under a millisecond
 FINAL_FLOOR = BEACON.variance_floors[-1]
@@ -127,7 +128,7 @@ class BeaconFit:
     @property
     def misfit(self) -> float:
         """The readings' typical amplitude error, over their RMS amplitude."""
-        return float(np.median(np.abs(self.residuals[self.valid]))) / 0.6745
+        return robust_rms(self.residuals[self.valid])
 
     @property
     def error_db(self) -> float:
@@ -175,8 +176,8 @@ class BeaconFit:
         variances = np.minimum(self.model, 4 * self.powers / self.drift) + floor
         normalised = np.abs(self.residuals) / np.sqrt(variances)
         freedom = max(1 - 2 * len(self.responses) / self.valid.sum(), 0.15)
-        deviation = np.median(normalised[self.valid]) / 0.6745 / math.sqrt(freedom) + 1e-9
-        self.inliers = self.valid & (normalised < BEACON.outlier_deviations * deviation)
+        deviation = robust_rms(normalised[self.valid]) / math.sqrt(freedom) + 1e-9
+        self.inliers = self.valid & (normalised < OUTLIER_DEVIATIONS * deviation)
         tempered = np.minimum(1.5 * deviation / (normalised + 1e-30), 1)
         self.weights = self.valid * np.where(self.inliers, tempered, tempered**3) / variances
 
@@ -266,7 +267,7 @@ class BeaconFit:
         phases = self.phases
         residuals = self.residuals
         weights = self.valid / (self.model + 0.5)
-        bound = 3 * np.sqrt(np.median(residuals[self.valid] ** 2)) / 0.6745
+        bound = 3 * robust_rms(residuals[self.valid])
         residuals = np.clip(residuals, -bound, bound)
         scores = (self.responses.conj() * self._sums(phases * weights * residuals)[0]).real
         off_fraction = 1 - self.probes.on[:: -(-len(weights) // 1000)].mean(axis=0)

@@ -26,8 +26,6 @@ class BeaconSettings:
     """The limit on Gauss-Newton steps from a poor start."""
     spectral_iterations: int = 40
     """The limit on Lanczos restarts. A start need not be exact."""
-    outlier_deviations: float = 4.0
-    """A reading this far from the model counts for almost nothing."""
     drift_degree: int = 6
     """The degree of the polynomial in time that stands for a beacon's slow drift."""
     stuck_deviations: float = 4.5
@@ -62,8 +60,6 @@ class BeaconSettings:
     """The largest fraction of the readings that may be outliers."""
     no_beacon_db: float = 1.0
     """Readings that scatter by less hold no beacon, which scatters them by about 5 dB."""
-    clipped_db: float = 0.6
-    """Readings this near to a heap at the top are taken as clipped."""
     most_clipped: float = 0.4
     """The largest fraction of the readings that may be clipped."""
     compression_db: float = 0.3

@@ -277,7 +277,7 @@ class _GaussNewton:
         """One outlier makes its neighbours look like outliers too, so only the worst are new."""
         surprises = np.where(self.clipped & (self.seen < self.model), 0, surprises)
         worst = surprises[~self.excluded & ~self.may_be_silent].max(initial=0)
-        is_wild = (surprises > FIT.outlier_deviations**2) & (
+        is_wild = (surprises > model.OUTLIER_DEVIATIONS**2) & (
             self.excluded | (surprises > worst / 3)
         )
         if is_wild.sum() > 2 + self.window.count // 6:  # then it is the model that is wrong

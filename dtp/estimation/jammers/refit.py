@@ -89,14 +89,12 @@ class Refit:
         is_loud = window.levels_db > noise_db + REFIT.least_range_db
         is_varied = window.different_words >= FEWEST_TO_LOCATE and not window.is_steady
         if is_varied and is_loud.sum() >= FEWEST_TO_LOCATE:
-            top_db = model.ceiling_in(window.powers_db[is_loud])
+            clipping = model.clipping_in(window.powers_db[is_loud])
             # A noise that is higher than assumed gives a heap too, but at the bottom.
-            if top_db and top_db - 10 * np.log10(window.noise_powers.mean()) > self._low_db + 3:
-                ceiling_db = top_db
-                heap_db = window.powers_db[window.powers_db >= top_db] - top_db
-                scatter = scatter._replace(
-                    reading=model.relative_variance(max(1.5 * float(np.median(heap_db)), 0.1))
-                )
+            bottom_db = self._low_db + 10 * np.log10(window.noise_powers.mean())
+            if clipping and clipping.ceiling_db > bottom_db + 3:
+                ceiling_db = clipping.ceiling_db
+                scatter = scatter._replace(reading=clipping.reading)
         return replace(present, scatter=scatter._replace(ceiling_db=ceiling_db))
 
     def present_alone(self, steps: int) -> Fit:

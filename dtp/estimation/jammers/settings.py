@@ -68,10 +68,6 @@ class FitSettings:
     """Three points cover no wider spread, and it is then two jammers."""
     longest_step_lobes: float = 0.2
     """The limit on a Gauss-Newton step. Further than this, the linear model of a lobe is wrong."""
-    outlier_deviations: float = 3.5
-    """A reading this far from what the others predict is an outlier; chance does that to 1 in
-    2,000.
-    """
     silent_deviations: float = 2.0
     """A reading at the noise, this far below its prediction, was taken in a jammer's pause."""
     silence_nepers: float = 0.3
