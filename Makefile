@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test lint bench
 
 demo: .venv/has-dtp
 	$(BIN)/dtp demo
+
+quick: .venv/has-test
+	$(BIN)/pytest -n auto --quick -r fE
 
 test: .venv/has-test
 	@echo "The tests take about five minutes on two cores."

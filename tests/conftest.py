@@ -1,6 +1,7 @@
 import logging
 import shutil
 import signal
+import subprocess
 
 import pytest
 from hypothesis import settings
@@ -10,9 +11,29 @@ from dtp.base.workers import core_count
 from dtp.search.warmup import warm_up
 from lookup_tables import build_table
 from tests.rig import MOSQUITTO, BrokerProcess, Processes, Watcher, needs_mosquitto
+from tests.warm_start import WarmProcess
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick", action="store_true", help="skip slow tests, and any that starts a program"
+    )
+
+
+def pytest_collection_finish(session):
+    """With --quick, a test or a fixture is skipped where it would start a program."""
+    if session.config.getoption("quick"):
+        for launcher in (subprocess.Popen, WarmProcess):
+            launcher.__init__ = lambda *_, **__: pytest.skip("it starts a program")
+
+
+def pytest_runtest_setup(item):
+    needs_programs = {"page", "processes"} & set(item.fixturenames)
+    if item.config.getoption("quick") and (needs_programs or item.get_closest_marker("slow")):
+        pytest.skip("it is slow, or starts a program")
 
 
 def pytest_sessionstart():

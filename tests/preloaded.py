@@ -6,6 +6,7 @@ from dtp.search.warmup import warm_up
 
 for module in (
     "dtp.commands.main",
+    "dtp.service.server",
     "lookup_tables.build",
     "matplotlib.backends.backend_agg",
     "scipy.signal",

@@ -28,10 +28,10 @@ class Reference:
         w = np.sqrt(np.maximum(1 - (uv**2).sum(axis=-1, keepdims=True), 0))
         return np.concatenate([uv, w], axis=-1)
 
-    def amplitude(self, directions):
-        terms = self.weights * np.exp(
-            2j * np.pi * self.frequency_ratio * directions @ self.positions.T
-        )
+    def amplitude(self, directions, precision=np.float64):
+        cycles = self.frequency_ratio * directions @ self.positions.T
+        angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(precision)
+        terms = self.weights * (np.cos(angles) + 1j * np.sin(angles))
         gain = np.asarray(self.gain(directions))
         return np.abs((terms * (gain if gain.shape == terms.shape else gain[..., None])).sum(-1))
 
@@ -44,8 +44,10 @@ class Reference:
             way = np.array([np.cos(turn), np.sin(turn)])
             to_rim = max(np.roots([1, 2 * self.centre @ way, self.centre @ self.centre - 1]).real)
             steps = to_rim * np.sin(np.linspace(0, np.pi / 2, int(50 * size)))
-            levels = self.amplitude(self._lifted(self.centre + steps[:, None] * way))
-            dips = np.flatnonzero((np.diff(levels) > 1e-9) & (levels[:-1] < 0.8 * self.beam))
+            # Single precision is good to -120 dB, and its sines are ten times quicker.
+            levels = self.amplitude(self._lifted(self.centre + steps[:, None] * way), np.float32)
+            rises = np.diff(levels) > 1e-6 * self.beam
+            dips = np.flatnonzero(rises & (levels[:-1] < 0.8 * self.beam))
             if len(dips):
                 highest = max(highest, levels[dips[0] :].max())
         return 20 * np.log10(highest / self.beam)

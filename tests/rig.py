@@ -13,7 +13,7 @@ from contextlib import suppress
 import paho.mqtt.client as mqtt
 import pytest
 
-from tests.warm_start import run_warm
+from tests.warm_start import WarmProcess, run_warm
 
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
@@ -51,9 +51,13 @@ def dtp_command(*arguments):
     return [sys.executable, "-m", "dtp", *map(str, arguments)]
 
 
+def can_start_warm(options):
+    return options.keys() <= {"cwd"} and sys.platform != "win32"
+
+
 def run_dtp(*arguments, cold=False, **options):
     """`cold` starts a new interpreter, as a user does."""
-    if cold or options.keys() - {"cwd"} or sys.platform == "win32":
+    if cold or not can_start_warm(options):
         command = dtp_command(*arguments)
         done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     else:
@@ -69,15 +73,24 @@ class Processes:
         self.folder, self.started = folder, []
 
     def start(self, command, **options):
+        def launch(log):
+            with log.open("w") as file:
+                return subprocess.Popen(command, stdout=file, stderr=file, **options)
+
+        return self._kept(launch)
+
+    def dtp(self, *arguments, cold=False, **options):
+        if cold or not can_start_warm(options):
+            return self.start(dtp_command(*arguments), **options)
+        return self._kept(lambda log: WarmProcess(arguments, log, log, **options))
+
+    def _kept(self, launch):
         log = self.folder / f"process-{len(self.started)}.log"
-        with log.open("w") as file:
-            process = subprocess.Popen(command, stdout=file, stderr=file, **options)
+        log.touch()
+        process = launch(log)
         process.log = log
         self.started.append(process)
         return process
-
-    def dtp(self, *arguments, **options):
-        return self.start(dtp_command(*arguments), **options)
 
     def end_all(self):
         for process in reversed(self.started):

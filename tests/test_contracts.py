@@ -9,6 +9,7 @@ MIXES = [drawn(seed, chance=0.45) for seed in range(12)]
 LEFT_OUT = {name for group in GROUPS for name in group} - set(" ".join(MIXES).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "features"), list(enumerate([*MIXES, *sorted(LEFT_OUT)])))
 def test_every_contract_holds(tmp_path, seed, features):
     case = Case(features, tmp_path, seed)

@@ -28,6 +28,7 @@ def spec_at(points, array=None, **sections):
     return dtp.load_spec({"array": {"positions": points.tolist(), **(array or {})}, **sections})
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     shape=st.sampled_from([(24,), (9, 6)]),
@@ -89,6 +90,7 @@ def test_the_worst_sidelobe_of_an_arc_may_lie_inside_its_band():
     assert found.psll_db == pytest.approx(worst_db, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(60,), (20, 6)])
 def test_turning_an_array_costs_nothing(shape):
     points = lattice(shape)

@@ -67,6 +67,7 @@ def layout(kind, rng):
     return rng.uniform(-1.5, 1.5, (30, 3)) * (1, 1, 0.3 * (kind == "heights"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["line", "plane", "triangular", "irregular", "heights"])
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), cosine=st.sampled_from([0, 1.5]))
@@ -85,6 +86,7 @@ def test_measures_agree_with_direct_summation(kind, seed, cosine):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("core", "seed"), [(1.4, 39), (1.1, 57)])
 def test_a_shoulder_on_the_main_lobe_is_a_sidelobe(core, seed):
     """A dense core in a sparse ring: some rays dip on the main lobe's flank, and others do not."""
@@ -96,6 +98,7 @@ def test_a_shoulder_on_the_main_lobe_is_a_sidelobe(core, seed):
     assert verdict.psll_db == pytest.approx(Reference(positions, on).psll_db(), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plane", "irregular", "heights"])
 @pytest.mark.parametrize("cosine", [None, 1.0])
 def test_directivity_agrees_with_integration(kind, cosine):

@@ -57,6 +57,7 @@ def test_with_nowhere_to_write_it_compiles_and_says_so(run, tmp_path):
     assert printed.count("set NUMBA_CACHE_DIR") == 1 and printed.endswith("1 0")
 
 
+@pytest.mark.slow
 def test_only_kernels_call_inner_kernels():
     """They have no entry from Python, and such a call would crash the process."""
     sources = {path: path.read_text() for path in Path(dtp.__file__).parent.rglob("*.py")}

@@ -66,6 +66,7 @@ def bench(line_table, mosquitto, watch):
         hardware.may_read.set()
 
 
+@pytest.mark.slow
 def test_a_bad_or_old_word_never_reaches_the_hardware(bench):
     hardware, rig, send = bench
     send(seq=5)

@@ -54,6 +54,7 @@ def left_by(path, board):
     return np.std(20 * np.log10(np.abs(ratios))), np.std(np.angle(ratios, deg=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("receiver", ["pluto", "scpi"])
 def test_one_command_calibrates_a_board_with_any_phases(tmp_path, seed, receiver):
@@ -70,6 +71,7 @@ def test_one_command_calibrates_a_board_with_any_phases(tmp_path, seed, receiver
         assert device != "gpio" or channel == ["OUTPUT", "voltage0"], "only VCTRL_1 is set"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beacon_hz", [10.004e9, 10.3671e9, 10.698e9])
 def test_a_board_that_has_just_booted_finds_its_beacon(
     kit_file, board, tmp_path, caplog, beacon_hz
@@ -83,6 +85,7 @@ def test_a_board_that_has_just_booted_finds_its_beacon(
     assert f"set array.frequency_hz = {beacon_hz / 1e9:.4f}e9" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("given", "tuned_hz"), [("", 10.5e9), ("beacon_hz = 10.2e9", 10.2e9)])
 def test_with_no_beacon_it_tunes_as_it_is_told(kit_file, board, tmp_path, given, tuned_hz):
     table, board.power_db = dtp.load_table(kit_file), -100
@@ -100,6 +103,7 @@ def test_a_beacon_that_clips_gives_advice_and_no_calibration(board, tmp_path):
     assert not (tmp_path / "cal.csv").exists() and not board.excited().weights(1.0).any()
 
 
+@pytest.mark.slow
 def test_the_attenuators_law_is_measured_and_its_notches_hold(tmp_path):
     with Board(law=lambda gain: 10 ** ((gain - 127) * 0.125 / 20)) as board:
         board.power_db = 38  # all eight elements together would clip
@@ -143,6 +147,7 @@ def test_a_jammer_is_tracked_through_the_bridge(
     assert losses_db[0] > 8 and np.median(losses_db[100:]) < 2
 
 
+@pytest.mark.slow
 def test_a_word_that_was_not_wholly_applied_is_not_latched(kit_file, board, tmp_path):
     table = dtp.load_table(kit_file)
     beamformer, *_ = load_rig(board.rig_file(tmp_path / "rig.toml"), table.spec)
@@ -189,6 +194,7 @@ SWAPPED = {"BEAM0": (6, 7, 4, 5), "BEAM1": (3, 2, 0, 1)}
 REVERSED = {label: tuple(7 - k for k in chip) for label, chip in WIRING.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrong", "advice", "order"),
     [

@@ -250,6 +250,7 @@ def bench(table, monkeypatch):
     return type("Bench", (Bench,), {"table": table})
 
 
+@pytest.mark.slow
 def test_the_four_invariants_hold_in_any_order_of_events(bench):
     effort = settings(
         max_examples=150,

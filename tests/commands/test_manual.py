@@ -84,7 +84,7 @@ def test_the_walkthrough_ends_with_a_tracked_jammer(tmp_path, processes):
             arguments += ["--broker", f"mqtt://127.0.0.1:{port}"]
         if line.endswith("&"):
             arguments += ["--port", port] * (arguments[0] == "serve")
-            log = processes.dtp(*arguments, cwd=tmp_path).log
+            log = processes.dtp(*arguments, cold=True, cwd=tmp_path).log
             wait_until(lambda log=log: re.search("Online|follows", log.read_text()))
             continue
         if program == "python":

@@ -17,6 +17,7 @@ FIVE = [-40.0, -20.0, 0.0, 20.0, 40.0]
 OTHERS = np.linspace(-39, 39, 27)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ripple_db", "ripple_deg"), [(0.3, 4), (1, 20), (1.5, 2)])
 @pytest.mark.parametrize("count", [240, 60])
 def test_the_errors_cover_bearings_that_were_not_seen(tmp_path, ripple_db, ripple_deg, count):
@@ -34,6 +35,7 @@ def test_the_errors_cover_bearings_that_were_not_seen(tmp_path, ripple_db, rippl
     assert [each.az_deg for each in found.bearings] == FIVE
 
 
+@pytest.mark.slow
 def test_acceptable_notches_hold_between_the_bearings(tmp_path):
     sections = LINE | {"accept": {"psll_db": -8}, "table": {}}
     fractions = []
@@ -67,6 +69,7 @@ def test_phase_states_are_learned_at_one_bearing_for_all(tmp_path):
     assert np.abs(left_deg).max() < 1 and 3 < found.phase_error_deg < 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "cause"), [(240, "at az 0°, el 0°"), (80, "no responses")])
 def test_readings_of_other_probes_are_refused(tmp_path, count, cause):
     chamber = Chamber(dtp.load_spec(LINE), 0, 0)

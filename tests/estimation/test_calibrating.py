@@ -19,6 +19,7 @@ def table(tmp_path_factory):
     return table_of(tmp_path_factory.mktemp("t"), [48], control=BITS, array={"frequency_hz": 3e9})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "control", "phase_deg", "stuck"),
     [([60], {}, 10, []), ([60], BITS, 1000, [20, 41]), ([8, 6], BITS, 20, [])],
@@ -44,6 +45,7 @@ def test_it_finds_responses_and_broken_elements(tmp_path, shape, control, phase_
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_four_readings_an_element_do_not_hide_stuck_ones(tmp_path, seed):
     table = table_of(tmp_path, [100], control=BITS)

@@ -129,6 +129,7 @@ def test_the_fit_finds_a_moving_jammer_within_its_own_errors(array):
     assert deviations[1] < 0.05 * geometry.lobes[0] and fit.outliers.sum() <= 1
 
 
+@pytest.mark.slow
 def test_the_filter_narrows_in_on_a_jammer_and_passes_over_an_outlier():
     geometry, rng = geometry_of("line"), np.random.default_rng(3)
     belief = Belief.empty(geometry).with_unknown_errors(0.01**2)

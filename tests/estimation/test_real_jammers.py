@@ -47,6 +47,7 @@ def run(table, dwells=600, fade=steady, band=0.0, echo=0.0, spoil=None, clock=No
     return word, losses_db, stated_db
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("world", "most_db"),
     [
@@ -69,6 +70,7 @@ def test_it_is_nulled_and_what_is_stated_does_not_flatter(table, world, most_db)
     assert "band" not in world or word.jammers[0].width_deg > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mishap", "at"),
     [
@@ -118,6 +120,7 @@ def test_track_inherits_from_adapt_across_a_calibration_or_on_a_hop(table, hop):
     assert np.median([*map(loss_db, words)]) < 5  # each is dithered, and none has been read
 
 
+@pytest.mark.slow
 def test_the_difference_channel_is_nulled_too(tmp_path):
     table = table_of(tmp_path, [100], array={"monopulse": "az"}, accept={"psll_db": -15})
     programmer, built, losses_db = dtp.Programmer(table), Unit(table.spec, 0.1, 0.6), []

@@ -36,6 +36,7 @@ def moving(time_s):
     return [25 + 3 * time_s]
 
 
+@pytest.mark.slow
 def test_it_follows_a_jammer_and_keeps_the_demands_own_notch(table):
     words, losses_db = play(table, moving, notches=[{"az_deg": [-50, -49], "depth_db": -30}])
     (found,) = words[-1].jammers
@@ -65,6 +66,7 @@ def test_a_reported_failure_is_not_taken_for_a_new_jammer(table):
     assert len(word.jammers) == 1 and word.interference_db < 3
 
 
+@pytest.mark.slow
 def test_readings_that_are_late_lost_wild_and_in_another_unit(table):
     held = []
 
@@ -75,6 +77,7 @@ def test_readings_that_are_late_lost_wild_and_in_another_unit(table):
     assert np.median(play(table, moving, 600, deliver=deliver)[1][300:]) < 1.5
 
 
+@pytest.mark.slow
 def test_it_coasts_through_silence_and_drops_a_jammer_that_is_gone(table):
     words, losses_db = play(table, lambda t: moving(t) * (t < 2 and int(t / 0.1) % 2 == 0), 900)
     assert np.percentile(losses_db[200:400], 90) < 4
@@ -88,12 +91,14 @@ def test_with_no_jammer_it_toggles_nothing_extra(table):
     assert tracked[-1].interference_db == 0
 
 
+@pytest.mark.slow
 def test_a_jump_withholds_the_all_clear_until_the_jammer_is_found_again(table):
     words, losses_db = play(table, lambda t: [25 if t < 1 else -40], 500)
     assert all(word.interference_db is None for word in words[204:210])
     assert np.median(losses_db[400:]) < 1
 
 
+@pytest.mark.slow
 def test_a_plane_with_tiles_codes_and_a_failed_element(tmp_path):
     control = {"switches": [2, 1], "phase_bits": 6}
     table = table_of(tmp_path, [16, 16], accept={"psll_db": -15}, control=control)
@@ -112,6 +117,7 @@ def test_a_schedule_is_nulled_for_its_own_times(table):
     assert np.median([built.loss_db(w, *moving(w.time_s)) for w in programmer.schedule(dwells)]) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dBFS", "whole array", "lag", "pause"])
 def test_adapting_gives_no_false_all_clear(table, kind):
     built, readings = Unit(table.spec, 0.5, 5), []

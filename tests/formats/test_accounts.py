@@ -25,6 +25,7 @@ NAMES = ["a", "end", "totalled", "source B", "007", "count", "note"]
 OTHERS = ["el_beamwidth", "t_dwell", "null_low_deg", "remark", "az_step", "time_fortnights"]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     records=st.lists(

@@ -92,6 +92,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_each_format_gives_the_pattern(tmp_path, name, encoding):

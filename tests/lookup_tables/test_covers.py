@@ -65,6 +65,7 @@ def line_cover(shared_table):
     return dtp.load_table(shared_table("line100-cover.dtp", spec, algorithm=Auto(generations=8)))
 
 
+@pytest.mark.slow
 @needs_cc
 @needs_icarus
 @pytest.mark.parametrize(
@@ -200,6 +201,7 @@ def test_a_table_with_no_cover_selects_an_acceptable_entry_that_holds_the_notch(
         assert answer.mask in serving if serving else answer is None
 
 
+@pytest.mark.slow
 def test_a_grating_lobe_is_a_hole_and_is_shown(tmp_path, caplog):
     grid = {"scan_az_deg": steps(0, 30, 30), "cover": {"az_deg": [-70, -40], "width_deg": 2}}
     content = {
@@ -271,6 +273,7 @@ def test_workers_and_a_resumed_build_give_the_same_table(any_scan, tmp_path):
     assert resumed.checksum == mix.table("b.dtp", workers=2).checksum
 
 
+@pytest.mark.slow
 def test_a_published_method_finds_the_sets_that_a_cover_grows_from(tmp_path):
     table = covering("", tmp_path, any_scan=True).table(algorithm="ift")
     assert table.algorithm == "ift" and table_info(table)["covered_percent"] == 100

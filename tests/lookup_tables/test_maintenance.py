@@ -47,6 +47,7 @@ def case(request, tmp_path_factory):
     return grid, built(folder / "t.dtp", grid), folder / "t.dtp"
 
 
+@pytest.mark.slow
 def test_a_repaired_table_answers_the_same_demands_with_few_toggles(case, tmp_path):
     _, table, _ = case
     mended = repair_table(table, tmp_path / "m.dtp", failed=FAILED, stuck_on=[9], workers=1)
@@ -61,6 +62,7 @@ def test_a_repaired_table_answers_the_same_demands_with_few_toggles(case, tmp_pa
     assert np.median([(old.on != new.on).sum() for (_, old), (_, new) in pairs]) <= 10
 
 
+@pytest.mark.slow
 def test_a_wider_grid_changes_no_answer(case, tmp_path):
     grid, table, _ = case
     wider = built(tmp_path / "w.dtp", grid, reach_deg=20, earlier=table)

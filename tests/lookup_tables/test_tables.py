@@ -64,6 +64,7 @@ def test_the_line_table_covers_its_grid_and_tells_the_truth(line_table):
     assert len(plot_coverage(line_table).axes) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["tsga", "bde", "ibiwo", "ift"])
 def test_other_methods_build_tables(tmp_path, algorithm):
     table = build_table(dtp.load_spec(SMALL), tmp_path / "t.dtp", algorithm=algorithm)
@@ -159,6 +160,7 @@ def held_part_way(folder, workers):
             worker.resume()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_build_resumes_to_the_same_entries(slow, processes, tmp_path, how):
     spec, expected = slow

@@ -60,6 +60,7 @@ def test_with_no_jammer_it_stops_after_a_few(line_table):
     assert word.readings <= 4 and not word.jammers and word.interference_db < 0.5
 
 
+@pytest.mark.slow
 def test_what_is_left_of_a_jammer_is_not_taken_for_the_noise(line_table):
     """The noise is not given, or is given 10 dB too high. About one run in twelve then loses more
     than 2.5 dB, and which one turns on the processor's rounding. So it takes twenty runs."""
@@ -78,6 +79,7 @@ def test_what_is_left_of_a_jammer_is_not_taken_for_the_noise(line_table):
     assert len(errors_db) >= 12 and np.median(errors_db) < 1.5
 
 
+@pytest.mark.slow
 def test_adapting_to_a_new_jammer_loses_no_more_than_a_new_programmer_would(line_table):
     programmer, rig = dtp.Programmer(line_table), Receiver(line_table)
     losses_db = []
@@ -87,6 +89,7 @@ def test_adapting_to_a_new_jammer_loses_no_more_than_a_new_programmer_would(line
     assert np.median(losses_db[1:]) < 0.7 and max(losses_db) < 3
 
 
+@pytest.mark.slow
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
     gains_db = []
     for jammer_deg in (35, 41, -19, -31):
@@ -103,6 +106,7 @@ def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_tab
     assert word.interference_db == pytest.approx(rig.loss_db(word), abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wild", [lambda db: db + 20, lambda db: db - 20, lambda db: math.nan, lambda db: None]
 )

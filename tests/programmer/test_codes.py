@@ -107,6 +107,7 @@ def test_the_manuals_formula_for_a_steering_code(tmp_path):
     assert (word.phase_codes == codes)[word.on].all()
 
 
+@pytest.mark.slow
 def test_the_objective_gain_gives_up_only_what_the_limits_need():
     def design(objective, **accept):
         sections = {"thinning": {"objective": objective}, "accept": {"psll_db": -12} | accept}

@@ -222,6 +222,7 @@ class Rig(RuleBasedStateMachine):
         assert counters["triggers"] == sum(counters[name] for name in ENDINGS)
 
 
+@pytest.mark.slow
 def test_every_trigger_ends_once_in_any_order_of_events(table, tmp_path):
     other = table_of(tmp_path, [40], accept={"notch_db": -32}, thinning={"active": [24, 34]})
     effort = settings(max_examples=120, stateful_step_count=40)

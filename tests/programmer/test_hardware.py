@@ -44,6 +44,7 @@ def sampled_fraction(positions, on, scan, directions, limit_db, units=3000):
     return np.mean(fields[:, 1:].max(axis=1) <= fields[:, 0] * 10 ** (limit_db / 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "el_deg", "depth_db"), [([100], None, -35), ([16, 16], (-3, 4), -37)]
 )
@@ -66,6 +67,7 @@ def test_the_confidence_is_the_fraction_of_units_that_hold(shape, el_deg, depth_
     assert -0.015 < fraction - design.verdict.confidence < 0.02 + 0.3 * (1 - fraction)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margin_db", [0.6, 1.0, 1.4])
 def test_the_confidence_counts_the_sidelobes(margin_db):
     ideal = dtp.thin(dtp.load_spec({"array": {"shape": [60]}}), evaluations=PLENTY)
@@ -90,6 +92,7 @@ def test_a_notch_below_the_errors_is_impossible_and_the_reason_says_how_deep(tmp
     assert word.acceptable and 0.95 <= word.confidence < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("live", [False, True])
 @pytest.mark.parametrize("bits", [None, 5])
 def test_a_calibration_with_leakage_gives_the_true_levels(tmp_path, bits, live):
@@ -133,6 +136,7 @@ def test_stuck_elements_are_on_in_every_word(line_table):
         programmer.set_failed([50], stuck_on=[50])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wired", [False, True])
 def test_elements_follow_their_switches(tmp_path, wired):
     iy, ix = np.divmod(np.arange(192), 16)

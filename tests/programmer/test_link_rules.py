@@ -202,6 +202,7 @@ def play(table, monkeypatch):
     run_state_machine_as_test(lambda: SlowLink(table), settings=effort)
 
 
+@pytest.mark.slow
 def test_the_four_rules_hold_in_any_order_of_events(table, monkeypatch):
     play(table, monkeypatch)
 

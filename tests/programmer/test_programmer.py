@@ -44,6 +44,7 @@ def answer_and_confirm(programmer, table, triggers):
     return words
 
 
+@pytest.mark.slow
 def test_triggers_between_grid_points_come_from_the_table(line_table):
     words = answer_and_confirm(dtp.Programmer(line_table), line_table, usual_triggers(100))
     assert sum(word["acceptable"] for word in words) >= 98
@@ -99,6 +100,7 @@ def test_too_many_failures_are_said_plainly(line_table, failures, words):
     assert words in word.reason and not word.on[:failures].any()
 
 
+@pytest.mark.slow
 def test_quantised_phases_are_searched_and_judged(tmp_path):
     document = {
         "array": {"shape": [100]},

@@ -18,6 +18,7 @@ def dwells(count, **more):
     ]
 
 
+@pytest.mark.slow
 def test_each_dwell_gets_its_own_verified_word(line_table):
     programmer, built = dtp.Programmer(line_table), Unit(line_table.spec)
     in_force, words = programmer.answer({"scan": {"az_deg": 0}}), programmer.schedule(dwells(400))

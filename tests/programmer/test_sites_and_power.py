@@ -225,6 +225,7 @@ def test_a_scenario_says_whether_the_world_lit_the_site(table, tmp_path, page):
     assert not page.errors
 
 
+@pytest.mark.slow
 def test_the_trade_solves_each_scan_as_a_table_does(tmp_path):
     steps = {"start": -50, "stop": 50, "step": 50}
     sections = {"thinning": {"active": 60}, "power": {"element_w": 0.5}}

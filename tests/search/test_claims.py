@@ -16,6 +16,7 @@ from tests.rig import run_dtp, wait_until
 from tests.unit import Unit, table_of
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     seed=st.integers(0, 1000),

@@ -30,6 +30,7 @@ def small():
     return spec, min(Reference(spec.antenna.positions, [*h, *h[::-1]]).psll_db() for h in halves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", all_methods())
 def test_each_method_against_exhaustive_search(small, algorithm):
     spec, optimum_db = small
@@ -39,6 +40,7 @@ def test_each_method_against_exhaustive_search(small, algorithm):
     assert levels == sorted(levels, reverse=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", all_methods())
 @pytest.mark.parametrize("objective", ["psll", "planes-sum"])
 def test_each_method_obeys_every_rule_and_repeats(algorithm, objective):
@@ -88,6 +90,7 @@ def test_auto_beats_the_published_designs(shape, thinning, reach_db):
     assert design.acceptable and design.objective_db <= reach_db
 
 
+@pytest.mark.slow
 def test_an_array_too_large_to_store_gets_its_notch():
     notch = {"az_deg": [30, 34], "el_deg": [8, 12], "depth_db": -48}
     spec = spec_of([48, 40], {"scan": {"el_deg": -10}, "notches": [notch]}, active=1200)
@@ -201,6 +204,7 @@ def test_tiny_arrays(shape, algorithm):
     assert design.figures()["acceptable"]
 
 
+@pytest.mark.slow
 def test_a_larger_budget_never_gives_a_long_line_higher_sidelobes():
     spec = dtp.load_spec({"array": {"shape": [400]}})
     levels_db = [dtp.thin(spec, evaluations=n * 10**6, seed=1).psll_db for n in (5, 8, 14)]

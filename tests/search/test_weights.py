@@ -18,6 +18,7 @@ def line(**weights):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "vary"),
     [("ide", "amplitude"), ("de", "amplitude"), (Ide(iterations=3000), "amplitude-phase")],
@@ -92,6 +93,7 @@ def test_convex_weights_reach_the_dolph_chebyshev_level():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vary", ["amplitude", "amplitude-phase"])
 def test_convex_weights_dig_a_deep_notch_in_a_plane(vary):
     notch = {"az_deg": [40, 44], "el_deg": [0, 4], "depth_db": -55}

@@ -19,6 +19,7 @@ def table(tmp_path_factory):
     return table_of(tmp_path_factory.mktemp("t"), [80], **sections)
 
 
+@pytest.mark.slow
 def test_it_calibrates_and_then_tracks(table):
     flaws = {"beacon": {}, "manifold": {"phase_error_deg": 40, "stuck_off": [5]}}
     results = sim.simulate(sim.load_scenario(SCAN | HIDDEN | flaws), table)
@@ -28,6 +29,7 @@ def test_it_calibrates_and_then_tracks(table):
     assert figures["notches_held_percent"] is None and figures["readings"] == figures["triggers"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lookup_ms", "any_late"), [(0.3, False), (20, True)])
 def test_looking_ahead_counts_late_words(table, lookup_ms, any_late):
     ahead = {"programmer": {"look_ahead_s": 0.04, "lookup_ms": lookup_ms}, "duration_s": 0.5}
@@ -77,6 +79,7 @@ def test_going_ahead_adds_no_toggles_and_lag_is_no_cost_of_thinning(table):
     assert lagging["lag_loss_db"] > 1
 
 
+@pytest.mark.slow
 def test_the_demo_beats_the_taper_in_a_world_that_is_not_its_own(tmp_path):
     """The world's coupling is 10% stronger than the solver's and turned by 6°, and its switches
     are not quite open. The clock is virtual, so that the machine's speed plays no part."""
@@ -89,7 +92,7 @@ def test_the_demo_beats_the_taper_in_a_world_that_is_not_its_own(tmp_path):
         "coupling": str(tmp_path / "real.s64p"),
         "off_reflection": {"magnitude": 0.9, "phase_deg": -8},
     }
-    world = scenario.replace(manifold=scenario.manifold.replace(**real), duration_s=8)
+    world = scenario.replace(manifold=scenario.manifold.replace(**real))
     figures = sim.simulate(world).summary
     assert figures["p5_over_taylor_db"] >= 3 and figures["missed_deadlines"] == 0
     assert figures["acceptable_percent"] == 100

@@ -78,6 +78,7 @@ def test_the_trade(tmp_path):
     assert b"/FontFile2" in (tmp_path / "t.pdf").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_pattern_in_each_format(tmp_path):
     array = {"shape": [6, 4], "frequency_hz": 1e9, "monopulse": "az"} | RATED
     sections = {"array": array, "demand": {"scan": {"az_deg": 20, "el_deg": -10}}}

@@ -34,6 +34,7 @@ def first_null_width(on, shape, axis):
     return 2 * np.degrees(np.arcsin(np.argmax(np.diff(levels) > 0) / (1 << 15)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["auto", "sga", "bde", "biwo", "oga"])
 def test_any_method_minimises_an_objective_of_any_unit(algorithm):
     def left_heavy(verdict):
@@ -56,6 +57,7 @@ def test_the_mask_cost_is_equation_4():
     assert dtp.compare(spec, ["sga"], seeds=1, evaluations=200, workers=1).rows()[0]["mean"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "az_deg"), [([100], 0), ([24], 62), ([20, 10], 0), ([6, 6], 40)])
 def test_a_batch_agrees_with_measure_however_sparse_the_sets(shape, az_deg):
     spec = spec_of(*shape, accept={"psll_db": -11, "notch_db": -18})
@@ -141,6 +143,7 @@ def test_the_scanned_case_of_reproduce_runs():
     assert outcome.acceptable and outcome.hpbw_deg > 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_help_gives_each_parameter_and_an_example_that_runs(name, tmp_path, monkeypatch, line_file):
     thing = PUBLIC[name]

@@ -5,6 +5,7 @@ from dtp.studies.cases import CASES
 from dtp.studies.reproduce import plot_case, reproduce
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bde-squares", "weights-line", "fft"])
 def test_quick_reproduction(name):
     results = reproduce([name], quick=True)[name]
