@@ -244,11 +244,12 @@ class _Call(Driver):
         self.scheduled: list[ControlWord] = []
         self.evaluations = 0
         self._began = time.perf_counter()
+        self._holds_blas = False
 
     def run(self, actions: list[Action]) -> None:
         controller = self._controller
         try:
-            with one_blas_thread(), ExitStack() as self._resources:
+            with ExitStack() as self._resources:
                 self._carry_out(actions)
                 while not controller.schedules.idle:
                     self._carry_out(self._next_of_a_schedule())
@@ -287,7 +288,15 @@ class _Call(Driver):
                 )
         return []
 
+    def _hold_blas_for(self, job: Job) -> None:
+        """Holding it would be a tenth of a table hit, which solves no equations unless coupled."""
+        uses_blas = job.kind != "lookup" or self._table.spec.antenna.feed.coupling
+        if uses_blas and not self._holds_blas:
+            self._resources.enter_context(one_blas_thread())
+            self._holds_blas = True
+
     def _start(self, job: Job) -> list[Action]:
+        self._hold_blas_for(job)
         if (
             job.task is not None
             and self._budget is None
