@@ -175,6 +175,7 @@ class Mix:
             marks = [np.isin(np.arange(self.size), each) for each in (self.failed, self.stuck_on)]
             heading = "element,gain_db,phase_deg,failed,stuck_on"
             columns = [np.arange(self.size), _polar(self._responses), *marks]
+            self._responses[self.failed] = 0  # a dead element does not leak either
             if "delays" in has:
                 self._delays = self._rng.integers(-2, 3, self.size)  # whole periods
                 heading, columns = f"{heading},delay_ns", [*columns, self._delays / HZ * 1e9]

@@ -2,7 +2,11 @@
 
 import pytest
 
-from tests.contracts import CONTRACTS, Case
+from tests.contracts import (
+    CONTRACTS,
+    Case,
+    an_export_agrees_with_a_direct_sum_and_is_not_searched_for,
+)
 from tests.mixes import GROUPS, drawn
 
 MIXES = [drawn(seed, chance=0.45) for seed in range(12)]
@@ -15,3 +19,8 @@ def test_every_contract_holds(tmp_path, seed, features):
     case = Case(features, tmp_path, seed)
     for contract in CONTRACTS:
         contract(case)
+
+
+def test_a_set_that_needs_its_delays_to_hold_across_the_band_is_not_searched_for(tmp_path):
+    features = "always_on band delays gain_objective gains leakage null_growth phases supply"
+    an_export_agrees_with_a_direct_sum_and_is_not_searched_for(Case(features, tmp_path, 50))

@@ -195,7 +195,9 @@ class Goal(Limits):
         widths_deg, (sidelobe, *extremes) = pattern.survey(
             filled, self.sectors, at_samples_only=True
         )
-        is_partial = as_a_start and any(
+        # Where weights change with frequency, the centre's say nothing sure about the band's ends.
+        may_stop_early = as_a_start and not antenna.dispersive
+        is_partial = may_stop_early and any(
             found.level_db > bound.limit_db and not bound.is_absolute
             for bound, found in zip(self.notches, extremes, strict=False)
         )

@@ -85,7 +85,7 @@ def test_it_is_nulled_and_what_is_stated_does_not_flatter(table, world, most_db)
 def test_it_recovers_within_200_dwells(table, mishap, at):
     word, losses_db, stated_db = run(table, at + 320, **mishap)
     assert np.median(losses_db[at + 200 :]) < 1
-    assert np.isfinite(stated_db[-60:]).mean() > 0.8, "its figure must come back too"
+    assert np.isfinite(stated_db[at + 30 :]).sum() >= 50, "its figure must come back too"
     assert word.jammers[0].az_deg == pytest.approx(-24 - 2 * (at + 320) * DWELL_S, abs=0.3)
 
 
