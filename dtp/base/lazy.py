@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from inspect import Signature
+from inspect import Parameter, Signature, signature
 from typing import Any
 
 
@@ -40,8 +40,9 @@ class Public(type):
 
 
 class Result(Public):
-    """The metaclass of a public class that only dtp makes, so that `help` does not show how."""
+    """The metaclass of a public class that only dtp makes, so that `help` names no inner types."""
 
     @property
     def __signature__(cls) -> Signature:
-        return Signature()
+        _self, *parameters = signature(cls.__init__).parameters.values()  # type: ignore[misc]
+        return Signature([each.replace(annotation=Parameter.empty) for each in parameters])

@@ -157,3 +157,7 @@ def test_help_gives_each_parameter_and_an_example_that_runs(name, tmp_path, monk
     example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+def test_a_result_keeps_the_parameters_that_scripts_may_pass():
+    assert next(iter(inspect.signature(dtp.Spec).parameters)) == "antenna"
