@@ -158,11 +158,13 @@ async def _a_minute_ahead() -> list[Any]:
             slack_ms.extend(1e3 * (word["time_s"] - now_s) for word in fields.get("words", ()))
 
         rig.on_payload = note
+        gc.disable()  # the rig's own pauses, of 0.1 s, would be counted against the service
         for first in range(0, _MINUTE, block):
             dwells = [next(triggers) | {"time_s": (first + k) * DWELL_S} for k in range(block)]
             await asyncio.sleep(max(began + first * DWELL_S - _NOTICE_S - time.perf_counter(), 0))
             rig.link.publish("dtp/schedule", json.dumps({"id": first % 64, "dwells": dwells}))
         await asyncio.sleep(0.5)
+        gc.enable()
     return ["Mosquitto", _MINUTE, _MINUTE - sum(ms >= 0 for ms in slack_ms), min(slack_ms)]
 
 
