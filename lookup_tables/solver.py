@@ -25,7 +25,7 @@ from dtp.model.spec import Spec
 from dtp.model.table import Entry, Table
 from dtp.model.verdict import SIDELOBES, Verdict
 from dtp.search.offline.budget import Budget, Method, Run
-from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, polish
+from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, is_bred, polish
 from dtp.search.online.mending import mended
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate, Problem
@@ -42,6 +42,8 @@ _WORTH_TOGGLES_DB = 1.0
 _LOWERING_DB = 0.3
 _LOWERING_STEPS = 60
 _MOST_TOGGLED_FRACTION = 0.08
+# Fractions of the elements. The tighter comes first, as it leaves room for the scans further out.
+_TOGGLE_LIMITS = 0.05, 0.1
 # most notches take under a tenth of these
 _REPAIR_STEPS_SMALL = 3000
 _REPAIR_STEPS_LARGE = 800
@@ -189,14 +191,15 @@ class Solver:
         return None if any_scan.has_a_grating_lobe(bounding.spec.antenna.geometry) else bounding
 
     def _root_generations(self, usual: int) -> int:
-        """Tiles make a large array's genes few enough to breed, and a band doubles its directions.
+        """Tiles or a supply have a large array bred, and a band doubles its directions.
         Each step then takes many times as long, and the late generations gain little."""
-        usual = (usual * 2 // 5 or 1) if self._genes.few else usual
-        geometry = self.spec.antenna.geometry
+        genes, geometry = self._genes, self.spec.antenna.geometry
+        usual = (usual * 2 // 5 or 1) if genes.few or is_bred(genes) else usual
         slowness = (
             geometry.transform.cells * len(geometry.frequency_ratios) / _CELLS_FOR_ALL_GENERATIONS
         )
-        if self._genes.count > MOST_GENES_TO_BREED or slowness <= 1:
+        slowness *= max(genes.count / MOST_GENES_TO_BREED, 1) ** 2  # more steps, of more moves
+        if not is_bred(genes) or slowness <= 1:
             return usual
         return max(round(usual / slowness), usual // 4, 1)
 
@@ -301,11 +304,25 @@ class Solver:
         others = (goal.check(*each) for each in settings[1:])
         found = next((each for each in chain([nearest], others) if each.acceptable), None)
         if found is None and not proofs.find(goal, nearest):
-            found = self._repaired(problem, nearest, seed, deadline)
+            found = self._repaired_beside(problem, nearest, sets[:2], seed, deadline)
         if found and found.acceptable:
             return self._lowered(problem, found, sets[:2], job.start_db, seed, deadline)
         afresh = self._scan(problem, job, seed)
-        return afresh if found is None or afresh.rank < found.rank else found
+        return afresh if found is None or _is_worth_the_toggles(afresh, found) else found
+
+    def _repaired_beside(
+        self, problem: Problem, start: Verdict, neighbours: list[Bools], seed: int, deadline: float
+    ) -> Verdict:
+        """Repair a set. If a free search strays from the `neighbours`, search close to them."""
+        free = nearest = self._repaired(problem, start, seed, deadline)
+        if free.acceptable and _toggled_fraction(free, neighbours) <= _TOGGLE_LIMITS[-1]:
+            return free
+        for fraction in _TOGGLE_LIMITS:
+            near = problem.near(neighbours, fraction * len(start.on))
+            nearest = self._repaired(near, start, seed, deadline)
+            if nearest.acceptable:
+                break
+        return free if _is_worth_the_toggles(free, nearest) else nearest
 
     def _lowered(
         self,
@@ -322,7 +339,7 @@ class Solver:
             lower = goal.eased({SIDELOBES: found.psll_db - _LOWERING_DB})
             budget = WorkBudget(deadline, _LOWERING_STEPS * self._genes.count)
             better, _ = reoptimise(problem.aimed_at(lower), lower.recheck(found), budget, seed)
-            fraction = max(np.mean(better.on != on) for on in neighbours)
+            fraction = _toggled_fraction(better, neighbours)
             if not better.acceptable or fraction > _MOST_TOGGLED_FRACTION:
                 break
             found = goal.recheck(better)
@@ -363,6 +380,17 @@ class Solver:
             budget = WorkBudget(deadline, self._repair_evaluations)
             verdict, _ = reoptimise(problem, verdict, budget, seed + attempt)
         return verdict
+
+
+def _is_worth_the_toggles(far: Verdict, near: Verdict) -> bool:
+    """Whether a set that is far from the neighbours' is enough better than one that is near."""
+    if near.acceptable or far.acceptable or near.lights_a_site != far.lights_a_site:
+        return not near.acceptable and far.rank < near.rank
+    return far.shortfall_db < near.shortfall_db - _WORTH_TOGGLES_DB
+
+
+def _toggled_fraction(found: Verdict, neighbours: list[Bools]) -> float:
+    return max(float(np.mean(found.on != on)) for on in neighbours)
 
 
 def _searched(method: Method, problem: Problem, budget: Budget, seed: int) -> Candidate:

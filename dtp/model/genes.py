@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -69,6 +69,8 @@ class Genes:
         supply = self._feed.hardware.supply
         self.loads = Loads(supply, self.members, self.stuck) if supply else None
         self.most_w = math.inf
+        self.reference: tuple[Floats, float] | None = None
+        """The mean bits of the sets that a tabu search must stay near, and the toggles allowed."""
         self._counts_asked = self.fewest, self.most
         self._keep_within_the_supply()
 
@@ -91,6 +93,12 @@ class Genes:
         other = copy.copy(self)
         other.most_w = most_w
         other._keep_within_the_supply()
+        return other
+
+    def near(self, sets: Sequence[Bools], most_toggles: float) -> "Genes":
+        """Return a copy whose tabu searches stay within a mean of `most_toggles` of the `sets`."""
+        other = copy.copy(self)
+        other.reference = np.mean([self.contract(on) for on in sets], axis=0), most_toggles
         return other
 
     @property

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -106,6 +106,12 @@ class Problem:
         """The problem for the lowest sidelobes within so many watts."""
         other = self.aimed_at(self.goal.eased({POWER: most_w}))
         other.objective = self.spec.thinning.pattern_objective
+        return other
+
+    def near(self, sets: Sequence[Bools], most_toggles: float) -> "Problem":
+        """The same problem, searched only within a mean of `most_toggles` of the `sets`."""
+        other = copy.copy(self)
+        other.genes = self.genes.near(sets, most_toggles)
         return other
 
     def objective_db(self, verdict: Verdict) -> float:

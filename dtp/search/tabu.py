@@ -31,6 +31,7 @@ MOST_TRIM_LOSS_DB = 0.45
 # The steps of a code are small, and need a notch that weighs more.
 _WEIGHT_POWER_FEW, _WEIGHT_POWER_MANY = 2.7, 2.2
 _WEIGHT_POWER_FEW_TRIM, _WEIGHT_POWER_MANY_TRIM = 1.6, 2.0
+_NO_TOGGLE_LIMIT = np.zeros(0), np.zeros(1)
 
 
 class Hinge(NamedTuple):
@@ -90,6 +91,18 @@ def _draw(genes: Genes, bits: Bools, chosen: Ints) -> draw.Draw:
     )
 
 
+def _toggle_limit(genes: Genes, bits: Bools, chosen: Ints) -> tuple[Floats, Floats]:
+    """The toggles that each of the `chosen` genes adds by going on, and those still to spare.
+
+    A set's mean distance from the reference sets is Σ size · |bit - mean of their bits|.
+    """
+    if genes.reference is None:
+        return _NO_TOGGLE_LIMIT
+    mean_bits, most_toggles = genes.reference
+    spare = most_toggles - genes.sizes @ np.abs(bits - mean_bits)
+    return (genes.sizes * (1 - 2 * mean_bits))[chosen], np.array([spare])
+
+
 class Walk:
     """A tabu search from the set `bits`, which may flip the `chosen` genes and move the `devices`.
 
@@ -134,6 +147,7 @@ class Walk:
         kinds, inverses, knees, weights = _hinges(
             samples.role, samples.limit, *hinge[:3], hinge.weight_power or weight_power
         )
+        toggles, spare_toggles = _toggle_limit(genes, bits, chosen)
         self._window = flips.MoveWindow(
             stored,
             beam_fractions,
@@ -144,6 +158,7 @@ class Walk:
             knees,
             _REACH * len(genes.members) if len(chosen) else _STEP_REACH,
             weights,
+            toggles,
         )
         self._state = flips.SearchState(
             bits[chosen],
@@ -151,6 +166,7 @@ class Walk:
             weights.copy(),
             genes.edge_counts(bits),
             np.zeros(stored.shape[2], np.int64),
+            spare_toggles,
         )
         self._draw = _draw(genes, bits, chosen)
         self.steps = 0

@@ -5,6 +5,7 @@ import sqlite3
 import sys
 import time
 from contextlib import closing, contextmanager, suppress
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -245,6 +246,46 @@ def test_with_a_sidelobe_limit_neighbouring_scans_differ_little(features, tmp_pa
     toggles = [(table.on(k) ^ table.on(k + 1)).sum() for k in range(9)]
     assert table.column("acceptable").all() and np.median(toggles) <= len(table.on(0)) / 10
     assert table_info(table)["toggles_between_scans"]["max"] == max(toggles)
+
+
+@pytest.mark.parametrize(
+    ("element", "thinning", "phase_bits"),
+    [({}, {"active": [65, 85]}, 3), ({"element": {"cosine": 1}}, {"objective": "fewest"}, 5)],
+)
+def test_neighbouring_scans_differ_little_where_the_limit_leaves_no_room(
+    element, thinning, phase_bits, tmp_path
+):
+    spec = {
+        "array": {"shape": [100]} | element,
+        "thinning": thinning,
+        "accept": {"psll_db": -17.8},
+        "control": {"phase_bits": phase_bits},
+        "table": {"scan_az_deg": {"start": -45, "stop": 45, "step": 5}},
+    }
+    table = build_table(dtp.load_spec(spec), tmp_path / "t.dtp", workers=1)
+    assert table.column("acceptable").sum() >= 17
+    assert table_info(table)["toggles_between_scans"]["median"] <= 10
+
+
+def test_an_acceptable_set_comes_before_few_toggles(tmp_path):
+    """Every set is listed, so no table of acceptable sets keeps to a tenth of the elements."""
+    site = {"az_deg": [50, 52], "depth_db": -28}
+    spec = dtp.load_spec(
+        {
+            "array": {"shape": [14]},
+            "thinning": {"active": [9, 14]},
+            "accept": {"psll_db": -12, "keep_out": [site]},
+            "table": {"scan_az_deg": {"start": -12, "stop": 12, "step": 6}},
+        }
+    )
+    sets = np.array([on for on in product([False, True], repeat=14) if sum(on) >= 9])
+    evaluators = (dtp.Evaluator(spec, dtp.Demand(scan=scan)) for scan in spec.grid.scans)
+    acceptable = [sets[evaluator.acceptable(sets)] for evaluator in evaluators]
+    fewest = [(left[:, None] ^ right).sum(-1).min() for left, right in pairwise(acceptable)]
+    assert np.median(fewest) > 14 / 10
+    table = build_table(spec, tmp_path / "t.dtp", workers=1)
+    assert table.column("acceptable").all()
+    assert table_info(table)["toggles_between_scans"]["median"] <= 2
 
 
 def test_info_gives_the_worst_of_all_entries_too(line_table):

@@ -43,6 +43,8 @@ class MoveWindow(NamedTuple):
     reach: float
     """A direction matters if its amplitude is within this of the knee's."""
     rest_weights: Floats
+    toggles: Floats
+    """The toggles from the reference sets that switching each gene on adds. Empty with no limit."""
 
 
 class SearchState(NamedTuple):
@@ -54,6 +56,8 @@ class SearchState(NamedTuple):
     edge_counts: Ints
     free_at: Ints
     """The step from which each move may be taken again."""
+    spare_toggles: Floats
+    """One number: how much further the set may move from the reference sets."""
 
 
 class CodeSteps(NamedTuple):
@@ -183,6 +187,13 @@ def _move_costs(
             _add_complex(cost, stored[s, 0], stored[s, 1], sign, norm, at)
         else:
             _add_polarised(cost, stored[s], field[:, s], sign, norm, at)
+
+
+@inner_kernel
+def _bar_distant_flips(toggles: Floats, spare: float, sign: Floats, cost: Floats) -> None:
+    for g in range(len(toggles)):
+        if sign[g] * toggles[g] > max(spare, 0.0):
+            cost[g] = BARRED
 
 
 @inner_kernel
@@ -455,6 +466,7 @@ def tabu_search(
         need = 1 if active < fewest or (genes > 0 and active <= 1) else -1 if active > most else 0
         if len(draw.groups):
             charge(draw, window.sizes, work.sign, work.cost, need > 0)
+        _bar_distant_flips(window.toggles, state.spare_toggles[0], work.sign, work.cost)
         move = _best_flip(window, state, work.cost, step, need)
         if devices is not None and need == 0:
             other = _best_step(state, devices, work.cost, step)
@@ -471,6 +483,8 @@ def tabu_search(
             copied[move] = devices is None  # a code's step changes its gene's column
             work.sign[move] = -way
             active += int(way) * window.sizes[move]
+            if len(window.toggles):
+                state.spare_toggles[0] -= way * window.toggles[move]
             if len(draw.groups):
                 note_flip(draw, move, int(way), window.sizes[move])
         elif devices is not None:

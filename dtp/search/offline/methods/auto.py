@@ -15,6 +15,7 @@ from dtp.antenna.geometry import SUM
 from dtp.base.signals import deferred_interrupt
 from dtp.base.validation import Count, Model
 from dtp.base.workers import core_count
+from dtp.model.genes import Genes
 from dtp.model.verdict import CONFIDENCE, EIRP, GAIN
 from dtp.search.offline import tightening
 from dtp.search.offline.annealing import anneal
@@ -103,13 +104,17 @@ class Auto(Model):
     def _search_switches(self, generations: int, run: Run) -> None:
         threads = self.threads or core_count()
         with ThreadPoolExecutor(threads) as pool:
-            is_bound = run.problem.genes.is_bound_by_the_supply
-            most_genes = _MOST_GENES_WITH_A_SUPPLY if is_bound else MOST_GENES_TO_BREED
-            search = (Breeding if run.genes <= most_genes else Rounds)(run, pool, threads)
+            search = (Breeding if is_bred(run.problem.genes) else Rounds)(run, pool, threads)
             try:
                 search.run(generations)
             finally:
                 search.abandoned = True
+
+
+def is_bred(genes: Genes) -> bool:
+    """Whether `auto` runs its genetic algorithm on these genes, and not a relaxation."""
+    is_bound = genes.is_bound_by_the_supply
+    return genes.count <= (_MOST_GENES_WITH_A_SUPPLY if is_bound else MOST_GENES_TO_BREED)
 
 
 def _repair_near_miss(run: Run) -> None:
