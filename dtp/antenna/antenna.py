@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dtp.antenna.directions import Scan, direction_rows
+from dtp.antenna.element import COSINE
 from dtp.antenna.feed import STEERED, Codes, Excitation, Feed, Steering
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels import fields as field_kernels
@@ -15,6 +16,7 @@ from dtp.base.arrays import Complexes, Ints
 
 _SAMPLES_A_TURN = 48  # across the band: a level between two is within about 0.02 dB
 _MOST_SAMPLES = 65
+_MOST_UNTHREADED = 2048  # elements: BLAS keeps a product of such short vectors on one thread
 
 
 class Rating(NamedTuple):
@@ -49,6 +51,19 @@ class Antenna:
         )
         """Whether the phase codes depend on the elements' own patterns."""
         self.has_views = self.dispersive or geometry.monopulse is not None
+        self.has_further_measures = self.has_views or bool(feed.variance)
+        """Whether a verdict needs more than the sum pattern at the centre frequency."""
+        # Where weights change with frequency, the centre's say nothing sure about the band's ends.
+        self.may_stop_early = not self.dispersive and (
+            self.has_further_measures or geometry.worst_within_band
+        )
+        """Whether a set that misses a notch in that pattern can be spared other measures."""
+        self.has_slow_sidelobes = (
+            geometry.linear and geometry.element.kind > COSINE and not self.dispersive
+        )
+        """Whether it is a line whose sidelobes take most of a verdict's time."""
+        self.needs_blas = bool(feed.coupling or feed.has_free_codes) or self.size > _MOST_UNTHREADED
+        """Whether measuring or searching has products that BLAS may share out among threads."""
         self.shifts_with_scan = geometry.shifts_with_scan and feed.steers_exactly
         """Whether scanning only moves the pattern in (u, v)."""
         self.reversible = geometry.alike and feed.is_real

@@ -231,6 +231,13 @@ class Geometry:
         stacked = len(np.unique(found[0].index * found[1].sites + found[1].index)) < self.size
         return None if stacked else found
 
+    def may_have_a_grating_lobe(self, scan_uv: tuple[float, float]) -> bool:
+        """False if it is a lattice whose nearest grating lobe lies well outside visible space."""
+        if self.lattice is None:
+            return True
+        reach = self.band[1] + math.hypot(*scan_uv) + 2 * max(self.lobe_pair[: self.axis_count])
+        return any(axis.pitch * reach > 1 for axis in self.lattice[: self.axis_count])
+
     def grid_gains(
         self, transform: Transform, frequency_ratio: float, slack: float = 0.0
     ) -> Floats:

@@ -1,6 +1,7 @@
 """The pattern of a driven array, and its measures. Levels are relative to the scan direction."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from threading import get_ident
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from dtp.antenna import element
 from dtp.antenna.antenna import Antenna
 from dtp.antenna.directions import Scan, Sector, angle_directions, direction_rows
+from dtp.antenna.geometry import Geometry
 from dtp.antenna.kernels import band
 from dtp.antenna.kernels import fields as field_kernels
 from dtp.antenna.kernels import sectors as sector_kernels
@@ -41,7 +43,22 @@ def power_db(power: float) -> float:
 
 def relative_db(ratio: float) -> float:
     """The level in dB of a power over the beam's."""
-    return min(power_db(ratio), CEILING_DB)
+    return min(10 * math.log10(ratio), CEILING_DB) if ratio > _FLOOR else FLOOR_DB
+
+
+def half_power_offsets_deg(
+    geometry: Geometry, field: field_kernels.Field, scan: Scan, is_at_boresight: bool = False
+) -> tuple[tuple[float, float], ...]:
+    """The angles from the scan to the half-power points either side, in azimuth and elevation.
+
+    A field that `is_at_boresight` is first moved to the scan.
+    """
+    az, el = math.radians(scan.az_deg), math.radians(scan.el_deg)
+    shift_uv = scan.uv if is_at_boresight else (0.0, 0.0)
+    offsets_deg = half_power_offsets(
+        field, geometry.resolution[:2], geometry.linear, az, el, shift_uv
+    )
+    return offsets_deg[: 2 - geometry.linear]
 
 
 class Extreme(NamedTuple):
@@ -90,12 +107,13 @@ class Pattern:
         """Power for rows of `direction_rows`, where one element's peak power is 1."""
         return field_kernels.powers(self.field, directions)
 
-    def beam_powers(self, frequency_ratios: Floats) -> Floats:
+    def beam_powers(self, frequency_ratios: Iterable[float]) -> Floats:
         """The power towards where the beam squints, at each frequency ratio."""
-        u, v = np.transpose(
-            [self.scan.squinted(frequency_ratio) for frequency_ratio in frequency_ratios.tolist()]
-        )
-        return self.powers(direction_rows(u, v, frequency_ratios))
+        rows = []
+        for frequency_ratio in frequency_ratios:
+            u, v = self.scan.squinted(frequency_ratio)
+            rows.append((u, v, math.sqrt(max(1 - u * u - v * v, 0.0)), frequency_ratio))
+        return self.powers(np.array(rows))
 
     def level_db(self, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
         """The level in each direction, at the centre frequency."""
@@ -126,15 +144,18 @@ class Pattern:
         """A plane's peaks, highest first, as rows of level (dB), u, v and frequency ratio."""
         coverage = self.geometry.coverage
         floor = self.beam_power * 10 ** (floor_db / 10)
-        parts = []
-        for frequency_ratio, gains in zip(
-            self.geometry.frequency_ratios, coverage.gains, strict=True
-        ):
-            found = maxima_above(self.field, gains, frequency_ratio, coverage.rings, floor)
-            parts.append(np.insert(found[found[:, 0] >= floor], 3, frequency_ratio, axis=1))
-        peaks = np.concatenate(parts)
+        parts = [
+            maxima_above(self.field, gains, frequency_ratio, coverage.rings, floor)
+            for frequency_ratio, gains in zip(
+                coverage.frequency_ratios, coverage.gains, strict=True
+            )
+        ]
+        counts = [len(part) for part in parts]
+        peaks = np.empty((sum(counts), 4))
+        peaks[:, :3], peaks[:, 3] = np.concatenate(parts), coverage.frequency_ratios.repeat(counts)
+        peaks = peaks[peaks[:, 0] >= floor]
         peaks[:, 0] = 10 * np.log10(peaks[:, 0] / self.beam_power)
-        return peaks[np.argsort(-peaks[:, 0])]
+        return peaks[(-peaks[:, 0]).argsort()]
 
     def survey(
         self,
@@ -148,12 +169,10 @@ class Pattern:
 
         A sidelobe that is found `at_samples_only` still needs `worst_in_band`.
         """
-        widths_deg, *rows = self._survey(self.field, filled, cut_rad, sectors)
-        extremes = [
-            Extreme(relative_db(power), u, v, frequency_ratio)
-            for power, u, v, frequency_ratio in rows
-        ]
-        if extremes[0].level_db <= FLOOR_DB and self.beam_power <= _FLOOR:  # nothing radiates
+        widths_deg, beam, *rows = self._survey(self.field, filled, cut_rad, sectors)
+        self.beam_power = max(beam[0], _FLOOR)
+        extremes = [Extreme(relative_db(power), *where) for power, *where in rows]
+        if self.beam_power <= _FLOOR and extremes[0].level_db <= FLOOR_DB:  # nothing radiates
             return widths_deg, [each._replace(level_db=CEILING_DB) for each in extremes]
         if cut_rad == EVERYWHERE and not at_samples_only:
             extremes[0] = self.worst_in_band(extremes[0])
@@ -186,11 +205,9 @@ class Pattern:
         if not self.geometry.worst_within_band:
             return worst
         floor_db = worst.level_db - self.geometry.rise_between_samples_db
-        if (
-            len(self.geometry.frequency_ratios) == 2
-        ):  # the level also rises as far as the beam may dip
-            beam = self.beam_powers(np.array([*self.geometry.band, sum(self.geometry.band) / 2]))
-            floor_db -= power_db(beam.max()) - power_db(beam.min())
+        if len(self.geometry.frequency_ratios) == 2:  # a level also rises as far as the beam dips
+            beam = self.beam_powers([*self.geometry.band, sum(self.geometry.band) / 2]).tolist()
+            floor_db -= power_db(max(beam)) - power_db(min(beam))
         starts = [
             (-level, u, v, frequency_ratio)
             for index, frequency_ratio in enumerate(self.geometry.frequency_ratios)
@@ -218,12 +235,12 @@ class Pattern:
         return self._extreme_in(np.array(self.geometry.sector_row(sector, wanted)))
 
     def _extreme_in(self, row: Floats) -> Extreme:
-        level, u, v, frequency_ratio = self._survey(self.field, self.field, NOWHERE, row[None])[2]
+        level, u, v, frequency_ratio = self._survey(self.field, self.field, NOWHERE, row[None])[-1]
         if power_db(level) < _GRID_FLOOR_DB and self.field.layers:
             samples = math.prod(sector_kernels.sector_counts(row, self.geometry.resolution, 8.0))
             if samples * self.geometry.size <= _MOST_SUMMED_TERMS:
                 summed = self.field._replace(layers=0)
-                level, u, v, frequency_ratio = self._survey(summed, summed, NOWHERE, row[None])[2]
+                level, u, v, frequency_ratio = self._survey(summed, summed, NOWHERE, row[None])[-1]
         return Extreme(relative_db(level), u, v, frequency_ratio)
 
     def sector_db(self, sector: Sector) -> float:
@@ -234,11 +251,7 @@ class Pattern:
         """The angles from the scan to the half-power points either side: in azimuth, then in
         elevation.
         """
-        az, el = math.radians(self.scan.az_deg), math.radians(self.scan.el_deg)
-        linear = self.geometry.linear
-        return half_power_offsets(self.field, self.geometry.resolution[:2], linear, az, el)[
-            : 2 - linear
-        ]
+        return half_power_offsets_deg(self.geometry, self.field, self.scan)
 
     def hpbw_deg(self) -> list[float]:
         """Half-power width in azimuth and, on a plane, in elevation."""

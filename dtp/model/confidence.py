@@ -4,6 +4,7 @@
 """
 
 import math
+from itertools import islice
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _allowed_risk(goal: Limits) -> float:
 
 def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
     """The two sides of a sector in radians of phase, across the band too."""
-    (left, right), (low, high) = map(np.radians, (sector.az_deg, sector.elevations_deg))
+    left, right, low, high = map(math.radians, sector.edges_deg)
     bottom, top = goal.geometry.band
 
     def swept(first: float, last: float) -> float:
@@ -55,9 +56,8 @@ def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
     """The element's power at a sector's corners and middle."""
     if not goal.geometry.element.kind:
         return np.ones(1)
-    gains = goal.geometry.element_power(
-        np.vstack([direction_rows(*goal.scan_uv), sector.outline()])
-    )
+    directions = np.concatenate([direction_rows(*goal.scan_uv), sector.outline()])
+    gains = goal.geometry.element_power(directions)
     return gains[1:] / max(gains[0], 1e-30)
 
 
@@ -130,7 +130,7 @@ def with_margins(goal: Limits) -> tuple[float, list[Bound]]:
 class _Risks:
     """The risk of each limit in one view. A risk r means a chance exp(-r) that the limit holds."""
 
-    def __init__(self, goal: Limits, view: View) -> None:
+    def __init__(self, goal: Limits, view: View, levels: Levels) -> None:
         self._goal = goal
         self._view = view
         self._field = view.pattern.field
@@ -138,26 +138,33 @@ class _Risks:
         self._is_coupled = view.excitation.ports is not None
         self._imbalance = goal.feed.hardware.tolerances.imbalance
         self._weight_power, self._slope_covariance = risk.weight_moments(self._field)
+        self._variances = self._variances_for(levels) if self._is_coupled else {}
 
-    def _variance_at(self, directions: Floats) -> float:
+    def _coupled_variances(self, directions: Floats) -> Floats:
         """The kernels put the errors on the radiating weights. With coupling they are on the
-        drives, so this scales them to match in the worst of these directions."""
+        drives, so this scales them to match in each direction."""
         _, pattern, _, excitation = self._view
-        if excitation.ports is None:
-            return self._variance
+        assert excitation.ports
         fields = pattern.geometry.element_fields(np.ones(pattern.geometry.size), directions)
         true = np.abs(excitation.ports.by_drive(fields) * excitation.drive) ** 2
         taken = np.abs(fields * excitation.weights) ** 2
-        return self._variance * float((true.sum((1, 2)) / (taken.sum((1, 2)) + 1e-30)).max())
+        return self._variance * true.sum((1, 2)) / (taken.sum((1, 2)) + 1e-30)
+
+    def _variances_for(self, levels: Levels) -> dict[Extreme | str, float]:
+        """The variance at each extreme, and the worst in each notch by its name, in one solve."""
+        extremes = [levels.sidelobe, *levels.sectors, *filter(None, [levels.null])]
+        places: dict[Extreme | str, Floats] = {each: direction_rows(*each[1:]) for each in extremes}
+        for bound, found in zip(self._goal.notches, levels.sectors, strict=False):
+            places[bound.name] = bound.sector.outline(found.frequency_ratio)
+        variances = iter(self._coupled_variances(np.concatenate([*places.values()])).tolist())
+        return {key: max(islice(variances, len(rows))) for key, rows in places.items()}
 
     def _at(self, found: Extreme, limit_db: float) -> tuple[float, float]:
         """The chance that one point passes its limit, and the standard deviation there."""
         gain = fields.noise_gain(
             self._field, found.u, found.v, found.frequency_ratio, self._imbalance
         )
-        variance = (
-            self._variance_at(direction_rows(*found[1:])) if self._is_coupled else self._variance
-        )
+        variance = self._variances.get(found, self._variance)
         unit = math.sqrt(variance / self._beam_power(found.frequency_ratio) * gain / 2) + 1e-15
         level = 10 ** (found.level_db / 20)
         limit = 10 ** (limit_db / 20)
@@ -178,9 +185,6 @@ class _Risks:
         highest = self._at(found, limit_db)[0]
         if highest > _SURE_TO_PASS:
             return _combined(highest, highest)
-        variance = self._variance
-        if self._is_coupled:
-            variance = self._variance_at(bound.sector.outline(found.frequency_ratio))
         patches = risk.sector_risk(
             self._field,
             self._view.beam.field,
@@ -190,7 +194,7 @@ class _Risks:
             geometry.resolution,
             self._imbalance,
             self._slope_covariance,
-            variance,
+            self._variances.get(bound.name, self._variance),
         )
         patches = highest + _MISSED[geometry.collinear] * max(patches - highest, 0.0)
         return _combined(max(highest, min(patches, 0.5)), patches)  # as on either side of a null
@@ -212,7 +216,9 @@ class _Risks:
             relative = self._variance / self._beam_power(frequency_ratio)
             if self._is_coupled and len(peaks):
                 _, u, v = peaks[np.argsort(-peaks[:, 0])[:_COUPLED_PEAKS]].T
-                relative = self._variance_at(direction_rows(u, v, frequency_ratio))
+                relative = (
+                    self._coupled_variances(direction_rows(u, v, frequency_ratio)).max().item()
+                )
                 relative /= self._beam_power(frequency_ratio)
             axes = geometry.axis_count
             here = risk.peak_risk(
@@ -232,7 +238,7 @@ def _combined(exclusive: float, patches: float) -> float:
 
 
 def _risks_in(goal: Limits, verdict: Verdict, view: View, levels: Levels) -> dict[str, float]:
-    risks = _Risks(goal, view)
+    risks = _Risks(goal, view, levels)
     accept = goal.spec.accept
     rows = view.own_sectors(goal.sectors) if goal.antenna.dispersive else goal.sectors
     found = {

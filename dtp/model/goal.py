@@ -12,7 +12,8 @@ from dtp.antenna import views
 from dtp.antenna.feed import STEERED, Codes, Excitation
 from dtp.antenna.geometry import SUM, Geometry
 from dtp.antenna.kernels.sectors import HIGHEST, LOWEST, SECTOR_SIZE, sector_counts
-from dtp.antenna.pattern import CEILING_DB, Pattern
+from dtp.antenna.kernels.survey import NOWHERE
+from dtp.antenna.pattern import CEILING_DB, Extreme, Pattern
 from dtp.antenna.supply import Supply
 from dtp.antenna.views import Levels, View
 from dtp.base.arrays import Bools, Complexes
@@ -42,6 +43,7 @@ MAX_SECTOR_LOBES = 30_000
 """Measuring so many takes about a tenth of a second."""
 
 _ALWAYS_WITHIN_LIMIT = 1 / 40  # with lobes this wide, a quick table hit is spared the count
+_WHOLE_OVER_NOTCHES = 4  # the time of a verdict on a line, over that of its notches alone
 _GROWTH_GUARD = 1e-4
 _DB_PER_GROWTH = 50.0  # ranks a beam 2% too wide with a level 1 dB too high
 _BROKEN_RULE_DB = 1000.0  # ranks a set that the hardware cannot have below every other
@@ -191,71 +193,108 @@ class Goal(Limits):
         antenna = self.antenna
         excitation = self.excite(on, codes, taper)
         pattern = Pattern(antenna, excitation.weights, self.scan)
+        if as_a_start and (missed := self._by_its_notches_alone(on, pattern, excitation)):
+            missed.seconds = (
+                (time.perf_counter() - began) * _WHOLE_OVER_NOTCHES * antenna.view_count
+            )
+            return missed
         filled = antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(
             filled, self.sectors, at_samples_only=True
         )
-        # Where weights change with frequency, the centre's say nothing sure about the band's ends.
-        may_stop_early = as_a_start and not antenna.dispersive
-        is_partial = may_stop_early and any(
+        is_partial = as_a_start and antenna.may_stop_early and self._misses_a_notch(extremes)
+        if not is_partial:
+            sidelobe = pattern.worst_in_band(sidelobe)
+        by_channel = [Levels(sidelobe, extremes)]
+        if antenna.has_further_measures and not is_partial:
+            measured = self._in_every_view(View(SUM, pattern, pattern, excitation), by_channel[SUM])
+            by_channel = self._worst_by_channel(measured) if antenna.has_views else by_channel
+
+        verdict = self._verdict(on, pattern, excitation, by_channel, widths_deg[0])
+        violations = self._element_violations(on) if taper is None else []
+        self._judge(verdict, by_channel, violations, widths_deg)
+        if self.feed.variance and not is_partial:
+            confidence.judge(self, verdict, measured)
+        verdict.is_partial = is_partial
+        verdict.seconds = (time.perf_counter() - began) * (antenna.view_count if is_partial else 1)
+        return verdict
+
+    def _by_its_notches_alone(
+        self, on: Bools, pattern: Pattern, excitation: Excitation
+    ) -> Verdict | None:
+        """A partial verdict with no sidelobes, if those are slow to find and a notch is missed.
+
+        A search needs no start's sidelobes if it has a limit for them, and if no grating lobe
+        could prove that limit impossible.
+        """
+        if not (self.antenna.has_slow_sidelobes and self.notches and self.psll_limit_db):
+            return None
+        if self.geometry.may_have_a_grating_lobe(self.scan_uv):
+            return None
+        sidelobe, *extremes = pattern.survey(pattern.field, self.sectors, NOWHERE)[1]
+        if not self._misses_a_notch(extremes):
+            return None
+        levels = Levels(sidelobe, extremes)
+        verdict = self._verdict(on, pattern, excitation, [levels], math.nan)
+        self._judge(verdict, [levels], self._element_violations(on))
+        verdict.is_partial = True
+        return verdict
+
+    def _misses_a_notch(self, extremes: list[Extreme]) -> bool:
+        return any(
             found.level_db > bound.limit_db and not bound.is_absolute
             for bound, found in zip(self.notches, extremes, strict=False)
         )
-        if not is_partial:
-            sidelobe = pattern.worst_in_band(sidelobe)
-        measured = [(View(SUM, pattern, pattern, excitation), Levels(sidelobe, extremes))]
-        by_channel = [measured[0][1]]
-        if antenna.has_views and not is_partial:
-            measured = self._in_every_view(*measured[0])
-            lower = [bound.lower for bound in self.bounds]
-            by_channel = [
-                views.worst_of([each for view, each in measured if view.channel == channel], lower)
-                for channel in self.geometry.channels
-            ]
 
-        levels = by_channel[SUM]
-        notch_db = tuple(extreme.level_db for extreme in levels.sectors[: len(self.notches)])
+    def _verdict(
+        self,
+        on: Bools,
+        pattern: Pattern,
+        excitation: Excitation,
+        by_channel: list[Levels],
+        hpbw_deg: float,
+    ) -> Verdict:
+        """A verdict with these levels, and with no violations yet."""
+        sidelobe, extremes, _ = by_channel[SUM]
+        notch_db = tuple([extreme.level_db for extreme in extremes[: len(self.notches)]])
         own = len(self.own_notches) if self.spec.accept.keep_out else len(notch_db)
         verdict = Verdict(
             on,
-            levels.sidelobe.level_db,
+            sidelobe.level_db,
             notch_db[:own],
-            widths_deg[0],
+            hpbw_deg,
             (),
             pattern,
-            trim=codes.trim,
+            trim=excitation.codes.trim,
             _excitation=excitation,
             _filled=self.filled_beam,
             keep_out_db=notch_db[own:],
         )
-        violations = self._element_violations(on) if taper is None else []
+        if axes := self.geometry.difference_axes:
+            verdict.difference = tuple(map(partial(_difference, own), axes, by_channel[1:]))
+        return verdict
+
+    def _judge(
+        self,
+        verdict: Verdict,
+        by_channel: list[Levels],
+        violations: list[Violation],
+        widths_deg: list[float] | None = None,
+    ) -> None:
+        """Give a verdict these `violations`, and those of its levels, beam, gain and supply."""
         for channel, levels in enumerate(by_channel):
             violations += self._level_violations(channel, levels, verdict)
-        violations += self._beam_violations(widths_deg)
-        if (growth := self.spec.thinning.max_null_growth) is not None:
-            violations += self._null_violations(pattern, growth)
-        if verdict.psll_db >= CEILING_DB:
-            violations.append(Violation(BEAM, "vanishes at the scan", CEILING_DB))
+        if widths_deg:
+            violations += self._beam_violations(widths_deg, verdict)
         if self.most_losses_db:
             violations += self._gain_violations(verdict.gain)
         if self.supply:
-            verdict.dc_power_w, over = self._draw(self.supply, excitation.on)
+            verdict.dc_power_w, over = self._draw(self.supply, verdict.excitation.on)
             violations += over
         verdict.faults = tuple(violations)
         if verdict.keep_out_db:
             sites = {bound.name for bound in self.keep_outs}
             verdict.lights_a_site = any(each.subject in sites for each in violations)
-        if axes := self.geometry.difference_axes:
-            verdict.difference = tuple(map(partial(_difference, own), axes, by_channel[1:]))
-        if self.feed.variance and not is_partial:
-            confidence.judge(self, verdict, measured)
-        verdict.seconds = time.perf_counter() - began
-        if is_partial and (
-            antenna.has_views or self.feed.variance or self.geometry.worst_within_band
-        ):
-            verdict.is_partial = True
-            verdict.seconds *= antenna.view_count
-        return verdict
 
     def recheck(self, verdict: Verdict) -> Verdict:
         """The switches and codes that another goal has judged."""
@@ -266,12 +305,21 @@ class Goal(Limits):
 
     def _in_every_view(self, centre: View, known: Levels) -> list[tuple[View, Levels]]:
         """`known` is of the sum pattern at the centre. Masks bind only the sum channel."""
+        if not self.antenna.has_views:
+            return [(centre, known)]
         notches = self.sectors[: len(self.notches)]
         return [
             (view, known)
             if view.pattern is centre.pattern
             else (view, views.levels_in(view, self.sectors if view.channel == SUM else notches))
             for view in views.views_of(centre.pattern, centre.excitation)
+        ]
+
+    def _worst_by_channel(self, measured: list[tuple[View, Levels]]) -> list[Levels]:
+        lower = [bound.lower for bound in self.bounds]
+        return [
+            views.worst_of([each for view, each in measured if view.channel == channel], lower)
+            for channel in self.geometry.channels
         ]
 
     def _gain_violations(self, gain: Gain) -> list[Violation]:
@@ -323,14 +371,20 @@ class Goal(Limits):
             violations += level_violations(bound.name, found, limit_db, bound.lower, channel, place)
         return violations
 
-    def _beam_violations(self, widths_deg: list[float]) -> list[Violation]:
+    def _beam_violations(self, widths_deg: list[float], verdict: Verdict) -> list[Violation]:
+        violations = []
         az_deg, el_deg, filled_az_deg, filled_el_deg = widths_deg
         growth = max(az_deg / filled_az_deg, el_deg / (filled_el_deg or 1))
         allowed = self.spec.thinning.max_beam_growth
-        if growth <= allowed - _GROWTH_GUARD or growth - 1e-5 < 1 <= allowed:
-            return []
-        problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
-        return [Violation(BEAM, problem, (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH)]
+        if not (growth <= allowed - _GROWTH_GUARD or growth - 1e-5 < 1 <= allowed):
+            problem = f"is {growth:.3f} times the filled array's width, over {allowed:g}"
+            excess_db = (growth / allowed - 1 + _GROWTH_GUARD) * _DB_PER_GROWTH
+            violations.append(Violation(BEAM, problem, excess_db))
+        if (null_growth := self.spec.thinning.max_null_growth) is not None:
+            violations += self._null_violations(verdict.pattern, null_growth)
+        if verdict.psll_db >= CEILING_DB:
+            violations.append(Violation(BEAM, "vanishes at the scan", CEILING_DB))
+        return violations
 
     def _null_violations(self, pattern: Pattern, allowed: float) -> list[Violation]:
         growth = float(np.max(np.divide(pattern.null_widths_deg(), self.filled_null_widths_deg)))

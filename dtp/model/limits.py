@@ -3,18 +3,21 @@
 import math
 from collections.abc import Collection
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from dtp.antenna.directions import Sector
 from dtp.antenna.kernels.fields import Sources
-from dtp.antenna.pattern import Pattern
+from dtp.antenna.pattern import Pattern, half_power_offsets_deg
 from dtp.base.arrays import Bools, Floats
 from dtp.model.demand import FLOORS, OWN_LIMITS, Demand
 from dtp.model.gain import Beam, Gain
 from dtp.model.spec import KeepOut, Spec
 from dtp.model.verdict import EIRP, GAIN, Bound
+
+_floors_of = attrgetter(*FLOORS)
 
 
 class Limits:
@@ -37,6 +40,8 @@ class Limits:
         self.scan_uv = demand.scan.uv
         self.failed, self.stuck_on = spec.broken_elements(failed, stuck_on)
         self.steering = self.antenna.steer(self.scan)
+        if self.antenna.mirrored:
+            self.filled_beam = Beam(self.antenna.size**2, self.antenna.size)
 
         self.psll_limit_db = spec.accept.psll_db if demand.psll_db is None else demand.psll_db
         self.notches = [
@@ -52,17 +57,7 @@ class Limits:
             spec.check_floors(demand)
             stated_w = (demand.max_power_w, spec.accept.max_power_w, math.inf)
             self.most_w = next(watts for watts in stated_w if watts is not None)
-        self.masks = [
-            Bound(f"mask {index}", mask.about(self.scan), limit_db, lower)
-            for index, mask in enumerate(spec.thinning.masks)
-            for lower, limit_db in ((False, mask.upper_db), (True, mask.lower_db))
-            if limit_db is not None
-        ]
-        self.masks += [
-            self._absolute(f"mask {index} in dBi", mask.about(self.scan), mask.upper_dbi)
-            for index, mask in enumerate(spec.thinning.masks)
-            if mask.upper_dbi is not None
-        ]
+        self.masks = self._masks() if spec.thinning.masks else []
         self.most_losses_db = self._most_losses_db()
         """The largest allowed losses of the gain and of the EIRP, by their names, where the demand
         has floors.
@@ -99,20 +94,37 @@ class Limits:
         )
         return Pattern(self.antenna, weights, self.scan, gridded=False)
 
+    def filled_half_power_offsets_deg(self) -> tuple[tuple[float, float], ...]:
+        if field := self.antenna.filled_at_boresight:
+            return half_power_offsets_deg(self.geometry, field, self.scan, is_at_boresight=True)
+        return self.filled.half_power_offsets_deg()
+
     @cached_property
     def filled_null_widths_deg(self) -> list[float]:
         return self.filled.null_widths_deg()
 
     @cached_property
     def filled_beam(self) -> Beam:
-        if self.antenna.mirrored:
-            return Beam(self.antenna.size**2, self.antenna.size)
         drive = self.steering.drive
         return Beam(self.filled.beam_power, float(np.vdot(drive, drive).real))
 
     @property
     def filled_gain(self) -> Gain:
         return Gain.of(self.filled_beam, self.filled_beam, self.antenna.rating)
+
+    def _masks(self) -> list[Bound]:
+        masks = list(enumerate(self.spec.thinning.masks))
+        relative = [
+            Bound(f"mask {index}", mask.about(self.scan), limit_db, lower)
+            for index, mask in masks
+            for lower, limit_db in ((False, mask.upper_db), (True, mask.lower_db))
+            if limit_db is not None
+        ]
+        return relative + [
+            self._absolute(f"mask {index} in dBi", mask.about(self.scan), mask.upper_dbi)
+            for index, mask in masks
+            if mask.upper_dbi is not None
+        ]
 
     def _absolute(self, name: str, sector: Sector, limit_dbi: float) -> Bound:
         limit_db = limit_dbi - (self.filled_gain.gain_dbi or 0.0)
@@ -132,15 +144,13 @@ class Limits:
         return Bound(name, site, limit_db, limit_dbm=site.max_eirp_dbm, is_keep_out=True)
 
     def _most_losses_db(self) -> dict[str, float]:
-        demand, accept = self.demand, self.spec.accept
-        floors = [
-            getattr(accept, name) if (own := getattr(demand, name)) is None else own
-            for name in FLOORS
-        ]
-        if floors == [None, None, None]:
+        asked, usual = _floors_of(self.demand), _floors_of(self.spec.accept)
+        if asked == usual == (None, None, None):
             return {}
-        self.spec.check_floors(demand)
-        loss_db, gain_dbi, eirp_dbm = floors
+        self.spec.check_floors(self.demand)
+        loss_db, gain_dbi, eirp_dbm = (
+            floor if own is None else own for own, floor in zip(asked, usual, strict=True)
+        )
         filled = self.filled_gain
         most = {} if loss_db is None else {GAIN: loss_db}
         if gain_dbi is not None:

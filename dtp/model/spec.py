@@ -404,7 +404,7 @@ class Spec(metaclass=Result):
         )
         return replace(self, antenna=self.antenna.tuned(frequency_ratio), origin=origin)
 
-    @property
+    @cached_property
     def active_range(self) -> tuple[int, int]:
         active = self.thinning.active
         if active is None:

@@ -289,8 +289,9 @@ class _Call(Driver):
         return []
 
     def _hold_blas_for(self, job: Job) -> None:
-        """Holding it would be a tenth of a table hit, which solves no equations unless coupled."""
-        uses_blas = job.kind != "lookup" or self._table.spec.antenna.feed.coupling
+        """Holding it would be a tenth of a table hit, so work with no matrices goes without."""
+        antenna = self._table.spec.antenna
+        uses_blas = antenna.needs_blas or job.kind not in ("lookup", "search")
         if uses_blas and not self._holds_blas:
             self._resources.enter_context(one_blas_thread())
             self._holds_blas = True

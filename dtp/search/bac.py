@@ -16,6 +16,7 @@ from dtp.model.genes import Genes
 from dtp.model.goal import Goal
 
 _WORTH_A_GRID = 200  # directions: for fewer, direct sums are quicker than a transform
+_ACROSS_A_BAND = np.linspace(0, 1, 5)
 _WEAK_BEAM = 0.1  # of the power that the elements would give in phase
 
 UNCHANGED: Complexes = np.ones(1, np.complex64)
@@ -98,8 +99,9 @@ class FieldSource:
     def _gains_in_band(self) -> tuple[Floats, Floats]:
         """Across a band, each level counts against the beam at its own frequency."""
         goal = self.goal
-        frequency_ratios = np.linspace(*goal.geometry.band, 5)
-        powers = goal.filled.beam_powers(frequency_ratios)
+        low, high = goal.geometry.band
+        frequency_ratios = low + (high - low) * _ACROSS_A_BAND
+        powers = goal.filled.beam_powers(frequency_ratios.tolist())
         gains = np.sqrt(goal.filled.beam_power / np.maximum(powers, 1e-30))
         return frequency_ratios, np.minimum(gains, 100) / self.unit
 

@@ -61,12 +61,18 @@ class Moves:
         self.source = source
         self.pattern = pattern
         self.excitation = excitation
-        self._feed = feed = source.goal.feed
+        self._feed = source.goal.feed
         self.is_plain = not (excitation.codes.are_set or excitation.ports)
         """Whether the source's own fields and shares are those of the flips."""
-        self.factors = feed.factors(excitation.steering, excitation.codes)
-        self.on_drive: Complexes = excitation.steering.drive * self.factors
+        self.on_drive: Complexes = excitation.steering.drive
         """Each element's drive when it is on."""
+        if excitation.codes.are_set:
+            self.on_drive = self.on_drive * self.factors
+
+    @cached_property
+    def factors(self) -> Complexes:
+        """What the codes do to each element's drive."""
+        return self._feed.factors(self.excitation.steering, self.excitation.codes)
 
     @classmethod
     def of(cls, source: FieldSource, on: Bools, codes: Codes = STEERED) -> "Moves":
@@ -103,6 +109,8 @@ class Moves:
 
     def switching(self, view: Excitation, factors: Complexes = UNCHANGED) -> Complexes:
         """Each element's drive when on, less that when off; or what has the same effect."""
+        if view.ports is None:
+            return self.on_drive * (factors * self.source.switched)
         if view is self.excitation and factors is UNCHANGED:
             return self._own_switching
         return self._switching(view, factors)
@@ -112,9 +120,8 @@ class Moves:
         return self._switching(self.excitation, UNCHANGED)
 
     def _switching(self, view: Excitation, factors: Complexes) -> Complexes:
+        assert view.ports
         on_drive = self.on_drive * factors
-        if view.ports is None:
-            return on_drive * self.source.switched
         flipped = on_drive * np.where(view.on, np.float32(self._feed.leakage), np.float32(1))
         changes = view.ports.flips(view.drive, flipped)
         return np.where(view.on, -changes, changes)

@@ -19,6 +19,7 @@ OBJECTIVE, OBJECTIVE_V, SIDELOBE, UPPER, LOWER, BEAM_EDGE = range(6)
 NEAREST_SIDELOBE = 0.75
 """In lobes from the beam: nearer than this, every array is still on its main lobe."""
 _BETWEEN_SAMPLES_DB = 0.2  # the most that a peak rises over its nearest sample
+_NARROW_BAND = 0.015  # of the centre frequency: across it, an element's pattern hardly changes
 _HALF_POWER_DB = -3.018  # a little past half power
 
 
@@ -94,7 +95,7 @@ def beam_edges(goal: Goal) -> Group:
     """The directions in which the widest allowed beam would be at half power."""
     growth = goal.spec.thinning.max_beam_growth
     rows = []
-    for axis, (below, above) in enumerate(goal.filled.half_power_offsets_deg()):
+    for axis, (below, above) in enumerate(goal.filled_half_power_offsets_deg()):
         for offset in (-below * growth, above * growth):
             az = math.radians(goal.scan.az_deg + offset * (1 - axis))
             el = math.radians(goal.scan.el_deg + offset * axis)
@@ -161,9 +162,12 @@ def difference_sidelobes(goal: Goal, per_lobe: float) -> Floats:
 def _searched_ratios(goal: Goal) -> list[float]:
     """The top of the band sees all that the rest does, but for the element's own change."""
     antenna = goal.antenna
-    if antenna.geometry.flat and not (antenna.geometry.element.kind or antenna.dispersive):
-        return antenna.geometry.frequency_ratios[-1:]
-    return sorted({antenna.geometry.frequency_ratios[0], antenna.geometry.frequency_ratios[-1]})
+    geometry = antenna.geometry
+    low, high = geometry.frequency_ratios[0], geometry.frequency_ratios[-1]
+    element_changes = geometry.element.kind and high - low > _NARROW_BAND
+    if geometry.alike and not (element_changes or antenna.dispersive):
+        return [high]
+    return sorted({low, high})
 
 
 def cut_directions(

@@ -132,8 +132,10 @@ class Walk:
         self._moves = moves
         self._devices = devices
         self._steps: flips.CodeSteps | None = None
-        self._beam_offset = moves.beam(bits) - float(source.beam(bits)) if moves else 0.0
+        self._beam_offset = 0.0
         """What codes and coupling add to the beam."""
+        if moves and not moves.is_plain:
+            self._beam_offset = moves.beam(bits) - float(source.beam(bits))
         weight_power = _WEIGHT_POWER_FEW if genes.few else _WEIGHT_POWER_MANY
         if moves and devices:
             stored, beam_fractions = self._with_steps(moves, devices, samples.directions)
@@ -266,4 +268,4 @@ class Walk:
         if self._devices is None:
             return codes
         steps = self._kept_indices - self._devices.middle
-        return self._devices.turned(codes, steps, len(self._moves.factors))
+        return self._devices.turned(codes, steps, len(self._moves.on_drive))

@@ -146,9 +146,7 @@ def _shortlist() -> None:
     on = np.ones(16, bool)
     index = Index(np.zeros((1, KEY_SIZE)), np.zeros(1, np.int64))
     store = Store(np.packbits(on)[None], index, index, index, 1.0, False, goal.geometry.resolution)
-    best_start(
-        *shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0, 0.0, on, ~on, on)[:4], 1
-    )
+    best_start(*shortlist(store, goal.sources, (0.0, 0.0), goal.sectors, 0, 0.0, on, ~on, on), 1)
     demand_key(store, (0.0, 0.0), goal.sectors)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dtp.antenna.kernels import peaks
-from dtp.antenna.kernels.fields import Field, from_own, height, power, summed_power
+from dtp.antenna.kernels.fields import Field, from_own, height, power, power_above, summed_power
 from dtp.antenna.kernels.sectors import beam_at
 from dtp.antenna.kernels.survey import Coverage
 from dtp.base.arrays import Floats
@@ -15,8 +15,11 @@ Pair = tuple[float, float]
 
 
 @allocating_inner_kernel
-def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float) -> Floats:
-    """Rows of power, u and v. Even steps of angle serve heights too."""
+def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float, floor: float) -> Floats:
+    """Rows of power, u and v, and true for the peaks above `floor`.
+
+    Even steps of angle serve heights too.
+    """
     count = int(8 * math.pi * frequency_ratio / lobe) + 2
     rim = height(0.0, v)
     found = np.empty((count, 3))
@@ -24,7 +27,7 @@ def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float) -> F
     before = here = last_u = -1.0
     for k in range(count + 2):
         u = -rim * math.cos(k * math.pi / count)
-        after = power(field, u, v, frequency_ratio) if k <= count else -1.0
+        after = power_above(field, u, v, frequency_ratio, floor) if k <= count else -1.0
         if before < here >= after:
             found[kept, 0], found[kept, 1], found[kept, 2] = here, last_u, v
             kept += 1
@@ -46,7 +49,7 @@ def high_sidelobes(
     beam = peaks.beam_peak(field, (u, v), frequency_ratio, lobes, coverage.linear)
     least = 0.85 * floor * reference  # the first estimates can be this low
     if coverage.linear:
-        found = cut_maxima(field, v, frequency_ratio, lobes[0])
+        found = cut_maxima(field, v, frequency_ratio, lobes[0], least)
         step = (lobes[0] / 16, 0.0)
     else:
         found = peaks.local_maxima(

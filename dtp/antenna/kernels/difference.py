@@ -63,11 +63,11 @@ def outer_sidelobes(
         summed_power(sum_field, beam[0], beam[1], height(*beam), frequency_ratio), 1e-30
     )
     edge = _edge_peak(field, beam, radii, frequency_ratio, 2 if coverage.linear else _EDGE_POINTS)
+    least = _WORTH_CLIMBING * min(edge[0], floor * reference)
     if coverage.linear:
-        found = cut_maxima(field, beam[1], frequency_ratio, coverage.lobes[0])
+        found = cut_maxima(field, beam[1], frequency_ratio, coverage.lobes[0], least)
         step = (coverage.lobes[0] / 16, 0.0)
     else:
-        least = _WORTH_CLIMBING * min(edge[0], floor * reference)
         found = peaks.local_maxima(
             field, coverage.gains[index], frequency_ratio, coverage.rings, least
         )

@@ -16,6 +16,7 @@ f32 = np.float32
 
 TAPS = 8
 """Lagrange taps an axis. At 4 samples a lobe their error is below 0.002 dB."""
+_ROUNDING_POWER = 1e-12  # of a field's power: float32 rounding leaves less than this
 
 
 class Sources(NamedTuple):
@@ -57,15 +58,21 @@ class Field(NamedTuple):
 
 
 @inner_kernel
-def turn(cycles: float) -> tuple[np.float32, np.float32]:
+def _within_half_a_turn(cycles: np.float32) -> tuple[np.float32, np.float32]:
     """Cosine and sine from a series in the half angle; unlike libm's, it vectorises."""
-    x = f32(cycles - np.rint(cycles)) * f32(math.pi)
+    x = cycles * f32(math.pi)
     q = x * x
     s = f32(1 / 362880) - q * f32(1 / 39916800)
     s = x * (f32(1) + q * (f32(-1 / 6) + q * (f32(1 / 120) + q * (f32(-1 / 5040) + q * s))))
     c = f32(1 / 40320) + q * (f32(-1 / 3628800) + q * f32(1 / 479001600))
     c = f32(1) + q * (f32(-1 / 2) + q * (f32(1 / 24) + q * (f32(-1 / 720) + q * c)))
     return c * c - s * s, f32(2) * s * c
+
+
+@inner_kernel
+def turn(cycles: float) -> tuple[np.float32, np.float32]:
+    """The cosine and the sine of 2π `cycles`."""
+    return _within_half_a_turn(f32(cycles - np.rint(cycles)))
 
 
 @inner_kernel
@@ -173,8 +180,11 @@ def element_terms(
     x, y, z = points[0], points[1], points[2]
     out_re, out_im = terms[0], terms[1]
     su, sv, sw = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
+    for k in range(len(x)):  # apart, as doubles would halve the lanes of the next loop
+        cycles = x[k] * su + y[k] * sv + z[k] * sw
+        out_re[k] = cycles - np.rint(cycles)
     for k in range(len(x)):
-        c, s = turn(x[k] * su + y[k] * sv + z[k] * sw)
+        c, s = _within_half_a_turn(out_re[k])
         out_re[k] = gain * (weights[k].real * c - weights[k].imag * s)
         out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
     if element.kind != EMBEDDED:
@@ -215,6 +225,22 @@ def summed_power(field: Field, u: float, v: float, w: float, frequency_ratio: fl
     for row in range(element_terms(field.sources, u, v, w, frequency_ratio, field.terms)):
         power += _row_sum(field.terms[row]) ** 2
     return power
+
+
+@inner_kernel
+def is_point_symmetric(field: Field, u: float, v: float, frequency_ratio: float) -> bool:
+    """Whether |F(d + Δ)| = |F(d - Δ)| about the direction d = (u, v), for every Δ.
+
+    That holds on a flat array of isotropic elements, if each one's field towards d is real.
+    """
+    if field.curved or field.sources.element.kind != ISOTROPIC:
+        return False
+    terms = field.terms
+    element_terms(field.sources, u, v, height(u, v), frequency_ratio, terms)
+    excess = 0.0
+    for k in range(terms.shape[1]):
+        excess += terms[1, k] ** 2 - _ROUNDING_POWER * terms[0, k] ** 2
+    return excess < 0
 
 
 @inline_kernel
@@ -335,6 +361,20 @@ def power(field: Field, u: float, v: float, frequency_ratio: float) -> float:
         level = re * re + im * im
         return level * _cosine_power(1 - u * u - v * v, element.cosine) if element.kind else level
     return power_at(field, u, v, height(u, v), frequency_ratio)
+
+
+@inline_kernel
+def power_above(field: Field, u: float, v: float, frequency_ratio: float, floor: float) -> float:
+    """As `power`, except that a level below `floor` may be given as any other below it.
+
+    An element's power is at most 1, so a low array factor spares the look-up in its table.
+    """
+    if field.layers == 1 and field.sources.element.kind > COSINE:
+        along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
+        re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
+        if re * re + im * im < floor:
+            return re * re + im * im
+    return power(field, u, v, frequency_ratio)
 
 
 @leaf_kernel

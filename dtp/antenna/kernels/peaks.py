@@ -9,7 +9,16 @@ import math
 
 import numpy as np
 
-from dtp.antenna.kernels.fields import Field, from_own, height, power, summed_power, to_own
+from dtp.antenna.kernels.fields import (
+    Field,
+    from_own,
+    height,
+    is_point_symmetric,
+    power,
+    power_above,
+    summed_power,
+    to_own,
+)
 from dtp.base.arrays import Floats
 from dtp.base.compilation import (
     allocating_inner_kernel,
@@ -21,12 +30,15 @@ Pair = tuple[float, float]
 Peak = tuple[float, float, float]
 
 _FINE_STEPS = 64  # a lobe, where a shallow minimum must not be missed
+_FLANK_STEPS = 8
 _COARSE_STEPS = 6
 _RISE = 1 + 1e-6  # above float32 noise
 _WORTH_REFINING = 0.93  # of the best power so far; estimates are good to about 0.1 dB
+_BESIDE_A_PEAK = 0.2  # of a peak's power: the coarse samples either side of it are higher
 _RAYS = 720
 _RAYS_A_SCREEN = 10
 _SAFE_SLOPE = 0.07  # of the beam's amplitude a lobe: a steeper flank hides no shoulder
+_FOOT_OF_THE_FLANK = 0.2  # of the beam's amplitude: a lobe below it may be narrower than a step
 
 
 @inner_kernel
@@ -86,14 +98,32 @@ def _lobe_along(field: Field, lobes: Pair, c: float, s: float) -> float:
 
 
 @inner_kernel
+def _steep_flank(
+    field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, step: float, top: float
+) -> float:
+    """How far along a ray the main lobe falls too steeply, in each `step`, to hide a minimum."""
+    end = 0.0 if field.curved else _to_rim(beam, c, s)
+    r, before = 0.0, 1.0
+    while r + step < end and before > _FOOT_OF_THE_FLANK:
+        level = power(field, beam[0] + (r + step) * c, beam[1] + (r + step) * s, frequency_ratio)
+        amplitude = math.sqrt(level / top)
+        if not before - amplitude > _SAFE_SLOPE / _FLANK_STEPS:
+            break
+        r, before = r + step, amplitude
+    return max(r - step, 0.0)  # the last step may have passed a null
+
+
+@inner_kernel
 def first_minimum(
     field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, lobes: Pair, floor: float
 ) -> float:
     """Distance along a ray to its first minimum; -1 if it meets the rim or `floor` first."""
     end = _to_rim(beam, c, s)
-    step = _lobe_along(field, lobes, c, s) / _FINE_STEPS
-    top = before = power(field, beam[0], beam[1], frequency_ratio)
-    r = 0.0
+    lobe = _lobe_along(field, lobes, c, s)
+    step = lobe / _FINE_STEPS
+    top = power(field, beam[0], beam[1], frequency_ratio)
+    r = _steep_flank(field, beam, c, s, frequency_ratio, lobe / _FLANK_STEPS, top)
+    before = power(field, beam[0] + r * c, beam[1] + r * s, frequency_ratio)
     while r < end and before >= floor:
         ahead = min(r + step, end)
         level = power(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio)
@@ -147,12 +177,12 @@ def _ray_peak(
     lobe = _lobe_along(field, lobes, c, s)
     behind = r = start
     before = level = power(field, beam[0] + r * c, beam[1] + r * s, frequency_ratio)
-    step = lobe / _FINE_STEPS
+    step, floor = lobe / _FINE_STEPS, 0.0
     while r < end:
         # Towards the rim w changes ever faster, and with it the phases that heights add.
         w = height(beam[0] + r * c, beam[1] + r * s) if field.curved else 1.0
         ahead = min(r + step * min(max(2 * w, 0.05), 1.0), end)
-        after = power(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio)
+        after = power_above(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio, floor)
         if before <= level > after:
             even = abs(ahead + behind - 2 * r) < 1e-9
             top = (math.sqrt(level) + vertex_gain(before, level, after)) ** 2
@@ -163,6 +193,7 @@ def _ray_peak(
             if near:
                 return best
             step = lobe / _COARSE_STEPS
+            floor = _BESIDE_A_PEAK * best[0]
         behind = r
         r = ahead
         before = level
@@ -183,7 +214,10 @@ def cut_peak(field: Field, beam: Pair, phi_rad: float, frequency_ratio: float, l
     """The highest sidelobe on the line through the beam at `phi_rad` from the u axis."""
     c, s = math.cos(phi_rad), math.sin(phi_rad)
     best = (0.0, beam[0], beam[1])
+    is_mirrored = is_point_symmetric(field, beam[0], beam[1], frequency_ratio)
     for sign in (1.0, -1.0):
+        if is_mirrored and (sign > 0) == (beam[0] * c + beam[1] * s > 0):
+            continue  # the way to the further rim sees all that this one does
         best = _ray_peak(
             field, beam, sign * c, sign * s, frequency_ratio, lobes, best, np.bool_(False)
         )
@@ -196,13 +230,15 @@ def flank_is_steep(
 ) -> bool:
     c, s = math.cos(angle), math.sin(angle)
     end = _to_rim(beam, c, s)
-    step = _lobe_along(field, lobes, c, s) / 8
+    step = _lobe_along(field, lobes, c, s) / _FLANK_STEPS
     top = before = math.sqrt(power(field, beam[0], beam[1], frequency_ratio))
     r = 0.0
     while r < end and before**2 >= floor:
         ahead = min(r + step, end)
         level = math.sqrt(power(field, beam[0] + ahead * c, beam[1] + ahead * s, frequency_ratio))
-        if before < 0.9 * top and (ahead == end or before - level < _SAFE_SLOPE * top / 8):
+        if before < 0.9 * top and (
+            ahead == end or before - level < _SAFE_SLOPE * top / _FLANK_STEPS
+        ):
             return False
         r = ahead
         before = level

@@ -44,21 +44,23 @@ def survey(
     sectors: Floats,
     plane: bool | None,
 ) -> Floats:
-    """Rows of four: the widths, the highest sidelobe, and then each sector's extreme.
+    """Rows of four: the widths, the beam, the highest sidelobe, and then each sector's extreme.
 
-    The widths are degrees, in azimuth and elevation, of `field` and then of `filled`. The rest are
-    relative power, u, v and frequency ratio. A `filled` with a grid is taken to point at boresight.
+    The widths are degrees, in azimuth and elevation, of `field` and then of `filled`. The beam is
+    the power towards the scan, and three zeros. The rest are relative power, u, v and frequency
+    ratio. A `filled` with a grid is taken to point at boresight.
     `plane` is None for a line, which then need not wait for the code of a plane to compile.
     """
     az, el = scan_rad
     scan_uv = (math.cos(el) * math.sin(az), math.sin(el))
     lobes = coverage.lobes
     linear = coverage.linear
-    found = np.zeros((2 + len(sectors), 4))
+    found = np.zeros((3 + len(sectors), 4))
     for k in range(len(sectors)):
         extreme = sector_extreme(field, field, sectors[k], scan_uv, coverage.resolution)
         for column in range(4):
-            found[2 + k, column] = extreme[column]
+            found[3 + k, column] = extreme[column]
+    found[1, 0] = summed_power(field, scan_uv[0], scan_uv[1], height(scan_uv[0], scan_uv[1]), 1.0)
     if cut_rad == NOWHERE:
         return found
     upright = coverage.resolution[0], coverage.resolution[1]
@@ -71,7 +73,10 @@ def survey(
     for index in range(len(coverage.frequency_ratios)):
         frequency_ratio = coverage.frequency_ratios[index]
         u, v = beam_at(scan_uv, frequency_ratio)
-        reference = max(summed_power(field, u, v, height(u, v), frequency_ratio), 1e-30)
+        reference = found[1, 0]
+        if frequency_ratio != 1:
+            reference = summed_power(field, u, v, height(u, v), frequency_ratio)
+        reference = max(reference, 1e-30)
         beam = peak_kernels.beam_peak(field, (u, v), frequency_ratio, lobes, linear)
         peak = (0.0, u, v)
         if linear or cut_rad != EVERYWHERE:
@@ -83,19 +88,19 @@ def survey(
                 field, coverage.gains[index], frequency_ratio, coverage.rings, math.inf
             )
             peak = peak_kernels.plane_peak(field, beam, frequency_ratio, lobes, maxima)
-        if peak[0] / reference >= found[1, 0]:
-            found[1, 0] = peak[0] / reference
-            found[1, 1] = peak[1]
-            found[1, 2] = peak[2]
-            found[1, 3] = frequency_ratio
+        if peak[0] / reference >= found[2, 0]:
+            found[2, 0] = peak[0] / reference
+            found[2, 1] = peak[1]
+            found[2, 2] = peak[2]
+            found[2, 3] = frequency_ratio
     return found
 
 
 @leaf_kernel
 def half_power_offsets(
-    field: Field, lobes: Pair, linear: bool, az: float, el: float
+    field: Field, lobes: Pair, linear: bool, az: float, el: float, shift_uv: Pair
 ) -> tuple[Pair, Pair]:
-    return peak_kernels.half_power_offsets(field, az, el, lobes, linear, (0.0, 0.0))
+    return peak_kernels.half_power_offsets(field, az, el, lobes, linear, shift_uv)
 
 
 @leaf_kernel

@@ -128,8 +128,10 @@ class Controller:
 
     def knows(self, key: int | None) -> bool:
         """Whether a trigger with this key is under way, or was answered."""
-        under_way = any(each and each.key == key for each in (self._current, self._waiting))
-        return bool(key and (under_way or self._answers.get(key)))
+        if not key:
+            return False
+        is_under_way = any(each and each.key == key for each in (self._current, self._waiting))
+        return is_under_way or bool(self._answers.get(key))
 
     def standing(self) -> Trigger | None:
         """The demand in force, to solve again: with no id, as its trigger has had its answer."""

@@ -20,10 +20,10 @@ Two things always hold:
 Tracking's readings and schedules are worked on beside all this, and never change the state.
 """
 
-from enum import Enum, auto
+from enum import StrEnum, auto
 
 
-class State(Enum):
+class State(StrEnum):
     IDLE = auto()
     LOOKING_UP = auto()
     SEARCHING = auto()
@@ -35,7 +35,7 @@ class State(Enum):
     """Waiting for a probe's reading."""
 
 
-class Cause(Enum):
+class Cause(StrEnum):
     TAKEN = auto()
     """A request begins, or begins again because the hardware has changed."""
     NO_STORED_SET = auto()
@@ -70,7 +70,7 @@ PREEMPTIBLE = {State.SEARCHING, State.ESTIMATING, State.LISTENING}
 """The others are so short that they are always finished."""
 
 
-class Alarm(Enum):
+class Alarm(StrEnum):
     """Why the controller has asked to be woken."""
 
     INTERIM_WORD = auto()

@@ -212,10 +212,10 @@ class Dtlu:
             found = measured(place, codes)
             plain = plain if place else found
             if found.verdict.acceptable:
-                if found.source == "cache" and not is_own and near.is_unscreened:
-                    stored.add(
-                        goal, found.verdict, frequency_ratio
-                    )  # other sets may soon crowd it out
+                # With no screen few sets are tried, so next time others might crowd this one out.
+                is_a_lucky_find = bool(demand.notches) or near.rows[place] >= stored.entries
+                if near.is_unscreened and is_a_lucky_find and not is_own:
+                    stored.add(goal, found.verdict, frequency_ratio)
                 return found
             if best is None or found.verdict.rank < best.verdict.rank:
                 best = found

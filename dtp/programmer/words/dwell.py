@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -30,8 +29,7 @@ class Jammers(NamedTuple):
     time_s: float
 
 
-@dataclass(frozen=True)
-class Dwell:
+class Dwell(NamedTuple):
     """The controller runs each stage as a job, and a schedule runs them in turn."""
 
     dtlu: Dtlu

@@ -174,7 +174,7 @@ class Shortlist:
         self._stored = stored
         self._problem = problem
         goal, genes = problem.goal, problem.genes
-        self.rows, self.sets, self._toggles, self._excess, self._distances = shortlist(
+        self.rows, self.sets, self._figures = shortlist(
             stored.at_frequency_ratio(frequency_ratio),
             goal.sources,
             goal.scan_uv,
@@ -185,6 +185,7 @@ class Shortlist:
             genes.stuck,
             stored.in_force if with_the_one_in_force else _NOTHING,
         )
+        self._toggles, self._excess, self._distances = self._figures.tolist()
         self.starts_from_the_scan = problem.counts_elements or bool(goal.feed.attenuator)
         """Whether the nearest scan's entry, which gives up the least, is the one to search from."""
         self.is_unscreened = goal.feed.has_free_codes or bool(goal.feed.coupling)
@@ -194,7 +195,7 @@ class Shortlist:
         return self._stored.codes_for(goal, int(self.rows[0])) if goal.feed.attenuator else STEERED
 
     def best_start(self) -> int:
-        return best_start(self.rows, self.sets, self._toggles, self._excess, self._stored.entries)
+        return best_start(self.rows, self.sets, self._figures, self._stored.entries)
 
     def worth_measuring(self) -> Iterator[tuple[int, Codes, bool]]:
         """Places in the list, in turn. Each has its codes, and whether it was stored for this very
@@ -209,7 +210,7 @@ class Shortlist:
         lobe = max(geometry.lobe_pair[: geometry.axis_count])
         reach = lobe**2 if feed.coupling and not feed.attenuator else 0.0
         checks = dict.fromkeys(_MOST_UNSCREENED_CHECKS, 0)
-        for place in np.argsort(self._distances, kind="stable").tolist():
+        for place in sorted(range(len(self.rows)), key=self._distances.__getitem__):
             distance = self._distances[place]
             is_own = distance < _SAME_DEMAND
             if not (is_own or distance < reach or feed.has_free_codes):
@@ -223,21 +224,26 @@ class Shortlist:
                 if is_own or checks[source] <= _MOST_UNSCREENED_CHECKS[source]:
                     yield place, codes, is_own
 
-    def _screened(self) -> list[tuple[int, Codes]]:
+    def _screened(self) -> Iterator[tuple[int, Codes]]:
         """The sets that pass the screen: the best by the objective first, and then by toggles."""
         problem = self._problem
         if problem.goal.feed.attenuator:  # no set is acceptable by its switches alone
-            return [(0, self.codes_of_the_scan())]
-        merit, passes = self._toggles, self._excess == 0
+            yield 0, self.codes_of_the_scan()
+            return
+        merit = self._toggles
+        passing = [place for place, excess in enumerate(self._excess) if not excess]
         if problem.counts_elements:
             size = problem.goal.antenna.size
             costs = size * problem.fractions(self.sets) * (-1 if problem.objective == "gain" else 1)
             merit = merit + size * costs
             # One that gave up far more than the scan's entry is no answer.
-            passes &= costs <= costs[0] + _COUNT_SLACK * size * (1 + len(problem.goal.notches))
-        if supply := problem.goal.supply:
-            passes &= np.array([supply.watts(on) for on in self.sets]) <= problem.goal.most_w
-        different: dict[bytes, int] = {}
-        for place in sorted(passes.nonzero()[0].tolist(), key=merit.tolist().__getitem__):
-            different.setdefault(self.sets[place].tobytes(), place)
-        return [(place, STEERED) for place in different.values()][:_MOST_CHECKS]
+            most = costs[0] + _COUNT_SLACK * size * (1 + len(problem.goal.notches))
+            passing = [place for place in passing if costs[place] <= most]
+        supply = problem.goal.supply
+        seen: set[bytes] = set()
+        for place in sorted(passing, key=merit.__getitem__):
+            on = self.sets[place]
+            is_too_dear = supply and supply.watts(on) > problem.goal.most_w
+            if len(seen) < _MOST_CHECKS and not (is_too_dear or on.tobytes() in seen):
+                seen.add(on.tobytes())
+                yield place, STEERED

@@ -189,39 +189,41 @@ def shortlist(
     free: Bools,
     stuck: Bools,
     in_force: Bools,
-) -> tuple[Ints, Bools, Floats, Floats, Floats]:
-    """Near rows; their sets as the hardware has them; their toggles; their excess in notches; and
-    the squared distance in (u, v) from the demand that each was stored for.
+) -> tuple[Ints, Bools, Floats]:
+    """The near rows, their sets as the hardware has them, and three rows of figures.
 
+    Those are each set's toggles, its excess in the notches, and the squared distance in (u, v)
+    from the demand that it was stored for.
     `in_force` is empty before the first word.
     """
     rows, distances = _near_rows(store, scan_uv, sectors[:own_notches], len(in_force) > 0)
     sets = np.empty((len(rows), len(free)), np.bool_)
-    toggles = np.zeros(len(rows))
-    excess = np.zeros(len(rows))
+    figures = np.zeros((3, len(rows)))
     for k in range(len(rows)):
         mask = store.masks[rows[k]]
         on = sets[k]
         count = 0
         for element in range(len(free)):
-            stored = mask[element >> 3] >> (7 - (element & 7)) & 1
-            on[element] = stored & free[element] | stuck[element]
+            on[element] = mask[np.uint64(element >> 3)] >> (7 - (element & 7)) & 1
+        for element in range(len(free)):  # apart, as this loop vectorises
+            on[element] = on[element] & free[element] | stuck[element]
         for element in range(len(in_force)):
             count += on[element] != in_force[element]
-        toggles[k] = count
+        figures[0, k], figures[2, k] = count, distances[k]
     for k in range(len(sectors)):
-        _add_excess(sources, scan_uv, store.lobes, leakage, sectors[k], sets, excess)
-    return rows, sets, toggles, excess, distances
+        _add_excess(sources, scan_uv, store.lobes, leakage, sectors[k], sets, figures[1])
+    return rows, sets, figures
 
 
 @leaf_kernel
-def best_start(rows: Ints, sets: Bools, toggles: Floats, excess: Floats, entries: int) -> int:
+def best_start(rows: Ints, sets: Bools, figures: Floats, entries: int) -> int:
     """The set of a shortlist that should take the fewest flips.
 
     Rows from `entries` are solved ones.
 
     Counting the way back to the table keeps a long run from drifting off its low sidelobes.
     """
+    toggles, excess = figures[0], figures[1]
     best = 0
     lowest = np.inf
     size = sets.shape[1]
