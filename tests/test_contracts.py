@@ -5,6 +5,7 @@ import pytest
 from tests.contracts import (
     CONTRACTS,
     Case,
+    a_solved_demand_is_not_searched_again_and_nothing_compiles,
     an_export_agrees_with_a_direct_sum_and_is_not_searched_for,
 )
 from tests.mixes import GROUPS, drawn
@@ -19,6 +20,11 @@ def test_every_contract_holds(tmp_path, seed, features):
     case = Case(features, tmp_path, seed)
     for contract in CONTRACTS:
         contract(case)
+
+
+@pytest.mark.parametrize("seed", [320, 344])
+def test_a_coupled_arrays_set_that_served_by_chance_is_found_again(tmp_path, seed):
+    a_solved_demand_is_not_searched_again_and_nothing_compiles(Case(drawn(seed), tmp_path, seed))
 
 
 def test_a_set_that_needs_its_delays_to_hold_across_the_band_is_not_searched_for(tmp_path):

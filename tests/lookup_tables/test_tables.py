@@ -279,8 +279,14 @@ def test_an_acceptable_set_comes_before_few_toggles(tmp_path):
         }
     )
     sets = np.array([on for on in product([False, True], repeat=14) if sum(on) >= 9])
-    evaluators = (dtp.Evaluator(spec, dtp.Demand(scan=scan)) for scan in spec.grid.scans)
-    acceptable = [sets[evaluator.acceptable(sets)] for evaluator in evaluators]
+    acceptable = []
+    for scan in spec.grid.scans:
+        towards_the_site = np.exp(
+            1j * np.pi * np.arange(14) * (np.sin(np.radians(51)) - scan.uv[0])
+        )
+        spare_it = sets[np.abs(sets @ towards_the_site) < 10 ** (-27 / 20) * sets.sum(axis=1)]
+        demand = dtp.Demand(scan=scan)
+        acceptable.append(spare_it[[dtp.measure(spec, on, demand).acceptable for on in spare_it]])
     fewest = [(left[:, None] ^ right).sum(-1).min() for left, right in pairwise(acceptable)]
     assert np.median(fewest) > 14 / 10
     table = build_table(spec, tmp_path / "t.dtp", workers=1)

@@ -196,26 +196,23 @@ class Dtlu:
                 return best
         near = Shortlist(stored, problem, frequency_ratio, with_the_one_in_force=not fresh)
 
-        def measured(place: int, codes: Codes) -> Selection:
+        def measured(place: int, codes: Codes, is_own: bool = False) -> Selection:
             verdict = goal.check(genes.switchable(near.sets[place]), codes, as_a_start=True)
-            return Selection(
-                problem,
-                verdict,
-                stored.source_of(int(near.rows[place])),
-                frequency_ratio=frequency_ratio,
-            )
+            row = int(near.rows[place])
+            source = stored.source_of(row)
+            # With no screen few sets are tried, so next time others might crowd this one out.
+            may_be_lost = near.is_unscreened and (demand.notches or row >= stored.entries)
+            if may_be_lost and verdict.acceptable and not is_own:
+                stored.add(goal, verdict, frequency_ratio)
+            return Selection(problem, verdict, source, frequency_ratio=frequency_ratio)
 
         plain = None
         for place, codes, is_own in near.worth_measuring():
             if best and not is_own and budget.spent(0) > _LOOK_UP_FRACTION:
                 continue
-            found = measured(place, codes)
+            found = measured(place, codes, is_own)
             plain = plain if place else found
             if found.verdict.acceptable:
-                # With no screen few sets are tried, so next time others might crowd this one out.
-                is_a_lucky_find = bool(demand.notches) or near.rows[place] >= stored.entries
-                if near.is_unscreened and is_a_lucky_find and not is_own:
-                    stored.add(goal, found.verdict, frequency_ratio)
                 return found
             if best is None or found.verdict.rank < best.verdict.rank:
                 best = found
