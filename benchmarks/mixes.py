@@ -3,7 +3,7 @@
 import tempfile
 from collections import Counter
 from importlib.resources import files
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ import numpy as np
 import dtp
 from benchmarks.common import OUT, built_errors, random_triggers, report, scan_spec
 from benchmarks.coupling import dipoles_of
+from dtp.base.blas import one_blas_thread
+from dtp.base.workers import LocalWorkers
 from lookup_tables import build_table
 from tests.contracts import CONTRACTS, Case
 from tests.mixes import drawn
@@ -95,19 +97,22 @@ def new_notches() -> None:
     report(f"A new notch; {_TRIGGERS} triggers", ["", "ms", "× ideal", "acceptable %"], rows)
 
 
+def _broken_contracts(_: None, seed: int) -> list[str]:
+    names = []
+    with tempfile.TemporaryDirectory() as folder, one_blas_thread():
+        case = Case(drawn(seed), Path(folder), seed)
+        for contract in CONTRACTS:
+            try:
+                contract(case)
+            except Exception as error:
+                names.append(contract.__name__)
+                print(f"{seed} ({drawn(seed)}): {contract.__name__}: {error!r:.200}", flush=True)
+    return names
+
+
 def contracts() -> None:
-    broken: Counter[str] = Counter()
-    for seed in range(_MIXES):
-        with tempfile.TemporaryDirectory() as folder:
-            case = Case(drawn(seed), Path(folder), seed)
-            for contract in CONTRACTS:
-                try:
-                    contract(case)
-                except Exception as error:
-                    broken[contract.__name__] += 1
-                    print(
-                        f"{seed} ({drawn(seed)}): {contract.__name__}: {error!r:.200}", flush=True
-                    )
+    with LocalWorkers(None, None) as workers:
+        broken = Counter(chain.from_iterable(workers.run(_broken_contracts, range(_MIXES))))
     rows = [[each.__name__, broken[each.__name__]] for each in CONTRACTS]
     report(f"Contracts over {_MIXES:,} random mixes", ["", "broken"], rows)
 

@@ -317,9 +317,10 @@ class Solver:
         free = nearest = self._repaired(problem, start, seed, deadline)
         if free.acceptable and _toggled_fraction(free, neighbours) <= _TOGGLE_LIMITS[-1]:
             return free
-        for fraction in _TOGGLE_LIMITS:
-            near = problem.near(neighbours, fraction * len(start.on))
-            nearest = self._repaired(near, start, seed, deadline)
+        for most_toggles in (fraction * len(start.on) for fraction in _TOGGLE_LIMITS):
+            if most_toggles < 2 * len(problem.genes.members):  # not even a swap would fit
+                continue
+            nearest = self._repaired(problem.near(neighbours, most_toggles), start, seed, deadline)
             if nearest.acceptable:
                 break
         return free if _is_worth_the_toggles(free, nearest) else nearest

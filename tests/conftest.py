@@ -1,4 +1,6 @@
+import gc
 import logging
+import os
 import shutil
 import signal
 import subprocess
@@ -23,8 +25,14 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure():
+    """The workers fill the cores, so BLAS's threads would only spin."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def pytest_collection_finish(session):
     """With --quick, a test or a fixture is skipped where it would start a program."""
+    gc.freeze()  # all that is loaded by now stays, so no collection need go through it
     if session.config.getoption("quick"):
         for launcher in (subprocess.Popen, WarmProcess):
             launcher.__init__ = lambda *_, **__: pytest.skip("it starts a program")

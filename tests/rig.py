@@ -52,7 +52,7 @@ def dtp_command(*arguments):
 
 
 def can_start_warm(options):
-    return options.keys() <= {"cwd"} and sys.platform != "win32"
+    return options.keys() <= {"cwd", "env"} and sys.platform != "win32"
 
 
 def run_dtp(*arguments, cold=False, **options):

@@ -195,7 +195,9 @@ class Board(_Served):
         tone *= 10 ** (self.power_db / 20)
         inputs = []
         for elements in map(list, self._wiring.values()):
-            noise = self._rng.normal(size=(count, 2)) @ (1, 1j) * np.linalg.norm(weights[elements])
+            noise = self._rng.normal(size=2 * count).view(complex) * np.linalg.norm(
+                weights[elements]
+            )
             inputs.append(tone * (self.wave()[elements] @ weights[elements]) + noise / 2**0.5)
         counts = _NOISE_COUNTS * np.column_stack(inputs).astype(complex).view(float)
         return np.rint(counts).clip(-2048, 2047).astype("<i2").tobytes()

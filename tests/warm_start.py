@@ -32,9 +32,9 @@ def _as_the_command(arguments, cwd, environment, outputs):
 class WarmProcess:
     """`dtp` with these arguments, and with as much of `subprocess.Popen` as the tests use."""
 
-    def __init__(self, arguments, stdout, stderr, cwd=None):
+    def __init__(self, arguments, stdout, stderr, cwd=None, env=None):
         self.args = ["dtp", *map(str, arguments)]
-        setting = self.args[1:], cwd or Path.cwd(), dict(os.environ), (stdout, stderr)
+        setting = self.args[1:], cwd or Path.cwd(), dict(env or os.environ), (stdout, stderr)
         self._process = _context.Process(target=_as_the_command, args=setting)
         self._process.start()
         self.pid = self._process.pid
@@ -59,10 +59,10 @@ class WarmProcess:
         self.send_signal(signal.SIGKILL)
 
 
-def run_warm(arguments, cwd=None):
+def run_warm(arguments, cwd=None, env=None):
     with tempfile.TemporaryDirectory() as folder:
         outputs = Path(folder, "stdout"), Path(folder, "stderr")
-        process = WarmProcess(arguments, *outputs, cwd)
+        process = WarmProcess(arguments, *outputs, cwd, env)
         try:
             code = process.wait(_PATIENCE_S)
         finally:

@@ -63,9 +63,9 @@ def _inner(function: _Function, **options: bool) -> _Function:
     return cast(_Function, numba.njit(**_OPTIONS | (options if private else {}))(function))
 
 
-def is_on_disk(function: Any) -> bool | None:
-    """Whether any form of a kernel is in the cache. None if there is no cache."""
-    return function._cache.has_any() if _private() else None
+def has_a_disk_cache(function: Any) -> bool:
+    """Whether a kernel that one process compiles can be loaded by another."""
+    return bool(_private() and function._cache.is_usable)
 
 
 def _compiled(function: _Function, **options: bool) -> _Function:

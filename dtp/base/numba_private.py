@@ -12,7 +12,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core.caching import Cache, FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.caching import Cache, FunctionCache, NullCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.runtime import rtsys
@@ -22,7 +22,6 @@ _NEWEST_NUMBA_TESTED = (0, 68)
 _IS_TESTED = numba.version_info.short <= _NEWEST_NUMBA_TESTED
 _RELIED_ON = (
     Cache._load_overload,
-    IndexDataCacheFile._load_index,
     CompileResult._reduce,
     JITCodeLibrary._optimize_final_module,
     JITCodeLibrary._get_module_for_linking,
@@ -68,11 +67,9 @@ class DiskCache(NullCache):
             files._impl.reduce = _reduced
         return files
 
-    def has_any(self) -> bool | None:
-        """Whether the cache holds anything; None if there is no cache."""
-        with suppress(Exception):  # a damaged pickle can raise anything
-            return self._files and bool(self._files._cache_file._load_index())
-        return False
+    @property
+    def is_usable(self) -> bool:
+        return self._files is not None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         if self._files is None:

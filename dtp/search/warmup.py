@@ -8,8 +8,9 @@ import subprocess
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ from dtp.antenna.kernels import band, risk
 from dtp.antenna.kernels.fields import noise_gain
 from dtp.antenna.kernels.sectors import sector_counts
 from dtp.antenna.kernels.survey import survey
-from dtp.base.compilation import is_on_disk
+from dtp.base.compilation import has_a_disk_cache
 from dtp.base.workers import core_count
 from dtp.model.demand import Demand, Notch
 from dtp.model.spec import Spec
@@ -196,29 +197,30 @@ def _calibrating() -> None:
     kernels.probe_adjoint(phasors, on, fields, responses)
 
 
+# Two processes compile from either end, so the short parts lie where they meet.
 _PARTS: dict[str, Callable[[], None]] = {
     part.__name__[1:]: part
     for part in (
         _line,
         _plane,
         _fields,
-        _tabu,
-        _codes,
-        _difference,
-        _relaxation,
-        _population,
-        _peaks,
         _sidelobes,
         _band,
+        _difference,
         _risk,
-        _shortlist,
-        _nulling,
-        _tracking,
+        _peaks,
+        _population,
         _calibrating,
+        _relaxation,
+        _nulling,
+        _shortlist,
+        _tracking,
+        _codes,
+        _tabu,
     )
 }
-OFFLINE = ("tabu", "relaxation", "population", "peaks")
-ONLINE = ("tabu", "peaks", "shortlist", "nulling", "tracking", "calibrating")
+OFFLINE = ("population", "relaxation", "peaks", "tabu")
+ONLINE = ("shortlist", "peaks", "calibrating", "nulling", "tracking", "tabu")
 
 
 def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
@@ -228,18 +230,23 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
         wanted.remove("peaks")
     if antenna is not None and antenna.feed.has_free_codes and "tabu" in wanted:
         wanted.append("codes")
-    wanted = [name for name in dict.fromkeys(wanted) if name not in _ready]
+    wanted = [name for name in _PARTS if name in wanted and name not in _ready]
     if not wanted:
         return
     if not _ready:
         # Freeing one large block makes glibc keep later ones, which saves a page fault per 4 kB.
         np.empty(30 << 20, np.uint8)
-    with _progress_of_compiling():
-        # Another core starts from the last part. The two meet, as each loads what the other saved.
-        shared = not _ready and core_count() > 1 and is_on_disk(survey) is False
-        with _helper(wanted[:1:-1] if shared else []):
-            for name in wanted:
-                _PARTS[name]()
+    left = deque(wanted)
+    with ExitStack() as while_compiling:
+
+        def on_compiling() -> None:
+            while_compiling.enter_context(_progress_of_compiling())
+            if left and core_count() > 1 and has_a_disk_cache(survey):
+                while_compiling.enter_context(_helper(list(reversed(left))))
+
+        with event.install_listener("numba:compile", _AtFirstEvent(on_compiling)):
+            while left:
+                _PARTS[left.popleft()]()
     _ready.update(wanted)
 
 
@@ -255,6 +262,20 @@ def _for_measuring(antenna: Antenna) -> list[str]:
     ]
 
 
+class _AtFirstEvent(event.Listener):
+    """Kernels that load from the disk cause no event."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._actions = [action]
+
+    def on_start(self, _: Any) -> None:
+        while self._actions:
+            self._actions.pop()()
+
+    def on_end(self, _: Any) -> None:
+        """The interface asks for this."""
+
+
 @contextmanager
 def _helper(parts: list[str]) -> Iterator[None]:
     """Another process compiles these into the disk cache. If it fails, this one does it all."""
@@ -264,7 +285,7 @@ def _helper(parts: list[str]) -> Iterator[None]:
         "import sys; sys.path.insert(0, sys.argv[1]); from dtp.search.warmup import _PARTS; "
         "[_PARTS[name]() for name in sys.argv[2:]]"
     )
-    if parts and not getattr(sys, "frozen", False):
+    if not getattr(sys, "frozen", False):
         with suppress(OSError):
             command = [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2]), *parts]
             process = subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
@@ -292,19 +313,9 @@ def _progress_of_compiling() -> Iterator[None]:
             log.info("Still at work: %.0f s so far.", time.monotonic() - began)
 
     teller = threading.Thread(target=tell, daemon=True)
-
-    class Listener(event.Listener):
-        def on_start(self, _: Any) -> None:
-            if teller.ident is None:
-                teller.start()
-
-        def on_end(self, _: Any) -> None:
-            """The interface asks for this."""
-
+    teller.start()
     try:
-        with event.install_listener("numba:compile", Listener()):
-            yield
+        yield
     finally:
         done.set()
-        if teller.ident is not None:
-            teller.join()  # workers may be forked next
+        teller.join()  # workers may be forked next

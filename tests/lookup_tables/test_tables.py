@@ -33,7 +33,7 @@ shape = [100]
 psll_db = -18
 [table]
 scan_az_deg = { start = -30, stop = 30, step = 3 }
-notch_az_deg = { start = -60, stop = 60, step = 1, width = 4 }
+notch_az_deg = { start = -60, stop = 60, step = 1, width = 2 }
 """
 
 
@@ -68,7 +68,7 @@ def test_the_line_table_covers_its_grid_and_tells_the_truth(line_table):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["tsga", "bde", "ibiwo", "ift"])
 def test_other_methods_build_tables(tmp_path, algorithm):
-    table = build_table(dtp.load_spec(SMALL), tmp_path / "t.dtp", algorithm=algorithm)
+    table = build_table(dtp.load_spec(SMALL), tmp_path / "t.dtp", algorithm=algorithm, workers=1)
     info = table_info(table)
     assert (info["algorithm"], info["entries"], info["acceptable_scans"]) == (algorithm, 18, 3)
     assert verify_table(table) == []

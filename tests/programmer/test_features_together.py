@@ -1,5 +1,6 @@
 """Options that worked alone and went wrong together, in ways that the contracts do not draw."""
 
+import os
 import subprocess
 import sys
 import time
@@ -46,7 +47,9 @@ import scipy.linalg
 with one_blas_thread():
     print({each["num_threads"] for each in threadpoolctl.threadpool_info()})
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "{1}"
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert said.strip() == "{1}"
 
 
 def test_work_is_not_begun_that_would_end_past_the_deadline():

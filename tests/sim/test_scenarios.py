@@ -111,16 +111,17 @@ def test_monte_carlo(line_table):
     assert results.requirements[0]["value"] == min(singles) < max(singles)
 
 
-@pytest.mark.parametrize("name", sorted(examples(SCENARIOS)))
+@pytest.mark.parametrize("name", sorted(examples(SCENARIOS).keys() - {"radar-loop"}))
 def test_the_examples_meet_their_requirements(name, tmp_path):
-    done = run_dtp("sim", name, "--out", tmp_path, "--figures", "--json")
+    """The demo's scenario has tests of its own."""
+    figures = ["--figures"] * (name in ("two-jammers", "guarded-site"))
+    done = run_dtp("sim", name, "--out", tmp_path, *figures, "--json")
     run = json.loads((tmp_path / "run.json").read_text())
     assert done.returncode == 0 and json.loads(done.stdout)["summary"] == run["summary"]
     rows = list(csv.DictReader((tmp_path / "series.csv").read_text().splitlines()))
     assert [float(row["sinr_db"]) for row in rows] == run["series"]["sinr_db"]
-    assert (tmp_path / "report.html").stat().st_size < 5e6 and (tmp_path / "run.pdf").exists()
-    if name == "radar-loop":  # the demo states no requirement that a slow machine could fail
-        assert run["summary"]["p5_over_taylor_db"] > 5 and run["summary"]["missed_percent"] <= 1
+    assert (tmp_path / "report.html").stat().st_size < 5e6
+    assert (tmp_path / "run.pdf").exists() == bool(figures)
 
 
 def test_a_failed_requirement_exits_1(line_file, tmp_path):

@@ -47,8 +47,11 @@ def repaired(
     return found
 
 
-def lower_the_sidelobes(run: Run) -> None:
-    """Meet the demand with codes and switches together, and then lower the sidelobes."""
+def lower_the_sidelobes(run: Run, effort: float = 1.0) -> None:
+    """Meet the demand with codes and switches together, and then lower the sidelobes.
+
+    Each try at lowering them gets the fraction `effort` of its usual steps.
+    """
     problem = run.problem
     tapers = shaping.can_taper(problem.goal.feed)
     steps = _TAPER_STEPS if tapers else _TRIM_STEPS if problem.goal.feed.trims else REPAIR_STEPS
@@ -60,6 +63,7 @@ def lower_the_sidelobes(run: Run) -> None:
         run, first, max(_seconds_left(run), 0.02), _TRIM_STEPS // 10 if tapers else steps
     ).acceptable:
         return
+    steps = max(round(effort * steps), min(steps, _TAPER_STEPS))
     lowering_db = _FIRST_TAPERING_DB if tapers else _FIRST_LOWERING_DB
     while lowering_db > _LAST_LOWERING_DB and not run.done:
         level_db = run.outcome().verdict.psll_db - lowering_db

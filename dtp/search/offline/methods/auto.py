@@ -30,6 +30,7 @@ MOST_GENES_TO_BREED = 260  # past this, annealing a relaxation was found to do b
 _MOST_GENES_WITH_A_SUPPLY = 1100  # a relaxation knows nothing of groups
 _FIRST_STAGE_FRACTION = 0.4  # of the budget, where a second stage follows
 _GENERATIONS_A_COUNT = 4
+_GENERATIONS_FOR_ALL_STEPS = 7  # with fewer, the second stage is shortened too
 _START_FRACTION = 0.25  # of the budget, with an objective of the user's own
 _STEPS_A_GENERATION = 400
 
@@ -74,7 +75,8 @@ class Auto(Model):
                 self._first_stage(
                     run, problem.counting(goal.fewest_for_the_floors(), goal.active_range[1])
                 )
-                tightening.lower_the_sidelobes(run)
+                effort = min(self.generations / _GENERATIONS_FOR_ALL_STEPS, 1) ** 2
+                tightening.lower_the_sidelobes(run, effort)
             else:
                 if (fewest := goal.fewest_for_the_floors()) > goal.active_range[0]:
                     self._first_stage(run, problem.counting(fewest, goal.active_range[1]), 0.9)
