@@ -22,7 +22,7 @@ from dtp.model.table import Table
 from dtp.search.methods import Auto
 from dtp.search.offline.budget import Budget, Method
 from dtp.search.offline.methods import resolve
-from dtp.search.warmup import OFFLINE, warm_up
+from dtp.search.warmup import warm_up
 from lookup_tables.draft import Draft, drafting
 from lookup_tables.solver import ANY_SCAN_JOB, CellJob, EntryJob, Solver
 
@@ -83,7 +83,7 @@ def build_table(
         from lookup_tables.cluster import ClusterWorkers
 
         pool = ClusterWorkers(solver, scheduler)
-    warm_up(spec.antenna, *OFFLINE)
+    warm_up(spec.antenna, *solver.kernels)
     with pool as running, drafting(path, header) as draft:
         _Build(solver, running, draft, on_progress).finish(workers)
     return table_file.load_table(path)

@@ -26,10 +26,11 @@ from dtp.model.table import Entry, Table
 from dtp.model.verdict import SIDELOBES, Verdict
 from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, is_bred, polish
+from dtp.search.offline.thinning import kernels_for
 from dtp.search.online.mending import mended
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate, Problem
-from dtp.search.warmup import OFFLINE, warm_up
+from dtp.search.warmup import warm_up
 from lookup_tables.cells import CellSolver, first_cells
 from lookup_tables.inheritance import Inheritance
 from lookup_tables.plan import EntryOrder
@@ -100,6 +101,8 @@ class Solver:
         self._seed = seed
         self.plan = plan = EntryOrder(spec)
         self._genes = Genes(spec, spec.thinning.symmetry)
+        self.kernels = ["tabu", "peaks", *kernels_for(method, self._genes)]
+        """The parts of `warm_up` that the method and the repairs need."""
         steps = _REPAIR_STEPS_SMALL if self._genes.few else _REPAIR_STEPS_LARGE
         steps *= _MORE_WITH_TRIM if spec.antenna.feed.has_free_codes else 1
         self._repair_evaluations = steps * self._genes.count
@@ -204,7 +207,7 @@ class Solver:
         return max(round(usual / slowness), usual // 4, 1)
 
     def solve(self, job: EntryJob) -> list[Entry]:
-        warm_up(self.spec.antenna, *OFFLINE)
+        warm_up(self.spec.antenna, *self.kernels)
         entries = []
         known = dict(job.neighbours)
         with one_blas_thread():
@@ -260,7 +263,7 @@ class Solver:
 
     def _cell_solver(self, job: CellJob) -> CellSolver:
         assert self._prover
-        warm_up(self._prover.spec.antenna, *OFFLINE)
+        warm_up(self._prover.spec.antenna, *self.kernels)
         seed = self._seed_for(self.plan.entries + job.number)
         return CellSolver(self._prover, job.starts, seed, time.perf_counter() + self._notch_s)
 

@@ -3,6 +3,7 @@
 Each part calls some kernels on a tiny array. A command asks only for the parts that it needs.
 """
 
+import gc
 import logging
 import subprocess
 import sys
@@ -241,6 +242,9 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
 
         def on_compiling() -> None:
             while_compiling.enter_context(_progress_of_compiling())
+            if gc.isenabled():  # it would take a tenth of the time, and the compiler frees little
+                gc.disable()
+                while_compiling.callback(gc.enable)
             if left and core_count() > 1 and has_a_disk_cache(survey):
                 while_compiling.enter_context(_helper(list(reversed(left))))
 
@@ -282,7 +286,8 @@ def _helper(parts: list[str]) -> Iterator[None]:
     process = None
     nowhere = subprocess.DEVNULL
     code = (
-        "import sys; sys.path.insert(0, sys.argv[1]); from dtp.search.warmup import _PARTS; "
+        "import gc, sys; gc.disable(); sys.path.insert(0, sys.argv[1]); "
+        "from dtp.search.warmup import _PARTS; "
         "[_PARTS[name]() for name in sys.argv[2:]]"
     )
     if not getattr(sys, "frozen", False):

@@ -14,7 +14,7 @@ from dtp.formats.specs.reader import load_spec
 from dtp.formats.tables.table_file import load_table
 from dtp.model.spec import Spec, TableGrid
 from dtp.model.table import Table
-from dtp.search.warmup import OFFLINE, ONLINE, warm_up
+from dtp.search.warmup import ONLINE, warm_up
 from dtp.service.broker import Broker
 from dtp.service.running import run_async
 from lookup_tables.build import build_table
@@ -51,7 +51,7 @@ def table_for(
     Timeline(
         scenario, Manifold(spec.antenna, scenario.manifold, origin=spec.origin), 0
     )  # refuse it before the build
-    warm_up(spec.antenna, *OFFLINE, *ONLINE)  # at one time, so that it is said once
+    warm_up(spec.antenna, *ONLINE)  # with what the build needs, to keep two cores busy
     log.info("Building the table.")
     with tempfile.TemporaryDirectory() as folder:
         return build_table(spec, keep_as or Path(folder) / "table.dtp", on_progress=on_progress)

@@ -72,7 +72,7 @@ def thin(
             "name a built-in one in the spec's thinning.objective"
         )
     genes = Genes(spec, spec.thinning.symmetry)
-    warm_up(spec.antenna, *_kernels_for(method, genes))
+    warm_up(spec.antenna, *kernels_for(method, genes))
     whole = Problem(spec, demand, genes=genes, own_objective=objective)
     proven = _proven_impossible(whole.goal)
 
@@ -125,7 +125,8 @@ def as_design(
     return Design(problem.goal, verdict, problem.objective_db(verdict), GIVEN, 0, 0.0, 0, ())
 
 
-def _kernels_for(method: Method, genes: Genes) -> list[str]:
+def kernels_for(method: Method, genes: Genes) -> list[str]:
+    """The parts of `warm_up` that a method needs."""
     if not isinstance(method, Auto):
         return ["population", "relaxation"] if isinstance(method, Ift) else ["population"]
     return [
