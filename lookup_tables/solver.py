@@ -6,7 +6,6 @@ sidelobe limit, a scan keeps its inner neighbours' set if it can, and else chang
 
 import math
 import time
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -23,35 +22,26 @@ from dtp.model.goal import Goal
 from dtp.model.lookup import Patch, Setting
 from dtp.model.spec import Spec
 from dtp.model.table import Entry, Table
-from dtp.model.verdict import SIDELOBES, Verdict
+from dtp.model.verdict import Verdict
 from dtp.search.offline.budget import Budget, Method, Run
 from dtp.search.offline.methods.auto import MOST_GENES_TO_BREED, Auto, is_bred, polish
 from dtp.search.offline.thinning import kernels_for
-from dtp.search.online.mending import mended
+from dtp.search.online.mending import mended, repaired_with_retries
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Candidate, Problem
 from dtp.search.warmup import warm_up
 from lookup_tables.cells import CellSolver, first_cells
 from lookup_tables.inheritance import Inheritance
+from lookup_tables.neighbours import NeighbourSearch, better_for_a_table
 from lookup_tables.plan import EntryOrder
 from lookup_tables.proving import prover_for
 
 _POLISH_STEPS = 1600  # longer moves a scan's set far from the root for little gain
 _WORSE_THAN_ROOT_DB = 0.25  # within this, sharing the root's set is worth more: no toggles
-# With a sidelobe limit, a scan spends some toggles on its sidelobes only if they have risen so far.
-_WORTH_TOGGLES_DB = 1.0
-_LOWERING_DB = 0.3
-_LOWERING_STEPS = 60
-_MOST_TOGGLED_FRACTION = 0.08
-# Fractions of the elements. The tighter comes first, as it leaves room for the scans further out.
-_TOGGLE_LIMITS = 0.05, 0.1
 # most notches take under a tenth of these
 _REPAIR_STEPS_SMALL = 3000
 _REPAIR_STEPS_LARGE = 800
 _MORE_WITH_TRIM = 8  # there are three times the moves, and they are smaller
-# further off than this, more tries hardly ever succeed
-_ATTEMPTS = 4
-_NEAR_MISS_DB = 4.0
 _CELLS_FOR_ALL_GENERATIONS = 11_000  # a little more than 20×10 has
 
 # of a build's seconds
@@ -295,59 +285,16 @@ class Solver:
     def _scan_beside(
         self, problem: Problem, job: EntryJob, inner: list[Entry], seed: int
     ) -> Verdict:
-        """An acceptable set that is near the `inner` neighbours' sets."""
+        """A set near those of the `inner` neighbours; or, if none is acceptable, a fresh one."""
         assert job.start
-        goal = problem.goal
+        settings = [self._setting(problem.goal, entry) for entry in inner or [job.start]]
         deadline = time.perf_counter() + self._scan_s / 2
-        settings = [self._setting(goal, entry) for entry in inner or [job.start]]
-        sets = [on for on, _ in settings]
-        if len(sets) == 3:  # the changes along the row, and those along the column, together
-            settings = [(sets[0] ^ sets[1] ^ sets[2], settings[0][1]), *settings[:2]]
-        nearest = goal.check(*settings[0])
-        others = (goal.check(*each) for each in settings[1:])
-        found = next((each for each in chain([nearest], others) if each.acceptable), None)
-        if found is None and not proofs.find(goal, nearest):
-            found = self._repaired_beside(problem, nearest, sets[:2], seed, deadline)
-        if found and found.acceptable:
-            return self._lowered(problem, found, sets[:2], job.start_db, seed, deadline)
+        search = NeighbourSearch(problem, settings, deadline, self._repair_evaluations, seed)
+        near = search.best(job.start_db)
+        if near and near.acceptable:
+            return near
         afresh = self._scan(problem, job, seed)
-        return afresh if found is None or _is_worth_the_toggles(afresh, found) else found
-
-    def _repaired_beside(
-        self, problem: Problem, start: Verdict, neighbours: list[Bools], seed: int, deadline: float
-    ) -> Verdict:
-        """Repair a set. If a free search strays from the `neighbours`, search close to them."""
-        free = nearest = self._repaired(problem, start, seed, deadline)
-        if free.acceptable and _toggled_fraction(free, neighbours) <= _TOGGLE_LIMITS[-1]:
-            return free
-        for most_toggles in (fraction * len(start.on) for fraction in _TOGGLE_LIMITS):
-            if most_toggles < 2 * len(problem.genes.members):  # not even a swap would fit
-                continue
-            nearest = self._repaired(problem.near(neighbours, most_toggles), start, seed, deadline)
-            if nearest.acceptable:
-                break
-        return free if _is_worth_the_toggles(free, nearest) else nearest
-
-    def _lowered(
-        self,
-        problem: Problem,
-        found: Verdict,
-        neighbours: list[Bools],
-        root_db: float,
-        seed: int,
-        deadline: float,
-    ) -> Verdict:
-        """Win back sidelobes that are well above the root's, while that takes few toggles."""
-        goal = problem.goal
-        while problem.minimises_sidelobes and found.psll_db > root_db + _WORTH_TOGGLES_DB:
-            lower = goal.eased({SIDELOBES: found.psll_db - _LOWERING_DB})
-            budget = WorkBudget(deadline, _LOWERING_STEPS * self._genes.count)
-            better, _ = reoptimise(problem.aimed_at(lower), lower.recheck(found), budget, seed)
-            fraction = _toggled_fraction(better, neighbours)
-            if not better.acceptable or fraction > _MOST_TOGGLED_FRACTION:
-                break
-            found = goal.recheck(better)
-        return found
+        return better_for_a_table(near, afresh) if near else afresh
 
     def _scan(self, problem: Problem, job: EntryJob, seed: int) -> Verdict:
         deadline = time.perf_counter() + self._scan_s
@@ -377,24 +324,7 @@ class Solver:
         return _searched(self.method, problem, budget, seed).verdict
 
     def _repaired(self, problem: Problem, verdict: Verdict, seed: int, deadline: float) -> Verdict:
-        """A near miss gets more tries."""
-        for attempt in range(_ATTEMPTS):
-            if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
-                break
-            budget = WorkBudget(deadline, self._repair_evaluations)
-            verdict, _ = reoptimise(problem, verdict, budget, seed + attempt)
-        return verdict
-
-
-def _is_worth_the_toggles(far: Verdict, near: Verdict) -> bool:
-    """Whether a set that is far from the neighbours' is enough better than one that is near."""
-    if near.acceptable or far.acceptable or near.lights_a_site != far.lights_a_site:
-        return not near.acceptable and far.rank < near.rank
-    return far.shortfall_db < near.shortfall_db - _WORTH_TOGGLES_DB
-
-
-def _toggled_fraction(found: Verdict, neighbours: list[Bools]) -> float:
-    return max(float(np.mean(found.on != on)) for on in neighbours)
+        return repaired_with_retries(problem, verdict, deadline, self._repair_evaluations, seed)
 
 
 def _searched(method: Method, problem: Problem, budget: Budget, seed: int) -> Candidate:

@@ -9,10 +9,11 @@ import numpy as np
 
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Floats
+from dtp.model.gain import Beam, Gain
 from dtp.model.heat import Heat
+from dtp.model.spec import Spec
 from dtp.model.table import Table
 from dtp.programmer.messages import ControlWord
-from sim.outcome import sites
 from sim.outcome.reception import Columns, Reception, in_db
 from sim.outcome.trace import Ending, Trace
 from sim.rig.manifold import Manifold
@@ -128,7 +129,7 @@ class Analysis:
         """
         spec = self.table.spec
         margins_db = np.array(
-            [sites.margins_db(spec, self.manifold, w, failed) for w, failed, _ in self._stretches]
+            [_site_margins_db(spec, self.manifold, w, failed) for w, failed, _ in self._stretches]
         )
         seconds = np.array([each[2] for each in self._stretches])
         is_blanked = np.array([bool(word.blanked) for word, _, _ in self._stretches])
@@ -277,3 +278,25 @@ class Analysis:
                 for name in ("mask", "phases", "gains")
             },
         }
+
+
+def _site_margins_db(
+    spec: Spec, manifold: Manifold, word: ControlWord, failures: Change
+) -> list[float]:
+    """How far under its limit each site lies, with the world's own weights. Negative is lit."""
+    sites = spec.accept.keep_out
+    excited = manifold.excited(word, failures.failed)
+    if word.is_for_calibrating or not excited.setting.closed.any():
+        return [np.inf] * len(sites)
+    pattern = manifold.measures_of(excited, word.scan, word.frequency_hz, gridded=False)
+    beam = Beam(pattern.beam_power, excited.noise_power)
+    eirp_dbm = Gain.of(beam, beam, spec.antenna.rating).eirp_dbm or 0.0
+    # A blanked array has no beam, so only a limit in dBm binds the elements that are stuck on.
+    return [
+        site.max_eirp_dbm - eirp_dbm - pattern.sector_db(site)
+        if site.max_eirp_dbm is not None
+        else np.inf
+        if word.blanked
+        else (site.depth_db or spec.accept.notch_db) - pattern.sector_db(site)
+        for site in sites
+    ]

@@ -1,10 +1,16 @@
 """Specs from TOML files, from dicts, and from the examples that ship with dtp."""
 
+import logging
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dtp.antenna.antenna import Antenna, Rating
+from dtp.antenna.directions import Scan
+from dtp.antenna.pattern import Pattern
 from dtp.base.errors import InputError
 from dtp.base.validation import checked
 from dtp.formats.specs.array_section import ArraySection, build_geometry, export_in
@@ -16,11 +22,13 @@ from dtp.formats.specs.feed_sections import (
     with_measured,
 )
 from dtp.formats.specs.power_section import PowerSection, build_supply
-from dtp.formats.specs.ratings import check_ratings
 from dtp.formats.text.toml import read_toml
 from dtp.model import any_scan
 from dtp.model.genes import Genes
 from dtp.model.spec import Sections, Spec
+
+log = logging.getLogger(__name__)
+_RATING_MARGIN_DB = 0.5  # for rounded data sheets, and for calibrations that scatter about 0 dB
 
 
 class SpecDocument(Sections):
@@ -77,5 +85,35 @@ def load_spec(source: str | Path | Mapping[str, Any], folder: Path | None = None
         any_scan.check(spec)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    check_ratings(place, antenna)
+    _check_ratings(place, antenna)
     return spec
+
+
+def _check_ratings(place: str, antenna: Antenna) -> None:
+    """Warn if the filled array at boresight has a gain or a drive that no array can have.
+
+    It costs nothing if the spec gives no gain.
+    """
+    peak_gain_dbi, power_dbm = antenna.rating
+    if peak_gain_dbi is None:
+        return
+    filled = antenna.filled(antenna.steer(Scan()))
+    pattern = Pattern(antenna, filled.weights, Scan())
+    gain_dbi = peak_gain_dbi + 10 * math.log10(pattern.beam_power / filled.noise_power)
+    if gain_dbi > (directivity_dbi := pattern.directivity_dbi()) + _RATING_MARGIN_DB:
+        log.warning(
+            "%s: the filled array's gain of %.1f dBi is above its directivity of %.1f dBi, which "
+            "cannot be. In an array, an element has less gain than alone: lower "
+            "array.element_gain_dbi, or give its pattern in array.element",
+            place,
+            gain_dbi,
+            directivity_dbi,
+        )
+    drive_db = 20 * math.log10(np.median(np.abs(filled.drive)) + 1e-15)
+    if power_dbm is not None and drive_db > _RATING_MARGIN_DB:
+        log.warning(
+            "%s: the calibration and the states put the drive %.1f dB above full, and eirp_dbm "
+            "counts that on top of array.element_power_dbm. Give gains relative to full drive",
+            place,
+            drive_db,
+        )

@@ -1,4 +1,4 @@
-"""Make a stored set acceptable again after the hardware has changed, with the fewest toggles."""
+"""Make a stored set acceptable offline, where there is time for more than one search."""
 
 from itertools import islice, product
 
@@ -14,6 +14,19 @@ from dtp.search.problem import Problem
 _MOST_ATTEMPTS = 6
 _FEW_TOGGLES = 3  # another attempt would hardly beat so few
 _MOST_PAIRS = 40
+_RETRIES = 3
+_NEAR_MISS_DB = 4.0  # further off than this, more tries hardly ever succeed
+
+
+def repaired_with_retries(
+    problem: Problem, verdict: Verdict, deadline: float, evaluations: float, seed: int
+) -> Verdict:
+    """Re-optimise a set. A near miss gets more tries, each of so many `evaluations`."""
+    for attempt in range(1 + _RETRIES):
+        if verdict.acceptable or (attempt and verdict.shortfall_db > _NEAR_MISS_DB):
+            break
+        verdict, _ = reoptimise(problem, verdict, WorkBudget(deadline, evaluations), seed + attempt)
+    return verdict
 
 
 def mended(
