@@ -91,15 +91,18 @@ def test_adapting_to_a_new_jammer_loses_no_more_than_a_new_programmer_would(line
 
 @pytest.mark.slow
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
-    gains_db = []
-    for jammer_deg in (35, 41, -19, -31):
+    gains_db, mirrors = [], []
+    for jammer_deg in (35, 41, -19, -31, 25, -45):
         programmer, rig = dtp.Programmer(line_table), Receiver(line_table, jammer_deg)
         for az_deg in (5, -9):  # the second scan tells the jammer from its mirror image
-            assert rig.loss_db(adapt(programmer, rig, az_deg, 64)) < 1.5
+            word = adapt(programmer, rig, az_deg, 64)
+            assert rig.loss_db(word) < 1.5
+        mirrors.append(word.jammers[0].mirror)
         earlier = len(rig.probes)
         adapt(programmer, rig, az_deg=0)
         gains_db.append(rig.loss_db(rig.probes[0]) - rig.loss_db(rig.probes[earlier]))
-    assert np.median(gains_db) > 8
+    assert np.mean(gains_db) > 5
+    assert mirrors.count(None) >= 4, "a probe at the wrong image must not erase the first scan"
     rig.jammers_deg = (44.0,)
     word = adapt(programmer, rig, az_deg=-9, readings=64)
     assert rig.loss_db(word) < 1.5

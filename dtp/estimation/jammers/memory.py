@@ -345,16 +345,38 @@ class JammerMemory:
 
     # Probing
 
+    def _excess_db(self, seen: Observation, caution: float) -> float:
+        """A probe's reading over the level that the known jammers give.
+
+        With a `caution` of 1 that level includes their uncertainty, and with 0 it does not.
+        """
+        belief = self.belief
+        jamming = 0.0
+        if belief.tracks:
+            jamming = probe_cost(belief, self.fit, seen.frequency_ratio, caution).of(seen.weights)
+        expected = 1 + jamming * (1 + belief.scatter.fading) / seen.noise_power
+        return seen.level_db - self.noise_db - 10 * math.log10(expected)
+
     def is_contradicted_by(self, seen: Observation) -> bool:
         """Whether a probe reads far louder than the known jammers and their uncertainty allow."""
-        belief = self.belief
-        jamming = (
-            probe_cost(belief, self.fit, seen.frequency_ratio, 1.0).of(seen.weights)
-            if belief.tracks
-            else 0.0
-        )
-        expected = 1 + jamming * (1 + belief.scatter.fading) / seen.noise_power
-        return seen.level_db - self.noise_db > 10 * math.log10(expected) + MEMORY.contradiction_db
+        return self._excess_db(seen, 1.0) > MEMORY.contradiction_db
+
+    def predicts(self, seen: Observation, may_be_quieter: bool) -> bool:
+        """Whether a probe reads neither far louder nor far quieter than the jammers would."""
+        is_too_quiet = not may_be_quieter and self._excess_db(seen, 0.0) < -MEMORY.contradiction_db
+        return not (is_too_quiet or self.is_contradicted_by(seen))
+
+    def mirror_images(
+        self, beam_uv: tuple[float, float], budget: WorkBudget
+    ) -> tuple["JammerMemory", ...]:
+        """Copies with jammers mirrored through an earlier beam, which this beam can tell apart."""
+        earlier_uv = next((t.only_beam_uv for t in self.belief.tracks if t.only_beam_uv), None)
+        if not (self.fit and self.kept and earlier_uv and earlier_uv != beam_uv):
+            return ()
+        window = self._window(self.kept)
+        refit = Refit(window, self.fit.found, self.given_db or 0.0, budget)
+        images = refit.images(self.fit, window.geometry.to_own(earlier_uv))
+        return tuple(replace(self._adopting(window, fit), fit=fit) for _, fit in images)
 
     def with_only_the_last(self, count: int) -> "JammerMemory":
         """The jammers have changed. All that was fitted to the old ones would mislead."""

@@ -41,6 +41,7 @@ _STILL_TRUE = 4  # readings: an older one may be of a jammer that has drifted si
 _HOPEFUL = 0.65  # the weight of what is unknown, until a set at the noise or the last few readings
 _NULL_SEARCH_STEPS = 300
 _SEARCHES = 3
+_NULL_DB = 8.0  # under the loudest reading
 _SHARP_DB = 0.6  # of a reading's error
 _ALIKE_DB, _MOST_PERTURBATION = 2.0, 4.0
 _NOISE_KNOWN_NEPERS = 0.25  # about 1 dB
@@ -70,13 +71,20 @@ class Adaptation:
     """The evaluations of moves, in making the present probe acceptable."""
     inherited: JammerMemory | None = None
     """What earlier triggers left, for as long as this one's readings agree with it."""
+    images: tuple[JammerMemory, ...] = ()
+    """Its mirror images, likewise. While one of them agrees, the jammers have not changed."""
 
     def begun(self, budget: WorkBudget) -> "Adaptation":
         """Make the first probe. With something known it is already aimed, unless `start` is at the
         noise.
         """
         has_a_past = self._is_located or bool(self.memory.kept)
-        first = replace(self, probe=self.start, inherited=self.memory if has_a_past else None)
+        first = replace(
+            self,
+            probe=self.start,
+            inherited=self.memory if has_a_past else None,
+            images=self.memory.mirror_images(self.problem.goal.scan_uv, budget),
+        )
         if not self._is_located or self._modelled_db(self.start) < _AT_THE_NOISE_DB:
             return first
         return first._with_next_probe(budget, 2)
@@ -113,10 +121,16 @@ class Adaptation:
         )
         memory, inherited = self.memory, self.inherited
         if inherited and inherited.is_contradicted_by(seen):
-            memory, inherited = memory.with_only_the_last(len(self.read)), None
+            inherited = None
+        # An image's errors are out of date, so it cannot tell how deep a later null is.
+        is_a_null = seen.level_db < max(self.powers_db, default=-math.inf) - _NULL_DB
+        images = tuple(each for each in self.images if each.predicts(seen, is_a_null))
+        if (self.inherited or self.images) and not (inherited or images):
+            memory = memory.with_only_the_last(len(self.read))
         now = replace(
             self,
             inherited=inherited,
+            images=images,
             memory=memory.after_a_probe(seen, len(self.read) + 1, budget),
             read=(*self.read, self.probe),
             powers_db=(*self.powers_db, seen.level_db),
