@@ -216,10 +216,8 @@ class _Risks:
             relative = self._variance / self._beam_power(frequency_ratio)
             if self._is_coupled and len(peaks):
                 _, u, v = peaks[np.argsort(-peaks[:, 0])[:_COUPLED_PEAKS]].T
-                relative = (
-                    self._coupled_variances(direction_rows(u, v, frequency_ratio)).max().item()
-                )
-                relative /= self._beam_power(frequency_ratio)
+                variances = self._coupled_variances(direction_rows(u, v, frequency_ratio))
+                relative = variances.max().item() / self._beam_power(frequency_ratio)
             axes = geometry.axis_count
             here = risk.peak_risk(
                 self._field, peaks, limit, frequency_ratio, self._imbalance, relative, axes

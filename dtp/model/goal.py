@@ -194,9 +194,8 @@ class Goal(Limits):
         excitation = self.excite(on, codes, taper)
         pattern = Pattern(antenna, excitation.weights, self.scan)
         if as_a_start and (missed := self._by_its_notches_alone(on, pattern, excitation)):
-            missed.seconds = (
-                (time.perf_counter() - began) * _WHOLE_OVER_NOTCHES * antenna.view_count
-            )
+            notches_seconds = time.perf_counter() - began
+            missed.seconds = notches_seconds * _WHOLE_OVER_NOTCHES * antenna.view_count
             return missed
         filled = antenna.filled_at_boresight or self.filled.field
         widths_deg, (sidelobe, *extremes) = pattern.survey(

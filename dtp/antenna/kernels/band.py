@@ -16,9 +16,10 @@ Pair = tuple[float, float]
 
 @allocating_inner_kernel
 def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float, floor: float) -> Floats:
-    """Rows of power, u and v, and true for the peaks above `floor`.
+    """Sample the cut at `v`, and give its local maxima as rows of (power, u, v).
 
-    Even steps of angle serve heights too.
+    Powers below `floor` may be inexact. `lobe` is a sidelobe's width in u. The steps are even
+    in angle, not in u, since the lobes of an array with height narrow towards the horizon.
     """
     count = int(8 * math.pi * frequency_ratio / lobe) + 2
     rim = height(0.0, v)
