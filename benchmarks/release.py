@@ -1,5 +1,6 @@
 """This checkout and a release, each in its own process, to be timed in turns."""
 
+import compileall
 import json
 import os
 import shutil
@@ -27,6 +28,8 @@ def release_environment(commit: str = RELEASE) -> dict[str, str]:
         shutil.unpack_archive(archive, source)
         install = ["-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source]
         subprocess.run([sys.executable, *map(str, install)], check=True)
+    for package in ("dtp", "lookup_tables", "sim"):  # pip has done so for the release
+        compileall.compile_dir(_HERE.parent / package, quiet=1)
     return os.environ | {"PYTHONPATH": str(target)}
 
 
