@@ -32,7 +32,8 @@ MAX_PROOFS = 2_000_000
 _SHARING_MARGINS_DB = (3.0, 1.0)
 _STEPS_FOR_FEW_GENES, _STEPS_FOR_MANY = 3000, 400
 _MORE_STEPS_WITH_CODES = 4
-_LAST_EFFORTS = (1, 3, 9)  # times the steps, in a cell that cannot be halved
+# Times the steps, in a cell that cannot be halved.
+_LAST_EFFORTS_WITH_FEW_GENES, _LAST_EFFORTS_WITH_MANY = (1, 3, 9), (1, 3, 9, 27)
 # Further off than this, a longer search hardly ever succeeds.
 _NEAR_MISS_WITH_FEW_GENES_DB, _NEAR_MISS_WITH_MANY_DB = 2.5, 4.0
 # In a row, of cells that cannot be halved. More genes make a long search likelier to succeed.
@@ -96,6 +97,7 @@ class CellSolver:
         self._failures_in_a_row = 0
         few = prover.genes.few
         self._failures_before_less_effort = _FAILURES_WITH_FEW_GENES if few else _FAILURES_WITH_MANY
+        self._last_efforts = _LAST_EFFORTS_WITH_FEW_GENES if few else _LAST_EFFORTS_WITH_MANY
         self._near_miss_db = _NEAR_MISS_WITH_FEW_GENES_DB if few else _NEAR_MISS_WITH_MANY_DB
 
     def patch_with_no_notch(self, is_inherited: bool) -> Patch:
@@ -185,7 +187,8 @@ class CellSolver:
         """The last attempts at a cell, each a margin and an effort."""
         with_room = [(margin_db, 1) for margin_db in margins_db if margin_db]
         is_tiring = self._failures_in_a_row >= self._failures_before_less_effort
-        return with_room + [(0.0, effort) for effort in _LAST_EFFORTS[: 1 if is_tiring else None]]
+        efforts = self._last_efforts[:1] if is_tiring else self._last_efforts
+        return with_room + [(0.0, effort) for effort in efforts]
 
     def _hardness(self, needs: Floats) -> Floats:
         """For each target: the notch's size, times the element's power there over the scan's."""
