@@ -243,7 +243,7 @@ class Shortlist:
         seen: set[bytes] = set()
         for place in sorted(passing, key=merit.__getitem__):
             on = self.sets[place]
-            is_too_dear = supply and supply.watts(on) > problem.goal.most_w
-            if len(seen) < _MOST_CHECKS and not (is_too_dear or on.tobytes() in seen):
+            is_over_power = supply and supply.watts(on) > problem.goal.most_w
+            if len(seen) < _MOST_CHECKS and not (is_over_power or on.tobytes() in seen):
                 seen.add(on.tobytes())
                 yield place, STEERED
