@@ -179,7 +179,7 @@ def synthesis() -> None:
     if not shutil.which("yosys"):
         raise SystemExit("this benchmark needs Yosys")
     rows = []
-    for name in CASES:
+    for name in ("line", "plane", "panel", "coupled"):  # Yosys is too slow over the coded plane
         path = OUT / f"cover-{name}.dtp"
         export_table(dtp.load_table(path) if path.exists() else _built(name)[0], OUT / "lut.v")
         script = "read_verilog lut.v; synth_xilinx -top lut -noiopad; tee -o cells.txt stat"
