@@ -133,6 +133,7 @@ def a_word_agrees_with_its_file_and_a_direct_sum(case):
     (case.folder / "word.json").write_text(word.to_json())
     again = judge_alone(read_any_set(case.spec, case.folder / "word.json"), Path()).design
     assert again.acceptable == word.acceptable and abs(again.psll_db - word.psll_db) < 0.01
+    assert not again.goal.feed.beyond_the_trim(again.goal.steering, again.verdict.codes)
 
 
 def an_export_agrees_with_a_direct_sum_and_is_not_searched_for(case):

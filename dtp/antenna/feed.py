@@ -299,8 +299,14 @@ class Feed:
                 turns_rad = turns_rad - np.angle(self.gain_factors(attenuation))
         if not (self.shifter and (self.trims or self.hardware.gain_states)):
             return Codes(None, attenuation)
-        trim = self._trim_for_phase(steering, turns_rad)
-        return Codes(trim.clip(*self.trim_range(steering, attenuation)), attenuation)
+        return self.within_the_trim(
+            steering, Codes(self._trim_for_phase(steering, turns_rad), attenuation)
+        )
+
+    def within_the_trim(self, steering: Steering, codes: Codes) -> Codes:
+        """The codes, with each phase code brought within the range that its gain code allows."""
+        trim = np.zeros(self.size, np.int64) if codes.trim is None else codes.trim
+        return Codes(trim.clip(*self.trim_range(steering, codes.attenuation)), codes.attenuation)
 
     def at_another_scan(self, steering: Steering, codes: Codes) -> Codes:
         """A taper serves any scan. A trim does not, as the steering codes round differently."""

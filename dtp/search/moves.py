@@ -170,6 +170,27 @@ class Moves:
             fractions,
         )
 
+    def codes_after(self, devices: Devices, steps: Ints) -> Codes:
+        """The codes, with each device moved by so many steps."""
+        feed = self._feed
+        codes = devices.turned(self.excitation.codes, steps, feed.size)
+        if feed.shifter and feed.hardware.gain_states:  # a gain step moves the range of trim
+            return feed.within_the_trim(self.excitation.steering, codes)
+        return codes
+
+    def _gain_step_factors(self, attenuations: Ints, elements: Ints) -> Complexes:
+        """The factors of gain codes, by step and element.
+
+        With no trim to move, each includes the phase code that makes up for its phase.
+        """
+        feed, steering = self._feed, self.excitation.steering
+        if feed.trims or not (feed.shifter and feed.hardware.gain_states):
+            return feed.gain_factors(attenuations, elements)
+        whole = np.zeros((len(attenuations), feed.size), np.int64)
+        whole[:, elements] = attenuations
+        by_step = (feed.within_the_trim(steering, Codes(None, each)) for each in whole)
+        return np.array([feed.factors(steering, codes)[elements] for codes in by_step])
+
     def devices(self, elements: Ints, reach: int) -> Devices:
         """The code steps of these elements, each within `reach` steps of where it is."""
         feed = self._feed
@@ -192,9 +213,8 @@ class Moves:
                 else codes.attenuation[elements]
             )
             last = feed.attenuator.state_count - 1
-            parts.append(
-                (False, feed.gain_factors((now + steps).clip(0, last), elements), -now, last - now)
-            )
+            by_step = self._gain_step_factors((now + steps).clip(0, last), elements)
+            parts.append((False, by_step, -now, last - now))
         is_phase, factors, lows, highs = zip(*parts, strict=True)
         return Devices(
             np.tile(elements, len(parts)),

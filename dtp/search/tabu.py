@@ -264,8 +264,6 @@ class Walk:
     def best_codes(self) -> Codes:
         """The codes that go with the first of `best_sets`."""
         assert self._moves
-        codes = self._moves.excitation.codes
         if self._devices is None:
-            return codes
-        steps = self._kept_indices - self._devices.middle
-        return self._devices.turned(codes, steps, len(self._moves.on_drive))
+            return self._moves.excitation.codes
+        return self._moves.codes_after(self._devices, self._kept_indices - self._devices.middle)

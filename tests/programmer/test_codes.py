@@ -196,3 +196,23 @@ def test_errors_by_code_are_learned_or_are_owned_up_to(tmp_path, is_asked):
         stated = np.hypot(found.amplitude_error_db / 8.686, np.radians(found.phase_error_deg))
         true = np.std(built.phase_states / uneven(32, 0, 0))
         assert stated > 0.9 * true and "code" in found.remark
+
+
+def test_with_no_trim_a_phase_code_only_makes_up_for_its_attenuator(tmp_path):
+    turns_deg = 4.0 * np.arange(16)
+    states = 10 ** (-0.5 * np.arange(16) / 20) * np.exp(1j * np.radians(turns_deg))
+    write_states(tmp_path / "a.csv", states)
+    table = table_of(
+        tmp_path,
+        [40],
+        accept={"psll_db": -15},
+        control={"phase_bits": 6, "gain_bits": 4},
+        hardware={"gain_states": "a.csv"},
+    )
+    programmer = dtp.Programmer(table)
+    for low_deg in range(30, 55, 4):
+        trigger = notched(0, (low_deg, low_deg + 1.5), -50) | {"deadline_ms": 60_000}
+        word = programmer.answer(trigger, evaluations=PLENTY)
+        assert word.acceptable and word.gain_codes.any()
+        # At boresight every steering code is 0.
+        assert (word.phase_codes == np.rint(-turns_deg[word.gain_codes] * 64 / 360) % 64).all()

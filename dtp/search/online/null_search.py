@@ -280,7 +280,7 @@ class NullSearch:
         )
         taken, change = self._best(held, choices, steps, none, none[:0])
         moved = np.bincount(which[taken], ways[taken], len(devices.elements)).astype(np.int64)
-        return devices.turned(codes, moved, len(on)) if change < 0 else codes
+        return moves.codes_after(devices, moved) if change < 0 else codes
 
     def _best(
         self,
