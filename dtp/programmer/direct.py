@@ -201,7 +201,7 @@ class Programmer(metaclass=Public):
     def deadline_ms(self, trigger: Trigger) -> float:
         """The trigger's own deadline, or else the programmer's."""
         _deprecated("deadline_ms")
-        return self._controller.deadline_ms(trigger)
+        return trigger.own_deadline_ms or self._controller.default_deadline_ms
 
     def commit(
         self, trigger: Trigger, selection: Selection, arrived: float, final: bool = True
@@ -209,12 +209,13 @@ class Programmer(metaclass=Public):
         """Put a selection in force. `arrived` is on `time.perf_counter`."""
         _deprecated("commit")
         self.evaluations = selection.evaluations
-        return self._controller.commit(trigger, selection, time.perf_counter() - arrived, final)
+        elapsed_s = time.perf_counter() - arrived
+        return self._controller.in_force.commit(trigger, selection, elapsed_s, final)
 
     def cannot_wait(self, trigger: Trigger) -> bool:
         """Whether the word in force points elsewhere, or has a failed element on."""
         _deprecated("cannot_wait")
-        return self._controller.cannot_wait(trigger)
+        return self._controller.in_force.cannot_wait(trigger)
 
     def uses_failed(self, word: ControlWord) -> bool:
         """Whether a word has a failed element on, or one off that is stuck on."""
@@ -224,7 +225,7 @@ class Programmer(metaclass=Public):
     def standing(self) -> Trigger | None:
         """The demand in force, with no id."""
         _deprecated("standing")
-        return self._controller.standing()
+        return self._controller.in_force.standing()
 
 
 class _Call(Driver):

@@ -12,8 +12,8 @@ from typing import Any, Literal
 from dtp.base.errors import InputError
 from dtp.base.validation import Model, checked
 from dtp.base.writing import check_writable, replacing
-from dtp.programmer.control.bookkeeping import RetainedCopy
 from dtp.programmer.control.known import Known
+from dtp.programmer.control.retained import RetainedCopy
 from dtp.programmer.messages import MAX_PAYLOAD_BYTES, Faults, decode
 from dtp.programmer.messages.kept import KeptCalibration, KeptFaults
 

@@ -18,6 +18,7 @@ from dtp.model.table import Table
 from dtp.programmer.control.actions import Action, Driver, Job, Note, Publish, Stop
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
+from dtp.programmer.control.outbound import Outbound
 from dtp.programmer.messages import (
     DEFAULT_DEADLINE_MS,
     HEARTBEAT_SECONDS,
@@ -93,6 +94,7 @@ class Service(Driver):
             table, deadline_ms, lanes=lanes, is_linked=True, interim=interim
         )
         self._inbox = Inbox(self._controller, topics)
+        self._outbound = Outbound(self._controller)
         self._keeper = Keeper(
             self._controller.known,
             {
@@ -314,7 +316,7 @@ class Service(Driver):
             if status.boot == self._rival:
                 dcc.renew_boot()
                 self._boots.add(dcc.boot)
-                self._do(self._controller.reconnected())
+                self._do(self._outbound.reconnected())
             self._publish_status("online")
         elif status and status.boot in self._boots:
             self._heard_itself_at = time.monotonic()
@@ -342,7 +344,7 @@ class Service(Driver):
         if retained and retained.boot not in self._boots:
             actions += controller.inherit(retained, time.perf_counter())
         if retained is None or controller.dcc.latest:
-            actions += controller.reconnected()
+            actions += self._outbound.reconnected()
         self._do(actions)
         for name, kept in self._keeper.latest.items():
             self._save(name, kept)
@@ -353,7 +355,7 @@ class Service(Driver):
     def _is_wanted(self, message: Outgoing) -> bool:
         if not isinstance(message.about, Publish):
             return message.about == self._link.connections
-        if not self._controller.is_wanted(message.about):
+        if not self._outbound.is_wanted(message.about):
             return False
         if copy := self._inbox.retained.get(message.topic):
             copy.sent(message.payload.encode())
@@ -370,20 +372,20 @@ class Service(Driver):
             and kept.boot == word.boot
             and kept.seq >= word.seq
         ):
-            self._do(self._controller.undelivered(message.about, time.perf_counter()))
+            self._do(self._outbound.undelivered(message.about, time.perf_counter()))
 
     def _on_acknowledged(self, message: Outgoing) -> None:
         if message.topic in (self._topics.control, self._topics.sequence, self._topics.calibration):
             self._delivery.acknowledged(message)
         if message.topic == self._topics.control:
-            self._controller.statistics.counters["late"] += message.is_late
+            self._controller.endings.counters["late"] += message.is_late
             if message.about.is_ending:
                 self.on_latency("delivery", time.perf_counter() - message.made_at)
             if not self._has_read_back:
                 self._has_read_back = True
                 self._first_word_sent.set()
         elif isinstance(message.about, Publish):
-            self._do(self._controller.delivered(message.about, time.perf_counter()), is_aside=True)
+            self._do(self._outbound.delivered(message.about, time.perf_counter()), is_aside=True)
 
     def _on_dropped(self, message: Outgoing) -> None:
         why = (
@@ -399,12 +401,12 @@ class Service(Driver):
             self._delivery_problem = why
         if isinstance(message.about, Publish):
             self._do(
-                self._controller.undelivered(message.about, time.perf_counter(), why, was_delivered)
+                self._outbound.undelivered(message.about, time.perf_counter(), why, was_delivered)
             )
 
     async def _skip_backlogs(self) -> None:
         """Each turn of the loop reads one packet, so wait until the triggers stop coming."""
-        counters = self._controller.statistics.counters
+        counters = self._controller.endings.counters
         while await self._backlog.wait():
             until = time.perf_counter() + _DRAIN_SECONDS
             seen = counters["triggers"]
@@ -541,7 +543,7 @@ class Service(Driver):
     def counters(self) -> dict[str, int]:
         link = self._link
         of_the_link = {"reconnects": max(link.connections - 1, 0), "dropped": link.outbox.dropped}
-        return self._controller.statistics.counters | of_the_link | self._reloads
+        return self._controller.endings.counters | of_the_link | self._reloads
 
     def gauges(self) -> dict[str, float]:
         controller = self._controller
@@ -581,6 +583,6 @@ class Service(Driver):
             "calibrations": controller.known.calibrations,
             "schedules": controller.schedules.progress(),
             "counters": self.counters() | {"schedules": controller.schedules.standing},
-            "latency_ms": controller.statistics.latency_ms(),
+            "latency_ms": controller.endings.latency_ms(),
         }
         return Status.model_validate(status).model_dump_json()

@@ -19,9 +19,11 @@ from hypothesis.stateful import (
 import dtp
 from dtp.base.work_budget import WorkBudget
 from dtp.programmer.control.actions import Job, Publish, Stop
-from dtp.programmer.control.bookkeeping import ENDINGS, RetainedCopy
 from dtp.programmer.control.controller import Controller
+from dtp.programmer.control.endings import ENDINGS
 from dtp.programmer.control.inbox import Inbox
+from dtp.programmer.control.outbound import Outbound
+from dtp.programmer.control.retained import RetainedCopy
 from dtp.programmer.messages import Topics
 from dtp.programmer.words.index import StoredSets
 from dtp.service.keeping import Keeper
@@ -60,6 +62,7 @@ class Rig(RuleBasedStateMachine):
             self.do(self.controller.stop())
         self.controller = Controller(self.table)
         self.inbox = Inbox(self.controller, TOPICS)
+        self.outbound = Outbound(self.controller)
         copies = dict(zip(("fault", "calibration"), self.inbox.retained.values(), strict=True))
         array = self.controller.dcc.array
         self.keeper = Keeper(self.controller.known, copies, array, lambda name, kept: None)
@@ -174,14 +177,14 @@ class Rig(RuleBasedStateMachine):
         payload = json.dumps({"failed": failed, "stuck_on": self.stuck_on})
         self.retained = (payload + " " * self.outages).encode()  # new, even if the list is not
         self.receive(TOPICS.fault, self.retained, retained=True)
-        self.do(self.controller.reconnected())
+        self.do(self.outbound.reconnected())
 
     @rule()
     def reconnect(self):
         self.inbox.disconnected()
         if self.retained:
             self.receive(TOPICS.fault, self.retained, retained=True)
-        self.do(self.controller.reconnected())
+        self.do(self.outbound.reconnected())
 
     @precondition(lambda self: self.jobs)
     @rule(newest=st.booleans(), crashes=st.sampled_from([False] * 7 + [True]))
@@ -217,7 +220,7 @@ class Rig(RuleBasedStateMachine):
             else:
                 assert self.controller.wake_at < math.inf
                 self.wait(max(self.controller.wake_at - self.now, 0) + 1e-9)
-        counters = self.controller.statistics.counters
+        counters = self.controller.endings.counters
         assert self.endings == Counter(range(len(self.sent)))
         assert counters["triggers"] == sum(counters[name] for name in ENDINGS)
 

@@ -18,6 +18,7 @@ from dtp.base.work_budget import WorkBudget
 from dtp.programmer.control.actions import Driver
 from dtp.programmer.control.controller import Controller
 from dtp.programmer.control.inbox import Inbox
+from dtp.programmer.control.outbound import Outbound
 from dtp.programmer.messages import Topics
 from dtp.programmer.messages.encoding import EncodedSequence
 from dtp.programmer.schedules import standing
@@ -35,6 +36,7 @@ class SlowLink(RuleBasedStateMachine):
         self.unit = Unit(table.spec, 0.5, 20, dead=[DEAD])
         self.controller = Controller(table, is_linked=True)
         self.inbox = Inbox(self.controller, TOPICS)
+        self.outbound = Outbound(self.controller)
         self.outbox = Outbox(self.is_wanted, self.withdrawn)
         self.now, self.jobs, self.retained = 0.0, [], {}
         self.failed, self.has_learned, self.count = set(), False, 0
@@ -55,14 +57,14 @@ class SlowLink(RuleBasedStateMachine):
         return []
 
     def is_wanted(self, message):
-        if is_wanted := self.controller.is_wanted(message.about):
+        if is_wanted := self.outbound.is_wanted(message.about):
             if copy := self.inbox.retained.get(message.topic):
                 copy.sent(message.payload.encode())
             self.check_leaving(message)
         return is_wanted
 
     def withdrawn(self, message):
-        self._carry_out(self.controller.undelivered(message.about, self.now))
+        self._carry_out(self.outbound.undelivered(message.about, self.now))
 
     def do(self, actions):
         self._carry_out(actions)
@@ -137,7 +139,7 @@ class SlowLink(RuleBasedStateMachine):
             self.note_arrival(json.loads(message.payload), message.about.repeat)
             if message.retain:
                 self.retained[message.topic] = message.payload
-            self.do(self.controller.delivered(message.about, self.now))
+            self.do(self.outbound.delivered(message.about, self.now))
             if message.topic in self.inbox.retained:
                 self.do(
                     self.inbox.receive(message.topic, message.payload.encode(), False, self.now)
@@ -163,7 +165,7 @@ class SlowLink(RuleBasedStateMachine):
         for topic in self.inbox.retained.keys() & self.retained.keys():
             payload = self.retained[topic].encode()
             self._carry_out(self.inbox.receive(topic, payload, True, self.now))
-        self.do(self.inbox.reconnected() + self.controller.reconnected())
+        self.do(self.inbox.reconnected() + self.outbound.reconnected())
 
     @rule()
     def wait(self):
@@ -210,7 +212,7 @@ def test_the_four_rules_hold_in_any_order_of_events(table, monkeypatch):
 @pytest.mark.parametrize(
     ("owner", "name", "fault"),
     [
-        (Controller, "is_wanted", lambda *_: True),
+        (Outbound, "is_wanted", lambda *_: True),
         (standing, "PARTS_IN_FLIGHT", 1000),
         (Inbox, "reconnected", lambda _: []),
         (standing.Schedules, "_tell", lambda *_: None),

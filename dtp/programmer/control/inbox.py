@@ -7,8 +7,8 @@ from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import InputError
 from dtp.programmer import messages
 from dtp.programmer.control.actions import Action, Note, Publish
-from dtp.programmer.control.bookkeeping import RetainedCopy
 from dtp.programmer.control.controller import Controller
+from dtp.programmer.control.retained import RetainedCopy
 from dtp.programmer.messages import Event, Faults, Playing, Reading, Topics
 from dtp.programmer.messages.kept import KeptCalibration, KeptFaults
 from dtp.programmer.schedules.plans import id_in
@@ -114,7 +114,10 @@ class Inbox:
         except InputError as error:
             code = "stale" if retained else "invalid"
             note = Note("refused", json.dumps(payload[:_RECORDED_BYTES].decode(errors="replace")))
-            return [note, *self._controller.refuse(messages.id_of(payload), code, str(error))]
+            return [
+                note,
+                *self._controller.endings.refused(messages.id_of(payload), code, str(error)),
+            ]
         key = None if trigger.id is None else hash(payload)
         note = Note("duplicate" if self._controller.knows(key) else "trigger", trigger)
         return [note, *self._controller.trigger(trigger, now, key, hold=hold)]
