@@ -80,6 +80,17 @@ def a_moves_column_is_the_true_difference(case):
         change = Moves.of(source, genes.expand(flipped)).field(directions) - moves.field(directions)
         assert np.allclose(change * (-1 if bits[gene] else 1), columns[:, :, k].T, atol=0.02)
 
+    if problem.goal.feed.has_free_codes:
+        on = genes.expand(bits)
+        devices = moves.devices(case.rng.permutation(np.flatnonzero(on))[:3], 1)
+        which = np.flatnonzero(devices.highest > devices.middle)
+        listed = moves.listed_steps(directions, devices, which, np.ones_like(which))
+        start = Moves.of(source, on, moves.codes_after(devices, np.zeros_like(devices.elements)))
+        for device, column in zip(which, listed.fields, strict=True):
+            codes = moves.codes_after(devices, 1 * (np.arange(len(devices.elements)) == device))
+            change = Moves.of(source, on, codes).field(directions) - start.field(directions)
+            assert np.allclose(change, column, atol=0.02)
+
 
 def threads_get_the_verdict_that_one_gets(case):
     goal = Problem(case.spec, dtp.Demand(**case.demand())).goal

@@ -15,6 +15,10 @@ from dtp.antenna.feed import STEERED, Codes, Excitation
 from dtp.antenna.pattern import Pattern
 from dtp.base.arrays import Bools, Complexes, Floats, Ints
 from dtp.search.bac import UNCHANGED, FieldSource
+from dtp.search.kernels.flips import CodeSteps
+
+MOST_TRIM_LOSS_DB = 0.45
+"""The gain that a search may give up to phase trim."""
 
 
 class Devices(NamedTuple):
@@ -34,21 +38,22 @@ class Devices(NamedTuple):
     def middle(self) -> int:
         return self.factors.shape[1] // 2
 
-    def turned(self, codes: Codes, steps: Ints, size: int) -> Codes:
-        """The codes, with each device moved by so many steps."""
 
-        def moved(state_indices: Ints | None, which: Bools) -> Ints | None:
-            if not which.any():
-                return state_indices
-            state_indices = (
-                np.zeros(size, np.int64)
-                if state_indices is None
-                else state_indices.astype(np.int64)
-            )
-            state_indices[self.elements[which]] += steps[which]
-            return state_indices
+class MoveList(NamedTuple):
+    """Flips or steps of codes, each of which may be taken or left, in any number."""
 
-        return Codes(moved(codes.trim, self.is_phase), moved(codes.attenuation, ~self.is_phase))
+    members: Ints
+    """The elements, by rank and move; -1 where a move has fewer."""
+    changes: Complexes
+    """The changes of those elements' drives."""
+    fields: Floats
+    """What each adds to the field, by move, component and direction."""
+    beams: Floats
+    """What each adds to the beam's amplitude."""
+    counts: Ints
+    """What each adds to the number of elements on."""
+    crosstalk: Floats | None = None
+    """The fraction of one move's power that another changes, by move and move."""
 
 
 class Moves:
@@ -137,7 +142,21 @@ class Moves:
         fractions = np.multiply(self.beam_terms, self.switching(self.excitation)).real
         return self.source.genes.gather(fractions)[chosen].astype(np.float32)
 
-    def crosstalk(self, chosen: Ints) -> Floats | None:
+    def listed_flips(self, directions: Floats, chosen: Ints) -> MoveList:
+        """The flips of the `chosen` genes, each away from its present state."""
+        genes = self.source.genes
+        signs = np.where(genes.contract(self.excitation.on)[chosen], np.float32(-1), np.float32(1))
+        members = genes.members[:, chosen]
+        return MoveList(
+            members,
+            self.switching(self.excitation)[members] * signs * (members >= 0),
+            np.ascontiguousarray((self.flip_fields(directions, chosen) * signs).T),
+            (self.flip_beams(chosen) * signs).astype(np.float32),
+            genes.sizes[chosen] * signs.astype(np.int64),
+            self._crosstalk(chosen),
+        )
+
+    def _crosstalk(self, chosen: Ints) -> Floats | None:
         """|Γ S|² between the chosen genes, if their switches reflect."""
         coupling = self._feed.coupling
         if not (coupling and coupling.off_reflection):
@@ -170,10 +189,66 @@ class Moves:
             fractions,
         )
 
+    def listed_steps(
+        self, directions: Floats, devices: Devices, which: Ints, steps: Ints
+    ) -> MoveList:
+        """The moves of the devices `which`, whose elements are on, by so many `steps` each."""
+        elements = devices.elements[which]
+        now = devices.middle
+        fractions = devices.factors[which, now + steps] / devices.factors[which, now] - 1
+        changes = self.on_drive[elements] * fractions
+        return MoveList(
+            elements[None],
+            changes[None],
+            np.ascontiguousarray(self.drive_fields(directions, elements, fractions).T),
+            (self.beam_terms[elements] * changes).real.astype(np.float32),
+            np.zeros(len(elements), np.int64),
+        )
+
+    def code_steps(self, directions: Floats, devices: Devices, chosen: Ints) -> CodeSteps:
+        """The devices for a walk that steps them many times, and may flip the `chosen` genes.
+
+        A trim of φ takes |b| (1 - cos φ) from the beam, where b is the element's part of it.
+        """
+        genes = self.source.genes
+        on = self.excitation.on
+        has_both_kinds = devices.is_phase[0] != devices.is_phase[-1]
+        elements = devices.elements[: len(devices.elements) // (1 + has_both_kinds)]
+        beams = self.beam_terms * self.on_drive
+        losses = np.abs(beams) * (1 - (self.factors / np.abs(self.factors)).real)
+        allowed = self.beam(genes.contract(on)) * (10 ** (MOST_TRIM_LOSS_DB / 20) - 1)
+        allowed -= float(losses @ on)
+        by_state = np.zeros(devices.factors.shape, np.float32)
+        if self._feed.attenuator is None:  # with gain codes, the taper decides the gain
+            by_state[:] = np.abs(beams[elements, None]) * (1 - np.cos(np.angle(devices.factors)))
+            allowed += float(losses[elements] @ on[elements])
+        places = np.full(max(genes.count, 1), -1)
+        places[chosen] = np.arange(len(chosen))
+        return CodeSteps(
+            np.full(len(devices.elements), devices.middle),
+            devices.factors,
+            devices.lowest,
+            devices.highest,
+            np.where(genes.free[devices.elements], places[genes.gene_of[devices.elements]], -1),
+            self.drive_fields(directions, elements),
+            beams[elements].astype(np.complex64),
+            by_state,
+            allowed,
+        )
+
     def codes_after(self, devices: Devices, steps: Ints) -> Codes:
         """The codes, with each device moved by so many steps."""
         feed = self._feed
-        codes = devices.turned(self.excitation.codes, steps, feed.size)
+
+        def moved(indices: Ints | None, which: Bools) -> Ints | None:
+            if not which.any():
+                return indices
+            indices = np.zeros(feed.size, np.int64) if indices is None else indices.astype(np.int64)
+            indices[devices.elements[which]] += steps[which]
+            return indices
+
+        trim, attenuation = self.excitation.codes
+        codes = Codes(moved(trim, devices.is_phase), moved(attenuation, ~devices.is_phase))
         if feed.shifter and feed.hardware.gain_states:  # a gain step moves the range of trim
             return feed.within_the_trim(self.excitation.steering, codes)
         return codes

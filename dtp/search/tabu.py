@@ -20,11 +20,7 @@ _KINDS = np.array(
 _LANES = 16  # floats in the widest vector register
 _KEPT = 4  # sampled directions misrank close sets, so a few are measured in full
 _REACH = 0.4  # of a gene's field: few flips add in phase, so nearer directions are enough
-
-
 _STEP_REACH = 0.1  # likewise, where only codes move
-MOST_TRIM_LOSS_DB = 0.45
-"""The gain that a search may give up to phase trim."""
 # A direction's weight is (limit / sidelobe level) to this power. The hinge is relative to each
 # limit, so unweighted, a deep notch would drown all else. A power of 2 would even that out; more
 # lets a small array's walk pass through a spoilt notch, as one flip there is as large as the limit.
@@ -186,12 +182,8 @@ class Walk:
         self, moves: Moves, devices: Devices, directions: Floats
     ) -> tuple[Floats, Floats]:
         """The stored fields and beam fractions of every move: flips, steps up, and steps down."""
-        genes = self._genes
         chosen = self._chosen
         count = len(devices.elements)
-        elements = devices.elements[
-            : count // 2 if devices.is_phase[0] != devices.is_phase[-1] else count
-        ]
         width = len(padded(np.arange(len(chosen) + 2 * count)))
         stored = np.empty((len(directions), self._source.components, width), np.float32)
         stored[:, :, len(chosen) + 2 * count :] = 0
@@ -199,29 +191,7 @@ class Walk:
         if len(chosen):
             stored[:, :, : len(chosen)] = moves.flip_fields(directions, chosen)
             beam_fractions[: len(chosen)] = moves.flip_beams(chosen)
-
-        beams = moves.beam_terms * moves.on_drive
-        allowed = moves.beam(self._bits) * (10 ** (MOST_TRIM_LOSS_DB / 20) - 1)
-        turns = moves.factors / np.abs(moves.factors)
-        losses = np.abs(beams) * (1 - turns.real)
-        allowed -= float(losses @ moves.excitation.on)
-        by_state = np.zeros(devices.factors.shape, np.float32)
-        if moves.source.goal.feed.attenuator is None:  # with gain codes, the taper decides the gain
-            by_state[:] = np.abs(beams[elements, None]) * (1 - np.cos(np.angle(devices.factors)))
-            allowed += float(losses[elements] @ moves.excitation.on[elements])
-        places = np.full(max(genes.count, 1), -1)
-        places[chosen] = np.arange(len(chosen))
-        self._steps = flips.CodeSteps(
-            np.full(count, devices.middle),
-            devices.factors,
-            devices.lowest,
-            devices.highest,
-            np.where(genes.free[devices.elements], places[genes.gene_of[devices.elements]], -1),
-            moves.drive_fields(directions, elements),
-            beams[elements].astype(np.complex64),
-            by_state,
-            allowed,
-        )
+        self._steps = moves.code_steps(directions, devices, chosen)
         flips.set_step_columns(stored, beam_fractions, self._steps, len(chosen))
         return stored, beam_fractions
 

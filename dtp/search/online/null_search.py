@@ -16,15 +16,17 @@ from dtp.estimation.model import QuadraticCost
 from dtp.model.verdict import Verdict
 from dtp.search import pace, sampling
 from dtp.search.kernels.nulling import Flips, NullingLimits, lowest_cost
-from dtp.search.moves import Moves
+from dtp.search.moves import MoveList, Moves
 from dtp.search.online import shaping
 from dtp.search.online.active_set import ActiveSet
+from dtp.search.online.improve import improve
 from dtp.search.online.reoptimise import reoptimise
 from dtp.search.problem import Problem
 from dtp.search.sampling import Samples
 
 _MOST_MOVES = 160  # the search looks at every pair of them
-_ATTEMPTS = 3  # each adds the peaks that the one before let through
+_CAUTIONS = 1.0, 1.6, 1.6 * 1.6
+"""For each attempt: how many deviations of the codes' rounding it aims within the limits."""
 _REPAIR_STEPS = 150  # a set that takes more is given up for a smaller perturbation
 _PASSING_FIELD = 1.5  # in elements: how far a walk may spoil a notch on its way
 _MOST_SHAPED = 256
@@ -73,21 +75,6 @@ def perturbed(
     return repaired(problem, near, budget, int(rng.integers(1 << 30)))
 
 
-class _Choices(NamedTuple):
-    """Moves that may each be taken or left, in any number."""
-
-    members: Ints
-    """The elements, by rank and move; -1 where a move has fewer."""
-    changes: Complexes
-    """The changes of those elements' drives."""
-    fields: Floats
-    beams: Floats
-    counts: Ints
-    """What each adds to the number of elements on."""
-    crosstalk: Floats | None = None
-    """The fraction of one move's power that another changes, by move and move."""
-
-
 @dataclass(frozen=True)
 class Held:
     """The directions in which a walk from `moves` keeps its limits, the tightest first."""
@@ -114,24 +101,10 @@ class Held:
         order, limits = _limits(samples, field, beam, fewest, genes.most)
         return cls(moves, samples, samples.directions[order], field[:, order], limits, beam, count)
 
-    def flips_of(self, chosen: Ints) -> _Choices:
-        moves = self.moves
-        genes = moves.source.genes
-        signs = np.where(genes.contract(moves.excitation.on)[chosen], np.float32(-1), np.float32(1))
-        members = genes.members[:, chosen]
-        return _Choices(
-            members,
-            moves.switching(moves.excitation)[members] * signs * (members >= 0),
-            _by_move(moves.flip_fields(self.directions, chosen) * signs),
-            (moves.flip_beams(chosen) * signs).astype(np.float32),
-            genes.sizes[chosen] * signs.astype(np.int64),
-            moves.crosstalk(chosen),
-        )
-
     @cached_property
-    def flips(self) -> _Choices:
+    def flips(self) -> MoveList:
         """The flips of every gene."""
-        return self.flips_of(np.arange(self.moves.source.genes.count))
+        return self.moves.listed_flips(self.directions, np.arange(self.moves.source.genes.count))
 
 
 def start_bytes(antenna: Antenna) -> int:
@@ -142,10 +115,6 @@ def start_bytes(antenna: Antenna) -> int:
     cells = geometry.transform.cells * len(geometry.frequency_ratios)
     flips = antenna.size if antenna.size <= _MOST_MOVES else 0
     return 8 * cells * (max(geometry.transform.layers, 1) + flips) + 200 * antenna.size + 20_000
-
-
-def _by_move(fields: Floats) -> Floats:
-    return np.ascontiguousarray(fields.T)
 
 
 class NullSearch:
@@ -159,7 +128,7 @@ class NullSearch:
         self._cost = cost
         self._rng = rng
         self._active_set: ActiveSet | None = None
-        self._caution = 1.0
+        self._caution = _CAUTIONS[0]
         self.evaluations = 0
 
     def _moves(self, verdict: Verdict) -> Moves:
@@ -183,19 +152,16 @@ class NullSearch:
 
     def acceptable(self, steps: int, budget: WorkBudget) -> Verdict:
         """The lowest-cost set that passes a full check. That may be the start."""
-        latest = self._start
-        for _ in range(_ATTEMPTS):
-            if budget.spent(0) >= 1 or not pace.has_time_for("null", latest, budget):
-                break
+        cautions = iter(_CAUTIONS)
+
+        def attempt(latest: Verdict) -> Verdict | None:
+            self._caution = next(cautions, 0.0)
+            if not self._caution or budget.spent(0) >= 1:
+                return None
             with pace.timed("null", latest):
-                found = self.nearest(steps, (), latest)
-            if found is None:
-                break
-            if found.acceptable:
-                return found
-            latest = found
-            self._caution *= 1.6
-        return self._start
+                return self.nearest(steps, (), latest)
+
+        return improve(self._start, attempt, "null", budget)
 
     def nearest(
         self, steps: int, tried: Sequence[Bools], latest: Verdict | None = None
@@ -243,7 +209,9 @@ class NullSearch:
         if genes.count > _MOST_MOVES:
             merit = is_known * 0.6 + rng.random(genes.count)
             chosen = np.sort(np.argpartition(-merit, _MOST_MOVES)[:_MOST_MOVES])
-        choices = held.flips if len(chosen) == genes.count else held.flips_of(chosen)
+            choices = held.moves.listed_flips(held.directions, chosen)
+        else:
+            choices = held.flips
         supply = genes.loads.linear_limits(bits, chosen, genes.most_w) if genes.loads else None
         taken, change = self._best(held, choices, steps, keys[chosen], barred, supply)
         if not tried and change >= 0:
@@ -267,17 +235,8 @@ class NullSearch:
         which, ways = np.nonzero(np.column_stack([devices.lowest < 1, devices.highest > 1]))
         chosen = self._rng.permutation(len(which))[:_MOST_MOVES]
         which, ways = which[chosen], 2 * ways[chosen] - 1
-        members = devices.elements[which]
-        fractions = devices.factors[which, 1 + ways] / devices.factors[which, 1] - 1
-        changes = moves.on_drive[members] * fractions
-        none = np.zeros(len(members), np.int64)
-        choices = _Choices(
-            members[None],
-            changes[None],
-            _by_move(moves.drive_fields(held.directions, members, fractions)),
-            (moves.beam_terms[members] * changes).real.astype(np.float32),
-            none,
-        )
+        choices = moves.listed_steps(held.directions, devices, which, ways)
+        none = np.zeros(len(which), np.int64)
         taken, change = self._best(held, choices, steps, none, none[:0])
         moved = np.bincount(which[taken], ways[taken], len(devices.elements)).astype(np.int64)
         return moves.codes_after(devices, moved) if change < 0 else codes
@@ -285,7 +244,7 @@ class NullSearch:
     def _best(
         self,
         held: Held,
-        choices: _Choices,
+        choices: MoveList,
         steps: int,
         keys: Ints,
         barred: Ints,
@@ -310,7 +269,7 @@ class NullSearch:
         self.evaluations += steps * len(keys)
         return taken, change
 
-    def _pair_costs(self, held: Held, choices: _Choices) -> tuple[Floats, float]:
+    def _pair_costs(self, held: Held, choices: MoveList) -> tuple[Floats, float]:
         """The matrix of `nulling.Flips`, and the cost at the start."""
         cost = self._cost
         moves = held.moves
