@@ -8,14 +8,17 @@ import secrets
 import time
 from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dtp.antenna.hardware import CalibrationMessage
 from dtp.base.errors import BrokerError, InputError
 from dtp.base.validation import checked
+from dtp.base.workers import LocalWorkers, outcome_of
 from dtp.bridge.service import Bridge
 from dtp.model.table import Table
 from dtp.programmer.messages import (
@@ -33,7 +36,7 @@ from dtp.service.broker import Broker
 from dtp.service.embedded import broker_in_a_process
 from dtp.service.link import Link
 from dtp.service.rivals import find_programmer
-from dtp.service.running import in_background, short_collections
+from dtp.service.running import in_background, run_async, short_collections
 from dtp.service.server import Service
 from sim.outcome.trace import Ending, Switching, Trace
 from sim.rig.devices import SimulatedRig
@@ -43,11 +46,38 @@ from sim.scenario.timeline import Change, Timeline
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 3.0
+_POLL_SECONDS = 0.1
 # A fault has every standing schedule solved again, so one that has been played is cancelled.
 # A rig's own manifold may run behind our clock.
 _CANCEL_AFTER_S = 0.005
 _CANCEL_A_RIGS_AFTER_S = 0.25
 _WORDS_AWAITING_THE_MANIFOLD = 4096
+
+
+class _ServiceSettings(NamedTuple):
+    """The settings of a programmer that the player starts."""
+
+    broker: Broker
+    prefix: str
+    deadline_ms: float
+
+    def service(self, table: Table) -> Service:
+        return Service(
+            table, self.broker, prefix=self.prefix, deadline_ms=self.deadline_ms, keeps=False
+        )
+
+
+def _serve(table: Table, settings: _ServiceSettings) -> None:
+    """Run the programmer in a worker process, until that is ended."""
+    service = settings.service(table)
+    with short_collections():
+        run_async(service.run())
+
+
+async def _until_it_ends(serving: Future[None]) -> None:
+    while not serving.done():
+        await asyncio.sleep(_POLL_SECONDS)
+    outcome_of(serving)
 
 
 class RealTimePlayer:
@@ -71,6 +101,7 @@ class RealTimePlayer:
         self._token = secrets.token_hex(3)  # a repeated id would get its first answer
         self._sent: dict[object, tuple[int, float]] = {}
         self._words: OrderedDict[tuple[object, object], ControlWord] = OrderedDict()
+        self._is_online = asyncio.Event()
         self._playing = False
         self._faults_before = Faults(failed=())
         self._calibration_before = b""
@@ -87,7 +118,12 @@ class RealTimePlayer:
         topics = self._topics
         self._ends_with_the_run = broker is None
         async with AsyncExitStack() as running:
-            broker = broker or await running.enter_async_context(broker_in_a_process())
+            worker = None
+            if broker is None:
+                # One interpreter cannot keep up with both the programmer and the world.
+                worker = running.enter_context(LocalWorkers(self._table, 1, is_urgent=True))
+                worker.start()  # first, while there are no threads and so it can fork
+                broker = await running.enter_async_context(broker_in_a_process())
             heard = [topics.status, topics.fault, topics.calibration, topics.control, topics.event]
             self._link = link = Link(
                 broker,
@@ -100,11 +136,14 @@ class RealTimePlayer:
             await running.enter_async_context(
                 in_background(link.run(patient=False), link.connected)
             )
-            if not await self._rig_has_a_programmer(broker):
-                deadline_ms = self._timeline.scenario.programmer.deadline_ms
-                service = Service(
-                    self._table, broker, prefix=self._prefix, deadline_ms=deadline_ms, keeps=False
-                )
+            settings = _ServiceSettings(
+                broker, self._prefix, self._timeline.scenario.programmer.deadline_ms
+            )
+            if worker:
+                serving = _until_it_ends(worker.submit(_serve, settings))
+                await running.enter_async_context(in_background(serving, self._is_online))
+            elif not await self._rig_has_a_programmer(broker):
+                service = settings.service(self._table)
                 await running.enter_async_context(in_background(service.run(), service.online))
             if not self._rig_manifold:
                 reading_ms = self._timeline.scenario.receiver.reading_ms
@@ -273,6 +312,8 @@ class RealTimePlayer:
         with suppress(InputError):  # a rig's broker carries other people's mistakes too
             if topic == self._topics.status:
                 status = parse(Status, payload)
+                if status.state == "online":
+                    self._is_online.set()
                 if (
                     not self._playing
                     and self._started is None

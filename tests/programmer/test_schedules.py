@@ -5,6 +5,9 @@ import pytest
 from scipy.io import loadmat
 
 import dtp
+from dtp.base.work_budget import WorkBudget
+from dtp.programmer.control.actions import Job
+from dtp.programmer.control.controller import Controller
 from tests.rig import run_dtp, wait_until
 from tests.unit import Unit, table_of
 
@@ -34,6 +37,18 @@ def test_each_dwell_gets_its_own_verified_word(line_table):
 def test_a_bad_dwell_is_named_by_its_place(line_table, bad):
     with pytest.raises(dtp.InputError, match=r"dwells\[2\]"):
         dtp.Programmer(line_table).schedule([*dwells(2), *dwells(1, **bad)])
+
+
+def test_a_stream_of_new_schedules_does_not_starve_one_that_has_begun(line_table):
+    controller, words = Controller(line_table), 0
+    actions = controller.schedules.receive({"id": "long", "dwells": dwells(20)}, 0)
+    for number in range(8):  # a new schedule comes during each job
+        actions += controller.schedules.receive({"id": number, "dwells": dwells(1)}, 0)
+        (job,) = (each for each in actions if isinstance(each, Job))
+        actions = controller.finished(job, job.work(WorkBudget(evaluations=60_000)), 0)
+        parts = [each.message for each in actions if not isinstance(each, Job)]
+        words += sum(len(part.words) for part in parts if part.id == "long")
+    assert words == 20
 
 
 def test_a_dwell_is_judged_at_its_own_frequency_and_count(tmp_path):

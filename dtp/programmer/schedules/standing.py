@@ -136,6 +136,7 @@ class Schedules:
         self._ready: dict[_Revision, None] = {}
         self._new: dict[_Revision, None] = {}
         self._begun: dict[_Revision, None] = {}
+        self._last_batch_was_a_first = False
         self._unread: deque[Message] = deque()
         self._unread_bytes = 0
         self._reading: tuple[Job, Message] | None = None
@@ -338,7 +339,10 @@ class Schedules:
                 self._line_up(revision)
                 break
         self.wake_at = now + _PART_GAP_S if self._ready and self._room_for_parts > 0 else math.inf
-        # A first part goes before the reading of more schedules, and that before later parts.
+        # A first batch goes before the reading of more schedules, and that before later batches.
+        # Those get a turn after each first batch, or a stream of schedules would starve them.
+        if self._last_batch_was_a_first:
+            self._start_batches(self._begun, now)
         self._start_batches(self._new, now)
         self._start_reading()
         self._start_batches(self._begun, now)
@@ -393,6 +397,7 @@ class Schedules:
                 patience_s = _PATIENCE_S + 2e-3 * max(plan.longest_deadline_ms, self._deadline_ms)
                 job = self._job(self._batch(revision, first, last, now), is_long, patience_s)
                 self._batches[job] = _Range(revision, first, last)
+                self._last_batch_was_a_first = not first
             del waiting[revision]
             if revision.wants_a_batch:
                 self._begun[revision] = None
