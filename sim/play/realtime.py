@@ -124,6 +124,7 @@ class RealTimePlayer:
                 worker = running.enter_context(LocalWorkers(self._table, 1, is_urgent=True))
                 worker.start()  # first, while there are no threads and so it can fork
                 broker = await running.enter_async_context(broker_in_a_process())
+                running.callback(worker.kill)  # or it would warn that it has lost the broker
             heard = [topics.status, topics.fault, topics.calibration, topics.control, topics.event]
             self._link = link = Link(
                 broker,

@@ -112,6 +112,7 @@ def test_the_demo_runs_over_mqtt(tmp_path):
     run = json.loads((tmp_path / "dtp-demo" / "run.json").read_text())
     assert run["clock"] == "real" and run["summary"]["unanswered"] < run["summary"]["triggers"]
     assert done.returncode == (0 if run["passed"] else 1)
+    assert "lost the broker" not in done.stderr
     assert (tmp_path / "dtp-demo" / "report.html").stat().st_size < 5e6
 
 
