@@ -89,6 +89,51 @@ def test_adapting_to_a_new_jammer_loses_no_more_than_a_new_programmer_would(line
     assert np.median(losses_db[1:]) < 0.7 and max(losses_db) < 3
 
 
+def track(programmer, rig, dwells, from_s=0.0):
+    """The last word of a raster, in which each dwell's reading comes before the next dwell."""
+    for dwell in range(dwells):
+        trigger = {"scan": {"az_deg": dwell % 21 - 10}, "time_s": from_s + dwell * 0.005}
+        trigger |= {"track": {"noise_db": rig.noise_db}, "deadline_ms": 60_000}
+        word = programmer.answer(trigger, evaluations=PLENTY)
+        programmer.reading(word, rig(word))
+    return word
+
+
+@pytest.mark.parametrize("was_tracked", [False, True])
+def test_after_a_step_in_the_noise_adapting_takes_no_longer_than_at_first(line_table, was_tracked):
+    """The receiver's gain has changed, so the powers that were learned are in another unit."""
+    programmer, before = dtp.Programmer(line_table), Receiver(line_table, -29)
+    if was_tracked:
+        assert track(programmer, before, 150).jammers
+    else:
+        assert adapt(programmer, before, az_deg=-3).jammers
+    rig = Receiver(line_table, 33, noise_db=-95)
+    word = adapt(programmer, rig, az_deg=4, readings=64, noise_db=-95, time_s=0.75)
+    assert rig.loss_db(word) < 1.5 and word.readings < 48
+    assert word.interference_db == pytest.approx(rig.loss_db(word), abs=1)
+    toggles = [probe.toggles for probe in rig.probes[1:7]]
+    assert np.median(toggles) > 6, "probes at the old jammer's null would be much alike"
+
+
+def test_tracks_outlast_a_small_step_in_the_noise_but_not_a_large_one(line_table):
+    programmer = dtp.Programmer(line_table)
+    track(programmer, Receiver(line_table, -29), 150)
+    assert track(programmer, Receiver(line_table, -29, noise_db=2), 2, from_s=0.75).jammers
+    word = track(programmer, Receiver(line_table, -29, noise_db=12), 2, from_s=0.76)
+    assert not word.jammers and word.interference_db is None
+
+
+@pytest.mark.slow
+def test_a_drop_in_gain_that_is_not_stated_is_learned(line_table):
+    losses_db = []
+    for jammer_deg in (21, 33, -41, 47, -26):
+        programmer = dtp.Programmer(line_table)
+        adapt(programmer, Receiver(line_table, -35), az_deg=-3)
+        rig = Receiver(line_table, jammer_deg, noise_db=-95)
+        losses_db.append(rig.loss_db(adapt(programmer, rig, az_deg=4, readings=64)))
+    assert np.median(losses_db) < 2.5 and max(losses_db) < 10
+
+
 @pytest.mark.slow
 def test_what_was_learned_serves_the_next_scan_until_it_is_contradicted(line_table):
     gains_db, mirrors = [], []

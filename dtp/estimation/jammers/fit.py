@@ -251,7 +251,7 @@ class _GaussNewton:
         )
         self.residuals = residuals + self.from_errors
         if self.has_errors:
-            root = np.linalg.cholesky(self.overlaps + np.diag(self.site_variance))
+            root = self._covariance_root()
             inverse = lapack.dtrtri(root, lower=True)[0]
             self.precision = inverse.T @ inverse
             self.precisions = self.precision.diagonal()
@@ -262,6 +262,15 @@ class _GaussNewton:
         scaled = self.jacobian * self.prior_deviation
         self.weighted = self._times_precision(scaled.T)
         self.normal = self.weighted @ scaled + np.eye(len(self.unknowns))
+
+    def _covariance_root(self) -> Floats:
+        """The Cholesky factor of the readings' covariance, shape (R, R)."""
+        sites = np.diag(self.site_variance)
+        try:
+            return np.linalg.cholesky(self.overlaps + sites)
+        except np.linalg.LinAlgError:  # for a huge jammer, single precision's rounding outgrows it
+            by_errors = self.by_errors.astype(float)
+            return np.linalg.cholesky(by_errors @ by_errors.T * (self.error_variance / 2) + sites)
 
     def _times_precision(self, rows: Floats) -> Floats:
         return rows @ self.precision if self.has_errors else rows * self.precision

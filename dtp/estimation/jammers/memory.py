@@ -109,12 +109,17 @@ class JammerMemory:
         )
 
     def told_of(self, noise_db: float | None) -> "JammerMemory":
-        """A trigger's `noise_db` counts when it changes."""
-        return (
-            self
-            if noise_db in (None, self.given_db)
-            else replace(self._assuming(noise_db), fit=None)
-        )
+        """Return a copy that takes a trigger's `noise_db`, which counts only when it changes.
+
+        After a large step the receiver's gain may have changed, and every power with it.
+        """
+        if noise_db is None or noise_db == self.given_db:
+            return self
+        has_a_past = self.kept or self.belief.tracks
+        if has_a_past and abs(noise_db - self.noise_db) > MEMORY.noise_step_db:
+            anew = JammerMemory.empty(self.belief.geometry)._assuming(noise_db)
+            return replace(anew, is_still=self.is_still)
+        return replace(self._assuming(noise_db), fit=None)
 
     @property
     def noise_db(self) -> float:
@@ -164,7 +169,7 @@ class JammerMemory:
     # Tracking
 
     def after(self, readings: Sequence[Observation], budget: WorkBudget) -> "JammerMemory":
-        """Return a copy that has taken in with the readings of some tracked words."""
+        """Return a copy that has taken in the readings of some tracked words."""
         memory = self
         for seen in readings:
             memory = memory.told_of(seen.noise_db)._on_the_clock_of(seen)
@@ -358,8 +363,10 @@ class JammerMemory:
         return seen.level_db - self.noise_db - 10 * math.log10(expected)
 
     def is_contradicted_by(self, seen: Observation) -> bool:
-        """Whether a probe reads far louder than the known jammers and their uncertainty allow."""
-        return self._excess_db(seen, 1.0) > MEMORY.contradiction_db
+        """Whether a probe reads far louder than the known jammers and their uncertainty allow, or
+        far under the noise."""
+        under_the_noise_db = self.noise_db - seen.level_db
+        return max(self._excess_db(seen, 1.0), under_the_noise_db) > MEMORY.contradiction_db
 
     def predicts(self, seen: Observation, may_be_quieter: bool) -> bool:
         """Whether a probe reads neither far louder nor far quieter than the jammers would."""

@@ -148,6 +148,8 @@ class MemorySettings:
     """The interval at which rivals are fitted while adapting goes as expected."""
     contradiction_db: float = 6.0
     """A field that is as expected passes its mean power by this much in 2% of probes."""
+    noise_step_db: float = 3.0
+    """A `noise_db` that moves further makes dtp start again. The fits absorb a smaller step."""
     silent_s: float = 2.0
     """A track that is not heard for this long is deleted."""
     oldest_reading_s: float = 1.0

@@ -67,6 +67,8 @@ class Adaptation:
     perturbation: float = 1.0
     dithers: int = 0
     """Probes that were aimed a little off the null, to test a learned noise."""
+    aimed: int = 0
+    """Probes that were aimed at a null. They are much alike, so they may all read the same."""
     evaluations: int = 0
     """The evaluations of moves, in making the present probe acceptable."""
     inherited: JammerMemory | None = None
@@ -155,7 +157,8 @@ class Adaptation:
         level_db = float(np.median(levels_db))
         if np.abs(levels_db).max() < 2.5 * _AT_THE_NOISE_DB and abs(levels_db.mean()) < 0.4:
             return level_db
-        return level_db if sets > FEWEST_TO_LOCATE and is_steady(levels_db) else None
+        are_varied = sets - self.aimed > FEWEST_TO_LOCATE
+        return level_db if are_varied and is_steady(levels_db) else None
 
     def _model_holds(self) -> bool:
         fit = self.memory.fit
@@ -314,8 +317,8 @@ class Adaptation:
             )
             probe, evaluations = self._unread(search, budget)
             if probe:
-                dithers = self.dithers + is_dithered
-                return replace(self, dithers=dithers, probe=probe, evaluations=evaluations)
+                counted = replace(self, aimed=self.aimed + 1, dithers=self.dithers + is_dithered)
+                return replace(counted, probe=probe, evaluations=evaluations)
         size = self.perturbation
         if len(read) > _FEWEST_SETS_AT_THE_NOISE and np.std(self.levels_db[-8:]) < _ALIKE_DB:
             size = min(1.25 * size, _MOST_PERTURBATION)  # the sets are too alike to locate anything
