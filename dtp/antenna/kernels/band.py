@@ -26,8 +26,10 @@ def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float, floo
     found = np.empty((count, 3))
     kept = 0
     before = here = last_u = -1.0
+    turn_c, turn_s = math.cos(math.pi / count), math.sin(math.pi / count)
+    sine, cosine = -1.0, 0.0  # of the angle from boresight, which each step turns
     for k in range(count + 2):
-        u = -rim * math.cos(k * math.pi / count)
+        u = rim * min(sine, 1.0)
         after = power_above(field, u, v, frequency_ratio, floor) if k <= count else -1.0
         if before < here >= after:
             found[kept, 0], found[kept, 1], found[kept, 2] = here, last_u, v
@@ -35,6 +37,7 @@ def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float, floo
         before = here
         here = after
         last_u = u
+        sine, cosine = sine * turn_c + cosine * turn_s, cosine * turn_c - sine * turn_s
     return found[:kept]
 
 

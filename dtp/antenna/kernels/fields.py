@@ -16,6 +16,7 @@ f32 = np.float32
 
 TAPS = 8
 """Lagrange taps an axis. At 4 samples a lobe their error is below 0.002 dB."""
+_NEGLIGIBLE_CORNER = 1e-9  # its share of a pattern's cell; in a principal cut, most have none
 _ROUNDING_POWER = 1e-12  # of a field's power: float32 rounding leaves less than this
 
 
@@ -36,7 +37,7 @@ class Sources(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Sources, with their array factor on a grid where they are alike."""
+    """All the elements in order, with their array factor on a grid where they are alike."""
 
     sources: Sources
     layers: int
@@ -151,7 +152,7 @@ def _patterns(element: Element, cell: tuple, own: Complexes) -> None:
             out[k] = 0
         for corner in range(8 if cell[0][2] else 4):
             (f, t, around), fraction = _corner(cell, corner)
-            if fraction > 1e-9:  # as most are not, in a principal cut
+            if fraction > _NEGLIGIBLE_CORNER:
                 values = element.table[f, t, around, p]
                 for k in range(len(out)):
                     a, b = out[k], values[k]
@@ -169,17 +170,13 @@ def _multiply(re: Floats, im: Floats, by: Complexes) -> None:
 
 
 @inner_kernel
-def element_terms(
-    sources: Sources, u: float, v: float, w: float, frequency_ratio: float, terms: Floats
-) -> int:
-    """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
-    points = sources.points
-    weights = sources.weights
-    element = sources.element
-    gain = f32(common_gain(element, u, v, w, frequency_ratio))
+def _phased(
+    points: Floats, weights: Complexes, gain: np.float32, wave: tuple, terms: Floats
+) -> None:
+    """Fill two rows with the parts of gain · weight · exp(j2π wave · point), by element."""
     x, y, z = points[0], points[1], points[2]
     out_re, out_im = terms[0], terms[1]
-    su, sv, sw = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
+    su, sv, sw = wave
     for k in range(len(x)):  # apart, as doubles would halve the lanes of the next loop
         cycles = x[k] * su + y[k] * sv + z[k] * sw
         out_re[k] = cycles - np.rint(cycles)
@@ -187,20 +184,32 @@ def element_terms(
         c, s = _within_half_a_turn(out_re[k])
         out_re[k] = gain * (weights[k].real * c - weights[k].imag * s)
         out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
+
+
+@inner_kernel
+def element_terms(
+    sources: Sources, u: float, v: float, w: float, frequency_ratio: float, terms: Floats
+) -> int:
+    """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
+    element = sources.element
+    gain = f32(common_gain(element, u, v, w, frequency_ratio))
+    wave = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
+    _phased(sources.points, sources.weights, gain, wave, terms)
     if element.kind != EMBEDDED:
         return 2
+    out_re, out_im = terms[0], terms[1]
     _patterns(element, _cell(element, u, v, w, frequency_ratio), sources.patterns)
     ids = sources.ids
     for p in range(len(sources.patterns) - 1, -1, -1):  # the first rows hold the drives until last
         own = sources.patterns[p]
         field_re, field_im = terms[2 * p], terms[2 * p + 1]
         if p:
-            for k in range(len(x)):
+            for k in range(len(ids)):
                 field_re[k], field_im[k] = out_re[k], out_im[k]
         if sources.are_in_order:
             _multiply(field_re, field_im, own)
         else:
-            for k in range(len(x)):
+            for k in range(len(ids)):
                 term = complex(field_re[k], field_im[k]) * own[ids[k]]
                 field_re[k], field_im[k] = term.real, term.imag
     return 2 * len(sources.patterns)
@@ -219,12 +228,53 @@ def height(u: float, v: float) -> float:
     return math.sqrt(max(1 - u * u - v * v, 0.0))
 
 
+@inner_kernel
+def _embedded_field(
+    table: Complexes, cell: tuple, polarisation: int, terms: Floats
+) -> tuple[float, float]:
+    """Sum the `_phased` terms with the patterns at each corner of a cell, and interpolate the sums.
+
+    That is three times as quick as interpolating every element's pattern first.
+    """
+    re, im = terms[0], terms[1]
+    total_re = total_im = 0.0
+    for corner in range(8 if cell[0][2] else 4):
+        (f, t, around), fraction = _corner(cell, corner)
+        if fraction > _NEGLIGIBLE_CORNER:
+            values = table[f, t, around, polarisation]
+            sum_re = sum_im = f32(0)
+            for k in range(len(values)):
+                sum_re += re[k] * values[k].real - im[k] * values[k].imag
+                sum_im += re[k] * values[k].imag + im[k] * values[k].real
+            total_re += fraction * sum_re
+            total_im += fraction * sum_im
+    return total_re, total_im
+
+
+@inline_kernel
+def _summed_field(
+    field: Field, u: float, v: float, w: float, frequency_ratio: float
+) -> tuple[float, float, float, float]:
+    """The real and imaginary parts of each polarisation in turn, by a direct sum."""
+    sources, terms = field.sources, field.terms
+    element = sources.element
+    gain = f32(common_gain(element, u, v, w, frequency_ratio))
+    wave = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
+    _phased(sources.points, sources.weights, gain, wave, terms)
+    if element.kind != EMBEDDED:
+        return _row_sum(terms[0]), _row_sum(terms[1]), 0.0, 0.0
+    cell = _cell(element, u, v, w, frequency_ratio)
+    last = element.table.shape[3] - 1
+    re, im = _embedded_field(element.table, cell, 0, terms)
+    other_re, other_im = _embedded_field(element.table, cell, last, terms) if last else (0.0, 0.0)
+    return re, im, other_re, other_im
+
+
 @leaf_kernel
 def summed_power(field: Field, u: float, v: float, w: float, frequency_ratio: float) -> float:
-    power = 0.0
-    for row in range(element_terms(field.sources, u, v, w, frequency_ratio, field.terms)):
-        power += _row_sum(field.terms[row]) ** 2
-    return power
+    """The power in one direction, by a direct sum."""
+    re, im, other_re, other_im = _summed_field(field, u, v, w, frequency_ratio)
+    return re * re + im * im + other_re * other_re + other_im * other_im
 
 
 @inner_kernel
@@ -352,29 +402,28 @@ def power_at(field: Field, u: float, v: float, w: float, frequency_ratio: float)
 
 
 @inline_kernel
-def power(field: Field, u: float, v: float, frequency_ratio: float) -> float:
-    """Power in front of the array."""
-    element = field.sources.element
-    if field.layers == 1 and element.kind <= COSINE:
-        along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
-        re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
-        level = re * re + im * im
-        return level * _cosine_power(1 - u * u - v * v, element.cosine) if element.kind else level
-    return power_at(field, u, v, height(u, v), frequency_ratio)
-
-
-@inline_kernel
 def power_above(field: Field, u: float, v: float, frequency_ratio: float, floor: float) -> float:
-    """As `power`, except that a level below `floor` may be given as any other below it.
+    """Power in front of the array. A level below `floor` may be given as any other below it.
 
     An element's power is at most 1, so a low array factor spares the look-up in its table.
     """
-    if field.layers == 1 and field.sources.element.kind > COSINE:
-        along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
-        re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
-        if re * re + im * im < floor:
-            return re * re + im * im
-    return power(field, u, v, frequency_ratio)
+    if field.layers != 1:
+        return power_at(field, u, v, height(u, v), frequency_ratio)
+    element = field.sources.element
+    along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
+    re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
+    level = re * re + im * im
+    if element.kind == COSINE:
+        return level * _cosine_power(1 - u * u - v * v, element.cosine)
+    if element.kind == ISOTROPIC or level < floor:
+        return level
+    return level * common_gain(element, u, v, height(u, v), frequency_ratio) ** 2
+
+
+@inline_kernel
+def power(field: Field, u: float, v: float, frequency_ratio: float) -> float:
+    """Power in front of the array."""
+    return power_above(field, u, v, frequency_ratio, 0.0)
 
 
 @leaf_kernel
@@ -440,9 +489,9 @@ def components(field: Field, directions: Floats, count: int) -> Floats:
             for row in range(count):
                 out[row, i] = gain * parts[row]
         else:
-            element_terms(field.sources, u, v, w, frequency_ratio, field.terms)
+            sums = _summed_field(field, u, v, w, frequency_ratio)
             for row in range(count):
-                out[row, i] = _row_sum(field.terms[row])
+                out[row, i] = sums[row]
     return out
 
 

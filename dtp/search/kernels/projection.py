@@ -33,16 +33,10 @@ def _add(target: Floats, fraction: np.float32, row: Floats) -> None:
 
 
 @inner_kernel
-def _set_way(slopes: Floats, basis: Floats, way: Floats) -> float:
-    """Fill `way` with the cheapest change of z for each component. Returns the most it gives."""
-    for c in range(len(slopes)):
-        own = way[c]
-        for k in range(len(own)):
-            own[k] = slopes[c, k]
-        for row in basis:
-            _add(own, -_dot(row, slopes[c]), row)
+def _stiffness(slopes: Floats, way: Floats) -> float:
+    """Gershgorin's bound on the field that a unit step along one direction's `way` gives."""
     largest = 0.0
-    for c in range(len(slopes)):  # Gershgorin's bound
+    for c in range(len(slopes)):
         total = 0.0
         for other in range(len(slopes)):
             total += abs(float(_dot(way[c], slopes[other])))
@@ -50,7 +44,6 @@ def _set_way(slopes: Floats, basis: Floats, way: Floats) -> float:
     return largest + 1e-12
 
 
-@kernel
 def nearest_within(
     slopes: Floats, fields: Floats, limits: Floats, basis: Floats, z: Floats, sweeps: int
 ) -> bool:
@@ -59,8 +52,17 @@ def nearest_within(
     `slopes` is J by direction, component and unknown, and `fields` is f by component and direction.
     A negative limit is a lower one. (I + QᵀQ)⁻¹ = I - BᵀB, where B is the `basis`.
     """
+    rows = slopes.reshape(-1, len(z))
+    ways = (rows - (rows @ basis.T) @ basis).reshape(slopes.shape)
+    return _sweep(slopes, ways, fields, limits, z, sweeps)
+
+
+@kernel
+def _sweep(
+    slopes: Floats, ways: Floats, fields: Floats, limits: Floats, z: Floats, sweeps: int
+) -> bool:
+    """Hildreth's turns. `ways` is J (I - BᵀB): the cheapest change of z that moves each field."""
     samples, components, _ = slopes.shape
-    ways = np.empty_like(slopes)
     stiffness = np.zeros(samples)
     prices = np.zeros((samples, components), f32)
     field = np.empty(components, f32)
@@ -81,7 +83,7 @@ def nearest_within(
             is_missed = over * limits[s] > 0
             is_near[s] = is_missed or size > 0.85 * limit
             if is_missed and not stiffness[s]:
-                stiffness[s] = _set_way(slopes[s], basis, ways[s])
+                stiffness[s] = _stiffness(slopes[s], ways[s])
             for c in range(components if stiffness[s] else 0):
                 price = f32(field[c] * over / stiffness[s] * is_missed)
                 change = prices[s, c] - price
