@@ -56,11 +56,17 @@ def _plane() -> None:
     _problem((4, 4)).goal.check(np.ones(16, bool))
 
 
+def _nulls() -> None:
+    _problem().goal.filled.null_width_deg()
+
+
+def _widths() -> None:
+    _problem().goal.filled.hpbw_deg()
+
+
 def _fields() -> None:
     goal = _problem().goal
     goal.filled.powers(direction_rows(0, 0))
-    goal.filled.null_width_deg()
-    goal.filled.hpbw_deg()
     sector_counts(goal.sectors[0], goal.geometry.resolution, 1.0)
     assert goal.filled.beam_power
 
@@ -204,6 +210,8 @@ _PARTS: dict[str, Callable[[], None]] = {
     for part in (
         _line,
         _plane,
+        _nulls,
+        _widths,
         _fields,
         _sidelobes,
         _band,
@@ -226,12 +234,8 @@ ONLINE = ("shortlist", "peaks", "calibrating", "nulling", "tracking", "tabu")
 
 def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
     """Compile, or load from disk, what measuring this array needs and the `parts`; or else all."""
-    wanted = list(_PARTS) if antenna is None else [*_for_measuring(antenna), *parts]
-    if antenna is not None and antenna.geometry.collinear and "peaks" in wanted:
-        wanted.remove("peaks")
-    if antenna is not None and antenna.feed.has_free_codes and "tabu" in wanted:
-        wanted.append("codes")
-    wanted = [name for name in _PARTS if name in wanted and name not in _ready]
+    needed = set(_PARTS) if antenna is None else _needed(antenna, parts)
+    wanted = [name for name in _PARTS if name in needed and name not in _ready]
     if not wanted:
         return
     if not _ready:
@@ -254,10 +258,21 @@ def warm_up(antenna: Antenna | None = None, *parts: str) -> None:
     _ready.update(wanted)
 
 
+def _needed(antenna: Antenna, parts: tuple[str, ...]) -> set[str]:
+    needed = {*_for_measuring(antenna), *parts}
+    if antenna.geometry.collinear:
+        needed.discard("peaks")
+    if antenna.feed.has_free_codes and "tabu" in needed:
+        needed.add("codes")
+    return needed
+
+
 def _for_measuring(antenna: Antenna) -> list[str]:
     lists_sidelobes = antenna.geometry.worst_within_band or antenna.feed.variance > 0
     return [
         "line" if antenna.geometry.linear else "plane",
+        "nulls",
+        "widths",
         "fields",
         *["sidelobes"] * lists_sidelobes,
         *["band"] * antenna.geometry.worst_within_band,
@@ -304,7 +319,7 @@ def _helper(parts: list[str]) -> Iterator[None]:
 
 @cache
 def _say_that_it_compiles() -> None:
-    log.info("Compiling the inner loops. This happens once, and takes about half a minute.")
+    log.info("Compiling the inner loops. This happens once, and takes up to half a minute.")
 
 
 @contextmanager

@@ -246,8 +246,8 @@ def _embedded_field(
             for k in range(len(values)):
                 sum_re += re[k] * values[k].real - im[k] * values[k].imag
                 sum_im += re[k] * values[k].imag + im[k] * values[k].real
-            total_re += fraction * sum_re
-            total_im += fraction * sum_im
+            total_re += fraction * float(sum_re)
+            total_im += fraction * float(sum_im)
     return total_re, total_im
 
 
