@@ -338,12 +338,10 @@ def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float
 
 @inner_kernel
 def _interpolate_layers(
-    field: Field, cells_u: float, cells_v: float, t: float
+    grid: Complexes, layers: int, cells_u: float, cells_v: float, t: float, work: Floats
 ) -> tuple[float, float]:
     """Interpolate the grid, with the layers summed as a Chebyshev series in `t`."""
-    grid = field.grid
-    layers = field.layers
-    fractions = field.terms[0]
+    fractions = work[0]
     rows, columns = grid.shape[0], grid.shape[1] // layers
     i0, along_u = _taps(cells_u + rows // 2, rows)
     j0 = np.uint64(0)
@@ -390,11 +388,13 @@ def _array_factor(
     cells_u, cells_v = along / field.step_u, across / field.step_v
     if field.layers == 1:
         return _interpolate(field.grid, cells_u, cells_v)
-    return _interpolate_layers(field, cells_u, cells_v, 2 * frequency_ratio * w / field.reach - 1)
+    t = 2 * frequency_ratio * w / field.reach - 1
+    return _interpolate_layers(field.grid, field.layers, cells_u, cells_v, t, field.terms)
 
 
-@inner_kernel
+@inline_kernel
 def power_at(field: Field, u: float, v: float, w: float, frequency_ratio: float) -> float:
+    """Power in any direction, behind the array too."""
     if not field.layers or (field.curved and w < 0):
         return summed_power(field, u, v, w, frequency_ratio)
     re, im = _array_factor(field, u, v, w, frequency_ratio)
@@ -407,11 +407,10 @@ def power_above(field: Field, u: float, v: float, frequency_ratio: float, floor:
 
     An element's power is at most 1, so a low array factor spares the look-up in its table.
     """
-    if field.layers != 1:
-        return power_at(field, u, v, height(u, v), frequency_ratio)
+    if not field.layers:
+        return summed_power(field, u, v, height(u, v), frequency_ratio)
     element = field.sources.element
-    along, across = to_own(field, frequency_ratio * u, frequency_ratio * v)
-    re, im = _interpolate(field.grid, along / field.step_u, across / field.step_v)
+    re, im = _array_factor(field, u, v, height(u, v) if field.layers > 1 else 0.0, frequency_ratio)
     level = re * re + im * im
     if element.kind == COSINE:
         return level * _cosine_power(1 - u * u - v * v, element.cosine)
