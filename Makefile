@@ -10,7 +10,7 @@ quick: .venv/has-test
 	$(BIN)/pytest -n auto --quick -r fE
 
 test: .venv/has-test
-	@echo "The tests take about six minutes on two cores."
+	@echo "The tests take three to six minutes on two cores."
 	$(BIN)/pytest -n auto
 
 lint: .venv/has-test .venv/has-lint

@@ -83,6 +83,8 @@ class _AuditedHardware:
         self._ended_at: dict[object, float] = {}
         """Of boots, and of schedules by their first dwell's time."""
         self._last: dtp.ControlWord | None = None
+        self._newest_seq: Counter[str] = Counter()
+        """By boot, of the triggers' words that were applied."""
 
     def fail(self, failed: list[int]) -> None:
         self._failed, self._failed_at = failed, time.monotonic()
@@ -103,8 +105,14 @@ class _AuditedHardware:
             has_passed = now > word.time_s + _DWELL_S + _HEARD_WITHIN_S and not is_held
             counts["unwanted"] += min(ends) < known_at or has_passed
         if last and last.time_s is not None and not last.probe:
-            is_back = word.mends is not None and word.scan != last.scan
-            counts["turned"] += is_back or (word.time_s or now) < last.time_s - _DWELL_S / 2
+            moves = word.mends is not None and word.scan != last.scan
+            # If a fault withdrew a trigger's word, the mend is the first that the trigger gets.
+            is_first = moves and word.mends > self._newest_seq[word.boot]
+            is_earlier = (word.time_s or now) < last.time_s - _DWELL_S / 2
+            counts["first by a mend"] += is_first
+            counts["turned"] += (moves and not is_first) or is_earlier
+        if word.time_s is None:
+            self._newest_seq[word.boot] = word.seq
         self._last = word
 
 
@@ -204,7 +212,7 @@ async def _soak() -> None:
     headings = ["sent", "ended twice at the rig", "unsafe at rest", "received", "not ended once"]
     row = [rig.count, twice, unsafe, *_audit(record)]
     report(f"Soak at {_RATE_HZ} triggers/s", [*headings, "words", "withdrawn", "wrong"], [row])
-    audited = ["applied", "dwells", "unwanted", "outdated", "turned"]
+    audited = ["applied", "dwells", "unwanted", "outdated", "turned", "first by a mend"]
     report("What the bridge applied", audited, [[hardware.counts[name] for name in audited]])
     endings = Counter(map(len, revisions.values()))
     print(f"Revisions of schedules, by their count of endings: {dict(endings)}")
