@@ -92,9 +92,9 @@ class JammerMemory:
     """What the latest refit could not decide."""
 
     @classmethod
-    def empty(cls, geometry: Geometry) -> "JammerMemory":
+    def empty(cls, geometry: Geometry, given_db: float | None = None) -> "JammerMemory":
         unknown = Errors(np.zeros(2 * geometry.size), MEMORY.unknown_error_variance)
-        return cls(Belief.empty(geometry), unknown)._assuming(None)
+        return cls(Belief.empty(geometry), unknown)._assuming(given_db)
 
     def _assuming(self, given_db: float | None) -> "JammerMemory":
         noise = assumed_noise(given_db or 0.0)
@@ -117,8 +117,7 @@ class JammerMemory:
             return self
         has_a_past = self.kept or self.belief.tracks
         if has_a_past and abs(noise_db - self.noise_db) > MEMORY.noise_step_db:
-            anew = JammerMemory.empty(self.belief.geometry)._assuming(noise_db)
-            return replace(anew, is_still=self.is_still)
+            return replace(self.empty(self.belief.geometry, noise_db), is_still=self.is_still)
         return replace(self._assuming(noise_db), fit=None)
 
     @property
@@ -387,7 +386,7 @@ class JammerMemory:
 
     def with_only_the_last(self, count: int) -> "JammerMemory":
         """The jammers have changed. All that was fitted to the old ones would mislead."""
-        anew = JammerMemory.empty(self.belief.geometry)._assuming(self.given_db)
+        anew = self.empty(self.belief.geometry, self.given_db)
         return replace(anew, is_still=True, kept=self.kept[max(len(self.kept) - count, 0) :])
 
     def after_a_probe(self, seen: Observation, fresh: int, budget: WorkBudget) -> "JammerMemory":
