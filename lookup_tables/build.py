@@ -140,7 +140,7 @@ def _duration(seconds: float) -> str:
 
 
 class _Build:
-    """Progress counts the entries, and the cells of a cover."""
+    """A build under way. Its progress counts the entries, and the cells of a cover."""
 
     def __init__(
         self, solver: Solver, workers: Workers, draft: Draft, on_progress: OnProgress | None
@@ -198,7 +198,7 @@ class _Build:
                 yield EntryJob(numbers[at : at + size], self._draft.entry(first))
 
     def _entries(self, jobs: Iterator[EntryJob]) -> Iterator[int]:
-        """Solve them into the draft, and yield how many each job had."""
+        """Solve the jobs' entries into the draft, and yield how many each job had."""
         for entries in self._workers.run(Solver.solve, jobs):
             self._draft.add(entries)
             yield len(entries)

@@ -44,7 +44,7 @@ _FINEST_ON_A_LINE, _FINEST_ON_A_PLANE = 8, 3  # cells to a notch's width
 
 
 def first_cells(spec: Spec) -> list[Cell]:
-    """The largest cells, but for those that hold no notch at any scan."""
+    """Return the largest cells, but for those that hold no notch at any scan."""
     envelope = Envelope(spec)
     cells = envelope.cells(2 * np.maximum(envelope.widths, envelope.lobes))
     if len(cells) * len(envelope.scans) > MAX_PROOFS:
@@ -62,18 +62,23 @@ def first_cells(spec: Spec) -> list[Cell]:
 
 
 def _needs(envelope: Envelope, cell: Cell) -> Floats:
-    """Boxes by side and scan. Those of the mirror image are mirrored back."""
+    """Return the boxes that must be quiet, by side and scan.
+
+    Those of the mirror image are mirrored back.
+    """
     return np.stack([envelope.needs(cell), mirrored(envelope.needs(cell.mirrored()))])
 
 
 def _union(boxes: Floats, side: int) -> Box:
-    """The union of some boxes, as the look-up will hold it for one side."""
+    """Return the union of some boxes, as the look-up will hold it for one side."""
     union = np.where([True, False, True, False], boxes.min(axis=0), boxes.max(axis=0))
     return fixed_box(mirrored(union) if side else union)
 
 
 class CellSolver:
-    """A target is a side and a scan. Side 0 is the cell itself, and side 1 its mirror image.
+    """The solver of a cover's cells.
+
+    A target is a side and a scan: side 0 is the cell itself, and side 1 its mirror image.
 
     `starts` has each scan's set with no notch. No search runs past the `deadline`.
     """
@@ -101,7 +106,7 @@ class CellSolver:
         self._near_miss_db = _NEAR_MISS_WITH_FEW_GENES_DB if few else _NEAR_MISS_WITH_MANY_DB
 
     def patch_with_no_notch(self, is_inherited: bool) -> Patch:
-        """The patch for `any_scan`, whose entries are proved only at the grid's scans."""
+        """Return the patch for `any_scan`, whose entries are proved only at the grid's scans."""
         self._keeps_near_its_starts = is_inherited
         found = self._notched(0, None, self._last_attempts(()))
         setting = Setting.of(found.on, found.codes)
@@ -184,14 +189,15 @@ class CellSolver:
                 self._patches.append(Patch(_centres(cell, side), None, _bits(scans)))
 
     def _last_attempts(self, margins_db: Sequence[float]) -> list[tuple[float, int]]:
-        """The last attempts at a cell, each a margin and an effort."""
+        """Return the last attempts at a cell, each a margin and an effort."""
         with_room = [(margin_db, 1) for margin_db in margins_db if margin_db]
         is_tiring = self._failures_in_a_row >= self._failures_before_less_effort
         efforts = self._last_efforts[:1] if is_tiring else self._last_efforts
         return with_room + [(0.0, effort) for effort in efforts]
 
     def _hardness(self, needs: Floats) -> Floats:
-        """For each target: the notch's size, times the element's power there over the scan's."""
+        """Return each target's hardness: the notch's size, times the element's power there over the
+        scan's."""
         lows, highs = needs[..., ::2], needs[..., 1::2]
         sizes = (highs - lows + self._envelope.lobes).prod(axis=-1)
         if len(self._starts) == 1:
@@ -205,7 +211,7 @@ class CellSolver:
     def _notched(
         self, scan: int, notch: Floats | None, attempts: list[tuple[float, int]]
     ) -> Verdict:
-        """The best set that is found, judged with the last attempt's margin."""
+        """Return the best set that is found, judged with the last attempt's margin."""
         prover = self._prover
         genes = prover.free_genes if self._keeps_near_its_starts else prover.genes
         problem = Problem(prover.spec, prover.demand(scan, notch), genes=genes)
@@ -252,7 +258,7 @@ class CellSolver:
 
 
 def _within(centres: Floats, cells: list[Cell]) -> Cell | None:
-    """A box as a part of whichever cell, or cell's mirror image, holds its middle."""
+    """Return a box as a part of whichever cell, or cell's mirror image, holds its middle."""
     middle = centres.reshape(2, 2).mean(axis=1).repeat(2)
     for cell in (*cells, *(each.mirrored() for each in cells)):
         if not is_empty(overlap(middle, cell.centres)):

@@ -21,7 +21,10 @@ def _same(shared: Any) -> Any:
 
 
 class ClusterWorkers:
-    """Jobs are pure, so Dask may run one again when it loses a worker."""
+    """Workers on a Dask cluster.
+
+    Jobs are pure, so Dask may run one again when it loses a worker.
+    """
 
     def __init__(self, shared: Any, scheduler: str) -> None:
         try:
@@ -50,7 +53,7 @@ class ClusterWorkers:
         return self
 
     def _await_workers(self) -> None:
-        """A cluster that scales on demand may take minutes, so this waits without limit."""
+        """Wait for a worker without limit, as a cluster that scales on demand may take minutes."""
         for second in count():
             if self._client.nthreads():
                 return
@@ -61,7 +64,10 @@ class ClusterWorkers:
 
     def _check_workers(self) -> None:
         def version_of_dtp() -> str | None:
-            """Nested, so that Dask sends its code to a worker that cannot import this module."""
+            """Return a worker's version of dtp.
+
+            Nested, so that Dask sends its code to a worker that cannot import this module.
+            """
             try:
                 from dtp.base.compilation import source_version
             except ImportError:

@@ -92,7 +92,7 @@ def plot_coverage(table: Table, ax: Axes | None = None) -> Figure:
 
 
 def _panels(table: Table, count: int) -> tuple[Figure, list[Axes]]:
-    """A figure with so many empty axes. With `[power]`, the map of duty follows them."""
+    """Return a figure with so many empty axes. With `[power]`, the map of duty follows them."""
     heat = heat_of(table)
     columns = count + (heat is not None)
     figure = new_figure(0.8 + 5.3 * columns, 4.8)
@@ -113,7 +113,7 @@ def _colour_bar(image: QuadMesh, label: str) -> None:
 
 
 def _plot_cover(table: Table) -> Figure:
-    """A pixel shows a hole if any demand in it has no set."""
+    """Plot a cover. A pixel shows a hole if any demand in it has no set."""
     survey = Survey(table)
     az, el = table.spec.grid.scan_axes
     notch_az, notch_el = (

@@ -34,7 +34,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _facts(table: Table) -> dict[str, Any]:
-    """Each key of a table's spec. An array stands as its bytes."""
+    """Return each key of a table's spec. An array stands as its bytes."""
     facts: dict[str, Any] = {}
     for name, stored in make_header(table.spec, table.algorithm, "", table.seed).items():
         if name in _OF_JSON:
@@ -67,7 +67,7 @@ def _spec_changes(before: Table, after: Table) -> dict[str, str]:
 
 
 def _entry_changes(before: Table, after: Table) -> dict[str, Any]:
-    """Entries are matched by their demands."""
+    """Return the changes between two tables' entries, which are matched by their demands."""
     old, new = numbers_by_demand(before), numbers_by_demand(after)
     pairs = [(old[key], number) for key, number in new.items() if key in old]
     was, now = np.array(pairs, int).reshape(-1, 2).T
@@ -120,7 +120,7 @@ def _cover_changes(before: Table, after: Table) -> dict[str, Any]:
 
 
 def table_diff(before: Table, after: Table) -> dict[str, Any]:
-    """What differs from `before` to `after`, as JSON values. `same` is true if nothing does.
+    """Return what differs from `before` to `after`, as JSON values. `same` is true if nothing does.
 
     `spec` says what became of each key that differs. `toggles` is over the entries whose sets
     changed, and `first_changed` has the numbers in `after` of up to 1,000 of them.

@@ -37,13 +37,13 @@ class Draft:
         return {job for (job,) in self._database.execute("SELECT DISTINCT job FROM patches")}
 
     def add_patches(self, job: int, patches: list[Patch]) -> None:
-        """All of one cell's."""
+        """Store all the patches of one cell."""
         insert = f"INSERT INTO patches VALUES ({', '.join('?' * 9)})"
         rows = ((job, rank, *table_file.patch_row(each)) for rank, each in enumerate(patches))
         self._database.executemany(insert, rows)
 
     def setting_of(self, job: int) -> Setting | None:
-        """The setting of a job's first patch."""
+        """Return the setting of a job's first patch."""
         query = "SELECT mask, trim, attenuation FROM patches WHERE job = ? AND rank = 0"
         setting = Setting(*self._database.execute(query, (job,)).fetchone())
         return setting if setting.mask else None

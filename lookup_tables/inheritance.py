@@ -16,7 +16,7 @@ _DECIMALS = 6  # grids with other steps reach the same angle with other rounding
 
 
 def key_of(demand: Demand) -> DemandKey:
-    """Equal for equal demands of any two tables."""
+    """Return a key that is equal for equal demands of any two tables."""
     notch = demand.notches[0] if demand.notches else None
     edges = (*notch.az_deg, *(notch.el_deg or (None, None))) if notch else (None,) * 4
     angles = demand.scan.az_deg, demand.scan.el_deg, *edges
@@ -32,7 +32,10 @@ def numbers_by_demand(table: Table) -> dict[DemandKey, int]:
 
 
 class Inheritance:
-    """Nothing is taken on trust: the builder judges each set again, for the new `spec`."""
+    """An earlier table's sets, as starts for a build.
+
+    The builder judges each again, for the new `spec`.
+    """
 
     def __init__(self, earlier: Table, spec: Spec) -> None:
         if earlier.spec.antenna.fingerprint != spec.antenna.fingerprint:
@@ -68,7 +71,7 @@ class Inheritance:
         return next((each for each in patches if each.cell is None and each.setting), None)
 
     def runs_of_patches(self) -> list[list[Patch]]:
-        """The earlier patches for the new grid's scans, in their order.
+        """Return the earlier patches for the new grid's scans, in their order.
 
         Those of one run have the same set.
         """

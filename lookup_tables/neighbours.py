@@ -22,7 +22,9 @@ _MOST_TOGGLED_FOR_LOWERING = 0.08
 
 
 class NeighbourSearch:
-    """`settings` are those of one neighbour; or of three: along the row, the column and diagonally.
+    """A search for a set that is few toggles from its neighbours'.
+
+    `settings` are those of one neighbour; or of three: along the row, the column and diagonally.
 
     Each repair may take so many `evaluations`.
     """
@@ -43,7 +45,7 @@ class NeighbourSearch:
         self._seed = seed
 
     def best(self, root_db: float) -> Verdict | None:
-        """The best set that is found, or None if none can be acceptable.
+        """Return the best set that is found, or None if none can be acceptable.
 
         `root_db` is the sidelobe level of the set that all scans grow from.
         """
@@ -66,7 +68,7 @@ class NeighbourSearch:
         return repaired_with_retries(problem, start, self._deadline, self._evaluations, self._seed)
 
     def _repaired_nearby(self, start: Verdict) -> Verdict:
-        """If a free search strays, search again within each limit of toggles."""
+        """Repair a set. If a free search strays, search again within each limit of toggles."""
         problem = self._problem
         free = nearest = self._repaired(problem, start)
         if free.acceptable and self._toggled_fraction(free) <= _TOGGLE_LIMITS[-1]:
@@ -94,7 +96,7 @@ class NeighbourSearch:
 
 
 def better_for_a_table(near: Verdict, far: Verdict) -> Verdict:
-    """Of a set that is `near` its neighbours and one that is `far`, the one to store.
+    """Choose the set to store, between one that is `near` its neighbours and one that is `far`.
 
     Being acceptable and keeping the keep-outs come before few toggles.
     """

@@ -20,7 +20,10 @@ def _edges(steps: NotchSteps, index: int) -> tuple[float, float]:
 
 
 class EntryOrder:
-    """Entries run scan by scan, azimuth fastest. Each scan's first entry has no notch."""
+    """The order of a table's entries: scan by scan, azimuth fastest.
+
+    Each scan's first has no notch.
+    """
 
     def __init__(self, spec: Spec) -> None:
         self._grid = grid = spec.grid
@@ -63,7 +66,7 @@ class EntryOrder:
         return (row * self._az.count + column) * self.entries_a_scan
 
     def inner_neighbours(self, number: int) -> list[int]:
-        """The entries of the scans that are one step nearer to the grid's centre.
+        """Return the entries of the scans that are one step nearer to the grid's centre.
 
         There are none, or one; or three: along the row, along the column, and diagonally.
         """
@@ -73,7 +76,7 @@ class EntryOrder:
         return [self._number(*place) for place in places if place != here]
 
     def waves(self) -> list[list[list[int]]]:
-        """The entries with no notch, in runs along a row, outwards from the centre.
+        """Return the entries with no notch, in runs along a row, outwards from the centre.
 
         A run's inner neighbours are in earlier waves, or earlier in that run.
         """

@@ -16,7 +16,7 @@ from dtp.model.spec import Spec
 
 
 class GridProver:
-    """Proves a set at one scan of the grid, on the array itself."""
+    """A prover of sets at one scan of the grid, on the array itself."""
 
     level_offset_db = 0.0
 
@@ -36,7 +36,8 @@ class GridProver:
         return Genes(self.spec, "none")
 
     def notches(self, offsets: Floats) -> Floats:
-        """For each scan, the box in (u, v) that a set must keep quiet to serve these offsets."""
+        """Return, for each scan, the box in (u, v) that a set must keep quiet to serve these
+        offsets."""
         return self.envelope.directions(self.envelope.proved(offsets))
 
     def demand(self, scan: int, notch: Floats | None) -> Demand:
@@ -44,7 +45,10 @@ class GridProver:
         return Demand(scan=self._scans[scan], notches=notches)
 
     def level_db(self, setting: Setting, scan: int, notch: Floats | None) -> float | None:
-        """The highest level in the notch, or 0 with none. None if the set is not acceptable."""
+        """Return the highest level in the notch, or 0 with none.
+
+        None if the set is not acceptable.
+        """
         goal = Goal(self.spec, self.demand(scan, notch))
         codes = setting.codes
         verdict = goal.check(unpack_mask(setting.mask, goal.antenna.size), codes)
@@ -54,7 +58,7 @@ class GridProver:
 
 
 class AnyScanProver(GridProver):
-    """Proves a set for the whole range of scans at once, on the array that bounds them all."""
+    """A prover of sets for the whole range of scans at once, on the array that bounds them all."""
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
@@ -70,7 +74,7 @@ class AnyScanProver(GridProver):
         self._last_passed: Setting | None = None
 
     def notches(self, offsets: Floats) -> Floats:
-        """The box in (u, v) that must be held low to serve these offsets across the band.
+        """Return the box in (u, v) that must be held low to serve these offsets across the band.
 
         At f times the centre frequency, the direction u lies at the offset Δ + (f - 1) u.
         """
@@ -87,7 +91,10 @@ class AnyScanProver(GridProver):
         return level_db if level_db is None or self._passes_the_probes(setting) else None
 
     def _passes_the_probes(self, setting: Setting) -> bool:
-        """The bounding array does not bound the beam's width in angle, so that is measured too."""
+        """Return whether a set is acceptable at each probing scan.
+
+        The bounding array does not bound the beam's width in angle, so that is measured too.
+        """
         if setting != self._last_passed:
             on = unpack_mask(setting.mask, self.spec.antenna.size)
             goals = (Goal(self._real, Demand(scan=each)) for each in self._probing_scans)

@@ -42,12 +42,12 @@ def range_of(values: Floats) -> dict[str, float] | None:
 
 
 def toggles_between(ones: np.ndarray, others: np.ndarray) -> Floats:
-    """The number of toggles between packed masks, along the last axis."""
+    """Return the number of toggles between packed masks, along the last axis."""
     return np.bitwise_count(ones ^ others).sum(axis=-1, dtype=float).ravel()
 
 
 def table_info(table: Table) -> dict[str, Any]:
-    """A `table`'s coverage, size and quality, as JSON values. Names end in their units.
+    """Return a `table`'s coverage, size and quality, as JSON values. Names end in their units.
 
     `spreads_over` says which entries the minima, medians and maxima are of.
 
@@ -105,7 +105,10 @@ def table_info(table: Table) -> dict[str, Any]:
 
 
 def _of_the_lookup(table: Table) -> dict[str, Any]:
-    """The figures of the look-up. With no cover, the envelope is the demands of the entries."""
+    """Return the figures of the look-up.
+
+    With no cover, the envelope is the demands of the entries.
+    """
     lookup = lookup_of(table)
     az, el = table.spec.grid.scan_axes
     masks = table.masks.reshape(el.count, az.count, -1, table.masks.shape[1])
@@ -136,7 +139,10 @@ def _of_the_lookup(table: Table) -> dict[str, Any]:
 
 
 class _Verifier:
-    """A job is a range of numbers: those of the entries, and after them those of the patches."""
+    """A table's verifier.
+
+    A job is a range of numbers: those of the entries, and then those of the patches.
+    """
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -157,7 +163,7 @@ class _Verifier:
             return numbers, [line for lines in found for line in lines]
 
     def losses(self, numbers: range) -> tuple[range, list[int]]:
-        """The entries and patches that are stored as acceptable, or as proved, and are not."""
+        """Return the entries and patches that are wrongly stored as acceptable or proved."""
         warm_up(self._table.spec.antenna)
         with one_blas_thread():
             return numbers, [number for number in numbers if self._is_lost(number)]
@@ -171,7 +177,7 @@ class _Verifier:
         return entry.acceptable and not goal.check(table.on(number), entry.codes).acceptable
 
     def _levels_db(self, patch: Patch) -> dict[int, float | None]:
-        """A patch's levels, by scan. None where it is not proved."""
+        """Return a patch's levels, by scan. None where it is not proved."""
         if (setting := patch.setting) is None:
             return {}
         prover = self._prover
@@ -219,7 +225,7 @@ class _Verifier:
 def unacceptable_with(
     table: Table, failed: Collection[int], stuck_on: Collection[int]
 ) -> dict[str, Any]:
-    """What would become of the table as it stands, if these elements broke."""
+    """Return what would become of the table as it stands, if these elements broke."""
     spec = with_hardware(table.spec, failed, stuck_on)
     genes, size = Genes(spec, "none"), spec.antenna.size
     masks = np.array([np.packbits(genes.switchable(table.on(k))) for k in range(len(table))])

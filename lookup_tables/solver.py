@@ -70,7 +70,7 @@ class CellJob(NamedTuple):
 
 
 class Solver:
-    """Solves entries and cells.
+    """The solver of a table's entries and cells.
 
     With `seconds` for the whole build, each search gets its share, of so many `workers`.
 
@@ -130,7 +130,7 @@ class Solver:
         return int(np.random.SeedSequence([self._seed, number]).generate_state(1)[0])
 
     def root(self, threads: int | None) -> EntryJob:
-        """The start that every scan's job shares, as a job with no numbers."""
+        """Return the start that every scan's job shares, as a job with no numbers."""
         method = self.method
         if self._inherits_every_scan():
             return EntryJob([])
@@ -168,7 +168,10 @@ class Solver:
         return all(inheritance.entry_for(Demand(scan=scan)) for scan in self.spec.grid.scans)
 
     def _bounding_array(self, spec: Spec) -> any_scan.AnyScan | None:
-        """The array that bounds every scan, on which the root is found. Not every spec has one."""
+        """Return the array that bounds every scan, on which the root is found.
+
+        Not every spec has one.
+        """
         geometry, thinning = spec.antenna.geometry, spec.thinning
         is_about_angles = thinning.masks or thinning.sidelobe_region
         is_shared = self.follows_neighbours and self.plan.scans > 1 and not is_about_angles
@@ -184,8 +187,11 @@ class Solver:
         return None if any_scan.has_a_grating_lobe(bounding.spec.antenna.geometry) else bounding
 
     def _root_generations(self, usual: int) -> int:
-        """Tiles or a supply have a large array bred, and a band doubles its directions.
-        Each step then takes many times as long, and the late generations gain little."""
+        """Return the number of generations for the root's search.
+
+        Tiles or a supply have a large array bred, and a band doubles its directions. Each step then
+        takes many times as long, and the late generations gain little.
+        """
         genes, geometry = self._genes, self.spec.antenna.geometry
         usual = (usual * 2 // 5 or 1) if genes.few or is_bred(genes) else usual
         slowness = (
@@ -215,7 +221,8 @@ class Solver:
         return entries
 
     def _inherited(self, demand: Demand, seed: int) -> tuple[Verdict | None, bool]:
-        """The earlier table's set, mended if need be; and whether a fresh search would be vain."""
+        """Return the earlier table's set, mended if need be; and whether a fresh search would be
+        vain."""
         if not (entry := self._inheritance and self._inheritance.entry_for(demand)):
             return None, False
         problem = Problem(self.spec, demand, genes=self._free_genes)
@@ -238,7 +245,10 @@ class Solver:
         return self._scan_beside(problem, job, [each for each in inner if not each.blanked], seed)
 
     def entry(self, number: int, problem: Problem, found: Verdict) -> Entry:
-        """What is stored for a set. One that lights a site is mended, or else blanked."""
+        """Return the entry to store for a set.
+
+        One that lights a site is mended, or else blanked.
+        """
         goal = problem.goal
         if found.lights_a_site:
             problem = (
@@ -285,7 +295,8 @@ class Solver:
     def _scan_beside(
         self, problem: Problem, job: EntryJob, inner: list[Entry], seed: int
     ) -> Verdict:
-        """A set near those of the `inner` neighbours; or, if none is acceptable, a fresh one."""
+        """Return a set near those of the `inner` neighbours; or, if none is acceptable, a fresh
+        one."""
         assert job.start
         settings = [self._setting(problem.goal, entry) for entry in inner or [job.start]]
         deadline = time.perf_counter() + self._scan_s / 2

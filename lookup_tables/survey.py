@@ -63,7 +63,7 @@ class Survey:
         return self.drawn(_DEMANDS)
 
     def drawn(self, count: int) -> SampledAnswers:
-        """Demands that lie evenly in the envelope. They are the same at each call."""
+        """Draw demands that lie evenly in the envelope. They are the same at each call."""
         rng = np.random.default_rng(0)
         lowest_deg, highest_deg = self.centre_ranges_deg.T
         kept = np.empty((0, 4))
@@ -105,7 +105,7 @@ class Survey:
         return SampledAnswers(scans_deg, centres_deg, is_clear, sets, notch_db)
 
     def neighbouring_sets(self, count: int = 2000) -> Ints:
-        """Pairs of different sets, for notches that lie side by side in azimuth at one scan."""
+        """Return pairs of different sets, for notches side by side in azimuth at one scan."""
         drawn = self.at_random
         moved_deg = drawn.centres_deg[:count] + self.widths_deg * (1, 0)
         sets, beside = drawn.sets[:count], self.answers(drawn.scans_deg[:count], moved_deg).sets

@@ -331,7 +331,7 @@ def manifold(
     started = time.monotonic()
 
     def listen(word: "dtp.ControlWord") -> float:
-        """A word that names its time is heard as at that time."""
+        """Return a word's reading, at the time that it names or else now."""
         return surroundings.reading_db(
             word, max(time.monotonic() - started if word.time_s is None else word.time_s, 0)
         )

@@ -20,7 +20,7 @@ _MOST_UNTHREADED = 2048  # elements: BLAS keeps a product of such short vectors 
 
 
 class Rating(NamedTuple):
-    """What turns relative levels into absolute ones, where it is known."""
+    """The element's gain and power, where known, which turn relative levels into absolute ones."""
 
     peak_gain_dbi: float | None = None
     """The gain of one element, where its pattern has a power of 1."""
@@ -78,7 +78,8 @@ class Antenna:
     if not TYPE_CHECKING:  # dtp's own code must name the half that it means
 
         def __getattr__(self, name):
-            """Scripts may ask the whole for what either half has."""
+            """Look the name up in the geometry and then in the feed, as scripts may ask for
+            either's."""
             for half in (vars(self).get("geometry"), vars(self).get("feed")):
                 if not name.startswith("_") and hasattr(half, name):
                     return getattr(half, name)
@@ -89,15 +90,17 @@ class Antenna:
         return Antenna(self.geometry, self.feed.built_as(**hardware), self.rating)
 
     def tuned(self, frequency_ratio: float) -> "Antenna":
-        """The array at the single frequency `frequency_ratio` times the centre, and steered for
-        that one.
-        """
+        """Return the array at the one frequency `frequency_ratio` times the centre, and steered for
+        it."""
         return Antenna(
             self.geometry.tuned(frequency_ratio), self.feed.tuned(frequency_ratio), self.rating
         )
 
     def rated(self, element_gain_dbi: float | None, element_power_dbm: float | None) -> "Antenna":
-        """`element_gain_dbi` is one element's in the array, at boresight."""
+        """Return a copy with these ratings.
+
+        The gain is one element's in the array, at boresight.
+        """
         peak_gain_dbi = self.rating.peak_gain_dbi
         if element_gain_dbi is not None:
             fields = self.geometry.element_fields(
@@ -111,7 +114,7 @@ class Antenna:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Tells this layout and feed from others. Frequency and calibration do not change it."""
+        """A digest of the layout and the feed. Frequency and calibration do not change it."""
         offsets = self.positions - self.positions.min(axis=0)
         layout = np.floor(
             offsets / (offsets.max() or 1) * 100 + 1 / math.pi
@@ -125,7 +128,7 @@ class Antenna:
         return self.feed.steer(self.geometry, scan)
 
     def steering(self, scan: Scan) -> Complexes:
-        """What each phase shifter does for a scan."""
+        """Return the setting of each phase shifter for a scan."""
         state_indices = self.steer(scan).state_indices
         if self.feed.shifter is None or state_indices is None:
             return field_kernels.steering_weights(self.geometry.points, *scan.uv)
@@ -169,7 +172,7 @@ class Antenna:
     def view(
         self, excitation: Excitation, channel: int = SUM, frequency_ratio: float = 1.0
     ) -> Excitation:
-        """The same setting in another channel, or at another frequency of the band."""
+        """Return an excitation as it acts in another channel, or at another frequency."""
         feed = self.feed
         drive = excitation.drive * self.view_factors(excitation, channel, frequency_ratio)
         ports = excitation.ports
@@ -181,7 +184,7 @@ class Antenna:
     def view_factors(
         self, excitation: Excitation, channel: int, frequency_ratio: float
     ) -> Complexes:
-        """The factor on each drive in a view."""
+        """Return the factor on each drive in a view."""
         signs = self.geometry.channel_signs(channel)
         if frequency_ratio == 1:
             return signs.astype(np.complex64)

@@ -89,7 +89,7 @@ class Ports:
             self._factors = _lapack().cgetrf(system)[:2]
 
     def waves(self, drive: Complexes) -> Complexes:
-        """a."""
+        """Return the incident waves a at the ports for a drive; both have the shape (N,)."""
         waves = drive.astype(np.complex64)
         if len(self._off):
             waves[self._off] += _lapack().cgetrs(*self._factors, self._reflected @ waves)[0]
@@ -101,7 +101,7 @@ class Ports:
 
     @cached_property
     def _scattering(self) -> Complexes:
-        """(O, N): the rows of M - I that are not zero."""
+        """The rows of M - I that are not zero; shape (O, N)."""
         return _lapack().cgetrs(*self._factors, self._reflected)[0]
 
     @cached_property
@@ -126,7 +126,7 @@ class Ports:
         return rows.reshape(fields.shape)
 
     def grouped(self, parts: Floats, members: Ints, drives: Complexes) -> Floats:
-        """The fields of groups of drives, given that of each radiating weight.
+        """Return the fields of groups of drives, given that of each radiating weight.
 
         Fields are by direction, real and imaginary part in turn, and element or group. `members`
         and `drives` are by rank and group.
@@ -146,7 +146,7 @@ class Ports:
         return product.reshape(count, components, groups)
 
     def _columns(self, ports: Ints) -> Complexes:
-        """(N, ports): the radiating weights that a drive of 1 at each of these ports gives."""
+        """Return the radiating weights for a drive of 1 at each of `ports`; shape (N, ports)."""
         columns = (
             -self._s.take(ports, axis=1)
             if self._isolated
@@ -161,7 +161,8 @@ class Ports:
         return columns
 
     def flips(self, drive: Complexes, flipped_drive: Complexes) -> Complexes:
-        """For each element, the change of its drive that does just what its switch would do.
+        """Return the change of each element's drive that does just what flipping its switch would
+        do.
 
         Giving port k the drive v' and the reflection Γ' is a change of rank one. With b = S a, it
         adds M[:, k] (v' + Γ' b_k - a_k) / (1 + (Γ_k - Γ') (SM)_kk) to a.
@@ -173,7 +174,7 @@ class Ports:
         return changes / (1 + (before - after) * self._returned)
 
     def worst_reflection(self, drive: Complexes) -> float:
-        """The largest |b_k / a_k| at a port that is driven."""
+        """Return the largest |b_k / a_k| at a port that is driven."""
         waves = self.waves(drive)
         driven = self._on & (waves != 0)
         return float(np.abs((self._s @ waves)[driven] / waves[driven]).max(initial=0))

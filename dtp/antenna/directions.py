@@ -34,7 +34,7 @@ class Scan(Model):
         return math.cos(el) * math.sin(az), math.sin(el)
 
     def squinted(self, scale: float) -> tuple[float, float]:
-        """The beam's (u, v) at `scale` times the frequency for which the phases are set."""
+        """Return the beam's (u, v) at `scale` times the frequency for which the phases are set."""
         u, v = self.uv
         shrink = max(scale, math.hypot(u, v))
         return u / shrink, v / shrink
@@ -69,7 +69,8 @@ class Sector(Model):
         return *self.az_deg, *self.elevations_deg
 
     def outline(self, frequency_ratio: float = 1.0) -> Floats:
-        """Nine rows of `direction_rows`: the corners, the middles of the sides, and the centre."""
+        """Return nine rows of `direction_rows`: the corners, the middles of the sides, and the
+        centre."""
         sines_az, sines_el = (
             [math.sin(math.radians(angle)) for angle in (low, (low + high) / 2, high)]
             for low, high in (self.az_deg, self.elevations_deg)
@@ -83,7 +84,7 @@ class Sector(Model):
 
 
 def direction_rows(u: ArrayLike, v: ArrayLike, frequency_ratio: ArrayLike = 1.0) -> Floats:
-    """Rows of u, v, w and frequency ratio in front of the array, as the kernels take them."""
+    """Return the kernels' rows of u, v, w and frequency ratio, in front of the array."""
     if isinstance(u, float) and isinstance(v, float) and isinstance(frequency_ratio, float):
         return np.array([[u, v, math.sqrt(max(1 - u * u - v * v, 0.0)), frequency_ratio]])
     rows = np.empty((*np.broadcast(u, v, frequency_ratio).shape, 4))

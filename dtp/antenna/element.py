@@ -41,7 +41,7 @@ class FarField(NamedTuple):
         return self._replace(field=np.linalg.norm(self.field, axis=-1, keepdims=True))
 
     def at(self, theta: Floats, phi: Floats) -> Complexes:
-        """The field by frequency, direction and polarisation, interpolated bilinearly."""
+        """Interpolate the field bilinearly; shape (frequencies, directions, polarisations)."""
         from scipy.interpolate import RegularGridInterpolator  # slow to import, seldom needed
 
         interpolate = RegularGridInterpolator(
@@ -52,13 +52,13 @@ class FarField(NamedTuple):
         return np.moveaxis(interpolate(np.stack([theta, phi], axis=-1)), -2, 0)
 
     def sampled(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
-        """The field on another grid."""
+        """Return the field on another grid."""
         if np.array_equal(theta_rad, self.theta_rad) and np.array_equal(phi_rad, self.phi_rad):
             return self.field
         return self.at(*np.meshgrid(theta_rad, phi_rad, indexing="ij"))
 
     def rotated(self, angle_deg: float) -> "FarField":
-        """The same element turned anticlockwise about boresight."""
+        """Return this element's pattern turned anticlockwise about boresight."""
         angle = np.radians(angle_deg)
         field = self.sampled(self.theta_rad, self.phi_rad - angle)
         if self.basis == "ludwig" and field.shape[-1] == 2:
@@ -68,7 +68,7 @@ class FarField(NamedTuple):
         return self._replace(field=field)
 
     def in_frame(self, frame: Floats) -> "FarField":
-        """The same pattern in other axes, which `frame` gives as its rows.
+        """Return this pattern in other axes, which are the rows of `frame`.
 
         Two polarisations must be spherical.
         """
@@ -103,7 +103,7 @@ def ludwig_parts(fields: Complexes, phi_rad: Floats) -> Complexes:
 
 
 def _unit_vectors(theta: Floats, phi: Floats) -> Floats:
-    """The unit vectors along r, theta and phi, with x, y and z last."""
+    """Return the unit vectors along r, theta and phi, with x, y and z last."""
     st = np.sin(theta)
     ct = np.cos(theta)
     sp = np.sin(phi)
@@ -119,17 +119,17 @@ def isotropic() -> Element:
 
 
 def cosine(exponent: float) -> Element:
-    """Field cos(theta) ** exponent in front of the array, and none behind."""
+    """Return the element whose field is cos(theta) ** exponent in front, and 0 behind."""
     return isotropic()._replace(kind=COSINE, cosine=float(exponent))
 
 
 def shared(far_field: FarField) -> Element:
-    """One pattern for every element. Its phase is common to all, so only its size is kept."""
+    """Return one pattern for all elements. Its phase is common to all, so only its size is kept."""
     return _tabulated(SHARED, far_field.size().field[..., None], far_field)
 
 
 def embedded(far_fields: Iterator[FarField], count: int) -> Element:
-    """One complex pattern for each element, on the grid of the first."""
+    """Return one complex pattern for each element, on the grid of the first."""
     first = next(far_fields)
     table = np.empty((*first.field.shape, count), np.complex64)
     table[..., 0] = first.field
@@ -139,7 +139,7 @@ def embedded(far_fields: Iterator[FarField], count: int) -> Element:
 
 
 def patch(length: float, width: float) -> FarField:
-    """Co-polar field of a rectangular patch (two slots over a ground plane), resonant along x.
+    """Return the co-polar field of a rectangular patch (two slots over ground), resonant along x.
 
     The textbook cavity model, with sizes in wavelengths.
     """

@@ -71,7 +71,10 @@ class Steering(NamedTuple):
 
 
 class Excitation(NamedTuple):
-    """What a setting does. `weights` radiate, and the receiver's noise goes as Σ|drive|²."""
+    """The drives and weights that a setting gives.
+
+    `weights` radiate; receiver noise goes as Σ|drive|².
+    """
 
     steering: Steering
     on: Bools
@@ -195,7 +198,7 @@ class Feed:
         return options[np.argmax(coherence > coherence.max() - 1e-4)]
 
     def phase_factors(self, steering: Steering, trim: Ints, ids: Ints | None = None) -> Complexes:
-        """What a trim does to the drives of the elements `ids`."""
+        """Return the factors that a phase trim puts on the drives of the elements `ids`."""
         assert self.shifter and steering.state_indices is not None
         ids = self._ids if ids is None else ids
         if self.hardware.phase_states is None:  # even steps are the same from any code
@@ -210,7 +213,7 @@ class Feed:
         return self.attenuator.values(attenuation, ids) / self.full_gains[ids]
 
     def factors(self, steering: Steering, codes: Codes) -> Complexes:
-        """What some codes do to each element's drive."""
+        """Return the factor that these codes put on each element's drive; shape (N,)."""
         factors = np.ones(self.size, np.complex64)
         if codes.trim is not None:
             factors *= self.phase_factors(steering, codes.trim)
@@ -221,7 +224,10 @@ class Feed:
     def excite(
         self, steering: Steering, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None
     ) -> Excitation:
-        """A `taper` is a further factor on each element that is on."""
+        """Return the drives and radiating weights of a setting.
+
+        A `taper` is a further factor on each element that is on.
+        """
         fractions: np.ndarray = on if taper is None else on * taper
         if self.leakage:
             fractions = fractions + np.float32(self.leakage) * ~on
@@ -234,7 +240,7 @@ class Feed:
         return Excitation(steering, on, codes, drive, ports.radiating(drive), ports)
 
     def dispersion(self, steering: Steering, codes: Codes, frequency_ratio: float) -> Complexes:
-        """Each drive at a frequency ratio over that at the centre, with the codes unchanged."""
+        """Return each drive at a frequency ratio over that at the centre, for fixed codes."""
         factors = self._delayed(frequency_ratio)
         for device, state_indices in zip(
             (self.shifter, self.attenuator), self._state_indices(steering, codes), strict=True
@@ -246,7 +252,7 @@ class Feed:
         return factors
 
     def worst_reflection_db(self, excitation: Excitation) -> float | None:
-        """The highest active reflection coefficient of a port that is on, if S is known."""
+        """Return the highest active reflection coefficient of a port that is on, if S is known."""
         if self.hardware.coupling is None:
             return None
         ports = excitation.ports or self.hardware.coupling.loaded(excitation.on)
@@ -255,7 +261,7 @@ class Feed:
     # What a search may move
 
     def trim_range(self, steering: Steering, attenuation: Ints | None) -> tuple[Ints, Ints]:
-        """The lowest and the highest trim of each element, about the code that makes up for its
+        """Return each element's lowest and highest trim, about the code that offsets its
         attenuator's phase."""
         assert self.shifter and steering.state_indices is not None
         shifter = self.shifter
@@ -289,7 +295,7 @@ class Feed:
         return (state_indices - steering.state_indices + half) % self.shifter.state_count - half
 
     def nearest_codes(self, steering: Steering, factors: Complexes) -> Codes:
-        """The allowed codes that come nearest to these factors on the drives."""
+        """Return the allowed codes that come nearest to these factors on the drives."""
         attenuation = None
         turns_rad = np.angle(factors)
         if self.attenuator:
@@ -304,12 +310,16 @@ class Feed:
         )
 
     def within_the_trim(self, steering: Steering, codes: Codes) -> Codes:
-        """The codes, with each phase code brought within the range that its gain code allows."""
+        """Return the codes, with each phase code brought within the range that its gain code
+        allows."""
         trim = np.zeros(self.size, np.int64) if codes.trim is None else codes.trim
         return Codes(trim.clip(*self.trim_range(steering, codes.attenuation)), codes.attenuation)
 
     def at_another_scan(self, steering: Steering, codes: Codes) -> Codes:
-        """A taper serves any scan. A trim does not, as the steering codes round differently."""
+        """Carry codes over to another scan.
+
+        The taper stays, but the trim goes, as the steering codes round differently.
+        """
         if codes.attenuation is None or not self.hardware.gain_states:
             return Codes(None, codes.attenuation)
         return self.nearest_codes(steering, np.abs(self.gain_factors(codes.attenuation)) + 0j)
@@ -324,7 +334,7 @@ class Feed:
         return phases, none if codes.attenuation is None else codes.attenuation
 
     def rig_codes(self, steering: Steering, codes: Codes) -> tuple[Ints | None, Ints | None]:
-        """The phase codes and the gain codes, where the array has them."""
+        """Return the phase codes and the gain codes, where the array has them."""
         if not (self.shifter or self.attenuator):
             return None, None
         phases, gains = self._state_indices(steering, codes)
@@ -334,7 +344,7 @@ class Feed:
         )
 
     def codes_of(self, steering: Steering, phases: Ints | None, gains: Ints | None) -> Codes:
-        """The inverse of `rig_codes`."""
+        """Convert the rig's phase and gain codes to `Codes`. This is the inverse of `rig_codes`."""
         trim = attenuation = None
         if self.shifter and phases is not None:
             trim = self._trim_to(steering, self.shifter.indices_of("phases", phases, self._ids))
@@ -343,7 +353,7 @@ class Feed:
         return Codes(trim if trim is not None and trim.any() else None, attenuation)
 
     def beyond_the_trim(self, steering: Steering, codes: Codes) -> int:
-        """How many phase codes lie further from the steering than is allowed."""
+        """Count the phase codes that lie further from the steering than the trim allows."""
         if codes.trim is None:
             return 0
         lowest, highest = self.trim_range(steering, codes.attenuation)
@@ -352,7 +362,10 @@ class Feed:
     def switch_states(
         self, on: Bools, failed: Collection[int] = (), stuck_on: Collection[int] = ()
     ) -> Bools:
-        """For each switch, whether it is closed. An element that is stuck decides only alone."""
+        """Return whether each shared switch is closed.
+
+        A broken element decides that only where no working one shares its switch.
+        """
         switches = self.hardware.switches
         assert switches is not None
         free = np.ones(self.size, bool)

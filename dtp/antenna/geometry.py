@@ -51,7 +51,9 @@ def check_element_count(count: int) -> None:
 
 
 class Geometry:
-    """`positions` are rows of x, y and z in wavelengths at the centre frequency, and `band` is the
+    """The elements' positions and patterns, and the band that they serve.
+
+    `positions` are rows of x, y and z in wavelengths at the centre frequency, and `band` is the
     band's edges over that frequency. `like` is a geometry whose positions these are, or a multiple.
     """
 
@@ -127,7 +129,7 @@ class Geometry:
         """Whether exact steering only moves the pattern in (u, v)."""
 
     def tuned(self, frequency_ratio: float) -> "Geometry":
-        """The same array, with `frequency_ratio` times the centre frequency as its only one."""
+        """Return this array with `frequency_ratio` times the centre frequency as its only one."""
         element = self.element._replace(
             frequency_ratios=self.element.frequency_ratios / frequency_ratio
         )
@@ -146,7 +148,7 @@ class Geometry:
         )
 
     def channel_signs(self, channel: int) -> Floats:
-        """The factor on each element's drive in a channel."""
+        """Return the factor on each element's drive in a channel."""
         return self._channel_signs[channel]
 
     @cached_property
@@ -156,7 +158,8 @@ class Geometry:
         return np.vstack([np.ones(self.size), signs]).astype(np.float32)
 
     def nominal_lobes(self, positions: Floats) -> Floats:
-        """A lobe along the first two axes of these positions: 1 / (extent + one spacing).
+        """Return a lobe's width in (u, v) along the positions' first two axes: 1 / (extent + one
+        spacing).
 
         Limits are stated in this unit. `lobes`, which sets sampling, assumes half a wavelength.
         """
@@ -232,7 +235,8 @@ class Geometry:
         return None if stacked else found
 
     def may_have_a_grating_lobe(self, scan_uv: tuple[float, float]) -> bool:
-        """False if it is a lattice whose nearest grating lobe lies well outside visible space."""
+        """Return False if the array is a lattice whose grating lobes lie well outside visible
+        space."""
         if self.lattice is None:
             return True
         reach = self.band[1] + math.hypot(*scan_uv) + 2 * max(self.lobe_pair[: self.axis_count])
@@ -241,7 +245,7 @@ class Geometry:
     def grid_gains(
         self, transform: Transform, frequency_ratio: float, slack: float = 0.0
     ) -> Floats:
-        """The element's mean power on a grid; -1 further than `slack` outside visible space."""
+        """Return the element's mean power on a grid; -1 beyond `slack` outside visible space."""
         u, v = transform.u[:, None], transform.v[None, :]
         power: Floats = np.ones((1, 1))
         if self.element.kind != elements.ISOTROPIC:
@@ -282,12 +286,12 @@ class Geometry:
     def sector_row(
         self, sector: Sector, wanted: int = HIGHEST, limit_db: float = 0.0
     ) -> Sequence[float]:
-        """A sector in the form that the kernels take."""
+        """Convert a sector to the row that the kernels take."""
         angles = map(math.radians, sector.edges_deg)
         return *angles, *self.band, wanted, 10 ** (limit_db / 20), sector.is_uv
 
     def element_power(self, directions: Floats) -> Floats:
-        """Power of one element, or the mean over embedded ones."""
+        """Return one element's power in each direction, or the mean over embedded patterns."""
         if self.element.kind == elements.ISOTROPIC:
             return np.ones(len(directions))
         drive = np.ones(1, np.complex64)
@@ -306,7 +310,10 @@ class Geometry:
         return element._replace(kind=elements.SHARED, table=table)
 
     def check_elements(self, name: str, numbers: Collection[int]) -> tuple[int, ...]:
-        """The numbers in order, if there are such elements. `name` is the field that gave them."""
+        """Check that these elements exist, and return their numbers in order.
+
+        `name` is the field that gave them.
+        """
         if not isinstance(numbers, Iterable):
             raise InputError(f"{name}: should be a list of element numbers, not {shorten(numbers)}")
         listed = list(numbers)
@@ -319,7 +326,7 @@ class Geometry:
         return tuple(sorted(set(map(int, listed))))
 
     def scan_loss_db(self, scan: Scan) -> float:
-        """How far the element's power towards a scan is below that at boresight."""
+        """Return how far the element's power towards a scan is below that at boresight."""
         u, v = scan.uv
         boresight, scanned = np.maximum(self.element_power(direction_rows([0, u], [0, v])), 1e-30)
         return float(10 * np.log10(boresight / scanned))
@@ -327,7 +334,8 @@ class Geometry:
     def sources(
         self, weights: Complexes | Floats, ids: Ints | None = None
     ) -> field_kernels.Sources:
-        """All elements with these weights, or only the elements `ids`."""
+        """Return the kernels' `Sources` for these weights: all elements, or only the elements
+        `ids`."""
         drive = np.ascontiguousarray(weights, np.complex64)
         points = self.points if ids is None else self.points.take(ids, axis=1)
         element = self.element
@@ -340,13 +348,14 @@ class Geometry:
     def element_fields(
         self, weights: Complexes | Floats, directions: Floats, ids: Ints | None = None
     ) -> Complexes:
-        """Each element's field, of the shape (directions, polarisations, elements or `ids`)."""
+        """Return each element's field; shape (directions, polarisations, elements or `ids`)."""
         sources = self.sources(weights, ids)
         parts = field_kernels.stored_fields(sources, len(sources.ids), directions, self.components)
         return parts[:, 0::2] + np.complex64(1j) * parts[:, 1::2]
 
     def pattern_turns(self, u: float, v: float) -> Floats:
-        """The phase of each embedded pattern towards (u, v), in turns from their mean; shape (N,).
+        """Return the phase of each embedded pattern towards (u, v), in turns from their mean; shape
+        (N,).
 
         Of two polarisations, it is that of the mix in which the elements radiate the most.
         """
@@ -360,14 +369,17 @@ class Geometry:
         return np.angle(own[0] * np.conj(own.sum() + 1e-3 * own[0, 0])) / (2 * np.pi)
 
     def field(self, weights: Complexes, gridded: bool = True) -> field_kernels.Field:
-        """`gridded` pays for a transform so that each later direction is cheap."""
+        """Return the kernels' `Field` for these weights.
+
+        `gridded` pays for one transform, so that each later direction is cheap.
+        """
         gridded = gridded and self.transform.layers > 0 and not self.embedded
         return self._field_of(
             self.sources(weights), self.transform.layered(weights) if gridded else None
         )
 
     def unshared(self, field: field_kernels.Field) -> field_kernels.Field:
-        """The same field, with work space of its own."""
+        """Return a copy of a field with its own work space, for another thread."""
         return self._field_of(
             self.sources(field.sources.weights), field.grid if field.layers else None
         )
@@ -404,7 +416,7 @@ def _checked_positions(positions: ArrayLike) -> Floats:
 
 
 def _check_element(element: Element, size: int) -> None:
-    """The kernels index the table unchecked."""
+    """Check the shape of an element's table, as the kernels index it unchecked."""
     axes = (len(element.frequency_ratios), len(element.theta_rad), len(element.phi_rad))
     patterns = size if element.kind == elements.EMBEDDED else 1
     if element.table.shape not in ((*axes, 1, patterns), (*axes, 2, patterns)) or not min(axes):

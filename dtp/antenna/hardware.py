@@ -41,7 +41,8 @@ class Tolerances(Model):
 
     @property
     def imbalance(self) -> float:
-        """0 if errors of amplitude and of phase add alike, and 1 if there is only one kind."""
+        """The imbalance of the errors: 0 if those of amplitude and phase add alike, 1 if there is
+        only one kind."""
         radial = (self.amplitude_error_db * math.log(10) / 20) ** 2
         across = math.radians(self.phase_error_deg) ** 2
         return abs(radial - across) / (radial + across + 1e-30)
@@ -108,7 +109,7 @@ class Hardware:
 
     @property
     def tables(self) -> dict[str, States | Coupling]:
-        """The measured states and coupling that it has, by name.
+        """The hardware's measured states and coupling, by name.
 
         Each may hold several frequencies.
         """

@@ -23,7 +23,10 @@ _MOST_PAIRS = 1 << 22  # up to here, trying all takes less time than importing a
 def lattice(
     shape: tuple[int, ...], spacing: tuple[float, float] = (0.5, 0.5), triangular: bool = False
 ) -> Floats:
-    """Centred positions of element `iy * nx + ix`. Triangular shifts odd rows by half of dx."""
+    """Return a lattice's centred positions, with element `iy * nx + ix`.
+
+    A triangular one shifts odd rows by half of dx.
+    """
     nx, ny = (*shape, 1)[:2]
     iy, ix = np.divmod(np.arange(nx * ny), nx)
     x = (ix + 0.5 * (iy % 2) * triangular) * spacing[0]
@@ -31,14 +34,14 @@ def lattice(
 
 
 def rings(radii: list[float], counts: list[int]) -> Floats:
-    """Concentric rings, each starting on the +x axis and running anticlockwise."""
+    """Return positions on concentric rings, each running anticlockwise from the +x axis."""
     turns = np.concatenate([np.arange(count) / count for count in counts])
     points = np.repeat(radii, counts) * np.exp(2j * np.pi * turns)
     return np.column_stack([points.real, points.imag, np.zeros(len(points))]).round(12)
 
 
 def inside_ellipse(positions: Floats, diameters: tuple[float, float]) -> Floats:
-    """The positions within an ellipse about the origin, in their order."""
+    """Return the positions within an ellipse about the origin, in their order."""
     return positions[((2 * positions[:, :2] / diameters) ** 2).sum(axis=1) <= 1 + 1e-9]
 
 
@@ -47,7 +50,7 @@ def centred(positions: Floats) -> Floats:
 
 
 def turned(rows: Floats, turn_rad: float) -> Floats:
-    """The rows with the first two columns turned anticlockwise about boresight."""
+    """Return the rows with the first two columns turned anticlockwise about boresight."""
     if not turn_rad:
         return rows
     c = math.cos(turn_rad)
@@ -58,9 +61,8 @@ def turned(rows: Floats, turn_rad: float) -> Floats:
 
 
 def own_turn_rad(positions: Floats) -> float:
-    """The angle from x to the array's own first axis: along a line, or else along the tightest
-    rectangle.
-    """
+    """Return the angle from x to the array's own first axis: along a line, or else along the
+    tightest rectangle."""
     x, y = (positions[:, :2] - positions[0, :2]).T
 
     def extents(turn: float) -> tuple[float, float]:
@@ -83,7 +85,7 @@ def own_turn_rad(positions: Floats) -> float:
 
 
 def nearest(points: Floats, queries: Floats, rank: int = 1) -> tuple[Floats, Ints]:
-    """For each query, the distance to the `rank`th nearest point, and that point's number."""
+    """Return each query's distance to the `rank`th nearest point, and that point's number."""
     if len(points) * len(queries) <= _MOST_PAIRS:
         squares = sum(
             np.subtract.outer(q, p) ** 2 for q, p in zip(queries.T, points.T, strict=True)
@@ -106,7 +108,10 @@ class LatticeAxis:
 
 
 def find_lattice(positions: Floats) -> tuple[LatticeAxis, LatticeAxis] | None:
-    """The rectangular lattice that holds every position. A triangular one fills half of it."""
+    """Return the rectangular lattice that holds every position.
+
+    A triangular one fills half of it.
+    """
     along_x, along_y = (find_lattice_axis(positions[:, axis]) for axis in (0, 1))
     if along_x is None or along_y is None:
         return None
@@ -131,7 +136,7 @@ def find_lattice_axis(values: Floats, tolerance: float = _LATTICE_TOLERANCE) -> 
 
 
 def symmetry_groups(positions: Floats, symmetry: Symmetry) -> Ints:
-    """For each element, the number of the group that switches with it."""
+    """Return, for each element, the number of the group that switches with it."""
     flips = {"none": [], "mirror": [(-1, -1)], "quadrant": [(-1, -1), (-1, 1), (1, -1)]}[symmetry]
     leader = np.arange(len(positions))
     if flips:
@@ -150,7 +155,7 @@ def symmetry_groups(positions: Floats, symmetry: Symmetry) -> Ints:
 
 
 def edge_bits(positions: Floats) -> Ints:
-    """For each element, one bit for each outermost row or column that it lies in."""
+    """Return, for each element, one bit for each outermost row or column that it lies in."""
     bits = np.zeros(len(positions), np.int64)
     for axis in (0, 1):
         values = positions[:, axis]

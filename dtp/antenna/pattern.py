@@ -42,14 +42,15 @@ def power_db(power: float) -> float:
 
 
 def relative_db(ratio: float) -> float:
-    """The level in dB of a power over the beam's."""
+    """Return the level in dB of a power over the beam's."""
     return min(10 * math.log10(ratio), CEILING_DB) if ratio > _FLOOR else FLOOR_DB
 
 
 def half_power_offsets_deg(
     geometry: Geometry, field: field_kernels.Field, scan: Scan, is_at_boresight: bool = False
 ) -> tuple[tuple[float, float], ...]:
-    """The angles from the scan to the half-power points either side, in azimuth and elevation.
+    """Return the angles from the scan to the half-power points either side, in azimuth and
+    elevation.
 
     A field that `is_at_boresight` is first moved to the scan.
     """
@@ -71,7 +72,9 @@ class Extreme(NamedTuple):
 
 
 class Pattern:
-    """Measures hold across the antenna's band; widths and directivity are at its centre.
+    """A setting's far-field pattern.
+
+    Its measures hold across the band; widths and directivity are at the centre.
 
     `gridded=False` skips the transform, which is quicker if only a few levels are wanted.
     """
@@ -90,7 +93,7 @@ class Pattern:
 
     @property
     def field(self) -> field_kernels.Field:
-        """Kernels write to a field's work space, so each other thread gets its own."""
+        """The kernels' field. They write to its work space, so each other thread gets its own."""
         return self._field if get_ident() == self._thread else self.geometry.unshared(self._field)
 
     @cached_property
@@ -99,16 +102,16 @@ class Pattern:
         return max(self.summed_power(*self._uv, 1.0), _FLOOR)
 
     def summed_power(self, u: float, v: float, frequency_ratio: float) -> float:
-        """The power in one direction, by a direct sum and not from the grid."""
+        """Return the power in one direction, by a direct sum and not from the grid."""
         w = math.sqrt(max(1 - u * u - v * v, 0.0))
         return field_kernels.summed_power(self.field, u, v, w, frequency_ratio)
 
     def powers(self, directions: Floats) -> Floats:
-        """Power for rows of `direction_rows`, where one element's peak power is 1."""
+        """Return the power for rows of `direction_rows`, where one element's peak power is 1."""
         return field_kernels.powers(self.field, directions)
 
     def beam_powers(self, frequency_ratios: Iterable[float]) -> Floats:
-        """The power towards where the beam squints, at each frequency ratio."""
+        """Return the power towards where the beam squints, at each frequency ratio."""
         rows = []
         for frequency_ratio in frequency_ratios:
             u, v = self.scan.squinted(frequency_ratio)
@@ -116,18 +119,18 @@ class Pattern:
         return self.powers(np.array(rows))
 
     def level_db(self, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
-        """The level in each direction, at the centre frequency."""
+        """Return the level in each direction, at the centre frequency."""
         relative = self.powers(angle_directions(az_deg, el_deg)) / self.beam_power
         return 10 * np.log10(np.maximum(relative, _FLOOR)).reshape(
             np.broadcast(az_deg, el_deg).shape
         )
 
     def beam_uv(self) -> tuple[float, float]:
-        """Where the beam really peaks: elements and coarse phases pull it off the scan."""
+        """Return where the beam really peaks: elements and coarse phases pull it off the scan."""
         return beam_and_null(self.field, self._lobes, self.geometry.linear, self._uv, 0.0)[0]
 
     def peak(self) -> tuple[float, Scan]:
-        """The highest level in dB at the centre frequency, and its direction."""
+        """Return the highest level in dB at the centre frequency, and its direction."""
         geometry = self.geometry
         steps = np.array(geometry.resolution[:2]) / _PEAK_SAMPLES_A_LOBE
         u, v = np.meshgrid(*(np.arange(-1, 1, step) + 1 % step for step in steps))
@@ -141,7 +144,7 @@ class Pattern:
         return relative_db(self.summed_power(*top, 1.0) / self.beam_power), Scan.from_uv(*top, 2)
 
     def maxima(self, floor_db: float) -> Floats:
-        """A plane's peaks, highest first, as rows of level (dB), u, v and frequency ratio."""
+        """Return a plane's peaks, highest first, as rows of dB, u, v and frequency ratio."""
         coverage = self.geometry.coverage
         floor = self.beam_power * 10 ** (floor_db / 10)
         parts = [
@@ -164,7 +167,7 @@ class Pattern:
         cut_rad: float = EVERYWHERE,
         at_samples_only: bool = False,
     ) -> tuple[list[float], list[Extreme]]:
-        """Measure its and the filled array's widths, the highest sidelobe, and each sector's
+        """Measure this and the filled array's beamwidths, the highest sidelobe, and each sector's
         extreme.
 
         A sidelobe that is found `at_samples_only` still needs `worst_in_band`.
@@ -194,14 +197,14 @@ class Pattern:
         return survey(field, filled, geometry.coverage, scan_rad, cut_rad, sectors, plane).tolist()
 
     def high_sidelobes(self, floor_db: float, index: int) -> Floats:
-        """Rows of relative power, u and v, at one of the antenna's `frequency_ratios`."""
+        """Return the sidelobes above `floor_db` at one of the `frequency_ratios`, as rows of
+        relative power, u and v."""
         floor = 10 ** (floor_db / 10)
         return band.high_sidelobes(self.field, self.geometry.coverage, index, self._uv, floor)
 
     def worst_in_band(self, worst: Extreme) -> Extreme:
-        """The highest sidelobe at any frequency, given the highest at the geometry's
-        `frequency_ratios`.
-        """
+        """Return the highest sidelobe at any frequency, given the highest at the geometry's
+        `frequency_ratios`."""
         if not self.geometry.worst_within_band:
             return worst
         floor_db = worst.level_db - self.geometry.rise_between_samples_db
@@ -221,9 +224,8 @@ class Pattern:
         return worst
 
     def highest_sidelobe(self, cut_phi_deg: float | None = None) -> Extreme:
-        """The highest sidelobe over all visible space, or in the cut through the beam at an angle
-        from the u axis.
-        """
+        """Return the highest sidelobe over all visible space, or in the cut through the beam at an
+        angle from the u axis."""
         cut_rad = EVERYWHERE if cut_phi_deg is None else math.radians(cut_phi_deg)
         unused = self.antenna.filled_at_boresight or self.field._replace(layers=0)
         return self.survey(unused, np.empty((0, sector_kernels.SECTOR_SIZE)), cut_rad)[1][0]
@@ -244,30 +246,28 @@ class Pattern:
         return Extreme(relative_db(level), u, v, frequency_ratio)
 
     def sector_db(self, sector: Sector) -> float:
-        """The highest level anywhere in a sector."""
+        """Return the highest level anywhere in a sector."""
         return self.sector_extreme(sector).level_db
 
     def half_power_offsets_deg(self) -> tuple[tuple[float, float], ...]:
-        """The angles from the scan to the half-power points either side: in azimuth, then in
-        elevation.
-        """
+        """Return the angles from the scan to the half-power points either side: in azimuth, then in
+        elevation."""
         return half_power_offsets_deg(self.geometry, self.field, self.scan)
 
     def hpbw_deg(self) -> list[float]:
-        """Half-power width in azimuth and, on a plane, in elevation."""
+        """Return the half-power width in azimuth and, on a plane, in elevation."""
         return [below + above for below, above in self.half_power_offsets_deg()]
 
     def first_null_offset(self, phi_deg: float) -> float | None:
-        """Distance in (u, v) from the beam to the first minimum along a ray, if it has one."""
+        """Return the distance in (u, v) from the beam to a ray's first minimum, if it has one."""
         _, offset = beam_and_null(
             self.field, self._lobes, self.geometry.linear, self._uv, math.radians(phi_deg)
         )
         return offset if offset >= 0 else None
 
     def null_lobes(self, missing: float) -> list[float]:
-        """The distance from the beam to the first minimum along each own axis, in lobes; a line has
-        one axis.
-        """
+        """Return the distance from the beam to the first minimum along each own axis, in lobes; a
+        line has one axis."""
         turn_deg = math.degrees(self.geometry.turn_rad)
         lobes = self._lobes[: self.geometry.axis_count]
         offsets = (self.first_null_offset(turn_deg + 90 * axis) for axis in range(len(lobes)))
@@ -277,12 +277,12 @@ class Pattern:
         ]
 
     def principal_cuts_db(self) -> list[float]:
-        """The highest sidelobe along each of the array's own axes."""
+        """Return the highest sidelobe along each of the array's own axes."""
         turn_deg = math.degrees(self.geometry.turn_rad)
         return [self.psll_db(turn_deg + 90 * axis) for axis in range(2 - self.geometry.linear)]
 
     def null_width_deg(self, cut_phi_deg: float = 0.0) -> float:
-        """The angle between the first minima either side of the beam; by default in azimuth."""
+        """Return the angle between the beam's first minima; by default in azimuth."""
         cos, sin = math.cos(math.radians(cut_phi_deg)), math.sin(math.radians(cut_phi_deg))
         u, v = self.beam_uv()
         along, across = u * cos + v * sin, v * cos - u * sin
@@ -294,16 +294,15 @@ class Pattern:
         return math.degrees(edges[1] - edges[0])
 
     def null_widths_deg(self) -> list[float]:
-        """The width between first nulls in each principal cut."""
+        """Return the width between first nulls in each principal cut."""
         turn_deg = math.degrees(self.geometry.turn_rad)
         return [
             self.null_width_deg(turn_deg + 90 * axis) for axis in range(self.geometry.axis_count)
         ]
 
     def directivity_dbi(self) -> float:
-        """The directivity towards the scan, over the whole sphere: in closed form for isotropic
-        elements.
-        """
+        """Return the directivity towards the scan, over the whole sphere: in closed form for
+        isotropic elements."""
         geometry = self.geometry
         if geometry.element.kind != element.ISOTROPIC:
             mean_power = self._integrated_power()
@@ -316,7 +315,7 @@ class Pattern:
         return power_db(self.beam_power / max(mean_power, _FLOOR))
 
     def _lattice_power(self) -> float:
-        """The closed form's double sum, gathered by lag through the autocorrelation."""
+        """Return the radiated power in closed form, summed by lag with the autocorrelation."""
         assert self.geometry.lattice
         x, y = self.geometry.lattice
         aperture = np.zeros((2 * x.sites, 2 * y.sites), complex)
@@ -326,7 +325,8 @@ class Pattern:
         return float((correlation * np.sinc(2 * np.hypot(lag_x[:, None], lag_y))).sum())
 
     def _integrated_power(self) -> float:
-        """Quadrature about the x axis, where a line's pattern changes slowly round each ring."""
+        """Integrate the power about the x axis, where a line's pattern changes slowly round each
+        ring."""
         from scipy.special import roots_legendre  # slow to import
 
         extent = self.geometry.extent

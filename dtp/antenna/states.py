@@ -11,7 +11,7 @@ from dtp.base.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """A measured table. It need not have every code that the bits allow."""
+    """A device's measured states. The table need not have every code that the bits allow."""
 
     values: Complexes
     """The complex gains, by frequency, element and code. One row serves all elements."""
@@ -33,7 +33,7 @@ class States:
             raise InputError(f"{name}: every state should pass more than -200 dB")
 
     def at(self, frequency_ratio: float) -> Complexes:
-        """The complex gains at one frequency, by element and code.
+        """Return the complex gains at one frequency, by element and code.
 
         Between two frequencies, gain and phase each go linearly.
         """
@@ -46,7 +46,7 @@ class States:
 
 
 def bracket(axis: Floats, value: float) -> tuple[int, int, float]:
-    """The entries either side of a value, and how far it lies from the first to the second."""
+    """Return the entries either side of a value, and its fraction of the way between them."""
     place = float(np.interp(value, axis, np.arange(len(axis))))
     return int(place), min(int(place) + 1, len(axis) - 1), place % 1
 
@@ -89,7 +89,7 @@ class SortedStates:
         return self._pick(self._values, state_indices, ids)
 
     def values_at(self, frequency_ratio: float, state_indices: Ints, ids: Ints) -> Complexes:
-        """What the same codes give at another frequency."""
+        """Return the complex gains of these states at another frequency."""
         return self._pick(
             np.take_along_axis(self._states.at(frequency_ratio), self._order, 1), state_indices, ids
         )
@@ -115,7 +115,7 @@ class SortedStates:
         return (middles + span * np.arange(len(keys))[:, None]).ravel(), span
 
     def nearest(self, wanted: Floats, ids: Ints) -> Ints:
-        """The states nearest to phases in turns, or to attenuations in nepers."""
+        """Return the states nearest to phases in turns, or to attenuations in nepers."""
         edges, span = self._edges
         rows = 0 if self.is_shared else ids
         if self._by_phase:

@@ -28,7 +28,10 @@ class Grouping(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Supply:
-    """The G groups of all the groupings are numbered together, in the groupings' order."""
+    """The array's power supply.
+
+    The G groups of all its groupings are numbered together, in order.
+    """
 
     size: int
     element_w: float
@@ -52,7 +55,7 @@ class Supply:
 
     @cached_property
     def awake_w(self) -> Floats:
-        """Shape (G,)."""
+        """The watts that each group draws while it is awake; shape (G,)."""
         return self._by_group([each.awake_w for each in self.groupings])
 
     @cached_property
@@ -66,17 +69,17 @@ class Supply:
         return self.watts(np.ones(self.size, bool))
 
     def spans(self) -> Iterator[tuple[Grouping, slice]]:
-        """Each grouping, with the place of its groups among all."""
+        """Yield each grouping, with the place of its groups among all."""
         firsts = self._numbering[1].tolist()
         return zip(self.groupings, map(slice, firsts, firsts[1:]), strict=False)
 
     def name_of(self, group: int) -> str:
-        """Such as "rail 3"."""
+        """Return a group's name, such as "rail 3"."""
         grouping = next(each for each, span in self.spans() if group < span.stop)
         return f"{grouping.name} {self._numbering[2][group]}"
 
     def counts(self, on: Bools) -> Ints:
-        """The elements on in each group; shape (G,)."""
+        """Count the elements on in each group; shape (G,)."""
         return np.bincount(self.group_of[:, on].ravel(), minlength=len(self.caps))
 
     def watts(self, on: Bools) -> float:
@@ -89,7 +92,7 @@ class Supply:
         return np.minimum(self.counts(working), self.caps)
 
     def least_w(self, failed: Collection[int] = ()) -> Floats:
-        """A lower bound on the watts, by the count on. It is infinite past the groups' caps.
+        """Return a lower bound on the watts, by the count on. It is infinite past the groups' caps.
 
         For each grouping, n elements wake at least the fewest of its largest groups that hold n.
         """
@@ -103,6 +106,6 @@ class Supply:
         return least_w
 
     def most_on(self, failed: Collection[int] = (), most_w: float = math.inf) -> int:
-        """An upper bound on the elements on, within the groups' caps and `most_w`."""
+        """Return an upper bound on the elements on, within the groups' caps and `most_w`."""
         least_w = self.least_w(failed)
         return int((np.isfinite(least_w) & (least_w <= most_w + 1e-9)).sum()) - 1

@@ -18,7 +18,9 @@ _MOST_GRID_VALUES = 1 << 27
 
 
 class Transform:
-    """Heights are expanded in Chebyshev polynomials of w, with a layer of the grid for each term.
+    """The transform from weights to a grid of the array factor.
+
+    Heights are expanded in Chebyshev polynomials of w, with a layer of the grid for each term.
 
     `points` are centred, in the array's own axes. The grid covers `reach` times visible space.
     """
@@ -44,7 +46,7 @@ class Transform:
         """0 if there would be so many that direct sums are the better way."""
 
     def forward(self, weights: Complexes) -> Complexes:
-        """The array factor on the grid, as if the array were flat."""
+        """Return the array factor on the grid, as if the array were flat."""
         return to_grid(np.ascontiguousarray(weights, np.complex64)[None], self._x, self._y)
 
     def layered(self, weights: Complexes) -> Complexes:
@@ -57,7 +59,7 @@ class Transform:
 
 
 def _height_series(heights: Floats, reach: float, most_terms: int) -> Complexes | None:
-    """The coefficients of exp(j2π z w), for w from 0 to `reach`, by term and element."""
+    """Return the coefficients of exp(j2π z w), for w from 0 to `reach`, by term and element."""
     swing = math.pi * reach * float(np.abs(heights).max())
     if swing < 1e-8:
         return np.ones((1, 1), np.complex64)
@@ -77,7 +79,10 @@ def _height_series(heights: Floats, reach: float, most_terms: int) -> Complexes 
 def _plan(
     values: Floats, lobe: float, reach: float, per_lobe: int
 ) -> tuple[FftAxis, Floats, float]:
-    """The plan along one axis, the grid's values on it, and their step. A lobe of 0 gives one."""
+    """Return the plan along one axis, the grid's values on it, and their step.
+
+    A lobe of 0 gives one.
+    """
     whole = np.ones((len(values), 1))
     if not lobe:
         return _axis(np.zeros(len(values), np.int64), whole, 1, 1, 1, 0), np.zeros(1), 2.0

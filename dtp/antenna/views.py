@@ -27,13 +27,14 @@ class View(NamedTuple):
     excitation: Excitation
 
     def own_sectors(self, sectors: Floats) -> Floats:
-        """Sector rows, narrowed to this view's part of the band."""
+        """Return sector rows, narrowed to this view's part of the band."""
         rows = sectors.copy()
         rows[:, [RATIO_LOW, RATIO_HIGH]] = self.pattern.geometry.band
         return rows
 
     def high_sidelobes(self, floor_db: float, index: int) -> Floats:
-        """Rows of relative power, u and v, at one of the view's `frequency_ratios`."""
+        """Return the sidelobes above `floor_db` at one of the view's frequencies, as rows of
+        relative power, u and v."""
         if self.channel == SUM:
             return self.pattern.high_sidelobes(floor_db, index)
         geometry = self.pattern.geometry
@@ -49,7 +50,7 @@ class View(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """What limits apply to in one channel."""
+    """The levels in one channel that the limits apply to."""
 
     sidelobe: Extreme
     sectors: list[Extreme]
@@ -58,7 +59,7 @@ class Levels(NamedTuple):
 
 
 def views_of(pattern: Pattern, excitation: Excitation) -> list[View]:
-    """Every view of the excitation that gave this sum pattern."""
+    """Return every view of the excitation that gave this sum pattern."""
     antenna = pattern.antenna
 
     def seen(part: Antenna, channel: int, beam: Pattern | None = None) -> View:
@@ -78,7 +79,7 @@ def views_of(pattern: Pattern, excitation: Excitation) -> list[View]:
 
 
 def levels_in(view: View, sectors: Floats) -> Levels:
-    """The highest sidelobe, each sector's extreme and any null, in one view."""
+    """Return the highest sidelobe, each sector's extreme and any null, in one view."""
     geometry = view.pattern.geometry
     sectors = view.own_sectors(sectors)
     if view.channel == SUM:
@@ -105,7 +106,7 @@ def levels_in(view: View, sectors: Floats) -> Levels:
 
 
 def worst_of(levels: list[Levels], lower: list[bool]) -> Levels:
-    """The worst levels over the views of one channel.
+    """Return the worst levels over the views of one channel.
 
     `lower` marks the sectors whose lowest level is limited.
     """
@@ -122,7 +123,7 @@ def channel_name(geometry: Geometry, channel: int) -> str:
 
 
 def by_view(antenna: Antenna, directions: Floats) -> Iterator[tuple[Ints, int, float]]:
-    """Directions in groups that share a view, each with that view's channel and frequency.
+    """Yield directions in groups that share a view, each with that view's channel and frequency.
 
     A row is u, v, w, the frequency ratio and perhaps the channel.
     """

@@ -12,5 +12,5 @@ Complexes = NDArray[np.complexfloating[Any, Any]]
 
 
 def unpack_mask(mask: bytes | NDArray[np.uint8], elements: int) -> Bools:
-    """Element 0 is the top bit of the first byte."""
+    """Unpack a mask, in which element 0 is the top bit of the first byte."""
     return np.unpackbits(np.frombuffer(mask, np.uint8), count=elements).view(bool)

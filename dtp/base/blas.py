@@ -16,7 +16,10 @@ _threads_before: dict[str, tuple[Any, int]] = {}
 
 @cache
 def _libraries(_has_scipy: bool) -> list[Any]:
-    """SciPy brings a BLAS of its own, so they are listed again once it is loaded."""
+    """List the loaded BLAS libraries.
+
+    SciPy brings its own, so they are listed again once it is loaded.
+    """
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 

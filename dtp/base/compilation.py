@@ -38,7 +38,7 @@ def _source_digest(path: Path) -> bytes:
 
 
 def source_version() -> str:
-    """The version and a digest of the source: two checkouts of one version may differ."""
+    """Return the version and a digest of the source: two checkouts of one version may differ."""
     from importlib.metadata import version
 
     digest = hashlib.sha256()
@@ -49,7 +49,7 @@ def source_version() -> str:
 
 @cache
 def _private() -> Any:
-    """The module that leans on numba's private parts, or None if this numba lacks them."""
+    """Return the module that leans on numba's private parts, or None if this numba lacks them."""
     try:
         return import_module("dtp.base.numba_private")
     except (ImportError, AttributeError):
@@ -64,12 +64,13 @@ def _inner(function: _Function, **options: bool) -> _Function:
 
 
 def has_a_disk_cache(function: Any) -> bool:
-    """Whether a kernel that one process compiles can be loaded by another."""
+    """Return whether a kernel that one process compiles can be loaded by another."""
     return bool(_private() and function._cache.is_usable)
 
 
 def _compiled(function: _Function, **options: bool) -> _Function:
-    """Numba's public cache could run stale code, so plain compiling keeps nothing on disk."""
+    """Compile with dtp's disk cache, or else with none, as numba's public cache could run stale
+    code."""
     if (private := _private()) is None:
         return cast(_Function, numba.njit(**_OPTIONS)(function))
     dispatcher = numba.njit(**_OPTIONS, **options, no_cfunc_wrapper=True)(function)
@@ -84,12 +85,12 @@ def kernel(function: _Function) -> _Function:
 
 
 def leaf_kernel(function: _Function) -> _Function:
-    """A kernel that allocates nothing, so it can skip numba's atomic reference counting."""
+    """Compile a kernel that allocates nothing, so it can skip numba's atomic reference counting."""
     return _compiled(function, _nrt=False)
 
 
 def inner_kernel(function: _Function) -> _Function:
-    """A leaf kernel that only kernels may call. It takes far less time to compile."""
+    """Compile a leaf kernel that only kernels may call, which takes far less time to compile."""
     return _inner(function, _nrt=False)
 
 
@@ -98,5 +99,5 @@ def allocating_inner_kernel(function: _Function) -> _Function:
 
 
 def inline_kernel(function: _Function) -> _Function:
-    """An inner kernel, merged into its callers: passing its arguments would cost the most."""
+    """Compile an inner kernel into its callers, where passing its arguments would cost the most."""
     return _inner(function, _nrt=False, forceinline=True)

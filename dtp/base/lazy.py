@@ -7,7 +7,7 @@ from typing import Any
 
 
 def lazy_names(package: str, names_by_module: dict[str, str]) -> Callable[[str], Any]:
-    """A module `__getattr__`. Each value lists a module's names, with spaces between."""
+    """Return a module `__getattr__`. Each value lists a module's names, with spaces between."""
     homes = {name: module for module, names in names_by_module.items() for name in names.split()}
 
     def load(name: str) -> Any:
@@ -23,7 +23,7 @@ def lazy_names(package: str, names_by_module: dict[str, str]) -> Callable[[str],
 
 
 def listed_names(cls: type) -> list[str]:
-    """A class's names, but for private ones and those in its `__internal__`."""
+    """Return a class's names, but for private ones and those in its `__internal__`."""
     internal = getattr(cls, "__internal__", "").split()
     return [name for name in type.__dir__(cls) if name[0] != "_" and name not in internal]
 

@@ -10,7 +10,7 @@ Style = Literal["plain", "timed", "json"]
 
 
 class _ToStderr(logging.Handler):
-    """Looks up `sys.stderr` each time, as a progress bar redirects it while it is shown."""
+    """A log handler that looks up `sys.stderr` each time, as a progress bar redirects it."""
 
     def __init__(self, style: Style) -> None:
         super().__init__()

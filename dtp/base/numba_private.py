@@ -38,9 +38,8 @@ def _warn_of_no_cache() -> None:
 
 
 def _reduced(compiled: Any) -> tuple[Any, ...]:
-    """A compiled function's state, without its helpers' empty environments: loading them would
-    import much of the compiler.
-    """
+    """Return a compiled function's state, without its helpers' empty environments: loading them
+    would import much of the compiler."""
     *parts, environments = compiled._reduce()
     return *parts, tuple(each for each in environments if each.consts)
 

@@ -8,7 +8,9 @@ from contextlib import contextmanager
 
 @contextmanager
 def deferred_interrupt(stop: Callable[[], None]) -> Iterator[None]:
-    """A first interrupt calls `stop`, and `KeyboardInterrupt` is raised once the block has ended.
+    """Defer Ctrl-C and SIGTERM to the end of the block.
+
+    A first interrupt calls `stop`, and `KeyboardInterrupt` is raised once the block has ended.
 
     Raised at once, it could leave a thread pool's lock held, and the pool would never shut down.
     A second interrupt is not deferred.

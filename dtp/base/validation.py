@@ -58,7 +58,7 @@ def shorten(value: object) -> str:
 
 
 def suggestion(name: str, known: list[str]) -> str:
-    """Words that point from a wrong name to the nearest right one, and list the rest."""
+    """Return words that point from a wrong name to the nearest right one, and list the rest."""
     near = difflib.get_close_matches(name[:_SHOWN_CHARACTERS].lower(), known, n=1, cutoff=0.75)
     near = near or [each for each in known if each.startswith(f"{name.lower()}_")]
     hint = f"did you mean '{near[0]}'? " if near else ""
@@ -80,7 +80,10 @@ else:
 
 
 class _RaisesInputError(PlainHelp):
-    """An `__init__` would do, but pydantic would then call it for every nested model too."""
+    """A metaclass that turns a failed check into an `InputError`.
+
+    An `__init__` would do, but pydantic would then call it for every nested model too.
+    """
 
     def __call__(cls, /, **fields: Any) -> Any:
         return checked(cls, fields, cls.__name__)  # type: ignore[arg-type]
@@ -96,7 +99,7 @@ else:
 
 
 class Model(_Base):
-    """Immutable, and intolerant of unknown keys: a misspelt one must never pass as absent."""
+    """An immutable model that refuses unknown keys, so a misspelt one never passes as absent."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -106,7 +109,7 @@ class Model(_Base):
         return _folded(data, cls)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed, checked like a new one."""
+        """Return a copy with some fields changed, checked like a new one."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
         copy = checked(type(self), given | changes)
         for name in self.__private_attributes__:
@@ -132,7 +135,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 def without_numpy(value: Any, depth: int = _DEEPEST) -> Any:
-    """The value, with numpy's numbers and arrays as Python's own, and 1e3 as a whole number."""
+    """Convert numpy's numbers and arrays to Python's own, and 1e3 to a whole number."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, float) and value.is_integer() and 1 < value < 1e15:  # 1.0 is a share
@@ -159,7 +162,7 @@ def checked(kind: type[_Model], fields: Any, place: str = "") -> _Model:
 
 
 def _keys_at(annotation: Any, path: tuple[int | str, ...]) -> list[str]:
-    """The fields of the models that `path` leads to."""
+    """Return the fields of the models that `path` leads to."""
     steps = tuple(part for part in path if isinstance(part, str))
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         fields = annotation.model_fields
@@ -194,7 +197,7 @@ def check_seed(seed: int) -> None:
 
 
 def whole(name: str, given: object) -> int:
-    """A count that a script gives, such as 1e3."""
+    """Convert a count that a script gives, such as 1e3, to a whole number."""
     if isinstance(count := without_numpy(given), bool) or not (
         isinstance(count, int) or count == 1
     ):
@@ -212,7 +215,7 @@ def check_kind(name: str, given: object, kind: type) -> None:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 element" and "1,024 elements"."""
+    """Put a count into words, such as "1 element" or "1,024 elements"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 

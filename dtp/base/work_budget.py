@@ -12,7 +12,7 @@ class Abandoned(Exception):
 
 @dataclass(slots=True)
 class WorkBudget:
-    """A search plans for `deadline`, on `time.perf_counter`, or for `evaluations`."""
+    """The limit of a search: a `deadline` on `time.perf_counter`, or a number of `evaluations`."""
 
     deadline: float = math.inf
     evaluations: float = math.inf
@@ -36,7 +36,7 @@ class WorkBudget:
         return self.cancelled or (self.parent is not None and self.parent.is_cancelled)
 
     def spent(self, evaluations: int, reserve_s: float = 0.0) -> float:
-        """The fraction that is used, if `reserve_s` are kept back; 1 or more means stop."""
+        """Return the fraction that is used, if `reserve_s` are kept back; 1 or more means stop."""
         if self.is_cancelled or evaluations >= min(self.cut_after, self.evaluations):
             return math.inf
         seconds = time.perf_counter() + reserve_s - self.began
@@ -54,5 +54,5 @@ class WorkBudget:
             raise Abandoned
 
     def part(self, evaluations: float) -> "WorkBudget":
-        """A budget for one search within this job. Cancelling the job cancels it too."""
+        """Return a budget for one search within this job. Cancelling the job cancels it too."""
         return WorkBudget(self.deadline, evaluations, parent=self)

@@ -35,15 +35,14 @@ _shared: Any = None
 
 
 def core_count() -> int:
-    """The cores that this process may run on, or fewer if a container's quota allows fewer."""
+    """Count the cores that this process may run on, within any container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(math.ceil(min(cores or 1, cpu_quota())), 1)
 
 
 def cpu_quota(root: Path = Path("/")) -> float:
-    """The limit on CPU time, in cores: the tightest of this process's control group and those
-    above.
-    """
+    """Return the limit on CPU time, in cores: the tightest of this process's control group and
+    those above."""
     quotas = [math.inf]
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -66,7 +65,7 @@ class Workers(Protocol):
 
 
 def _let_go_of_sockets() -> None:
-    """A forked worker would keep its parent's connections open after the parent closed them."""
+    """Release inherited sockets, or a forked worker would keep its parent's connections open."""
     with suppress(OSError), Path(os.devnull).open() as nothing:
         for entry in Path("/proc/self/fd").iterdir():
             with suppress(OSError):
@@ -102,8 +101,11 @@ def _call(work: Callable[[Any, Job], Result], job: Job) -> Result:
 
 
 def may_fork() -> bool:
-    """A fork inherits the loaded kernels, and so is ready at once. But it also inherits any lock
-    that another thread holds, and then hangs. A script's own choice of a method is obeyed."""
+    """Return whether workers may be forked.
+
+    A fork inherits the loaded kernels, and so is ready at once. But it also inherits any lock that
+    another thread holds, and then hangs. A script's own choice of a method is obeyed.
+    """
     chosen = os.environ.get(START_METHOD_VARIABLE) or multiprocessing.get_start_method(
         allow_none=True
     )
@@ -111,14 +113,20 @@ def may_fork() -> bool:
 
 
 def is_worth_workers(worked_s: float) -> bool:
-    """A spawned worker takes a second or two to start, so short work is done without."""
+    """Return whether work that has taken `worked_s` so far is worth starting workers for.
+
+    A spawned worker takes a second or two to start, so short work is done without.
+    """
     return worked_s > _BEFORE_SPAWNING_SECONDS or may_fork()
 
 
 @contextmanager
 def _without_the_script() -> Iterator[None]:
-    """A spawned process first runs the main script again, unless there seems to be none. dtp's
-    workers need nothing from it, so a script needs no `__main__` guard."""
+    """Hide the main script while workers are spawned.
+
+    A spawned process first runs the main script again, unless there seems to be none. dtp's workers
+    need nothing from it, so a script needs no `__main__` guard.
+    """
     main = sys.modules["__main__"]
     hidden = {key: value for key, value in vars(main).items() if key in ("__file__", "__spec__")}
     vars(main).update(dict.fromkeys(hidden))
@@ -129,7 +137,10 @@ def _without_the_script() -> Iterator[None]:
 
 
 def outcome_of(future: Future[Result], patience_s: float | None = None) -> Result:
-    """Raises `DtpError` if its worker has gone, or takes longer."""
+    """Wait for a job's result.
+
+    Raises `DtpError` if its worker has gone, or takes longer than `patience_s`.
+    """
     try:
         return future.result(patience_s)
     except BrokenProcessPool:
@@ -200,7 +211,7 @@ class LocalWorkers:
         return not wait_for_handles([process.sentinel for process in self._processes], 0)
 
     def kill(self) -> None:
-        """One that has stalled would heed nothing less."""
+        """Kill every worker, as one that has stalled would ignore a gentler signal."""
         for process in self._processes:
             process.kill()
 

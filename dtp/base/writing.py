@@ -17,7 +17,7 @@ _inputs: ContextVar[list[Path] | None] = ContextVar("inputs", default=None)
 
 @contextmanager
 def guarding_inputs() -> Iterator[None]:
-    """Within the block, no file that has been read may be written."""
+    """Forbid, within the block, writing any file that has been read."""
     token = _inputs.set([])
     try:
         yield
@@ -31,7 +31,7 @@ def note_input(path: Path) -> None:
 
 
 def check_suffix(path: Path, *known: str) -> None:
-    """A name with no suffix, such as /dev/stdout, gets the first format."""
+    """Refuse an unknown suffix. A name with none, such as /dev/stdout, gets the first format."""
     if path.suffix and path.suffix.lower() not in known:
         raise InputError(f"{path}: the suffix chooses the format; use {' or '.join(known)}")
 
@@ -49,7 +49,7 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
 
 
 def followed(path: Path) -> Path:
-    """What a symbolic link points to, so that writing keeps the link."""
+    """Return what a symbolic link points to, so that writing keeps the link."""
     return Path(os.path.realpath(path)) if path.is_symlink() else path
 
 
@@ -91,7 +91,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_json(path: Path, document: dict[str, Any]) -> None:
-    """One top-level key to a line, so that the figures stay readable above the long lists."""
+    """Write JSON with one top-level key a line, so figures stay readable above long lists."""
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
     with replacing(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -13,7 +13,9 @@ _RETIRED_BOOTS = 64
 
 
 class Gate:
-    """`frequency_hz` is the array's own. It is needed only for words that name another.
+    """The check of each word before it reaches hardware.
+
+    `frequency_hz` is the array's own, and is needed only for words that name another.
 
     With the antenna's `fingerprint`, a word must be for this very layout and feed.
     """
@@ -30,7 +32,10 @@ class Gate:
         self._retired: deque[str] = deque(maxlen=_RETIRED_BOOTS)
 
     def accept(self, word: ControlWord) -> None:
-        """Raises `InputError`, and keeps its state, if the word is corrupt or old."""
+        """Accept the next word.
+
+        Raises `InputError`, and keeps its state, if the word is corrupt or old.
+        """
         last = self.word
         try:
             self.check(word)
@@ -45,7 +50,7 @@ class Gate:
         self.word = word
 
     def check(self, word: ControlWord) -> None:
-        """Raises `InputError` if the word is corrupt, or is for other hardware."""
+        """Raise `InputError` if the word is corrupt, or is for other hardware."""
         self.switched(word)
         self.scale(word.frequency_hz)
         feed = self._feed
@@ -70,7 +75,10 @@ class Gate:
                 raise InputError(f"{name}s: has a code for which the array has no state")
 
     def switched(self, word: ControlWord) -> Bools:
-        """The elements whose switches the word closes. Shared switches obey `switch_mask`."""
+        """Return the elements whose switches the word closes.
+
+        Shared switches obey `switch_mask`.
+        """
         on = word.decoded(self._feed.size)[0]
         switches = self._feed.hardware.switches
         if switches is None or word.switch_mask is None:
@@ -82,7 +90,7 @@ class Gate:
         return unpack_mask(packed, count)[switches]
 
     def scale(self, frequency_hz: float | None) -> float:
-        """A word's frequency over the array's own; 1 for a word that names none."""
+        """Return a word's frequency over the array's own; 1 for a word that names none."""
         if frequency_hz is None:
             return 1.0
         if not (self.frequency_hz and 0.1 <= frequency_hz / self.frequency_hz <= 10):

@@ -28,16 +28,19 @@ class ClippedError(HardwareError):
 
 class Beamformer(Protocol):
     def apply(self, word: ControlWord) -> Any:
-        """Return once the word is wholly in force. If it cannot be, latch nothing, and raise."""
+        """Apply a word, and return once it is wholly in force.
+
+        If it cannot be, latch nothing, and raise.
+        """
 
 
 class Receiver(Protocol):
     def read(self) -> Any:
-        """The power in dB, from a measurement that begins after the call."""
+        """Return the power in dB, from a measurement that begins after the call."""
 
 
 def as_power_db(given: Any) -> float:
-    """Raises `HardwareError` for anything but a level."""
+    """Convert a receiver's result to dB. Raises `HardwareError` for anything but a level."""
     try:
         if abs(power_db := float(given)) <= _LOUDEST_DB:
             return power_db
@@ -51,7 +54,7 @@ def problem_in(error: BaseException) -> str:
 
 
 class Caller:
-    """Calls one function in turn on a thread of its own, which never holds up the process's exit.
+    """A thread that calls one function in turn, and never holds up the process's exit.
 
     A coroutine function does not block, and so runs on the loop. So does any awaitable that a
     plain function returns.

@@ -135,7 +135,7 @@ class Playback:
 
     @property
     def _aim(self) -> Wanted | None:
-        """What the hardware holds, or is about to."""
+        """The word that the hardware holds, or is about to."""
         return self._next or self._applying or self.held
 
     @property
@@ -146,7 +146,10 @@ class Playback:
     # From the broker
 
     def hear(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Action]:
-        """`topic` is the last part of its name. An empty payload only clears a retained copy."""
+        """Take a message from the broker.
+
+        `topic` is the last part of its name. An empty payload only clears a retained copy.
+        """
         if not payload:
             return []
         if topic in ("control", "sequence"):
@@ -185,7 +188,7 @@ class Playback:
         return self.wake(now)
 
     def word(self, word: ControlWord, now: float, retained: bool = False) -> list[Action]:
-        """One that has come on `control`."""
+        """Take a word that has come on `control`."""
         last = self.gate.word
         if last and (word.boot, word.seq, word.mask) == (last.boot, last.seq, last.mask):
             return []  # repeated after a reconnect
@@ -208,7 +211,7 @@ class Playback:
         return self.wake(now)
 
     def _would_turn_the_beam(self, word: ControlWord, last_seq: int) -> bool:
-        """A mend of a trigger that a dwell has since taken over from."""
+        """Return whether a word mends a trigger that a dwell has since taken over from."""
         aim = self._aim
         if word.mends is None or word.mends > last_seq or aim is None:
             return False
@@ -238,7 +241,7 @@ class Playback:
         return self._aim.since if self._aim else -math.inf
 
     def _takes_over(self, dwell: TimedWord, now: float) -> bool:
-        """Whether a dwell whose time came before its word did is to be applied now."""
+        """Return whether a dwell whose time came before its word did is to be applied now."""
         aim = self._aim
         if aim and dwell.is_same_as(aim.dwell):
             return True
@@ -254,7 +257,7 @@ class Playback:
     # From the hardware
 
     def applied(self, problem: str | None, now: float) -> list[Action]:
-        """The beamformer has returned, or has failed with this `problem`."""
+        """Note that the beamformer has returned, or has failed with this `problem`."""
         wanted, self._applying = self._applying, None
         assert wanted
         self._set_problem(
@@ -277,7 +280,7 @@ class Playback:
         return self.wake(now)
 
     def read(self, power_db: float | None, problem: str | None, now: float) -> list[Action]:
-        """The receiver has returned. It may give both a doubtful power and a problem."""
+        """Note the receiver's result, which may be both a doubtful power and a problem."""
         assert self.held and self.stage is DriverStage.LISTENING
         word = self.held.word
         self._enter(DriverStage.IDLE)
@@ -289,12 +292,12 @@ class Playback:
         return self.wake(now)
 
     def failed(self, part: str, problem: str | None) -> list[Action]:
-        """Another part of a driver, such as its `measure`, has failed or has worked again."""
+        """Note that another part of a driver, such as its `measure`, has failed or works again."""
         self._set_problem(part, problem)
         return self._taken()
 
     def stop(self, now: float) -> list[Action]:
-        """The bridge is about to exit. It applies nothing more, unless to replace a probe."""
+        """Prepare to exit. Nothing more is applied, unless to replace a probe."""
         self._next = None
         return self.linked(False, now)
 
@@ -349,7 +352,10 @@ class Playback:
         return self._supervision.outdates(word)
 
     def _listen(self, now: float) -> None:
-        """No reading is ever of another word, so a newer one waits a little for it."""
+        """Advance the reading of the held word.
+
+        A newer word waits a little, so that no reading is of the wrong one.
+        """
         assert self.held
         if self._next and self._next.dwell:
             self._actions.append(Read(None))
@@ -370,7 +376,7 @@ class Playback:
             self._set_problem("receiver", f"lost the reading of word {self.held.word.seq}: {why}")
 
     def _replace_a_stranded_probe(self, now: float) -> None:
-        """A calibration's probe forms no beam, and its programmer will not replace it now."""
+        """Replace a calibration's probe, which forms no beam, once its programmer has gone."""
         aim = self._aim
         if aim and aim.word.is_for_calibrating and not self._supervision.is_live(aim.word.boot):
             before, faults = self._before_probes, self._supervision.faults

@@ -54,7 +54,10 @@ class Bench:
                 log.warning("the hardware may still hold a probe: %s", error)
 
     def _power_db(self, fields: dict[str, Any]) -> float:
-        """Raises `HardwareError` if it fails a few times running, and `ClippedError` at once."""
+        """Apply a probe and read its power.
+
+        Raises `HardwareError` after a few failures running, and `ClippedError` at once.
+        """
         for tries_left in reversed(range(_TRIES)):
             try:
                 self._beamformer.apply(self._dcc.next_word(fields, None, 0.0))
@@ -67,7 +70,7 @@ class Bench:
         raise AssertionError("the last try returns or raises")
 
     def read(self, probe: steps.Probe) -> float:
-        """The reading of the run's present probe; NaN if it is lost or clipped."""
+        """Return the reading of the run's present probe; NaN if it is lost or clipped."""
         assert isinstance(probe.word, dict)
         run = self._run
         try:
@@ -88,7 +91,7 @@ class Bench:
         return power_db
 
     def gain_states(self, calibrated: Antenna, working: Ints) -> tuple[Ints, Floats]:
-        """The gain codes that can be heard, and the gain of each in dB over the highest.
+        """Return the gain codes that can be heard, and the gain of each in dB over the highest.
 
         The `working` elements are steered to the beacon, and all take code k together. Then
         |A_k|² ∝ P_k - P_off, where P is the power read and P_off that with every switch off.

@@ -30,7 +30,7 @@ class Rig(NamedTuple):
 
 
 def _receiver(fields: dict[str, Any], is_on_the_kit: bool) -> tuple[Receiver, float]:
-    """The receiver that a section describes, with its settling time in ms."""
+    """Return the receiver that a section describes, with its settling time in ms."""
     if (name := str(fields.get("driver", "")).lower()) not in _RECEIVERS:
         raise InputError(
             f"receiver.driver: should be {' or '.join(_RECEIVERS)}, not {shorten(name)}"
@@ -48,7 +48,7 @@ def _receiver(fields: dict[str, Any], is_on_the_kit: bool) -> tuple[Receiver, fl
 
 
 def load_rig(path: Path, spec: Spec) -> Rig:
-    """Nothing is connected until it is first used."""
+    """Read a rig file. Nothing is connected until it is first used."""
     given = checked(_RigFile, _RigFile.fold_choices(read_toml(path)), str(path))
     settings, feed = given.beamformer, spec.antenna.feed
     try:

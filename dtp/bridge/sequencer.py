@@ -48,7 +48,7 @@ class Loaded:
     """False if the bridge cannot tell how far it has got."""
 
     def ends_s(self, place: int) -> float:
-        """The time at which a dwell ends, on the rig's clock.
+        """Return the time at which a dwell ends, on the rig's clock.
 
         Until the next one's time is known, it is taken to be as long as the one before.
         """
@@ -67,7 +67,7 @@ class TimedWord(NamedTuple):
     place: int
     word: ControlWord
     begins: float
-    """Its start on the bridge's clock."""
+    """The dwell's start on the bridge's clock."""
     is_a_mend: bool = False
     """Whether its time had come before its revision did."""
 
@@ -98,13 +98,13 @@ class Sequencer:
         return self._queue[0][0] - self.offset_s if self._queue else math.inf
 
     def is_a_repeat(self, part: Sequence) -> bool:
-        """Whether this part has come before, as QoS 1 allows."""
+        """Return whether this part has come before, as QoS 1 allows."""
         old, word = self.loaded.get(part.id), part.words[0]
         is_behind = old and part.revision <= old.revision and word.seq <= old.seq
         return bool(old and is_behind and old.boot == word.boot and part.first in old.times_s)
 
     def schedule_of(self, part: Sequence, now: float) -> Loaded:
-        """The one that a part belongs to. Words that the part outdates are dropped."""
+        """Return the schedule that a part belongs to. Words that the part outdates are dropped."""
         old = self.loaded.get(part.id)
         boot = part.words[0].boot
         origin = self._origin(part, old)
@@ -134,7 +134,10 @@ class Sequencer:
 
     @staticmethod
     def _origin(part: Sequence, old: Loaded | None) -> int:
-        """An older programmer does not give it. Then dwells at the same times are a mend."""
+        """Return the revision at which a part's schedule began.
+
+        If an older programmer does not give it, dwells at the same times count as a mend.
+        """
         if part.origin is not None:
             return part.origin
         if old is None:
@@ -145,7 +148,10 @@ class Sequencer:
         return old.origin if is_same else part.revision
 
     def _start_own_clock(self, time_s: float | None, now: float) -> None:
-        """A schedule that begins no later than the last one did, while none waits, is a new run."""
+        """Set the bridge's own clock at the start of a run.
+
+        A schedule that begins no later than the last one did, while none waits, is a new run.
+        """
         if time_s is None:
             return
         is_idle = len(self._queue) == self._dropped
@@ -190,13 +196,16 @@ class Sequencer:
         return begun
 
     def has_passed(self, dwell: TimedWord, now: float, has_waited: bool) -> bool:
-        """A last dwell that `has_waited` for its time, or for the hardware, holds until another."""
+        """Return whether a dwell's time is over.
+
+        A last dwell that `has_waited` for its time, or for the hardware, holds until another.
+        """
         if dwell.word.time_s is None or (has_waited and dwell.place == dwell.schedule.total - 1):
             return False
         return now + self.offset_s >= dwell.schedule.ends_s(dwell.place)
 
     def take_due(self, now: float) -> TimedWord | None:
-        """The latest whose time has come. Any before it are skipped."""
+        """Take the latest dwell whose time has come. Any before it are skipped."""
         due = None
         while self._queue and self._queue[0][0] - self.offset_s <= now:
             time_s, _, schedule, place, word = heapq.heappop(self._queue)
@@ -209,7 +218,7 @@ class Sequencer:
         return due
 
     def may_go_on(self, schedule: Loaded, now: float) -> bool:
-        """Whether it could still have a dwell to play."""
+        """Return whether a schedule could still have a dwell to play."""
         if not (schedule.stands and schedule.is_playable):
             return False
         if len(schedule.times_s) < schedule.total:
@@ -218,7 +227,7 @@ class Sequencer:
         return last_s is not None and last_s > now + self.offset_s
 
     def stop(self, schedule: Loaded) -> None:
-        """Drop its words, until another revision comes."""
+        """Drop a schedule's words, until another revision comes."""
         schedule.is_current = False
         self._dropped += len(schedule.words)
         schedule.words.clear()

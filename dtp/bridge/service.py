@@ -33,7 +33,7 @@ _LATENCIES = {"apply": "For the beamformer to apply a word.", "read": "For the r
 
 
 class Bridge:
-    """Stands between a programmer and hardware.
+    """The service that stands between a programmer and hardware.
 
     The `beamformer` has `apply(word)`. The `receiver` has `read()`, which gives a power in dB. Both
     may block, or return an awaitable, and both raise if they fail. A reading begins `settle_ms`
@@ -269,7 +269,8 @@ class Bridge:
             self._link.publish(getattr(self._topics, name), payload, retain=True)
 
     def _with_the_rigs_faults(self, own: Faults) -> Faults:
-        """A list on `dtp/fault` replaces the one before, so the hardware's own must include it."""
+        """Merge the rig's faults with the hardware's own, as a list on `dtp/fault` replaces the one
+        before."""
         rigs, kept = self._playback.known_faults, self._kept_faults
         is_newer = kept and (
             not self._retained_faults or digest_of(self._retained_faults) in kept.outranks

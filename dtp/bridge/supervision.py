@@ -88,7 +88,10 @@ class Supervision:
     # Faults
 
     def take_faults(self, faults: Faults, retained: bool, now: float) -> None:
-        """Raises `InputError`, as the programmer does, for an element that the array has not."""
+        """Take a list of faults.
+
+        Raises `InputError`, as the programmer does, for an element that does not exist.
+        """
         check = self._geometry.check_elements
         faults = Faults(
             failed=check("failed", faults.failed), stuck_on=check("stuck_on", faults.stuck_on)
@@ -104,7 +107,10 @@ class Supervision:
             self._is_first_hand = False
 
     def _compare_faults(self, status: Status, now: float) -> None:
-        """The programmer's list is the newer, unless it has missed one that the bridge heard."""
+        """Reconcile the bridge's faults with those in the programmer's status.
+
+        The programmer's list is the newer, unless it has missed one that the bridge heard.
+        """
         theirs = Faults(failed=status.failed or (), stuck_on=status.stuck_on or ())
         if max((*theirs.failed, *theirs.stuck_on), default=0) >= self._geometry.size:
             return
@@ -131,7 +137,10 @@ class Supervision:
             self._stop_all(now, "the bridge lost the broker")
 
     def heard_word(self, boot: str, retained: bool, now: float) -> None:
-        """A new boot may pass on an old one's word, so words tell only where no status does."""
+        """Note a word as a sign of life from its programmer.
+
+        A new boot may pass on an old one's word, so words tell only where no status does.
+        """
         if not (retained or self._has_a_status):
             self._meet(boot, now)
         elif boot == self._boot and not retained:
@@ -168,7 +177,7 @@ class Supervision:
     # Schedules
 
     def asked(self, name: ScheduleId, is_cancelled: bool) -> None:
-        """The rig has sent a schedule, or cancelled one. Parts of that may yet come."""
+        """Note that the rig has sent a schedule, or cancelled one whose parts may yet come."""
         while name in self._cancelled:
             self._cancelled.remove(name)
         if is_cancelled:
@@ -182,7 +191,7 @@ class Supervision:
             self._sequencer.stop(schedule)
 
     def schedule_for(self, part: Sequence, now: float) -> Loaded | None:
-        """The schedule that a part belongs to; None if its words are not to be played."""
+        """Return the schedule that a part belongs to; None if its words are not to be played."""
         sequencer = self._sequencer
         if part.id in self._cancelled or sequencer.is_a_repeat(part) or not self._is_linked:
             return None
@@ -234,7 +243,7 @@ class Supervision:
                 self._ask_again(own or self._unknown(name, fields), now, is_for_a_gap=True)
 
     def _unknown(self, name: ScheduleId, fields: dict) -> Loaded:
-        """A schedule that stands, and of which the bridge has had no part."""
+        """Return a schedule that stands, and of which the bridge has had no part."""
         schedule = Loaded(name, self._boot or "", -1, max(fields["sent"], 1))
         schedule.is_current = False
         schedule.is_playable = self._sequencer.has_clock
@@ -301,7 +310,10 @@ class Supervision:
             self._tell(now, again=tuple(again))
 
     def ask_to_mend(self, word: ControlWord, last: ControlWord | None, now: float) -> None:
-        """`last` is the latest word on `control`. A trigger since then makes the mend needless."""
+        """Ask the programmer to solve a word's demand again.
+
+        `last` is the latest word on `control`. A trigger since then makes the mend needless.
+        """
         if self.is_live(self._boot) and not word.is_for_calibrating:
             seq = last.seq if last and last.boot == self._boot else 0
             self._tell(now, mend=word.demand(), after_seq=seq)

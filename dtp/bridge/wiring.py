@@ -37,7 +37,9 @@ class _Wiring(NamedTuple):
 
 
 def check_wiring(geometry: Geometry, ratios: Complexes, change: Complexes) -> Finding:
-    """`ratios` are the second calibration's responses over the first's; NaN for a broken element.
+    """Find the order of the elements and the sign of the phase that explain two calibrations.
+
+    `ratios` are the second calibration's responses over the first's; NaN for a broken element.
 
     `change` is the second beacon's wave over the first's, as both calibrations took it to be.
     """
@@ -97,7 +99,7 @@ def _as_good_as_the_best(wirings: list[_Wiring]) -> list[_Wiring]:
 
 
 def _turned_over(geometry: Geometry) -> list[Ints]:
-    """The right order, and each that mirrors or transposes the layout onto itself."""
+    """Return the right order, and each that mirrors or transposes the layout onto itself."""
     x, y, z = geometry.own.T
     orders = {}
     for a, b in ((x, y), (y, x)):
@@ -111,7 +113,10 @@ def _turned_over(geometry: Geometry) -> list[Ints]:
 
 
 def _assigned(seen: Complexes, expected: Complexes) -> Ints:
-    """The order that fits best. No reading shows a common phase, so each anchor for it is tried."""
+    """Return the order that fits best.
+
+    No reading shows a common phase, so each anchor for it is tried.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     options = []

@@ -25,7 +25,7 @@ _MOST_BEARINGS = 2000
 
 
 class Asked(NamedTuple):
-    """What the command line says of a calibration."""
+    """The command line's options for a calibration."""
 
     spec: Spec
     az_deg: Sequence[float]
@@ -57,7 +57,7 @@ class Asked(NamedTuple):
         return checked(Trigger, {"scan": beacon, "calibrate": settings})
 
     def runs(self, counts: dict[Scan, int] | None = None) -> list[BeaconRun]:
-        """One for each bearing, with probes of its own."""
+        """Return a run for each bearing, with probes of its own."""
         antenna = self.spec.antenna
         usual = self.probes_a_bearing or default_readings(antenna, self.learns_states)
         counts = counts or dict.fromkeys(self.bearings(), usual)
@@ -80,7 +80,7 @@ class Asked(NamedTuple):
         ]
 
     def row(self, run: BeaconRun, probe: BeaconProbe) -> dict[str, Any]:
-        """A probe's row of a plan."""
+        """Return a probe's row of a plan."""
         beacon = {f"beacon_{name}": value for name, value in run.scan.model_dump().items()}
         beacon |= {"beacon_range_m": self.range_m} if self.range_m else {}
         return probe.scan.model_dump() | probe_bytes(run, probe) | beacon
@@ -108,7 +108,7 @@ def save_beside(out: Path, probes: list[dict[str, Any]], powers_db: list[float])
 def recorded_runs(
     asked: Asked, plan: Path | None, readings: Path, named: Sequence[str]
 ) -> list[BeaconRun]:
-    """The runs that a file of readings makes.
+    """Return the runs that a file of readings makes.
 
     With no plan, the probes are made again from the spec and the seed.
     """
@@ -162,7 +162,7 @@ def _as_planned(asked: Asked, plan: Path, readings: Path, powers_db: Floats) -> 
 
 
 def _beacons(asked: Asked, plan: Path, rows: list[tuple[str, dict[str, Any]]]) -> Iterator[Scan]:
-    """Each row's beacon. With phase codes, an older plan gives it as every probe's scan."""
+    """Yield each row's beacon. With phase codes, an older plan gives it as every probe's scan."""
     has_codes = bool(asked.spec.antenna.phase_bits)
     planned = [
         tuple(

@@ -139,7 +139,7 @@ def _judge(given: "GivenSet", demand: "dtp.Demand", whose: str) -> Judged:
 
 
 def _judge_beam(given: "GivenSet", path: Path) -> Judged:
-    """A codebook's beam has its own scan or, if its row gives none, is judged where it points."""
+    """Judge a codebook's beam at its own scan or, if its row gives none, where it points."""
     demand = given.spec.demand
     if given.demand:
         own = {name: getattr(given.demand, name) for name in given.demand.model_fields_set}

@@ -54,7 +54,7 @@ def build_app() -> typer.Typer:
             typer.Option("--version", callback=_print_version, is_eager=True, help="Show it."),
         ] = False,
     ) -> None:
-        """Dynamic thinning of phased arrays. Start with `dtp demo`.
+        """Thin phased arrays in real time. Start with `dtp demo`.
 
         Exit status: 0 done; 1 the result is not acceptable or a check failed; 2 bad input.
         """
@@ -66,7 +66,10 @@ def build_app() -> typer.Typer:
 
 
 def _collect_late() -> None:
-    """Importing makes many objects and little garbage; looking for it is a tenth of a start."""
+    """Put off the first garbage collection.
+
+    Importing makes many objects and little garbage; looking for it is a tenth of a start.
+    """
     usual = gc.get_threshold()
 
     def back_to_usual(_phase: str, _info: dict[str, int]) -> None:

@@ -41,7 +41,7 @@ def names_in(columns: str) -> list[str]:
 
 
 def elements_in(option: str, text: str) -> list[int]:
-    """The element numbers in a list such as 3,17."""
+    """Return the element numbers in a list such as 3,17."""
     words = text.replace(",", " ").split()
     if not all(word.isdecimal() for word in words):
         raise InputError(f"{option}: should be element numbers, such as 3,17, not {text!r}")

@@ -55,7 +55,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A callback for work done and in all: a bar on a terminal, and a line now and then if not."""
+    """Yield a progress callback, which draws a bar on a terminal, and else prints a few lines."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 

@@ -90,7 +90,7 @@ def serve(
 
 
 def _notch(text: str) -> dict[str, Any]:
-    """AZ:AZ[,EL:EL][@DEPTH]"""
+    """Parse a notch that is written as AZ:AZ[,EL:EL][@DEPTH]."""
     sector, _, depth = text.partition("@")
     try:
         ranges = [[float(end) for end in part.split(":")] for part in sector.split(",")]

@@ -25,7 +25,7 @@ def loaded_spec(source: str) -> "dtp.Spec":
 
 
 def best_so_far(work: Callable[[], _Result]) -> _Result:
-    """What the work gives or, after Ctrl-C or SIGTERM, what it had by then."""
+    """Return what the work gives or, after Ctrl-C or SIGTERM, what it had by then."""
     try:
         return work()
     except Interrupted as stopped:

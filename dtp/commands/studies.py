@@ -17,7 +17,7 @@ app = typer.Typer()
 
 
 def _numbers(option: str, text: str) -> list[Any]:
-    """The numbers in a list such as 1,2,3. A fraction may be given in per cent."""
+    """Return the numbers in a list such as 1,2,3. A fraction may be given in per cent."""
     try:
         values = [
             float(word[:-1]) / 100 if word.endswith("%") else float(word)

@@ -42,12 +42,12 @@ SMEAR_FRACTIONS = np.array([8.0, 5.0, 5.0]) / 18
 
 
 def relative_variance(error_db: float) -> float:
-    """The relative variance of an amplitude whose level has this RMS error."""
+    """Return the relative variance of an amplitude whose level has this RMS error."""
     return (error_db * NEPERS_A_DB / 2) ** 2
 
 
 class Scatter(NamedTuple):
-    """Why readings of the same word differ."""
+    """The causes of scatter between readings of the same word."""
 
     reading: float = relative_variance(0.25)
     """The receiver's own relative variance, of amplitude."""
@@ -71,7 +71,7 @@ class Scatter(NamedTuple):
         return 2 / NEPERS_A_DB * math.sqrt(math.log1p(self.fading))
 
     def with_variances(self, variances: Iterable[float]) -> "Scatter":
-        """The first three fields, each held within its range."""
+        """Return a copy with new values of the first three fields, each held within its range."""
         reading, fading, stray = map(
             min, map(max, map(float, variances), LEAST_SCATTER), MOST_SCATTER
         )
@@ -92,7 +92,7 @@ A variance of 0 could never be learned to be more.
 def amplitude_variances(
     power: Any, jamming: Any, squares: Any, stray: Any, reading: float, fading: float
 ) -> tuple[Any, Any, Any]:
-    """The parts of the variance of √p: the receiver's, the fading's, and the stray field's.
+    """Return the parts of the variance of √p: the receiver's, the fading's, and the stray field's.
 
     `jamming` is Σ J, `squares` is Σ J², and `stray` is Q Σ|v|². The last is that of a Rician power.
     It takes numbers or arrays, and the kernels compile it too.
@@ -107,7 +107,7 @@ class Observation(NamedTuple):
     power_db: float
     weights: Complexes
     noise_power: float
-    """Σ|v|²."""
+    """The receiver's noise with this word, over one element's: Σ|drive|²."""
     frequency_ratio: float
     """The word's frequency over the table's."""
     beam_uv: tuple[float, float]
@@ -118,7 +118,7 @@ class Observation(NamedTuple):
 
     @property
     def level_db(self) -> float:
-        """What one element's noise would be, if that were all."""
+        """The reading as one element's noise level, were there no jammer."""
         return self.power_db - 10 * math.log10(self.noise_power + 1e-30)
 
 
@@ -152,19 +152,25 @@ class JammerEstimate(NamedTuple):
     bearing: Scan
     jnr_db: float
     mirror: Scan | None
-    """Its image through the beam, if the readings cannot tell the two apart."""
+    """The jammer's image through the beam, if the readings cannot tell the two apart."""
     more: dict[str, Any]
     """The other fields of a word's jammer."""
 
 
 def plane_waves(geometry: Geometry, own_uv: Floats, frequency_ratio: ArrayLike = 1.0) -> Complexes:
-    """a(d) by direction, polarisation and element. `own_uv` is along the array's own axes."""
+    """Return the plane waves a(d), by direction, polarisation and element.
+
+    `own_uv` is along the array's own axes.
+    """
     directions = geometry.from_own(direction_rows(own_uv[:, 0], own_uv[:, 1], frequency_ratio))
     return geometry.element_fields(np.ones(geometry.size, np.complex64), directions)
 
 
 def phase_slopes(geometry: Geometry, uv: Floats) -> Floats:
-    """(2, element): each element's phase in turns, by u and by v. Heights count through w."""
+    """Return the slope of each element's phase by u and by v, in turns; shape (2, N).
+
+    Heights count through w.
+    """
     across = geometry.own.T[:2]
     if geometry.flat:
         return across
@@ -177,7 +183,7 @@ def bearing_of(geometry: Geometry, own_uv: Floats, decimals: int = 2) -> Scan:
 
 
 def mirror_image(geometry: Geometry, uv: Floats, beam_uv: Floats) -> Floats | None:
-    """The image of a direction through the beam, where real weights give the same power.
+    """Return the image of a direction through the beam, where real weights give the same power.
 
     None if it is out of sight.
     """
@@ -191,17 +197,17 @@ def mirror_image(geometry: Geometry, uv: Floats, beam_uv: Floats) -> Floats | No
 
 
 def robust_rms(residuals: Floats) -> float:
-    """The RMS of normal values about 0, from their median size, so outliers do not count."""
+    """Return the RMS of normal values about 0, from their median size, so outliers do not count."""
     return 1.4826 * float(np.median(np.abs(residuals)))
 
 
 def robust_deviation(values: Floats) -> float:
-    """The standard deviation of normal values, from their median absolute deviation."""
+    """Return the standard deviation of normal values, from their median absolute deviation."""
     return robust_rms(values - np.median(values))
 
 
 def clipping_in(powers_db: Floats, are_random: bool = False) -> Scatter | None:
-    """The level at which a receiver clips and its readings' error there, if it does clip.
+    """Return the level at which a receiver clips and its readings' error there, if it does clip.
 
     A source's readings thin out towards the top, so a heap of them there is the receiver's.
     Rayleigh's density never passes 0.085 a dB. If the words `are_random`, as probes are, the

@@ -36,7 +36,7 @@ _FREQUENCIES = 9
 
 
 def check(spec: Spec) -> None:
-    """Raises `InputError` if the spec has `any_scan`, and that cannot be proved for its array."""
+    """Raise `InputError` if the spec has `any_scan`, and that cannot be proved for its array."""
     if spec.grid.any_scan and (cause := obstacle(spec)):
         raise InputError(
             f"table.any_scan: cannot be proved for this array, as {cause}. Leave it out, and the "
@@ -45,7 +45,7 @@ def check(spec: Spec) -> None:
 
 
 def obstacle(spec: Spec) -> str | None:
-    """Why a set cannot be proved for every scan of the spec's range, if it cannot."""
+    """Return why a set cannot be proved for every scan of the spec's range, if it cannot."""
     geometry, feed = spec.antenna.geometry, spec.antenna.feed
     causes = {
         "phase codes round differently at each scan": feed.shifter,
@@ -66,7 +66,7 @@ def obstacle(spec: Spec) -> str | None:
 
 
 def probing_scans(spec: Spec) -> list[Scan]:
-    """Scans across the range, edges included. The beam's width is measured at these."""
+    """Return the scans at which the beam's width is measured: across the range, edges included."""
     az, el = (
         np.linspace(
             axis.start, axis.stop, math.ceil((axis.stop - axis.start) / _PROBE_STEP_DEG) + 1
@@ -77,13 +77,14 @@ def probing_scans(spec: Spec) -> list[Scan]:
 
 
 def guarded_growth(spec: Spec) -> float:
-    """The beam's growth that a probing scan may show."""
+    """Return the beam's growth that a probing scan may show."""
     allowed = spec.thinning.max_beam_growth
     return allowed - _GROWTH_GUARD * abs(allowed - 1)
 
 
 def growth_at_boresight(spec: Spec) -> float | None:
-    """The growth in (u, v) that keeps the beam within its limit, in angle, at the widest scan.
+    """Return the growth in (u, v) that keeps the beam within its limit, in angle, at the widest
+    scan.
 
     A beam from x - a to x + a in sines has the half width h and the middle m in angle, where
     cos(m) sin(h) = a and sin(m) cos(h) = x. None if the beam may reach the horizon.
@@ -108,7 +109,9 @@ def growth_at_boresight(spec: Spec) -> float | None:
 
 
 class AnyScan:
-    """`spec` is the bounding array's, with the limits that make its verdict hold for every scan.
+    """The array that bounds every scan.
+
+    Its `spec` has the limits that make its verdict hold for all of them.
 
     With `pixels` for a start, it only guides a search, and an array with phase codes has one too.
     """
@@ -118,7 +121,7 @@ class AnyScan:
         geometry = antenna.geometry
         az, el = (max(-axis.start, axis.stop) for axis in spec.grid.scan_axes)
         self.dilation = geometry.band[1] + math.hypot(*Scan(az_deg=az, el_deg=el).uv)
-        """K."""
+        """The factor K by which the bounding array is larger."""
         self.level_offset_db = 0.0
         """The offset to add to the bounding array's levels."""
         bounding = self._geometry(geometry)
@@ -160,7 +163,10 @@ def has_a_grating_lobe(geometry: Geometry) -> bool:
 
 
 def _steered_exactly(feed: Feed) -> Feed:
-    """Phase codes cancel the calibration's phases, so exact steering in their place does too."""
+    """Return the feed with exact steering in place of phase codes.
+
+    Phase codes cancel the calibration's phases, so exact steering in their place does too.
+    """
     hardware: Hardware = replace(feed.hardware, delays=None, coupling=None, phase_states=None)
     if feed.shifter and hardware.calibration is not None:
         hardware = replace(hardware, calibration=np.abs(hardware.calibration) + 0j)
@@ -171,7 +177,8 @@ def _steered_exactly(feed: Feed) -> Feed:
 def _worst_element(
     spec: Spec, dilation: float, pixels: int
 ) -> tuple[elements.FarField, float, float]:
-    """G at Δ / K; its level at boresight in dB; and the element's loss at the worst scan in dB.
+    """Return the bounding element G at Δ / K, its level at boresight in dB, and the element's loss
+    at the worst scan in dB.
 
     The true G has a cusp at Δ = 0, which would split the beam. So its top is raised to a flat one.
     """
@@ -204,7 +211,7 @@ def _worst_element(
 
 
 def _element_by_pixel(geometry: Geometry, half: int, pixels: int) -> tuple[Floats, Floats, Floats]:
-    """The element's field, from -`half` to `half` pixels in u and in v.
+    """Return the element's field, from -`half` to `half` pixels in u and in v.
 
     These are its highest within a pixel and its lowest within half of one, each over the band and
     relative to boresight; and that lowest at the centre frequency, relative to its peak.
@@ -241,7 +248,7 @@ def _element_by_pixel(geometry: Geometry, half: int, pixels: int) -> tuple[Float
 
 
 def _scan_pixels(spec: Spec, pixels: int) -> np.ndarray:
-    """Two rows, of u and v: every pixel that the range of scans touches."""
+    """Return every pixel that the range of scans touches, as two rows: u and v."""
     az, el = (
         np.linspace(axis.start, axis.stop, math.ceil((axis.stop - axis.start) * pixels / 20) + 1)
         for axis in spec.grid.scan_axes

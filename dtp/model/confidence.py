@@ -34,7 +34,7 @@ def _allowed_risk(goal: Limits) -> float:
 
 
 def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
-    """The two sides of a sector in radians of phase, across the band too."""
+    """Return the two sides of a sector in radians of phase, across the band too."""
     left, right, low, high = map(math.radians, sector.edges_deg)
     bottom, top = goal.geometry.band
 
@@ -53,7 +53,7 @@ def _sides_rad(goal: Limits, sector: Sector) -> tuple[float, float]:
 
 
 def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
-    """The element's power at a sector's corners and middle."""
+    """Return the element's power at a sector's corners and middle."""
     if not goal.geometry.element.kind:
         return np.ones(1)
     directions = np.concatenate([direction_rows(*goal.scan_uv), sector.outline()])
@@ -62,7 +62,8 @@ def _gain_over_the_beam(goal: Limits, sector: Sector) -> Floats:
 
 
 def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
-    """What the errors alone leave, with a perfect null and the most elements on.
+    """Return the level in dB that the errors alone leave, with a perfect null and the most elements
+    on.
 
     With no sector, it is for a single direction in which the element is as strong as at the scan.
     """
@@ -84,15 +85,15 @@ def deepest_notch_db(goal: Limits, sector: Sector | None = None) -> float:
 
 
 def deepest_db(goal: Limits) -> float:
-    """The deepest level that the errors allow, for the hardest of the demand's notches or, if it
-    has none, for a single direction.
-    """
+    """Return the deepest level that the errors allow, for the hardest of the demand's notches or,
+    if it has none, for a single direction."""
     depths_db = [deepest_notch_db(goal, bound.sector) for bound in goal.own_notches]
     return max(depths_db or [deepest_notch_db(goal, None)])
 
 
 def _effective_variance(goal: Limits) -> float:
-    """The variance of an element's relative error, raised where the normal model is too kind.
+    """Return the variance of an element's relative error, raised where the normal model is too
+    kind.
 
     Large errors make the beam itself vary, have heavy tails, and dent the main lobe's flank so
     that it counts as sidelobe. Each of these grows with σ² / √N for N elements.
@@ -102,7 +103,7 @@ def _effective_variance(goal: Limits) -> float:
 
 
 def with_margins(goal: Limits) -> tuple[float, list[Bound]]:
-    """The margin for sidelobes, and the notches with theirs: a first guess for a search."""
+    """Return the margin for sidelobes, and the notches with theirs: a first guess for a search."""
     fewest, most = goal.spec.active_range
     deviation = math.sqrt(_effective_variance(goal) / 2 / (0.6 * fewest + 0.4 * most))
     allowed = _allowed_risk(goal) / len(goal.geometry.channels)
@@ -141,8 +142,11 @@ class _Risks:
         self._variances = self._variances_for(levels) if self._is_coupled else {}
 
     def _coupled_variances(self, directions: Floats) -> Floats:
-        """The kernels put the errors on the radiating weights. With coupling they are on the
-        drives, so this scales them to match in each direction."""
+        """Return the errors' variance in each direction, allowing for coupling.
+
+        The kernels put the errors on the radiating weights. With coupling they are on the drives,
+        so this scales them to match in each direction.
+        """
         _, pattern, _, excitation = self._view
         assert excitation.ports
         fields = pattern.geometry.element_fields(np.ones(pattern.geometry.size), directions)
@@ -151,7 +155,8 @@ class _Risks:
         return self._variance * true.sum((1, 2)) / (taken.sum((1, 2)) + 1e-30)
 
     def _variances_for(self, levels: Levels) -> dict[Extreme | str, float]:
-        """The variance at each extreme, and the worst in each notch by its name, in one solve."""
+        """Return the variance at each extreme, and the worst in each notch by its name, in one
+        solve."""
         extremes = [levels.sidelobe, *levels.sectors, *filter(None, [levels.null])]
         places: dict[Extreme | str, Floats] = {each: direction_rows(*each[1:]) for each in extremes}
         for bound, found in zip(self._goal.notches, levels.sectors, strict=False):
@@ -160,7 +165,7 @@ class _Risks:
         return {key: max(islice(variances, len(rows))) for key, rows in places.items()}
 
     def _at(self, found: Extreme, limit_db: float) -> tuple[float, float]:
-        """The chance that one point passes its limit, and the standard deviation there."""
+        """Return the chance that one point passes its limit, and the standard deviation there."""
         gain = fields.noise_gain(
             self._field, found.u, found.v, found.frequency_ratio, self._imbalance
         )
@@ -228,7 +233,7 @@ class _Risks:
 
 
 def _combined(exclusive: float, patches: float) -> float:
-    """The chance that no patch passes its limit.
+    """Return the chance that no patch passes its limit.
 
     Of the expected `patches`, so many exclude each other. The rest come as if at random.
     """

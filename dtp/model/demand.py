@@ -13,7 +13,7 @@ MAX_NOTCHES = 16
 
 
 class PolarScan(Model):
-    """A direction as u = sin(theta) cos(phi), v = sin(theta) sin(phi)."""
+    """A direction given as u = sin(theta) cos(phi), v = sin(theta) sin(phi)."""
 
     theta_deg: Angle
     phi_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
@@ -65,13 +65,13 @@ class UvNotch(Notch):
 
     @classmethod
     def over(cls, box: Sequence[float], depth_db: float | None = None) -> "UvNotch":
-        """`box` is the lowest and the highest u, and then v."""
+        """Make a notch over a `box`: the lowest and the highest u, and then v."""
         left, right, low, high = (math.degrees(math.asin(min(max(x, -1), 1))) for x in box)
         return cls(az_deg=(left, right), el_deg=(low, high), depth_db=depth_db)
 
 
 def unless_given(description: str | None = None) -> Any:
-    """A field that is not written while it is unset, so that older readers take the file."""
+    """Return a field that is not written while it is unset, so that older readers take the file."""
     return Field(default=None, exclude_if=lambda value: value is None, description=description)
 
 
@@ -80,12 +80,12 @@ GainLoss = Annotated[Number, Field(ge=0, le=300)]
 FLOORS = ("max_gain_loss_db", "min_gain_dbi", "min_eirp_dbm")
 """The limits on gain that both a spec and a demand may give."""
 OWN_LIMITS = (*FLOORS, "max_power_w")
-"""All that both may give, but for the sidelobe limit. A word repeats them under these names."""
+"""The limits that spec and demand share, but for sidelobes. A word repeats them by these names."""
 Watts = Annotated[Number, Field(ge=0, le=1e12)]
 
 
 class Demand(Model, defer_build=False):
-    """Where the beam points, and how low the pattern must be elsewhere.
+    """A scan direction, with the limits on the pattern elsewhere.
 
     It has a `scan` and up to 16 `notches`. These limits take the place of the spec's: `psll_db` for
     the sidelobes, relative to the beam; `max_gain_loss_db`, `min_gain_dbi`, `min_eirp_dbm` and

@@ -31,7 +31,7 @@ GIVEN = "given"
 
 
 def format_version(spec: Spec, as_table: bool = False) -> int:
-    """The oldest format whose readers cannot misread a file about this spec.
+    """Return the oldest format whose readers cannot misread a file about this spec.
 
     Version 2 is for hardware that is not ideal. Version 3 is for phase trim, monopulse, and a
     calibration with delays or broken elements. Version 4 is for gain codes, measured states,
@@ -60,7 +60,7 @@ def format_of(name: str, spec: Spec) -> dict[str, Any]:
 
 
 def hardware_of(feed: Feed) -> dict[str, Any]:
-    """The hardware as JSON values; nothing if it is ideal.
+    """Return the hardware as JSON values; nothing if it is ideal.
 
     Tables of states and of coupling are only named.
     """
@@ -80,7 +80,7 @@ def hardware_of(feed: Feed) -> dict[str, Any]:
 
 
 def feed_figures(goal: Goal, verdict: Verdict, decimals: int = 6) -> dict[str, float]:
-    """Gain and EIRP, and the figures that only phase trim, coupling and `[power]` give."""
+    """Return gain and EIRP, and the figures that only phase trim, coupling and `[power]` give."""
     figures = verdict.gain.figures(decimals)
     if verdict.dc_power_w is not None:
         figures["dc_power_w"] = verdict.dc_power_w
@@ -92,7 +92,8 @@ def feed_figures(goal: Goal, verdict: Verdict, decimals: int = 6) -> dict[str, f
 
 
 def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
-    """`feed_figures`, and those that only errors, keep-outs and monopulse give, as JSON values."""
+    """Return `feed_figures`, and those that only errors, keep-outs and monopulse give, as JSON
+    values."""
     figures: dict[str, Any] = {}
     if verdict.confidence is not None:
         figures["confidence"] = verdict.confidence
@@ -109,7 +110,7 @@ def optional_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
 
 
 def blank_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
-    """The figures in place of those of a set that lights a site.
+    """Return the figures in place of those of a set that lights a site.
 
     With no beam, there are no levels.
     """
@@ -120,7 +121,7 @@ def blank_figures(goal: Goal, verdict: Verdict) -> dict[str, Any]:
 
 
 def trim_loss_db(goal: Goal, verdict: Verdict) -> float:
-    """The gain that phase trim costs: the same set's beam without it, over the beam with it."""
+    """Return the gain that phase trim costs: the set's beam without it, over that with it."""
     if verdict.trim is None:
         return 0.0
     untrimmed = goal.excite(verdict.on, goal.feed.at_another_scan(goal.steering, verdict.codes))
@@ -129,7 +130,7 @@ def trim_loss_db(goal: Goal, verdict: Verdict) -> float:
 
 
 def code_fields(goal: Goal, codes: Codes) -> dict[str, Any]:
-    """The codes that a verdict assumed, as a file's JSON values."""
+    """Return the codes that a verdict assumed, as a file's JSON values."""
     phases, gains = goal.feed.rig_codes(goal.steering, codes)
     fields: dict[str, Any] = {}
     if phases is not None:
@@ -224,7 +225,7 @@ class Design(metaclass=Result):
         return Pattern(self.goal.antenna, self.goal.filled.weights, self.goal.scan)
 
     def figures(self) -> dict[str, Any]:
-        """Every measure, as JSON values."""
+        """Return every measure, as JSON values."""
         return dict(self._figures)
 
     @cached_property
@@ -281,7 +282,7 @@ class Design(metaclass=Result):
         write_csv(path, columns)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `dtp thin --out` writes."""
+        """Return the document that `dtp thin --out` writes."""
         goal = self.goal
         document = format_of("dtp-design", goal.spec) | self.figures() | goal.demand_as_asked()
         if goal.feed.hardware.switches is not None:
@@ -297,7 +298,10 @@ class Design(metaclass=Result):
 
 
 def _spec_in_brief(spec: Spec) -> dict[str, Any] | None:
-    """The sections that `load_design` needs besides the positions. None if the spec has files."""
+    """Return the sections that `load_design` needs besides the positions.
+
+    None if the spec has files.
+    """
     antenna, frequency_hz = spec.antenna, spec.origin.frequency_hz
     geometry, feed, hardware = antenna.geometry, antenna.feed, antenna.feed.hardware
     lists = hardware.switches, hardware.delays, hardware.supply
@@ -324,7 +328,10 @@ def _spec_in_brief(spec: Spec) -> dict[str, Any] | None:
 
 
 def position_columns(spec: Spec) -> dict[str, list[Any]]:
-    """Elements bear the position file's own labels, so that a sheet joins to it again."""
+    """Return the columns of the elements' labels and positions.
+
+    Elements bear the position file's own labels, so that a sheet joins to it again.
+    """
     antenna = spec.antenna
     axes = {
         f"{axis}_wavelengths": values
@@ -334,9 +341,8 @@ def position_columns(spec: Spec) -> dict[str, list[Any]]:
 
 
 def by_element(spec: Spec, values: ArrayLike, rows: bool = False) -> NDArray[Any] | None:
-    """The values with an axis for the elements in place of (ny, nx), or None if the shape does not
-    fit.
-    """
+    """Return the values with an axis for the elements in place of (ny, nx), or None if the shape
+    does not fit."""
     try:
         given = np.asarray(values)
         given = given if given.dtype.kind in "biufc" else given.astype(float)

@@ -43,12 +43,12 @@ class Cell(NamedTuple):
 
 
 def mirrored(boxes: Floats) -> Floats:
-    """The boxes' mirror images through the beam."""
+    """Return the boxes' mirror images through the beam."""
     return -boxes[..., [1, 0, 3, 2]]
 
 
 def overlap(one: Floats, other: Floats) -> Floats:
-    """The intersection of two boxes, or of rows of them.
+    """Return the intersection of two boxes, or of rows of them.
 
     Where they do not meet, the result is empty.
     """
@@ -60,15 +60,14 @@ def is_empty(boxes: Floats) -> np.ndarray:
 
 
 def _magnitudes(ranges: Floats) -> tuple[Floats, Floats]:
-    """The least and the greatest |x| in each range, which is at most 1."""
+    """Return the least and the greatest |x| in each range, which is at most 1."""
     low, high = np.moveaxis(np.clip(ranges, -1, 1), -1, 0)
     return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
 
 
 def bounding_box(az_deg: ArrayLike, v: Floats) -> Floats:
-    """The bounding box, in (u, v), of a range of azimuth and a range of v, or rows of them: u =
-    cos(el) sin(az).
-    """
+    """Return the bounding box, in (u, v), of a range of azimuth and a range of v, or rows of them:
+    u = cos(el) sin(az)."""
     left, right = np.moveaxis(_sines(az_deg), -1, 0)
     widest, narrowest = (np.sqrt(1 - each**2) for each in _magnitudes(v))
     u_low = left * np.where(left < 0, widest, narrowest)
@@ -77,7 +76,7 @@ def bounding_box(az_deg: ArrayLike, v: Floats) -> Floats:
 
 
 class Envelope:
-    """The demands of a spec with a `cover`.
+    """The demands that a spec with a `cover` must answer.
 
     With `any_scan`, its one "scan" is the grid's whole range.
     """
@@ -111,7 +110,10 @@ class Envelope:
         """The most that any notch spans in u and in v."""
 
     def _widths_in(self, boxes: Floats) -> Floats:
-        """du ≤ cos(el) cos(az) w_az + |sin(el) sin(az)| w_el, and dv ≤ cos(el) w_el."""
+        """Return a notch's greatest width in u and in v within each box; shape (..., 2).
+
+        du ≤ cos(el) cos(az) w_az + |sin(el) sin(az)| w_el, and dv ≤ cos(el) w_el.
+        """
         (u_near, u_far), (v_near, v_far) = _magnitudes(boxes[..., :2]), _magnitudes(boxes[..., 2:])
         az_rad, el_rad = self._widths_rad
         sin_az = np.minimum(u_far / np.sqrt(np.maximum(1 - v_far**2, 1e-12)), 1)
@@ -120,21 +122,23 @@ class Envelope:
         return np.stack([across, np.sqrt(1 - v_near**2) * el_rad], axis=-1)
 
     def directions(self, offsets: Floats) -> Floats:
-        """For each scan: the box in (u, v) that these offsets come to, within the ranges."""
+        """Return each scan's box in (u, v) that these offsets come to, within the ranges."""
         boxes = offsets + self.scans
         v = np.stack([boxes[:, 2].clip(self._v[0]), boxes[:, 3].clip(None, self._v[1])], axis=-1)
         return overlap(boxes, bounding_box(self._az_deg, v))
 
     def in_range(self, offsets: Floats) -> Floats:
-        """For each scan: the part of these offsets in which a notch may lie."""
+        """Return, for each scan, the part of these offsets in which a notch may lie."""
         return overlap(offsets, self.directions(offsets) + mirrored(self.scans))
 
     def proved(self, offsets: Floats) -> Floats:
-        """For each scan: what must be proved of a set that the look-up gives for these offsets."""
+        """Return, for each scan, what must be proved of a set that the look-up gives for these
+        offsets."""
         return self.in_range(offsets + self._rounding)
 
     def needs(self, cell: Cell) -> Floats:
-        """For each scan: the box that holds the cell's notches, as the look-up will see them.
+        """Return, for each scan, the box that holds the cell's notches as the look-up will see
+        them.
 
         It is empty where the cell has none.
         """
@@ -147,7 +151,7 @@ class Envelope:
         return np.where(has_none[:, None], -_OUTWARDS, inside + self._rounding)
 
     def cells(self, sides: Floats) -> list[Cell]:
-        """The cells, at most `sides` across.
+        """Return the cells, at most `sides` across.
 
         With their mirror images, they hold every notch's centre.
         """

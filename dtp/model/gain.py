@@ -11,7 +11,7 @@ from dtp.antenna.antenna import Rating
 
 
 class Beam(NamedTuple):
-    """Powers, where one element's pattern peaks at 1."""
+    """The beam's powers, where one element's pattern peaks at 1."""
 
     power: float
     noise_power: float
@@ -37,6 +37,6 @@ class Gain(NamedTuple):
         return cls(gain_loss_db, eirp_loss_db, gain_dbi, eirp_dbm)
 
     def figures(self, decimals: int = 6) -> dict[str, float]:
-        """The figures that are known, by name."""
+        """Return the figures that are known, by name."""
         pairs = zip(self._fields, self, strict=True)
         return {name: round(value, decimals) + 0.0 for name, value in pairs if value is not None}

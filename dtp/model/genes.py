@@ -18,7 +18,9 @@ _FEW_GENES = 300  # where the best tuning of the tabu search was found to change
 
 
 class Genes:
-    """A gene is one switch's elements, with their images under a symmetry.
+    """The variables of a search.
+
+    A gene is one switch's elements, with their images under a symmetry.
 
     Elements that have failed or are stuck on have none. Nor have those that the spec keeps always
     on, which count as `stuck`. `fewest` and `most` count the others.
@@ -75,7 +77,7 @@ class Genes:
         self._keep_within_the_supply()
 
     def _keep_within_the_supply(self) -> None:
-        """Where the supply cannot hold the count, the count gives way."""
+        """Lower the range of the count on, where the supply cannot hold it."""
         if self.loads is None:
             return
         failed = np.flatnonzero(~self.free & ~self.stuck).tolist()
@@ -110,7 +112,7 @@ class Genes:
         return self.loads is None or self.loads.fit(bits, self.most_w)
 
     def _groups(self) -> Ints:
-        """For each element, a number that it shares with all that must switch with it."""
+        """Return, for each element, a number that it shares with all that must switch with it."""
         geometry = self.geometry
         switches = self._feed.hardware.switches
         try:
@@ -129,7 +131,7 @@ class Genes:
         return np.asarray(connected_components(links.tocsr(), directed=False)[1])[images]
 
     def _reachable_totals(self, refuse: bool) -> Ints:
-        """The allowed counts that genes add up to or, if there are none, the nearest."""
+        """Return the allowed counts that genes add up to or, if there are none, the nearest."""
         if len(self.members) == 1:
             return np.arange(self.fewest, self.most + 1)
         reachable = 1  # bit n is set if some genes add up to n elements
@@ -171,13 +173,14 @@ class Genes:
         return bits[self.gene_of] & self.free | self.stuck if self.count else self.stuck.copy()
 
     def amplitudes(self, values: Floats) -> Floats:
-        """Each element's amplitude, given its gene's: from the leakage at 0 up to 1."""
+        """Return each element's amplitude, given its gene's: from the leakage at 0 up to 1."""
         amplitudes = values[self.gene_of] * self.free + self.stuck
         leakage = self._feed.leakage
         return leakage + (1 - leakage) * amplitudes if leakage else amplitudes
 
     def switchable(self, on: Bools) -> Bools:
-        """The set as the switches would give it: a shared one is closed if most of its own are."""
+        """Return the set as the switches would give it: a shared one is closed if most of its own
+        are."""
         if len(self.members) == 1:
             return on & self.free | self.stuck
         return self.expand(2 * self.gather(on.astype(float)) >= self.sizes)
@@ -187,7 +190,7 @@ class Genes:
         return on[self.members[0]]
 
     def gather(self, values: Floats) -> Floats:
-        """The sum over each gene's elements."""
+        """Return the sum over each gene's elements."""
         return np.where(self.members >= 0, values[self.members], 0).sum(axis=0)
 
     @cached_property
@@ -205,27 +208,28 @@ class Genes:
         )
 
     def edge_counts(self, bits: Bools) -> Ints:
-        """How many genes that are on lie in each outermost row or column."""
+        """Count the genes that are on in each outermost row or column."""
         if not self._keeps_aperture:
             return np.zeros(EDGES, np.int64)
         return ((self.edges[bits, None] >> np.arange(EDGES)) & 1).sum(axis=0)
 
     def with_edges(self, bits: Bools) -> Bools:
-        """The set with a gene on in each outermost row or column that has none."""
+        """Return the set with a gene on in each outermost row or column that has none."""
         for edge in np.flatnonzero(self.edge_counts(bits) == 0) if self._keeps_aperture else ():
             bits = bits.copy()
             bits[np.flatnonzero(self.edges >> edge & 1)[:1]] = True
         return bits
 
     def repair(self, bits: Bools, rng: np.random.Generator) -> Bools:
-        """The set changed at random, as little as it takes to obey count, aperture and supply."""
+        """Return the set changed at random, as little as it takes to obey count, aperture and
+        supply."""
         is_counted = self.fewest <= self.sizes @ bits <= self.most
         if is_counted and not self._keeps_aperture and self.fit_the_supply(bits):
             return bits
         return self.select(bits + rng.random(self.count) / 2, int(self.sizes @ bits))
 
     def select(self, merit: Floats, total: int) -> Bools:
-        """The genes of highest merit that make up the allowed count nearest to `total`."""
+        """Return the genes of highest merit that make up the allowed count nearest to `total`."""
         total = int(self._totals[np.argmin(np.abs(self._totals - total))])
         order = np.argsort(-merit, kind="stable")
         bits = np.zeros(self.count, bool)
@@ -243,7 +247,8 @@ class Genes:
         return bits
 
     def _exact_total(self, bits: Bools, order: Ints, total: int) -> Bools:
-        """Genes differ in size: trade the fewest between sizes to land on `total`."""
+        """Bring the count to exactly `total`, by the fewest trades between genes of different
+        sizes."""
         ranked = order[np.argsort(~bits[order], kind="stable")]
         by_size = {size: ranked[self.sizes[ranked] == size] for size in set(self.sizes.tolist())}
         wanted = total - int(self.sizes @ bits)

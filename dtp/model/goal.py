@@ -54,7 +54,7 @@ _LOSS_GUARD_DB = 1e-5  # so that the filled array itself meets a loss of 0
 
 
 class Goal(Limits):
-    """Judges sets against a demand, with these elements `failed` and `stuck_on`."""
+    """The judge of sets against a demand, with these elements `failed` and `stuck_on`."""
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class Goal(Limits):
 
     @staticmethod
     def counts_lobes(geometry: Geometry) -> bool:
-        """Whether a demand's notches could cover too many sidelobes on this array."""
+        """Return whether a demand's notches could cover too many sidelobes on this array."""
         lobe_area = geometry.resolution[0] * geometry.resolution[1]
         return lobe_area < _ALWAYS_WITHIN_LIMIT or len(geometry.frequency_ratios) > 1
 
@@ -98,7 +98,7 @@ class Goal(Limits):
             )
 
     def eased(self, limits_db: Mapping[str, float | None]) -> "Goal":
-        """The same goal with other limits by their names, in dB or watts. None drops one."""
+        """Return this goal with other limits, by name, in dB or watts. None drops one."""
 
         def changed(bounds: list[Bound]) -> list[Bound]:
             pairs = ((bound, limits_db.get(bound.name, bound.limit_db)) for bound in bounds)
@@ -136,7 +136,7 @@ class Goal(Limits):
         return other
 
     def counting(self, fewest: float, most: float) -> "Goal":
-        """The same goal with another range of elements on."""
+        """Return this goal with another range of elements on."""
         other = copy.copy(self)
         other.active_range = fewest, most
         return other
@@ -150,12 +150,12 @@ class Goal(Limits):
         return self.eased(dict.fromkeys([*names, GAIN, EIRP] + [SIDELOBES] * (not with_sidelobes)))
 
     def is_hopeless(self, found: Sequence[proofs.Proof]) -> bool:
-        """Whether no search can help, since the array itself or a keep-out is the cause."""
+        """Return whether no search can help, since the array itself or a keep-out is the cause."""
         causes = {None, *(bound.name for bound in self.keep_outs)}
         return any(proof.limit in causes for proof in found)
 
     def within_reach(self, found: list[proofs.Proof], substitutes: bool = True) -> "Goal | None":
-        """What is left to search for, given these proofs; None if no search can help.
+        """Return what is left to search for, given these proofs; None if no search can help.
 
         With `substitutes`, a notch that is too deep is replaced by the deepest that may be had.
         """
@@ -167,14 +167,14 @@ class Goal(Limits):
     def excite(
         self, on: Bools, codes: Codes = STEERED, taper: Complexes | None = None
     ) -> Excitation:
-        """Broken elements do what they must, whatever the set says."""
+        """Return a set's excitation. Broken elements keep their state, whatever the set says."""
         if self.failed or self.stuck_on:
             on = on.copy()
             on[self.stuck_on], on[self.failed] = True, False
         return self.feed.excite(self.steering, on, codes, taper)
 
     def pattern(self, on: Bools, codes: Codes = STEERED) -> Pattern:
-        """A set's pattern of the sum channel."""
+        """Return a set's pattern of the sum channel."""
         return Pattern(self.antenna, self.excite(on, codes).weights, self.scan)
 
     def check(
@@ -221,7 +221,8 @@ class Goal(Limits):
     def _by_its_notches_alone(
         self, on: Bools, pattern: Pattern, excitation: Excitation
     ) -> Verdict | None:
-        """A partial verdict with no sidelobes, if those are slow to find and a notch is missed.
+        """Return a partial verdict with no sidelobes, if those are slow to find and a notch is
+        missed.
 
         A search needs no start's sidelobes if it has a limit for them, and if no grating lobe
         could prove that limit impossible.
@@ -253,7 +254,7 @@ class Goal(Limits):
         by_channel: list[Levels],
         hpbw_deg: float,
     ) -> Verdict:
-        """A verdict with these levels, and with no violations yet."""
+        """Return a verdict with these levels, and with no violations yet."""
         sidelobe, extremes, _ = by_channel[SUM]
         notch_db = tuple([extreme.level_db for extreme in extremes[: len(self.notches)]])
         own = len(self.own_notches) if self.spec.accept.keep_out else len(notch_db)
@@ -296,14 +297,17 @@ class Goal(Limits):
             verdict.lights_a_site = any(each.subject in sites for each in violations)
 
     def recheck(self, verdict: Verdict) -> Verdict:
-        """The switches and codes that another goal has judged."""
+        """Check the switches and codes that another goal has judged."""
         return self.check(verdict.on, verdict.codes)
 
     def completed(self, verdict: Verdict) -> Verdict:
         return self.recheck(verdict) if verdict.is_partial else verdict
 
     def _in_every_view(self, centre: View, known: Levels) -> list[tuple[View, Levels]]:
-        """`known` is of the sum pattern at the centre. Masks bind only the sum channel."""
+        """Return the levels in every view.
+
+        `known` is of the sum pattern at the centre. Masks bind only the sum channel.
+        """
         if not self.antenna.has_views:
             return [(centre, known)]
         notches = self.sectors[: len(self.notches)]
@@ -334,7 +338,7 @@ class Goal(Limits):
         ]
 
     def _draw(self, supply: Supply, on: Bools) -> tuple[float, list[Violation]]:
-        """A set's watts, and the limits of the supply that it breaks."""
+        """Return a set's watts, and the limits of the supply that it breaks."""
         watts = supply.watts(on)
         violations = []
         if watts > self.most_w:
@@ -429,7 +433,7 @@ class Goal(Limits):
         return violations
 
     def explain(self, verdict: Verdict) -> str | None:
-        """Why a set falls short, and first whether every set must."""
+        """Return why a set falls short, and first whether every set must."""
         return proofs.reason(proofs.find(self, verdict), verdict)
 
     @property

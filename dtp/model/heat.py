@@ -25,7 +25,10 @@ class Heat(NamedTuple):
     def of(
         cls, supply: Supply, masks: NDArray[np.uint8], durations: Floats | None = None
     ) -> "Heat":
-        """`masks` has a row of packed bits for each set. By default each lasts as long."""
+        """Compute the watts and duties of some sets.
+
+        `masks` has a row of packed bits for each set. By default each lasts as long.
+        """
         from scipy.sparse import csr_array
 
         size, groups = supply.size, supply.group_of.ravel()
@@ -46,12 +49,12 @@ class Heat(NamedTuple):
         return cls(supply, watts, float(fractions @ watts), duty, most_on)
 
     def fullest_groups(self) -> dict[str, int]:
-        """The fullest group of each grouping, such as {"rail 3": 48}."""
+        """Return the fullest group of each grouping, such as {"rail 3": 48}."""
         fullest = (span.start + int(self.most_on[span].argmax()) for _, span in self.supply.spans())
         return {self.supply.name_of(group): int(self.most_on[group]) for group in fullest}
 
     def figures(self) -> dict[str, Any]:
-        """The figures as JSON values."""
+        """Return the figures as JSON values."""
 
         def spread(values: Floats, mean: float) -> dict[str, float]:
             figures = {"min": values.min(), "mean": mean, "max": values.max()}

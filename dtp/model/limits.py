@@ -21,7 +21,10 @@ _floors_of = attrgetter(*FLOORS)
 
 
 class Limits:
-    """What a set must meet, and the array that it must meet it on. `Goal` judges sets by it."""
+    """The limits that a set must meet, and the array that it must meet them on.
+
+    `Goal` judges sets by it.
+    """
 
     psll_margin_db = 0.0
     """How far within the sidelobe limits a search aims, so that they hold despite the errors."""
@@ -68,7 +71,7 @@ class Limits:
 
     @property
     def sources(self) -> Sources:
-        """The steered elements. It holds work space, so each use gets its own."""
+        """The steered elements. They hold work space, so each use gets its own."""
         return self.geometry.sources(self.steering.drive)
 
     @property
@@ -131,7 +134,7 @@ class Limits:
         return Bound(name, sector, min(max(limit_db, -200.0), 20.0), limit_dbi=limit_dbi)
 
     def _keep_out(self, index: int, site: KeepOut) -> Bound:
-        """A keep-out as a bound.
+        """Return a keep-out as a bound.
 
         For a limit on EIRP, a search aims at the level that the most elements on would need.
         """
@@ -158,7 +161,7 @@ class Limits:
         return most | ({} if eirp_dbm is None else {EIRP: filled.eirp_dbm - eirp_dbm})
 
     def fewest_for_the_floors(self) -> float:
-        """The fewest elements that can meet the floors.
+        """Return the fewest elements that can meet the floors.
 
         With even weights, gain goes as the count and EIRP as its square.
         """
@@ -169,7 +172,7 @@ class Limits:
         return min(fewest, most)
 
     def edges_of(self, on: Bools | slice) -> int:
-        """A bit for each outermost row or column in which one of these elements lies."""
+        """Return a bit for each outermost row or column in which one of these elements lies."""
         return int(np.bitwise_or.reduce(self.geometry.edges[on]))
 
     def working_edges(self) -> int:
@@ -181,7 +184,7 @@ class Limits:
         self.active_range = (0, math.inf)
 
     def demand_as_asked(self) -> dict[str, Any]:
-        """The demand as a word's JSON values. Each notch has the depth that it must have."""
+        """Return the demand as a word's JSON values. Each notch has the depth that it must have."""
         notches = [
             bound.sector.model_dump(mode="json", exclude_none=True) | {"depth_db": bound.limit_db}
             for bound in self.own_notches

@@ -10,7 +10,10 @@ _LUMPINGS = (0.0, 1.0, 4.0, 1e6)
 
 
 class Loads:
-    """`members` has the element numbers by rank and gene, and -1 where a gene has fewer."""
+    """The genes' loads on the supply.
+
+    `members` has the element numbers by rank and gene, and -1 where a gene has fewer.
+    """
 
     def __init__(self, supply: Supply, members: Ints, stuck: Bools) -> None:
         self.supply = supply
@@ -32,7 +35,7 @@ class Loads:
         """The approximate power that one more gene may draw."""
 
     def counts(self, bits: Bools) -> Ints:
-        """The elements on in each group; shape (G,)."""
+        """Count the elements on in each group; shape (G,)."""
         groups, amounts = self.groups[bits].ravel(), self.amounts[bits].ravel()
         added = np.bincount(groups, amounts, len(self._stuck_counts))
         return self._stuck_counts + added.astype(np.int64)
@@ -46,7 +49,7 @@ class Loads:
         return bool((self.counts(bits) <= self.supply.caps).all()) and self.watts(bits) <= most_w
 
     def select(self, merit: Floats, first: Ints, total: int, most_w: float) -> Bools:
-        """Genes of high merit with up to `total` elements, beginning with the `first` ones."""
+        """Choose genes of high merit with up to `total` elements, starting with the `first`."""
         in_groups = np.bincount(
             self.groups.ravel(), (self.amounts * merit[:, None]).ravel(), len(self.group_sizes)
         )
@@ -81,7 +84,8 @@ class Loads:
         return bits
 
     def linear_limits(self, bits: Bools, chosen: Ints, most_w: float) -> tuple[Floats, Floats]:
-        """For flips of the `chosen` genes: what each adds to C limits, and the room in those.
+        """Return what flipping each `chosen` gene adds to each of C limits, and the room in those
+        limits.
 
         The shapes are (chosen, C) and (C,). The watts are an upper bound, as no flip is
         credited with putting a group to sleep.

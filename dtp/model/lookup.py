@@ -40,7 +40,7 @@ Box = tuple[int, int, int, int]
 
 
 def fixed_angle(angle_deg: float) -> int:
-    """An angle in fixed point, as C converts it: to single precision, and then towards zero."""
+    """Convert an angle to fixed point as C does: to single precision, and then towards zero."""
     return int(_SINGLE.unpack(_SINGLE.pack(angle_deg))[0] * (1 << ANGLE_BITS))
 
 
@@ -49,7 +49,7 @@ def fixed_angles(angles_deg: Floats) -> Ints:
 
 
 def fixed_box(box: Floats) -> Box:
-    """Rounded outwards."""
+    """Convert a box to fixed point, rounding outwards."""
     left, right, low, high = (box * (1 << SINE_BITS)).tolist()
     return math.floor(left), math.ceil(right), math.floor(low), math.ceil(high)
 
@@ -71,7 +71,7 @@ def _u(sine_az: int, el: int) -> int:
 
 
 def offsets(az: int, el: int, notch: Box) -> Box:
-    """A notch's bounding box in (u - u0, v - v0), from a scan's angles and the notch's."""
+    """Return a notch's bounding box in (u - u0, v - v0), from a scan's angles and the notch's."""
     az_low, az_high, el_low, el_high = notch
     el_near, el_far = max(el_low, -el_high, 0), max(-el_low, el_high)
     u, v = _u(_sine(az), el), _sine(el)
@@ -135,7 +135,7 @@ class ScanAxis(NamedTuple):
 
 
 class BucketAxis(NamedTuple):
-    """A box's bucket along an axis is (low + high - origin) >> shift."""
+    """One axis of the look-up's buckets. A box's bucket is (low + high - origin) >> shift."""
 
     origin: int = 0
     shift: int = 0
@@ -160,7 +160,9 @@ class Found(NamedTuple):
 
 
 class Lookup:
-    """`sets` are the settings by number, and `plain` has each scan's with no notch, or -1.
+    """The search-free look-up that firmware also does.
+
+    `sets` are the settings by number, and `plain` has each scan's with no notch, or -1.
 
     `keys` puts the patches in buckets: for a cover it is each one's cell, and else its scan.
     """
@@ -194,8 +196,10 @@ class Lookup:
         """Bucket b lists the patches from `listed[starts[b]]` up to `listed[starts[b + 1]]`."""
 
     def _into_buckets(self, cells: Ints) -> tuple[Ints, Ints]:
-        """Each bucket that a cell touches, with the cell's number. A bucket is a little smaller
-        than the usual cell."""
+        """Return each bucket that a cell touches, with the cell's number.
+
+        A bucket is a little smaller than the usual cell.
+        """
         origins = cells[:, ::2].min(axis=0)
         spans = cells[:, 1::2].max(axis=0) - origins
         shifts = np.log2(np.median(cells[:, 1::2] - cells[:, ::2], axis=0).clip(1)).astype(int)
@@ -226,7 +230,9 @@ class Lookup:
         notch_deg: Sequence[float] | None = None,
         is_off_the_grid: bool = False,
     ) -> Found | None:
-        """`notch_deg` is the lowest and the highest azimuth, and then elevation.
+        """Look up the set for a scan and a notch.
+
+        `notch_deg` is the lowest and the highest azimuth, and then elevation.
 
         If the beam `is_off_the_grid`, offsets count from it as it was asked. Nothing is proved for
         that, but the set is the likeliest to serve.

@@ -42,7 +42,7 @@ def reason(proofs: list[Proof], verdict: Verdict) -> str | None:
 
 
 def find(goal: Limits, verdict: Verdict) -> list[Proof]:
-    """The limits that no set can meet. The verdict on any one set shows where to look."""
+    """Return the limits that no set can meet. The verdict on any one set shows where to look."""
     if not verdict.violations:
         return []
     geometry = goal.geometry
@@ -106,7 +106,10 @@ def _broken_array(goal: Limits) -> list[Proof]:
 
 
 def _beyond_the_supply(goal: Limits, supply: Supply, fewest: float) -> list[Proof]:
-    """The supply's limits protect the hardware, so it is the count that gives way."""
+    """Return a proof if the supply cannot hold the count.
+
+    The supply's limits protect the hardware, so it is the count that gives way.
+    """
     stuck = np.isin(np.arange(supply.size), goal.stuck_on)
     if supply.watts(stuck) > goal.most_w or (supply.counts(stuck) > supply.caps).any():
         return [Proof("the elements that are stuck on break the supply's limits by themselves")]
@@ -119,7 +122,7 @@ def _beyond_the_supply(goal: Limits, supply: Supply, fewest: float) -> list[Proo
 
 
 def _beyond_the_filled_array(goal: Limits) -> list[Proof]:
-    """Floors that even the elements in phase would miss: |F| ≤ Σ|t|, and |F|² ≤ Σ|g|² Σ|v|²."""
+    """Prove which floors even elements in phase would miss: |F| ≤ Σ|t|, and |F|² ≤ Σ|g|² Σ|v|²."""
     feed = goal.feed
     if not goal.most_losses_db or feed.coupling or feed.hardware.tables:
         return []
@@ -148,7 +151,7 @@ def _place(goal: Limits, where: Extreme) -> str:
 
 
 def _fields(goal: Limits, u: Floats, v: Floats, frequency_ratio: float) -> Floats:
-    """The elements' fields, by direction, component and element."""
+    """Return the elements' fields, by direction, component and element."""
     return fields.stored_fields(
         goal.sources,
         goal.geometry.size,
@@ -158,7 +161,9 @@ def _fields(goal: Limits, u: Floats, v: Floats, frequency_ratio: float) -> Float
 
 
 def _least_mean(goal: Limits, terms: Floats) -> float:
-    """An amplitude for each element on that no set gets below. `terms` is (component, element).
+    """Return an amplitude for each element on that no set gets below.
+
+    `terms` is (component, element).
 
     |Σ t_k| ≥ Σ t_k·n for any unit vector n, and the least helpful elements give the least sum.
     Phase trim can turn each term away from n by its angle.
@@ -174,7 +179,7 @@ def _least_mean(goal: Limits, terms: Floats) -> float:
 
 
 def _every_set_passes(goal: Limits, where: Extreme, limit_db: float, as_sidelobe: bool) -> bool:
-    """Whether every allowed set's level at `where` is above the limit."""
+    """Return whether every allowed set's level at `where` is above the limit."""
     _, u, v, frequency_ratio = where
     w = math.sqrt(max(1 - u * u - v * v, 0.0))
     if (

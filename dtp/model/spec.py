@@ -73,7 +73,7 @@ class Mask(Region):
 
 
 class Zones(Model):
-    """How full each zone is in the TSGA's first population, from the centre outwards."""
+    """The fill of each zone in the TSGA's first population, from the centre outwards."""
 
     shape: Literal["rings", "rectangles", "strips"] = "rings"
     fills: Annotated[tuple[Fraction, ...], Field(min_length=1, max_length=3)]
@@ -115,7 +115,7 @@ class Thinning(Model):
 
     @property
     def pattern_objective(self) -> Objective:
-        """What a search for a given count minimises."""
+        """The objective that a search for a given count minimises."""
         return "psll" if self.objective in COUNTING_OBJECTIVES else self.objective
 
     @model_validator(mode="after")
@@ -172,7 +172,10 @@ class Steps(Model):
         return math.ceil((self.stop - self.start) / self.step - 1e-9) + 1
 
     def at(self, index: int) -> float:
-        """The last step is shorter where `step` does not divide the range."""
+        """Return the angle at an index.
+
+        The last step is shorter where `step` does not divide the range.
+        """
         return round(min(self.start + index * self.step, self.stop), 9)
 
     @property
@@ -232,7 +235,7 @@ class TableGrid(Model):
 
 
 class Synthesis(Model):
-    """What `dtp weights` varies and aims for. The defaults are those of Li et al."""
+    """The variables and aims of `dtp weights`. The defaults are those of Li et al."""
 
     vary: Literal["amplitude", "amplitude-phase"] = "amplitude"
     symmetric: Flag | None = None
@@ -256,7 +259,7 @@ class Sections(Model):
 
 
 class Origin(NamedTuple):
-    """How the user gave the array, for telling and drawing it in those terms."""
+    """The array as the user gave it, for describing and drawing it in those terms."""
 
     unit: str = "wavelength"
     wavelengths_a_unit: float = 1.0
@@ -342,7 +345,7 @@ class Spec(metaclass=Result):
         object.__setattr__(self, "thinning", self.thinning.model_copy(update=counted))
 
     def check_floors(self, limits: Accept | Demand, place: str = "") -> None:
-        """Raises `InputError` for a limit in dBi, dBm or watts that the spec cannot judge."""
+        """Raise `InputError` for a limit in dBi, dBm or watts that the spec cannot judge."""
         if limits.min_gain_dbi is not None:
             self._check_rating(f"{place}min_gain_dbi:")
         if limits.min_eirp_dbm is not None:
@@ -366,7 +369,7 @@ class Spec(metaclass=Result):
     def broken_elements(
         self, failed: Collection[int], stuck_on: Collection[int]
     ) -> tuple[list[int], list[int]]:
-        """The failed and the stuck-on elements: these, and those that the spec marks."""
+        """Return the failed and the stuck-on elements: these, and those that the spec marks."""
         hardware = self.antenna.feed.hardware
         if not (hardware.failed or hardware.stuck_on):
             return list(failed), list(stuck_on)
@@ -374,7 +377,7 @@ class Spec(metaclass=Result):
         return sorted(dead), sorted({*stuck_on, *hardware.stuck_on} - dead)
 
     def frequency_scale(self, frequency_hz: float) -> float:
-        """A frequency over the array's own, if the array can be judged there."""
+        """Return a frequency over the array's own, if the array can be judged there."""
         centre_hz = self.origin.frequency_hz
         if centre_hz is None:
             raise InputError(
@@ -396,7 +399,7 @@ class Spec(metaclass=Result):
         return frequency_ratio
 
     def at_frequency(self, frequency_hz: float) -> "Spec":
-        """A copy for one other frequency, with the phase shifters set for that one."""
+        """Return a copy for one other frequency, with the phase shifters set for that one."""
         frequency_ratio = self.frequency_scale(frequency_hz)
         origin = self.origin._replace(
             frequency_hz=frequency_hz,
@@ -414,7 +417,7 @@ class Spec(metaclass=Result):
 
     @property
     def grid(self) -> TableGrid:
-        """`table`, or boresight alone if the spec has none."""
+        """The section `table`, or boresight alone if the spec has none."""
         return self.table or TableGrid()
 
     @property
@@ -422,7 +425,7 @@ class Spec(metaclass=Result):
         return Sections(**{name: getattr(self, name) for name in Sections.model_fields})
 
     def replace(self, **sections: Any) -> "Spec":
-        """A copy with whole sections replaced, each given as a model or a dict."""
+        """Return a copy with whole sections replaced, each given as a model or a dict."""
         antenna = self.antenna
         if "hardware" in sections:  # its calibration and switches stay
             tolerances = checked(Tolerances, sections.pop("hardware"), "hardware")
@@ -431,7 +434,7 @@ class Spec(metaclass=Result):
         return replace(self, antenna=antenna, **{name: getattr(given, name) for name in sections})
 
     def with_active(self, active: int | tuple[int, int]) -> "Spec":
-        """A copy with another count, or range, of elements on."""
+        """Return a copy with another count, or range, of elements on."""
         try:
             return replace(self, thinning=self.thinning.model_copy(update={"active": active}))
         except InputError as error:
@@ -440,7 +443,7 @@ class Spec(metaclass=Result):
     def calibrated(
         self, gain_db: ArrayLike, phase_deg: ArrayLike, phase_states: Any = None
     ) -> "Spec":
-        """A copy with another calibration: a gain and a phase for each element.
+        """Return a copy with another calibration: a gain and a phase for each element.
 
         `phase_states` has `gain_db` and `phase_deg` for each phase code, as a calibration gives it.
         """

@@ -30,7 +30,7 @@ _BEYOND_A_TABLE = ("frequency_hz", "active", "adapt", "track", "calibrate")
 
 
 class Choice(NamedTuple):
-    """What `Table.select` gives. It is acceptable for its own `scan`, and the notch as asked."""
+    """The result of `Table.select`. It is acceptable for its own `scan`, and the notch as asked."""
 
     scan: Scan
     on: Bools
@@ -95,7 +95,7 @@ class Entry(NamedTuple):
         )
 
     def blank(self, on: Bools) -> "Entry":
-        """The entry with every switch off, and 0 for each level.
+        """Return the entry with every switch off, and 0 for each level.
 
         `on` has the elements that are stuck on.
         """
@@ -194,7 +194,7 @@ class Table(metaclass=Result):
         return Choice(scan, unpack_mask(setting.mask, antenna.size), *codes)
 
     def _within_the_limits(self, given: Demand | Mapping[str, Any]) -> Demand | None:
-        """The demand, unless it asks for more than `[accept]` does."""
+        """Return the demand, unless it asks for more than `[accept]` does."""
         if not isinstance(given, Demand | Mapping):
             raise InputError(f"demand: should be a Demand or a dict, not {shorten(given)}")
         fields = dict(given)
@@ -292,7 +292,10 @@ class Table(metaclass=Result):
         return (self[number] for number in range(len(self)))
 
     def column(self, name: str) -> Floats:
-        """One figure of every entry. Those of gain and EIRP are worked out when first asked for."""
+        """Return one figure of every entry.
+
+        Those of gain and EIRP are worked out when first asked for.
+        """
         if name in Gain._fields:
             return self._gains[:, Gain._fields.index(name)]
         return self.figures[:, FIGURES.index(name)]
@@ -302,7 +305,7 @@ class Table(metaclass=Result):
         return np.array([self.gain(number) for number in range(len(self))], float)
 
     def gain(self, number: int) -> Gain:
-        """An entry's `gain_loss_db` and `eirp_loss_db`; `gain_dbi` and `eirp_dbm` if known."""
+        """Return an entry's losses of gain and EIRP, and `gain_dbi` and `eirp_dbm` if known."""
         goal = Goal(self.spec, Demand(scan=self.scan(number)))
         excitation = goal.excite(self.on(number), self.codes(number))
         pattern = Pattern(goal.antenna, excitation.weights, goal.scan, gridded=False)
@@ -314,7 +317,7 @@ class Table(metaclass=Result):
         return Scan(az_deg=az_deg, el_deg=el_deg)
 
     def notch_centres_deg(self) -> tuple[Floats, Floats]:
-        """Azimuth and elevation for every entry; 0 where it has none."""
+        """Return the azimuth and elevation of each entry's notch centre; 0 if it has none."""
         az, el = (
             self.column(f"notch_{a}_low_deg") + self.column(f"notch_{a}_high_deg")
             for a in ("az", "el")
@@ -322,15 +325,15 @@ class Table(metaclass=Result):
         return np.nan_to_num(az / 2), np.nan_to_num(el / 2)
 
     def on(self, number: int) -> Bools:
-        """Which elements an entry has on."""
+        """Return which elements an entry has on."""
         return unpack_mask(self.masks[number], self.spec.antenna.size)
 
     def trim(self, number: int) -> Ints | None:
-        """How many codes each of an entry's phase shifters lies from its steering code."""
+        """Return how many codes each of an entry's phase shifters lies from its steering code."""
         return None if self.trims is None else self.trims[number]
 
     def codes(self, number: int) -> Codes:
-        """An entry's trim and attenuation."""
+        """Return an entry's trim and attenuation."""
         rows = self.trims, self.attenuations
         trim, attenuation = (
             None if each is None else each[number].astype(np.int64) for each in rows
@@ -346,12 +349,12 @@ def lookup_of(table: Table) -> Lookup:
 
 
 def patches_of(table: Table) -> tuple[Patch, ...]:
-    """The patches of a table's cover, holes included."""
+    """Return the patches of a table's cover, holes included."""
     return table._patches
 
 
 def heat_of(table: Table) -> Heat | None:
-    """The watts and duties over the acceptable entries, or all if there is none.
+    """Return the watts and duties over the acceptable entries, or all if there is none.
 
     None without `[power]`.
     """

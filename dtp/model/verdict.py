@@ -50,7 +50,7 @@ class Bound(NamedTuple):
         return self.limit_dbi is not None or self.limit_dbm is not None
 
     def limit_for(self, verdict: "Verdict") -> float:
-        """The limit in dB, relative to that set's beam."""
+        """Return the limit in dB, relative to that set's beam."""
         if self.limit_dbi is not None:
             return self.limit_dbi - (verdict.gain.gain_dbi or 0.0)
         if self.limit_dbm is None:
@@ -142,7 +142,8 @@ class Verdict(metaclass=Result):
 
     @property
     def gain(self) -> Gain:
-        """`gain_loss_db` and `eirp_loss_db`; and `gain_dbi` and `eirp_dbm`, if they are known."""
+        """The figures `gain_loss_db` and `eirp_loss_db`; and `gain_dbi` and `eirp_dbm`, if they are
+        known."""
         assert self._filled
         beam = Beam(self.pattern.beam_power, self.excitation.noise_power)
         return Gain.of(beam, self._filled, self.pattern.antenna.rating)
@@ -165,19 +166,23 @@ class Verdict(metaclass=Result):
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """Lower is better. Keeping the keep-outs comes before all else."""
+        """The key that sorts verdicts, best first. Keeping the keep-outs comes before all else."""
         return self.lights_a_site, self.shortfall_db
 
 
 def limit_key(name: str, channel: int) -> tuple[str, int] | str:
-    """A limit is known by its name in the sum channel, and with its channel in any other."""
+    """Return a limit's key: its name in the sum channel, and its name with its channel in any
+    other."""
     return name if channel == SUM else (name, channel)
 
 
 def level_violations(
     name: str, found: Extreme, limit_db: float, lower: bool, channel: int = SUM, place: str = ""
 ) -> list[Violation]:
-    """One violation if the level misses its limit, and else none. `place` names the channel."""
+    """Return one violation if the level misses its limit, and else none.
+
+    `place` names the channel.
+    """
     excess_db = (limit_db - found.level_db if lower else found.level_db - limit_db) + GUARD_DB
     if excess_db <= 0:
         return []

@@ -61,7 +61,7 @@ class Weights(metaclass=Result):
 
     @property
     def values(self) -> Complexes:
-        """What to set each element to, steering included. Its calibration acts on top of that.
+        """The value to set each element to, steering included. Its calibration acts on top of that.
 
         They are all 0 if no weights were found that keep the keep-outs.
         """
@@ -75,7 +75,7 @@ class Weights(metaclass=Result):
         )
 
     def figures(self) -> dict[str, Any]:
-        """Its measures by name, as `dtp weights` prints them."""
+        """Return the weights' figures by name, as `dtp weights` prints them."""
         verdict = self.verdict
         search = {"algorithm": self.algorithm, "seed": self.seed, "seconds": self.seconds}
         if verdict.lights_a_site:

@@ -13,7 +13,10 @@ _MOST_CURVES = 32
 
 
 def plot_coupling(matrix: Axes, by_distance: Axes, coupling: Coupling, geometry: Geometry) -> None:
-    """Ports in the wrong order show as strong coupling between elements that are far apart."""
+    """Plot the coupling as a matrix, and against distance.
+
+    Ports in the wrong order show as strong coupling between elements that are far apart.
+    """
     levels_db = 20 * np.log10(np.abs(coupling.s) + 1e-6)
     image = matrix.imshow(levels_db, "viridis", vmin=-60, vmax=0)
     matrix.set(xlabel="Element", ylabel="Element", title="Coupling")

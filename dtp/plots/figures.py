@@ -10,7 +10,8 @@ from dtp.base.validation import shorten
 
 
 class _ShownFigure(Figure):
-    """A kernel draws a plain figure only once pyplot has been used."""
+    """A figure that shows itself in a notebook, which draws a plain one only once pyplot has been
+    used."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png")

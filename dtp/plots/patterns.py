@@ -61,13 +61,13 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def in_users_unit(spec: Spec) -> tuple[Floats, Floats, str]:
-    """The elements' x and y, and the unit's name."""
+    """Return the elements' x and y, and the unit's name."""
     x, y, _ = spec.antenna.positions.T / spec.origin.wavelengths_a_unit
     return x, y, spec.origin.unit.replace("wavelength", "wavelengths")
 
 
 def marker_area(antenna: Antenna) -> float:
-    """A marker's area in square points, so that neighbouring elements nearly touch."""
+    """Return a marker's area in square points, so that neighbouring elements nearly touch."""
     side = 170 * typical_spacing(antenna.positions) / (max(antenna.geometry.extent[:2]) + 0.5)
     return float(np.clip(side**2, 0.5, 60))
 
@@ -97,7 +97,7 @@ def plot_cut(
     through: Scan | None = None,
     beam: Pattern | None = None,
 ) -> None:
-    """The cut in azimuth, or in elevation, through the beam or another direction.
+    """Plot the cut in azimuth, or in elevation, through the beam or another direction.
 
     A difference pattern's levels count against the sum `beam`.
     """
@@ -115,7 +115,7 @@ def plot_cut(
 
 
 def uv_levels_db(pattern: Pattern, size: int) -> Floats:
-    """Levels by v and u, each from -1 to 1; NaN outside visible space."""
+    """Return levels by v and u, each from -1 to 1; NaN outside visible space."""
     u, v = np.meshgrid(*[(np.arange(size) + 0.5) * 2 / size - 1] * 2)
     visible = u**2 + v**2 <= 1
     levels = np.full((size, size), np.nan)
@@ -127,7 +127,7 @@ def uv_levels_db(pattern: Pattern, size: int) -> Floats:
 def plot_map(
     axes: Axes, pattern: Pattern, notches: Sequence[Sector] = (), sites: Sequence[Sector] = ()
 ) -> None:
-    """The pattern over (u, v), with notches outlined in orange and keep-out `sites` in red."""
+    """Plot the pattern over (u, v), with notches outlined in orange and keep-out `sites` in red."""
     size = int(np.clip(10 / pattern.geometry.lobes.min(), 200, 600))
     levels = uv_levels_db(pattern, size)
     image = axes.imshow(levels, "viridis", origin="lower", extent=(-1, 1, -1, 1), vmin=-60, vmax=0)
@@ -168,7 +168,10 @@ def _mark_limits(axes: Axes, goal: Goal, verdict: Verdict, elevation: bool, thro
 
 
 def _cuts(goal: Goal) -> list[tuple[str, bool, Scan]]:
-    """Each cut's title, whether it is in elevation, and a direction on it. None comes twice."""
+    """Return each cut's title, whether it is in elevation, and a direction on it.
+
+    None comes twice.
+    """
     if goal.geometry.linear:
         return [("", False, goal.scan)]
     middles = {"the beam": goal.scan} | {
@@ -190,7 +193,7 @@ def _cuts(goal: Goal) -> list[tuple[str, bool, Scan]]:
 
 
 def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[Figure, Axes]:
-    """The pattern beside the filled array's, and empty axes for the aperture."""
+    """Plot the pattern beside the filled array's, and leave empty axes for the aperture."""
     antenna = goal.antenna
     pattern = verdict.pattern
     cuts = _cuts(goal)
@@ -235,7 +238,7 @@ def _layout(goal: Goal, verdict: Verdict, label: str, reference: str) -> tuple[F
 
 
 def _plot_one_cut(ax: Axes, goal: Goal, verdict: Verdict, label: str) -> Figure:
-    """The azimuth cut, in the next colour, so that several designs can share the axes."""
+    """Plot the azimuth cut in the next colour, so that several designs can share the axes."""
     figure = figure_of(ax)
     curves = sum(not str(line.get_label()).endswith("limit") for line in ax.lines)
     plot_cut(ax, verdict.pattern, label, COLOURS[curves % len(COLOURS)])
@@ -247,7 +250,8 @@ def _plot_one_cut(ax: Axes, goal: Goal, verdict: Verdict, label: str) -> Figure:
 
 
 def plot_spec(spec: Spec) -> Figure:
-    """The layout, with the elements' order, the element's two cuts, and any coupling and states."""
+    """Plot the layout, with the elements' order, the element's two cuts, and any coupling and
+    states."""
     hardware = spec.antenna.feed.hardware
     figure = new_figure(11, 4.8 + 3.6 * len(hardware.tables))
     x, y, unit = in_users_unit(spec)

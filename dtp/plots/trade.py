@@ -11,7 +11,7 @@ from dtp.plots.patterns import BLUE, COLOURS, GREEN, GREY, ORANGE, VERMILION
 
 
 def plot_trade(rows: list[dict[str, Any]], ax: Axes | None = None) -> Figure:
-    """Sidelobes, losses, and power and range, against the count; on `ax`, the sidelobes alone."""
+    """Plot sidelobes, losses, power and range against the count; on `ax`, the sidelobes alone."""
     figure = new_figure(8, 9.5)
     sidelobes, losses, fractions = figure.subplots(3, sharex=True, height_ratios=[3, 2, 2])
     if ax is not None:

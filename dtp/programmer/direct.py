@@ -48,7 +48,7 @@ AnyDemand = Demand | Mapping[str, Any]
 
 
 class Programmer(metaclass=Public):
-    """Answers triggers from a `table`, one at a time. It needs no broker.
+    """A programmer that answers triggers from a `table`, one at a time. It needs no broker.
 
     `deadline_ms` is for triggers that name none. Wherever `evaluations` is given, a search gets so
     many in place of a deadline, and then repeats exactly.
@@ -71,7 +71,7 @@ class Programmer(metaclass=Public):
         """Moves that the latest answer's search evaluated."""
 
     def answer(self, trigger: AnyDemand, *, evaluations: int | None = None) -> ControlWord:
-        """The final word for a trigger: a `Trigger`, or a dict of its fields.
+        """Return the final word for a trigger: a `Trigger`, or a dict of its fields.
 
         The trigger may ask to `track`. `evaluations` limits a search in place of the deadline.
         """
@@ -130,7 +130,7 @@ class Programmer(metaclass=Public):
     def schedule(
         self, dwells: Iterable[AnyDemand], *, evaluations: int | None = None
     ) -> list[ControlWord]:
-        """A word for each dwell, in order. The word in force does not change.
+        """Return a word for each dwell, in order. The word in force does not change.
 
         A dwell is a trigger without `adapt` or `calibrate`. A bad one refuses them all.
         """
@@ -199,7 +199,7 @@ class Programmer(metaclass=Public):
     # Deprecated: these were for scripts that call `dtlu` themselves.
 
     def deadline_ms(self, trigger: Trigger) -> float:
-        """The trigger's own deadline, or else the programmer's."""
+        """Return the trigger's own deadline, or else the programmer's."""
         _deprecated("deadline_ms")
         return trigger.own_deadline_ms or self._controller.default_deadline_ms
 
@@ -213,23 +213,23 @@ class Programmer(metaclass=Public):
         return self._controller.in_force.commit(trigger, selection, elapsed_s, final)
 
     def cannot_wait(self, trigger: Trigger) -> bool:
-        """Whether the word in force points elsewhere, or has a failed element on."""
+        """Return whether the word in force points elsewhere, or has a failed element on."""
         _deprecated("cannot_wait")
         return self._controller.in_force.cannot_wait(trigger)
 
     def uses_failed(self, word: ControlWord) -> bool:
-        """Whether a word has a failed element on, or one off that is stuck on."""
+        """Return whether a word has a failed element on, or one off that is stuck on."""
         _deprecated("uses_failed")
         return self.dtlu.breaks_the_hardware(word)
 
     def standing(self) -> Trigger | None:
-        """The demand in force, with no id."""
+        """Return the demand in force, with no id."""
         _deprecated("standing")
         return self._controller.in_force.standing()
 
 
 class _Call(Driver):
-    """One call of a `Programmer`: it runs jobs in place until the controller has nothing to do."""
+    """One call of a `Programmer`, which runs jobs in place until the controller is idle."""
 
     def __init__(
         self, controller: Controller, table: Table, budget: int | None, read: Read | None
@@ -290,7 +290,10 @@ class _Call(Driver):
         return []
 
     def _hold_blas_for(self, job: Job) -> None:
-        """Holding it would be a tenth of a table hit, so work with no matrices goes without."""
+        """Hold BLAS to one thread if the job uses it.
+
+        Doing so for all would add a tenth to a table hit.
+        """
         antenna = self._table.spec.antenna
         uses_blas = antenna.needs_blas or job.kind not in ("lookup", "search")
         if uses_blas and not self._holds_blas:

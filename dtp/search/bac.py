@@ -26,7 +26,7 @@ Changes = Callable[[Excitation, Complexes], Complexes]
 
 
 class FieldSource:
-    """Gives fields in units of one element's share of the filled array's beam.
+    """The source of stored fields, in units of one element's share of the filled array's beam.
 
     With no coupling, a set's field is `base`, from what leaks or is stuck on, plus the stored
     fields of its genes. A direction is a row of u, v, w, the frequency ratio and, with monopulse,
@@ -62,7 +62,7 @@ class FieldSource:
             )
 
     def _along_the_beam(self) -> Floats:
-        """Each element's part of the beam. This sets the unit."""
+        """Return each element's part of the beam. This sets the unit."""
         geometry = self.goal.geometry
         directions = direction_rows(*self.goal.scan_uv)
         terms = field_kernels.stored_fields(
@@ -77,7 +77,7 @@ class FieldSource:
         return total @ terms / (self.unit**2 * geometry.size)
 
     def beam(self, bits: Bools | Floats) -> Floats:
-        """The amplitude towards the scan, for a set or for each row."""
+        """Return the amplitude towards the scan, for a set or for each row."""
         return np.maximum(bits @ self.beam_fractions + self._beam_base, 1e-3)
 
     @cached_property
@@ -88,7 +88,7 @@ class FieldSource:
         return Excitation(steering, on, STEERED, steering.drive, steering.drive, None)
 
     def base(self, directions: Floats) -> Floats:
-        """The field with every gene off, by component and direction."""
+        """Return the field with every gene off, by component and direction."""
         if self._fixed is None:
             return np.zeros((self.components, len(directions)), np.float32)
         drive = self.goal.steering.drive * self._fixed
@@ -97,7 +97,8 @@ class FieldSource:
 
     @cached_property
     def _gains_in_band(self) -> tuple[Floats, Floats]:
-        """Across a band, each level counts against the beam at its own frequency."""
+        """Frequency ratios across the band, and the factors that make a level count against the
+        beam there."""
         goal = self.goal
         low, high = goal.geometry.band
         frequency_ratios = low + (high - low) * _ACROSS_A_BAND
@@ -111,7 +112,7 @@ class FieldSource:
         return np.interp(directions[:, 3], *self._gains_in_band).astype(np.float32)
 
     def stored(self, directions: Floats, chosen: Ints | None = None) -> Floats:
-        """Fields by direction, component and gene, for all genes or the chosen ones."""
+        """Return fields by direction, component and gene, for all genes or the chosen ones."""
         members = self.genes.members if chosen is None else self.genes.members.take(chosen, 1)
         switched = self.goal.steering.drive * self.switched
         return self.grouped(
@@ -126,7 +127,8 @@ class FieldSource:
         changes: Changes,
         fractions: Complexes | None = None,
     ) -> Floats:
-        """What changes of drive add to an excitation's field, by direction, component and group.
+        """Return the fields that changes of drive add to an excitation's, by direction, component
+        and group.
 
         `members` holds the groups' elements by rank and group, and -1 where a group has fewer. Each
         group may take a fraction of its own of the changes.
@@ -171,7 +173,7 @@ class FieldSource:
     def total(
         self, field: field_kernels.Field, excitation: Excitation, directions: Floats
     ) -> Floats:
-        """A whole array's field by component and direction. `field` is its sum pattern's."""
+        """Return a whole array's field by component and direction. `field` is its sum pattern's."""
         antenna = self.goal.antenna
         if antenna.has_views:
             total = np.empty((self.components, len(directions)), np.float32)
@@ -188,7 +190,7 @@ class FieldSource:
 
 @kernel
 def bulk_powers(by_gene: Floats, filled: Floats, population: Bools) -> Floats:
-    """Power by set and direction: the filled array's field, less the genes that are off."""
+    """Return power by set and direction: the filled array's field, less the genes that are off."""
     genes, count, samples = by_gene.shape
     out = np.zeros((len(population), samples), np.float32)
     field = np.empty(samples, np.float32)

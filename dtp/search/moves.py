@@ -76,18 +76,18 @@ class Moves:
 
     @cached_property
     def factors(self) -> Complexes:
-        """What the codes do to each element's drive."""
+        """The factor that the codes put on each element's drive."""
         return self._feed.factors(self.excitation.steering, self.excitation.codes)
 
     @classmethod
     def of(cls, source: FieldSource, on: Bools, codes: Codes = STEERED) -> "Moves":
-        """The moves from a setting that has not been measured."""
+        """Return the moves from a setting that has not been measured."""
         goal = source.goal
         excitation = goal.excite(on, codes)
         return cls(source, Pattern(goal.antenna, excitation.weights, goal.scan), excitation)
 
     def field(self, directions: Floats) -> Floats:
-        """The present field, by component and direction."""
+        """Return the present field, by component and direction."""
         return self.source.total(self.pattern.field, self.excitation, directions)
 
     def beam(self, bits: Bools) -> float:
@@ -97,7 +97,7 @@ class Moves:
 
     @cached_property
     def beam_terms(self) -> Complexes:
-        """What a drive of 1 at each element adds to the beam. Its real part counts."""
+        """The field that a drive of 1 at each element adds to the beam. Its real part counts."""
         goal = self.source.goal
         ones = np.ones(goal.geometry.size, np.complex64)
         fields = goal.geometry.element_fields(ones, direction_rows(*goal.scan_uv))[0]
@@ -113,7 +113,7 @@ class Moves:
     # Switches
 
     def switching(self, view: Excitation, factors: Complexes = UNCHANGED) -> Complexes:
-        """Each element's drive when on, less that when off; or what has the same effect."""
+        """Return each element's drive when on, less that when off; or what has the same effect."""
         if view.ports is None:
             return self.on_drive * (factors * self.source.switched)
         if view is self.excitation and factors is UNCHANGED:
@@ -132,7 +132,7 @@ class Moves:
         return np.where(view.on, -changes, changes)
 
     def flip_fields(self, directions: Floats, chosen: Ints) -> Floats:
-        """The fields of flips, on less off, by direction, component and chosen gene."""
+        """Return the fields of flips, on less off, by direction, component and chosen gene."""
         members = self.source.genes.members.take(chosen, 1)
         return self.source.grouped(directions, members, self.excitation, self.switching)
 
@@ -143,7 +143,7 @@ class Moves:
         return self.source.genes.gather(fractions)[chosen].astype(np.float32)
 
     def listed_flips(self, directions: Floats, chosen: Ints) -> MoveList:
-        """The flips of the `chosen` genes, each away from its present state."""
+        """Return the flips of the `chosen` genes, each away from its present state."""
         genes = self.source.genes
         signs = np.where(genes.contract(self.excitation.on)[chosen], np.float32(-1), np.float32(1))
         members = genes.members[:, chosen]
@@ -157,7 +157,7 @@ class Moves:
         )
 
     def _crosstalk(self, chosen: Ints) -> Floats | None:
-        """|Γ S|² between the chosen genes, if their switches reflect."""
+        """Return |Γ S|² between the chosen genes, if their switches reflect."""
         coupling = self._feed.coupling
         if not (coupling and coupling.off_reflection):
             return None
@@ -178,8 +178,9 @@ class Moves:
     def drive_fields(
         self, directions: Floats, elements: Ints, fractions: Complexes | None = None
     ) -> Floats:
-        """The field of each of these elements when it is on, or of these `fractions` of that; by
-        direction, component and element.
+        """Return the field of each of these elements, by direction, component and element.
+
+        It is for the element on, or for these `fractions` of that.
         """
         return self.source.grouped(
             directions,
@@ -192,7 +193,7 @@ class Moves:
     def listed_steps(
         self, directions: Floats, devices: Devices, which: Ints, steps: Ints
     ) -> MoveList:
-        """The moves of the devices `which`, whose elements are on, by so many `steps` each."""
+        """Return the moves of the devices `which`, whose elements are on, by `steps` each."""
         elements = devices.elements[which]
         now = devices.middle
         fractions = devices.factors[which, now + steps] / devices.factors[which, now] - 1
@@ -206,7 +207,8 @@ class Moves:
         )
 
     def code_steps(self, directions: Floats, devices: Devices, chosen: Ints) -> CodeSteps:
-        """The devices for a walk that steps them many times, and may flip the `chosen` genes.
+        """Return the devices for a walk that steps them many times, and may flip the `chosen`
+        genes.
 
         A trim of φ takes |b| (1 - cos φ) from the beam, where b is the element's part of it.
         """
@@ -237,7 +239,7 @@ class Moves:
         )
 
     def codes_after(self, devices: Devices, steps: Ints) -> Codes:
-        """The codes, with each device moved by so many steps."""
+        """Return the codes, with each device moved by so many steps."""
         feed = self._feed
 
         def moved(indices: Ints | None, which: Bools) -> Ints | None:
@@ -254,7 +256,7 @@ class Moves:
         return codes
 
     def _gain_step_factors(self, attenuations: Ints, elements: Ints) -> Complexes:
-        """The factors of gain codes, by step and element.
+        """Return the factors of gain codes, by step and element.
 
         With no trim to move, each includes the phase code that makes up for its phase.
         """
@@ -267,7 +269,7 @@ class Moves:
         return np.array([feed.factors(steering, codes)[elements] for codes in by_step])
 
     def devices(self, elements: Ints, reach: int) -> Devices:
-        """The code steps of these elements, each within `reach` steps of where it is."""
+        """Return the code steps of these elements, each within `reach` steps of where it is."""
         feed = self._feed
         steering = self.excitation.steering
         codes = self.excitation.codes

@@ -29,7 +29,7 @@ def _times(stage: Stage, start: Verdict) -> deque[float]:
 
 
 def has_time_for(stage: Stage, start: Verdict, budget: WorkBudget) -> bool:
-    """Whether the stage would end within one verification of the deadline."""
+    """Return whether the stage would end within one verification of the deadline."""
     verifications = min(_times(stage, start), default=_UNTIMED_VERIFICATIONS)
     return (verifications - 1) * start.seconds < budget.seconds_left
 

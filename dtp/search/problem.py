@@ -37,7 +37,8 @@ class Candidate(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, bool, bool, float]:
-        """Keep-outs come first; then notches and the beam, the sidelobe limit, the objective."""
+        """The key that sorts candidates: keep-outs first, then notches and the beam, the sidelobe
+        limit, the objective."""
         breaks_a_bound = any(
             not (each.is_sum_sidelobe or each.subject == CONFIDENCE)
             for each in self.verdict.violations
@@ -46,7 +47,7 @@ class Candidate(NamedTuple):
 
 
 class Problem:
-    """Choose the genes that minimise the spec's objective and meet a demand."""
+    """The problem of choosing the genes that minimise the spec's objective and meet a demand."""
 
     def __init__(
         self,
@@ -72,9 +73,8 @@ class Problem:
         return self.objective in COUNTING_OBJECTIVES
 
     def fractions(self, sets: Bools) -> Floats:
-        """Each set's fraction of the filled array's elements or, with the objective "power", of its
-        watts.
-        """
+        """Return each set's fraction of the filled array's elements or, with the objective "power",
+        of its watts."""
         if self.objective == "power" and (supply := self.goal.supply):
             return np.array([supply.watts(on) for on in sets]) / (supply.filled_w or 1.0)
         return sets.mean(axis=1)
@@ -89,27 +89,27 @@ class Problem:
         return FieldSource(self.goal, self.genes)
 
     def aimed_at(self, goal: Goal) -> "Problem":
-        """The same problem with a goal that `Goal.eased` gave."""
+        """Return this problem with a goal that `Goal.eased` gave."""
         other = copy.copy(self)
         other.goal = goal
         other.genes = self.genes.drawing(goal.most_w)
         return other
 
     def counting(self, fewest: float, most: float) -> "Problem":
-        """The problem for the lowest sidelobes with another range of elements on."""
+        """Return the problem for the lowest sidelobes with another range of elements on."""
         other = self.aimed_at(self.goal.counting(fewest, most))
         other.genes = self.genes.counting(fewest, most)
         other.objective = self.spec.thinning.pattern_objective
         return other
 
     def drawing(self, most_w: float) -> "Problem":
-        """The problem for the lowest sidelobes within so many watts."""
+        """Return the problem for the lowest sidelobes within so many watts."""
         other = self.aimed_at(self.goal.eased({POWER: most_w}))
         other.objective = self.spec.thinning.pattern_objective
         return other
 
     def near(self, sets: Sequence[Bools], most_toggles: float) -> "Problem":
-        """The same problem, searched only within a mean of `most_toggles` of the `sets`."""
+        """Return this problem, searched only within a mean of `most_toggles` of the `sets`."""
         other = copy.copy(self)
         other.genes = self.genes.near(sets, most_toggles)
         return other
@@ -139,7 +139,7 @@ class Problem:
         return sampling.join([*groups, sampling.Group(np.empty((0, 4)), sampling.UPPER)])
 
     def _mask_cost(self, verdict: Verdict) -> float:
-        """The mask cost over even samples of each mask and notch.
+        """Return the mask cost over even samples of each mask and notch.
 
         One that only a peak between two samples leaves counts with that peak, so the cost is 0 only
         if all are met.
@@ -156,7 +156,7 @@ class Problem:
         return max(cost, sum(at_peaks)) if any(map(self.is_a_bound, verdict.violations)) else 0.0
 
     def is_a_bound(self, violation: Violation) -> bool:
-        """Whether it is of a mask, a notch or a keep-out."""
+        """Return whether a violation is of a mask, a notch or a keep-out."""
         return any(violation.subject == bound.name for bound in self.goal.bounds)
 
     def assess(self, bits: Bools, codes: Codes = STEERED) -> Candidate:
@@ -175,7 +175,8 @@ class Problem:
 
 
 def mask_cost(levels: Floats, limits: Floats, lower: Bools) -> Floats:
-    """Equation 4 of Jain & Mani: Σ max(|F| - upper, 0) + Σ max(lower - |F|, 0), over the last axis.
+    """Return Σ max(|F| - upper, 0) + Σ max(lower - |F|, 0) over the last axis (Jain & Mani's
+    equation 4).
 
     `levels` and `limits` are amplitudes relative to the beam.
     """
@@ -183,7 +184,7 @@ def mask_cost(levels: Floats, limits: Floats, lower: Bools) -> Floats:
 
 
 def _as_a_number(value: object) -> float:
-    """NaN counts as the worst."""
+    """Convert an objective's value to a number. NaN counts as the worst."""
     try:
         number = float(np.asarray(value).item())
     except (TypeError, ValueError):

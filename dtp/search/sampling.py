@@ -56,7 +56,7 @@ def join(groups: list[Group]) -> Samples:
 
 
 def lobes_from_beam(goal: Goal, directions: Floats) -> Floats:
-    """Offsets from the beam along the array's own axes, in lobes."""
+    """Return offsets from the beam along the array's own axes, in lobes."""
     offsets = (
         goal.geometry.to_own(directions[:, :2] * directions[:, 3:4] - goal.scan_uv)
         / goal.geometry.lobes
@@ -65,7 +65,7 @@ def lobes_from_beam(goal: Goal, directions: Floats) -> Floats:
 
 
 def in_sector(goal: Goal, sector: Sector, u: Floats, v: Floats, slack_lobes: float = 0.1) -> Bools:
-    """Which directions lie in a sector, or within `slack_lobes` of it."""
+    """Return which directions lie in a sector, or within `slack_lobes` of it."""
     slack_u, slack_v = slack_lobes * np.array(goal.geometry.resolution[:2])
     low, high = np.sin(np.radians(sector.elevations_deg))
     across = np.clip(v, low, high)
@@ -80,7 +80,7 @@ def sector_directions(goal: Goal, sector: Sector, per_lobe: float) -> Floats:
 
 
 def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
-    """Notches and masks."""
+    """Return the groups of directions for the notches and masks."""
     return [
         Group(
             sector_directions(goal, sector, per_lobe),
@@ -92,7 +92,7 @@ def bound_groups(goal: Goal, per_lobe: float) -> list[Group]:
 
 
 def beam_edges(goal: Goal) -> Group:
-    """The directions in which the widest allowed beam would be at half power."""
+    """Return the directions in which the widest allowed beam would be at half power."""
     growth = goal.spec.thinning.max_beam_growth
     rows = []
     for axis, (below, above) in enumerate(goal.filled_half_power_offsets_deg()):
@@ -106,7 +106,8 @@ def beam_edges(goal: Goal) -> Group:
 
 
 def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
-    """All that has a limit of its own: bounds, the beam's edges and the difference channels."""
+    """Return the groups that have limits of their own: bounds, the beam's edges and difference
+    channels."""
     groups = [*bound_groups(goal, per_lobe), beam_edges(goal)]
     limit_db = goal.spec.accept.difference_psll_db
     for channel in goal.geometry.channels[1:]:
@@ -121,7 +122,7 @@ def fixed_groups(goal: Goal, per_lobe: float) -> list[Group]:
 
 
 def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[str, Group]]:
-    """A difference channel's notches and null, each with the name of its limit."""
+    """Return a difference channel's notches and null, each with the name of its limit."""
     notches = zip(goal.notches, bound_groups(goal, per_lobe), strict=False)
     named = [(bound.name, group._replace(channel=channel)) for bound, group in notches]
     if (null_db := goal.spec.accept.difference_null_db) is not None:
@@ -137,7 +138,7 @@ def difference_bounds(goal: Goal, channel: int, per_lobe: float) -> list[tuple[s
 
 
 def difference_edge(goal: Goal) -> Floats:
-    """Round the ellipse beyond which a difference pattern is sidelobe."""
+    """Return directions round the ellipse beyond which a difference pattern is sidelobe."""
     geometry = goal.geometry
     parts = []
     count = 2 if geometry.collinear else 48
@@ -152,7 +153,7 @@ def difference_edge(goal: Goal) -> Floats:
 
 
 def difference_sidelobes(goal: Goal, per_lobe: float) -> Floats:
-    """A grid over all that counts as sidelobe in a difference channel, and its inner edge."""
+    """Return a grid over a difference channel's sidelobe region, and along its inner edge."""
     geometry = goal.geometry
     directions = sidelobe_directions(goal, visible_directions(goal, per_lobe), "none", 0.0)
     offsets = lobes_from_beam(goal, directions) * geometry.lobes / geometry.difference_beam_uv
@@ -160,7 +161,10 @@ def difference_sidelobes(goal: Goal, per_lobe: float) -> Floats:
 
 
 def _searched_ratios(goal: Goal) -> list[float]:
-    """The top of the band sees all that the rest does, but for the element's own change."""
+    """Return the frequency ratios at which sidelobes are sampled.
+
+    The top of the band sees all that the rest does, but for the element's own change.
+    """
     antenna = goal.antenna
     geometry = antenna.geometry
     low, high = geometry.frequency_ratios[0], geometry.frequency_ratios[-1]
@@ -173,7 +177,7 @@ def _searched_ratios(goal: Goal) -> list[float]:
 def cut_directions(
     goal: Goal, axis: int, per_lobe: float, from_lobes: float = 0.0, distinct: bool = False
 ) -> Floats:
-    """Directions along an own axis through the beam.
+    """Return directions along an own axis through the beam.
 
     `distinct` leaves out a side that mirrors the other.
     """
@@ -195,7 +199,7 @@ def cut_directions(
 
 
 def visible_directions(goal: Goal, per_lobe: float) -> Floats:
-    """A grid about the beam that covers visible space, and its rim."""
+    """Return a grid about the beam that covers visible space, and its rim."""
     if goal.geometry.collinear:
         return cut_directions(goal, 0, per_lobe)
     steps = goal.geometry.lobes / per_lobe
@@ -218,7 +222,10 @@ def visible_directions(goal: Goal, per_lobe: float) -> Floats:
 
 
 def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
-    """Outwards from the beam, `turn` of a circle from the own axis. The rim repeats past it."""
+    """Return directions outwards from the beam, `turn` of a circle from the own axis.
+
+    The rim repeats past it.
+    """
     beam = np.array(goal.scan.uv)
     angle = 2 * math.pi * turn
     way = goal.geometry.from_own(goal.geometry.lobes * (math.cos(angle), math.sin(angle)))
@@ -229,9 +236,8 @@ def ray_directions(goal: Goal, turn: float, lobes_out: Floats) -> Floats:
 
 
 def rays_to_the_widest_nulls(goal: Goal, samples_a_ray: int) -> Floats:
-    """Directions both ways along each own axis, as far as `max_null_growth` lets the first null
-    lie.
-    """
+    """Return directions both ways along each own axis, as far as `max_null_growth` lets the first
+    null lie."""
     if (growth := goal.spec.thinning.max_null_growth) is None:
         return np.empty((0, 4))
     return np.vstack(
@@ -253,9 +259,8 @@ def keep_rising(levels: Floats, samples_a_ray: int) -> None:
 def sidelobe_directions(
     goal: Goal, directions: Floats, symmetry: Symmetry, from_lobes: float
 ) -> Floats:
-    """The directions without the main lobe's core, and without directions whose level another one
-    repeats.
-    """
+    """Return the directions without the main lobe's core, and without directions whose level
+    another one repeats."""
     offsets = lobes_from_beam(goal, directions)
     keep = np.hypot(*offsets.T) >= from_lobes
     directions = directions[keep]
@@ -270,7 +275,7 @@ def sidelobe_directions(
 def objective_groups(
     goal: Goal, symmetry: Symmetry, per_lobe: float, from_lobes: float = NEAREST_SIDELOBE
 ) -> list[Group]:
-    """What the spec's objective minimises, and the sidelobe limit where that is not the same."""
+    """Return the groups that the objective minimises, and any more for the sidelobe limit."""
     thinning = goal.spec.thinning
     groups = []
 

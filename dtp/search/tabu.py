@@ -50,7 +50,7 @@ def padded(chosen: Ints) -> Ints:
 def _hinges(
     role: Ints, limit: Floats, knee: float, level: float, notch_knee: float, weight_power: float
 ) -> tuple[Ints, Floats, Floats, Floats]:
-    """Each direction's kind, inverse limit, knee and weight."""
+    """Return each direction's kind, inverse limit, knee and weight."""
     kinds = np.empty(len(role), np.int64)
     terms = np.empty((3, len(role)), np.float32)
     for s in range(len(role)):
@@ -88,7 +88,8 @@ def _draw(genes: Genes, bits: Bools, chosen: Ints) -> draw.Draw:
 
 
 def _toggle_limit(genes: Genes, bits: Bools, chosen: Ints) -> tuple[Floats, Floats]:
-    """The toggles that each of the `chosen` genes adds by going on, and those still to spare.
+    """Return the toggles that each of the `chosen` genes adds by going on, and those still to
+    spare.
 
     A set's mean distance from the reference sets is Σ size · |bit - mean of their bits|.
     """
@@ -181,7 +182,8 @@ class Walk:
     def _with_steps(
         self, moves: Moves, devices: Devices, directions: Floats
     ) -> tuple[Floats, Floats]:
-        """The stored fields and beam fractions of every move: flips, steps up, and steps down."""
+        """Return the stored fields and beam fractions of every move: flips, steps up, and steps
+        down."""
         chosen = self._chosen
         count = len(devices.elements)
         width = len(padded(np.arange(len(chosen) + 2 * count)))
@@ -223,7 +225,8 @@ class Walk:
         return self.steps - first
 
     def best_sets(self) -> Iterator[tuple[float, Bools]]:
-        """The best few that it passed, each with its score on the sampled directions."""
+        """Yield the best few sets that the walk passed, each with its score on the sampled
+        directions."""
         pairs = zip(self._scores.tolist(), self._kept, strict=True)
         return ((score, self._whole(part)) for score, part in pairs if score < np.inf)
 
@@ -232,7 +235,7 @@ class Walk:
         return self._whole(self._state.bits)
 
     def best_codes(self) -> Codes:
-        """The codes that go with the first of `best_sets`."""
+        """Return the codes that go with the first of `best_sets`."""
         assert self._moves
         if self._devices is None:
             return self._moves.excitation.codes

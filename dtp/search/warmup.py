@@ -282,7 +282,10 @@ def _for_measuring(antenna: Antenna) -> list[str]:
 
 
 class _AtFirstEvent(event.Listener):
-    """Kernels that load from the disk cause no event."""
+    """A listener that acts when compiling first starts.
+
+    Kernels that load from the disk cause no event.
+    """
 
     def __init__(self, action: Callable[[], None]) -> None:
         self._actions = [action]
@@ -292,12 +295,15 @@ class _AtFirstEvent(event.Listener):
             self._actions.pop()()
 
     def on_end(self, _: Any) -> None:
-        """The interface asks for this."""
+        """Do nothing, as the listener's interface asks only for the method."""
 
 
 @contextmanager
 def _helper(parts: list[str]) -> Iterator[None]:
-    """Another process compiles these into the disk cache. If it fails, this one does it all."""
+    """Compile these parts into the disk cache in another process.
+
+    If it fails, this one does it all.
+    """
     process = None
     nowhere = subprocess.DEVNULL
     code = (

@@ -44,7 +44,7 @@ _CHANNELS: dict[str, tuple[type[BaseModel], str, bool]] = {
 
 
 def _as_draft_7(schema: Any) -> Any:
-    """AsyncAPI's schemas are JSON Schema draft 7, where a tuple's parts are `items`."""
+    """Convert a schema to JSON Schema draft 7, which AsyncAPI uses: a tuple's parts are `items`."""
     if isinstance(schema, list):
         return [_as_draft_7(item) for item in schema]
     if not isinstance(schema, dict):

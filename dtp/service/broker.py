@@ -31,7 +31,7 @@ class Broker:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
     def distrust(self, error: ssl.SSLCertVerificationError) -> str:
-        """Why its certificate was refused, and the mend."""
+        """Return why the broker's certificate was refused, and how to mend that."""
         advice = "check that --ca-file is the CA that signed it"
         if error.verify_code in _WRONG_NAME:
             advice = "connect by a name that the certificate's subjectAltName has"
@@ -45,7 +45,7 @@ class Broker:
         return f"{self} has no trusted certificate ({error.verify_message}); {advice}"
 
     def certificate_alert(self, seconds: float) -> str | None:
-        """Why the broker refuses this client's certificate, if it does. This blocks.
+        """Return why the broker refuses this client's certificate, if it does. This blocks.
 
         In TLS 1.3 the refusal comes after the handshake, where the MQTT client drops it.
         """
@@ -71,7 +71,10 @@ class Broker:
         key_file: Path | None = None,
         credentials_file: Path | None = None,
     ) -> "Broker":
-        """Credentials come from the file if one is given, and else from the environment."""
+        """Parse a broker's URL.
+
+        Credentials come from the file if one is given, and else from the environment.
+        """
         if "@" in url:  # a command line is visible to every user of the machine
             raise InputError(
                 f"broker: keep credentials out of the URL; set {USERNAME_VARIABLE} and "

@@ -19,7 +19,7 @@ async def send(
     timeout_s: float,
     listener: Callable[[str, dict], None] | None = None,
 ) -> dict:
-    """The final word or the event that carries the trigger's id.
+    """Send a trigger, and return the final word or the event that carries its id.
 
     A `listener` gets the last part of the topic and the fields of each live word, reading and
     calibration. `timeout_s` then counts from the programmer's latest heartbeat.

@@ -10,7 +10,10 @@ _QUIET_SECONDS = 10.0
 
 
 class Complaints:
-    """The first is logged at once. Those that follow within ten seconds make one line."""
+    """A log of repeated complaints.
+
+    The first is logged at once; those within ten seconds of it make one line.
+    """
 
     def __init__(self) -> None:
         self._quiet_until = -math.inf

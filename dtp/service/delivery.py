@@ -14,7 +14,10 @@ _HEADROOM = 64  # bytes: words of one array differ by less, so one trial usually
 
 
 class DeliveryCheck:
-    """`send_status(size)` publishes the status, padded to at least that size."""
+    """A check for a broker that acknowledges large messages and then drops them.
+
+    `send_status(size)` publishes the status, padded to at least that size.
+    """
 
     def __init__(
         self, send_status: Callable[[int], None], on_dropped: Callable[[Outgoing], None]
@@ -25,7 +28,7 @@ class DeliveryCheck:
         self.reset()
 
     def reset(self) -> None:
-        """The next broker may be another. What the last one acknowledged cannot be checked."""
+        """Forget what is known of the broker, as the next may be another."""
         self._passes = 0
         """The largest size that has come back."""
         self._fails: int | None = None
@@ -42,7 +45,7 @@ class DeliveryCheck:
         self._plain_ones_due += 1
 
     def heard_status(self, payload: bytes) -> None:
-        """One of this programmer's own."""
+        """Note that one of this programmer's own statuses has come back."""
         self._passes = max(self._passes, len(payload))
         if not payload.endswith(b" "):
             self._plain_ones_due = max(self._plain_ones_due - 1, 0)

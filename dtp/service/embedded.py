@@ -23,7 +23,10 @@ class _Server(Amqtt):
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
-        """amqtt 0.12 also calls this, for each new client, with everyone else's subscriptions."""
+        """Send retained messages for a client's own subscriptions only.
+
+        amqtt 0.12 also calls this, for each new client, with everyone else's subscriptions.
+        """
         if any(owner is session for owner, _ in self._subscriptions.get(subscription[0], ())):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
@@ -69,7 +72,7 @@ async def _serve_while_stdin_is_open() -> None:
 
 @asynccontextmanager
 async def broker_in_a_process() -> AsyncIterator[Broker]:
-    """The same broker on a core of its own, as it costs as much as the programmer does."""
+    """Run the embedded broker in its own process, as it costs as much as the programmer."""
     code = (
         "import asyncio, sys; sys.path.insert(0, sys.argv[1]); import dtp.service.embedded as e; "
         "asyncio.run(e._serve_while_stdin_is_open())"

@@ -31,7 +31,10 @@ class _State(Model):
 
 
 class StateFile:
-    """Raises `InputError` for a file that holds something else, which it would overwrite."""
+    """The file of the faults and calibration in force.
+
+    Raises `InputError` for a file that holds something else, which it would overwrite.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -77,7 +80,7 @@ class StateFile:
                 self._is_behind.set()
 
     def write(self) -> None:
-        """The old file stays until the new one is whole on the disk."""
+        """Write the state. The old file stays until the new one is whole on the disk."""
         with self._writing:
             if (state := self._state) is self._written:
                 return
@@ -94,7 +97,8 @@ class StateFile:
 
 
 class Keeper:
-    """Calls `save(name, kept)` whenever the "fault" or the "calibration" in force has changed."""
+    """A watcher that calls `save(name, kept)` whenever the "fault" or the "calibration" in force
+    has changed."""
 
     def __init__(
         self,

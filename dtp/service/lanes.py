@@ -29,12 +29,13 @@ _SWITCH_SECONDS = 0.0005  # Python's 5 ms would let a thread hold up a trigger f
 
 
 def process_count() -> int:
-    """0 on one core, where a thread does as well."""
+    """Return the number of worker processes: 0 on one core, where a thread does as well."""
     return min(core_count(), _MOST_PROCESSES) if core_count() > 1 else 0
 
 
 class _RightOfWay:
-    """Threads share one interpreter, so the tracker pauses while any word is being made."""
+    """A gate that pauses the tracker while any word is being made, as threads share one
+    interpreter."""
 
     def __init__(self) -> None:
         self._words_under_way = 0
@@ -56,7 +57,10 @@ class _RightOfWay:
 
 
 class Lanes:
-    """No job waits behind one of another kind. `on_finished` is called on the event loop."""
+    """The threads and processes that run jobs, so that none waits behind one of another kind.
+
+    `on_finished` is called on the event loop.
+    """
 
     def __init__(self, table: Table, on_finished: Callable[[Job, Any], None]) -> None:
         self._table = table
@@ -70,7 +74,8 @@ class Lanes:
         self._right_of_way = _RightOfWay()
 
     def __enter__(self) -> Self:
-        """A fork costs little time or memory, but can be had only before there are threads."""
+        """Start the workers if they can be forked, which is cheap but safe only before there are
+        threads."""
         self._usual_switch_s = sys.getswitchinterval()
         sys.setswitchinterval(_SWITCH_SECONDS)
         if process_count() and may_fork():
@@ -111,7 +116,7 @@ class Lanes:
         return job.outcome(budget)
 
     def stop(self, job: Job) -> None:
-        """A process's batch is short, and is left to end by itself."""
+        """Cancel a thread's job. A process's batch is short, and is left to end by itself."""
         if budget := self._budgets.get(job):
             budget.cancelled = True
 
@@ -129,7 +134,10 @@ class Lanes:
         return workers
 
     def take_table(self, table: Table, workers: LocalWorkers | None) -> None:
-        """The old workers finish their jobs first, as one may be reading a schedule."""
+        """Change to a new table's workers.
+
+        The old ones finish first, as one may be reading a schedule.
+        """
         if self._workers:
             threading.Thread(target=self._workers.retire, daemon=True).start()
         self._table, self._workers = table, None
@@ -151,9 +159,8 @@ class Lanes:
         self._workers = None
 
     def _ready_workers(self) -> LocalWorkers | None:
-        """The worker processes; None while they start or if they cannot, and a thread then does
-        their work.
-        """
+        """Return the worker processes; None while they start or if they cannot, and a thread then
+        does their work."""
         if self._workers is None and time.monotonic() > self._start_again_at:
             self._start_workers()
         if self._workers is None or not all(each.done() for each in self._ready):

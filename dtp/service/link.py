@@ -36,13 +36,17 @@ _REFUSALS = (4, 5, 134, 135)  # bad credentials or not authorised, as MQTT 3 and
 
 
 def _excuse_closed_sockets(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """aiomqtt asks to write one turn of the loop late, when the broker may have hung up."""
+    """Ignore the error of a write to a socket that has closed.
+
+    aiomqtt asks to write one turn of the loop late, when the broker may have hung up.
+    """
     if not (isinstance(context.get("exception"), OSError) and "add_writer" in context["message"]):
         loop.default_exception_handler(context)
 
 
 class Link:
-    """Calls `on_message(topic, payload, retained)` straight from the socket's reader.
+    """An MQTT connection that calls `on_message(topic, payload, retained)` straight from the
+    socket's reader.
 
     Messages go out at QoS 1, in the `outbox`'s order. Those not acknowledged are sent again after a
     reconnect. The broker may deny reading the `optional` topics. Of the topics in `once`, only the
@@ -122,7 +126,10 @@ class Link:
         )
 
     def _suspect_size(self) -> None:
-        """MQTT 3.1.1 has no way to refuse a packet: a broker hangs up each time that it is sent."""
+        """Note whether a large message made the broker hang up.
+
+        MQTT 3.1.1 has no way to refuse a packet: a broker hangs up each time that it is sent.
+        """
         largest = max(self._in_flight.values(), key=lambda m: len(m.payload), default=None)
         size = len(largest.payload) if largest else 0
         now = time.monotonic()
@@ -195,7 +202,7 @@ class Link:
             pause = min(2 * pause, _BACKOFF_SECONDS[1])
 
     async def _explain(self, error: BaseException) -> tuple[str, bool]:
-        """The cause, and whether trying again is pointless."""
+        """Return the cause, and whether trying again is pointless."""
         code = getattr(error, "rc", None)
         if not self.connected.is_set() and getattr(code, "value", code) in _REFUSALS:
             return (
@@ -222,7 +229,10 @@ class Link:
         return f"the broker at {self.broker} does not allow {feature}, which dtp needs"
 
     async def _missing_feature(self) -> str | None:
-        """MQTT 3.1.1 has no way to refuse a will's options, so a broker hangs up on them."""
+        """Return the feature that the broker lacks, if trying wills shows one.
+
+        MQTT 3.1.1 has no way to refuse a will's options, so a broker hangs up on them.
+        """
         if self._will is None or self.connections or not await self._is_let_in(None):
             return None
         topic, payload = self._will.topic, self._will.payload
@@ -249,7 +259,7 @@ class Link:
         topics = {*self._topics, *self._once}
 
         class Dispatcher(asyncio.Queue[aiomqtt.Message]):
-            """Stands in for aiomqtt's queue, which is unbounded or drops the newest message."""
+            """A stand-in for aiomqtt's queue, which is unbounded or drops the newest message."""
 
             def put_nowait(self, message: aiomqtt.Message) -> None:
                 if message.topic.value in topics:  # a stock amqtt also sends what was not asked for

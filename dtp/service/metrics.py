@@ -25,7 +25,7 @@ class Observed(Protocol):
     """A callback, which gets a latency's name and its seconds."""
 
     def problems(self) -> list[str]:
-        """Why it cannot do its job now."""
+        """Return why the service cannot do its job now."""
 
     def counters(self) -> Mapping[str, float]: ...
 
@@ -53,7 +53,10 @@ class _Figures(Collector):
 async def serving_metrics(
     service: Observed, port: int, prefix: str, latencies: Mapping[str, str]
 ) -> AsyncIterator[None]:
-    """`latencies` has the name and the meaning of each histogram."""
+    """Serve `/metrics` and `/health` within the block.
+
+    `latencies` has each histogram's name and meaning.
+    """
     registry = CollectorRegistry()
     registry.register(_Figures(service, prefix))
     ProcessCollector(registry=registry)

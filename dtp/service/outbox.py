@@ -58,7 +58,7 @@ class Outbox:
         (self._bulk if message.is_bulk else self._urgent).append(message)
 
     def take(self, now: float) -> Outgoing | None:
-        """The next to send, if there is one and room for it."""
+        """Take the next message to send, if there is one and room for it."""
         while len(self.in_flight) < MAX_IN_FLIGHT and (waiting := self._urgent or self._bulk):
             message = waiting.popleft()
             if not self._is_wanted(message):
@@ -72,9 +72,8 @@ class Outbox:
         return None
 
     def _free_at(self, now: float) -> float:
-        """The time by which what is in flight should have gone, at the rate that the link has
-        shown.
-        """
+        """Return the time by which what is in flight should have gone, at the rate that the link
+        has shown."""
         if not (self.in_flight and self._seconds_a_byte):
             return now
         began = max(self._acknowledged_at, next(iter(self.in_flight.values())))
@@ -90,7 +89,7 @@ class Outbox:
             self._seconds_a_byte = min(seconds_a_byte, 1.5 * self._seconds_a_byte or math.inf)
 
     def disconnected(self) -> None:
-        """What was not acknowledged goes again, and first."""
+        """Queue the messages that were not acknowledged again, ahead of the rest."""
         for message in reversed(self.in_flight):
             (self._bulk if message.is_bulk else self._urgent).appendleft(message)
         self.in_flight.clear()

@@ -34,7 +34,7 @@ def _version_for(kind: str, message_json: str) -> int:
 
 
 class Recorder:
-    """Appends JSON Lines. If the disk fills, the record stops and the service goes on.
+    """A record in JSON Lines. If the disk fills, the record stops and the service goes on.
 
     If the file is rotated, by moving or by truncating it, a new one begins that replays by itself.
     """

@@ -10,7 +10,10 @@ _POLL_SECONDS = 0.25
 
 
 class TableSource:
-    """Make it before the table is first read, so that no change since then is missed."""
+    """A table's file, which may change.
+
+    Make this before the table is first read, so that no change is missed.
+    """
 
     def __init__(self, path: Path, is_watched: bool) -> None:
         self.path = path
@@ -30,7 +33,7 @@ class TableSource:
         return None
 
     async def changes(self) -> AsyncIterator[None]:
-        """Yields after SIGHUP, or once a watched file has changed and has then stayed the same."""
+        """Yield after SIGHUP, or once a watched file has changed and has then stayed the same."""
         seen = self._loaded
         while True:
             await asyncio.sleep(_POLL_SECONDS)

@@ -26,7 +26,7 @@ def yielding_to(rival: Status, topic: str, broker: Broker) -> BrokerError:
 
 
 async def find_programmer(broker: Broker, topic: str, patient: bool = True) -> Status | None:
-    """The status of a live programmer, if there is one. This leaves no will.
+    """Return the status of a live programmer, if there is one. This leaves no will.
 
     A crash can leave `online` retained, so only a heartbeat counts.
     """

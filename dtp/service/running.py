@@ -47,7 +47,7 @@ def short_collections() -> Iterator[None]:
 
 
 class _Abandonable(ThreadPoolExecutor):
-    """aiomqtt connects on the default executor; exit must not wait for a host that is silent."""
+    """An executor that exit does not wait for, as aiomqtt may be connecting to a silent host."""
 
     def submit(
         self, function: Callable[..., _Result], /, *args: Any, **kwargs: Any
@@ -73,7 +73,10 @@ def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
 
 
 def run_interruptibly(work: Coroutine[Any, Any, _Result]) -> _Result:
-    """Ctrl-C and SIGTERM cancel the work, which can tidy up; then `KeyboardInterrupt` follows."""
+    """Run work that Ctrl-C and SIGTERM cancel.
+
+    It can tidy up, and then `KeyboardInterrupt` follows.
+    """
 
     async def main() -> _Result:
         task = asyncio.create_task(work)

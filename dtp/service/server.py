@@ -262,7 +262,7 @@ class Service(Driver):
                     self._do([Publish(Event(code="invalid", message=why))])
 
     async def _reload(self, path: Path) -> None:
-        """All the slow work is done on a thread, while the old table serves."""
+        """Load a new table. All the slow work is done on a thread, while the old table serves."""
         table = await asyncio.to_thread(load_table, path)
         if table.checksum == self._table.checksum:
             return log.info("%s holds the table that is in force.", path)
@@ -405,7 +405,7 @@ class Service(Driver):
             )
 
     async def _skip_backlogs(self) -> None:
-        """Each turn of the loop reads one packet, so wait until the triggers stop coming."""
+        """Wait until the triggers stop coming, as each turn of the loop reads only one packet."""
         counters = self._controller.endings.counters
         while await self._backlog.wait():
             until = time.perf_counter() + _DRAIN_SECONDS
@@ -431,7 +431,7 @@ class Service(Driver):
             self._keep_what_is_known()
 
     async def _read_back(self) -> None:
-        """An access list drops what it denies in silence, so check once that a word was kept."""
+        """Check once that a word was retained, as an access list may drop it in silence."""
         while await self._first_word_sent.wait():
             self._first_word_sent.clear()
             await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -449,7 +449,10 @@ class Service(Driver):
     # For the controller
 
     def _do(self, actions: list[Action], is_aside: bool = False) -> None:
-        """A trigger that comes just after work that `is_aside` is no sign of a backlog."""
+        """Carry out actions, and set the timer that wakes the controller.
+
+        A trigger that comes just after work that `is_aside` is no sign of a backlog.
+        """
         self._carry_out(actions)
         if self._timer:
             self._timer.cancel()
@@ -527,7 +530,7 @@ class Service(Driver):
         self._link.put(Outgoing(self._topics.status, payload, retain, about=self._link.connections))
 
     def problems(self) -> list[str]:
-        """Why a trigger would get no word now."""
+        """Return why a trigger would get no word now."""
         if self._leaving or not self.online.is_set():
             return [f"it is not connected to the broker at {self._link.broker}"]
         heard_at, request = self._heard_itself_at, self._controller.request

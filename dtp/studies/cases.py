@@ -70,7 +70,10 @@ def _sga_plane() -> list[Row]:
 
 
 def _zoning() -> list[Row]:
-    """The zones of each row hold about as many elements in all, so only their spread differs."""
+    """Return the cases that compare zonings.
+
+    The zones of each row hold about as many elements in all, so only their spread differs.
+    """
 
     def row(label: str, size: list[int], symmetry: str, **zones: Any) -> Row:
         run = ThinningTrial(_spec(size, symmetry=symmetry, zones=zones), Tsga(generations=30))
@@ -147,14 +150,17 @@ def _weeds() -> list[Row]:
 
 
 def _by_auto(label: str, spec: Spec, published: float) -> Row:
-    """A row by `auto`, for a figure whose own method dtp does not have."""
+    """Return a row by `auto`, for a figure whose own method dtp does not have."""
     return Row(
         label, "auto", ThinningTrial(spec, "auto", 5.0), 3, published, "best", with_auto=False
     )
 
 
 def _haupt() -> list[Row]:
-    """-22.14 is his printed set, measured again, and 1.147 is that set's growth of the beam."""
+    """Return Haupt's cases.
+
+    -22.14 is his printed set, measured again, and 1.147 is that set's growth of the beam.
+    """
     line = _spec([200], symmetry="mirror", active=154, max_beam_growth=1.147)
     cuts = _quadrant(active=108, objective="planes-sum", keep_aperture=True)
     return [

@@ -37,7 +37,7 @@ class Comparison:
     objective_label: str = "objective (dB)"
 
     def rows(self) -> list[dict[str, Any]]:
-        """A row for each method, the best first. `pandas.DataFrame` takes them as they are.
+        """Return a row for each method, the best first. `pandas.DataFrame` takes them as they are.
 
         `best`, `mean`, `median`, `worst` and `std` are of `values`, which has the objective of each
         acceptable run; they are None if there is none. `other_values` has the other runs'.
@@ -66,7 +66,10 @@ class Comparison:
         return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """The convergence, on `ax` if it is given. A curve is dotted while a run misses a limit."""
+        """Plot the convergence, on `ax` if it is given.
+
+        A curve is dotted while a run misses a limit.
+        """
         figure, axes = axes_or_new(ax, 9, 5)
         curves = {
             f"{name}: {trials.summary()['acceptable']} of {len(trials.outcomes)} met the demand": [
@@ -81,7 +84,10 @@ class Comparison:
 
 
 def _counts(trials: Trials, outcome: Outcome) -> list[float]:
-    """The evaluations at each point of a curve. An evolution of weights counts its iterations."""
+    """Return the evaluations at each point of a curve.
+
+    An evolution of weights counts its iterations.
+    """
     method = trials.run.method if isinstance(trials.run, Weighting) else None
     return [step * (method.population if isinstance(method, De) else 1) for step in outcome.steps]
 

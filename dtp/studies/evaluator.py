@@ -32,7 +32,7 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 class Evaluator:
-    """Measures many sets at once, and agrees with `measure` to 0.05 dB.
+    """A measure of many sets at once, which agrees with `measure` to 0.05 dB.
 
     `spec` is the array, and `demand` the scan and the notches (by default, the spec's). Each method
     takes `sets` of 0 and 1, of the shape (B, N) or (B, ny, nx). Levels are dB relative to each
@@ -59,7 +59,7 @@ class Evaluator:
         return f"<Evaluator: {self._goal.antenna.size} elements>"
 
     def psll_db(self, sets: ArrayLike) -> Floats:
-        """The peak sidelobe level of each of the `sets`; shape (B,)."""
+        """Return the peak sidelobe level of each of the `sets`; shape (B,)."""
         rows = checked_sets(self._goal.spec, sets)
         levels_db = self._quick(rows, sidelobes=True)[:, batch.SIDELOBE]
         for k in np.flatnonzero(~(levels_db > _TRUSTED_DB)):
@@ -67,7 +67,7 @@ class Evaluator:
         return levels_db
 
     def notch_db(self, sets: ArrayLike) -> Floats:
-        """The highest level in each of the demand's notches; shape (B, notches)."""
+        """Return the highest level in each of the demand's notches; shape (B, notches)."""
         rows = checked_sets(self._goal.spec, sets)
         count = len(self._goal.own_notches)
         found = self._quick(rows, sectors=count)
@@ -78,7 +78,8 @@ class Evaluator:
         return levels_db
 
     def acceptable(self, sets: ArrayLike) -> Bools:
-        """Whether each of the `sets` meets every limit of the spec and the demand; shape (B,)."""
+        """Return whether each of the `sets` meets every limit of the spec and the demand; shape
+        (B,)."""
         goal = self._goal
         rows = checked_sets(goal.spec, sets)
         has_limit = goal.psll_limit_db is not None
@@ -101,7 +102,7 @@ class Evaluator:
         return may_pass
 
     def level_db(self, sets: ArrayLike, az_deg: ArrayLike, el_deg: ArrayLike = 0.0) -> Floats:
-        """The level of the `sets` towards `az_deg` and `el_deg`, at the centre frequency.
+        """Return the level of the `sets` towards `az_deg` and `el_deg`, at the centre frequency.
 
         The angles are broadcast together. The result has the shape (B, *their shape).
         """
@@ -141,7 +142,10 @@ class Evaluator:
 
     @cached_property
     def _rays(self) -> Floats:
-        """An even pattern repeats after half a turn, unless the rim cuts its main lobe short."""
+        """The rays' angles in radians.
+
+        An even pattern repeats after half a turn, unless the rim cuts its main lobe short.
+        """
         goal = self._goal
         lobes = goal.geometry.lobes
         count = 2 if goal.geometry.linear else _RAYS * (1 if lobes.max() < 2.5 * lobes.min() else 5)
@@ -152,9 +156,8 @@ class Evaluator:
     def _quick(
         self, rows: Bools, sidelobes: bool = False, widths: bool = False, sectors: int = 0
     ) -> Floats:
-        """The levels as `batch_levels` gives it, but in dB. It is NaN where only `measure` can
-        tell.
-        """
+        """Return the levels as `batch_levels` gives them, but in dB; NaN where only `measure` can
+        tell."""
         goal, geometry = self._goal, self._goal.geometry
         if not self._is_quick:
             return np.full((len(rows), batch.FIRST_SECTOR + sectors), np.nan)

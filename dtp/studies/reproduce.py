@@ -87,7 +87,10 @@ def reproduce(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, list[CaseResult]]:
-    """The named cases, or all of them. `quick` makes two runs of each, and shortens the 64×64."""
+    """Run the named cases, or all of them.
+
+    `quick` makes two runs of each, and shortens the 64×64.
+    """
     autos: dict[int, Trials] = {}
     results = {n: [_trials(row, quick, autos) for row in CASES[n].rows()] for n in names or CASES}
     ours = [result.ours for rows in results.values() for result in rows]
@@ -96,7 +99,7 @@ def reproduce(
 
 
 def plot_case(case: Case, results: list[CaseResult]) -> Figure:
-    """A row of panels for each problem: the best patterns, and the methods' convergence."""
+    """Plot a row of panels for each problem: the best patterns, and the methods' convergence."""
     groups: dict[object, list[CaseResult]] = {}
     for result in results:
         run = result.row.run

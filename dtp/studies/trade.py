@@ -51,7 +51,10 @@ class _Asked(Model):
 
 @dataclass(frozen=True)
 class Trade:
-    """`rows` has one for each count, and one more for each share of failures at that count."""
+    """The result of `trade`.
+
+    `rows` has one for each count, and one more for each fraction of failures there.
+    """
 
     rows: list[Row]
     designs: list[Design]
@@ -82,7 +85,8 @@ def trade(
     seed: int = 0,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Trade:
-    """The lowest sidelobes at each of the `counts`, with the gain, EIRP, power and range there.
+    """Find the lowest sidelobes at each of the `counts`, with the gain, EIRP, power and range
+    there.
 
     By default there are ten counts, across the `spec`'s range. `seed` seeds the searches. With a
     `[table]`, its corner and middle scans are each solved, and each figure is the worst of them.
@@ -139,7 +143,8 @@ def trade(
 
 
 def _usual_counts(spec: Spec) -> list[int]:
-    """Evenly across the range, each moved to the nearest that tiles and symmetry allow."""
+    """Return counts evenly across the range, each moved to the nearest that tiles and symmetry
+    allow."""
     size = spec.antenna.size
     fewest, most = spec.active_range
     fewest, most = (fewest, most) if fewest < most else (min(math.ceil(size / 2), fewest), size)
@@ -161,9 +166,8 @@ def _usual_counts(spec: Spec) -> list[int]:
 
 
 def _demands(spec: Spec) -> list[Demand]:
-    """The demands for the corners and the middles of the table's grid, the furthest from boresight
-    first.
-    """
+    """Return the demands for the corners and the middles of the table's grid, the furthest from
+    boresight first."""
     if spec.table is None:
         return [spec.demand]
     az_deg, el_deg = (
@@ -182,7 +186,10 @@ def _demands(spec: Spec) -> list[Demand]:
 def _solved(
     spec: Spec, demands: list[Demand], neighbours: list[Design], seconds: float, seed: int
 ) -> list[Design]:
-    """A design for each demand. As in a table, scans share a set wherever it serves as well."""
+    """Return a design for each demand.
+
+    As in a table, scans share a set wherever it serves as well.
+    """
     ends = time.perf_counter() + seconds
     designs: list[Design] = []
     for demand in demands:
@@ -225,7 +232,7 @@ class _From:
 
 
 def _mended(run: Run, near: Verdict, budget: Budget) -> np.ndarray:
-    """The genes of a set that is brought to the run's count, and then refined."""
+    """Return the genes of a set that is brought to the run's count, and then refined."""
     own = run.part(run.problem, budget)
     genes = run.problem.genes
     polish(own, run.problem.assess(genes.repair(genes.contract(near.on), run.rng)), _POLISH_STEPS)
@@ -233,7 +240,7 @@ def _mended(run: Run, near: Verdict, budget: Budget) -> np.ndarray:
 
 
 def _row(design: Design, verdicts: list[Verdict]) -> Row:
-    """The worst over the scans, but for those that a keep-out blanks."""
+    """Return the worst over the scans, but for those that a keep-out blanks."""
     goal = design.goal
     blanked = sum(each.lights_a_site for each in verdicts)
     verdicts = [each for each in verdicts if not each.lights_a_site] or verdicts
@@ -268,7 +275,7 @@ def _row(design: Design, verdicts: list[Verdict]) -> Row:
 
 
 def _with_failures(design: Design, fraction: float, draws: int, seconds: float, seed: int) -> Row:
-    """The sidelobes after random failures: with the set left alone, and solved again."""
+    """Return the sidelobes after random failures: with the set left alone, and solved again."""
     goal = design.goal
     size = goal.antenna.size
     count = int(design.verdict.on.sum())

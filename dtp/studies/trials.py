@@ -76,7 +76,7 @@ class Trials:
         return min(self.outcomes, key=lambda outcome: (not outcome.acceptable, outcome.value))
 
     def summary(self) -> dict[str, Any]:
-        """The statistics are of the acceptable runs, and are None if there is none."""
+        """Return the statistics of the acceptable runs, which are None if there is none."""
         values = [each.value for each in self.outcomes if each.acceptable or each.is_a_mask_cost]
         statistics: dict[str, Any] = {
             "best": min,

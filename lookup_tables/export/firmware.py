@@ -72,7 +72,7 @@ def _bytes(rows: list[bytes], bits: int, meaning: str) -> Rom:
 
 
 def _codes(rows: list[Any], count: int, bits: int, meaning: str) -> Rom:
-    """`count` codes of so many `bits` in a row, end to end."""
+    """Pack `count` codes of so many `bits` into each row, end to end."""
 
     def packed(codes: Ints) -> bytes:
         digits = np.unpackbits(codes.astype(np.uint8)[:, None], axis=1)
@@ -82,7 +82,7 @@ def _codes(rows: list[Any], count: int, bits: int, meaning: str) -> Rom:
 
 
 def _not_empty(values: Ints) -> Ints:
-    """C has no empty arrays."""
+    """Return the values, or one row of zeros if there are none, as C has no empty arrays."""
     return values if len(values) else np.zeros((1, *values.shape[1:]), values.dtype)
 
 
@@ -150,7 +150,7 @@ def _set_memories(table: Table) -> dict[str, Rom]:
 
 
 def firmware_bytes(table: Table) -> int:
-    """The constant data that `NAME_select` reads."""
+    """Return the size in bytes of the constant data that `NAME_select` reads."""
     return sum(memory.values.nbytes for memory in memories(table).values())
 
 
@@ -193,7 +193,7 @@ def verilog_select(table: Table, name: str) -> Iterator[str]:
 
 
 def verilog_dwells(records: Records, name: str) -> Iterator[str]:
-    """A module that gives a schedule's word for each dwell."""
+    """Yield a module that gives a schedule's word for each dwell."""
     feed = records.antenna.feed
     switches = feed.hardware.switches
     bits = {"mask": feed.size, "switch_mask": 0 if switches is None else int(switches.max()) + 1}
@@ -214,7 +214,7 @@ def verilog_dwells(records: Records, name: str) -> Iterator[str]:
 
 
 def cover_document(table: Table) -> dict[str, Any]:
-    """A cover as JSON values. Its holes are the patches that have no `mask`."""
+    """Return a cover as JSON values. Its holes are the patches that have no `mask`."""
     grid = table.spec.grid
     antenna = table.spec.antenna
     patches = []

@@ -38,7 +38,10 @@ class Struct(NamedTuple):
 
 
 class Records(ABC):
-    """`parts` are the stored words' bytes, and `figures` a column each, with NaN for none."""
+    """Stored words for export.
+
+    `parts` are their bytes, and `figures` has a column each, with NaN for none.
+    """
 
     kind: str
     unit: str
@@ -60,15 +63,15 @@ class Records(ABC):
 
     @abstractmethod
     def json(self) -> tuple[dict[str, Any], str, Iterator[str]]:
-        """The document's head, the name of its list, and that list's items."""
+        """Return the document's head, the name of its list, and that list's items."""
 
     @abstractmethod
     def sheet(self) -> dict[str, Iterable[Any]]:
-        """The columns of a CSV file."""
+        """Return the columns of a CSV file."""
 
     @abstractmethod
     def header(self, name: str) -> tuple[str, dict[str, object], list[Struct]]:
-        """A C header's comment, its macros and its arrays."""
+        """Return a C header's comment, its macros and its arrays."""
 
     def _json_head(self) -> dict[str, Any]:
         sizes = {"bit_order": BIT_ORDER, "elements": self.antenna.size, "phase_bits": None}
@@ -82,7 +85,7 @@ class Records(ABC):
         return {name: cells(name) for name in names}
 
     def _hex_cells(self) -> dict[str, Iterable[str]]:
-        """The bytes as hex after 0x.
+        """Return the bytes as hex after 0x.
 
         Without 0x, a spreadsheet would round a mask of digits to a number.
         """
@@ -120,7 +123,7 @@ def _stacked(words: Iterable[dict[str, bytes]]) -> dict[str, Bytes]:
 
 
 def _difference_columns(channels: Iterable[Any]) -> dict[str, float]:
-    """The difference channels' figures, by column.
+    """Return the difference channels' figures, by column.
 
     With no notch, the highest notch's level is 0.
     """
@@ -168,7 +171,10 @@ class TableRecords(Records):
         return stored | dict(zip(names, columns, strict=True))
 
     def _measured(self, entry: Entry) -> tuple[dict[str, Any], tuple[Difference, ...]]:
-        """The figures that are not stored, and the difference channels'. Blanked, it has few."""
+        """Return the figures that are not stored, and the difference channels'.
+
+        A blanked entry has few.
+        """
         hardware = self.antenna.feed.hardware
         on = self.table.on(entry.number)
         power = {"dc_power_w": hardware.supply.watts(on)} if hardware.supply else {}
@@ -282,7 +288,7 @@ class ScheduleRecords(Records):
         return kept | ({} if self.slots is None else {"slot": np.array(self.slots, float)})
 
     def heat(self) -> Heat | None:
-        """The watts and duties over the schedule.
+        """Return the watts and duties over the schedule.
 
         Each dwell lasts until the next one's `time_s`, and the last as long as is usual.
         """
@@ -350,7 +356,10 @@ def _figures_of(word: ControlWord) -> dict[str, float | None]:
 
 
 def slots_for(words: list[ControlWord]) -> list[int]:
-    """Equal words share a slot. Without phase codes the rig steers, so the scan counts too."""
+    """Return each word's slot.
+
+    Equal words share one; without phase codes the rig steers, so the scan counts too.
+    """
     numbers: dict[object, int] = {}
     keys = (
         (word.mask, word.switch_mask, word.gains, word.phases or (word.scan, word.frequency_hz))

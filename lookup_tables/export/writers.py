@@ -72,7 +72,10 @@ def _write_csv(records: Records, path: Path) -> None:
 
 
 def _write_mat(records: Records, path: Path) -> None:
-    """Numbers are doubles: in MATLAB, a sum with an integer is rounded to that integer's type."""
+    """Write a MATLAB file.
+
+    Numbers are doubles: in MATLAB, a sum with an integer is rounded to that integer's type.
+    """
     from scipy.io import savemat
 
     antenna = records.antenna
@@ -131,7 +134,10 @@ def _write_memory(path: Path, name: str, rows: list[str], meaning: str, bits: in
 
 
 def _write_mem(records: Records, path: Path) -> None:
-    """A memory has one width, so each part but the mask gets a file of its own."""
+    """Write hex memory files.
+
+    A memory has one width, so each part but the mask gets a file of its own.
+    """
     memories = {name: [row.tobytes().hex() for row in rows] for name, rows in records.parts.items()}
     meanings = {"mask": BIT_ORDER, **_CODES, "switch_mask": "switch 0 is the top bit"}
     if records.kind == "table":
@@ -168,7 +174,7 @@ def _write_indexed_masks(records: Records, path: Path, masks: list[str]) -> None
 
 
 def _remove_stale_memories(path: Path, names: Iterable[str]) -> None:
-    """An earlier export under this name may have had other parts, which firmware would load."""
+    """Remove the files of other parts that an earlier export left, which firmware would load."""
     for stale in (_beside(path, name) for name in names):
         if stale.is_file():
             with stale.open("rb") as file:

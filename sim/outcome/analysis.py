@@ -36,13 +36,13 @@ class Depth(NamedTuple):
 
 
 def depths(word: ControlWord, usual_db: float, achieved_db: Sequence[float] | None) -> list[Depth]:
-    """`usual_db` is for a notch that names no depth."""
+    """Return the depths of a word's notches. `usual_db` is for a notch that names none."""
     levels = zip(word.notches, word.notch_db, achieved_db or repeat(None), strict=False)
     return [Depth(notch.depth_db or usual_db, promised, real) for notch, promised, real in levels]
 
 
 def toggles_between(words: Sequence[ControlWord]) -> list[int]:
-    """The toggles from each to the next.
+    """Return the toggles from each word to the next.
 
     A word's own figure counts from the one that was made before it.
     """
@@ -75,7 +75,7 @@ class Analysis:
         return Reception(self.table, self.timeline, self.manifold, self.trace)
 
     def _target_bearing(self) -> tuple[Floats, Floats]:
-        """Where a tracked target truly is; in a search, where the beam was last told to be."""
+        """Return a tracked target's true bearing or, in a search, the latest commanded scan."""
         az, el = self._scans_deg[self.cue_at].T
         for index, track in enumerate(self.timeline.targets):
             its = self._target_at == index
@@ -86,7 +86,7 @@ class Analysis:
         return self.timeline.failures[self.failure_at[sample]].failed
 
     def _watts(self, closed: Bools) -> float:
-        """The DC power, by the spec's `[power]` if it has one."""
+        """Return the DC power, by the spec's `[power]` if it has one."""
         if supply := self.table.spec.antenna.feed.hardware.supply:
             return supply.watts(closed)
         return int(closed.sum()) * self.timeline.scenario.radar.element_power_w
@@ -124,9 +124,8 @@ class Analysis:
         return Heat.of(supply, np.array(masks), np.array([each[2] for each in self._stretches]))
 
     def site_figures(self) -> dict[str, float | None]:
-        """The keep-outs' figures, over every word that was applied, and not only at the samples of
-        time.
-        """
+        """Return the keep-outs' figures, over every word that was applied, and not only at the
+        samples of time."""
         spec = self.table.spec
         margins_db = np.array(
             [_site_margins_db(spec, self.manifold, w, failed) for w, failed, _ in self._stretches]
@@ -141,8 +140,9 @@ class Analysis:
         }
 
     def _of_a_word(self, reception: Reception, number: int, failure: int) -> dict[str, float]:
-        """A word's figures. Its losses are towards its own scan, so they hold nothing of its being
-        late.
+        """Return a word's figures.
+
+        Its losses are towards its own scan, so they hold nothing of its being late.
         """
         word = self.trace.switchings[number].word
         excited = reception.dynamic(number, failure)
@@ -174,7 +174,7 @@ class Analysis:
         return figures
 
     def series(self) -> Columns:
-        """A value for each sample. A baseline's columns start with its prefix."""
+        """Return a value for each sample. A baseline's columns start with its prefix."""
         timeline = self.timeline
         radar = timeline.scenario.radar
         reception = self._reception()
@@ -204,9 +204,8 @@ class Analysis:
         return columns
 
     def detection(self) -> dict[str, float | None]:
-        """The mean chance of detection over the dwells that point at a target, by each contender's
-        prefix.
-        """
+        """Return the mean chance of detection over the dwells that point at a target, by each
+        contender's prefix."""
         timeline = self.timeline
         radar = timeline.scenario.radar
         assert radar.pfa
@@ -229,7 +228,7 @@ class Analysis:
         }
 
     def _is_in_the_beam(self, units: Floats) -> Bools:
-        """For each cue, whether a direction is within the half-power beam of even weights."""
+        """Return whether each cue's direction is within the half-power beam of even weights."""
         geometry = self.manifold.antenna.geometry
         frequency_ratios = [
             self.manifold.scale(cue.trigger.frequency_hz) for cue in self.timeline.cues
@@ -242,7 +241,7 @@ class Analysis:
         return is_within
 
     def triggers(self) -> Columns:
-        """A value for each trigger; NaN where it got no word."""
+        """Return a value for each trigger; NaN where it got no word."""
         cues = self.timeline.cues
         default_ms = self.timeline.scenario.programmer.deadline_ms
         endings = [self.trace.endings.get(k, Ending("unanswered")) for k in range(len(cues))]
@@ -283,7 +282,10 @@ class Analysis:
 def _site_margins_db(
     spec: Spec, manifold: Manifold, word: ControlWord, failures: Change
 ) -> list[float]:
-    """How far under its limit each site lies, with the world's own weights. Negative is lit."""
+    """Return how far under its limit each site lies, with the world's own weights.
+
+    Negative is lit.
+    """
     sites = spec.accept.keep_out
     excited = manifold.excited(word, failures.failed)
     if word.is_for_calibrating or not excited.setting.closed.any():

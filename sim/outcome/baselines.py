@@ -21,7 +21,7 @@ _NULL_FLOOR = 1e-4  # of one direction's own weight: deeper nulls than this only
 
 
 def taylor_taper(antenna: Antenna) -> Floats:
-    """A Taylor taper along each of the array's own axes.
+    """Return a Taylor taper along each of the array's own axes.
 
     The attenuators also even out the known gains.
     """
@@ -39,8 +39,9 @@ def taylor_taper(antenna: Antenna) -> Floats:
 
 
 class Rivals:
-    """Settings for one scan. Each knows of the hardware what the programmer does: the `known`
-    antenna.
+    """The baselines' settings for one scan.
+
+    Each knows of the hardware what the programmer does: the `known` antenna.
 
     Fields are by direction and element. `exact` is the steering of a rig with no phase codes.
     """
@@ -77,7 +78,7 @@ class Rivals:
         return self._setting(closed, self._steering.state_indices, None, taper)
 
     def fields_in(self, notches: Sequence[Notch], failed: Collection[int]) -> Complexes:
-        """The field of each element as it is steered, over these notches."""
+        """Return the field of each element as it is steered, over these notches."""
         geometry = self._known.geometry
         rows = np.vstack(
             [
@@ -94,7 +95,7 @@ class Rivals:
         return fields.reshape(-1, geometry.size) * (self._steering.drive * is_working)
 
     def phase_only(self, closed: Bools, fields: Complexes) -> CircuitSetting:
-        """The steering, with the least change of phase that nulls these fields."""
+        """Return the steering, with the least change of phase that nulls these fields."""
         shifts = np.zeros(len(self._ids))
         for _ in range(_NULLING_STEPS):
             turned = fields * np.exp(1j * shifts)
@@ -106,7 +107,9 @@ class Rivals:
         return self._setting(closed, self._phase_indices(fields, shifts)[0], None, 1.0)
 
     def gain_and_phase(self, closed: Bools, fields: Complexes) -> CircuitSetting:
-        """The least change of both. The gains then win back what rounding the phases has cost.
+        """Return the least change of gain and phase that nulls these fields.
+
+        The gains then make up for rounding the phases.
 
         They are the array's own gain codes, or else as fine as can be.
         """
@@ -136,9 +139,8 @@ class Rivals:
         )
 
     def _phase_indices(self, fields: Complexes, shifts: Floats) -> tuple[Ints, Complexes]:
-        """The phase states for these shifts from the steering, and the factors that they really
-        give.
-        """
+        """Return the phase states for these shifts from the steering, and the factors that they
+        really give."""
         shifter = self._feed.shifter
         assert shifter and self._steering.state_indices is not None
         steered = shifter.values(self._steering.state_indices, self._ids)
@@ -148,7 +150,7 @@ class Rivals:
 
 
 def _least_change(slopes: Complexes, left: Complexes) -> Floats:
-    """The shortest real x with slopes · x + left = 0, as far as that is worth its gain."""
+    """Return the shortest real x with slopes · x + left = 0, as far as that is worth its gain."""
     rows = np.vstack([slopes.real, slopes.imag]).astype(float)
     gram = rows @ rows.T
     gram += np.eye(len(gram)) * (_NULL_FLOOR * gram.diagonal().mean() + 1e-30)
@@ -156,7 +158,7 @@ def _least_change(slopes: Complexes, left: Complexes) -> Floats:
 
 
 def _stepped(device: SortedStates, state_indices: Ints, fields: Complexes, wraps: bool) -> Ints:
-    """Single steps that win back what rounding has cost. `fields` are for a state of 1."""
+    """Refine rounded states by single steps. `fields` are for a state of 1."""
     ids = np.arange(len(state_indices))
     powers = (np.abs(fields) ** 2).sum(axis=0)
     state_indices = state_indices.copy()
@@ -180,8 +182,8 @@ def mvdr_sinr(
     strengths: Floats,
     own_noise: float,
 ) -> Floats:
-    """The SINR of the MVDR beamformer for each instant, with the true covariance and a target's
-    power of 1.
+    """Return the SINR of the MVDR beamformer for each instant, with the true covariance and a
+    target's power of 1.
 
     It weights each working element's own signal: w = (I + RᴴR)⁻¹ v, where v is the filled array's
     drive and the rows of R are the jammers' fields over the noise.

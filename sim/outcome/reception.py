@@ -37,7 +37,9 @@ def joined(parts: list[Columns]) -> Columns:
 
 
 class Reception:
-    """The baselines have the same hardware, calibration and failures, and steer with no delay.
+    """The signals that dtp and the baselines receive over a run.
+
+    The baselines have the same hardware, calibration and failures, and steer with no delay.
 
     A state is the number of a word, a cue or a change of failures.
     """
@@ -62,7 +64,7 @@ class Reception:
         self.baselines = lru_cache(2)(self._baselines)
 
     def states(self, time_s: Floats) -> Ints:
-        """Rows of the word, the cue and the failures in force at each instant."""
+        """Return rows of the word, the cue and the failures in force at each instant."""
         timeline = self._timeline
         changes = (
             [each.time_s for each in self._trace.switchings],
@@ -72,7 +74,7 @@ class Reception:
         return np.array([latest(times, time_s) for times in changes])
 
     def spans(self, states: Ints) -> Iterator[slice]:
-        """Runs of instants over which no state changes."""
+        """Yield the runs of instants over which no state changes."""
         count = states.shape[1]
         edges = {*(np.flatnonzero(np.diff(states).any(axis=0)) + 1).tolist(), count}
         edges.update(range(0, count, max(_VALUES_AT_ONCE // len(self._every), 1)))
@@ -92,7 +94,7 @@ class Reception:
         return Excited(self._manifold.circuit, self._rivals(scan, carrier).steered(closed))
 
     def unnulled(self, cue: int, failure: int) -> dict[str, Excited]:
-        """The baselines that are only steered, by their prefixes."""
+        """Return the baselines that are only steered, by their prefixes."""
         timeline = self._timeline
         manifold = self._manifold
         trigger = timeline.cues[cue].trigger
@@ -136,7 +138,7 @@ class Reception:
         return max(float(received(excited, [Arrival(carrier, waves)])[0]), _FLOOR)
 
     def at(self, time_s: Floats, target_units: Floats, snr_db: Floats) -> Columns:
-        """The columns for a target in these directions.
+        """Return the columns for a target in these directions.
 
         A baseline's columns start with its prefix.
         """
@@ -171,7 +173,7 @@ class Reception:
             ]
 
         def heard(excited: Excited) -> tuple[Floats, Floats, Floats]:
-            """The target's power, each jammer's for a strength of 1, and all but the target."""
+            """Return the target's power, each jammer's at strength 1, and all but the target."""
             target, jammers = arriving(excited.setting.carrier)
             jammed = np.reshape([received(excited, each) for each in jammers], strengths.shape)
             return (
@@ -209,7 +211,7 @@ class Reception:
 
 
 def _set_nearest_to_boresight(table: Table) -> Bools:
-    """The set nearest to boresight, of the entries with no notch that are not blanked."""
+    """Return the set nearest to boresight, of the entries with no notch that are not blanked."""
     off_boresight = np.hypot(table.column("scan_az_deg"), table.column("scan_el_deg"))
     is_plain = np.isnan(table.column("notch_db")) & ~table.blanked
     return table.on(int(np.argmin(np.where(is_plain, off_boresight, np.inf))))

@@ -14,7 +14,7 @@ Summary = dict[str, Any]
 
 
 def summarise(analysis: Analysis, series: Columns, triggers: Columns) -> Summary:
-    """The figures of `SUMMARY_FIGURES`. Means of SINR and gain are of their dB values."""
+    """Return the figures of `SUMMARY_FIGURES`. Means of SINR and gain are of their dB values."""
     sinr_db, filled_db, fixed_db = (series[f"{p}sinr_db"].mean() for p in ("", "filled_", "fixed_"))
     worded = ~np.isnan(triggers["latency_ms"])
     latency_ms = triggers["latency_ms"][worded]

@@ -9,7 +9,7 @@ from sim.scenario.timeline import Change
 
 
 class Ending(NamedTuple):
-    """How one trigger ended."""
+    """The way in which one trigger ended."""
 
     outcome: str
     """The word's source, or the event's code."""
@@ -39,7 +39,7 @@ class Trace:
     """What the beacon showed before the run."""
 
     def known_faults(self, report: Change) -> Faults:
-        """The faults that are reported, and those that calibrating found."""
+        """Return the faults that are reported, and those that calibrating found."""
         found = self.calibrated or Faults(failed=())
         failed = {*report.failed, *found.failed}
         stuck_on = {*report.stuck_on, *found.stuck_on} - failed

@@ -81,7 +81,7 @@ async def _until_it_ends(serving: Future[None]) -> None:
 
 
 class RealTimePlayer:
-    """Uses the programmer that is online under the prefix, or starts one if none is."""
+    """A player that uses the programmer online under the prefix, or else starts one."""
 
     def __init__(
         self,

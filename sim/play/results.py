@@ -21,7 +21,7 @@ PERCENTILES = (5, 50, 95)
 
 
 def listed(values: NDArray[Any], decimals: int = 6) -> list[Any]:
-    """The values for JSON, with None for NaN."""
+    """Return the values for JSON, with None for NaN."""
     if values.dtype.kind != "f":
         return values.tolist()
     return [None if value != value else value for value in values.round(decimals).tolist()]
@@ -29,7 +29,7 @@ def listed(values: NDArray[Any], decimals: int = 6) -> list[Any]:
 
 @dataclass(frozen=True)
 class Results(metaclass=Result):
-    """What came of a scenario, from `simulate` or `monte_carlo`.
+    """The results of a scenario, from `simulate` or `monte_carlo`.
 
     `summary` has its figures by name. `series` has an array for each quantity, with a value for
     each sample of time, and `triggers` has one with a value for each trigger. Names end in their
@@ -61,7 +61,7 @@ class Results(metaclass=Result):
         return 1 + len(self.other_summaries)
 
     def _across_runs(self, name: str) -> list[float]:
-        """A figure's values of the runs that have the figure."""
+        """Return a figure's values in the runs that have it."""
         values = (summary.get(name) for summary in (self.summary, *self.other_summaries))
         return [value for value in values if value is not None]
 
@@ -85,7 +85,10 @@ class Results(metaclass=Result):
 
     @property
     def requirements(self) -> list[dict[str, Any]]:
-        """Each bound of `[require]`, with the worst value of any run. No value meets none."""
+        """Each bound of `[require]`, with the worst value of any run.
+
+        A figure with no value meets no bound.
+        """
         checks = []
         for name, wanted in self.scenario.require.items():
             values = self._across_runs(name)
@@ -107,7 +110,7 @@ class Results(metaclass=Result):
         return all(check["met"] for check in self.requirements)
 
     def headline(self) -> dict[str, Any]:
-        """All but the arrays, as JSON values."""
+        """Return everything but the arrays, as JSON values."""
         document = {
             "name": self.scenario.name,
             "clock": self._analysis.trace.clock,

@@ -24,7 +24,10 @@ _Point = tuple[Scenario, Table]
 
 
 def parse_variation(text: str) -> tuple[str, list[Any]]:
-    """The key and the values from KEY=A,B,C. A value is as in TOML, and a bare word is text."""
+    """Parse KEY=A,B,C into the key and its values.
+
+    A value is as in TOML, and a bare word is text.
+    """
     key, _, listed = text.partition("=")
     if not (key.strip() and listed.strip()):
         raise InputError(f"--vary: should be like jammers.0.jnr_db=20,30,40, not {shorten(text)}")
@@ -40,7 +43,10 @@ def parse_variation(text: str) -> tuple[str, list[Any]]:
 
 
 def _put(content: Any, key: str, value: Any) -> None:
-    """A list with no number after it stands for each of its items."""
+    """Set a dotted key in a scenario.
+
+    A list with no number after it stands for each of its items.
+    """
     first, *rest = re.findall(r"[^.\[\]]+", key) or [""]
     if isinstance(content, list) and not first.isdecimal() and content:
         for item in content:

@@ -170,7 +170,8 @@ class VirtualPlayer(Driver):
         return []
 
     def _search(self, job: Job, now: float, hurried: bool = False) -> list[Action]:
-        """A search cannot be paused. So it is run up to the next input, and further if it lives."""
+        """Run a search up to the next input, and further if it is still wanted, as it cannot be
+        paused."""
         if (began := self._running.get(job)) is None:
             return []
         until = now if hurried else max(self._next_input_s(), now + 2 * (now - began))

@@ -28,7 +28,7 @@ def aperture_of(geometry: Geometry) -> Aperture:
 
 
 def _device(states: States | None, ideal: Complexes, errors: Complexes | float = 1.0) -> Device:
-    """A code that was not measured gives what it ideally would."""
+    """Build a device. A code that was not measured gives what it ideally would."""
     if states is None:
         return Device((ideal * errors)[None, None], np.ones(1))
     values = np.tile(ideal, (*states.values.shape[:2], 1))
@@ -39,7 +39,7 @@ def _device(states: States | None, ideal: Complexes, errors: Complexes | float =
 def circuit_of(
     feed: Feed, responses: Complexes, leakage: float, state_errors: Complexes
 ) -> Circuit:
-    """`state_errors` has one for each phase code."""
+    """Build the world's circuit for a feed. `state_errors` has one for each phase code."""
     hardware = feed.hardware
     shifter = attenuator = network = None
     if feed.phase_bits:

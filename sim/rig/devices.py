@@ -54,6 +54,6 @@ class SimulatedRig:
 
 
 async def _pause(seconds: float) -> None:
-    """The loop's timers are a millisecond apart, so a much shorter wait is none."""
+    """Wait, unless the time is far under the millisecond between the loop's timers."""
     if seconds > 1e-4:
         await asyncio.sleep(seconds)

@@ -30,7 +30,9 @@ _FREQUENCIES_KEPT = 64
 
 
 class Imperfections(MeasuredFeed, defer_build=False):
-    """Errors are drawn once for each element, from the seed, on top of the spec's calibration.
+    """The hardware's errors.
+
+    They are drawn once for each element, from the seed, on top of the spec's calibration.
 
     What is not given here is as the spec has it. The programmer is told of none of it.
 
@@ -64,7 +66,7 @@ class Imperfections(MeasuredFeed, defer_build=False):
 
 
 def _as_built(antenna: Antenna, given: Imperfections, origin: Origin) -> Antenna:
-    """The antenna with the world's own files in place of the spec's."""
+    """Return the antenna with the world's own files in place of the spec's."""
     geometry = antenna.geometry
     coupling = antenna.feed.hardware.coupling
     is_isolated = bool(coupling and coupling.isolated)
@@ -157,12 +159,12 @@ class Manifold(metaclass=Public):
         self._gate = Gate(antenna.feed, self.frequency_hz)
 
     def __getstate__(self) -> dict[str, object]:
-        """A cache of a bound method cannot be sent to another process."""
+        """Leave out the cache of a bound method, which cannot be sent to another process."""
         return vars(self) | {"_tuned": self._built.tuned}
 
     @property
     def word(self) -> ControlWord | None:
-        """The latest that was accepted."""
+        """The latest word that was accepted."""
         return self._gate.word
 
     @property
@@ -170,29 +172,38 @@ class Manifold(metaclass=Public):
         return self._gate.rejected
 
     def accept(self, word: ControlWord) -> None:
-        """Raises `InputError`, and keeps its state, if the word is corrupt or old."""
+        """Accept the next word.
+
+        Raises `InputError`, and keeps its state, if the word is corrupt or old.
+        """
         self._gate.accept(word)
 
     def check(self, word: ControlWord) -> None:
-        """Raises `InputError` if the word is corrupt, or is for other hardware."""
+        """Raise `InputError` if the word is corrupt, or is for other hardware."""
         self._gate.check(word)
 
     def switched(self, word: ControlWord) -> Bools:
-        """The elements whose switches the word closes. Shared switches obey `switch_mask`."""
+        """Return the elements whose switches the word closes.
+
+        Shared switches obey `switch_mask`.
+        """
         return self._gate.switched(word)
 
     def scale(self, frequency_hz: float | None) -> float:
-        """A word's frequency over the antenna's own; 1 for a word that names none."""
+        """Return a word's frequency over the antenna's own; 1 for a word that names none."""
         return self._gate.scale(frequency_hz)
 
     def antenna_at(self, frequency_hz: float | None) -> Antenna:
-        """The antenna as it is built, at a word's frequency."""
+        """Return the antenna as it is built, at a word's frequency."""
         return self._built if frequency_hz is None else self._tuned(self.scale(frequency_hz))
 
     def conducting(
         self, on: Bools, failed: Collection[int] = (), stuck_on: Collection[int] = ()
     ) -> Bools:
-        """The switches that are really closed. `failed` and `stuck_on` are besides its own."""
+        """Return the switches that are really closed.
+
+        `failed` and `stuck_on` are besides its own.
+        """
         closed = on.copy()
         closed[[*self.imperfections.stuck_on, *stuck_on]] = True
         closed[[*self._stuck_off, *failed]] = False
@@ -205,13 +216,13 @@ class Manifold(metaclass=Public):
         failed: Collection[int] = (),
         frequency_hz: float | None = None,
     ) -> Complexes:
-        """Each element's true weight, for the switches `on` and the `steering` phasors."""
+        """Return each element's true weight, for the switches `on` and the `steering` phasors."""
         carrier = self.scale(frequency_hz)
         setting = CircuitSetting(self.conducting(on, failed), factors=steering, carrier=carrier)
         return Excited(self.circuit, setting).weights(carrier)
 
     def steered(self, scan: Scan, carrier: float) -> Complexes:
-        """What a rig with no phase codes sets."""
+        """Return the steering phasors that a rig with no phase codes sets."""
         return phasors(
             -carrier * self.aperture.positions @ unit_vectors(scan.az_deg, scan.el_deg)[0]
         )
@@ -223,7 +234,7 @@ class Manifold(metaclass=Public):
         channel: int = SUM,
         stuck_on: Collection[int] = (),
     ) -> Excited:
-        """The excitation, from the word's bits alone.
+        """Return the excitation, from the word's bits alone.
 
         With no phases in it, the rig steers to its scan.
         """
@@ -244,7 +255,7 @@ class Manifold(metaclass=Public):
     def measures_of(
         self, excited: Excited, scan: Scan, frequency_hz: float | None, gridded: bool = True
     ) -> Pattern:
-        """dtp's own measures, on the world's weights."""
+        """Return dtp's own `Pattern` of the world's weights."""
         return Pattern(
             self.antenna_at(frequency_hz), excited.weights(excited.setting.carrier), scan, gridded
         )
@@ -256,12 +267,15 @@ class Manifold(metaclass=Public):
         gridded: bool = True,
         stuck_on: Collection[int] = (),
     ) -> Pattern:
-        """A pattern that is not `gridded` is quicker to make, but cannot find its sidelobes."""
+        """Return a word's pattern.
+
+        One that is not `gridded` is quicker to make, but cannot find its sidelobes.
+        """
         excited = self.excited(word, failed, stuck_on=stuck_on)
         return self.measures_of(excited, word.scan, word.frequency_hz, gridded)
 
     def measure(self, word: ControlWord) -> Applied:
-        """The report of a word that has been applied, with the levels that it really gives."""
+        """Return the report of an applied word, with the levels that it really gives."""
         report = Applied(
             boot=word.boot,
             seq=word.seq,

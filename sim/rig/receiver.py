@@ -38,7 +38,7 @@ class Receiver(Model):
     error_db: Annotated[Number, Field(ge=0, le=20)] = 0.2
     """The RMS error of a reading."""
     noise_db: Annotated[Number, Field(ge=-500, le=500)] = 0.0
-    """One element's."""
+    """One element's noise power, in the readings' unit."""
     saturation_db: Decibels | None = None
     """The level at which readings clip, over the filled array's noise."""
     shared_noise_db: Decibels | None = None

@@ -29,7 +29,10 @@ class Block(NamedTuple):
     numbers: list[int]
 
     def message(self, cues: list[Cue], name: Callable[[int], str | int]) -> dict[str, Any]:
-        """`name` gives a cue's id. The schedule has the id of its first."""
+        """Return the block as a schedule, which has the id of its first cue.
+
+        `name` gives a cue's id.
+        """
         dwells = [
             cues[k].trigger.model_dump(mode="json", exclude_none=True)
             | {"id": name(k), "time_s": cues[k].time_s}
@@ -39,7 +42,10 @@ class Block(NamedTuple):
 
 
 def sent_ahead(cues: list[Cue], notice_s: float) -> list[Cue]:
-    """The dwells of each half of the notice go together. The first cue stays a trigger."""
+    """Give the cues their times of sending.
+
+    The dwells of each half of the notice go together, and the first cue stays a trigger.
+    """
     span_s = notice_s / 2
     return cues[:1] + [
         cue._replace(sent_s=math.floor(cue.time_s / span_s + 1e-9) * span_s - notice_s)
@@ -56,7 +62,10 @@ def blocks_of(cues: list[Cue]) -> list[Block]:
 
 
 def replayed(record: Record, is_playable: Callable[[Trigger], bool]) -> list[Cue]:
-    """A dwell is played unless its schedule was cancelled or replaced before its time."""
+    """Return a record's cues.
+
+    A dwell is played unless its schedule was cancelled or replaced before its time.
+    """
     cues = [Cue(*each) for each in record.triggers if is_playable(each[1])]
     standing: dict[Any, list[Cue]] = {}
     offset_s = -math.inf

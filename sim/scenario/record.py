@@ -31,7 +31,7 @@ _KINDS = (
 
 
 class Record(NamedTuple):
-    """Times count from the first trigger or schedule."""
+    """A service's recorded inputs. Times count from the first trigger or schedule."""
 
     triggers: list[tuple[float, Trigger]]
     faults: list[tuple[float, Faults]]
@@ -42,7 +42,7 @@ class Record(NamedTuple):
 
 
 def read_record(path: Path) -> Record:
-    """The time for which the programmer was stopped is cut out."""
+    """Read a record, and cut out the time for which the programmer was stopped."""
     lines = read_text(path, _MOST_MEGABYTES).split("\n")
     triggers: list[tuple[float, Trigger]] = []
     faults = []

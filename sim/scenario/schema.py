@@ -156,13 +156,16 @@ class Radar(Model):
     """The range at which 1 m² gives `snr_db`."""
 
     def snr_of(self, target: Target) -> float:
-        """A target's SNR, in dB."""
+        """Return a target's SNR, in dB."""
         ranges = (target.range_m or 1.0) / ((target.range_m and self.reference_range_m) or 1.0)
         return self.snr_db + 10 * math.log10(target.rcs_m2) - 40 * math.log10(ranges)
 
 
 class Timing(Model):
-    """All but the deadline and the look-ahead stand in for the processor on the virtual clock."""
+    """A scenario's times.
+
+    All but the deadline and the look-ahead stand in for the processor on the virtual clock.
+    """
 
     deadline_ms: Annotated[Positive, Field(le=MAX_DEADLINE_MS)] = DEFAULT_DEADLINE_MS
     lookup_ms: NonNegative | None = None
@@ -187,7 +190,7 @@ class Timing(Model):
     """If given, dwells go in schedules, each with at least this much notice."""
 
     def job_ms(self, elements: int) -> dict[str, float]:
-        """What the virtual clock charges, by the kind of work."""
+        """Return the milliseconds that the virtual clock charges, by the kind of work."""
 
         def either(given_ms: float | None, usual_ms: float) -> float:
             return usual_ms if given_ms is None else given_ms

@@ -35,7 +35,10 @@ def radiating(jammer: Jammer, time_s: Floats) -> Bools:
 
 
 class Surroundings:
-    """`seed` gives the echoes' phases, the fading and the readings' errors."""
+    """The jammers and the receiver.
+
+    `seed` gives the echoes' phases, the fading and the readings' errors.
+    """
 
     def __init__(self, world: World, manifold: Manifold, seed: int) -> None:
         self._world = world
@@ -72,14 +75,14 @@ class Surroundings:
         return np.reshape(draws, (-1, count))
 
     def strengths(self, time_s: Floats) -> Floats:
-        """Each jammer's mean power over one element's noise, by jammer and instant."""
+        """Return each jammer's mean power over one element's noise, by jammer and instant."""
         powers = [
             10 ** (each.jnr_db / 10) * radiating(each, time_s) for each in self._world.jammers
         ]
         return np.reshape(powers, (-1, len(time_s)))
 
     def paths(self, index: int, time_s: Floats) -> list[tuple[Floats, Floats]]:
-        """A jammer's azimuths and elevations, and then those of its echo."""
+        """Return a jammer's azimuths and elevations, and then those of its echo."""
         az, el = self.tracks[index].at(time_s)
         if (echo := self._world.jammers[index].echo) is None:
             return [(az, el)]
@@ -104,7 +107,7 @@ class Surroundings:
         failed: tuple[int, ...] = (),
         fades: Floats | None = None,
     ) -> float:
-        """The reading with a word applied. With no `fades`, each jammer's is drawn anew."""
+        """Return the reading with a word applied. With no `fades`, each jammer's is drawn anew."""
         manifold = self._manifold
         excited = manifold.excited(word, failed)
         carrier = excited.setting.carrier

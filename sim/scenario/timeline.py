@@ -46,7 +46,7 @@ _MAIN_LOBE = 1.0  # in lobes: the filled array's first null, within which no set
 
 
 class Change(NamedTuple):
-    """From this time on, these are all the failed elements."""
+    """The elements that have failed, from one time on."""
 
     time_s: float
     failed: tuple[int, ...]
@@ -132,13 +132,13 @@ class Timeline:
                     )
 
     def reading_db(self, word: ControlWord, time_s: float) -> float:
-        """The reading at an instant, with a word applied. Each probe has its own fade."""
+        """Return the reading at an instant, with a word applied. Each probe has its own fade."""
         dwell = max(int(np.searchsorted(self.cued_s, time_s, "right")) - 1, 0)
         fades = None if word.probe else self.fades[:, dwell]
         return self.surroundings.reading_db(word, time_s, self.failed_at(max(time_s, 0)), fades)
 
     def failed_at(self, time_s: float) -> tuple[int, ...]:
-        """The elements that have really failed by then."""
+        """Return the elements that have really failed by then."""
         return self.failures[bisect_right(self.failures, time_s, key=lambda c: c.time_s) - 1].failed
 
     def _take_room(self, count: float) -> None:
@@ -211,16 +211,16 @@ class Timeline:
         return cues
 
     def _repeats(self, times_s: set[float]) -> Iterator[float]:
-        """Tracking has one reading a trigger, so a beam that stares repeats its trigger."""
+        """Yield the times at which a staring beam repeats its trigger, as tracking has one reading
+        a trigger."""
         period_s = max(_REPEAT_S, self.duration_s / _MOST_REPEATS)
         for start_s, stop_s in pairwise([*sorted(times_s), self.duration_s]):
             if stop_s - start_s > _LONGEST_TRACKED_DWELL_S + 1e-6:
                 yield from self._ticks(Spell(start_s=start_s, stop_s=stop_s), period_s)
 
     def true_notches(self, scan: Scan, start_s: float, stop_s: float) -> list[Notch]:
-        """The notches for a rival that is told what the rig's own reports lack: each unreported
-        jammer's path, every echo's, and how far a band smears them.
-        """
+        """Return the notches for a rival that is told what the rig's own reports lack: each
+        unreported jammer's path, every echo's, and how far a band smears them."""
         notches = []
         for index, jammer in enumerate(self.scenario.jammers):
             band = self.surroundings.bands[index]
@@ -233,7 +233,7 @@ class Timeline:
         return [notch for notch in notches if _clear_of_the_beam(self._antenna, scan, notch)]
 
     def _reports(self, index: int, time_s: Floats) -> list[Notch | None]:
-        """The notch that the rig would ask for at each time, from what it knows of a jammer."""
+        """Return the notch that the rig would ask for at each time, as it knows the jammer."""
         jammer = self.scenario.jammers[index]
         seen_s = np.maximum(time_s - jammer.report_delay_s, 0)
         errors = self._rng.normal(0, jammer.bearing_error_deg, (2, len(time_s)))
@@ -256,7 +256,7 @@ class Timeline:
     def _changes(
         self, manifold: Manifold, recorded: list[tuple[float, Faults]]
     ) -> tuple[list[Change], list[Change]]:
-        """What has really failed, and what the programmer is told."""
+        """Return what has really failed, and what the programmer is told."""
         size = self._antenna.size
         own = Faults(failed=()) if self.scenario.beacon else manifold.faults  # it must find them
         healthy = set(range(size)) - set(manifold.stuck)
@@ -290,12 +290,12 @@ class Timeline:
 
 @lru_cache(maxsize=64)
 def _warn_once(message: str) -> None:
-    """A timeline is made before the table is built, and again for every seed."""
+    """Warn once, though a timeline is made before the table is built and again for every seed."""
     log.warning("%s", message)
 
 
 def _clear_of_the_beam(antenna: Antenna, scan: Scan, notch: Notch) -> bool:
-    """A jammer within the main lobe cannot be notched; anywhere else it is worth asking."""
+    """Return whether a notch is clear of the main lobe, where no jammer can be notched."""
     middle = Scan(az_deg=sum(notch.az_deg) / 2, el_deg=sum(notch.elevations_deg) / 2)
     along, across = (
         antenna.geometry.to_own(np.subtract(middle.uv, scan.uv)) / antenna.geometry.lobes
@@ -304,7 +304,8 @@ def _clear_of_the_beam(antenna: Antenna, scan: Scan, notch: Notch) -> bool:
 
 
 def _is_playable(manifold: Manifold, trigger: Trigger) -> bool:
-    """A record also holds the hops that the programmer refused."""
+    """Return whether a trigger can be played, as a record also holds hops that the programmer
+    refused."""
     try:
         return not trigger.frequency_hz or bool(
             Spec(manifold.antenna, origin=manifold.origin).frequency_scale(trigger.frequency_hz)

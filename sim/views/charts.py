@@ -26,7 +26,7 @@ def _listed(values: Floats) -> list[float | None]:
 
 
 def summarised(time_s: Floats, values: Floats) -> dict[str, Any]:
-    """The median of each stretch of time, and a band from its lowest to its highest value."""
+    """Return the median of each stretch of time, and a band from its lowest to its highest."""
     count = min(_STRETCHES, len(values))
     times = np.array_split(time_s, count)
     parts = np.array_split(values, count)
@@ -42,7 +42,7 @@ def summarised(time_s: Floats, values: Floats) -> dict[str, Any]:
 
 
 def _highest_dots(time_s: Floats, values: Floats) -> dict[str, Any]:
-    """Too many dots keep the highest of each stretch, so that no brief delay is thinned away."""
+    """Thin out too many dots. Each stretch keeps its highest, so that no brief delay is lost."""
     known = ~np.isnan(values)
     time_s = time_s[known]
     values = values[known]
@@ -52,7 +52,7 @@ def _highest_dots(time_s: Floats, values: Floats) -> dict[str, Any]:
 
 
 def bearing_lines(words: Sequence[tuple[float, ControlWord]], angle: str) -> list[dict[str, Any]]:
-    """The beam, the notches and the jammers that were found, in `az` or `el`."""
+    """Return the beam, the notches and the jammers that were found, in `az` or `el`."""
     words = words[:: -(-len(words) // _MOST_DOTS) or 1]
     beam = [(t, getattr(word.scan, f"{angle}_deg"), 0.0) for t, word in words]
     notches = []

@@ -21,7 +21,7 @@ _CUT_POINTS = 900
 
 
 def page(script: str, data_json: str = "null") -> str:
-    """One self-contained page: the shared view, and the script that feeds it."""
+    """Return one self-contained page: the shared view, and the script that feeds it."""
     folder = files("sim.views") / "page"
     text = {
         name: (folder / name).read_text("utf-8")
@@ -66,7 +66,7 @@ def _levels_db(pattern: Pattern) -> Floats:
 
 
 def _as_bytes(levels_db: Floats) -> str:
-    """0 outside visible space, and 1 to 255 across the span."""
+    """Encode levels as bytes: 0 outside visible space, and 1 to 255 across the span."""
     scaled = 1 + 254 * np.clip(1 + levels_db / LEVEL_SPAN_DB, 0, 1)
     return _encoded(np.nan_to_num(scaled).round())
 
@@ -74,7 +74,7 @@ def _as_bytes(levels_db: Floats) -> str:
 def _difference_levels(
     manifold: Manifold, word: ControlWord, failed: Collection[int], pattern: Pattern
 ) -> dict[str, str]:
-    """The difference patterns' levels by axis, relative to the sum beam."""
+    """Return the difference patterns' levels by axis, relative to the sum beam."""
     antenna = pattern.antenna
     levels = {}
     for channel, axis in enumerate(antenna.geometry.difference_axes, 1):
@@ -94,7 +94,7 @@ def _difference_levels(
 
 
 def broken(size: int, faults: Faults) -> dict[str, str]:
-    """The broken elements as packed bits."""
+    """Return the broken elements as packed bits."""
     return {
         name: _encoded(np.packbits(np.isin(np.arange(size), listed))) for name, listed in faults
     }
@@ -103,7 +103,9 @@ def broken(size: int, faults: Faults) -> dict[str, str]:
 def picture(
     manifold: Manifold, word: ControlWord, before: Bools | None, faults: Faults
 ) -> dict[str, Any]:
-    """Masks are packed bits. Levels and gains have a byte each.
+    """Return what the page draws of a word.
+
+    Masks are packed bits; levels and gains have a byte each.
 
     If the switches `before` are not known, the count of toggles is the word's own.
     """

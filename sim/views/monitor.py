@@ -43,14 +43,17 @@ _POLICY = (
 
 
 def is_own_name(name: str, allowed: Collection[str]) -> bool:
-    """Another site can make its own name resolve to this machine, but it cannot own an address."""
+    """Return whether a request's host name is this server's own.
+
+    Another site can make its own name resolve to this machine, but it cannot own an address.
+    """
     with suppress(ValueError):
         return bool(ipaddress.ip_address(name))
     return name.lower() in {"localhost", *(each.lower() for each in allowed)}
 
 
 class Monitor:
-    """Follows a programmer on the broker.
+    """A live page that follows a programmer on the broker.
 
     It subscribes and never publishes. Pictures are worked out only when a page asks.
     """
@@ -77,9 +80,8 @@ class Monitor:
         self._watch.hear(self._names[topic], payload, self._now_s(), retained)
 
     def _frame(self, number: int | None) -> dict[str, Any] | None:
-        """The frame of the moment with this number, or the nearest that is kept; by default, the
-        latest.
-        """
+        """Return the frame of the moment with this number, or the nearest that is kept; by default,
+        the latest."""
         moments = self._watch.moments
         if not moments:
             return None

@@ -65,7 +65,8 @@ def _frames(analysis: Analysis, series: Columns) -> dict[str, Any]:
 
 
 def _typical_depths(analysis: Analysis) -> list[list[float]]:
-    """For each place in a word's notches: medians as asked, promised and achieved; the worst."""
+    """Return, for each place in a word's notches: medians as asked, promised and achieved; the
+    worst."""
     final = [
         found
         for (word, _), found in analysis.depths.items()

@@ -152,7 +152,7 @@ def _habits(jammer: Jammer) -> str:
 
 
 def _in_the_main_lobe(analysis: Analysis) -> float:
-    """The fraction of samples with a jammer within one lobe of the target."""
+    """Return the fraction of samples with a jammer within one lobe of the target."""
     geometry = analysis.manifold.antenna.geometry
     target = angle_directions(*analysis.target_bearing)[:, :2]
     within = np.zeros(len(target), bool)

@@ -41,7 +41,7 @@ class Moment(NamedTuple):
     manifold: Manifold
     """The array as it was then known."""
     dwell: str | None = None
-    """Its place in a schedule."""
+    """The word's place in a schedule."""
     applied: Applied | None = None
     is_recalibrated: bool = False
     """Whether the word was made for an earlier calibration."""
@@ -77,7 +77,10 @@ def _listed(numbers: tuple[int, ...]) -> str:
 
 
 class Watch:
-    """`hear` takes the last part of each message's topic, and times are seconds on any clock."""
+    """The state of a programmer and its rig, as their messages show it.
+
+    `hear` takes the last part of each message's topic, and times are seconds on any clock.
+    """
 
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
@@ -106,7 +109,10 @@ class Watch:
         """Whether it had reported before the link was lost, and has not since."""
 
     def linked(self, is_connected: bool) -> None:
-        """Whatever was known of the others may have changed by the time the link is back."""
+        """Note the link's state.
+
+        When it drops, forget the others' states, which may change before it is back.
+        """
         self.is_connected = is_connected
         if not is_connected:
             self._awaits_the_hardware |= bool(self._applied or self._bridge)
@@ -125,7 +131,7 @@ class Watch:
             )
 
     def _add(self, now_s: float, word: ControlWord | None, dwell: str | None = None) -> None:
-        """A calibration's probes share one moment, or they would push out all the others."""
+        """Add a moment. A calibration's probes share one, or they would push out all the others."""
         last = self.moments[-1] if self.moments else None
         is_again = (
             last and word and last.word and word.is_for_calibrating and last.word.is_for_calibrating
@@ -134,7 +140,7 @@ class Watch:
         self.moments.append(Moment(number, now_s, word, self._faults, self.manifold, dwell))
 
     def _repeat(self, now_s: float) -> None:
-        """The word stays, and the hardware has changed."""
+        """Add a moment with the same word, as the hardware has changed."""
         last = self.moments[-1] if self.moments else None
         self._add(now_s, *((last.word, last.dwell) if last else (None, None)))
         if last and (last.is_recalibrated or last.manifold is not self.manifold):
@@ -191,7 +197,7 @@ class Watch:
             self._scheduled.popitem(last=False)
 
     def _on_manifold(self, payload: bytes, now_s: float) -> None:
-        """A rig's own report need have only `boot`, `seq` and `mask`."""
+        """Take a report of what is applied. A rig's own need have only `boot`, `seq` and `mask`."""
         before = self._applied
         self._applied = applied = checked(Applied, {"scan": {}, "active": 0} | decode(payload))
         if before and _key(before) != _key(applied):
@@ -292,7 +298,7 @@ class Watch:
     # What the page says
 
     def outage(self, now_s: float) -> str | None:
-        """What is gone, if anything is."""
+        """Return which part of the system is offline, if any is."""
         if not self.is_connected:
             return "The broker is gone. Trying to reconnect."
         gone = []
@@ -311,7 +317,8 @@ class Watch:
         return " ".join(gone) or None
 
     def standing_of_the_latest(self, now_s: float) -> str:
-        """Live only if, as far as is known, the array is doing what the latest moment shows."""
+        """Return the latest moment's standing: live only if, as far as is known, the array is doing
+        what it shows."""
         if self.outage(now_s) or "control" in self._alerts:
             return "not live"
         if self._applied:
@@ -323,7 +330,7 @@ class Watch:
         return "not live: no hardware reports what it applies"
 
     def alerts(self, now_s: float) -> list[Alert]:
-        """The newest first. A message that still does not fit stays."""
+        """Return the alerts, the newest first. A message that still does not fit stays."""
         lasting = ("control", "status", "fault", "calibration")
         return sorted(
             (

@@ -22,7 +22,7 @@ class Device(NamedTuple):
     frequency_ratios: Floats
 
     def gives(self, codes: Ints, frequency_ratio: float) -> Complexes:
-        """What these codes give at a frequency.
+        """Return what these codes give at a frequency.
 
         Between two frequencies, its gain in dB and its phase each go linearly.
         """
@@ -95,7 +95,7 @@ class Circuit:
         return drive
 
     def radiating(self, closed: Bools, drives: Complexes, frequency_ratio: float) -> Complexes:
-        """The weights on the elements' patterns."""
+        """Return the weights on the elements' patterns."""
         network = self.network
         if network is None or not (network.off_reflection or network.has_isolated_pattern):
             return drives
@@ -107,7 +107,8 @@ class Circuit:
         return waves - s @ waves if network.has_isolated_pattern else waves
 
     def by_drive(self, closed: Bools, fields: Complexes, frequency_ratio: float) -> Complexes:
-        """The transpose of that: from each weight's field to each drive's, along the last axis."""
+        """Apply the transpose of `radiating`: from each weight's field to each drive's, along the
+        last axis."""
         network = self.network
         if network is None or not (network.off_reflection or network.has_isolated_pattern):
             return fields

@@ -9,7 +9,7 @@ from dtp.base.arrays import Floats
 
 
 class Detector(NamedTuple):
-    """Powers are in one element's noise."""
+    """A receiver's detector. Powers are in units of one element's noise."""
 
     own_noise: float = 0.0
     ceiling: float = math.inf
@@ -23,8 +23,8 @@ class Detector(NamedTuple):
 
 
 def detection_chance(sinr: Floats, pfa: float, pulses: int, swerling: int) -> Floats:
-    """The chance of detection for a square law, with n pulses summed and a threshold T that noise
-    passes with `pfa`.
+    """Return the chance of detection for a square law, with n pulses summed and a threshold T that
+    noise passes with `pfa`.
 
     A steady target gives a noncentral chi-square (Marcum, 1948). For Swerling's case 1 (1954), the
     chance is Q(n-1, T) + T^(n-1) e^-T / (n-1)! · M(1, n, T / (1 + 1 / (n sinr))), with Q the upper

@@ -35,9 +35,8 @@ class Arrival(NamedTuple):
 
 
 def arrivals(aperture: Aperture, emitter: Emitter, carrier: float) -> list[Arrival]:
-    """A source's arrivals, by Gauss's rule across the band, with a few points for each lobe that
-    the band sweeps.
-    """
+    """Return a source's arrivals, by Gauss's rule across the band, with a few points for each lobe
+    that the band sweeps."""
     low, high = emitter.band
     points, fractions = np.zeros(1), np.full(1, 2.0)
     if high > low:
@@ -54,7 +53,7 @@ def arrivals(aperture: Aperture, emitter: Emitter, carrier: float) -> list[Arriv
 
 
 def received(excited: Excited, source: list[Arrival]) -> Floats:
-    """The power that is received from a source, for each instant."""
+    """Return the power that is received from a source, for each instant."""
     fields = np.hstack(
         [waves @ excited.weights(frequency_ratio) for frequency_ratio, waves in source]
     )
@@ -62,7 +61,10 @@ def received(excited: Excited, source: list[Arrival]) -> Floats:
 
 
 def fading(rng: np.random.Generator, law: float | Literal["rayleigh"], count: int) -> Floats:
-    """Factors on a power, with a mean of 1. A number is the RMS of a level that is normal in dB."""
+    """Draw factors on a power, with a mean of 1.
+
+    A `law` that is a number is the RMS of a level that is normal in dB.
+    """
     if law == "rayleigh":
         return rng.exponential(size=count)
     nepers = float(law) * math.log(10) / 10

@@ -16,7 +16,8 @@ def unit_vectors(az_deg: ArrayLike, el_deg: ArrayLike) -> Floats:
 
 
 def neighbours(axis: Floats, values: ArrayLike) -> list[tuple[np.ndarray, Floats]]:
-    """The entries on each side of the values, each with its weight in a linear interpolation."""
+    """Return the entries on each side of the values, each with its weight in a linear
+    interpolation."""
     place = np.interp(np.asarray(values, float), axis, np.arange(len(axis)))
     below = np.floor(place).astype(int)
     if len(axis) == 1:
@@ -25,7 +26,10 @@ def neighbours(axis: Floats, values: ArrayLike) -> list[tuple[np.ndarray, Floats
 
 
 def phasors(turns: Floats) -> Complexes:
-    """exp(j 2π turns). Whole turns go first, so that the quicker single precision will do."""
+    """Return exp(j 2π turns).
+
+    Whole turns go first, so that the quicker single precision will do.
+    """
     angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
 
@@ -66,11 +70,11 @@ class Aperture(NamedTuple):
         return (units[:, 2].clip(0) ** (self.pattern or 0.0)).astype(np.float32)[:, None, None]
 
     def plane_waves(self, units: Floats, frequency_ratio: float) -> Complexes:
-        """g_k(d) exp(j 2π scale r_k·d), by direction, polarisation and element."""
+        """Return g_k(d) exp(j 2π frequency_ratio r_k·d), by direction, polarisation and element."""
         return self.across_a_band(units, np.array([frequency_ratio]))[0]
 
     def across_a_band(self, units: Floats, frequency_ratios: Floats) -> Complexes:
-        """Plane waves at each of these frequencies."""
+        """Return plane waves at each of these frequencies."""
         waves = phasors(frequency_ratios[:, None, None] * (units @ self.positions.T))[:, :, None]
         if self.pattern is None:
             return waves
@@ -82,9 +86,8 @@ class Aperture(NamedTuple):
         )
 
     def spherical_wave(self, unit: Floats, distance: float, frequency_ratio: float) -> Complexes:
-        """The wave from a point this far from the centre, with a size of 1 there, shaped as a plane
-        wave.
-        """
+        """Return the wave from a point this far from the centre, with a size of 1 there, shaped as
+        a plane wave."""
         rays = distance * unit - self.positions
         lengths = np.linalg.norm(rays, axis=1)
         gains = self._gains(rays / lengths[:, None], frequency_ratio)

@@ -45,7 +45,7 @@ def cut_maxima(field: Field, v: float, frequency_ratio: float, lobe: float, floo
 def high_sidelobes(
     field: Field, coverage: Coverage, index: int, scan_uv: Pair, floor: float
 ) -> Floats:
-    """Rows of relative power, u and v: at one of the scales, every sidelobe above `floor`."""
+    """Return every sidelobe above `floor` at one frequency, as rows of relative power, u and v."""
     frequency_ratio = coverage.frequency_ratios[index]
     lobes = coverage.lobes
     u, v = beam_at(scan_uv, frequency_ratio)

@@ -67,7 +67,7 @@ def batch_levels(
     wants: tuple[bool, bool],
     plane: bool | None,
 ) -> Floats:
-    """A row for each of the `sets`: powers relative to the beam, and widths in degrees.
+    """Measure each of the `sets`, as a row of powers relative to the beam and widths in degrees.
 
     `drives` has each element's weight when off and when on; shape (2, N). `field` is work space.
     `rays` are the angles that the screen takes. `wants` says whether the sidelobes and the widths

@@ -28,7 +28,7 @@ def _is_outside(field: Field, u: float, v: float, beam: Pair, radii: Pair) -> bo
 def _edge_peak(
     field: Field, beam: Pair, radii: Pair, frequency_ratio: float, count: int
 ) -> peaks.Peak:
-    """The highest visible point on the ellipse with these radii."""
+    """Return the highest visible point on the ellipse with these radii."""
     best = (0.0, beam[0], beam[1])
     for k in range(count):
         turn = 2 * math.pi * k / count
@@ -51,7 +51,8 @@ def outer_sidelobes(
     excluded_uv: Pair,
     floor: float,
 ) -> Floats:
-    """Rows of relative power, u and v at `coverage.scales[index]`, outside an ellipse on the beam.
+    """Return the sidelobes outside an ellipse on the beam at `coverage.scales[index]`, as rows of
+    relative power, u and v.
 
     `excluded_uv` are its radii at the centre frequency. The rows hold the highest point there,
     and every peak above `floor`.
@@ -95,5 +96,5 @@ def outer_sidelobes(
 def sector_level(
     field: Field, sum_field: Field, sector: Floats, scan_uv: Pair, lobes: Resolution
 ) -> tuple[float, float, float, float]:
-    """The highest relative power in a sector, and its u, v and frequency ratio."""
+    """Return the highest relative power in a sector, and its u, v and frequency ratio."""
     return sector_extreme(field, sum_field, sector, scan_uv, lobes)

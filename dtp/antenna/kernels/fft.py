@@ -81,7 +81,7 @@ def _down_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
 
 @inner_kernel
 def _up_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
-    """The adjoint of `_down_rows`."""
+    """Apply the adjoint of `_down_rows`, in place."""
     half = len(axis.sines) // 2
     length = len(axis.sines)
     cosines = axis.cosines
@@ -110,7 +110,10 @@ def _up_rows(re: Floats, im: Floats, columns: int, axis: FftAxis) -> None:
 
 @kernel
 def to_grid(weights: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
-    """A row of weights for each layer. In the grid, a sample's layers lie side by side."""
+    """Transform weights, of the shape (layers, N), to the array factor on a (u, v) grid.
+
+    A sample's layers lie side by side.
+    """
     layers = len(weights)
     columns = len(y.bins)
     grid = np.empty((len(x.bins), columns * layers), np.complex64)
@@ -152,7 +155,7 @@ def to_grid(weights: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
 
 @kernel
 def from_grid(grid: Complexes, x: FftAxis, y: FftAxis) -> Complexes:
-    """The adjoint of `to_grid`, for one layer."""
+    """Apply the adjoint of `to_grid`, for one layer."""
     columns = len(y.bins)
     turned_re = np.zeros((len(x.sines), columns), np.float32)
     turned_im = np.zeros((len(x.sines), columns), np.float32)

@@ -26,7 +26,7 @@ class Sources(NamedTuple):
     points: Floats
     """x, y and z rows, in wavelengths."""
     weights: Complexes
-    """complex64."""
+    """Each source's weight, as complex64."""
     ids: Ints
     """Each source's place in an embedded pattern table."""
     element: Element
@@ -60,7 +60,7 @@ class Field(NamedTuple):
 
 @inner_kernel
 def _within_half_a_turn(cycles: np.float32) -> tuple[np.float32, np.float32]:
-    """Cosine and sine from a series in the half angle; unlike libm's, it vectorises."""
+    """Return the cosine and sine by a half-angle series, which vectorises, unlike libm's."""
     x = cycles * f32(math.pi)
     q = x * x
     s = f32(1 / 362880) - q * f32(1 / 39916800)
@@ -72,13 +72,13 @@ def _within_half_a_turn(cycles: np.float32) -> tuple[np.float32, np.float32]:
 
 @inner_kernel
 def turn(cycles: float) -> tuple[np.float32, np.float32]:
-    """The cosine and the sine of 2π `cycles`."""
+    """Return the cosine and the sine of 2π `cycles`."""
     return _within_half_a_turn(f32(cycles - np.rint(cycles)))
 
 
 @inner_kernel
 def _bracket(axis: Floats, value: float) -> tuple[int, int, float]:
-    """The entries either side of a value, and how far it is from the first to the second."""
+    """Return the entries either side of a value, and how far it is from the first to the second."""
     low, high = 0, len(axis) - 1
     if high > 1:  # most axes are even
         guess = int(min(max((value - axis[0]) / (axis[high] - axis[0]) * high, 0.0), high - 1.0))
@@ -108,7 +108,7 @@ def _cell(element: Element, u: float, v: float, w: float, frequency_ratio: float
 
 @inline_kernel
 def _corner(cell: tuple, corner: int) -> tuple[tuple[int, int, int], float]:
-    """The frequency, theta and phi of one of a cell's eight corners, and its share."""
+    """Return the frequency, theta and phi of one of a cell's eight corners, and its share."""
     f, fraction_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
     t, fraction_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
     p, fraction_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])
@@ -126,7 +126,10 @@ def _shared_pattern(table: Complexes, cell: tuple) -> float:
 
 @inner_kernel
 def _cosine_power(base: float, exponent: float) -> float:
-    """The usual exponents are spared `pow`, which takes as long as an interpolation."""
+    """Return max(base, 0) ** exponent.
+
+    The usual exponents avoid `pow`, which takes as long as an interpolation.
+    """
     base = max(base, 0.0)
     if exponent == 1:
         return base
@@ -135,7 +138,7 @@ def _cosine_power(base: float, exponent: float) -> float:
 
 @inner_kernel
 def common_gain(element: Element, u: float, v: float, w: float, frequency_ratio: float) -> float:
-    """The factor of the field that all elements share."""
+    """Return the factor of the field that all elements share."""
     if element.kind == ISOTROPIC or element.kind == EMBEDDED:
         return 1.0
     if element.kind == COSINE:
@@ -255,7 +258,7 @@ def _embedded_field(
 def _summed_field(
     field: Field, u: float, v: float, w: float, frequency_ratio: float
 ) -> tuple[float, float, float, float]:
-    """The real and imaginary parts of each polarisation in turn, by a direct sum."""
+    """Return the real and imaginary parts of each polarisation in turn, by a direct sum."""
     sources, terms = field.sources, field.terms
     element = sources.element
     gain = f32(common_gain(element, u, v, w, frequency_ratio))
@@ -272,14 +275,14 @@ def _summed_field(
 
 @leaf_kernel
 def summed_power(field: Field, u: float, v: float, w: float, frequency_ratio: float) -> float:
-    """The power in one direction, by a direct sum."""
+    """Return the power in one direction, by a direct sum."""
     re, im, other_re, other_im = _summed_field(field, u, v, w, frequency_ratio)
     return re * re + im * im + other_re * other_re + other_im * other_im
 
 
 @inner_kernel
 def is_point_symmetric(field: Field, u: float, v: float, frequency_ratio: float) -> bool:
-    """Whether |F(d + Δ)| = |F(d - Δ)| about the direction d = (u, v), for every Δ.
+    """Return whether |F(d + Δ)| = |F(d - Δ)| about the direction d = (u, v), for every Δ.
 
     That holds on a flat array of isotropic elements, if each one's field towards d is real.
     """
@@ -295,7 +298,7 @@ def is_point_symmetric(field: Field, u: float, v: float, frequency_ratio: float)
 
 @inline_kernel
 def _taps(position: float, size: int) -> tuple[np.uint64, tuple]:
-    """The first index and the Lagrange weights about a fractional index."""
+    """Return the first index and the Lagrange weights about a fractional index."""
     first = min(max(int(position) - TAPS // 2 + 1, 0), size - TAPS)
     t = position - first
     a, b, c, d = t * (t - 1), (t - 2) * (t - 3), (t - 4) * (t - 5), (t - 6) * (t - 7)
@@ -314,7 +317,10 @@ def _taps(position: float, size: int) -> tuple[np.uint64, tuple]:
 
 @inner_kernel
 def _interpolate(grid: Complexes, cells_u: float, cells_v: float) -> tuple[float, float]:
-    """Unsigned indices spare numba its test for negative ones."""
+    """Interpolate the grid at an offset in cells from its centre.
+
+    Unsigned indices spare numba its test for negative ones.
+    """
     rows, columns = grid.shape
     i0, along_u = _taps(cells_u + rows // 2, rows)
     re = im = 0.0
@@ -394,7 +400,7 @@ def _array_factor(
 
 @inline_kernel
 def power_at(field: Field, u: float, v: float, w: float, frequency_ratio: float) -> float:
-    """Power in any direction, behind the array too."""
+    """Return the power in any direction, behind the array too."""
     if not field.layers or (field.curved and w < 0):
         return summed_power(field, u, v, w, frequency_ratio)
     re, im = _array_factor(field, u, v, w, frequency_ratio)
@@ -403,7 +409,9 @@ def power_at(field: Field, u: float, v: float, w: float, frequency_ratio: float)
 
 @inline_kernel
 def power_above(field: Field, u: float, v: float, frequency_ratio: float, floor: float) -> float:
-    """Power in front of the array. A level below `floor` may be given as any other below it.
+    """Return the power in front of the array.
+
+    A level below `floor` may be given as any other below it.
 
     An element's power is at most 1, so a low array factor spares the look-up in its table.
     """
@@ -421,13 +429,14 @@ def power_above(field: Field, u: float, v: float, frequency_ratio: float, floor:
 
 @inline_kernel
 def power(field: Field, u: float, v: float, frequency_ratio: float) -> float:
-    """Power in front of the array."""
+    """Return the power in a direction in front of the array."""
     return power_above(field, u, v, frequency_ratio, 0.0)
 
 
 @leaf_kernel
 def noise_gain(field: Field, u: float, v: float, frequency_ratio: float, imbalance: float) -> float:
-    """The power that errors of unit variance add, as if they were at their worst phase throughout.
+    """Return the power that errors of unit variance add, as if they were at their worst phase
+    throughout.
 
     Errors of amplitude and of phase are not equal (`imbalance`). So where the terms line up, as
     beside the beam and half way to a grating lobe, the added field is not circular.
@@ -462,7 +471,7 @@ def steering_weights(points: Floats, u: float, v: float) -> Complexes:
 
 @kernel
 def powers(field: Field, directions: Floats) -> Floats:
-    """Power for each row of u, v, w and frequency ratio."""
+    """Return the power for each row of u, v, w and frequency ratio."""
     out = np.empty(len(directions))
     for i in range(len(directions)):
         u = directions[i, 0]
@@ -475,7 +484,8 @@ def powers(field: Field, directions: Floats) -> Floats:
 
 @kernel
 def components(field: Field, directions: Floats, count: int) -> Floats:
-    """The field's first `count` real components, for each row of u, v, w and frequency ratio."""
+    """Return the field's first `count` real components, for each row of u, v, w and frequency
+    ratio."""
     out = np.empty((count, len(directions)), np.float32)
     for i in range(len(directions)):
         u = directions[i, 0]
@@ -518,7 +528,10 @@ def _store(sources: Sources, directions: Floats, terms: Floats, out: Floats) -> 
 
 @kernel
 def stored_fields(sources: Sources, groups: int, directions: Floats, count: int) -> Floats:
-    """BAC's table by direction, component and group. Source k belongs to group k % groups."""
+    """Return BAC's table by direction, component and group.
+
+    Source k belongs to group k % groups.
+    """
     out = np.empty((len(directions), count, groups), np.float32)
     _store(sources, directions, np.empty((4, sources.points.shape[1]), np.float32), out)
     return out
@@ -526,7 +539,10 @@ def stored_fields(sources: Sources, groups: int, directions: Floats, count: int)
 
 @kernel
 def radiated_power(points: Floats, weights: Complexes) -> float:
-    """Mean power over the sphere for isotropic elements, in closed form."""
+    """Return the mean power over the sphere for isotropic elements.
+
+    That is Σ_k Σ_m w_k conj(w_m) sin(2π r_km) / (2π r_km), with distances r in wavelengths.
+    """
     total = 0.0
     for k in range(len(weights)):
         total += abs(weights[k]) ** 2

@@ -43,7 +43,10 @@ _FOOT_OF_THE_FLANK = 0.2  # of the beam's amplitude: a lobe below it may be narr
 
 @inner_kernel
 def climb(field: Field, u: float, v: float, frequency_ratio: float, step: Pair) -> Peak:
-    """The local maximum above (u, v) in visible space. Steps are along the own axes."""
+    """Climb from (u, v) to the local maximum in visible space.
+
+    Steps are along the array's own axes.
+    """
     best = power(field, u, v, frequency_ratio)
     size = 1.0
     for _ in range(200):
@@ -74,7 +77,7 @@ def climb(field: Field, u: float, v: float, frequency_ratio: float, step: Pair) 
 
 @inner_kernel
 def beam_peak(field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, linear: bool) -> Pair:
-    """The top of the beam: `beam` itself, unless something pulls the top away."""
+    """Return the top of the beam: `beam` itself, unless something pulls the top away."""
     step = (lobes[0] / 32, 0.0 if linear else lobes[1] / 32)
     top, u, v = climb(field, beam[0], beam[1], frequency_ratio, step)
     return (u, v) if top > power(field, beam[0], beam[1], frequency_ratio) * (1 + 1e-5) else beam
@@ -101,7 +104,8 @@ def _lobe_along(field: Field, lobes: Pair, c: float, s: float) -> float:
 def _steep_flank(
     field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, step: float, top: float
 ) -> float:
-    """How far along a ray the main lobe falls too steeply, in each `step`, to hide a minimum."""
+    """Return how far along a ray the main lobe falls too steeply, in each `step`, to hide a
+    minimum."""
     end = 0.0 if field.curved else _to_rim(beam, c, s)
     r, before = 0.0, 1.0
     while r + step < end and before > _FOOT_OF_THE_FLANK:
@@ -117,7 +121,8 @@ def _steep_flank(
 def first_minimum(
     field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, lobes: Pair, floor: float
 ) -> float:
-    """Distance along a ray to its first minimum; -1 if it meets the rim or `floor` first."""
+    """Return the distance along a ray to its first minimum, or -1 if it meets the rim or `floor`
+    first."""
     end = _to_rim(beam, c, s)
     lobe = _lobe_along(field, lobes, c, s)
     step = lobe / _FINE_STEPS
@@ -138,7 +143,7 @@ def first_minimum(
 def _refine_on_ray(
     field: Field, beam: Pair, c: float, s: float, frequency_ratio: float, low: float, high: float
 ) -> Peak:
-    """Golden-section search for the highest point between two distances."""
+    """Find the highest point of a ray between two distances, by golden-section search."""
     a, b = high - 0.618034 * (high - low), low + 0.618034 * (high - low)
     at_a = power(field, beam[0] + a * c, beam[1] + a * s, frequency_ratio)
     at_b = power(field, beam[0] + b * c, beam[1] + b * s, frequency_ratio)
@@ -169,7 +174,7 @@ def _ray_peak(
     best: Peak,
     near: np.bool_,
 ) -> Peak:
-    """The higher of `best` and this ray's sidelobes; if `near`, only its first."""
+    """Return the higher of `best` and this ray's sidelobes; if `near`, only its first."""
     start = first_minimum(field, beam, c, s, frequency_ratio, lobes, best[0] * 0.8 if near else 0.0)
     if start < 0:
         return best
@@ -211,7 +216,7 @@ def _exact(field: Field, peak: Peak, frequency_ratio: float) -> Peak:
 
 @inner_kernel
 def cut_peak(field: Field, beam: Pair, phi_rad: float, frequency_ratio: float, lobes: Pair) -> Peak:
-    """The highest sidelobe on the line through the beam at `phi_rad` from the u axis."""
+    """Return the highest sidelobe on the line through the beam at `phi_rad` from the u axis."""
     c, s = math.cos(phi_rad), math.sin(phi_rad)
     best = (0.0, beam[0], beam[1])
     is_mirrored = is_point_symmetric(field, beam[0], beam[1], frequency_ratio)
@@ -268,7 +273,7 @@ def shoulder_peak(
 
 @inner_kernel
 def vertex_gain(before: float, level: float, after: float) -> float:
-    """How far a parabola through three amplitudes rises above the middle one."""
+    """Return how far a parabola through three amplitudes rises above the middle one."""
     if before < 0 or after < 0:
         return 0.1 * math.sqrt(level)
     a, b, c = math.sqrt(before), math.sqrt(level), math.sqrt(after)
@@ -277,7 +282,7 @@ def vertex_gain(before: float, level: float, after: float) -> float:
 
 @inner_kernel
 def _grid_power(field: Field, gains: Floats, frequency_ratio: float, out: Floats) -> None:
-    """Power on the antenna's grid; -1 outside visible space."""
+    """Fill `out` with the power on the antenna's grid, and with -1 outside visible space."""
     rows, columns = gains.shape
     for i in range(rows):
         gain = gains[i]
@@ -314,7 +319,7 @@ def _grid_power(field: Field, gains: Floats, frequency_ratio: float, out: Floats
 
 @inline_kernel
 def _may_reach(field: Field, u: float, v: float, frequency_ratio: float, level: float) -> bool:
-    """False if a flat array's factor is far below `level` at the nearest sample of the grid."""
+    """Return False if a flat array's factor is far below `level` at the grid's nearest sample."""
     if field.layers != 1:
         return True
     rows, columns = field.grid.shape
@@ -328,7 +333,7 @@ def _may_reach(field: Field, u: float, v: float, frequency_ratio: float, level: 
 def local_maxima(
     field: Field, gains: Floats, frequency_ratio: float, rings: Floats, floor: float
 ) -> Floats:
-    """Rows of estimated power, u and v: maxima of the grid, and along rings near the rim.
+    """Return rows of estimated power, u and v: maxima of the grid, and along rings near the rim.
 
     Those below `floor` are left out, unless they could be the highest sidelobe. A ring is its
     radius, and the element's highest power on it.
@@ -415,7 +420,10 @@ def in_main_lobe(field: Field, beam: Pair, peak: Peak, frequency_ratio: float, l
 def plane_peak(
     field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, maxima: Floats
 ) -> Peak:
-    """The highest sidelobe in visible space, from its local maxima, which it uses up."""
+    """Return the highest sidelobe in visible space.
+
+    It is found from `maxima`, which is overwritten.
+    """
     best = highest_maximum(
         field, beam, frequency_ratio, lobes, maxima, (field.step_u / 2, field.step_v / 2)
     )
@@ -426,7 +434,7 @@ def plane_peak(
 def highest_maximum(
     field: Field, beam: Pair, frequency_ratio: float, lobes: Pair, maxima: Floats, step: Pair
 ) -> Peak:
-    """The highest of the local maxima that lies outside the main lobe, once it is climbed."""
+    """Climb the local maxima, and return the highest that lies outside the main lobe."""
     best = (0.0, beam[0], beam[1])
 
     def consider(k: int, best: Peak) -> Peak:
@@ -452,7 +460,8 @@ def highest_maximum(
 def _half_power_offset(
     field: Field, az: float, el: float, way: Pair, lobe: float, reference: float, shift: Pair
 ) -> float:
-    """Radians from (az, el) to half of `reference`, going `way`; to the horizon if never."""
+    """Return the radians from (az, el), going `way`, to half of `reference`, or else to the
+    horizon."""
     end = math.pi / 2 - (az * way[0] + el * way[1])
     inner, outer = 0.0, -1.0
     at_inner, at_outer = math.sqrt(2.0) - 1, 0.0
@@ -482,7 +491,8 @@ def _half_power_offset(
 def half_power_offsets(
     field: Field, az: float, el: float, lobes: Pair, linear: bool, shift: Pair
 ) -> tuple[Pair, Pair]:
-    """Degrees to the half-power points either side, in azimuth and (0 on a line) elevation.
+    """Return the degrees to the half-power points either side, in azimuth and (0 on a line)
+    elevation.
 
     The pattern is moved by `shift` in (u, v). Here `lobes` are along u and v.
     """

@@ -39,7 +39,7 @@ _PEAK_CURVATURE = 1.5  # of a sidelobe, over that of the added field: 1 to 3, an
 
 @inner_kernel
 def _rice_factor(r: float, a: float) -> float:
-    """r I0(ar) exp(-ar), by the approximation of Olivares, Martin and Valero (2018)."""
+    """Return r I0(ar) exp(-ar), by the approximation of Olivares, Martin and Valero (2018)."""
     z = a * r
     ratio = (1 + 0.24273 * z * z) / (1 + 0.43023 * z * z) / math.sqrt(math.sqrt(1 + z * z / 4))
     return r * ratio * (1 + math.exp(-2 * z)) / 2
@@ -47,7 +47,8 @@ def _rice_factor(r: float, a: float) -> float:
 
 @leaf_kernel
 def passing(a: float, b: float) -> tuple[float, float]:
-    """The chance that the amplitude is over `b` (Marcum's Q), and its density there over that."""
+    """Return the chance that the amplitude is over `b` (Marcum's Q), and its density there over
+    that."""
     x = min(max(b - a, -8.0), 30.0)
     tail = math.erfc(x / math.sqrt(2)) / 2
     density = math.exp(-x * x / 2) / _ROOT_TWO_PI
@@ -59,7 +60,7 @@ def passing(a: float, b: float) -> tuple[float, float]:
 
 @inner_kernel
 def _new_fraction(here: Floats, before: Floats, slope_covariance: Floats) -> float:
-    """The fraction of the units that pass the limit here and not at the sample before."""
+    """Return the fraction of the units that pass the limit here and not at the sample before."""
     squared = 0.0
     for m in range(3):
         for n in range(3):
@@ -75,7 +76,7 @@ def _new_fraction(here: Floats, before: Floats, slope_covariance: Floats) -> flo
 
 @kernel
 def weight_moments(field: Field) -> tuple[float, Floats]:
-    """The weights' summed power, and the covariance of the phase slopes that it gives."""
+    """Return the weights' summed power, and the covariance of the phase slopes that it gives."""
     points = field.sources.points
     weights = field.sources.weights
     total = 1e-30
@@ -109,7 +110,8 @@ def sector_risk(
     slope_covariance: Floats,
     variance: float,
 ) -> float:
-    """The expected number of patches of a sector that pass `limit`, an amplitude over the sum beam.
+    """Return the expected number of patches of a sector that pass `limit`, an amplitude over the
+    sum beam.
 
     `variance` is that of an element's relative error. Another frequency mostly sees the same
     patches at other angles, so only the sector's outer edges, which sweep on, count again.
@@ -180,7 +182,7 @@ def peak_risk(
     variance: float,
     axes: int,
 ) -> float:
-    """The risk at each peak, given as rows of relative power, u and v.
+    """Return the risk at each peak, given as rows of relative power, u and v.
 
     `variance` is over the beam's power.
     """
@@ -197,7 +199,7 @@ def peak_risk(
 
 @leaf_kernel
 def level_risk(a: float, b: float, length: float, breadth: float) -> float:
-    """The risk for one level throughout a patch.
+    """Return the risk for one level throughout a patch.
 
     Its sides are in radians of the added field's phase.
     """
@@ -207,7 +209,7 @@ def level_risk(a: float, b: float, length: float, breadth: float) -> float:
 
 @leaf_kernel
 def highest_amplitude(b: float, length: float, breadth: float, risk: float) -> float:
-    """The `a` at which a patch has this risk."""
+    """Return the `a` at which a patch has this risk."""
     low, high = max(b - 8, 0.0), b
     for _ in range(12):
         middle = (low + high) / 2

@@ -30,20 +30,23 @@ _MAIN_LOBE_REACH = 3.0  # lobes; further out, every direction is sidelobe
 
 @inner_kernel
 def beam_at(scan_uv: tuple[float, float], frequency_ratio: float) -> tuple[float, float]:
-    """Phase shifters are set for the centre frequency, so at any other the beam squints."""
+    """Return the beam's (u, v) at a frequency ratio.
+
+    Phase shifters are set for the centre frequency, so at any other the beam squints.
+    """
     shrink = max(frequency_ratio, math.hypot(scan_uv[0], scan_uv[1]))
     return scan_uv[0] / shrink, scan_uv[1] / shrink
 
 
 @inner_kernel
 def u_in(sector: Floats, az: float, cos_el: float) -> float:
-    """The u of a sector's point. A rectangle in (u, v) ends at the rim of visible space."""
+    """Return the u of a sector's point. A rectangle in (u, v) ends at the rim of visible space."""
     return min(max(math.sin(az), -cos_el), cos_el) if sector[IS_UV] else cos_el * math.sin(az)
 
 
 @inner_kernel
 def _merit(field: Field, beam: Field, point: Floats, sector: Floats, frame: Frame) -> float:
-    """Relative power, negated if the lowest is wanted."""
+    """Return the relative power at a point of a sector, negated if the lowest is wanted."""
     wanted = int(sector[WANTED])
     u = u_in(sector, point[0], math.cos(point[1]))
     v = math.sin(point[1])
@@ -92,7 +95,7 @@ def _ascend(
 
 @leaf_kernel
 def sector_counts(sector: Floats, lobes: Resolution, per_lobe: float) -> tuple[int, int, int]:
-    """How many samples azimuth, elevation and frequency each need."""
+    """Return how many samples azimuth, elevation and frequency each need."""
     lean = math.sin(max(-sector[AZ_LOW], sector[AZ_HIGH]))
     tilt = math.sin(max(-sector[EL_LOW], sector[EL_HIGH]))
     density = sector[RATIO_HIGH] * per_lobe
@@ -137,7 +140,7 @@ def _is_local_top(merits: Floats, k: int, j: int, i: int) -> bool:
 def sector_extreme(
     field: Field, beam: Field, sector: Floats, scan_uv: tuple[float, float], lobes: Resolution
 ) -> tuple[float, float, float, float]:
-    """The extreme level in a sector, as relative power, u, v and frequency ratio.
+    """Return the extreme level in a sector, as relative power, u, v and frequency ratio.
 
     The sector is sampled on a grid of azimuth, elevation and frequency. Each local extreme near the
     top is climbed, and the best one is evaluated by direct summation.

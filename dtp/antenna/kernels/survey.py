@@ -19,7 +19,7 @@ NOWHERE = -2000.0
 
 
 class Coverage(NamedTuple):
-    """How an antenna's pattern is searched."""
+    """The settings of the search of an antenna's pattern."""
 
     lobes: tuple[float, float]
     """The width of a lobe along the array's own axes."""
@@ -44,7 +44,8 @@ def survey(
     sectors: Floats,
     plane: bool | None,
 ) -> Floats:
-    """Rows of four: the widths, the beam, the highest sidelobe, and then each sector's extreme.
+    """Measure a pattern, as rows of four: the widths, the beam, the highest sidelobe, and each
+    sector's extreme.
 
     The widths are degrees, in azimuth and elevation, of `field` and then of `filled`. The beam is
     the power towards the scan, and three zeros. The rest are relative power, u, v and frequency
@@ -107,7 +108,7 @@ def half_power_offsets(
 def beam_and_null(
     field: Field, lobes: Pair, linear: bool, scan_uv: Pair, phi_rad: float
 ) -> tuple[Pair, float]:
-    """The top of the beam, and the distance from it to the first minimum along a ray."""
+    """Return the top of the beam, and the distance from it to the first minimum along a ray."""
     beam = peak_kernels.beam_peak(field, scan_uv, 1.0, lobes, linear)
     c, s = math.cos(phi_rad), math.sin(phi_rad)
     return beam, peak_kernels.first_minimum(field, beam, c, s, 1.0, lobes, 0.0)

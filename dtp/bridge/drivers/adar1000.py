@@ -107,7 +107,7 @@ class Adar1000:
                     setattr(chip, name, value)
 
     def _wanted(self, word: ControlWord) -> dict[tuple[int, str], object]:
-        """The values that a word needs, by channel and attribute.
+        """Return the values that a word needs, by channel and attribute.
 
         An enable acts at once, with no latch, so those come last.
         """

@@ -93,8 +93,11 @@ class Cn0566(Adar1000):
         return beacon_hz
 
     def _find_beacon_hz(self, pluto: Pluto) -> float | None:
-        """A tone at f in the samples is at RF = tuned - 1 MHz - f. A spur does not move with the
-        oscillator, so each spectrum is taken over the median of them all."""
+        """Search the band for the beacon's frequency.
+
+        A tone at f in the samples is at RF = tuned - 1 MHz - f. A spur does not move with the
+        oscillator, so each spectrum is taken over the median of them all.
+        """
         self._listen_with_one_element_a_chip()
         low_hz, high_hz = _BEACON_RANGE_HZ
         step_hz = 0.4 * pluto.span_hz()
@@ -117,7 +120,10 @@ class Cn0566(Adar1000):
         return None
 
     def _listen_with_one_element_a_chip(self) -> None:
-        """More could cancel one another, as their phases are not yet known."""
+        """Switch on one element a chip.
+
+        More could cancel one another, as their phases are not yet known.
+        """
         wanted: dict[tuple[int, str], object] = {}
         for channel in range(len(self._wired)):
             wanted[channel, "rx_gain"] = int(self._rx_gains.max())

@@ -62,7 +62,7 @@ class Pluto:
         self._radio = radio
 
     def _fresh_samples(self) -> Complexes:
-        """New samples in counts, with shape (inputs, samples)."""
+        """Return new samples in counts, with shape (inputs, samples)."""
         with self._lock:
             try:
                 if self._radio is None:
@@ -75,7 +75,7 @@ class Pluto:
         return samples
 
     def read(self) -> float:
-        """The mean power of the inputs' sum, in dB of full scale."""
+        """Return the mean power of the inputs' sum, in dB of full scale."""
         samples = self._fresh_samples()
         power = float(np.mean(np.abs(samples.sum(axis=0)) ** 2))
         power_db = 10 * math.log10(power / _FULL_SCALE**2) if power else math.nan
@@ -89,12 +89,12 @@ class Pluto:
         return power_db
 
     def span_hz(self) -> float:
-        """The width of the band that it hears at once."""
+        """Return the width of the band that the receiver captures at once."""
         self._fresh_samples()
         return min(self._rates_hz.values())
 
     def spectrum(self) -> tuple[Floats, Floats]:
-        """Each bin's offset from the tuning in Hz, and its power summed over the inputs."""
+        """Return each bin's offset from the tuning in Hz, and its power summed over the inputs."""
         samples = self._fresh_samples()
         count = samples.shape[1]
         powers = np.abs(np.fft.fft(samples * np.hanning(count))) ** 2

@@ -39,7 +39,10 @@ _SPEC_LIMITS = 3.0, 45.0  # the most that [hardware] takes, in dB and degrees
 def from_bearings(
     bearings: Sequence[Evidence], budget: WorkBudget, on_progress: OnProgress
 ) -> Calibration:
-    """Raises `CalibrationError` if the readings do not determine the responses."""
+    """Calibrate from one or more bearings.
+
+    Raises `CalibrationError` if the readings do not determine the responses.
+    """
     bearings = [each for each in bearings if _count(each)] or bearings[:1]
     if len(bearings) == 1:
         return bearings[0].result(budget, on_progress)
@@ -118,7 +121,7 @@ def _in_db_and_degrees(variances: Floats) -> tuple[float | None, float | None]:
 
 
 def _fitted_alone(evidence: Evidence, budget: WorkBudget) -> BeaconFit | None:
-    """The fit to one bearing's readings; None if it has too few to stand alone."""
+    """Return the fit to one bearing's readings; None if it has too few to stand alone."""
     count, size = _count(evidence), len(evidence.wave)
     try:
         if count >= BEARINGS.fewest_to_hear:
@@ -144,14 +147,15 @@ def _fitted_alone(evidence: Evidence, budget: WorkBudget) -> BeaconFit | None:
 
 
 def _mean_of(responses: list[Complexes]) -> Complexes:
-    """The mean of several sets of responses, less each one's own level and common phase."""
+    """Return the mean of several sets of responses, less each one's own level and common phase."""
     first = responses[0] / np.linalg.norm(responses[0])
     aligned = (x / np.linalg.norm(x) * np.exp(1j * np.angle(np.vdot(x, first))) for x in responses)
     return np.mean([*aligned], axis=0) * math.sqrt(len(first))
 
 
 def _pooled(bearings: Sequence[Evidence]) -> tuple[Probes, Floats]:
-    """All the probes, with each bearing's wave in its phasors; and the readings about 0 dB."""
+    """Pool all bearings' probes, each with its wave in its phasors, and their readings scaled to
+    about 0 dB."""
     sizes = [len(each.powers_db) for each in bearings]
     numbers = np.repeat(np.arange(len(bearings)), sizes)
     on = np.concatenate([each.probes.on for each in bearings])
@@ -171,7 +175,8 @@ def _pooled(bearings: Sequence[Evidence]) -> tuple[Probes, Floats]:
 def _cross_validated(
     fit: BeaconFit, floor: float, own: dict[int, Complexes], working: Bools, budget: WorkBudget
 ) -> Floats:
-    """(bearings, 2): the variances at each of responses fitted without it; NaN if unknown.
+    """Return each bearing's error variances for responses fitted without it; shape (bearings, 2),
+    NaN if unknown.
 
     `own` has the responses that each bearing gives alone, where it has the readings for that.
     """
@@ -198,7 +203,7 @@ def _cross_validated(
 
 
 def _part_of(fit: BeaconFit, rows: Bools, responses: Complexes, budget: WorkBudget) -> BeaconFit:
-    """A fit to some of the readings, started from these responses."""
+    """Return a fit to some of the readings, started from these responses."""
     probes = fit.probes
     assert probes.bearings is not None
     own = Probes(probes.phasors[rows], probes.on[rows], probes.scale, probes.bearings[rows])
@@ -210,16 +215,16 @@ def _part_of(fit: BeaconFit, rows: Bools, responses: Complexes, budget: WorkBudg
 
 
 def _variances_of(ratios: Complexes) -> Floats:
-    """The variances of ln(amplitude) and phase, about their common gain and phase, which no
-    pattern's shape depends on.
-    """
+    """Return the variances of ln(amplitude) and phase, about their common gain and phase, which no
+    pattern's shape depends on."""
     sizes = np.maximum(np.abs(ratios) / np.median(np.abs(ratios)), BEARINGS.deepest_null)
     phases = np.angle(ratios * np.sum(ratios / np.abs(ratios)).conj())
     return np.array([np.var(np.log(sizes), ddof=1), np.var(phases, ddof=1)])
 
 
 def _variances_by_simulation(parts: list[BeaconFit], working: Bools) -> Floats:
-    """(parts, 2): the variances of e for which simulated readings miss as far as the real ones do.
+    """Find the variances of e at which simulated readings miss as far as the real ones; shape
+    (parts, 2).
 
     The size of the misses gives their sum. The split between amplitude and phase, which is shared,
     comes from the direction of the least change of the responses that would explain the misses.
@@ -229,7 +234,10 @@ def _variances_by_simulation(parts: list[BeaconFit], working: Bools) -> Floats:
     draws = min(-(-_SIMULATED_READINGS // sum(len(part.powers) for part in parts)), _MOST_DRAWS)
 
     def simulated(part: BeaconFit, deviations: complex) -> Floats:
-        """Real for errors of amplitude, or imaginary for errors of phase."""
+        """Return the mean misses for random errors.
+
+        `deviations` is real for amplitude, and imaginary for phase.
+        """
         changed = (
             part.responses * np.exp(deviations * rng.normal(size=len(working)))
             for _ in range(draws)
@@ -262,8 +270,9 @@ def _variances_by_simulation(parts: list[BeaconFit], working: Bools) -> Floats:
 
 
 def _misses(part: BeaconFit, powers: Floats, working: Bools) -> Floats:
-    """The mean square by which readings miss the model's amplitudes at the best level; and those
-    of the relative change of amplitudes, and of phases, that would explain that."""
+    """Return three measures of misfit: the mean square by which readings miss the model's
+    amplitudes at the best level, and the squared relative changes of amplitudes and of phases that
+    would explain that."""
     read, modelled = np.sqrt(powers) * part.valid, np.sqrt(part.model) * part.valid
     residuals = read * math.sqrt(modelled @ modelled / (read @ read)) - modelled
     bound = math.sqrt(BEARINGS.outlier_variances * np.median(residuals[part.valid] ** 2) / 0.455)

@@ -45,7 +45,7 @@ class CalibrationError(DtpError):
 
 @dataclass(frozen=True)
 class PhaseStates:
-    """What each phase code gives, for all elements alike."""
+    """The complex gain of each phase code, for all elements alike."""
 
     gain_db: Floats
     phase_deg: Floats
@@ -113,7 +113,7 @@ class Calibration(metaclass=Result):
         ) ** 2
 
     def figures(self) -> dict[str, Any]:
-        """All but the responses, as JSON values."""
+        """Return every figure but the responses, as JSON values."""
         names = ("readings", "amplitude_error_db", "phase_error_deg", "failed", "stuck_on")
         figures = {name: getattr(self, name) for name in names}
         if self.bearings:
@@ -121,7 +121,7 @@ class Calibration(metaclass=Result):
         return figures | ({"remark": self.remark} if self.remark else {})
 
     def message(self) -> hardware.CalibrationMessage:
-        """The calibration as it is published."""
+        """Return the calibration as it is published."""
         fields: dict[str, Any] = {"gain_db": self.gain_db, "phase_deg": self.phase_deg}
         if states := self.phase_states:
             fields["phase_states"] = {"gain_db": states.gain_db, "phase_deg": states.phase_deg}
@@ -140,7 +140,7 @@ class Calibration(metaclass=Result):
 
 
 def beacon_field(geometry: Geometry, scan: Scan, range_wavelengths: float | None) -> Complexes:
-    """What each ideal element receives from a beacon: a plane wave, or a spherical one.
+    """Return what each ideal element receives from a beacon: a plane wave, or a spherical one.
 
     The range counts from the array's centre. Embedded patterns are taken in their stronger
     polarisation, which the beacon should match.
@@ -163,7 +163,7 @@ def beacon_field(geometry: Geometry, scan: Scan, range_wavelengths: float | None
 
 
 def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
-    """Raises `CalibrationError` if the readings hardly depend on the probes."""
+    """Raise `CalibrationError` if the readings hardly depend on the probes."""
     known = np.isfinite(powers_db)
     counts = np.maximum(probes.on.sum(axis=1, dtype=np.int64), 1)
     scatter_db = robust_deviation((powers_db - 10 * np.log10(counts))[known])
@@ -175,7 +175,7 @@ def check_for_a_beacon(powers_db: Floats, probes: Probes) -> None:
 
 
 def without_clipped(powers_db: Floats) -> Floats:
-    """The readings, with NaN in place of those at the detector's limit."""
+    """Return the readings, with NaN in place of those at the detector's limit."""
     is_known = np.isfinite(powers_db)
     clipping = clipping_in(powers_db[is_known], are_random=True)
     if clipping is None:
@@ -258,8 +258,11 @@ def _with_hidden_stuck(fit: BeaconFit, restarted: _Restart, restarts: int) -> Be
 
 
 def _confirmed(fit: BeaconFit, restarted: _Restart, magnitudes: Floats, restarts: int) -> BeaconFit:
-    """A poor fit may be a false minimum, or the readings may be noisy. If they are, a fit from a
-    disturbed start comes back to the same answer. `rival_distance` says how near one came."""
+    """Restart a poor fit from disturbed phases, and keep the best.
+
+    A poor fit may be a false minimum, or the readings may be noisy. If they are, a fit from a
+    disturbed start comes back to the same answer. `rival_distance` says how near one came.
+    """
     rng = np.random.default_rng(0)
     for attempt in range(restarts):
         if fit.error_db < BEACON.usual_reading_error_db:
@@ -279,7 +282,8 @@ def _confirmed(fit: BeaconFit, restarted: _Restart, magnitudes: Floats, restarts
 
 
 def _distance(one: Complexes, other: Complexes) -> float:
-    """The RMS relative difference of two sets of responses, less their common gain and phase."""
+    """Return the RMS relative difference of two sets of responses, less their common gain and
+    phase."""
     aligned = other * np.vdot(other, one) / np.vdot(other, other)
     return float(np.linalg.norm(one - aligned) / np.linalg.norm(one))
 
@@ -324,7 +328,7 @@ def check_fit(fit: BeaconFit) -> None:
 
 
 def broken_in(fit: BeaconFit, wave: Complexes, failed: Collection[int]) -> tuple[Bools, Bools]:
-    """The elements that are dead, and the working ones that are stuck on."""
+    """Return the elements that are dead, and the working ones that are stuck on."""
     sizes = np.abs(fit.responses) / (np.abs(wave) + 1e-30)
     unread = np.isin(np.arange(len(wave)), list(failed))
     dead = ~unread & (sizes < BEACON.dead_fraction * np.median(sizes[~unread]))
@@ -332,7 +336,10 @@ def broken_in(fit: BeaconFit, wave: Complexes, failed: Collection[int]) -> tuple
 
 
 def mirror_remark(responses: Complexes, wave: Complexes) -> str | None:
-    """A rig that turns the beacon's wave into its conjugate leaves twice that wave's slope."""
+    """Return a warning if the responses look mirrored.
+
+    A rig that turns the beacon's wave into its conjugate leaves twice that wave's slope.
+    """
     turns, beacon = np.exp(1j * np.angle([responses, wave]))
     as_mirrored = abs(np.mean(turns * beacon**2))
     if as_mirrored < max(2 * abs(turns.mean()), 0.5, 2.4 / math.sqrt(len(turns))):
@@ -351,8 +358,10 @@ def calibration_from(
     readings: int,
     state_indices: Ints | None,
 ) -> Calibration:
-    """`failed` were kept off, so they keep the response that they had. `state_indices` are the
-    probes'.
+    """Turn a fit into a calibration.
+
+    The `failed` elements were kept off, so they keep the response that they had. `state_indices`
+    are the probes' phase states.
     """
     check_fit(fit)
     left = leftovers(fit)
@@ -424,7 +433,8 @@ def relative_to_the_mean(
     failed: Collection[int],
     readings: int,
 ) -> Calibration:
-    """Complex responses of the shape (N,) as a calibration, with its errors still to be stated."""
+    """Turn complex responses of the shape (N,) into a calibration, whose errors are still to be
+    stated."""
     unread = np.isin(antenna.geometry.ids, list(failed))
     working = ~(dead | unread)
     gain_db = 20 * np.log10(np.abs(responses) + 1e-30)
@@ -448,7 +458,8 @@ def relative_to_the_mean(
 
 
 def state_scale(fit: BeaconFit) -> float:
-    """A state's unknown times this is its relative change. That sizes it like a response's."""
+    """Return the factor from a state's unknown to its relative change, which sizes it like a
+    response's."""
     return 1 / float(np.sqrt(np.mean(np.abs(fit.responses) ** 2)))
 
 

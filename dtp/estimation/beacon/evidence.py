@@ -66,7 +66,11 @@ class Evidence:
         )
 
     def aim(self, budget: WorkBudget) -> Aim | None:
-        """A reading's error is relative, so one near a null tells the most."""
+        """Return a first fit's responses, with which later probes aim near nulls; None if the fit
+        fails.
+
+        A reading's error is relative, so one near a null tells the most.
+        """
         try:
             fit = self.fitted(budget, lambda fraction: None)
         except CalibrationError:
@@ -78,7 +82,7 @@ class Evidence:
     def _through_the_ports(
         self, failed: Collection[int], stuck_on: Collection[int], budget: WorkBudget
     ) -> list[Complexes]:
-        """What coupling does to each probe's fields, given what is known of the switches."""
+        """Return coupling's factors on each probe's fields, given what is known of the switches."""
         found = []
         for probe in self.settings:
             budget.checkpoint()
@@ -95,7 +99,7 @@ class Evidence:
         return probes
 
     def with_states(self, states: PhaseStates, budget: WorkBudget) -> "Evidence":
-        """The same readings, with the probes remade for phase states that are now known."""
+        """Return these readings with their probes remade for phase states that are now known."""
         values = responses(states.gain_db, states.phase_deg)[None, None]
         antenna = self.spec.antenna.built_as(phase_states=States(values, states.codes, np.ones(1)))
         probes = self._remade(antenna, self._through_the_ports((), (), budget), budget)
@@ -104,7 +108,10 @@ class Evidence:
     def result(
         self, budget: WorkBudget, on_progress: OnProgress = lambda fraction: None
     ) -> Calibration:
-        """Raises `CalibrationError` if the readings do not determine the responses."""
+        """Fit the calibration.
+
+        Raises `CalibrationError` if the readings do not determine the responses.
+        """
         try:
             return self._result(budget, on_progress)
         except CalibrationError as error:
@@ -157,9 +164,8 @@ class Evidence:
         return replace(found, labels=self.spec.origin.labels, phase_states=states)
 
     def _misreading(self, budget: WorkBudget) -> str | None:
-        """The way in which the readings were misread, if they fit well once they are taken another
-        way.
-        """
+        """Return the way in which the readings were misread, if they fit well once they are taken
+        another way."""
         if self.probes.on.size > _MOST_RETRIED_PRODUCTS:
             return None
         powers_db = self.powers_db
@@ -185,7 +191,7 @@ class Evidence:
 
 
 def probe_phasors(antenna: Antenna, wave: Complexes, probe: BeaconProbe) -> Complexes:
-    """What each element's response and the beacon's wave are multiplied by, if it is on."""
+    """Return the factor on each element's response and the beacon's wave, if the element is on."""
     return _driven(antenna, probe) * _coupled(antenna, wave, probe.on)
 
 
@@ -199,7 +205,7 @@ def _driven(antenna: Antenna, probe: BeaconProbe) -> Complexes:
 
 
 def _coupled(antenna: Antenna, wave: Complexes, on: Bools) -> Complexes:
-    """What coupling does to each drive's field towards the beacon."""
+    """Return coupling's factor on each drive's field towards the beacon."""
     if (coupling := antenna.feed.coupling) is None:
         return np.ones(1, np.complex64)
     return coupling.loaded(on).by_drive(wave) / np.where(wave == 0, 1, wave)

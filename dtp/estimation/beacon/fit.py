@@ -48,7 +48,9 @@ class Probes(NamedTuple):
 
 
 class BeaconFit:
-    """`powers` are the readings in any unit, with NaN for one that is lost or must not count.
+    """A fit of the elements' responses to readings of power.
+
+    `powers` are in any unit, with NaN for a reading that is lost or must not count.
 
     `off_fractions` is what each element passes when its switch is off.
     """
@@ -99,7 +101,7 @@ class BeaconFit:
         return fields.view(np.complex64)[:, 0].astype(complex)
 
     def _sums(self, fields: Complexes) -> tuple[Complexes, Complexes]:
-        """Σ_m conj(a_mk) · fields_m over the probes with element k off, and with it on."""
+        """Return Σ_m conj(a_mk) · fields_m over the probes with element k off, and with it on."""
         parts = fields.astype(np.complex64).view(np.float32).reshape(-1, 2)
         sums = np.zeros((4, len(self.responses)), np.float32)
         for rows in self.blocks():
@@ -144,7 +146,8 @@ class BeaconFit:
         self.drift = np.ones(len(self.powers))
 
     def spectral_start(self, magnitudes: Floats) -> None:
-        """The leading eigenvector of Σ_m (1 - 1/p_m) a_m a_mᴴ, by the Lanczos method.
+        """Start the responses at the leading eigenvector of Σ_m (1 - 1/p_m) a_m a_mᴴ, by Lanczos's
+        method.
 
         `magnitudes` are about those of the responses, and are kept.
         """
@@ -172,7 +175,7 @@ class BeaconFit:
     # Gauss-Newton
 
     def reweigh(self, floor: float) -> None:
-        """Huber's weights while the fit is rough; later, outliers count for nothing."""
+        """Weight the readings by Huber's rule, and give outliers next to no weight."""
         variances = np.minimum(self.model, 4 * self.powers / self.drift) + floor
         normalised = np.abs(self.residuals) / np.sqrt(variances)
         freedom = max(1 - 2 * len(self.responses) / self.valid.sum(), 0.15)
@@ -187,15 +190,14 @@ class BeaconFit:
         return self.fields / np.sqrt(self.model)
 
     def field_change(self, change: Complexes) -> Complexes:
-        """Each field's change, shape (M,), for a change of the responses and then of any shared
-        states.
-        """
+        """Return each field's change, shape (M,), for a change of the responses and then of any
+        shared states."""
         size = len(self.responses)
         shared = 0 if self.by_states is None else self.by_states @ change[size:]
         return self.forward(change[:size]) + shared
 
     def solve(self, residuals: Floats, iterations: int = 2 * BEACON.fine_iterations) -> Complexes:
-        """The change that best fits these residuals, by weighted least squares."""
+        """Return the change that best fits these residuals, by weighted least squares."""
         phases = self.phases
         ridge = 1e-4 * self.weights.sum()
 
@@ -230,7 +232,7 @@ class BeaconFit:
         self.drift = self.drift * np.exp(basis @ terms)
 
     def fit_levels(self) -> None:
-        """A level for each bearing, in place of a drift, by least squares on amplitudes."""
+        """Fit a level for each bearing, in place of a drift, by least squares on amplitudes."""
         bearings = self.probes.bearings
         assert bearings is not None
         read, modelled = np.sqrt(self.powers), np.sqrt(self.model)
@@ -240,7 +242,7 @@ class BeaconFit:
         self.drift = ((products + 1e-9) / (squares + 1e-9))[bearings] ** 2
 
     def converge(self) -> None:
-        """Rough steps, until they gain no more."""
+        """Take rough steps until they no longer improve the fit."""
         history = [math.inf] * 3
         for _ in range(BEACON.most_rough_steps):
             self.step(BEACON.variance_floors[0], BEACON.rough_iterations // 2)
@@ -263,7 +265,8 @@ class BeaconFit:
         self.error_variance = float(squares.mean()) / freedom if len(squares) else 1.0
 
     def _find_stuck(self) -> None:
-        """A score test: whether the residuals follow what an element would add while it is off."""
+        """Find stuck elements by a score test: whether the residuals follow what one would add
+        while off."""
         phases = self.phases
         residuals = self.residuals
         weights = self.valid / (self.model + 0.5)
@@ -287,12 +290,14 @@ class BeaconFit:
             self.fields = self.forward(self.responses)
 
     def stuck_suspects(self, count: int) -> list[int]:
-        """The elements that came nearest to failing the test for being stuck on, nearest first."""
+        """Return the elements that came nearest to failing the test for being stuck on, nearest
+        first."""
         likeliest = np.argsort(-self._stuck_scores)[:count]
         return likeliest[self._stuck_scores[likeliest] > 0].tolist()
 
     def unseen_fraction(self) -> float:
-        """The fraction of a random change of the responses, by power, that the readings miss."""
+        """Return the fraction of a random change of the responses, by power, that the readings
+        miss."""
         rng = np.random.default_rng(2)
         change = self.responses * (rng.normal(size=(len(self.responses), 2)) @ (1, 1j))
         turn = 1j * self.responses  # no reading shows a common phase

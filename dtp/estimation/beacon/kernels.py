@@ -10,7 +10,7 @@ f32 = np.float32
 
 @leaf_kernel
 def probe_fields(phasors: Ints, on: Ints, responses: Floats, fields: Floats) -> None:
-    """fields_m = Σ_k phasors_mk · responses_k, with an element's on or off response as `on` says.
+    """Compute fields_m = Σ_k phasors_mk · responses_k, with the on or off response as `on` says.
 
     `phasors` is int8 (probe, 2, element) and `on` is uint8 (probe, element). `responses` has the
     real and imaginary rows when off, and then when on. `fields` is (probe, 2).

@@ -90,7 +90,7 @@ def _split(fit: BeaconFit) -> Leftovers:
 
 
 def terms_of(fit: BeaconFit, rows: slice) -> Complexes:
-    """Each element's part of these probes' fields."""
+    """Return each element's part of these probes' fields."""
     probes = fit.probes
     phasors = (probes.phasors[rows, 0] + np.complex64(1j) * probes.phasors[rows, 1]) / np.float32(
         probes.scale
@@ -100,7 +100,7 @@ def terms_of(fit: BeaconFit, rows: slice) -> Complexes:
 
 
 def by_codes(fit: BeaconFit, state_indices: Ints, count: int) -> Complexes:
-    """(M, code): the part of each field that came through each phase code."""
+    """Return the part of each field that came through each phase code; shape (M, codes)."""
     parts = []
     for rows in fit.blocks():
         terms = terms_of(fit, rows)
@@ -114,7 +114,8 @@ def by_codes(fit: BeaconFit, state_indices: Ints, count: int) -> Complexes:
 
 
 def _by_neighbours(fit: BeaconFit, geometry: Geometry, wave: Complexes) -> Complexes:
-    """(M, 2): what neighbours that are off would scatter, along each of the array's axes."""
+    """Return what neighbours that are off would scatter, along each of the array's axes; shape (M,
+    2)."""
     columns = np.zeros((len(fit.powers), 2), complex)
     spacing = np.median(layout.nearest(geometry.own, geometry.own, 2)[0])
     for rank in range(2, min(2 + 2 * geometry.axis_count, geometry.size + 1)):
@@ -130,7 +131,7 @@ def _by_neighbours(fit: BeaconFit, geometry: Geometry, wave: Complexes) -> Compl
 
 
 def _explained_deviations(fit: BeaconFit, columns: Complexes) -> float:
-    """By how many deviations these columns explain more of the residuals than chance would."""
+    """Return how far these columns explain the residuals beyond chance, in deviations."""
     roots = np.sqrt(fit.weights * fit.inliers)
     slopes = fit.phases.conj()[:, None] * columns * roots[:, None]
     slopes = np.hstack([slopes.real, slopes.imag])
@@ -143,7 +144,7 @@ def _explained_deviations(fit: BeaconFit, columns: Complexes) -> float:
 def likely_cause(
     fit: BeaconFit, geometry: Geometry, wave: Complexes, state_indices: Ints | None
 ) -> str:
-    """The likely cause of errors that change from word to word, in words.
+    """Return the likely cause of errors that change from word to word, in words.
 
     `state_indices` are the probes' phase states, if they have any.
     """

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class BeaconSettings:
-    """The fit of responses to a beacon's readings.
+    """The settings of the fit of responses to a beacon's readings.
 
     A misfit is the typical amplitude error over the RMS amplitude.
     """
@@ -21,7 +21,7 @@ class BeaconSettings:
     rough_iterations: int = 12
     """The iterations of conjugate gradients while the answer is far off."""
     fine_iterations: int = 40
-    """The same, near the answer."""
+    """The iterations of conjugate gradients near the answer."""
     most_rough_steps: int = 60
     """The limit on Gauss-Newton steps from a poor start."""
     spectral_iterations: int = 40
@@ -78,7 +78,7 @@ class BeaconSettings:
 
 @dataclass(frozen=True)
 class BearingSettings:
-    """Calibrating from several bearings."""
+    """The settings of a calibration from several bearings."""
 
     most_folds: int = 8
     """With more bearings than this, several are left out together, to bound the time."""

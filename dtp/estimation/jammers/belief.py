@@ -62,7 +62,8 @@ class JammerTrack(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """What decides a reading: log N, and for each track log A and its field's real parts."""
+    """The quantities that decide a reading: log N, and each track's log A and its field's real
+    parts."""
 
     mean: Floats
     covariance: Floats
@@ -72,12 +73,15 @@ class Expectation(NamedTuple):
     """Where each track's values begin, and where the last one's end."""
 
     def by_track(self, values: Floats) -> list[float]:
-        """The sum over each track's field."""
+        """Return the sum over each track's field."""
         listed = values.tolist()
         return [sum(listed[first + 1 : end]) for first, end in pairwise(self.firsts)]
 
     def jamming(self, known: float = 1.0) -> float:
-        """The expected J over N, with all tracks active. With `known` 0, only its uncertainty."""
+        """Return the expected J over N, with all tracks active.
+
+        With `known` 0, only its uncertainty.
+        """
         mean = self.mean
         powers = self.by_track(known * mean * mean + self.covariance.diagonal())
         return sum(
@@ -107,7 +111,7 @@ class TrackPrediction(NamedTuple):
 
 
 def smeared(waves: Complexes, slopes: Floats, smear: Floats) -> Complexes:
-    """Each wave at each point of a smear, times the root of that point's weight."""
+    """Return each wave at each point of a smear, times the root of that point's weight."""
     turns = np.sqrt(SMEAR_FRACTIONS)[:, None] * np.exp(1j * np.outer(SMEAR_POINTS, smear @ slopes))
     return (turns[:, None] * waves).reshape(-1, waves.shape[-1]).astype(np.complex64)
 
@@ -160,7 +164,7 @@ class Belief:
         return replace(other, variances=np.full(len(self.variances), variance / 2))
 
     def at_time(self, time_s: float) -> "Belief":
-        """The same, on a clock that now reads this."""
+        """Return this belief with its clock set to `time_s`."""
         tracks = tuple(t._replace(heard_s=t.heard_s + time_s - self.time_s) for t in self.tracks)
         return replace(self, time_s=time_s, tracks=tracks)
 
@@ -185,7 +189,7 @@ class Belief:
         return replace(self, mean=mean, covariance=self.covariance * np.outer(signs, signs))
 
     def predicted(self, time_s: float) -> "Belief":
-        """The belief at a later time, by the model of nearly constant velocity."""
+        """Return the belief at a later time, by the model of nearly constant velocity."""
         ahead_s = time_s - self.time_s
         if ahead_s <= 0:
             return self
@@ -222,7 +226,7 @@ class Belief:
         return np.array([u / rim, v / rim])
 
     def place_deviation(self, track: JammerTrack, time_s: float) -> list[float]:
-        """The standard deviations of a track's u and v at a time."""
+        """Return the standard deviations of a track's u and v at a time."""
         joint = self.covariance[track.part, track.part].tolist()
         ahead_s = time_s - self.time_s
         deviations = [0.0, 0.0]
@@ -241,7 +245,7 @@ class Belief:
         return max(map(operator.truediv, deviations, self.geometry.lobe_pair))
 
     def predictions(self, time_s: float, frequency_ratio: float) -> list[TrackPrediction]:
-        """`frequency_ratio` is the frequency over the table's."""
+        """Predict each track at a time. `frequency_ratio` is the frequency over the table's."""
         if not self.tracks:
             return []
         places = np.array([self.place(track, time_s) for track in self.tracks])
@@ -261,7 +265,11 @@ class Belief:
         return found
 
     def expect(self, weights: Complexes, predictions: list[TrackPrediction]) -> Expectation:
-        """The fields F = Σ w (1 + e) a(d) are linear in e, and are made linear in d and δ."""
+        """Return the mean and the covariance of the quantities that decide a reading with these
+        weights.
+
+        The fields F = Σ w (1 + e) a(d) are linear in e, and are made linear in d and δ.
+        """
         firsts = list(accumulate([1, *(1 + 2 * len(each.waves) for each in predictions)]))
         mean = np.zeros(firsts[-1])
         jacobian = np.zeros((len(mean), len(self.mean)))
@@ -289,6 +297,6 @@ class Belief:
         return Expectation(mean, covariance, cross, firsts)
 
     def interference(self, expected: Expectation, noise_power: float) -> float:
-        """The mean power over that of noise alone, with every track radiating."""
+        """Return the mean power over that of noise alone, with every track radiating."""
         jamming = expected.jamming() * (1 + self.scatter.fading)
         return 1 + self.scatter.stray + jamming / max(noise_power, 1e-30)

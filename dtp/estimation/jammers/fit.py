@@ -85,9 +85,9 @@ class Fit(NamedTuple):
     outliers: Bools
     """The excluded readings that no pause explains."""
     jacobian: Floats
-    """(M, unknown): of the amplitudes, by log N and by each path's state."""
+    """The amplitudes' slopes by log N and by each path's state; shape (M, unknowns)."""
     by_errors: Floats
-    """(M, 2N)."""
+    """The amplitudes' slopes by the elements' errors; shape (M, 2N)."""
     precision: Floats
     """(M, M), or its diagonal: the inverse of the amplitudes' covariance, with the errors' part."""
     covariance: Floats
@@ -95,7 +95,10 @@ class Fit(NamedTuple):
 
 
 def reading_cost(scatter: Scatter) -> float:
-    """The prior's. Without it, a receiver that errs much would explain any jammer away."""
+    """Return the prior's cost of the receiver's error.
+
+    Without it, a noisy receiver would explain any jammer away.
+    """
     return (
         max(math.log(scatter.reading / Scatter().reading) / FIT.receiver_prior_nepers, 0) ** 2 / 2
     )
@@ -112,7 +115,10 @@ def fitted(window: ReadingWindow, start: Hypothesis, steps: int, budget: WorkBud
 
 
 class _GaussNewton:
-    """The unknowns are log N and each path's state. A still one has a prior of no width."""
+    """A Gauss-Newton fit of log N and each path's state.
+
+    A still path's rate has a prior of no width.
+    """
 
     def __init__(self, window: ReadingWindow, start: Hypothesis) -> None:
         self.window = window
@@ -143,7 +149,10 @@ class _GaussNewton:
         self.longest_steps = np.concatenate([[1], np.tile(longest, len(start.paths))])
 
     def _prior(self, path: Path) -> tuple[Floats, Floats]:
-        """A mean of NaN says that any value is as likely, and the deviation then only damps."""
+        """Return the mean and the deviations of the prior of a path's state.
+
+        A mean of NaN says that any value is as likely, and the deviation then only damps.
+        """
         geometry = self.window.geometry
         known = int(path.prior is not None)
         axes = np.array([1, not geometry.collinear])
@@ -164,7 +173,7 @@ class _GaussNewton:
         return self.unknowns[1:].reshape(-1, TRACK_SIZE)
 
     def _jamming(self, path: Path, state: Floats, errors: Floats) -> tuple[Floats, Floats]:
-        """A path's power in each reading, and its slopes by the path's state."""
+        """Return a path's power in each reading, and its slopes by the path's state."""
         window = self.window
         geometry = window.geometry
         place = state[PLACE]
@@ -233,7 +242,7 @@ class _GaussNewton:
         self._weigh()
 
     def _weigh(self) -> None:
-        """Give each reading a normal stand-in, and invert their covariance."""
+        """Approximate each reading's likelihood as normal, and invert the readings' covariance."""
         variances = self.own_variance.copy()
         residuals = self.seen - self.model
         if self.is_first:
@@ -264,7 +273,7 @@ class _GaussNewton:
         self.normal = self.weighted @ scaled + np.eye(len(self.unknowns))
 
     def _covariance_root(self) -> Floats:
-        """The Cholesky factor of the readings' covariance, shape (R, R)."""
+        """Return the Cholesky factor of the readings' covariance, shape (R, R)."""
         sites = np.diag(self.site_variance)
         try:
             return np.linalg.cholesky(self.overlaps + sites)
@@ -276,14 +285,17 @@ class _GaussNewton:
         return rows @ self.precision if self.has_errors else rows * self.precision
 
     def _offsets(self) -> Floats:
-        """The unknowns' offsets from the prior's mean, in its deviations."""
+        """Return the unknowns' offsets from the prior's mean, in its deviations."""
         is_held = self.is_centred & (self.prior_deviation > 0)
         return np.where(is_held, self.unknowns - self.prior_mean, 0) / (
             self.prior_deviation + 1e-30
         )
 
     def _exclusions(self, surprises: Floats) -> Bools:
-        """One outlier makes its neighbours look like outliers too, so only the worst are new."""
+        """Return which readings to leave out of the fit.
+
+        One outlier makes its neighbours look like outliers too, so only the worst are new.
+        """
         surprises = np.where(self.clipped & (self.seen < self.model), 0, surprises)
         worst = surprises[~self.excluded & ~self.may_be_silent].max(initial=0)
         is_wild = (surprises > model.OUTLIER_DEVIATIONS**2) & (
@@ -297,7 +309,8 @@ class _GaussNewton:
         return is_wild | is_silent
 
     def _left_out(self, pulls: Floats) -> tuple[Floats, Floats]:
-        """Each reading's residual from what the others predict, and that residual's variance."""
+        """Return each reading's residual from what the others predict, and that residual's
+        variance."""
         uncertainty = (
             np.maximum(1 / self.precisions - self.site_variance, 0) if self.has_errors else 0.0
         )
@@ -336,7 +349,8 @@ class _GaussNewton:
             self.error_variance = float(np.clip(self.error_variance * ratio, *ERROR_VARIANCES))
 
     def _cost(self, pulls: Floats) -> float:
-        """The normal cost of all stand-ins; less that of each special one, plus its true cost."""
+        """Return the cost under the normal approximation, with excluded and clipped readings at
+        their true cost."""
         window = self.window
         cost = float(pulls @ self.residuals) / 2 + self.log_volume + window.count * _HALF_LOG_TWO_PI
         cost -= float(np.log(self.seen).sum())  # so that it is a density of the amplitudes' logs

@@ -72,13 +72,14 @@ class DwellForecast:
         """The predictions of the tracks that are not lost by then."""
 
     def _log_jnr(self, prediction: TrackPrediction) -> float:
-        """The log of a track's mean power over the noise."""
+        """Return the log of a track's mean power over the noise."""
         mean = self._belief.mean
         log_power = mean[prediction.track.part][LOG_POWER] + math.log1p(self._belief.scatter.fading)
         return float(log_power - mean[LOG_NOISE])
 
     def cost(self, rng: np.random.Generator) -> QuadraticCost | None:
-        """E[A |F|²] / N over each track's bearing, which widens the null with the uncertainty.
+        """Return the cost E[A |F|²] / N over each track's bearing, whose null widens with the
+        uncertainty.
 
         In a perfect null a reading would not show which way the model is wrong, and in a flat one
         not where the jammer is. So the field, and its slope along one axis, are aimed a little off
@@ -120,7 +121,8 @@ class DwellForecast:
         return in_every_channel(geometry, cost)
 
     def _widths(self, prediction: TrackPrediction) -> Floats:
-        """The bearing's deviations, and a smear that may be passing for the elements' errors.
+        """Return the bearing's deviations, and a smear that may be passing for the elements'
+        errors.
 
         A smear of δ lobes leaves about as much field as errors of δ RMS do, and takes hundreds of
         readings to prove. Nulling it anyway costs little, and least on a plane.
@@ -134,7 +136,7 @@ class DwellForecast:
         return np.hypot(prediction.deviations, lobes * geometry.lobes)
 
     def interference_db(self, excitation: Excitation) -> tuple[float | None, str | None]:
-        """The expected reading over noise alone, with every track radiating; and any remark."""
+        """Return the expected dB over noise with every track radiating, and any remark."""
         belief = self._belief
         forecast = self._forecast
         if forecast.uncertainty:
@@ -156,7 +158,7 @@ class DwellForecast:
         return 10 * math.log10(level), forecast.remark
 
     def jammer_estimates(self) -> tuple[JammerEstimate, ...]:
-        """The strongest first."""
+        """Return the jammers, the strongest first."""
         return tuple(map(self._estimate, sorted(self._followed, key=self._log_jnr, reverse=True)))
 
     def _estimate(self, prediction: TrackPrediction) -> JammerEstimate:
@@ -195,7 +197,7 @@ class DwellForecast:
 
 
 def in_every_channel(geometry: Geometry, cost: QuadraticCost) -> QuadraticCost:
-    """The cost summed over the channels.
+    """Return the cost summed over the channels.
 
     With monopulse, the difference channels are nulled too. Nothing reads them, so they need no
     dither.

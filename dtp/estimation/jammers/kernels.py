@@ -17,7 +17,7 @@ _variances = inline_kernel(amplitude_variances)
 def _power_and_slopes(
     values: Floats, firsts: Ints, active_tracks: int, noise: tuple[float, float], slopes: Floats
 ) -> tuple[float, float, float]:
-    """p, Σ J and Σ J²; and the slopes of √p by `values`.
+    """Return p, Σ J and Σ J²; and the slopes of √p by `values`.
 
     Those are N, and from each track's place in `firsts`, its A and its field's parts. N and A have
     slopes by their logs. Bit j of `active_tracks` says whether track j radiates. `noise` is Σ|v|²,
@@ -53,7 +53,8 @@ def posterior_moments(
     reading: tuple[float, float, bool],
     scatter: tuple[float, float, float],
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The moments of z given one reading, where values = mean + root · z and z is standard normal.
+    """Return the moments of z given one reading, where values = mean + root · z and z is standard
+    normal.
 
     The prior is a sum of narrow normal kernels about the `draws`, and each kernel gets a Kalman
     update of its own (Alspach and Sorenson, 1972). So a ring of equally likely fields is weighed
@@ -136,7 +137,8 @@ def field_jacobian(
     fields: Floats,
     by_errors: Floats,
 ) -> tuple[Floats, float]:
-    """A track's fields F = Σ_k w_k (1 + e_k) a_k, and their slopes, as real and imaginary rows.
+    """Return a track's fields F = Σ_k w_k (1 + e_k) a_k, and their slopes, as real and imaginary
+    rows.
 
     `waves` is (mode, element), `slopes` the phases' by u and v (2, element), `errors` e's real and
     then imaginary parts, and `deviations` those of u and v. It adds F to `fields`, and fills the
@@ -168,7 +170,10 @@ def field_jacobian(
 
 @kernel
 def cross_covariance(jacobian: Floats, covariance: Floats, variances: Floats) -> Floats:
-    """J C, where C is `covariance` and then the diagonal `variances`. C is read only once."""
+    """Return J C, where C is `covariance` and then the diagonal `variances`.
+
+    C is read only once.
+    """
     cross = np.zeros((len(jacobian), jacobian.shape[1]))
     joint = len(covariance)
     for a in range(joint):
@@ -191,7 +196,8 @@ def cross_covariance(jacobian: Floats, covariance: Floats, variances: Floats) ->
 def null_rows(
     waves: Complexes, errors: Floats, amplitude: float, spreads: Floats
 ) -> tuple[Complexes, Complexes, Floats]:
-    """The field of each mode and element, and then its change over each row of `spreads` (radians).
+    """Return the field of each mode and element, and then its change over each row of `spreads`
+    (radians).
 
     Also returns each mode's fraction of a dither, in the phase that the same change of the weights
     gives it; and the norm of each kind of row.
@@ -229,7 +235,8 @@ def null_rows(
 def changed_covariance(
     covariance: Floats, axes: Floats, changes: Floats, factors: Floats
 ) -> Floats:
-    """S (covariance + Σ_m changes_m · axes_m axes_mᵀ) S, where S is the diagonal of `factors`."""
+    """Return S (covariance + Σ_m changes_m · axes_m axes_mᵀ) S, where S is the diagonal of
+    `factors`."""
     out = np.empty_like(covariance)
     for a in range(len(out)):
         row = out[a]
@@ -248,7 +255,8 @@ def changed_covariance(
 
 @kernel
 def best_correlations(patterns: Floats, wanted: Floats, shifts: Ints) -> tuple[Floats, Ints]:
-    """For each cell of a grid, the best correlation of `wanted` with the patterns along a path.
+    """Return, for each cell of a grid, the best correlation of `wanted` with the patterns along a
+    path.
 
     `patterns` is by reading and cell, and `wanted` has a mean of 0 and a norm of 1. `shifts` is by
     path and reading: how many cells from its end a path then lay. Also returns each best path.
@@ -294,7 +302,8 @@ def path_powers(
     errors: Floats,
     by_errors: Floats,
 ) -> Floats:
-    """Each reading's power from one path of strength 1, for each mode; and its slopes by u and v.
+    """Return each reading's power from one path of strength 1, for each mode; and its slopes by u
+    and v.
 
     All complex values are a real and an imaginary row of float32 over the elements: the `weights`
     by reading, the `modes` (each a factor on the plane wave), and the `errors`. `points` is (3,

@@ -66,7 +66,7 @@ class JammerMemory:
     belief: Belief
     settled: Errors
     settling: Errors | None = None
-    """Newer ones, which take their place once a window of readings has confirmed them."""
+    """Newer errors, which replace `settled` once a window of readings has confirmed them."""
     given_db: float | None = None
     is_noise_learned: bool = False
     kept: tuple[KeptReading, ...] = ()
@@ -76,7 +76,7 @@ class JammerMemory:
     While there is one, the jammers are still, and the belief has no time.
     """
     probed: Fit | None = None
-    """The same, but it outlasts a fault, which changes no element's error."""
+    """The fit of the probes, kept through a fault, which changes no element's error."""
     is_still: bool = False
     missed: tuple[bool, ...] = ()
     """For each recent reading, whether it was unexplained."""
@@ -127,7 +127,8 @@ class JammerMemory:
     # Changes from outside
 
     def without_readings(self) -> "JammerMemory":
-        """The hardware has changed, so their true weights may not be those reckoned."""
+        """Return a copy without readings, for when the hardware has changed and their weights are
+        in doubt."""
         tracks = tuple(track._replace(readings=WINDOW) for track in self.belief.tracks)
         belief = replace(self.belief, tracks=tracks)
         return replace(
@@ -135,7 +136,8 @@ class JammerMemory:
         )
 
     def recalibrated(self, variance: float) -> "JammerMemory":
-        """The tracks stay. What was learned of the errors was relative to the old calibration."""
+        """Return a copy that keeps the tracks and forgets the errors, which were relative to the
+        old calibration."""
         variance = max(variance, ERROR_VARIANCES[0], self.belief.error_variance)
         unknown = Errors(np.zeros_like(self.settled.mean), variance)
         belief = self.belief.with_unknown_errors(variance)
@@ -180,7 +182,10 @@ class JammerMemory:
         return memory._refitted(budget) if memory._is_refit_due else memory
 
     def _on_the_clock_of(self, seen: Observation) -> "JammerMemory":
-        """A late reading has an old word. Two new words with old times mean a stepped clock."""
+        """Return a copy that has allowed for any gap or step in the readings' clock.
+
+        A late reading has an old word. Two new words with old times mean a stepped clock.
+        """
         if self.is_still:
             return self._set_moving(seen.time_s)
         belief = self.belief
@@ -350,7 +355,7 @@ class JammerMemory:
     # Probing
 
     def _excess_db(self, seen: Observation, caution: float) -> float:
-        """A probe's reading over the level that the known jammers give.
+        """Return a probe's reading over the level that the known jammers give.
 
         With a `caution` of 1 that level includes their uncertainty, and with 0 it does not.
         """
@@ -362,20 +367,21 @@ class JammerMemory:
         return seen.level_db - self.noise_db - 10 * math.log10(expected)
 
     def is_contradicted_by(self, seen: Observation) -> bool:
-        """Whether a probe reads far louder than the known jammers and their uncertainty allow, or
-        far under the noise."""
+        """Return whether a probe reads far louder than the known jammers and their uncertainty
+        allow, or far under the noise."""
         under_the_noise_db = self.noise_db - seen.level_db
         return max(self._excess_db(seen, 1.0), under_the_noise_db) > MEMORY.contradiction_db
 
     def predicts(self, seen: Observation, may_be_quieter: bool) -> bool:
-        """Whether a probe reads neither far louder nor far quieter than the jammers would."""
+        """Return whether a probe reads about as loud as the known jammers would make it."""
         is_too_quiet = not may_be_quieter and self._excess_db(seen, 0.0) < -MEMORY.contradiction_db
         return not (is_too_quiet or self.is_contradicted_by(seen))
 
     def mirror_images(
         self, beam_uv: tuple[float, float], budget: WorkBudget
     ) -> tuple["JammerMemory", ...]:
-        """Copies with jammers mirrored through an earlier beam, which this beam can tell apart."""
+        """Return copies with jammers mirrored through an earlier beam, which this beam can tell
+        apart."""
         earlier_uv = next((t.only_beam_uv for t in self.belief.tracks if t.only_beam_uv), None)
         if not (self.fit and self.kept and earlier_uv and earlier_uv != beam_uv):
             return ()
@@ -385,12 +391,16 @@ class JammerMemory:
         return tuple(replace(self._adopting(window, fit), fit=fit) for _, fit in images)
 
     def with_only_the_last(self, count: int) -> "JammerMemory":
-        """The jammers have changed. All that was fitted to the old ones would mislead."""
+        """Return a new memory with only the last `count` readings, for when the jammers have
+        changed."""
         anew = self.empty(self.belief.geometry, self.given_db)
         return replace(anew, is_still=True, kept=self.kept[max(len(self.kept) - count, 0) :])
 
     def after_a_probe(self, seen: Observation, fresh: int, budget: WorkBudget) -> "JammerMemory":
-        """`fresh` counts the readings of the present trigger, this one too."""
+        """Return a copy refitted to one more probe.
+
+        `fresh` counts this trigger's readings, this one too.
+        """
         kept = _latest(
             self.kept,
             KeptReading(seen, WordPattern(self.belief.geometry, seen)),
@@ -439,7 +449,7 @@ class JammerMemory:
         return replace(self, belief=replace(self.belief, tracks=tracks))
 
     def fits_better_if_late(self, budget: WorkBudget) -> bool:
-        """Whether jammers explain the probes' readings if each belongs to the probe before."""
+        """Return whether jammers explain the readings if each belongs to the probe before."""
         if len(self.kept) <= FEWEST_TO_LOCATE + 4:
             return False
         shifted = [
@@ -472,7 +482,10 @@ class JammerMemory:
 def _heard(
     track: JammerTrack, seen: Observation, is_explained: bool, is_decided: bool
 ) -> JammerTrack:
-    """`is_decided` says that a reading at another beam tells the track from its image."""
+    """Return a track with this reading counted, if the reading confirms it.
+
+    `is_decided` says that a reading at another beam tells the track from its image.
+    """
     if track.probability_active < 0.9 or not is_explained:
         return track
     return track._replace(

@@ -12,7 +12,9 @@ from dtp.estimation.model import QuadraticCost
 
 
 def belief_from(window: ReadingWindow, fit: Fit, confirmed_readings: int) -> Belief:
-    """A track that earlier readings confirmed counts as having had `confirmed_readings` of them.
+    """Convert a fit of a window to a belief.
+
+    A track that earlier readings confirmed counts as having had `confirmed_readings` of them.
 
     With H the slopes by the errors, J those by the unknowns θ, P the precision and s the errors'
     variance in each part, the errors are s HᵀP (r - Jθ), and given θ their covariance is
@@ -65,7 +67,7 @@ def belief_from(window: ReadingWindow, fit: Fit, confirmed_readings: int) -> Bel
 def probe_cost(
     belief: Belief, fit: Fit | None, frequency_ratio: float, caution: float
 ) -> QuadraticCost:
-    """The expected power: that of the estimated responses, plus the variance that is left.
+    """Return the expected power: that of the estimated responses, plus the variance that is left.
 
     That variance is the errors' prior, less what the readings have shown of them. `caution` weighs
     it: 1 gives the true expectation, and less tries sets that may be better.

@@ -63,7 +63,7 @@ class Pursuit:
         return state
 
     def _distinct(self, scores: Floats, count: int) -> Ints:
-        """The highest, none of them on another's lobe."""
+        """Return the `count` cells with the highest scores, none of them on another's lobe."""
         scores = np.where(self._is_visible, scores, -1)
         most = min(40 * count, len(scores) - 1)
         left = np.argpartition(-scores, most)[:most]
@@ -77,7 +77,7 @@ class Pursuit:
         return np.array(chosen, np.int64)
 
     def singles(self, excess: Floats, count: int) -> list[Floats]:
-        """The paths that best follow these powers, by the correlation of their amplitudes."""
+        """Return the paths that best follow these powers, by correlation of amplitudes."""
         wanted = np.sqrt(np.maximum(excess[self._used], 0))
         wanted = np.minimum(wanted, 5 * np.percentile(wanted, 75))  # a cap on outliers
         power = float(np.mean(wanted**2))
@@ -95,7 +95,7 @@ class Pursuit:
         return guesses
 
     def pairs(self, excess: Floats, count: int) -> list[list[Floats]]:
-        """Two still jammers at once, by least squares of the powers on the patterns.
+        """Find pairs of still jammers, by least squares of the powers on the patterns.
 
         A direction whose column of patterns is c lowers the misfit of y by (c·y)² / (c·c).
         """

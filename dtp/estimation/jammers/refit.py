@@ -44,7 +44,10 @@ def _cost(fit: Fit) -> float:
 
 
 class Refit:
-    """`present` is what is believed now. `assumed_db` is the noise as it was given, or else 0."""
+    """A search among explanations of a window of readings.
+
+    `present` is what is believed now. `assumed_db` is the noise as it was given, or else 0.
+    """
 
     def __init__(
         self, window: ReadingWindow, present: Hypothesis, assumed_db: float, budget: WorkBudget
@@ -64,9 +67,8 @@ class Refit:
         return fitted(self._window, start, steps, self._budget)
 
     def _with_the_receiver(self, present: Hypothesis) -> Hypothesis:
-        """The hypothesis with another noise if the readings rule this one out, and with any
-        ceiling.
-        """
+        """Return the hypothesis with another noise if the readings rule this one out, and with any
+        ceiling."""
         window = self._window
         scatter = present.scatter
         noise_db = present.log_noise / NEPERS_A_DB
@@ -98,11 +100,11 @@ class Refit:
         return replace(present, scatter=scatter._replace(ceiling_db=ceiling_db))
 
     def present_alone(self, steps: int) -> Fit:
-        """What is believed now, alone."""
+        """Fit the present hypothesis, with no rivals."""
         return self._fit(self._present, steps)
 
     def best(self, refit: Fit | None = None) -> Fit:
-        """The best fit of all rivals. `refit` is one that has been fitted already."""
+        """Return the best fit of all rivals. `refit` is one that has been fitted already."""
         window = self._window
         none = self._with_the_best_noise(self._screened(()))
         fits = [refit or self._fit(self._present)] if self._present.paths else []
@@ -141,7 +143,8 @@ class Refit:
         return self._fit(start, REFIT.screening_steps)
 
     def _with_errors(self, screened: Hypothesis) -> Hypothesis:
-        """Half of the stray power is first taken to come from the elements' errors."""
+        """Return a hypothesis with half of its stray power put down to the elements' errors, as a
+        start."""
         strength = sum(
             math.exp(path.state[LOG_POWER] - screened.log_noise) for path in screened.paths
         )
@@ -162,7 +165,7 @@ class Refit:
         most = min(MOST_JAMMERS, int(used.sum()) // FEWEST_TO_LOCATE)
 
         def paths_of(*states: Floats) -> tuple[Path, ...]:
-            """A guess has its power over the noise."""
+            """Convert guessed states, whose powers are over the noise, to paths."""
             in_unit = np.eye(1, len(states[0]), LOG_POWER)[0] * present.log_noise
             return tuple(Path(state + in_unit) for state in states)
 
@@ -197,7 +200,8 @@ class Refit:
         return rivals
 
     def _are_alike(self, one: Hypothesis, other: Hypothesis) -> bool:
-        """Whether their jammers lie within a quarter lobe of each other, or of their images."""
+        """Return whether two hypotheses' jammers lie within a quarter lobe of each other, or of
+        their images."""
         if len(one.paths) != len(other.paths):
             return False
         window = self._window
@@ -217,9 +221,8 @@ class Refit:
     # Variations on the best
 
     def _varied(self, best: Fit) -> Fit:
-        """The best fit after trying it with no fading and no stray power, each path smeared or not,
-        and the weakest left out.
-        """
+        """Return the best fit among variants: no fading, no stray power, each path smeared or not,
+        and the weakest left out."""
         geometry = self._window.geometry
         if len(best.found.paths) > 1 and not self._window.is_scanning:
             # One scan cannot tell a jammer from its image, but the errors that they share can.
@@ -271,7 +274,10 @@ class Refit:
     def images(
         self, best: Fit, beam_uv: Floats, singly: bool = False
     ) -> list[tuple[tuple[int, ...], Fit]]:
-        """Fits with each path mirrored through a beam, and with all; and which they are."""
+        """Fit each path mirrored through a beam, and all of them mirrored.
+
+        Each fit comes with the paths that it mirrors.
+        """
         geometry = self._window.geometry
         paths = best.found.paths
         choices = [(k,) for k in range(len(paths))] + [tuple(range(len(paths)))] * (len(paths) > 1)

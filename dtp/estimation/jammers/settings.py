@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class FilterSettings:
-    """The tracker's filter.
+    """The settings of the tracker's filter.
 
     A larger random walk follows a change sooner, and makes a null less steady.
     """
@@ -45,7 +45,7 @@ class FilterSettings:
 
 @dataclass(frozen=True)
 class FitSettings:
-    """The fit of jammers' paths to a window of readings.
+    """The settings of the fit of jammers' paths to a window of readings.
 
     A pair is for a new path, and then for a confirmed one.
     """
@@ -59,7 +59,7 @@ class FitSettings:
     smear_prior_lobes: tuple[float, float] = (0.3, 0.1)
     """The prior's standard deviation of its angular spread."""
     receiver_prior_nepers: float = 1.1
-    """That of the log of a receiver's variance: one receiver in a hundred errs by over 1 dB."""
+    """The prior's deviation of a receiver's log variance: one in a hundred errs by over 1 dB."""
     known_path_nepers: float = -2.0
     """The cost of keeping a confirmed path: it is some 7 times likelier to be there than not."""
     smear_nepers: float = 4.0
@@ -78,7 +78,7 @@ class FitSettings:
 
 @dataclass(frozen=True)
 class RefitSettings:
-    """The search among rival explanations.
+    """The settings of the search among rival explanations.
 
     More guesses find weaker jammers sooner, and take longer.
     """
@@ -98,7 +98,7 @@ class RefitSettings:
     given_noise_error_db: float = 0.25
     """The prior's standard deviation of a noise level that the user gave."""
     unknown_noise_error_db: float = 10.0
-    """The same, once the readings have ruled that level out."""
+    """The prior's standard deviation of the noise, once the readings rule the given level out."""
     unknown_noise_nepers: float = 7.0
     """The cost of overruling the user's noise level: about 1,000 to 1."""
     least_range_db: float = 6.0
@@ -124,7 +124,7 @@ class RefitSettings:
 
 @dataclass(frozen=True)
 class MemorySettings:
-    """What is remembered, and when a refit is due."""
+    """The settings of what is remembered, and of when a refit is due."""
 
     most_probes: int = 128
     """The most probes that are kept. A fit's time grows with their cube."""
@@ -137,13 +137,13 @@ class MemorySettings:
     recent_readings: int = 8
     """The number of latest readings in which unexplained ones are counted."""
     alarm_readings: int = 3
-    """So many unexplained among those are more than outliers."""
+    """So many unexplained among the `recent_readings` are more than outliers."""
     loud_db: float = 1.2
     """The mean level over the noise at which a rival may do better than the tracks."""
     pauses_if_unexplained: tuple[int, int] = (4, 16)
     """The first and the longest pause between refits that find nothing, in readings."""
     pauses_if_loud: tuple[int, int] = (16, 96)
-    """The same, while the tracks do explain the readings."""
+    """The first and the longest pause between refits, in readings, while tracks explain them."""
     challenge_every_probes: int = 4
     """The interval at which rivals are fitted while adapting goes as expected."""
     contradiction_db: float = 6.0
@@ -162,7 +162,7 @@ class MemorySettings:
 
 @dataclass(frozen=True)
 class NullingSettings:
-    """How a tracked word's null is aimed.
+    """The settings that aim a tracked word's null.
 
     More dither learns the errors and the bearing sooner, and hears more of the jammer meanwhile.
     """
@@ -183,7 +183,7 @@ class NullingSettings:
 
 @dataclass(frozen=True)
 class WithholdingSettings:
-    """When `interference_db` is withheld."""
+    """The settings that decide when `interference_db` is withheld."""
 
     fewest_readings: int = 4
     """So many readings must have confirmed the present estimate."""

@@ -32,14 +32,14 @@ class Update(NamedTuple):
 
 @cache
 def _draws(size: int) -> Floats:
-    """Symmetric, and with just the covariance that the kernels about them leave."""
+    """Return symmetric normal draws, with just the covariance that the kernels about them leave."""
     half = np.random.default_rng(size).standard_normal((FILTER.kernel_count // 2, size))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return np.vstack([half, -half]) * math.sqrt(1 - FILTER.kernel_variance)
 
 
 def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
-    """The belief given one reading."""
+    """Return the belief given one reading."""
     expected = belief.expect(seen.weights, belief.predictions(seen.time_s, seen.frequency_ratio))
     scatter = belief.scatter
     size = len(expected.mean)
@@ -116,6 +116,6 @@ def updated(belief: Belief, seen: Observation, outlier_chance: float) -> Update:
 
 
 def clipped_density(scatter: Scatter, power_db: Floats | float) -> Floats:
-    """The probability density of the log of a reading's amplitude, once the receiver clips."""
+    """Return the probability density of a reading's log amplitude, once the receiver clips."""
     deviations = (power_db - scatter.ceiling_db) / scatter.error_db
     return np.exp(-np.minimum(deviations**2, 400) / 2) / math.sqrt(2 * math.pi * scatter.reading)

@@ -41,7 +41,7 @@ class WordPattern:
 
 
 class ReadingWindow:
-    """Shapes: M readings, N elements. The last reading is the latest to have come."""
+    """The M latest readings of an array of N elements, in the order in which they came."""
 
     def __init__(
         self, geometry: Geometry, seen: Sequence[Observation], patterns: Sequence[WordPattern]
@@ -65,7 +65,7 @@ class ReadingWindow:
         self.different_words = len({each.weights.tobytes() for each in seen})
 
     def patterns(self, which: Bools, budget: WorkBudget) -> Floats:
-        """The amplitude patterns of these readings' words, by reading and cell."""
+        """Return the amplitude patterns of these readings' words, by reading and cell."""
         rows = []
         for k in np.flatnonzero(which).tolist():
             budget.checkpoint()
@@ -83,7 +83,8 @@ class ReadingWindow:
         return dips < 3 and is_steady(self.levels_db)
 
     def may_be_silent(self, noise_db: float, error_db: float) -> Bools:
-        """Three or more in a row at the noise. The jammers may have paused, or not begun."""
+        """Mark readings that lie at the noise three or more in a row: the jammers may have paused,
+        or not begun."""
         is_at_the_noise = np.abs(self.levels_db - noise_db) < max(3 * error_db, 0.7)
         if self.count < 3:
             return np.zeros(self.count, bool)
@@ -92,8 +93,11 @@ class ReadingWindow:
 
 
 def is_steady(levels_db: Floats) -> bool:
-    """Jammers in the sidelobes scatter levels by 2 to 6 dB, but a few may be alike by chance. One
-    in twelve may be an outlier."""
+    """Return whether the levels are too alike to come from jammers in the sidelobes.
+
+    Jammers in the sidelobes scatter levels by 2 to 6 dB, but a few may be alike by chance. One in
+    twelve may be an outlier.
+    """
     count = len(levels_db)
     allowed_db = float(np.interp(count, *_STEADY_DEVIATIONS_DB))
     offsets_db = np.sort(np.abs(levels_db - np.median(levels_db)))[: count - count // 12]

@@ -20,7 +20,10 @@ READINGS_KEPT = 200
 
 
 def uncertainty(belief: Belief, missed: Sequence[bool], excesses_db: Sequence[float]) -> str | None:
-    """`excesses_db` are of the readings since this belief was formed."""
+    """Return why the interference estimate must be withheld, if it must.
+
+    `excesses_db` are of the readings since this belief was formed.
+    """
     if len(excesses_db) < WITHHOLDING.fewest_readings:
         if not excesses_db:
             return "no reading has come yet"
@@ -49,7 +52,9 @@ def uncertainty(belief: Belief, missed: Sequence[bool], excesses_db: Sequence[fl
 
 
 def ambiguity(window: ReadingWindow, best: Fit, given_db: float | None) -> str | None:
-    """A steady level over the noise is taken for the noise only if it can be nothing else.
+    """Return why a steady level cannot be put down to the noise, if it cannot.
+
+    A steady level over the noise is taken for the noise only if it can be nothing else.
 
     A jammer in the main lobe stays as the switches change, but not as the beam moves. A saturated
     receiver stays whatever happens, while the noise goes with the number of elements on.
@@ -84,7 +89,7 @@ def steady_above_the_noise(level_db: float) -> str:
 
 
 def noise_remark(given_db: float | None, learned_db: float) -> str | None:
-    """What to tell a user whose `noise_db` the readings contradict."""
+    """Return what to tell a user whose `noise_db` the readings contradict."""
     if given_db is None or abs(learned_db - given_db) < BELOW_THE_NOISE_DB:
         return None
     return (

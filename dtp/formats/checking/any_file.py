@@ -42,7 +42,7 @@ _MOST_MEGABYTES = 320
 
 
 def file_description(path: Path, kind: str | None, named: Sequence[str]) -> dict[str, Any]:
-    """A sheet is read as the `kind` whose header it fits best. Its account says the rest."""
+    """Describe a file of any kind. A sheet is read as the `kind` whose header it fits best."""
     if kind is not None and kind not in KINDS:
         raise InputError(
             f"--as: {shorten(kind)} is no kind of sheet; {suggestion(kind, list(KINDS))}"

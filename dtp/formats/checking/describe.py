@@ -58,9 +58,8 @@ def array_in_words(antenna: Antenna, origin: Origin | None = None) -> str:
 
 
 def element_cuts_db(antenna: Antenna) -> list[Floats]:
-    """The element's pattern in azimuth and in elevation over `CUT_DEG`, relative to the element's
-    peak.
-    """
+    """Return the element's pattern in azimuth and in elevation over `CUT_DEG`, relative to the
+    element's peak."""
     cuts = angle_directions(CUT_DEG, 0.0), angle_directions(0.0, CUT_DEG)
     return [10 * np.log10(np.maximum(antenna.geometry.element_power(cut), 1e-12)) for cut in cuts]
 
@@ -95,7 +94,10 @@ def _coupling_figures(antenna: Antenna, coupling: Coupling) -> dict[str, str]:
 
 
 def _left_out_by_one_pattern(antenna: Antenna) -> str | None:
-    """Embedded pattern k is about one element's times Σ_j (I - S)_jk exp(j 2π (r_j - r_k)·d)."""
+    """Return a remark on what one pattern for all elements leaves out, if it does.
+
+    Embedded pattern k is about one element's times Σ_j (I - S)_jk exp(j 2π (r_j - r_k)·d).
+    """
     geometry = antenna.geometry
     coupling = antenna.feed.hardware.coupling
     kind = geometry.element.kind

@@ -111,7 +111,7 @@ def read_calibration(
 
 
 def _delays(sheet: Sheet, element_keys: joining.ElementKeys) -> Floats:
-    """Each row's delay, in periods of the centre frequency."""
+    """Return each row's delay, in periods of the centre frequency."""
     if (column := sheet.columns.get("delay")) is None:
         return np.zeros(len(sheet))
     if column.unit is None:
@@ -124,7 +124,7 @@ def _delays(sheet: Sheet, element_keys: joining.ElementKeys) -> Floats:
 
 
 def _flagged(sheet: Sheet, name: str) -> Bools:
-    """Which rows a column of flags marks as broken. A status must say so in words."""
+    """Return which rows a column of flags marks as broken. A status must say so in words."""
     broken, sound = {
         "failed": (_YES | _BROKEN, _NO | _SOUND),
         "working": (_NO - {""} | _BROKEN, _YES | _SOUND),

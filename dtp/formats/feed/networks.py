@@ -46,7 +46,7 @@ class Network(NamedTuple):
     note: str
 
     def needed(self, frequency_hz: float | None, band: tuple[float, float]) -> tuple[Floats, Bools]:
-        """Its frequencies over the array's, and which of them the band needs."""
+        """Return the network's frequencies over the array's, and which of them the band needs."""
         return needed_frequencies(self.path, self.frequencies_hz, frequency_hz, band)
 
 
@@ -57,7 +57,7 @@ def is_touchstone(path: Path) -> bool:
 def needed_frequencies(
     path: Path, known_hz: Floats, frequency_hz: float | None, band: tuple[float, float]
 ) -> tuple[Floats, Bools]:
-    """A file's frequencies over the array's, and those from which the band is interpolated."""
+    """Return a file's frequencies over the array's, and those that interpolate the band."""
     listed = " to ".join(map(hertz_in_words, sorted({known_hz[0], known_hz[-1]})))
     if frequency_hz is None and len(known_hz) > 1:
         raise InputError(f"{path}: covers {listed}; choose with array.frequency_hz")
@@ -81,7 +81,10 @@ def needed_frequencies(
 
 
 def read_network(path: Path, reference: Reference = None) -> Network:
-    """scikit-rf's `Network` would first try to unpickle the file, so only its parser is used."""
+    """Read a Touchstone file.
+
+    Only scikit-rf's parser is used, as its `Network` would first try to unpickle the file.
+    """
     from skrf.io.touchstone import Touchstone  # slow to import
     from skrf.network import renormalize_s
 
@@ -132,7 +135,8 @@ def read_network(path: Path, reference: Reference = None) -> Network:
 
 
 def _with_plain_options(path: Path, text: str, ports: int) -> tuple[str, Floats]:
-    """The option line in the order that scikit-rf expects, and each port's ohms that are taken out.
+    """Return the option line in the order that scikit-rf expects, and each port's ohms that are
+    taken out.
 
     Version 1 gives Y, G and H normalised, and scikit-rf scales them all as if they were Z. Version
     1.1 may give a reference for each port, and scikit-rf reads only the first.
@@ -168,7 +172,8 @@ def _bad_line(text: str) -> str:
 
 
 def _single_ended(path: Path, s: Complexes, modes: list[str]) -> Complexes:
-    """S = Mᵀ S' M, where a row of M gives one mode's wave from those of the ports."""
+    """Convert mixed-mode parameters: S = Mᵀ S' M, where a row of M gives a mode's wave from the
+    ports'."""
     to_modes = np.zeros((s.shape[1],) * 2)
     try:
         for row, mode in zip(to_modes, modes, strict=True):
@@ -182,7 +187,10 @@ def _single_ended(path: Path, s: Complexes, modes: list[str]) -> Complexes:
 
 
 def _ports_of_the_elements(network: Network, element_keys: joining.ElementKeys) -> Ints:
-    """Port k + 1 is element k, unless the names say otherwise. Other ports are taken as matched."""
+    """Return each element's port.
+
+    Port k + 1 is element k, unless the names say otherwise. Other ports are taken as matched.
+    """
     path = network.path
     size = len(element_keys.positions)
     ports = network.s.shape[1]
@@ -240,14 +248,15 @@ def read_coupling(
 
 
 def _turns_rad(matrices: Complexes) -> Floats:
-    """How far S as a whole turns in phase from each frequency to the next, as a cable makes it."""
+    """Return how far S as a whole turns in phase from each frequency to the next, as a cable makes
+    it."""
     return np.abs(np.angle([np.vdot(low, high) for low, high in pairwise(matrices)]))
 
 
 def _with_frequencies_between(
     matrices: Complexes, frequency_ratios: Floats
 ) -> tuple[Complexes, Floats]:
-    """More frequencies wherever S turns so far that the straight line between two falls short.
+    """Add frequencies wherever S turns so far that the straight line between two falls short.
 
     scikit-rf interpolates their magnitudes and their unwrapped phases.
     """
@@ -282,7 +291,10 @@ def _check_frequency_step(path: Path, matrices: Complexes, frequency_ratios: Flo
 
 
 def _check_reciprocity(path: Path, s: Complexes) -> None:
-    """Antennas have S = Sᵀ. A file that does not may be half empty, or hold amplifiers."""
+    """Check that S = Sᵀ, as for any antenna.
+
+    Otherwise the file may be half empty, or hold amplifiers.
+    """
     apart = np.abs(s - s.T)
     between_ports = np.linalg.norm(s - np.diag(s.diagonal()))
     if apart.max() > _NOISE and np.linalg.norm(apart) > _NOT_RECIPROCAL * between_ports:
@@ -298,7 +310,7 @@ def _check_reciprocity(path: Path, s: Complexes) -> None:
 
 
 def _norm(s: Complexes) -> float:
-    """The largest singular value, by the power method: a whole decomposition takes seconds."""
+    """Return the largest singular value by the power method, as a whole SVD takes seconds."""
     x: Complexes = np.random.default_rng(0).normal(size=(len(s), 4)).astype(np.complex64)
     for _ in range(40):
         x = ((s @ x).conj().T @ s).conj().T

@@ -31,7 +31,10 @@ COMPLEX = ColumnRule(
 
 
 def responses_in(sheet: Sheet, is_excused: Bools | bool = False) -> Complexes:
-    """NaN for a row with no gain. One that `is_excused` may lack its phase."""
+    """Return each row's complex response, or NaN if it has no gain.
+
+    A row that `is_excused` may lack its phase.
+    """
     columns = sheet.columns
     if "complex" in sheet.texts:
         if not any(map(cells.to_complex, sheet.texts["complex"])):
@@ -59,7 +62,7 @@ def responses_in(sheet: Sheet, is_excused: Bools | bool = False) -> Complexes:
 
 
 def _say_overruled(sheet: Sheet, used: tuple[str, ...]) -> None:
-    """A response may be given in several forms, of which one is used."""
+    """Report the columns that are not used, as they give the response in another form."""
     if others := [name for name in _FORMS if name in sheet.headings and name not in used]:
         taken = " and ".join(
             shorten(sheet.headings[name]) for name in used if name in sheet.headings
@@ -68,7 +71,7 @@ def _say_overruled(sheet: Sheet, used: tuple[str, ...]) -> None:
 
 
 def complex_numbers(sheet: Sheet, name: str) -> Complexes:
-    """A column of text such as 0.9+0.1i, with NaN for a blank."""
+    """Parse a column of text such as 0.9+0.1i, with NaN for a blank."""
     return np.array(
         [_complex(sheet.place(row), cell) for row, cell in enumerate(sheet.texts[name])]
     )

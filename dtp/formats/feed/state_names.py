@@ -29,7 +29,7 @@ class CodedPart(NamedTuple):
         return cls(bits, 360 / 2**bits, "deg")
 
     def codes_of(self, place: object, settings: Floats, unit: str) -> Ints:
-        """The codes of nominal settings in dB or degrees."""
+        """Return the codes of nominal settings in dB or degrees."""
         steps = np.abs(settings) / self.step
         is_a_code = (np.abs(steps - np.rint(steps)) <= _ROUNDING) & (np.rint(steps) < 2**self.bits)
         if unit != self.unit or not is_a_code.all():
@@ -43,7 +43,7 @@ class CodedPart(NamedTuple):
 
 
 def coded_files(folder: Path, paths: list[Path], part: CodedPart) -> tuple[list[Path], Ints]:
-    """The files in the order of their codes, and those codes."""
+    """Return the files in the order of their codes, and those codes."""
     paths = _without_odd_names(folder, sorted(paths))
     if not 2 <= len(paths) <= 1 << part.bits:
         raise InputError(
@@ -80,7 +80,7 @@ def coded_files(folder: Path, paths: list[Path], part: CodedPart) -> tuple[list[
 
 
 def _without_odd_names(folder: Path, paths: list[Path]) -> list[Path]:
-    """A folder of states often holds a through, or the fixture, too."""
+    """Leave out files that are not states, such as a through or the fixture."""
     forms = [_NUMBER.sub("#", path.stem.lower()) for path in paths]
     usual, count = Counter(forms).most_common(1)[0] if forms else ("", 0)
     if count < 2:

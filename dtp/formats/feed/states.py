@@ -104,7 +104,10 @@ def _check_for_noise(path: Path, states: States) -> None:
 
 
 def _check_delays(path: Path, states: States, band: tuple[float, float]) -> None:
-    """Codes are chosen by their phase at the centre, which cannot tell delays a turn apart."""
+    """Warn of states that are delays of more than a period.
+
+    Codes are chosen by their phase at the centre, which cannot tell delays a turn apart.
+    """
     low, high, _ = bracket(states.frequency_ratios, 1.0)
     low = max(high - 1, 0) if low == high else low
     if low == high or band[0] == band[1]:
@@ -182,7 +185,7 @@ def _from_sheet(
 def _from_networks(
     folder: Path, paths: list[Path], part: CodedPart
 ) -> tuple[Complexes, Ints, Floats, str]:
-    """S21 of each."""
+    """Read each state's S21 from its Touchstone file."""
     paths, codes = coded_files(folder, paths, part)
     networks = [read_network(path) for path in paths]
     known_hz = networks[0].frequencies_hz
@@ -203,7 +206,10 @@ def _from_networks(
 
 
 def _check_direction(folder: Path, s: Complexes) -> None:
-    """`s` is by state, frequency, port and port. A part that is off, or reversed, passes noise."""
+    """Warn of a part that was off or reversed, and so passed only noise.
+
+    `s` is by state, frequency, port and port.
+    """
     forward_db, back_db = 20 * np.log10(np.abs(s[..., (1, 0), (0, 1)]).max(axis=(0, 1)) + 1e-15)
     if forward_db < _LEAST_S21_DB or back_db > forward_db + _REVERSED_DB:
         is_reversed = back_db > forward_db + _REVERSED_DB

@@ -57,8 +57,9 @@ _NO_RESULT = re.compile(
 
 
 def _role(heading: str) -> str | None:
-    """The role of a result column, such as "total size" or "co1 phase". A swept value follows an
-    "@".
+    """Return the role of a result column, such as "total size" or "co1 phase".
+
+    A swept value follows an "@".
     """
     name = heading.lower().strip()
     sweep = ""
@@ -113,7 +114,7 @@ def _hertz(path: Path, column: Column) -> Floats:
 
 
 def _unpadded(heading: str) -> str:
-    """CST pads its units, as in Abs(V   )[V     ]."""
+    """Remove the padding from CST's units, as in Abs(V )[V ]."""
     return re.sub(r"(?<=[(\[])\s+|\s+(?=[)\]])", "", heading.lower())
 
 
@@ -146,7 +147,7 @@ def _kind(path: Path, column: Column, preamble: str, given: Values | None) -> Va
 def _field(
     path: Path, columns: dict[str, Column], preamble: str, given: Values | None
 ) -> tuple[Complexes, Basis, list[str]]:
-    """The field, its basis, and the columns that it came from."""
+    """Return the field, its basis, and the columns that it came from."""
 
     def one(name: str) -> Complexes | None:
         if f"{name} real" in columns and f"{name} imaginary" in columns:
@@ -199,7 +200,10 @@ def _roles_used(name: str, columns: dict[str, Column]) -> list[str]:
 def _unused(
     path: Path, columns: dict[str, Column], used: list[str], field: Complexes, given: Values | None
 ) -> list[str]:
-    """The results that play no part. Solvers add a total, which passes if it is the parts' sum."""
+    """Return the results that play no part.
+
+    Solvers add a total, which passes if it is the parts' sum.
+    """
     unused = [role for role in columns if " " in role and role not in used]
     with suppress(InputError):
         if "total size" in unused:
@@ -216,7 +220,10 @@ def _volts(column: Column) -> Floats:
 
 
 def _angles(path: Path, columns: dict[str, Column]) -> tuple[Floats, Floats, list[str]]:
-    """Theta and phi, or elevation and azimuth; and their names. One angle alone is a cut."""
+    """Return theta and phi, or elevation and azimuth, with their names.
+
+    One angle alone is a cut.
+    """
     names = [name for name in _AXES if name in columns and name != "frequency"]
     if names == ["az", "el"] and np.ptp(columns["az"].values) and np.ptp(columns["el"].values):
         return _degrees(columns["el"]), _degrees(columns["az"]), names
@@ -239,7 +246,7 @@ def _swept(digits: str, unit: str, count: int) -> Column:
 
 
 def _stated_hertz(preamble: str) -> float:
-    """The frequency from a title, if it names just one frequency."""
+    """Return the frequency from a title, if it names just one frequency."""
     found = re.findall(r"(?<![\w.,])(\d+(?:\.\d+)?) ?([kmg]hz)\b", preamble.lower())
     stated = {float(_swept(digits, unit, 1).scaled[0]) for digits, unit in found}
     return stated.pop() if len(stated) == 1 else 0.0
@@ -258,7 +265,10 @@ def _check_variables(path: Path, sheet: Sheet, rows: PatternRows) -> None:
 def read_pattern_table(
     path: Path, text: str, values: Values | None, order: Sequence[str] = ()
 ) -> PatternRows:
-    """HFSS may spread one angle and the frequency across columns, naming them in each heading."""
+    """Read a pattern from columns.
+
+    HFSS may spread one angle and the frequency across columns, naming them in each heading.
+    """
     sheet = read_columns(Grid(path, text), PATTERN, MOST_ROWS, order)
     columns = sheet.columns
     count = len(sheet)

@@ -88,7 +88,7 @@ class FarPattern:
         return (self._shared or self._origin).basis != "other"
 
     def fields(self, theta_rad: Floats, phi_rad: Floats) -> Complexes:
-        """The field over the beam's, by direction and Ludwig-3 part.
+        """Return the field over the beam's, by direction and Ludwig-3 part.
 
         A scalar pattern lies along x.
         """
@@ -109,7 +109,7 @@ class FarPattern:
         return ludwig_parts(fields, own_phi) if is_spherical else fields
 
     def by_angles(self, az_deg: Floats, el_deg: Floats) -> tuple[Floats, Floats]:
-        """Levels in dB and the co-polar part's phases in degrees, by elevation and azimuth.
+        """Return levels in dB and the co-polar part's phases in degrees, by elevation and azimuth.
 
         That is the part which has the polarisation of the pattern's peak.
         """
@@ -185,7 +185,7 @@ def write_pattern(
 
 
 def _spherical_parts(pattern: FarPattern, theta_deg: Floats, phi_deg: Floats) -> Floats:
-    """E-theta and E-phi, real and imaginary, phi fastest.
+    """Return E-theta and E-phi, real and imaginary, phi fastest.
 
     They are rE in volts for 1 W if the gain is known, as HFSS takes them, or else 1 at the beam.
     """

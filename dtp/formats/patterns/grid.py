@@ -61,14 +61,14 @@ class PatternFile:
     is_gain: bool
 
     def peak(self) -> tuple[float, float, float]:
-        """The highest level in dB, and its theta and phi."""
+        """Return the highest level in dB, and its theta and phi."""
         power = (np.abs(self.field) ** 2).sum(axis=-1).max(axis=0)
         row, column = np.unravel_index(np.argmax(power), power.shape)
         level_db = float(10 * np.log10(power.max())) + self.to_gain_db
         return level_db, float(self.theta_deg[row]), float(self.phi_deg[column])
 
     def across(self, frequency_hz: float | None, band: tuple[float, float]) -> FarField:
-        """The frequencies that a band needs; between them the field is interpolated."""
+        """Return the frequencies that a band needs; between them the field is interpolated."""
         known = self.frequencies_hz
         axes = np.radians(self.theta_deg), np.radians(self.phi_deg)
         listed = hertz_in_words(known[0]) + (
@@ -145,7 +145,10 @@ def to_grid(path: Path, rows: PatternRows) -> PatternFile:
 
 
 def _in_standard_angles(rows: PatternRows) -> PatternRows:
-    """Theta from 0 to 180 and phi from 0 to 360. Past a pole their unit vectors reverse."""
+    """Return the rows with theta from 0 to 180 and phi from 0 to 360.
+
+    Past a pole their unit vectors reverse.
+    """
     theta = np.round((rows.theta_deg + 180) % 360 - 180, 4)
     theta[rows.theta_deg == 180] = 180
     poles = np.flatnonzero((theta == 0) | (np.abs(theta) == 180))
@@ -165,7 +168,10 @@ def _in_standard_angles(rows: PatternRows) -> PatternRows:
 
 
 def _turns_with_phi(rows: PatternRows) -> bool:
-    """Tools build circular parts on either basis. At boresight, only the spherical one varies."""
+    """Return whether the basis of the field's parts turns with phi.
+
+    Tools build circular parts on either basis. At boresight, only the spherical one varies.
+    """
     if rows.basis != "other":
         return rows.basis == "spherical"
     at_pole = rows.field[(rows.theta_deg == 0) & (rows.frequency_hz == rows.frequency_hz[0])]
@@ -173,7 +179,7 @@ def _turns_with_phi(rows: PatternRows) -> bool:
 
 
 def _from_az_el(path: Path, rows: PatternRows) -> PatternRows:
-    """Onto a fine grid of theta and phi. Behind what the file covers, nothing radiates."""
+    """Resample onto a fine grid of theta and phi. Behind what the file covers, nothing radiates."""
     from scipy.interpolate import RegularGridInterpolator
 
     given = rows.frequency_hz, rows.theta_deg.round(4), ((rows.phi_deg + 180) % 360 - 180).round(4)

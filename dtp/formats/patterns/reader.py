@@ -24,7 +24,10 @@ def read_pattern(
     columns: Sequence[str] = (),
     cut_set: int | None = None,
 ) -> PatternFile:
-    """`values` and `columns` are for plain columns, and `cut_set` is for GRASP's cuts."""
+    """Read a pattern file of any format.
+
+    `values` and `columns` are for plain columns, and `cut_set` for GRASP's cuts.
+    """
     return to_grid(path, _rows(path, values, columns, cut_set))
 
 
@@ -44,7 +47,7 @@ def _rows(
 
 
 def solver_of(path: Path, text: str) -> ModuleType | None:
-    """The reader of the solver that wrote the file, if one did."""
+    """Return the reader of the solver that wrote the file, if one did."""
     modules = (
         import_module(f"{solvers.__name__}.{each.name}") for each in iter_modules(solvers.__path__)
     )

@@ -45,7 +45,10 @@ class Export(NamedTuple):
     touchstone: Path | None
 
     def check_pattern(self, index: int, read: PatternFile, frequency_hz: float) -> float | None:
-        """Warns if it does not radiate what is stated. Returns the dB that make it a gain."""
+        """Warn if a pattern does not radiate the stated power.
+
+        Returns the dB that make it a gain.
+        """
         source = self.sources[index]
         if not len(source.powers_w):
             return None

@@ -61,7 +61,7 @@ def _is_earth_centred(positions: Floats, metres_a_wavelength: float | None) -> b
 
 
 def _normal(positions: Floats) -> Floats | None:
-    """The normal of the plane that fits best, on the side of +z.
+    """Return the normal of the plane that fits best, on the side of +z.
 
     None for a line, or for no plane at all.
     """
@@ -76,7 +76,10 @@ def _normal(positions: Floats) -> Floats | None:
 def facing_boresight(
     positions: Floats, facing: str | None, metres_a_wavelength: float | None, place: object
 ) -> Floats:
-    """Turned as `facing` says. Without it, a layout that looks as if it should be is warned of."""
+    """Turn the positions as `facing` says.
+
+    Without it, warn of a layout that seems to need turning.
+    """
     if facing in FRAMES:
         return positions @ FRAMES[facing].T
     earth = _is_earth_centred(positions, metres_a_wavelength)
@@ -121,7 +124,10 @@ def facing_boresight(
 
 
 def _is_an_arc(positions: Floats) -> bool:
-    """A bent line lies in an upright plane too, but has few elements for its area."""
+    """Return whether the positions are a bent line.
+
+    A bent line lies in an upright plane too, but has few elements for its area.
+    """
     extent = np.sort(np.ptp(positions, axis=0))
     spacing = typical_spacing(positions)
     return bool(

@@ -71,7 +71,7 @@ def read_layout(
     columns: Sequence[str] | None = None,
     sheet_name: str | None = None,
 ) -> Positions:
-    """`columns` names the file's columns, whatever its header says."""
+    """Read a file of positions. `columns` names its columns, whatever its header says."""
     try:
         sheet = read_columns(
             load(path, _MOST_MEGABYTES, sheet_name).upright(),
@@ -99,7 +99,10 @@ def _counts(values: Floats) -> bool:
 
 
 def _named_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
-    """A missing axis is 0. But one axis alone is no line if another could be there."""
+    """Return the columns of the axes that the header names.
+
+    A missing axis is 0. But one axis alone is no line if another could be there.
+    """
     axes = dict(sheet.columns)
     if (down := axes.pop("down", None)) and "z" in axes:
         sheet.say_unused(["down"], "another column gives z")
@@ -117,7 +120,7 @@ def _named_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
 
 
 def _unnamed_axes(path: Path, sheet: Sheet) -> dict[str, Column]:
-    """The axes, and as "element" any column that numbers the rows."""
+    """Return the axes, and as "element" any column that numbers the rows."""
     index: dict[str, Column] = {}
     columns = list(sheet.columns.values())
     _refuse_other_coordinates(path, sheet.preamble.rpartition("\n")[2])

@@ -35,7 +35,8 @@ AXES = (
 
 
 def title_unit(preamble: str) -> str | None:
-    """The unit in "units: mm", "in metres" or "(mm)", if the title and comments name just one."""
+    """Return the unit in "units: mm", "in metres" or "(mm)", if the title and comments name just
+    one."""
     pattern = r"(?:\bunits?\b[\s:=,;]*(?:are |is )?(?:in )?|\bin\s+|[(\[])([^\W\d_]+)\b(?!/)"
     found = (unit_named(word, LENGTHS) for word in re.findall(pattern, preamble.lower()))
     units = {unit.name for unit in found if unit}

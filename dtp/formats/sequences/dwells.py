@@ -82,7 +82,7 @@ DWELLS = Kind(
 def read_dwells(
     path: Path, most_rows: int, named: Sequence[str] = ()
 ) -> tuple[list[Any], list[int] | None]:
-    """Triggers as dicts and, from a sheet, the line of each."""
+    """Read triggers as dicts and, from a sheet, the line of each."""
     grid = load(path, _MOST_MEGABYTES)
     text = grid.text
     if re.match(r'\s*(\{\s*("|\}|$)|\[\s*([\[\]{]|$))', text) or path.suffix.lower() == ".json":
@@ -110,7 +110,7 @@ def read_dwells(
 
 
 def dwell_in(sheet: Sheet, row: int) -> dict[str, Any]:
-    """A row as a trigger's dict."""
+    """Convert a row to a trigger's dict."""
     values = ((name, column.at(row)) for name, column in sheet.columns.items() if "@" not in name)
     given = {name: value for name, value in values if not math.isnan(value)}
     place = sheet.place(row)

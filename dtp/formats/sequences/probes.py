@@ -45,7 +45,10 @@ READINGS = Kind(
 
 
 def write_plan(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Bytes are written as hex after 0x, which keeps a spreadsheet from rounding them."""
+    """Write a plan of probes.
+
+    Bytes are hex after 0x, which keeps a spreadsheet from rounding them.
+    """
     check_suffix(path, ".csv")
     with replacing(path) as draft, draft.open("w", newline="", encoding="ascii") as file:
         writer = csv.writer(file)
@@ -59,7 +62,7 @@ def write_plan(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 
 def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each row's place, and its scan and bytes by their headings."""
+    """Yield each row's place, and its scan and bytes by their headings."""
     text = read_text(path, _MOST_PLAN_MEGABYTES)
     start = re.search(r'(?im)^"?probe"? *([,;\t])', text)
     if not start:
@@ -97,7 +100,10 @@ def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def read_readings(path: Path, most_rows: int, named: Sequence[str] = ()) -> Floats:
-    """Powers in dB by probe, with NaN for a lost one. With no column probe, rows are in order."""
+    """Read the powers in dB by probe, with NaN for a lost one.
+
+    With no column `probe`, rows are in order.
+    """
     sheet = read_columns(load(path, _MOST_READINGS_MEGABYTES).upright(), READINGS, most_rows, named)
     column = sheet.columns["power"]
     if not column.heading and re.search(r"(?i)\bprobe\W*$", sheet.preamble):

@@ -31,7 +31,7 @@ TRACKS = Kind(
 
 
 class Trajectory(NamedTuple):
-    """Straight between its points, and still before the first and after the last."""
+    """A path that is straight between its points, and still before the first and after the last."""
 
     time_s: Floats
     az_deg: Floats

@@ -15,7 +15,10 @@ _HINT = "; other values need a header, such as amplitude, phase_deg, or --column
 
 
 def from_digits(spec: Spec, grid: Grid) -> Bools:
-    """Sets as rows. One set is a row, a column, or a map with a row for each y."""
+    """Read sets, and return them as rows.
+
+    One set may be a row, a column, or a map with a row for each y.
+    """
     path = grid.path
     texts = (
         (line.number, re.split(r"[#%]", line.text)[0]) for line in grid.lines() if not line.comment

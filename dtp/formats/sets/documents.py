@@ -59,7 +59,7 @@ def from_json(spec: Spec, path: Path, text: str) -> GivenSet:
 
 
 def _from_design(spec: Spec, path: Path, document: dict[str, Any]) -> Bools:
-    """The elements that are on in a file that `dtp thin` wrote for this array."""
+    """Return the elements that are on in a file that `dtp thin` wrote for this array."""
     try:
         if document.get("version", 1) > NEWEST_FORMAT:
             raise ValueError("its format is newer; upgrade dtp")

@@ -20,7 +20,10 @@ _MOST_AMPLITUDE = 1e6
 
 
 class GivenSet(NamedTuple):
-    """What the file leaves out is as the spec steers it. Arrays have the shape (N,)."""
+    """A setting as a file gives it.
+
+    What the file leaves out is as the spec steers it. Arrays have the shape (N,).
+    """
 
     spec: Spec
     """The spec, for the file's own frequency, count and phase bits."""
@@ -42,7 +45,8 @@ class GivenSet(NamedTuple):
         return self.phases is not None or self.phases_rad is not None
 
     def setting_for(self, scan: Scan) -> tuple[Codes, Complexes | None]:
-        """Its codes, counted from the steering for a scan, and the factor that is left over."""
+        """Return the setting's codes, counted from the steering for a scan, and the factor that is
+        left over."""
         antenna, feed = self.spec.antenna, self.spec.antenna.feed
         steering = antenna.steer(scan)
         is_resteered = self.follows_the_scan and self.demand and self.demand.scan != scan
@@ -59,12 +63,12 @@ class GivenSet(NamedTuple):
         return codes, taper
 
     def _coded(self, scan: Scan, codes: Codes) -> Complexes:
-        """What the phase shifters and the attenuators give with these codes."""
+        """Return the factors that the phase shifters and the attenuators give with these codes."""
         antenna, feed = self.spec.antenna, self.spec.antenna.feed
         return antenna.steering(scan) * feed.full_gains * feed.factors(antenna.steer(scan), codes)
 
     def remarks(self) -> list[str]:
-        """Warnings of what the file gives and is not used, or cannot be."""
+        """Return warnings of what the file gives and is not used, or cannot be."""
         if (self.amplitudes is None and self.phases_rad is None) or not self.on.any():
             return []
         coded = self._coded(Scan(), self.setting_for(Scan())[0])[self.on]

@@ -24,7 +24,7 @@ _HEAD_LINES = 40
 
 
 def read_sets(spec: Spec, path: Path, named: Sequence[str] = ()) -> list[GivenSet]:
-    """The one setting in a file, or each beam of a codebook."""
+    """Read the one setting in a file, or each beam of a codebook."""
     grid = load(path, _MOST_MEGABYTES)
     named = sheet.with_elements_named(named, spec.antenna.size)
     if grid.text.lstrip().startswith("{"):
@@ -51,7 +51,7 @@ def read_sets(spec: Spec, path: Path, named: Sequence[str] = ()) -> list[GivenSe
 
 
 def read_any_set(spec: Spec, path: Path, named: Sequence[str] = ()) -> GivenSet:
-    """The one setting in a file."""
+    """Read the one setting in a file."""
     found = read_sets(spec, path, named)
     if len(found) > 1:
         raise InputError(f"{path}: holds {len(found):,} beams; give a file with one")
@@ -59,7 +59,8 @@ def read_any_set(spec: Spec, path: Path, named: Sequence[str] = ()) -> GivenSet:
 
 
 def _has_a_header(grid: Grid, kind: Kind) -> bool:
-    """Whether one of its first lines is such a header, and no title that happens to fit."""
+    """Return whether one of the first lines is a header of this kind, and no title that happens to
+    fit."""
     for line in grid.lines(_HEAD_LINES):
         is_divided = re.search(r"[,;\t|]", line.text)
         headings = re.split(r"[,;\t|]", line.text) if is_divided else line.text.split()

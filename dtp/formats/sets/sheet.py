@@ -78,7 +78,8 @@ _ELEMENT_NUMBER = re.compile(
 
 @lru_cache(1 << 12)
 def _quantity_in(heading: str) -> tuple[Match, int] | None:
-    """What a heading such as `phase_deg_3` or `Ch 3 Phase (deg)` gives, and for which element."""
+    """Return what a heading such as `phase_deg_3` or `Ch 3 Phase (deg)` gives, and for which
+    element."""
     if len(numbers := _ELEMENT_NUMBER.findall(heading[:200])) != 1:
         return None
     match = matched(re.sub(r"[(\[]\s*[)\]]", "", _ELEMENT_NUMBER.sub(" ", heading)), _QUANTITIES)
@@ -127,7 +128,7 @@ CODEBOOK = Kind(
 
 
 def with_elements_named(named: Sequence[str], size: int) -> list[str]:
-    """A name that ends in * stands for a column for each element."""
+    """Expand each name that ends in * to a column for each element."""
     return [
         each
         for name in named
@@ -136,7 +137,7 @@ def with_elements_named(named: Sequence[str], size: int) -> list[str]:
 
 
 def from_rows_of_elements(spec: Spec, sheet: Sheet) -> Iterator[GivenSet]:
-    """One setting, or one for each value in the columns that name a beam."""
+    """Yield one setting, or one for each value in the columns that name a beam."""
     element_keys = joining.ElementKeys(spec.antenna.positions, spec.origin)
     angles = [sheet.columns[each.name].values for each in dwells.SCAN if each.name in sheet.columns]
     beams: dict[tuple[object, ...], list[int]] = {}
@@ -149,7 +150,7 @@ def from_rows_of_elements(spec: Spec, sheet: Sheet) -> Iterator[GivenSet]:
 
 
 def from_rows_of_beams(spec: Spec, sheet: Sheet, named: Sequence[str]) -> Iterator[GivenSet]:
-    """A setting for each row. Elements are in the array's order, counted from 0 or from 1."""
+    """Yield a setting for each row. Elements are in the array's order, counted from 0 or from 1."""
     size = spec.antenna.size
     by_quantity: dict[str, dict[int, str]] = {}
     for name, _, number in (name.partition("@") for name in sheet.headings if "@" in name):
@@ -185,7 +186,7 @@ def from_rows_of_beams(spec: Spec, sheet: Sheet, named: Sequence[str]) -> Iterat
 
 
 def _side_by_side(sheet: Sheet, names: list[str], named: Sequence[str]) -> Column:
-    """The columns of one quantity, with values of the shape (beams, elements)."""
+    """Return the columns of one quantity, with values of the shape (beams, elements)."""
     columns, wanted = [sheet.columns[name] for name in names], set(names)
     found = filter(None, map(_quantity_in, named or [column.heading for column in columns]))
     units = {match.unit for match, number in found if f"{match.name}@{number}" in wanted} or {None}
@@ -267,7 +268,8 @@ def _setting(spec: Spec, sheet: Sheet, place: object, is_first: bool) -> GivenSe
 
 
 def _weights(sheet: Sheet, on: Bools) -> tuple[set[str], Floats | None, Floats | None]:
-    """The columns that are used, and the amplitudes and the phases in radians that they give."""
+    """Return the columns that are used, and the amplitudes and the phases in radians that they
+    give."""
     columns = sheet.columns
     size = next((name for name in _SIZES if name in columns), None)
 
@@ -303,7 +305,7 @@ def _phases_rad(sheet: Sheet, is_off: Bools) -> Floats | None:
 
 
 def _amplitudes(sheet: Sheet, name: str) -> Floats:
-    """The amplitudes as factors on the field, from any of the `_SIZES`."""
+    """Return the amplitudes as factors on the field, from any of the `_SIZES`."""
     column = sheet.columns[name]
     values = column.values
     if name == "attenuation":

@@ -15,7 +15,7 @@ from dtp.formats.sheets.workbooks import MOST_UNPACKED_MEGABYTES, check_size
 
 
 def is_matlab_4(data: bytes) -> bool:
-    """Whether it is a MATLAB 4 file.
+    """Return whether it is a MATLAB 4 file.
 
     That has no mark, but starts with five whole numbers: a type, two sizes, a flag and a length.
     """
@@ -82,7 +82,7 @@ def _check_compressed_parts(path: Path, data: bytes) -> None:
 
 
 def _rows(path: Path, arrays: dict[str, np.ndarray]) -> list[list[str]]:
-    """One matrix, with no header; or vectors of one length, under their names."""
+    """Return one matrix, with no header; or vectors of one length, under their names."""
     arrays = {name: np.squeeze(array) for name, array in arrays.items()}
     first = next(iter(arrays.values()))
     shapes = ", ".join(

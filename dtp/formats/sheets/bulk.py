@@ -22,7 +22,10 @@ class Chunk(NamedTuple):
 
 
 def chunks(text: str, start: int, end: int, first_line: int) -> Iterator[Chunk]:
-    """Whole lines. `start` begins one, and `end` is where another ends or begins."""
+    """Yield the text in chunks of whole lines.
+
+    `start` begins a line, and `end` is where one ends or begins.
+    """
     while start < end:
         stop = text.find("\n", min(start + _CHUNK_CHARACTERS, end), end)
         stop = end if stop < 0 else stop + 1
@@ -32,7 +35,7 @@ def chunks(text: str, start: int, end: int, first_line: int) -> Iterator[Chunk]:
 
 
 def plain_rows(text: str, width: int, delimiter: str | None = None) -> Floats | None:
-    """The rows, if every line that is not empty holds just so many finite numbers."""
+    """Return the rows, if every line that is not empty holds just so many finite numbers."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of there being no rows
             rows = np.loadtxt(
@@ -44,7 +47,10 @@ def plain_rows(text: str, width: int, delimiter: str | None = None) -> Floats | 
 
 
 def numbers(path: Path, line_number: int, line: str, count: int) -> list[float]:
-    """One line of a solver's file. Commas separate values, or are decimal: the count decides."""
+    """Parse one line of a solver's file.
+
+    Commas separate values, or are decimal: the count decides.
+    """
     line = cells.plain(line).replace('"', " ").replace(";", " ").lower().replace("d", "e")
     for words in (line.replace(",", " ").split(), line.replace(",", ".").split()):
         try:
@@ -59,7 +65,7 @@ def numbers(path: Path, line_number: int, line: str, count: int) -> list[float]:
 
 
 class Blocks:
-    """Reads a solver's file from start to end, counting its lines on the way."""
+    """A reader of a solver's file from start to end, which counts its lines on the way."""
 
     def __init__(self, path: Path, text: str, most_rows: int) -> None:
         self.path = path
@@ -70,7 +76,8 @@ class Blocks:
         self._line = 1
 
     def line_at(self, place: int) -> int:
-        """`place` must not be before the last one."""
+        """Return the line number of a `place` in the text, which must not be before the last one
+        asked for."""
         self._line += self._text.count("\n", self._at, place)
         self._at = place
         return self._line
@@ -78,7 +85,7 @@ class Blocks:
     def rows(
         self, start: int, end: int, width: int, kind: type = float, tidy: Callable[[str], str] = str
     ) -> Floats:
-        """The rows between two places. Empty lines and remarks are passed over."""
+        """Return the rows between two places. Empty lines and remarks are passed over."""
         parts: list[Floats] = [np.empty((0, width), kind)]
         for first_line, text in chunks(self._text, start, end, self.line_at(start)):
             text = tidy(text).replace(";", " ")

@@ -38,7 +38,7 @@ _TYPOGRAPHY = str.maketrans(
 
 
 def plain(text: str) -> str:
-    """The text without typographic minus signs and spaces."""
+    """Return the text without typographic minus signs and spaces."""
     return text if text.isascii() else text.translate(_TYPOGRAPHY)
 
 
@@ -71,13 +71,14 @@ _SPLITTERS = [on_tabs, *map(_delimited, ";|"), on_spaces, _delimited(","), _on_c
 
 
 def split_number(cell: str) -> tuple[str, str] | None:
-    """The digits and the unit of a cell that holds a number."""
+    """Return the digits and the unit of a cell that holds a number."""
     match = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
     return (match[1], (match[2] or "").lower()) if match else None
 
 
 def to_complex(cell: str) -> complex | None:
-    """The complex number from text such as 0.9+0.1i or (0.9-0.1j), if it has an imaginary part."""
+    """Return the complex number from text such as 0.9+0.1i or (0.9-0.1j), if it has an imaginary
+    part."""
     found = _COMPLEX.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
     if not found or (found[1] and not found[2]):
         return None
@@ -92,12 +93,13 @@ def to_truth(cell: str) -> bool | None:
 
 
 def is_blank(cell: str) -> bool:
-    """Empty, or one of the ways in which instruments and programs write that there is no value."""
+    """Return whether a cell is empty, or holds one of the marks that instruments write for no
+    value."""
     return _BLANK.fullmatch(cell) is not None
 
 
 def is_value(cell: str) -> bool:
-    """A real or complex number, or True or False."""
+    """Return whether a cell holds a real or complex number, or True or False."""
     return (
         split_number(cell) is not None or to_truth(cell) is not None or to_complex(cell) is not None
     )
@@ -108,7 +110,7 @@ def numbers_in(row: Sequence[str]) -> int:
 
 
 def with_whole_rows(text: str) -> str:
-    """The text without the line breaks within quoted cells.
+    """Return the text without the line breaks within quoted cells.
 
     Empty lines keep the later lines' numbers.
     """
@@ -123,12 +125,12 @@ def with_whole_rows(text: str) -> str:
 
 
 def _without_remarks(line: str) -> str:
-    """What a quoted remark holds says nothing of how the row is separated."""
+    """Replace quoted remarks, whose text says nothing of how the row is separated."""
     return _QUOTED.sub(lambda cell: cell[0] if is_value(cell[0].strip(' "')) else '"remark"', line)
 
 
 def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
-    """The splitter, and how many numbers make a line a row: 2, or 1 in a single column."""
+    """Return the splitter, and how many numbers make a line a row: 2, or 1 in a single column."""
     sample = [_LIST.sub("list", line) for line in (*lines[:60], *lines[60:][-60:])]
     if any(re.search(r'[,;\t|] *"|" *[,;\t|]', line) for line in sample):
         sample = [
@@ -152,7 +154,8 @@ def choose_splitter(lines: Sequence[str]) -> tuple[Splitter, int]:
 
 
 def _best_splitter(sample: Sequence[str]) -> Splitter:
-    """The one that makes the most lines into rows of numbers, with the fewest left in pieces."""
+    """Return the splitter that makes the most lines into rows of numbers, with the fewest left in
+    pieces."""
 
     def merit(split: Splitter) -> tuple[int, int]:
         rows = broken = 0
@@ -173,7 +176,7 @@ def _best_splitter(sample: Sequence[str]) -> Splitter:
 
 
 def decimal_mark(numbers: Sequence[str]) -> str | None:
-    """The mark that a file's numbers use; None if they use both."""
+    """Return the mark that a file's numbers use; None if they use both."""
     sure = set()
     possible = set()
     for digits in numbers:

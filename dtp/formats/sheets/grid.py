@@ -18,7 +18,7 @@ _SAMPLE = 4000  # characters of a long row, which show its separator
 
 
 class Places(NamedTuple):
-    """Names the place of a record or a cell as the user sees it in the file."""
+    """The names of the places of records and cells, as the user sees them in the file."""
 
     long_rows: tuple[int, ...] = ()
     """The line that holds each field, if the records are the file's columns."""
@@ -33,7 +33,10 @@ class Places(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """A text file keeps its `text`, whose separator is still to be found. Others have `rows`."""
+    """A file's cells.
+
+    A text file keeps its `text`, whose separator is still to be found; others have `rows`.
+    """
 
     path: Path
     text: str = ""
@@ -45,16 +48,15 @@ class Grid(NamedTuple):
         return self.text.count("\n") if self.rows is None else len(self.rows)
 
     def lines(self, most: int | None = None) -> list[Line]:
-        """The lines that hold anything, or the first of them."""
+        """Return the lines that hold anything, or the first of them."""
         if self.rows is not None:
             return list(self.rows[:most])
         text = self.text if most is None else "\n".join(self.text.split("\n", most)[:most])
         return lines_of(self.path, cells.with_whole_rows(text))
 
     def upright(self) -> "Grid":
-        """The grid with a row for each element, if it has a column for each, as MATLAB's 3×N arrays
-        do.
-        """
+        """Return the grid with a row for each element, if it has a column for each, as MATLAB's 3×N
+        arrays do."""
         if self.line_count >= _MOST_LINES_SIDEWAYS:
             return self
         lines = self.lines()
@@ -77,7 +79,10 @@ class Grid(NamedTuple):
 
 
 def load(path: Path, most_megabytes: int, chosen: str | None = None) -> Grid:
-    """The content tells the format. `chosen` names a workbook's sheet, or a `.mat` variable."""
+    """Load a file, whose content tells its format.
+
+    `chosen` names a workbook's sheet, or a `.mat` variable.
+    """
     data = read_bytes(path, most_megabytes)
     if data.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path}: is a MATLAB 7.3 (HDF5) file; save it with the option -v7")
@@ -114,5 +119,5 @@ def _lines(rows: list[list[str]]) -> list[Line]:
 
 
 def _head(text: str) -> str:
-    """The start of a long line, without its last and broken number."""
+    """Return the start of a long line, without its last and broken number."""
     return text if len(text) <= _SAMPLE else text[:_SAMPLE].rpartition(" ")[0] or text[:_SAMPLE]

@@ -68,7 +68,7 @@ class Kind(NamedTuple):
     what: str
     forms: tuple[Form, ...]
     header: str
-    """One that would do."""
+    """An example of a valid header, for messages."""
     option: str
     """The option in which users name the columns themselves."""
     bare: Mapping[int, Sequence[str]] | None = {}
@@ -86,7 +86,7 @@ class Match(NamedTuple):
 
 
 def heading_words(heading: str) -> list[str]:
-    """A heading's words in lower case, split at punctuation and at camelCase."""
+    """Return a heading's words in lower case, split at punctuation and at camelCase."""
     whole = re.sub(
         r"dB(?:FS|[icmW]|[uµm]V)?|[kMG]?Hz", lambda unit: f" {unit[0].lower()} ", heading
     )
@@ -106,13 +106,16 @@ def _split_off_unit(words: list[str], units: Sequence[Unit]) -> tuple[str, Unit 
 
 
 def unit_in(heading: str, units: Sequence[Unit]) -> Unit | None:
-    """The unit of a heading whose name does not matter."""
+    """Return the unit of a heading whose name does not matter."""
     unit = _split_off_unit(heading_words(heading), units)[1]
     return UNCLEAR if units and not unit and re.search(r"[(\[]\s*\w", heading) else unit
 
 
 def matched(heading: str, fields: Sequence[ColumnRule]) -> Match | None:
-    """A group `n` in a field's pattern goes into its name, as for the second notch."""
+    """Match a heading to one of the fields.
+
+    A group `n` in a field's pattern goes into its name, as for the second notch.
+    """
     words = heading_words(heading[:200])
     outside = " ".join(heading_words(re.split(r"[(\[]", heading[:200])[0]))
     unclear = None
@@ -137,7 +140,7 @@ def matched(heading: str, fields: Sequence[ColumnRule]) -> Match | None:
 
 
 def recognised(headings: Sequence[str], kind: Kind) -> list[Match | None] | None:
-    """For each heading, what it is. None if they are no header of this kind."""
+    """Match each heading to a field. Returns None if they are no header of this kind."""
     for fields, required in kind.forms:
         matches = [matched(heading, fields) for heading in headings]
         if set(required) <= {match.name for match in matches if match}:

@@ -37,7 +37,7 @@ _NEAR_SPACINGS = 0.2  # a position in another file may be rounded by so much
 
 
 def key_of(cell: str) -> int | str:
-    """7, 7.0 and 007 are one number; Ant07 and ant7 are one name."""
+    """Return a cell's key, in which 7, 7.0 and 007 are one number, and Ant07 and ant7 one name."""
     if cell.isdecimal() and len(cell) <= 18:  # as most are, and ten times as quick
         return int(cell)
     if whole := re.fullmatch(r"\+?(\d{1,18})([.,]0*)?", cell):
@@ -48,7 +48,7 @@ def key_of(cell: str) -> int | str:
 
 
 def numbers_of(labels: Sequence[str]) -> list[int] | None:
-    """The labels as whole numbers, if they differ only in one, as ant07 and ant12 do."""
+    """Return the labels as whole numbers, if they differ only in one, as ant07 and ant12 do."""
     keys = [*map(key_of, labels)]
     if all(isinstance(key, int) for key in keys):
         return [int(key) for key in keys]
@@ -76,7 +76,7 @@ class ElementKeys:
         return [labels for labels in (self.origin.labels, self.origin.names) if labels]
 
     def grid(self) -> list[tuple[int, int]] | None:
-        """Each element's row and column, from 0: as its file gives them, or on its lattice."""
+        """Return each element's row and column, from 0: by its file, or on its lattice."""
         if self.origin.grid:
             return _from_zero(self.origin.grid)
         lattice = layout.find_lattice(self.positions)
@@ -88,14 +88,14 @@ class ElementKeys:
 
 
 def _from_zero(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Rows and columns that are counted from 1 become counted from 0."""
+    """Count rows and columns from 0, if they are counted from 1."""
     return [
         (row, column) for row, column in (np.array(pairs) - (np.min(pairs, axis=0) == 1)).tolist()
     ]
 
 
 def grid_in(sheet: Sheet) -> list[tuple[int, int]]:
-    """Each row's pair in the columns `row` and `col`."""
+    """Return each row's pair in the columns `row` and `col`."""
     pairs = []
     for record, pair in enumerate(zip(sheet.texts["row"], sheet.texts["col"], strict=True)):
         row, column = map(key_of, pair)
@@ -124,7 +124,7 @@ def has_keys(sheet: Sheet) -> bool:
 
 
 def rows_for(sheet: Sheet, element_keys: ElementKeys) -> Ints:
-    """For each element, its row of the sheet. Several keys must agree."""
+    """Return, for each element, its row of the sheet. Several keys must agree."""
     path = sheet.path
     joiner = _Joiner(sheet, element_keys)
     size = len(element_keys.positions)
@@ -166,7 +166,10 @@ class _Joiner:
         known: Sequence[Hashable],
         names: Sequence[str],
     ) -> Ints:
-        """`shown` and `names` put the `given` and the `known` keys into words."""
+        """Return the row of each `known` key.
+
+        `shown` and `names` put the `given` and the `known` keys into words.
+        """
         path = self._path
         sheet = self._sheet
         wanted = set(known)
@@ -186,7 +189,10 @@ class _Joiner:
         return np.array([rows[key] for key in known])
 
     def can_use_names(self) -> bool:
-        """Beside another key, names that the array does not have are only a remark."""
+        """Return whether the sheet's names are to be used as a key.
+
+        Beside another key, names that the array does not have are only a remark.
+        """
         sheet = self._sheet
         has_another_key = "element" in sheet.texts or "x" in sheet.columns or "row" in sheet.texts
         given = set(map(key_of, sheet.texts["name"]))
@@ -248,7 +254,10 @@ class _Joiner:
         )
 
     def by_position(self) -> Ints:
-        """The file may have its own origin, and may be in the position file's axes or in dtp's."""
+        """Join the rows to the elements by their positions.
+
+        The file may have its own origin, and may be in the position file's axes or in dtp's.
+        """
         path = self._path
         sheet = self._sheet
         origin = self._element_keys.origin
@@ -279,7 +288,7 @@ class _Joiner:
         )
 
     def check_keyless(self) -> None:
-        """A column that could be a key is never passed over in silence."""
+        """Check that no unused column could be a key, so that none is passed over in silence."""
         path = self._path
         label_sets = self._element_keys.label_sets
         sheet = self._sheet

@@ -61,7 +61,10 @@ def lines_of(path: Path, text: str, first_number: int = 1) -> list[Line]:
 
 
 def line_of_cells(number: int, row: Sequence[str]) -> Line | None:
-    """A row of a workbook or an array, without remarks at its end. None if it holds nothing."""
+    """Return a row of a workbook or an array, without remarks at its end.
+
+    None if it holds nothing.
+    """
     given = [cells.plain(cell).strip() for cell in row]
     text = "\t".join(given).rstrip()
     if _RULE.fullmatch(text):
@@ -76,7 +79,10 @@ def line_of_cells(number: int, row: Sequence[str]) -> Line | None:
 
 
 def _headings(text: str, split: Splitter, width: int) -> list[list[str]]:
-    """The ways to read a header line, likeliest first. It may not share the rows' separator."""
+    """Return the ways to read a header line, likeliest first.
+
+    It may not share the rows' separator.
+    """
     spaced: list[str] = []
     for word in _HEADING.findall(text[:4000]):
         if spaced and UNIT_WORD.fullmatch(word):
@@ -111,7 +117,8 @@ def layout_of(path: Path, lines: list[Line], kind: Kind) -> SheetLayout:
 
 
 def is_like(row: Sequence[str], typical: Sequence[str]) -> bool:
-    """Whether it has numbers where the typical row does, and no word where that has nothing."""
+    """Return whether a row has numbers where the typical row does, and no word where that has
+    nothing."""
     return len(row) == len(typical) and all(
         cells.is_value(cell) if cells.is_value(usual) else bool(usual or not cell)
         for cell, usual in zip(row, typical, strict=True)
@@ -121,7 +128,7 @@ def is_like(row: Sequence[str], typical: Sequence[str]) -> bool:
 def _find_header(
     lines: list[Line], split: Splitter, least: int, typical: list[str], width: int, kind: Kind
 ) -> tuple[int, list[str]] | None:
-    """The last header before the rows. A title that speaks of "x, y" gives way to it."""
+    """Find the last header before the rows. A title that speaks of "x, y" gives way to it."""
     found = None
     has_rows_above = False
     for place, line in enumerate(lines[:MOST_TITLE_LINES]):
@@ -147,7 +154,7 @@ def _find_header(
 
 
 def _unknown_header(line: Line, split: Splitter, width: int) -> list[str] | None:
-    """The line above the rows, if it has a word for each column. A title seldom has."""
+    """Return the line above the rows, if it has a word for each column. A title seldom has."""
     for headings in _headings(line.text, split, width):
         worded = all(re.search(r"[^\W\d]", heading) for heading in headings if heading)
         terse = all(len(re.sub(r"\s*[(\[].*", "", heading)) <= 5 for heading in headings)
@@ -159,9 +166,8 @@ def _unknown_header(line: Line, split: Splitter, width: int) -> list[str] | None
 
 
 def _first_row(lines: list[Line], split: Splitter, least: int, typical: list[str]) -> int:
-    """The first row of a sheet with no header: it is shaped like those in the middle, or is
-    damaged.
-    """
+    """Return the first row of a sheet with no header: it is shaped like those in the middle, or is
+    damaged."""
     words = len(typical) - numbers_in(typical)
     for place, line in enumerate(lines):
         row = [] if line.comment else line.cells(split)

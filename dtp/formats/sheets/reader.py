@@ -56,19 +56,17 @@ class Column(NamedTuple):
 
     @property
     def scaled(self) -> Floats:
-        """The values in the first unit of its quantity, which a heading that names none is taken to
-        mean.
-        """
+        """The values in their quantity's first unit, which is what a heading with no unit means."""
         return self.values * self.unit.factor if self.unit else self.values
 
     def at(self, row: int) -> float:
-        """One value of `scaled`."""
+        """Return one value of `scaled`."""
         return float(self.values[row]) * (self.unit.factor if self.unit else 1.0)
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Columns are keyed by their declared names."""
+    """A sheet's columns, keyed by their declared names."""
 
     path: Path
     columns: dict[str, Column]
@@ -90,7 +88,7 @@ class Sheet:
         return len(self.line_numbers)
 
     def record(self, row: int | np.integer) -> str:
-        """Where a record is in the file, as in "line 7"."""
+        """Return where a record is in the file, as in "line 7"."""
         return self.places.record(self.line_numbers[row])
 
     def place(self, row: int | np.integer) -> str:
@@ -118,7 +116,10 @@ class Sheet:
 
 
 def read_columns(grid: Grid, kind: Kind, most_rows: int, named: Sequence[str] = ()) -> Sheet:
-    """The columns of a kind in a grid. `named` gives the user's names, which overrule a header."""
+    """Read the columns of a kind from a grid.
+
+    `named` gives the user's names, which overrule a header.
+    """
     path = grid.path
     if grid.line_count > 4 * most_rows + MOST_TITLE_LINES:
         raise InputError(f"{path}: has more than the limit of {most_rows:,} rows")
@@ -134,7 +135,8 @@ def read_columns(grid: Grid, kind: Kind, most_rows: int, named: Sequence[str] = 
 
 
 def _long_sheet(grid: Grid, kind: Kind, named: Sequence[str]) -> Sheet | None:
-    """The head and the tail are read with every care, and the rest in bulk if it is like them."""
+    """Read a long sheet: its head and tail with every check, and the rest in bulk if it is like
+    them."""
     path, text = grid.path, grid.text
     start, end = 0, len(text)
     for _ in range(_HEAD_LINES):
@@ -299,7 +301,7 @@ def _sheet(
 def _matches(
     path: Path, layout: SheetLayout, kind: Kind, named: Sequence[str]
 ) -> list[Match | None]:
-    """What each column is: by the user's names, by the header, or by the count of columns."""
+    """Identify each column: by the user's names, by the header, or by the count of columns."""
     _, typical, _, headings, is_understood = layout
     width = len(headings or typical)
     numeric = [
@@ -371,7 +373,7 @@ def _without_footers(rows: Rows, matches: Sequence[Match | None]) -> list[int]:
 
 
 def _sums_up(last: list[str], rows: Rows, places: Sequence[int]) -> bool:
-    """Whether its numbers are the sums of the columns above it, or their means."""
+    """Return whether the last row holds the sums of the columns above it, or their means."""
 
     def number(row: list[str], place: int) -> float:
         found = cells.split_number(row[place]) if place < len(row) else None
@@ -387,7 +389,10 @@ def _sums_up(last: list[str], rows: Rows, places: Sequence[int]) -> bool:
 
 
 def _with_z(path: Path, rows: Rows) -> Rows:
-    """OSKAR lets rows of two and of three numbers mix. If just one differs, that may be a slip."""
+    """Give z = 0 to rows that have no z.
+
+    OSKAR lets rows of two and of three numbers mix. If just one differs, that may be a slip.
+    """
     short = sum(len(row) == 2 for _, row in rows)
     if min(short, len(rows) - short) == 1:
         odd = next(number for number, row in rows if (len(row) == 2) == (short == 1))
@@ -397,7 +402,7 @@ def _with_z(path: Path, rows: Rows) -> Rows:
 
 
 def _lined_up(path: Path, rows: Rows, layout: SheetLayout, matches: Sequence[Match | None]) -> Rows:
-    """The rows, with no more cells than there are columns, and each under its own."""
+    """Return the rows, with no more cells than there are columns, and each under its own."""
     width = len(matches)
     widths = {len(row) for _, row in rows}
     words = next(
@@ -442,7 +447,10 @@ def _chosen(
     matches: Sequence[Match | None],
     table: list[list[str]],
 ) -> dict[int, Match]:
-    """The columns to read, by place. An empty one is passed over, if the rest can do without it."""
+    """Return the columns to read, by place.
+
+    An empty one is passed over, if the rest can do without it.
+    """
     chosen: dict[str, tuple[int, Match]] = {}
     found = [
         (k, match) for k, match in enumerate(matches) if match and match.field.type != "unused"
@@ -465,7 +473,7 @@ def _chosen(
 def _parsed(
     column: list[str], match: Match, cell_at: Callable[[int], str]
 ) -> list[tuple[str, str]]:
-    """Each cell's digits and unit. `cell_at` names a row's cell."""
+    """Return each cell's digits and unit. `cell_at` names a row's cell."""
     found = [*map(cells.split_number, column)]
     for row in (row for row, each in enumerate(found) if each is None):
         cell = column[row]
@@ -485,7 +493,10 @@ def _column(
     below: str,
     match: Match,
 ) -> Column:
-    """`below` is what a row of units has under the heading."""
+    """Build a column from its parsed cells.
+
+    `below` is what a row of units has under the heading.
+    """
     values = np.array([cells.to_float(digits, mark) for digits, _ in parsed])
     label = shorten(heading or match.name)
     is_lost = np.isfinite(values) & (np.abs(values) >= _NO_READING) & (np.abs(values) < 1e38)

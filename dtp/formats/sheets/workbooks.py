@@ -48,7 +48,7 @@ def check_size(path: Path, unpacked_bytes: int = 0, count: int = 0) -> None:
 
 
 def workbook_rows(path: Path, data: bytes, chosen: str | None) -> list[list[str]]:
-    """The `chosen` sheet, or else the one that holds numbers."""
+    """Return the `chosen` sheet, or else the one that holds numbers."""
     from python_calamine import CalamineWorkbook
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -108,7 +108,7 @@ def _cell_text(value: Any) -> str:
 
 
 def _xlsx_sheets(archive: zipfile.ZipFile) -> list[tuple[str, str]]:
-    """Each worksheet's name, and its part of the archive."""
+    """Return each worksheet's name, and its part of the archive."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {
         link.get("Id"): posixpath.normpath(posixpath.join("/xl", link.get("Target", "")))[1:]
@@ -124,7 +124,10 @@ def _xlsx_sheets(archive: zipfile.ZipFile) -> list[tuple[str, str]]:
 
 
 def _xlsx_extent(xml: bytes, is_stale: bool) -> _Extent:
-    """A library that writes formulas stores 0 for each, and marks the workbook as stale."""
+    """Scan an xlsx worksheet for its extent and its first unusable cell.
+
+    A library that writes formulas stores 0 for each, and marks the workbook as stale.
+    """
     zeros: dict[str, str | None] = {}
     names = _FILLED.findall(xml) or [(b"A", b"0")]
     letters = max({letters.upper() for letters, _ in names}, key=lambda each: (len(each), each))
@@ -149,7 +152,10 @@ def _xlsx_extent(xml: bytes, is_stale: bool) -> _Extent:
 
 
 class _OdsScan:
-    """Rows and cells may be repeated any number of times, so they are counted and not expanded."""
+    """A scan of an ODS file.
+
+    Rows and cells may repeat any number of times, so they are counted and not expanded.
+    """
 
     def __init__(self, xml: bytes) -> None:
         self.extents: dict[str, _Extent] = {}

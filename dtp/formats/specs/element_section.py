@@ -114,7 +114,10 @@ def build_element(
     labels: Sequence[str] = (),
     export: Export | None = None,
 ) -> BuiltElement:
-    """Numbered files follow the elements' `labels`. An `export` states their powers."""
+    """Build the element's pattern from `[array.element]`.
+
+    Numbered files follow the elements' `labels`. An `export` states their powers.
+    """
     if given is None or not (given.patch or given.file is not None or given.files is not None):
         exponent = given.cosine if given else None
         return BuiltElement(element.isotropic() if exponent is None else element.cosine(exponent))
@@ -205,7 +208,10 @@ def build_element(
 
 
 def _whole_pattern(given: ElementSection, path: Path, frequency_hz: float | None) -> FarField:
-    """A shared pattern as it is mounted. Parts that cannot be turned are reduced to their size."""
+    """Return a shared pattern as it is mounted.
+
+    Parts that cannot be turned are reduced to their size.
+    """
     from dtp.formats.patterns.reader import read_pattern
 
     read = read_pattern(path, given.values, given.columns, given.cut_set)
@@ -230,7 +236,10 @@ def _paths_in_element_order(
 
 
 def _check_phase_reference(given: ElementSection, paths: list[Path], roughness: Floats) -> None:
-    """`roughness` is of the patterns as they are, and as if referenced to the origin."""
+    """Warn if the patterns' phases fit the other phase reference better.
+
+    `roughness` is of the patterns as they are, and as if referenced to the origin.
+    """
     used = int(given.phase_reference == "origin")
     if roughness[1 - used] < _SMOOTHER * roughness[used]:
         other = ("origin", "element")[used]
@@ -256,7 +265,7 @@ def _turns(given: ElementSection, positions: Floats) -> float | tuple[float, ...
 
 
 def _roughness(own: FarField) -> float:
-    """How much the field changes from one theta to the next."""
+    """Return how much the field changes from one theta to the next."""
     return float((np.abs(np.diff(own.field[0], axis=0)) ** 2).sum())
 
 

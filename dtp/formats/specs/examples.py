@@ -13,7 +13,10 @@ SCENARIOS = "sim"
 
 
 def examples(package: str = SPECS) -> dict[str, Path]:
-    """The package lies beside dtp. It is not imported: the core depends on neither."""
+    """Return a package's example files by name.
+
+    The package lies beside dtp. It is not imported: the core depends on neither.
+    """
     folder = Path(__file__).parents[3] / package / "examples"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
@@ -34,7 +37,7 @@ def file_or_example(source: str | Path, package: str = SPECS, folder: Path = Pat
 
 
 def is_a_spec(path: Path) -> bool:
-    """An example's name is one too, and so is TOML under any name."""
+    """Return whether a path is a spec: an example's name, or TOML under any name."""
     if path.suffix.lower() in ("", ".toml") or not path.is_file():
         return True
     with suppress(OSError), path.open("rb") as file:

@@ -36,7 +36,10 @@ _MOST_MEGABYTES = 32
 
 
 def numbered_kind(what: str, column: str, option: str, also: str = "") -> Kind:
-    """A sheet with one number for each element. Its `column` may `also` have another heading."""
+    """Return the kind of a sheet with one number for each element.
+
+    Its `column` may `also` have another heading.
+    """
     number = r"( (no|nr|num|number|id|index))?"
     fields = [ColumnRule(column, re.escape(name) + number) for name in (also, column) if name]
     form = Form((*fields, *joining.KEYS), (column,))
@@ -103,7 +106,7 @@ def build_feed(
     origin: Origin,
     folder: Path,
 ) -> tuple[Feed, list[str]]:
-    """The feed that a spec describes, and what was read for it, in words."""
+    """Return the feed that a spec describes, and what was read for it, in words."""
     if "gain_step_db" in control.model_fields_set and not control.gain_bits:
         raise InputError("control.gain_step_db: needs control.gain_bits")
     if control.gain_bits and control.gain_step_db * 2**control.gain_bits > MOST_GAIN_DB:
@@ -141,7 +144,7 @@ def with_measured(
     origin: Origin,
     folder: Path,
 ) -> tuple[Feed, list[str]]:
-    """The feed with whatever is `given` in place of its own; and what was read, in words."""
+    """Return the feed with whatever is `given` in place of its own; and what was read, in words."""
     element_keys = joining.ElementKeys(geometry.positions, origin)
     changes: dict[str, object] = {}
     notes = []
@@ -183,7 +186,7 @@ def with_hardware(
     stuck_on: Collection[int] = (),
     calibration: str | Path | None = None,
 ) -> Spec:
-    """A copy with more broken elements, and perhaps with a new calibration from a file."""
+    """Return a copy with more broken elements, and perhaps with a new calibration from a file."""
     antenna = spec.antenna
     hardware, check = antenna.feed.hardware, antenna.geometry.check_elements
     if calibration is not None:
@@ -210,7 +213,10 @@ def _calibration(
 
 
 def tiles(geometry: Geometry, size: Sequence[int], key: str, remedy: str) -> Ints:
-    """Tile (tx, ty) has the number `ty * tiles_across + tx`. Those at far edges may be smaller."""
+    """Return each element's tile, where (tx, ty) has the number `ty * tiles_across + tx`.
+
+    Tiles at the far edges may be smaller.
+    """
     size = (*size, 1)[:2]
     x, y, _ = geometry.own.T
     rows = layout.find_lattice_axis(y)
@@ -229,7 +235,7 @@ def read_numbers(
     sheet_name: str | None,
     named: Sequence[str],
 ) -> Ints:
-    """Each element's switch or group, from a sheet of a `numbered_kind`."""
+    """Read each element's switch or group from a sheet of a `numbered_kind`."""
     name = kind.forms[0].required[0]
     sheet = read_columns(
         load(path, _MOST_MEGABYTES, sheet_name).upright(), kind, MAX_ELEMENTS, named

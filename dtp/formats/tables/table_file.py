@@ -68,7 +68,10 @@ Header = dict[str, bytes]
 
 
 def _key(owner: str, field: str) -> str:
-    """The name in a header of one array of an element or a table. Stored names never change."""
+    """Return the name in a header of one array of an element or a table.
+
+    Stored names never change.
+    """
     return f"{owner}_{'scales' if field == 'frequency_ratios' else field}"
 
 
@@ -77,7 +80,10 @@ class AlteredTableError(InputError):
 
 
 def version_of(header: Header) -> int:
-    """Up to version 4, it shows in the names that the header has."""
+    """Return a table's format version.
+
+    Up to version 4, it shows in the names that the header has.
+    """
     implied = next((version for name, version in _VERSIONS.items() if name in header), 1)
     return int(header.get("version", implied))
 
@@ -98,7 +104,7 @@ def _entries(database: sqlite3.Connection, header: Header) -> Iterator[Entry]:
 
 
 def patch_row(patch: Patch) -> tuple[Any, ...]:
-    """The columns of `patches` after `job` and `rank`."""
+    """Return the columns of `patches` after `job` and `rank`."""
     cell, box = (each and _BOX.pack(*each) for each in (patch.cell, patch.box))
     return cell, box, patch.scans, patch.notch_db, *(patch.setting or (None, None, None))
 
@@ -122,7 +128,7 @@ def _patches(database: sqlite3.Connection, header: Header, spec: Spec) -> Iterat
 
 
 def make_header(spec: Spec, algorithm: str, settings: str, seed: int) -> Header:
-    """All that decides a table's entries. Arrays are in numpy's `.npy` form."""
+    """Make a header of all that decides a table's entries. Arrays are in numpy's `.npy` form."""
     antenna = spec.antenna
     description: dict[str, Any] = {
         "sections": spec.sections.model_dump(mode="json", include={"thinning", "accept", "table"}),
@@ -205,7 +211,7 @@ def checksum(database: sqlite3.Connection) -> str:
 
 
 def draft_path(path: Path, header: Header) -> Path:
-    """The path at which a build works until it is whole.
+    """Return the path at which a build works until it is whole.
 
     Each spec has its own, so two never mix.
     """
@@ -213,7 +219,10 @@ def draft_path(path: Path, header: Header) -> Path:
 
 
 def sqlite_uri(path: PurePath) -> str:
-    """SQLite allows no host in a URI, so a network share's host goes into the path."""
+    """Return a path's URI.
+
+    SQLite allows no host in one, so a network share's host goes into the path.
+    """
     posix = path.as_posix()
     rooted = posix if posix.startswith("/") else f"/{posix}"
     return f"file://{quote(os.fsencode(rooted), '/:')}?immutable=1"
@@ -221,7 +230,7 @@ def sqlite_uri(path: PurePath) -> str:
 
 @contextmanager
 def opened(path: Path) -> Iterator[sqlite3.Connection]:
-    """A read-only connection to a whole table of a known format."""
+    """Open a read-only connection to a whole table of a known format."""
     unfinished = f"{path}: is unfinished; run the same `dtp table build` again to resume it"
     try:
         with path.open("rb") as file:

@@ -38,7 +38,7 @@ def read_bytes(path: Path, most_megabytes: int) -> bytes:
 
 
 def decoded(path: Path, data: bytes) -> str:
-    """The file's text, with plain newlines."""
+    """Return the file's text, with plain newlines."""
     if data.startswith(_WORKBOOKS):
         raise InputError(
             f"{path}: is an archive, or a workbook that cannot be read here; save it as CSV"
@@ -71,5 +71,8 @@ def _encoding(data: bytes) -> str:
 
 
 def beside(folder: Path, name: str) -> Path:
-    """A file named in a spec. A spec from Windows may separate folders by backslashes."""
+    """Return the path of a file that a spec names.
+
+    One from Windows may separate folders by backslashes.
+    """
     return folder / Path(name.replace("\\", "/")).expanduser()

@@ -21,7 +21,7 @@ _HINTS = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The document, with its keys in lower case."""
+    """Read a TOML document, with its keys in lower case."""
     text = read_text(path, _MOST_MEGABYTES)
     try:
         try:

@@ -47,7 +47,7 @@ class Publish:
 
     @property
     def is_ending(self) -> bool:
-        """Whether it is a final word, going out for the first time."""
+        """Whether the message is a final word, going out for the first time."""
         return isinstance(self.message, ControlWord) and self.message.final and not self.repeat
 
     @cached_property
@@ -73,7 +73,10 @@ class Job:
     """A process that takes longer over it has stalled."""
 
     def outcome(self, budget: WorkBudget) -> Any:
-        """The result or the error. Either ends the job, and a service goes on."""
+        """Run the job, and return its result or its error.
+
+        Either ends the job, and a service goes on.
+        """
         try:
             return self.work(budget)
         except (DtpError, Abandoned) as error:
@@ -84,14 +87,17 @@ class Job:
 
 
 class Stop(NamedTuple):
-    """End a job now. If it is `wanted`, what it has found so far is still awaited."""
+    """The action of ending a job now.
+
+    If it is `wanted`, what it has found so far is still awaited.
+    """
 
     job: Job
     wanted: bool = False
 
 
 class Note(NamedTuple):
-    """An input, for the record."""
+    """The action of recording an input."""
 
     kind: str
     message: BaseModel | str | bytes
@@ -108,7 +114,7 @@ Action = Publish | Job | Stop | Note
 
 
 class Driver(ABC):
-    """Gives a controller a clock, a place to run jobs, and somewhere to publish."""
+    """A controller's host, which gives it a clock, runs its jobs and publishes its messages."""
 
     def _carry_out(self, actions: list[Action]) -> None:
         """Carry out the actions in order, and then whatever they lead to at once."""
@@ -133,7 +139,7 @@ class Driver(ABC):
         """Start a job. If the job ends in place, this returns what the controller then asks."""
 
     def _stop(self, action: Stop) -> None:  # noqa: B027
-        """A driver that runs every job in place has none to stop."""
+        """Stop a job. A driver that runs every job in place has none to stop."""
 
     def _note(self, action: Note) -> None:  # noqa: B027
         """Record an action. Only a service keeps a record."""

@@ -56,7 +56,9 @@ GRACE_SECONDS = 0.1
 
 
 class Controller:
-    """`deadline_ms` is for triggers that name none. See `Schedules` for `lanes`.
+    """The programmer's state machine, with no sockets, threads or clock.
+
+    `deadline_ms` is for triggers that name none. See `Schedules` for `lanes`.
 
     A driver that `is_linked` passes what it publishes through an `Outbound`.
     """
@@ -106,11 +108,11 @@ class Controller:
 
     @property
     def request(self) -> Request | None:
-        """The one under way."""
+        """The request that is under way."""
         return self._current
 
     def knows(self, key: int | None) -> bool:
-        """Whether a trigger with this key is under way, or was answered."""
+        """Return whether a trigger with this key is under way, or was answered."""
         if not key:
             return False
         is_under_way = any(each and each.key == key for each in (self._current, self._waiting))
@@ -143,14 +145,20 @@ class Controller:
     def faults(
         self, failed: Collection[int], stuck_on: Collection[int], now: float
     ) -> list[Action]:
-        """Raises `InputError`, and changes nothing, if the array has no such element."""
+        """Take new faults.
+
+        Raises `InputError`, and changes nothing, if the array has no such element.
+        """
         has_changed, actions = self.known.set_faults(failed, stuck_on)
         return actions + (self._hardware_changed(now) if has_changed else [])
 
     def calibration(
         self, calibration: hardware.CalibrationMessage | None, now: float
     ) -> list[Action]:
-        """Raises `InputError`, and changes nothing, if it does not fit the array."""
+        """Take a new calibration.
+
+        Raises `InputError`, and changes nothing, if it does not fit the array.
+        """
         return self._hardware_changed(now) if self.known.set_calibration(calibration) else []
 
     def new_table(self, table: Table, stored: StoredSets, now: float) -> list[Action]:
@@ -165,7 +173,10 @@ class Controller:
         return self._hardware_changed(now)
 
     def playing(self, player: Playing, now: float) -> list[Action]:
-        """Raises `InputError` if the array has no such element, or cannot take the demand."""
+        """Take a player's clock, faults and requests.
+
+        Raises `InputError` if the array has no such element, or cannot take the demand.
+        """
         if player.time_s is not None:
             self.schedules.clock_offset_s = player.time_s - now
         if told := player.faults:
@@ -224,7 +235,7 @@ class Controller:
         return self._taken()
 
     def inherit(self, word: ControlWord, now: float) -> list[Action]:
-        """An earlier boot's word is retained, and so is still in force."""
+        """Take an earlier boot's word, which is retained and so still in force."""
         if self.in_force.word:
             return []
         try:
@@ -246,7 +257,7 @@ class Controller:
         return self._taken()
 
     def stop(self) -> list[Action]:
-        """A calibration's probe forms no beam, so a stored set takes its place."""
+        """Shut down. A calibration's probe forms no beam, so a stored set takes its place."""
         actions = self.abandon("shutdown", "the programmer is stopping") + self.schedules.stop()
         word = self.dcc.latest
         if word and word.is_for_calibrating and (standing := self.in_force.standing()):
@@ -352,16 +363,18 @@ class Controller:
                 self._send(request, start, now, final=False)
 
     def _hurry_at(self) -> float:
-        """The time at which work in its grace must hand in: the newer trigger keeps half of its
-        time.
-        """
+        """Return the time by which superseded work must end, so that the newer trigger keeps half
+        of its time."""
         if self._waiting is None or Alarm.GRACE_ENDS not in self._alarms:
             return math.inf
         half_s = self._waiting.deadline_ms / 2e3
         return min(self._alarms[Alarm.GRACE_ENDS], self._waiting.arrived + half_s)
 
     def _hardware_changed(self, now: float) -> list[Action]:
-        """Whatever is under way is for another array. Only a calibration's readings stay good."""
+        """Start the work under way again for the changed hardware.
+
+        Only a calibration's readings stay good.
+        """
         self.in_force.is_unsafe = self.in_force.demand is not None
         self._actions += self.schedules.send_again(now)
         if (request := self._current) and self._waiting:
@@ -420,7 +433,7 @@ class Controller:
         self._alarms[Alarm.READING_LOST] = now + request.patience_s()
 
     def _take_calibration(self, request: Request, found: Calibration, now: float) -> None:
-        """Put it in force, tell the rig, and then look up the final word."""
+        """Put a calibration in force, tell the rig, and then look up the final word."""
         request.calibration = found
         broken = Faults(failed=tuple(found.failed), stuck_on=tuple(found.stuck_on))
         self._actions += self.known.learn(found.message(), broken, found.error_variance)

@@ -29,7 +29,7 @@ _LATENCIES = 2048  # enough for a 99th percentile
 
 
 class Endings:
-    """All that it keeps is bounded. Answers are kept as text, by their triggers' keys."""
+    """A bounded record of how triggers ended. Answers are kept as text, by their triggers' keys."""
 
     def __init__(self, known: Known) -> None:
         self._known = known
@@ -60,7 +60,7 @@ class Endings:
             self._keep(request.key, sent)
 
     def given_up(self, request: Request | None, code: str, why: str) -> list[Action]:
-        """The event that ends a request, if it is the rig's."""
+        """Return the event that ends a request, if it is the rig's."""
         if not (request and request.from_rig):
             return []
         self.counters[code] += 1
@@ -70,13 +70,16 @@ class Endings:
         return [sent]
 
     def refused(self, trigger_id: str | int | None, code: str, why: str) -> list[Action]:
-        """The event for a trigger that cannot be acted on."""
+        """Return the event for a trigger that cannot be acted on."""
         self.counters["triggers"] += 1
         self.counters[code] += 1
         return [Publish(Event(id=trigger_id, code=code, message=why))]
 
     def repeated(self, trigger: Trigger, key: int) -> list[Action]:
-        """An old word goes out unretained and with its old `seq`, so no manifold applies it."""
+        """Answer a repeated trigger as before.
+
+        An old word goes out unretained and with its old `seq`, so no manifold applies it.
+        """
         self.counters["duplicate"] += 1
         if key not in self._answers:  # it is still under way
             return []
@@ -88,7 +91,7 @@ class Endings:
         return [Publish(answer, repeat=True)]
 
     def withdrawn(self, word: ControlWord, payload: str, code: str, why: str) -> list[Action]:
-        """The event that takes the place of a final word that was never delivered."""
+        """Return the event that takes the place of a final word that was never delivered."""
         event = Publish(Event(id=word.id, code=code, message=why))
         if word.id is None:
             return [event] if code == "error" else []

@@ -12,7 +12,10 @@ _MOST_FAILED_REPAIRS = 3  # all but the first ask for the scan alone
 
 
 class InForce:
-    """Every word for a trigger is made here, so this knows what the rig was last told."""
+    """The word in force.
+
+    Every word for a trigger is made here, so this knows what the rig was last told.
+    """
 
     def __init__(self, dtlu: Dtlu, dcc: Dcc, known: Known, default_deadline_ms: float) -> None:
         self._dtlu = dtlu
@@ -41,14 +44,17 @@ class InForce:
         return self._known.is_outdated(word) or (word.final and self.is_unsafe)
 
     def cannot_wait(self, trigger: Trigger) -> bool:
-        """Whether the word points elsewhere, or is outdated."""
+        """Return whether the word points elsewhere, or is outdated."""
         if (word := self.word) is None:
             return False
         is_aimed = (word.scan, word.frequency_hz) == (trigger.scan, trigger.frequency_hz)
         return not is_aimed or self._dtlu.breaks_the_hardware(word)
 
     def standing(self) -> Trigger | None:
-        """The demand, to solve again: with no id, as its trigger has had its answer."""
+        """Return the standing demand, to solve again.
+
+        It has no id, as its trigger has had its answer.
+        """
         if self.demand is None:
             return None
         default_ms = self._default_deadline_ms
@@ -57,7 +63,7 @@ class InForce:
         return self.demand.model_copy(update=once | {"deadline_ms": deadline_ms})
 
     def repair(self, now: float) -> Request | None:
-        """The request that replaces an unsafe word, or None if too many have failed."""
+        """Return the request that replaces an unsafe word, or None if too many have failed."""
         standing = self.standing()
         assert standing
         if self.failed_repairs >= _MOST_FAILED_REPAIRS:
@@ -70,7 +76,10 @@ class InForce:
         return Request(standing, now, deadline_ms, from_rig=False)
 
     def inherit(self, word: ControlWord) -> None:
-        """Raises `InputError`, and changes nothing, if the word is not for this table."""
+        """Take an earlier boot's word.
+
+        Raises `InputError`, and changes nothing, if it is not for this table.
+        """
         word.decoded(self._dtlu.spec.antenna.size)
         demand = word.demand()
         self.is_unsafe = not self._dtlu.still_holds(word)
@@ -103,7 +112,7 @@ class InForce:
         return word
 
     def bare_probe(self, request: Request, fields: dict[str, Any], now: float) -> ControlWord:
-        """A probe that answers no demand, so the standing one is solved again if none follows."""
+        """Make a probe that answers no demand. The standing one is solved again if none follows."""
         self.demand = self.demand or Trigger(scan=request.trigger.scan)
         self.is_unsafe = True
         return self._dcc.next_word(fields, request.trigger.id, now - request.arrived)

@@ -25,7 +25,7 @@ class Inbox:
         self._restored_at = dict.fromkeys(self.retained, -math.inf)
 
     def restore(self, kept: KeptFaults | KeptCalibration, now: float) -> list[Action]:
-        """What an earlier boot accepted. It must come before any message of the rig's.
+        """Restore what an earlier boot accepted. This must come before any message of the rig's.
 
         Raises `InputError`, and changes nothing, if it is not for this array.
         """

@@ -37,7 +37,11 @@ class Known:
     def set_faults(
         self, failed: Collection[int], stuck_on: Collection[int]
     ) -> tuple[bool, list[Action]]:
-        """A rig's list cannot have taken in what it was never told, so that is added and told."""
+        """Put a rig's list of faults in force, and return whether anything changed, with the
+        actions.
+
+        A rig's list cannot have taken in what it was never told, so that is added and told.
+        """
         before = self.faults
         self._dtlu.set_failed(failed, stuck_on)
         actions = self._add(self._untold) if self._untold else []
@@ -88,7 +92,10 @@ class Known:
             self._untold = None
 
     def is_outdated(self, message: ControlWord | Faults | CalibrationMessage) -> bool:
-        """A word is, if it was made for other faults or for an earlier calibration."""
+        """Return whether a message is outdated.
+
+        A word is, if it was made for other faults or an earlier calibration.
+        """
         if not isinstance(message, ControlWord):
             return message not in (self.faults, self.calibration)
         is_earlier = message.boot == self._dcc.boot and message.seq <= self._calibrated_after_seq

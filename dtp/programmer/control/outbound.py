@@ -8,13 +8,19 @@ from dtp.programmer.messages.encoding import EncodedSequence
 
 
 class Outbound:
-    """The driver asks `is_wanted` before it sends a message, and then says how that went."""
+    """The policy for outgoing messages.
+
+    The driver asks `is_wanted` before it sends one, and then says how that went.
+    """
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
 
     def is_wanted(self, action: Publish) -> bool:
-        """Whether a message that has waited is still right. A probe is not, once a word follows."""
+        """Return whether a message that has waited is still right.
+
+        A probe is not, once a word follows.
+        """
         controller = self._controller
         message = action.message
         if isinstance(message, EncodedSequence):
@@ -25,7 +31,7 @@ class Outbound:
         return isinstance(message, Event) or not controller.known.is_outdated(message)
 
     def delivered(self, action: Publish, now: float) -> list[Action]:
-        """The broker has the message."""
+        """Note that the broker has the message."""
         if isinstance(action.message, EncodedSequence):
             return self._controller.schedules.left_the_link(action.message, now)
         if isinstance(action.message, Faults):

@@ -52,7 +52,10 @@ class Request:
         return self.trigger.calibrate is not None and self.calibration is None
 
     def patience_s(self) -> float:
-        """The wait after which a reading is lost. Until one has come, the rig's pace is unknown."""
+        """Return the wait after which a reading is lost.
+
+        Until one has come, the rig's pace is unknown.
+        """
         assert self.procedure
         has_read = self.readings > 0
         patience_s = (0.05 if has_read else 0.3) * self.deadline_ms / 1e3

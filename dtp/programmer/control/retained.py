@@ -8,7 +8,7 @@ _MOST_ECHOES = 8
 
 
 class RetainedCopy:
-    """Tells whether the retained message of a topic is news, or older than what has come since.
+    """The test of whether a topic's retained message is news, or older than what has come since.
 
     MQTT 3.1.1 does not show whether a live message was retained too. So each one might be the
     broker's copy, until that copy has been read again.
@@ -32,11 +32,11 @@ class RetainedCopy:
         return tuple(self._suspects)
 
     def restore(self, no_news: tuple[str, ...]) -> None:
-        """What an earlier boot knew."""
+        """Restore the digests that an earlier boot knew to be no news."""
         self._suspects = dict.fromkeys(no_news, 0)
 
     def sent(self, payload: bytes) -> None:
-        """dtp's own message will come back, and is no news then."""
+        """Note dtp's own message, which will come back and is no news then."""
         self._echoes.append(payload)
         self._suspects[digest_of(payload)] = self.count + 1
         self.is_retained = self.is_there = True
@@ -60,7 +60,8 @@ class RetainedCopy:
         return news
 
     def read_again(self, count: int) -> None:
-        """What had come when `count` was taken, and has not come since, is not retained."""
+        """Forget the messages that had come when `count` was taken and not since: they are not
+        retained."""
         self._suspects = {key: at for key, at in self._suspects.items() if at > count}
 
     def disconnected(self) -> None:

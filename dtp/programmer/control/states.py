@@ -71,7 +71,7 @@ PREEMPTIBLE = {State.SEARCHING, State.ESTIMATING, State.LISTENING}
 
 
 class Alarm(StrEnum):
-    """Why the controller has asked to be woken."""
+    """The reason why the controller has asked to be woken."""
 
     INTERIM_WORD = auto()
     READING_LOST = auto()

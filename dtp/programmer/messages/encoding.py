@@ -20,7 +20,10 @@ class Stamp(NamedTuple):
 
 
 def shared_fields(word: ControlWord) -> str:
-    """All but its stamp, as the members of a JSON object. Dwells with one demand share them."""
+    """Return a word's fields but for its stamp, as members of a JSON object.
+
+    Dwells with one demand share them.
+    """
     return word.to_part_json(without=set(Stamp._fields))[1:-1]
 
 

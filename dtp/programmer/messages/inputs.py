@@ -24,7 +24,7 @@ from dtp.model.spec import Active
 
 MAX_DWELLS = 250_000
 MAX_STANDING = 1024
-"""Schedules."""
+"""The most schedules that may stand at once."""
 MAX_CALIBRATING_MS = 24 * 3_600_000
 _USUAL_CALIBRATING_MS = 2 * 3_600_000
 MAX_DEADLINE_MS = 60_000
@@ -42,12 +42,12 @@ Id = Annotated[
 
 
 def _with_no_default(schema: dict[str, Any]) -> None:
-    """A client would send a schema's default as a fact."""
+    """Remove a schema's default, which a client would send as a fact."""
     del schema["default"]
 
 
 def _given(name: str) -> dict[str, Any]:
-    """The JSON Schema that says that an object has this field, and that it is not null."""
+    """Return the JSON Schema that says that an object has this field, and that it is not null."""
     return {"required": [name], "properties": {name: {"not": {"type": "null"}}}}
 
 
@@ -153,7 +153,8 @@ class Trigger(Demand, use_attribute_docstrings=True, json_schema_extra=_TRIGGER_
 
     @property
     def own_deadline_ms(self) -> float | None:
-        """A programmer's usual deadline is for one word, and too short for many readings."""
+        """The trigger's deadline, if it has or needs its own: the usual one is too short for many
+        readings."""
         if self.deadline_ms is None and self.calibrate:
             return _USUAL_CALIBRATING_MS
         if self.deadline_ms is None and self.adapt:
@@ -191,9 +192,8 @@ class Faults(Model, json_schema_extra={"minProperties": 1}):
         return self
 
     def to_json(self) -> str:
-        """The message as JSON, without `stuck_on` if there is none, so that an older programmer
-        takes it.
-        """
+        """Return the message as JSON, without `stuck_on` if there is none, so that an older
+        programmer takes it."""
         return self.model_dump_json(exclude=set() if self.stuck_on else {"stuck_on"})
 
 
@@ -206,7 +206,7 @@ class Reading(Model):
 
 
 class Playing(Model, use_attribute_docstrings=True):
-    """What whoever plays the schedules needs of the programmer."""
+    """A request to the programmer from whoever plays the schedules."""
 
     time_s: Annotated[Number, Field(ge=-1e12, le=1e12)] | None = None
     """The schedules' clock, now. A revision then begins at the dwell that is due."""

@@ -37,7 +37,7 @@ DECODER = json.JSONDecoder(object_pairs_hook=_no_repeats)
 def decode(
     payload: bytes, most_bytes: int = MAX_PAYLOAD_BYTES, most_brackets: float = _MOST_BRACKETS
 ) -> dict[str, Any]:
-    """A JSON object, or an `InputError` that says why not."""
+    """Decode a JSON object, or raise an `InputError` that says why it is not one."""
     if len(payload) > most_bytes:
         raise InputError(f"the payload has {len(payload):,} bytes; the limit is {most_bytes:,}")
     if payload.count(b"[") + payload.count(b"{") > most_brackets:
@@ -63,7 +63,10 @@ def parse(kind: type[_Message], payload: bytes) -> _Message:
 
 
 def parse_trigger(payload: bytes) -> Trigger:
-    """pydantic's own parser is quickest, but it allows repeated keys, so those are counted."""
+    """Parse a trigger.
+
+    pydantic's own parser is quickest, but it allows repeated keys, so those are counted.
+    """
     try:
         if len(payload) <= MAX_TRIGGER_BYTES:
             trigger = Trigger.model_validate_json(payload)
@@ -88,7 +91,7 @@ def valid_id(given: Any) -> str | int | None:
 
 
 def id_of(payload: bytes) -> str | int | None:
-    """The id of a trigger that may be invalid, so that its event can name it."""
+    """Return the id of a trigger that may be invalid, so that its event can name it."""
     try:
         return valid_id(decode(payload, MAX_TRIGGER_BYTES).get("id"))
     except InputError:

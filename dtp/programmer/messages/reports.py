@@ -34,7 +34,10 @@ SOURCES = get_args(Source)
 
 
 class Report(BaseModel, metaclass=PlainHelp):
-    """What dtp publishes. Readers ignore fields that they do not know, so more may be added."""
+    """A message that dtp publishes.
+
+    Readers ignore fields that they do not know, so more may be added.
+    """
 
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
 
@@ -71,7 +74,7 @@ class Channel(Report):
 
 
 class Calibrated(Report):
-    """What a calibration found, besides the responses."""
+    """The findings of a calibration, besides the responses."""
 
     amplitude_error_db: float
     phase_error_deg: float
@@ -196,26 +199,29 @@ class ControlWord(Report):
 
     @property
     def phase_codes(self) -> Ints | None:
-        """One for each element, if the word has them."""
+        """Each element's phase code, if the word has them."""
         return _codes(self.phases)
 
     @property
     def gain_codes(self) -> Ints | None:
-        """One for each element, if the word has them."""
+        """Each element's gain code, if the word has them."""
         return _codes(self.gains)
 
     @property
     def is_for_calibrating(self) -> bool:
-        """Probes for adapting are always acceptable."""
+        """Whether this is a calibration's probe.
+
+        Probes for adapting differ in being always acceptable.
+        """
         return bool(self.probe) and not self.acceptable
 
     @property
     def wants_a_reading(self) -> bool:
-        """A probe does, and so does a tracked word."""
+        """Whether the rig should send a reading, as for a probe or a tracked word."""
         return bool(self.probe) or (self.jammers is not None and self.readings is None)
 
     def decoded(self, elements: int) -> tuple[Bools, Ints | None]:
-        """The switches and the phase codes, once length and CRC are found right."""
+        """Return the switches and the phase codes, once length and CRC are found right."""
         if not 1 <= self.version <= WORD_VERSION:
             raise InputError(f"version: is {self.version}; only 1 to {WORD_VERSION} are known")
         try:
@@ -243,19 +249,25 @@ class ControlWord(Report):
         return unpack_mask(mask, elements), self.phase_codes
 
     def to_json(self) -> str:
-        """The message as JSON, without the fields that do not apply; `id` is always there."""
+        """Return the message as JSON, with `id` and the other fields that apply."""
         text = self.to_part_json()
         return text if self.id is not None else '{"id":null,' + text[1:]
 
     def to_part_json(self, without: set[str] | None = None) -> str:
-        """A word that names jammers always has `interference_db`, even if that is null."""
+        """Return the word as JSON.
+
+        One that names jammers always has `interference_db`, even if that is null.
+        """
         text = self.model_dump_json(exclude_none=True, exclude=without)
         if self.jammers is not None and self.interference_db is None:
             return text[:-1] + ',"interference_db":null}'
         return text
 
     def demand(self) -> Trigger:
-        """The demand that it answers. A calibration's probe stands for the beacon's scan."""
+        """Return the demand that the word answers.
+
+        A calibration's probe stands for the beacon's scan.
+        """
         if self.is_for_calibrating:
             return Trigger(scan=self.beacon or Scan())
         given = {"frequency_hz", "active", "scan", "notches", *OWN_LIMITS}

@@ -46,14 +46,20 @@ def probing(run: BeaconRun, broken: Broken = lambda: ((), ())) -> Steps[None]:
 
 
 def calibrating(run: BeaconRun, broken: Broken = lambda: ((), ())) -> Steps[Calibration]:
-    """Raises `CalibrationError` on readings that hold no beacon."""
+    """Probe, and then fit a calibration.
+
+    Raises `CalibrationError` on readings that hold no beacon.
+    """
     with suppress(OutOfTime):
         yield from probing(run, broken)
     return (yield Work(run.evidence.result, is_closing=True))
 
 
 def for_a_trigger(trigger: Trigger, dtlu: Dtlu, seed: int) -> Procedure:
-    """Raises `InputError` if the array cannot be calibrated as the trigger asks."""
+    """Return a trigger's calibration procedure.
+
+    Raises `InputError` if the array cannot be calibrated as it asks.
+    """
     asked = trigger.calibrate
     assert asked
 

@@ -31,11 +31,11 @@ class Probe(NamedTuple):
 
 
 class OutOfTime(Exception):
-    """Thrown into a procedure when there is no time for more readings."""
+    """The exception thrown into a procedure when there is no time for more readings."""
 
 
 class HardwareChanged(Exception):
-    """Thrown into a calibration when a fault has outdated its present probe."""
+    """The exception thrown into a calibration when a fault has outdated its present probe."""
 
 
 Steps = Generator[Work | Probe, Any, _Result]

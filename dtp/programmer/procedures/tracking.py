@@ -52,13 +52,16 @@ class Tracking:
         return self.memory.forecast()
 
     def adopt(self, memory: JammerMemory) -> None:
-        """A job that is under way began from an older one, so its result is not wanted."""
+        """Put a memory in force.
+
+        Any job under way began from an older one, so its result is dropped.
+        """
         self._memory = memory
         self.forecast = memory.forecast()
         self.job = None
 
     def time_s(self, given_s: float | None, arrived: float) -> float:
-        """The time on the rig's clock, as the latest trigger that named a time showed it."""
+        """Return the time on the rig's clock, as the latest trigger that named a time showed it."""
         if given_s is None:
             return arrived + self._clock_offset_s
         self._clock_offset_s = given_s - arrived
@@ -77,8 +80,10 @@ class Tracking:
         return self._next_job()
 
     def hardware_changed(self, error_variance: float | None = None) -> None:
-        """Earlier words' true weights are not the ones that were reckoned. A calibration gives the
-        variance of the errors that it leaves."""
+        """Forget earlier words, whose true weights are now in doubt.
+
+        A calibration gives the variance of the errors that it leaves.
+        """
         for earlier in (self._words, self._scheduled, self._waiting):
             earlier.clear()
         if memory := self._memory:
@@ -102,7 +107,10 @@ class Tracking:
                 self.adopt(JammerMemory.empty(geometry))
 
     def finished(self, outcome: JammerMemory | Exception) -> list[Action]:
-        """A job that fails changes nothing. If every job does, the memory itself is the cause."""
+        """Take a tracking job's outcome.
+
+        A job that fails changes nothing. If every job does, the memory itself is the cause.
+        """
         if not isinstance(outcome, Exception):
             self._failures_in_a_row = 0
             self.adopt(outcome)

@@ -50,12 +50,13 @@ class Plan(NamedTuple):
         return len(self.demand_of)
 
     def due_at(self, time_s: float) -> int:
-        """The place of the last dwell that has begun by then; 0 if none has."""
+        """Return the place of the last dwell that has begun by then; 0 if none has."""
         begun = np.flatnonzero(np.array(self.times_s, float) <= time_s)
         return int(begun[-1]) if len(begun) else 0
 
     def demands_from(self, place: int) -> tuple[list[int], list[str]]:
-        """`demand_of` and `demands`, for dwells that are taken from this place on, and round."""
+        """Return `demand_of` and `demands` for dwells that are taken from this place on, wrapping
+        round."""
         if not place:
             return self.demand_of, self.demands
         demand_of = np.roll(self.demand_of, -place)
@@ -64,7 +65,10 @@ class Plan(NamedTuple):
 
 
 def id_in(message: Message) -> str | int | None:
-    """A schedule's id, without reading its dwells. It may stand before them or after them."""
+    """Return a schedule's id, without reading its dwells.
+
+    It may stand before them or after them.
+    """
     if isinstance(message, dict):
         return valid_id(message.get("id"))
     candidates = [message[: 2 * _AROUND_THE_DWELLS]]
@@ -87,7 +91,7 @@ def _too_many() -> InputError:
 
 
 def _split(payload: bytes, budget: WorkBudget) -> tuple[dict[str, Any], list[Any] | None]:
-    """The other fields, and each dwell's JSON."""
+    """Return the other fields, and each dwell's JSON."""
     if len(payload) > MAX_SCHEDULE_BYTES:
         raise InputError(
             f"the payload has {len(payload):,} bytes; the limit is {MAX_SCHEDULE_BYTES:,}"
@@ -146,7 +150,7 @@ def _triggers(
 
 
 def read_plan(message: Message, check: Callable[[Trigger], None], budget: WorkBudget) -> Plan:
-    """`check` raises `InputError` for a dwell that the array cannot take."""
+    """Read a schedule. `check` raises `InputError` for a dwell that the array cannot take."""
     fields, dwells = (
         _split(message, budget) if isinstance(message, bytes) else (message, message.get("dwells"))
     )

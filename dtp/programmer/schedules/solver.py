@@ -95,7 +95,7 @@ class DwellSolver:
             return self.run(task, WorkBudget())
 
     def run(self, task: ScheduleParsing | Batch, budget: WorkBudget) -> Plan | Solved:
-        """A budget of `evaluations` holds for each dwell, in place of its deadline."""
+        """Do a task. A budget of `evaluations` holds for each dwell, in place of its deadline."""
         calibration, failed, stuck_on = task.hardware
         self._dtlu.set_calibration(calibration)
         self._dtlu.set_failed(failed, stuck_on)

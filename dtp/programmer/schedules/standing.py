@@ -89,7 +89,10 @@ class _Revision:
 
     @property
     def wants_a_batch(self) -> bool:
-        """The first batch goes alone, so that its part leaves at once."""
+        """Whether another batch should start.
+
+        The first goes alone, so that its part leaves at once.
+        """
         if not (self.is_open and self.unsolved):
             return False
         first = self.unsolved[0][0]
@@ -99,7 +102,7 @@ class _Revision:
 
 
 class _Range(NamedTuple):
-    """What a batch is for."""
+    """The demands of a revision that one batch solves."""
 
     revision: _Revision
     first: int
@@ -107,7 +110,9 @@ class _Range(NamedTuple):
 
 
 class Schedules:
-    """`lanes` is how many long jobs the driver can run at once, besides one short one.
+    """The schedules that stand, and the work of solving and sending them.
+
+    `lanes` is how many long jobs the driver can run at once, besides one short one.
 
     A driver that `is_linked` says when each part has been delivered, or never will be.
     """
@@ -155,7 +160,7 @@ class Schedules:
         return not (self._open or self._unread or self._reading or self._batches)
 
     def progress(self) -> list[dict[str, Any]]:
-        """The progress of the newest schedules that stand."""
+        """Return the progress of the newest schedules that stand."""
         return [
             {
                 "id": each.plan.id,
@@ -202,7 +207,8 @@ class Schedules:
         return self.advance(now)
 
     def send_again(self, now: float, asked: Collection[object] | None = None) -> list[Action]:
-        """All, as the hardware has changed; or those that a player has `asked` for."""
+        """Send schedules again: all, as the hardware has changed, or those that a player has
+        `asked` for."""
         why = "the hardware has changed" if asked is None else "its player asked for it again"
         for old in list(self._standing.values()):
             if asked is None or old.plan.id in asked:
@@ -222,7 +228,7 @@ class Schedules:
         return self.advance(now) if why_not is None else self.undelivered(part, why_not, now)
 
     def undelivered(self, part: EncodedSequence, why: str, now: float) -> list[Action]:
-        """A part will never reach the rig, so its revision is never whole."""
+        """Note that a part will never reach the rig, so its revision is never whole."""
         self._end(part.of, "error", why)
         self._tell(part.of)
         return self.advance(now)
@@ -293,7 +299,10 @@ class Schedules:
         self._standing_dwells -= revision.plan.total
 
     def _end(self, revision: _Revision, code: str, why: str) -> None:
-        """One whose last part has left gets its event only if that part is taken back."""
+        """Stop work on a revision.
+
+        If its last part has left, it gets its event only if that part is taken back.
+        """
         was_open = revision.is_open
         if revision.fate is None:
             revision.fate = Event(

@@ -32,7 +32,7 @@ def rig_bytes(
     failed: Collection[int] = (),
     stuck_on: Collection[int] = (),
 ) -> dict[str, bytes]:
-    """What the rig applies, by a word's field and in the order of its CRC."""
+    """Return the bytes that the rig applies, by a word's field and in the order of its CRC."""
     parts = {"mask": np.packbits(on).tobytes()}
     if phases is not None:
         parts["phases"] = phases.astype(np.uint8).tobytes()
@@ -55,7 +55,7 @@ def _hardware_fields(feed: Feed, parts: dict[str, bytes]) -> dict[str, Any]:
 
 
 def word_fields(selection: Selection, trigger: Trigger | None = None) -> dict[str, Any]:
-    """All of a word that does not depend on when it is sent.
+    """Return the fields of a word that do not depend on when it is sent.
 
     Every word but a calibration's probe is made here, so a set that lights a site is blanked here.
     """
@@ -113,7 +113,8 @@ def _rounded(levels_db: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def nulled(start: Selection, found: Conclusion) -> Selection:
-    """The selection with an estimator's set, and the fields of its word that tell of jammers."""
+    """Return the selection with an estimator's set, and the fields of its word that tell of
+    jammers."""
     reason = "; ".join(filter(None, (start.reason, found.remark))) or None
     source = start.source if found.verdict is start.verdict else "adapted"
     jammers = [
@@ -126,7 +127,7 @@ def nulled(start: Selection, found: Conclusion) -> Selection:
 
 
 def probe_bytes(run: BeaconRun, probe: BeaconProbe, gains: Ints | None = None) -> dict[str, bytes]:
-    """A probe's bytes for the rig.
+    """Return a probe's bytes for the rig.
 
     By default, a calibration's probe has every attenuator at its highest gain.
     """
@@ -137,7 +138,7 @@ def probe_bytes(run: BeaconRun, probe: BeaconProbe, gains: Ints | None = None) -
 
 
 def probe_fields(run: BeaconRun, probe: BeaconProbe, gains: Ints | None = None) -> dict[str, Any]:
-    """A calibration's probe forms no beam, so it is not measured."""
+    """Return the fields of a calibration's probe. It forms no beam, so it is not measured."""
     return _hardware_fields(run.antenna.feed, probe_bytes(run, probe, gains)) | {
         "beacon": run.scan,
         "source": "adapted",
@@ -151,7 +152,7 @@ def probe_fields(run: BeaconRun, probe: BeaconProbe, gains: Ints | None = None) 
 def blank_after(
     probe: ControlWord, antenna: Antenna, failed: Collection[int], stuck_on: Collection[int]
 ) -> ControlWord:
-    """Every switch off: what takes a probe's place when there is no beam to go back to."""
+    """Return a word with every switch off, to replace a probe that followed no beam."""
     on = np.isin(np.arange(antenna.size), list(stuck_on))
     codes = antenna.feed.rig_codes(antenna.steer(Scan()), STEERED)
     parts = rig_bytes(antenna.feed, on, *codes, failed, stuck_on)
@@ -167,7 +168,10 @@ def blank_after(
 
 
 class Dcc:
-    """Numbers the words, and counts their toggles. `array` is the antenna's fingerprint."""
+    """The control circuit, which numbers the words and counts their toggles.
+
+    `array` is the antenna's fingerprint.
+    """
 
     def __init__(self, array: str | None = None) -> None:
         self.array = array
@@ -180,7 +184,8 @@ class Dcc:
         """The switches of the word that has `seq`, as one number."""
 
     def renew_boot(self) -> None:
-        """A manifold that has followed another programmer no longer takes this one's `boot`."""
+        """Take a new `boot`, as a manifold that has followed another programmer refuses the old
+        one."""
         self.boot = secrets.token_hex(6)
         if self.latest:
             self.latest = self.latest.model_copy(update={"boot": self.boot})
@@ -193,7 +198,7 @@ class Dcc:
         final: bool = True,
         **more: Any,
     ) -> ControlWord:
-        """The next word, for a selection. `more` are further fields."""
+        """Return the next word, for a selection. `more` are further fields."""
         return self.next_word(
             word_fields(selection) | more | {"final": final}, trigger_id, elapsed_s
         )

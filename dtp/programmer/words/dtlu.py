@@ -54,7 +54,7 @@ class Selection(NamedTuple):
     """Further fields of its word."""
 
     def completed(self) -> "Selection":
-        """The selection with a whole verdict, as a word needs."""
+        """Return the selection with a whole verdict, as a word needs."""
         if not self.verdict.is_partial:
             return self
         verdict = self.problem.goal.recheck(self.verdict)
@@ -62,7 +62,10 @@ class Selection(NamedTuple):
 
 
 class Dtlu:
-    """`optimise` may run on another thread; the other methods belong to one."""
+    """The logic unit, which retrieves or re-optimises sets.
+
+    `optimise` may run on another thread; the other methods belong to one.
+    """
 
     def __init__(self, table: Table) -> None:
         self.spec = table.spec
@@ -85,7 +88,7 @@ class Dtlu:
         self._genes_for(None, keeps_always_on=False)
 
     def check_table(self, table: Table) -> None:
-        """Raises `InputError` if it cannot take this one's place."""
+        """Raise `InputError` if a table cannot take the present one's place."""
         own, other = self.spec.antenna, table.spec.antenna
         if own.fingerprint != other.fingerprint or not np.allclose(
             own.geometry.centred, other.geometry.centred, rtol=0, atol=_SAME_PLACE_WAVELENGTHS
@@ -96,7 +99,7 @@ class Dtlu:
         _calibrated(table.spec, self.calibration)
 
     def take_table(self, table: Table, stored: StoredSets) -> None:
-        """The faults and the calibration stay."""
+        """Put another table in force. The faults and the calibration stay."""
         self.check_table(table)
         self.spec = _calibrated(table.spec, self.calibration)
         self._table_spec = table.spec
@@ -139,7 +142,10 @@ class Dtlu:
         return not is_same
 
     def check(self, trigger: Trigger) -> None:
-        """Raises `InputError` if this array cannot take the trigger; quicker than a look-up."""
+        """Raise `InputError` if this array cannot take the trigger.
+
+        This is quicker than a look-up.
+        """
         if trigger.frequency_hz:
             self.spec.frequency_scale(trigger.frequency_hz)
         self._genes_for(trigger.active)
@@ -148,7 +154,7 @@ class Dtlu:
             Goal(self.spec, trigger)
 
     def _problem(self, demand: Demand) -> tuple[Problem, float]:
-        """The demand's search problem, and its frequency over the table's."""
+        """Return the demand's search problem, and its frequency over the table's."""
         spec = self.spec
         frequency_ratio = 1.0
         active = None
@@ -165,7 +171,8 @@ class Dtlu:
     def retrieve(
         self, demand: Demand, deadline: float = math.inf, fresh: bool = False
     ) -> Selection:
-        """The cover's set, or the acceptable one with the fewest toggles; else the best start.
+        """Return the cover's set, or the acceptable one with the fewest toggles; else the best
+        start.
 
         A set that will be moved anyway should be `fresh`: one with room under its limits, and not
         the one in force. A scan comes back to the same demands, so those are kept.
@@ -254,7 +261,8 @@ class Dtlu:
         self.stored.put_in_force(selection.verdict.on, selection.source == "table")
 
     def breaks_the_hardware(self, word: ControlWord) -> bool:
-        """Whether a word's mask is not what the hardware, as it is now known, would do with it."""
+        """Return whether a word's mask is not what the hardware, as it is now known, would do with
+        it."""
         genes = self._genes_for(None, keeps_always_on=False)  # a blanked word has those off too
         if genes.count == word.elements:  # each element works, and has a switch of its own
             return False
@@ -262,7 +270,8 @@ class Dtlu:
         return not np.array_equal(on, genes.switchable(on))
 
     def still_holds(self, word: ControlWord) -> bool:
-        """Whether a word from an earlier boot gives, on this hardware, the levels that it says."""
+        """Return whether a word from an earlier boot gives, on this hardware, the levels that it
+        says."""
         if not word.final or word.blanked or self.breaks_the_hardware(word):
             return False
         goal = self._problem(word.demand())[0].goal

@@ -23,14 +23,17 @@ class Stage(NamedTuple):
 
 
 class Jammers(NamedTuple):
-    """What is expected of them, at a time on the rig's clock."""
+    """The forecast of the jammers, at a time on the rig's clock."""
 
     forecast: Forecast
     time_s: float
 
 
 class Dwell(NamedTuple):
-    """The controller runs each stage as a job, and a schedule runs them in turn."""
+    """The stages that answer one dwell.
+
+    The controller runs each as a job, and a schedule runs them in turn.
+    """
 
     dtlu: Dtlu
     trigger: Trigger
@@ -40,7 +43,7 @@ class Dwell(NamedTuple):
     null_seed: list[int]
 
     def stage_after(self, selection: Selection | None) -> Stage | None:
-        """The next stage, or None once the selection is the answer."""
+        """Return the next stage, or None once the selection is the answer."""
         if selection is None:
             # What probes showed holds best near the set in force, so only tracking starts afresh.
             forecast = self.jammers().forecast if self.jammers and self.trigger.track else None
@@ -86,7 +89,7 @@ class Dwell(NamedTuple):
 
 
 def observation(trigger: Trigger, selection: Selection, time_s: float) -> Observation:
-    """What a word's reading will be of. Its power is still to come."""
+    """Return the observation that a word's reading will complete. Its power is still to come."""
     excitation = selection.verdict.excitation
     return Observation(
         time_s,

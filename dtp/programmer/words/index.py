@@ -74,7 +74,7 @@ def make_store(table: Table, cache_sets: int) -> Store:
 
 
 def with_key(index: Index, key: Floats, row: int) -> Index:
-    """The index with `row` under a new key, in place of any that it had."""
+    """Return the index with `row` under a new key, in place of any that it had."""
     others = index.rows != row
     keys = index.keys[others]
     rows = index.rows[others]
@@ -99,7 +99,7 @@ class StoredSets:
         self.in_force: Bools = np.zeros(0, bool)
 
     def in_the_cover(self, demand: Demand) -> tuple[Bools, Codes] | None:
-        """The set that the table's cover has for a demand's scan and its one notch, if any."""
+        """Return the cover's set for a demand's scan and its one notch, if there is one."""
         if self._cover is None or len(demand.notches) > 1:
             return None
         edges_deg = demand.notches[0].edges_deg if demand.notches else None
@@ -110,7 +110,7 @@ class StoredSets:
         return unpack_mask(setting.mask, self._table.spec.antenna.size), setting.codes
 
     def at_frequency_ratio(self, frequency_ratio: float) -> Store:
-        """The store for a demand at `frequency_ratio` times the table's frequency."""
+        """Return the store for a demand at `frequency_ratio` times the table's frequency."""
         return (
             self._store
             if frequency_ratio == 1
@@ -143,14 +143,15 @@ class StoredSets:
         self._store = self._store._replace(solved=with_key(self._store.solved, key, row))
 
     def codes_at(self, row: int, scan: Scan) -> Codes:
-        """A row's codes if they were set for this very scan, as they round otherwise at another."""
+        """Return a row's codes if they were set for this very scan, as they round otherwise at
+        another."""
         if row < self.entries:
             return self._table.codes(row) if self._table.scan(row).uv == scan.uv else STEERED
         own, codes = self._cached_codes.get(row, (scan, STEERED))
         return codes if own.uv == scan.uv else STEERED
 
     def codes_for(self, goal: Goal, row: int) -> Codes:
-        """The codes of a table's entry, as far as they serve the goal's scan."""
+        """Return the codes of a table's entry, as far as they serve the goal's scan."""
         codes = self._table.codes(row)
         if self._table.scan(row).uv == goal.scan_uv and goal.antenna is self._table.spec.antenna:
             return codes
@@ -198,8 +199,11 @@ class Shortlist:
         return best_start(self.rows, self.sets, self._figures, self._stored.entries)
 
     def worth_measuring(self) -> Iterator[tuple[int, Codes, bool]]:
-        """Places in the list, in turn. Each has its codes, and whether it was stored for this very
-        demand: those are measured whatever the screen says, and however little time is left."""
+        """Yield the places in the list that are worth measuring.
+
+        Each has its codes, and whether it was stored for this very demand: those are measured
+        whatever the screen says, and however little time is left.
+        """
         goal = self._problem.goal
         feed = goal.feed
         tried = set()
@@ -225,7 +229,8 @@ class Shortlist:
                     yield place, codes, is_own
 
     def _screened(self) -> Iterator[tuple[int, Codes]]:
-        """The sets that pass the screen: the best by the objective first, and then by toggles."""
+        """Yield the sets that pass the screen: the best by the objective first, and then by
+        toggles."""
         problem = self._problem
         if problem.goal.feed.attenuator:  # no set is acceptable by its switches alone
             yield 0, self.codes_of_the_scan()

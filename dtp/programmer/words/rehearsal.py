@@ -27,7 +27,10 @@ def rehearse(table: Table, dtlu: Dtlu) -> None:
 
 
 def prepared(table: Table) -> StoredSets:
-    """A new table's index, with all that its first trigger needs. Any thread may call this."""
+    """Return a new table's index, with all that its first trigger needs.
+
+    Any thread may call this.
+    """
     dtlu = Dtlu(table)
     rehearse(table, dtlu)
     return dtlu.stored

@@ -12,7 +12,7 @@ f32 = np.float32
 
 
 class Landscape(NamedTuple):
-    """What stays the same throughout. Reals are float32."""
+    """The inputs that stay the same throughout a descent. Reals are float32."""
 
     members: Ints
     sizes: Floats
@@ -30,7 +30,7 @@ class Landscape(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """What a descent changes, in place."""
+    """The state that a descent changes, in place."""
 
     amplitudes: Floats
     velocity: Floats
@@ -131,7 +131,7 @@ def descend(
     rates: tuple[float, float, float],
     size: float,
 ) -> float:
-    """One step, from the adjoint of what `weigh` made. Returns the slope's usual `size`.
+    """Take one step, from the adjoint of what `weigh` made. Returns the slope's usual `size`.
 
     `rates` are the step's length, the momentum, and the push away from one half.
     """

@@ -24,7 +24,7 @@ BARRED = 1e35
 
 
 class Draw(NamedTuple):
-    """What flips draw from the supply. With no supply, or no limit on it, `groups` has no rows."""
+    """The load of flips on the supply. With no supply, or no limit on it, `groups` has no rows."""
 
     groups: Ints
     amounts: Ints

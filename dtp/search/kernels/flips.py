@@ -48,7 +48,7 @@ class MoveWindow(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """What a search changes, in place."""
+    """The state that a search changes, in place."""
 
     bits: Bools
     field: Floats
@@ -198,7 +198,10 @@ def _bar_distant_flips(toggles: Floats, spare: float, sign: Floats, cost: Floats
 
 @inner_kernel
 def _best_flip(window: MoveWindow, state: SearchState, cost: Floats, step: int, need: int) -> int:
-    """`need` is 1 if a gene must go on, -1 if one must go off. Tabu genes are a last resort."""
+    """Return the cheapest gene that may flip, or -1.
+
+    `need` is 1 if a gene must go on, -1 if one must go off. Tabu genes are a last resort.
+    """
     last_of_edge = 0
     for edge in range(len(state.edge_counts)):
         last_of_edge |= (state.edge_counts[edge] == 1) << edge
@@ -241,7 +244,10 @@ def _raise_objective_peaks(window: MoveWindow, power: Floats, beam: float, peaks
 
 @inner_kernel
 def _set_hinges(window: MoveWindow, work: Scratch, beam: float, target: float) -> None:
-    """`target` is the relative power that stands as the limit where the level is minimised."""
+    """Set each direction's scale, and the power above which its constraint is active.
+
+    `target` is the relative power that stands as the limit where the level is minimised.
+    """
     for s in range(len(work.scale)):
         kind = window.kind[s]
         work.scale[s] = window.inverse_limit[s] / (target if kind <= MINIMISED_V else 1.0)
@@ -276,7 +282,8 @@ def _weigh_violations(
 
 @inner_kernel
 def _best_step(state: SearchState, devices: CodeSteps, cost: Floats, step: int) -> int:
-    """The cheapest step of a device that is on, within its range and the loss allowed; or -1."""
+    """Return the cheapest step of a device that is on, within its range and the loss allowed; or
+    -1."""
     count = len(devices.state_indices)
     first = len(state.bits)
     spare = devices.loss_allowed
@@ -302,7 +309,7 @@ def _best_step(state: SearchState, devices: CodeSteps, cost: Floats, step: int) 
 
 @inner_kernel
 def _change_by_step(devices: CodeSteps, d: int, way: int) -> complex:
-    """The relative change of an element's drive that one step of a code makes."""
+    """Return the relative change of an element's drive that one step of a code makes."""
     state_index = devices.state_indices[d]
     after = devices.factors[d, min(max(state_index + way, 0), devices.factors.shape[1] - 1)]
     before = devices.factors[d, state_index]
@@ -369,7 +376,10 @@ def _take_step(window: MoveWindow, state: SearchState, devices: CodeSteps, move:
 def _flip_gene(
     window: MoveWindow, state: SearchState, gene: int, way: float, columns: Floats, is_copied: bool
 ) -> None:
-    """`columns` holds the gene's stored fields in one run of memory, once it `is_copied`."""
+    """Flip a gene, and add its stored fields to the set's.
+
+    `columns` holds the gene's stored fields in one run of memory, once it `is_copied`.
+    """
     for c in range(len(columns)):
         column = columns[c]
         part = state.field[c]

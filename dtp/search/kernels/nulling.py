@@ -15,7 +15,7 @@ f32 = np.float32
 
 
 class Flips(NamedTuple):
-    """What flipping each gene does, from the start. Reals are float32."""
+    """The effect of flipping each gene, from the start. Reals are float32."""
 
     costs: Floats
     """Flipping some genes costs the sum of this over all their pairs, each with itself too."""
@@ -43,7 +43,7 @@ class NullingLimits(NamedTuple):
 def _allowed(
     flips: Flips, powers: Floats, field: Floats, beam: float, a: int, b: int, signs: Floats
 ) -> bool:
-    """Whether the limits hold with `a` flipped, and `b` too unless it is the same."""
+    """Return whether the limits hold with `a` flipped, and `b` too unless it is the same."""
     one = signs[a]
     other = signs[b] * f32(a != b)
     for k in range(len(flips.room)):

@@ -34,7 +34,7 @@ def _add(target: Floats, fraction: np.float32, row: Floats) -> None:
 
 @inner_kernel
 def _stiffness(slopes: Floats, way: Floats) -> float:
-    """Gershgorin's bound on the field that a unit step along one direction's `way` gives."""
+    """Return Gershgorin's bound on the field that a unit step along one direction's `way` gives."""
     largest = 0.0
     for c in range(len(slopes)):
         total = 0.0
@@ -61,7 +61,10 @@ def nearest_within(
 def _sweep(
     slopes: Floats, ways: Floats, fields: Floats, limits: Floats, z: Floats, sweeps: int
 ) -> bool:
-    """Hildreth's turns. `ways` is J (I - BᵀB): the cheapest change of z that moves each field."""
+    """Run Hildreth's sweeps.
+
+    `ways` is J (I - BᵀB): the cheapest change of z that moves each field.
+    """
     samples, components, _ = slopes.shape
     stiffness = np.zeros(samples)
     prices = np.zeros((samples, components), f32)

@@ -27,7 +27,7 @@ def _between(ends: Floats, index: int, count: int) -> float:
 
 @kernel
 def sector_rows(sector: Floats, lobes: Resolution, per_lobe: float) -> Floats:
-    """Evenly through a sector and the band, edges included."""
+    """Return directions spread evenly through a sector and the band, edges included."""
     across, up, frequency_count = sector_counts(sector, lobes, per_lobe)
     while across * up * frequency_count > _MOST_ROWS and per_lobe > 1:
         per_lobe *= 0.9
@@ -51,7 +51,7 @@ def cut_rows(
     gap: float,
     mirrored: bool,
 ) -> Floats:
-    """Directions along u or v, from `gap` off the beam out to the rim.
+    """Return directions along u or v, from `gap` off the beam out to the rim.
 
     If `mirrored`, the longer side only.
     """

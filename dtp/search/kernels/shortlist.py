@@ -55,7 +55,8 @@ class Store(NamedTuple):
 
 @kernel
 def demand_key(store: Store, scan_uv: tuple[float, float], sectors: Floats) -> Floats:
-    """The notches' summed offset from the beam, the weighted scan, and the number of notches."""
+    """Return the notches' summed offset from the beam, the weighted scan, and the number of
+    notches."""
     key = np.zeros(KEY_SIZE)
     for sector in sectors:
         az, el = (sector[AZ_LOW] + sector[AZ_HIGH]) / 2, (sector[EL_LOW] + sector[EL_HIGH]) / 2
@@ -102,7 +103,10 @@ def _nearest(index: Index, key: Floats, rows: Ints, distances: Floats) -> int:
 def _near_rows(
     store: Store, scan_uv: tuple[float, float], sectors: Floats, in_force: bool
 ) -> tuple[Ints, Floats]:
-    """Rows, and the square of each one's distance from the demand. The nearest scan's is first."""
+    """Return the near rows, and each one's squared distance from the demand.
+
+    The nearest scan's is first.
+    """
     each = max(_NEAR_NOTCHES // max(len(sectors), 1), 2)
     rows = np.empty(_NEAR_SCANS + each * len(sectors) + _NEAR_SOLVED + 1, np.int64)
     distances = np.empty(len(rows))
@@ -190,7 +194,7 @@ def shortlist(
     stuck: Bools,
     in_force: Bools,
 ) -> tuple[Ints, Bools, Floats]:
-    """The near rows, their sets as the hardware has them, and three rows of figures.
+    """Return the near rows, their sets as the hardware has them, and three rows of figures.
 
     Those are each set's toggles, its excess in the notches, and the squared distance in (u, v)
     from the demand that it was stored for.
@@ -217,7 +221,7 @@ def shortlist(
 
 @leaf_kernel
 def best_start(rows: Ints, sets: Bools, figures: Floats, entries: int) -> int:
-    """The set of a shortlist that should take the fewest flips.
+    """Return the set of a shortlist that should take the fewest flips.
 
     Rows from `entries` are solved ones.
 

@@ -49,7 +49,7 @@ def anneal(run: Run, steps: int) -> None:
 
 
 def _moved(run: Run, bits: Bools) -> Bools:
-    """The set with one gene flipped, or two swapped."""
+    """Return the set with one gene flipped, or two swapped."""
     genes, rng = run.problem.genes, run.rng
     moved = bits.copy()
     moved[first := rng.integers(genes.count)] ^= True

@@ -43,7 +43,8 @@ class Breeding(Batches):
         return self._problem.genes.repair(child, rng), Shape(radii[0], radii[1], tilt_db)
 
     def run(self, generations: int) -> None:
-        """Short refinements first, for a quick good answer; then longer; then start afresh."""
+        """Breed with short refinements first, for a quick good answer; then with longer ones; then
+        afresh."""
         population: list[Member] = []
         steps = self._run.genes + 20
         stale = 0

@@ -20,7 +20,10 @@ _RUNNERS_UP = 2
 
 
 class Budget(Model):
-    """A run stops at the first of these. With no seconds or evaluations, the method decides."""
+    """The limits of a run, which stops at the first.
+
+    With no seconds or evaluations, the method decides.
+    """
 
     seconds: Positive | None = None
     evaluations: Count | None = None
@@ -33,7 +36,9 @@ class Budget(Model):
 
 
 class Run(metaclass=Result):
-    """What a method works with. A method is any callable that takes a run and evaluates sets.
+    """The run that a method works with.
+
+    A method is any callable that takes a run and evaluates sets.
 
     A set is a row of `genes` booleans; a gene is an element with those that must switch with it.
     `rng` is a seeded numpy generator. The run keeps the best set that it has been shown.
@@ -108,11 +113,12 @@ class Run(metaclass=Result):
             yield self.spent if self.bounded else generation / default
 
     def part(self, problem: Problem, budget: Budget) -> "Run":
-        """A run of its own for one stage of this one."""
+        """Return a run of its own for one stage of this one."""
         return Run(problem, budget, int(self.rng.integers(1 << 30)), self)
 
     def repair(self, population: Bools) -> Bools:
-        """Each set with the fewest random changes that make it obey the count and the aperture."""
+        """Return each set with the fewest random changes that make it obey the count and the
+        aperture."""
         repaired = [self.problem.genes.repair(bits, self.rng) for bits in population]
         return np.array(repaired, bool).reshape(-1, self.genes)
 
@@ -128,7 +134,7 @@ class Run(metaclass=Result):
         return rows[..., genes.gene_of] & genes.free | genes.stuck
 
     def random_sets(self, count: int, fill: float | Floats = 0.5) -> Bools:
-        """Repaired sets in which each gene was on with probability `fill`."""
+        """Draw repaired sets in which each gene was on with probability `fill`."""
         return self.repair(self.rng.random((count, self.genes)) < fill)
 
     @cached_property
@@ -136,7 +142,7 @@ class Run(metaclass=Result):
         return PopulationCosts(self.problem)
 
     def evaluate(self, population: Bools) -> Floats:
-        """The cost of each set; lower is better. Sets past the budget cost infinity."""
+        """Return the cost of each set; lower is better. Sets past the budget cost infinity."""
         population = np.ascontiguousarray(population, bool)
         if population.ndim != 2 or population.shape[1] != self.genes:
             raise InputError(f"evaluate takes rows of {self.genes} genes, not {population.shape}")
@@ -157,7 +163,7 @@ class Run(metaclass=Result):
         return costs
 
     def outcome(self) -> Candidate:
-        """The best set, once the method has ended."""
+        """Return the best set, once the method has ended."""
         if self.best is None:
             raise InputError("the method evaluated no set")
         return self.best

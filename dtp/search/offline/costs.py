@@ -43,7 +43,7 @@ class PopulationCosts:
             self._filled = self._by_gene.sum(axis=0) + problem.source.base(self._samples.directions)
 
     def _rays(self) -> tuple[list[Group], Bools]:
-        """Samples along rays from the beam, and which of them count if they are sidelobe."""
+        """Return samples along rays from the beam, and which of them count if they are sidelobe."""
         goal = self._problem.goal
         thinning = self._problem.spec.thinning
         around = 2 if goal.geometry.collinear else _RAYS
@@ -77,7 +77,10 @@ class PopulationCosts:
         return parts, np.concatenate(counted)
 
     def costs(self, population: Bools) -> Floats:
-        """Lower is better: the objective in dB plus penalties, or the mask cost."""
+        """Return each set's cost: the objective in dB plus penalties, or the mask cost.
+
+        Lower is better.
+        """
         problem = self._problem
         genes = self._problem.genes
         if problem.own_objective:
@@ -131,8 +134,11 @@ class PopulationCosts:
         return costs + EXCESS_WEIGHT * (excess_db + miscount)
 
     def _own_costs(self, population: Bools) -> Floats:
-        """The objective's unit is unknown, so by Deb's rule a set that misses a limit costs more
-        than any acceptable one so far."""
+        """Return each set's cost by the user's own objective.
+
+        The objective's unit is unknown, so by Deb's rule a set that misses a limit costs more than
+        any acceptable one so far.
+        """
         found = [self._problem.assess(bits) for bits in population]
         values = np.array([each.objective_db for each in found])
         shortfalls_db = np.array([each.verdict.shortfall_db for each in found])

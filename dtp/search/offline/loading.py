@@ -66,7 +66,10 @@ def load_design(path: str | Path, spec: Spec | None = None) -> Design:
 
 
 def _spec_in(saved: dict[str, Any]) -> Spec | None:
-    """An older file has only the positions, which serve for an ideal array."""
+    """Return the spec that a design file holds, or None.
+
+    An older file has only the positions, which serve for an ideal array.
+    """
     if (sections := saved.get("spec", {})) is None or (not sections and "hardware" in saved):
         return None
     array = {"positions": saved["positions"], "check_spacing": False} | sections.get("array", {})

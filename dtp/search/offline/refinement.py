@@ -22,7 +22,7 @@ _VALUES_A_CHUNK = 1 << 29  # about 10 ms of work between looks at the clock
 
 
 class Shape(NamedTuple):
-    """What a search holds fixed; evolution finds the best values along with the genes."""
+    """The values that a search holds fixed. Evolution finds the best ones along with the genes."""
 
     radius_u: float
     radius_v: float
@@ -32,7 +32,10 @@ class Shape(NamedTuple):
 
 
 class LocalSearch:
-    """Stores every gene's field if that fits; if not, works on a window of genes at a time."""
+    """A tabu refinement.
+
+    It stores every gene's field if that fits, and else works on a window of genes at a time.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -72,7 +75,7 @@ class LocalSearch:
         rng: np.random.Generator,
         out_of_time: Callable[[], bool],
     ) -> tuple[Candidate, int]:
-        """The best set met in `steps` flips, and the number of flips that were evaluated."""
+        """Return the best set met in `steps` flips, and the number of flips that were evaluated."""
         problem = self.problem
         samples = self._shaped(shape)
         moves = None
@@ -119,7 +122,10 @@ class LocalSearch:
     def _best_measured(
         self, walk: Walk, start: Bools, out_of_time: Callable[[], bool]
     ) -> Candidate:
-        """Sampled directions miss the tops of peaks, so the runners-up may really be better."""
+        """Measure a walk's best sets in full, and return the best.
+
+        Sampled directions miss the tops of peaks, so the runners-up may really be better.
+        """
         best = None
         for score, bits in [*walk.best_sets()] or [(0.0, start)]:
             if best and out_of_time():
@@ -133,7 +139,7 @@ class LocalSearch:
     def _window(
         self, bits: Bools, field: Floats, heat: Floats, rng: np.random.Generator
     ) -> tuple[Ints, Ints]:
-        """The genes whose flip most lowers the highest peaks, and the directions to sample."""
+        """Return the genes whose flip most lowers the top peaks, and directions to sample."""
         source = self.problem.source
         hottest = np.argsort(-heat)
         peaks = hottest[: min(_RANKING_SAMPLES, _WINDOW_VALUES // len(bits))]

@@ -53,7 +53,7 @@ class Relaxation:
     def anneal(
         self, radius: float, rng: np.random.Generator, progress: Callable[[int], float]
     ) -> tuple[Bools, int]:
-        """A set and the steps taken, for a main lobe of `radius` lobes.
+        """Anneal for a main lobe of `radius` lobes, and return a set and the steps taken.
 
         It descends on (Σ (gain |F(x)|²)^p)^(1/2p) / Σx over the transform's grid, where x holds an
         amplitude for each gene and p is 8 to 32. `progress` gives the fraction of the anneal that
@@ -84,14 +84,15 @@ class Relaxation:
 
 
 def density(problem: Problem) -> Floats:
-    """For each gene, about how likely it is to be on in a good set."""
+    """Return, for each gene, about how likely it is to be on in a good set."""
     genes = problem.genes
     fill = (2 * genes.fewest + genes.most) / 3 / genes.sizes.sum()
     return 0.7 * zone_fills(genes, problem.spec.thinning.zones, fill) + 0.3 * fill
 
 
 def evenly_thinned(problem: Problem, rng: np.random.Generator) -> Bools:
-    """A good set at no cost: from the centre outwards, the count keeps step with a smooth taper."""
+    """Return a good set at no cost: from the centre outwards, the count keeps step with a smooth
+    taper."""
     genes = problem.genes
     radii = np.hypot(*genes.offsets.T)
     order = np.argsort(radii + 1e-6 * rng.random(genes.count))

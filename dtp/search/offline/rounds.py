@@ -66,7 +66,7 @@ def _rank(member: Member) -> tuple[bool, bool, bool, float]:
 
 class Rounds(Batches):
     def run(self, effort: int) -> None:
-        """`effort` sets the length of a run that has no budget."""
+        """Run the rounds. `effort` sets the length of a run that has no budget."""
         run = self._run
         problem = self._problem
         began = run.seconds
@@ -99,7 +99,7 @@ class Rounds(Batches):
             checks_needed = 2
 
     def _fine_relaxation(self) -> tuple[Relaxation, float]:
-        """The relaxation on a fine grid, and how many times as long its steps take."""
+        """Return the relaxation on a fine grid, and how many times as long its steps take."""
         geometry = self._problem.goal.geometry
         usual = geometry.transform
         fine = Transform(
@@ -159,13 +159,13 @@ class Rounds(Batches):
                 self._members += self._refine_all(starts, _TABU_STEPS // 3)
 
     def _steps_allowed(self) -> float:
-        """The number of steps for each anneal of a round, by all but the time."""
+        """Return the number of steps for each anneal of a round, by all but the time."""
         run = self._run
         evaluations = self._evaluations_left() - (run.budget.evaluations or 0) * _TABU_FRACTION
         return min(self._steps_left, evaluations / 2 / run.genes)
 
     def _kept_back_s(self, step_s: float) -> float:
-        """The seconds kept back for the tabu search, which pays only after a long anneal."""
+        """Return the seconds kept back for the tabu search, which pays only after a long anneal."""
         seconds = self._run.budget.seconds or 0.0
         if self._problem.genes.is_bound_by_the_supply:  # only the tabu search knows of it
             return seconds * (1 - _TABU_FRACTION)

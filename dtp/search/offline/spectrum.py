@@ -10,7 +10,8 @@ from dtp.search.problem import Problem
 
 
 class Spectrum:
-    """Takes the array as flat and its elements as alike: good enough for a starting point."""
+    """A model that takes the array as flat and its elements as alike, which is good enough for a
+    start."""
 
     def __init__(self, problem: Problem, transform: Transform | None = None) -> None:
         goal = problem.goal
@@ -45,13 +46,14 @@ class Spectrum:
         self.cells_a_period = float(cells * geometry.size)
 
     def sidelobe_gains(self, radius: float) -> Floats:
-        """The element's relative power in each cell that counts as sidelobe, and 0 elsewhere."""
+        """Return the element's relative power in each cell that counts as sidelobe, and 0
+        elsewhere."""
         return self._gains * (self._lobes_u**2 + self._lobes_v**2 >= np.float32(radius**2))
 
     def forward(self, amplitudes: Floats) -> Complexes:
         return self.transform.forward(self.steering * self._genes.amplitudes(amplitudes))
 
     def adjoint(self, grid: Complexes) -> Floats:
-        """For each gene, the mean over its elements."""
+        """Apply the transform's adjoint, and return each gene's mean over its elements."""
         per_element = (self.transform.adjoint(grid) * self.steering.conj()).real
         return self._genes.gather(per_element) / self._genes.sizes

@@ -118,7 +118,7 @@ def as_design(
     codes: Codes = STEERED,
     taper: Complexes | None = None,
 ) -> Design:
-    """A set from elsewhere, with all the figures of one that `thin` found."""
+    """Return a set from elsewhere, with all the figures of one that `thin` found."""
     warm_up(spec.antenna)
     problem = Problem(spec, demand_for(spec, demand), genes=Genes(spec, "none"))
     verdict = problem.goal.check(on, codes, taper)
@@ -126,7 +126,7 @@ def as_design(
 
 
 def kernels_for(method: Method, genes: Genes) -> list[str]:
-    """The parts of `warm_up` that a method needs."""
+    """Return the parts of `warm_up` that a method needs."""
     if not isinstance(method, Auto):
         return ["population", "relaxation"] if isinstance(method, Ift) else ["population"]
     return [
@@ -137,7 +137,10 @@ def kernels_for(method: Method, genes: Genes) -> list[str]:
 
 
 def _proven_impossible(goal: Goal) -> list[proofs.Proof]:
-    """The limits that would only draw the search off the rest. Sidelobes are minimised anyway."""
+    """Return the limits that would only draw the search off the rest.
+
+    Sidelobes are minimised anyway.
+    """
     if not (goal.bounds or goal.failed or goal.stuck_on or goal.most_losses_db or goal.supply):
         return []
     found = proofs.find(goal, goal.check(np.ones(goal.antenna.size, bool)))

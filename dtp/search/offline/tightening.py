@@ -122,7 +122,7 @@ def _is_met(run: Run, trial: Problem, fraction: float, search_switches: SwitchSe
 
 
 class _Cost(NamedTuple):
-    """What a counting objective lowers: the count, its negative, or the watts."""
+    """The quantity that a counting objective lowers: the count, its negative, or the watts."""
 
     of: Callable[[Verdict], float]
     within: Callable[[float], Problem]

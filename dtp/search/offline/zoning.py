@@ -10,13 +10,16 @@ _TAPER = np.array([1.0, 0.6, 0.0])
 
 
 def distances(genes: Genes, shape: str) -> Floats:
-    """The distance from the centre to each gene, as a fraction of the half aperture."""
+    """Return the distance from the centre to each gene, as a fraction of the half aperture."""
     x, y = genes.offsets.T
     return {"rings": np.hypot(x, y), "rectangles": np.maximum(x, y), "strips": x}[shape]
 
 
 def zone_fills(genes: Genes, zones: Zones | None, fill: float) -> Floats:
-    """The probability that each gene starts on. With no zones given, three average `fill`."""
+    """Return the probability that each gene starts on.
+
+    With no zones given, three average `fill`.
+    """
     if zones is not None:
         count = len(zones.fills)
         edges = zones.edges or np.arange(1, count) / count

@@ -106,7 +106,10 @@ class ActiveSet:
                     self._groups.append((SIDELOBES, group))
 
     def samples(self, latest: Verdict, met_its_aims: bool = False) -> Samples:
-        """The set after the `latest` check. `met_its_aims` says that no sample was violated."""
+        """Return the active samples after the `latest` check.
+
+        `met_its_aims` says that no sample was violated.
+        """
         first = latest is self._start
         if self.is_by_peaks:
             self._add_high_peaks(latest, _FIRST_PEAKS_DB if first else _LATER_PEAKS_DB)

@@ -74,7 +74,7 @@ class Adaptation:
     inherited: JammerMemory | None = None
     """What earlier triggers left, for as long as this one's readings agree with it."""
     images: tuple[JammerMemory, ...] = ()
-    """Its mirror images, likewise. While one of them agrees, the jammers have not changed."""
+    """The mirror images of `inherited`. While one of them agrees, the jammers have not changed."""
 
     def begun(self, budget: WorkBudget) -> "Adaptation":
         """Make the first probe. With something known it is already aimed, unless `start` is at the
@@ -106,7 +106,7 @@ class Adaptation:
         ).jammer_estimates()
 
     def _modelled_db(self, verdict: Verdict) -> float:
-        """A set's level over noise alone, with the errors as they are estimated."""
+        """Return a set's level over noise alone, with the errors as they are estimated."""
         belief = self.memory.belief
         jamming = probe_cost(belief, None, self.frequency_ratio, 0.0).of(verdict.excitation.weights)
         jamming *= (1 + belief.scatter.fading) / verdict.excitation.noise_power
@@ -149,7 +149,8 @@ class Adaptation:
     # What the readings show
 
     def _steady_db(self) -> float | None:
-        """The level over the noise, if no change of set moves it: then no sidelobe is jammed."""
+        """Return the level over the noise, if no change of set moves it: then no sidelobe is
+        jammed."""
         levels_db = self.levels_db
         sets = len({id(each) for each in self.read})
         if sets < _FEWEST_SETS_AT_THE_NOISE or self._is_located:
@@ -173,20 +174,24 @@ class Adaptation:
         )
 
     def _sets_at_the_noise(self) -> int:
-        """How many different sets have read at the noise."""
+        """Count the different sets that have read at the noise."""
         at_the_noise = np.abs(self.levels_db) < _NEAR_THE_NOISE_DB
         return len({each.pattern.weights.tobytes() for each in compress(self.read, at_the_noise)})
 
     def _noise_is_untested(self) -> bool:
-        """A learned noise may be what the sets at the noise, which are much alike, leave of a
-        jammer.
+        """Return whether a learned noise level still needs a test.
+
+        A learned noise may be what the sets at the noise, which are much alike, leave of a jammer.
         """
         memory = self.memory
         is_learned = memory.is_noise_learned and abs(memory.noise_db - (memory.given_db or 0.0)) > 1
         return is_learned and (self.dithers < _DITHERS or not self._has_a_sharp_floor())
 
     def _has_a_sharp_floor(self) -> bool:
-        """More noise than was assumed is believed only if the readings stop short at it."""
+        """Return whether the readings support the learned noise level.
+
+        More noise than was assumed is believed only if the readings stop short at it.
+        """
         memory = self.memory
         if memory.noise_db < (memory.given_db or 0.0) + _AGREE_DB:
             return True
@@ -201,7 +206,8 @@ class Adaptation:
         )
 
     def _is_nulled(self) -> bool:
-        """Two readings of one set are at the noise, and the model says why: it is not a pause."""
+        """Return whether two readings of one set are at the noise, and the model puts that down to
+        a null and not a pause."""
         if len(self.read) < 2 or self.read[-1] is not self.read[-2] or not self._model_holds():
             return False
         one, other = self.levels_db[-2:]
@@ -212,7 +218,7 @@ class Adaptation:
         return is_at_the_noise and self._sets_at_the_noise() >= 2 and self._knows_the_noise()
 
     def _expected_db(self) -> Floats:
-        """For each reading, what its set should give if it were read again."""
+        """Return, for each reading, what its set should give if it were read again."""
         levels_db = self.levels_db
         keys = np.array([hash(each.pattern.weights.tobytes()) for each in self.read])
         expected_db = np.array([_settled_db(levels_db[keys == key]) for key in keys])
@@ -227,7 +233,7 @@ class Adaptation:
         return self.read[int(np.argmin(self._expected_db()))] if self.read else self.start
 
     def conclusion(self) -> Conclusion:
-        """The set to leave in force, and what can truly be said of it."""
+        """Return the set to leave in force, and what can truly be said of it."""
         if not self.read:
             return Conclusion(self.probe or self.start, None, "no reading came", ())
         if (steady_db := self._steady_db()) is not None:
@@ -332,7 +338,10 @@ class Adaptation:
         return replace(self, probe=best, perturbation=size, evaluations=evaluations)
 
     def _unread(self, search: null_search.NullSearch, budget: WorkBudget) -> null_search.NullResult:
-        """The lowest-cost acceptable set that is new. A repair may lead back to one that is not."""
+        """Return the lowest-cost acceptable set that is new.
+
+        A repair may lead back to one that is not.
+        """
         tried = [each.on for each in self.read]
         known = {each.pattern.weights.tobytes() for each in self.read}
         evaluations = 0
@@ -357,7 +366,7 @@ def _dithered(cost: QuadraticCost, amplitude: float, number: int) -> QuadraticCo
 
 
 def _settled_db(levels_db: Floats) -> float:
-    """The level from one set's readings alone.
+    """Return the level from one set's readings alone.
 
     One far below the noise is an outlier, unless repeated.
     """

@@ -37,7 +37,9 @@ _MOST_KEPT_PRODUCTS = 1 << 23  # of elements and readings
 
 
 class BeaconRun:
-    """`readings` probes for a beacon at `scan`. It belongs to one thread; jobs take its `evidence`.
+    """A run of `readings` probes for a beacon at `scan`.
+
+    It belongs to one thread; jobs take its `evidence`.
 
     Until probes are aimed, each depends only on the array, the seed and its number.
     """
@@ -91,7 +93,7 @@ class BeaconRun:
         self.set_broken(failed, stuck_on)
 
     def set_broken(self, failed: Collection[int], stuck_on: Collection[int]) -> None:
-        """The present probe, and all later ones, have these elements off and on."""
+        """Keep these elements off and on, in the present probe and all later ones."""
         self.failed, self.stuck_on = self._spec.broken_elements(failed, stuck_on)
         self._genes = Genes(self._spec, "none", failed, stuck_on)
         if not self._genes.count:
@@ -114,7 +116,7 @@ class BeaconRun:
         return BeaconProbe(on, Scan.from_uv(u, v, decimals=2), None)
 
     def record(self, probe: BeaconProbe, power_db: float | None) -> None:
-        """A probe, and its reading unless that is lost."""
+        """Record a probe, and its reading unless that is lost."""
         self._probes.store(self.taken, probe_phasors(self.antenna, self._wave, probe))
         self._probes.on[self.taken] = probe.on
         self._settings += [probe] * self._keeps_settings
@@ -162,7 +164,7 @@ class BeaconRun:
         self.probe = self._aimed(self.probe)
 
     def _aimed(self, probe: BeaconProbe) -> BeaconProbe:
-        """The probe with the fewest flips that bring the expected field down to its aim."""
+        """Return the probe with the fewest flips that bring the expected field down to its aim."""
         if self._aim is None:
             return probe
         genes = self._genes

@@ -12,7 +12,8 @@ on the set that it finds, or None if it has no more to try."""
 
 
 def improve(start: Verdict, attempt: Attempt, stage: pace.Stage, budget: WorkBudget) -> Verdict:
-    """The first acceptable set that the attempts find; or else the best, which may be `start`.
+    """Return the first acceptable set that the attempts find; or else the best, which may be
+    `start`.
 
     No attempt is begun that would end after the deadline.
     """

@@ -32,7 +32,7 @@ def repaired_with_retries(
 def mended(
     problem: Problem, on: Bools, codes: Codes, deadline: float, evaluations: float, seed: int
 ) -> Verdict:
-    """The acceptable set that is nearest to `on` of those that are found; or else the best.
+    """Return the acceptable set that is nearest to `on` of those that are found; or else the best.
 
     The first search begins at `on`. Each later one begins one random flip away from it.
     """

@@ -43,7 +43,7 @@ class NullResult(NamedTuple):
 
 
 def repaired(problem: Problem, near: Verdict, budget: WorkBudget, seed: int) -> NullResult:
-    """The acceptable set nearest to this one, if it is found quickly."""
+    """Return the acceptable set nearest to this one, if it is found quickly."""
     limited = budget.part(
         _REPAIR_STEPS * problem.genes.count * (1 + 4 * problem.goal.feed.has_free_codes)
     )
@@ -54,7 +54,7 @@ def repaired(problem: Problem, near: Verdict, budget: WorkBudget, seed: int) -> 
 def perturbed(
     problem: Problem, start: Verdict, size: float, rng: np.random.Generator, budget: WorkBudget
 ) -> NullResult:
-    """`start` with `size` times the root of its genes swapped at random, and then repaired.
+    """Swap `size` times the root of the count of genes at random in `start`, and repair the result.
 
     Where one switch would be too much, the codes are shaken instead.
     """
@@ -108,9 +108,8 @@ class Held:
 
 
 def start_bytes(antenna: Antenna) -> int:
-    """The approximate size of what a start keeps: its pattern and, if they are few, its flips'
-    fields.
-    """
+    """Return the approximate size of what a start keeps: its pattern and, if they are few, its
+    flips' fields."""
     geometry = antenna.geometry
     cells = geometry.transform.cells * len(geometry.frequency_ratios)
     flips = antenna.size if antenna.size <= _MOST_MOVES else 0
@@ -118,7 +117,7 @@ def start_bytes(antenna: Antenna) -> int:
 
 
 class NullSearch:
-    """Minimises a cost by flips and then, where the array has them, by its codes."""
+    """A search that minimises a cost by flips and then, where the array has them, by its codes."""
 
     def __init__(
         self, problem: Problem, start: Verdict, cost: QuadraticCost, rng: np.random.Generator
@@ -135,7 +134,7 @@ class NullSearch:
         return Moves(self._problem.source, verdict.pattern, verdict.excitation)
 
     def _held(self, latest: Verdict) -> Held:
-        """The directions to hold, with the peaks that the `latest` try let through."""
+        """Return the directions to hold, with the peaks that the `latest` try let through."""
         problem = self._problem
         start = self._start
         first: Held | None = problem.first_held
@@ -151,7 +150,7 @@ class NullSearch:
         return Held.of(problem, self._moves(start), samples)
 
     def acceptable(self, steps: int, budget: WorkBudget) -> Verdict:
-        """The lowest-cost set that passes a full check. That may be the start."""
+        """Return the lowest-cost set that passes a full check. That may be the start."""
         cautions = iter(_CAUTIONS)
 
         def attempt(latest: Verdict) -> Verdict | None:
@@ -166,7 +165,8 @@ class NullSearch:
     def nearest(
         self, steps: int, tried: Sequence[Bools], latest: Verdict | None = None
     ) -> Verdict | None:
-        """The lowest-cost set but the `tried` ones, within the limits as far as samples show."""
+        """Return the lowest-cost set but the `tried` ones, within the limits as far as samples
+        show."""
         goal = self._problem.goal
         start = self._start
         held = self._held(latest or start)
@@ -189,7 +189,7 @@ class NullSearch:
         return found
 
     def _loss(self, verdict: Verdict) -> float:
-        """The cost, over the noise."""
+        """Return the cost, over the noise."""
         return self._cost.of(verdict.excitation.weights) / verdict.excitation.noise_power
 
     def _flipped(self, held: Held, steps: int, tried: Sequence[Bools]) -> Bools | None:
@@ -250,7 +250,7 @@ class NullSearch:
         barred: Ints,
         supply: tuple[Floats, Floats] | None = None,
     ) -> tuple[Bools, float]:
-        """The moves to take, and what they add to the cost."""
+        """Return the moves to take, and what they add to the cost."""
         costs, now = self._pair_costs(held, choices)
         flips = Flips(
             costs, choices.fields, choices.beams, choices.counts, keys, *(supply or _NO_SUPPLY)
@@ -270,7 +270,7 @@ class NullSearch:
         return taken, change
 
     def _pair_costs(self, held: Held, choices: MoveList) -> tuple[Floats, float]:
-        """The matrix of `nulling.Flips`, and the cost at the start."""
+        """Return the matrix of `nulling.Flips`, and the cost at the start."""
         cost = self._cost
         moves = held.moves
         excitation = moves.excitation
@@ -303,9 +303,8 @@ class NullSearch:
 def _limits(
     samples: Samples, field: Floats, beam: float, fewest: int, most: int
 ) -> tuple[Ints, NullingLimits]:
-    """The limits, in an order that puts the tightest first, so that a move that fails is found out
-    early.
-    """
+    """Return the limits, in an order that puts the tightest first, so that a move that fails is
+    found out early."""
     levels = (field**2).sum(axis=0) / beam**2
     lower = samples.role == sampling.LOWER
     # The samples have margins, which an acceptable start need not keep.

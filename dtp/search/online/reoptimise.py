@@ -22,7 +22,7 @@ _SUBSTITUTE_STEPS = 3000  # for a notch that stands in for an impossible one
 def reoptimise(
     problem: Problem, start: Verdict, budget: WorkBudget, seed: int, proven: Sequence[Proof] = ()
 ) -> tuple[Verdict, int]:
-    """The first acceptable set near `start`, or else the best; and the evaluations made.
+    """Return the first acceptable set near `start`, or else the best; and the evaluations made.
 
     Limits that are `proven` impossible are set aside, and the rest come first.
     """
@@ -48,7 +48,7 @@ def _fewest_violations(verdict: Verdict) -> tuple[bool, int, float]:
 
 
 class _Search:
-    """Decides which limits to aim at, when not all can be met at once."""
+    """A search that decides which limits to aim at, when not all can be met at once."""
 
     def __init__(self, problem: Problem, work: Spending) -> None:
         self._problem = problem

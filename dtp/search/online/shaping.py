@@ -27,7 +27,7 @@ TAPER_NEPERS = 1.0
 
 
 class Wishes(NamedTuple):
-    """What the new weights w should also lower: |rows · w - targets|², in one element's noise."""
+    """A further cost on the new weights w: |rows · w - targets|², in one element's noise."""
 
     rows: Complexes
     targets: Complexes
@@ -38,7 +38,7 @@ def can_taper(feed: Feed) -> bool:
 
 
 def rounding_error(feed: Feed) -> float:
-    """The RMS error that rounding to codes makes, as a fraction of an element's drive."""
+    """Return the RMS error that rounding to codes makes, as a fraction of an element's drive."""
     gaps = [2 * math.pi * feed.shifter.usual_gap] if feed.shifter and feed.trims else []
     gaps += [feed.attenuator.usual_gap] if feed.attenuator else []
     return math.hypot(*gaps) / math.sqrt(12)
@@ -52,7 +52,7 @@ def shaped(
     wishes: Wishes | None = None,
     evenness: float = 0.0,
 ) -> Codes:
-    """New codes for these `elements`, which are on.
+    """Solve for new codes of these `elements`, which are on.
 
     It aims `caution` deviations of the rounding within each limit. With an `evenness` of 1 it seeks
     the weights that are nearest to even ones, and with 0 those nearest to the present ones.
@@ -106,7 +106,7 @@ def shaped(
 
 
 def _slopes(columns: Floats, kinds: list[complex]) -> Floats:
-    """The fields' slopes, by direction, component and unknown.
+    """Return the fields' slopes, by direction, component and unknown.
 
     A quarter turn takes (re, im) to (-im, re).
     """
@@ -128,7 +128,10 @@ def _aims(samples: Samples, beam: float, blur: float) -> Floats:
 def _notch_rows(
     samples: Samples, slopes: Floats, fields: Floats, limits: Floats
 ) -> tuple[list[Floats], list[Floats]]:
-    """Rows of Q and q. Their weight brings the notches' main modes to about half their limits."""
+    """Return rows of Q and q.
+
+    Their weight brings the notches' main modes to about half their limits.
+    """
     deep = np.flatnonzero((samples.role == sampling.UPPER) & (samples.limit < 0.1))
     if not len(deep):
         return [], []
@@ -142,7 +145,10 @@ def _notch_rows(
 
 
 def _rounded(moves: Moves, elements: Ints, wanted: Complexes) -> Codes:
-    """The strongest element gets the highest gain. That shifts the rest by whole steps."""
+    """Round the wanted factors to codes.
+
+    The strongest element gets the highest gain. That shifts the rest by whole steps.
+    """
     feed = moves.source.goal.feed
     factors = moves.factors.copy()
     factors[elements] = wanted

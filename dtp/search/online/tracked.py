@@ -37,7 +37,7 @@ def tracked_set(
     budget: WorkBudget,
     is_tracked: bool = True,
 ) -> Conclusion:
-    """The set near an acceptable `start` that hears the least of the jammers at `time_s`.
+    """Return the set near an acceptable `start` that hears the least of the jammers at `time_s`.
 
     `frequency_ratio` is the dwell's frequency over the table's. A word that is not tracked names no
     motion.

@@ -52,7 +52,7 @@ _STEPS_A_COUNT = 40  # before an objective gives up another element
 
 @dataclass
 class Spending:
-    """What a re-optimisation has used of its budget, over all the goals that it has tried."""
+    """The budget that a re-optimisation has used, over all the goals that it has tried."""
 
     budget: WorkBudget
     seed: int
@@ -60,20 +60,23 @@ class Spending:
     check_seconds: float = 0.0
     evaluations: int = 0
     effort: int = 1
-    """It doubles with each walk that runs out of steps."""
+    """The factor on a walk's steps and moves. It doubles with each walk that runs out of steps."""
 
     @property
     def next_seed(self) -> int:
         return self.seed + self.evaluations
 
     def may_go_on(self, fraction: float) -> bool:
-        """Whether less than this fraction is spent, with time left to verify what is found."""
+        """Return whether less than this fraction is spent, with time left to verify a set."""
         reserve_s = (self.checks_to_come + 0.5) * self.check_seconds
         return self.budget.spent(self.evaluations, reserve_s) < fraction
 
 
 def _steps_before_codes(goal: Goal, start: Verdict) -> float:
-    """Trim costs gain, so switches get the first try at any notch that they might meet."""
+    """Return how many steps the switches get before codes may move.
+
+    Trim costs gain, so switches get the first try at any notch that they might meet.
+    """
     if not goal.feed.has_free_codes:
         return np.inf
     deepest_db = min((bound.limit_db - bound.margin_db for bound in goal.notches), default=0)
@@ -82,7 +85,7 @@ def _steps_before_codes(goal: Goal, start: Verdict) -> float:
 
 
 class Walks:
-    """Walks towards one goal, until `fraction` of the budget or `most_steps` are spent."""
+    """Tabu walks to one goal, until `fraction` of the budget or `most_steps` are spent."""
 
     def __init__(
         self, problem: Problem, start: Verdict, work: Spending, fraction: float, most_steps: float
@@ -132,7 +135,8 @@ class Walks:
     def _planned(
         self, moves: Moves, genes: Genes, bits: Bools, samples: Samples, latest: Verdict
     ) -> tuple[Walk, float]:
-        """The next walk and its most steps: by switches alone, with gain codes, or with trim."""
+        """Return the next walk and its most steps: by switches alone, with gain codes, or with
+        trim."""
         feed = self._problem.goal.feed
         effort = self._work.effort
         hinge = self._hinge
@@ -163,7 +167,7 @@ class Walks:
         )
 
     def _counted(self, latest: Verdict) -> Genes:
-        """The genes, with the count narrowed by the floors on gain and by the objective."""
+        """Return the genes, with the count narrowed by the floors on gain and by the objective."""
         problem, start = self._problem, self._start
         goal = problem.goal
         if not (goal.most_losses_db or problem.counts_elements):
@@ -189,7 +193,7 @@ class Walks:
         return genes
 
     def _some(self, elements: Ints, most: int) -> Ints:
-        """All of them, or a random subset of `most`."""
+        """Return all the elements, or a random subset of `most`."""
         if len(elements) <= most:
             return elements
         rng = np.random.default_rng(self._work.next_seed)
@@ -240,7 +244,7 @@ class Walks:
         )
 
     def _advance(self, walk: Walk, most_steps: float) -> bool:
-        """Returns whether the walk met every limit on its samples."""
+        """Advance a walk, and return whether it met every limit on its samples."""
         budget = self._work.budget
         if walk.is_partial:
             most_steps = min(most_steps, _STEPS_A_CANDIDATE * walk.moves)

@@ -21,9 +21,8 @@ _RAYS = 72
 
 
 def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
-    """The main lobe's radius in lobes: the first null, or further if the beam's skirt is still
-    high.
-    """
+    """Return the main lobe's radius in lobes: the first null, or further if the beam's skirt is
+    still high."""
     lobes_out = np.arange(0.5, 6, 0.01)
     count = 2 if goal.geometry.collinear else _RAYS
     nulls = []
@@ -40,7 +39,7 @@ def main_lobe_radius(goal: Goal, verdict: Verdict) -> float:
 
 
 def _furthest_skirt(goal: Goal, verdict: Verdict) -> float:
-    """The furthest reach of the beam's skirt, in lobes.
+    """Return the furthest reach of the beam's skirt, in lobes.
 
     On a curved array the beam blurs towards the band's edges, and so is wider there.
     """
@@ -53,7 +52,7 @@ def _furthest_skirt(goal: Goal, verdict: Verdict) -> float:
 
 
 def _groups(goal: Goal) -> tuple[Ints, bool]:
-    """Elements that may share an amplitude at no cost, and whether that is by quadrants."""
+    """Group the elements that may share an amplitude at no cost, and say if it is by quadrants."""
     antenna = goal.antenna
     if antenna.feed.hardware.switches is not None:
         return np.unique(antenna.feed.hardware.switches, return_inverse=True)[1], False
@@ -68,7 +67,8 @@ def _groups(goal: Goal) -> tuple[Ints, bool]:
 
 
 def lower_bound(goal: Goal, verdict: Verdict) -> tuple[float | None, float]:
-    """A level in dB and a radius in lobes: beyond it, no set that meets the notches is lower.
+    """Return a level in dB and a radius in lobes: beyond it, no set that meets the notches is
+    lower.
 
     The level is None if nothing is proven. The proof is for a field that is linear in the switches
     alone, so there is none with phase trim, gain codes or coupling.

@@ -31,7 +31,8 @@ _WELL_CLEAR = 0.9  # of its limit: such a direction is let go, and comes back if
 
 
 class Unknowns(NamedTuple):
-    """The elements' factors are `grouping @ x + fixed * top`, where `top` bounds every x."""
+    """The map from unknowns x to the elements' factors: `grouping @ x + fixed * top`, where `top`
+    bounds every x."""
 
     grouping: sparse.csr_array
     fixed: Floats
@@ -60,8 +61,11 @@ def symmetric_groups(goal: Goal, ids: Ints, symmetry: layout.Symmetry) -> Ints |
 
 
 def drive_fields(goal: Goal, on: Bools, directions: Floats, channel: int = SUM) -> Complexes:
-    """The field of each element's steered drive with this set on, by direction, polarisation and
-    element. For a given set, the whole field is linear in the drives, coupled or not."""
+    """Return the field of each element's steered drive with this set on, by direction, polarisation
+    and element.
+
+    For a given set, the whole field is linear in the drives, coupled or not.
+    """
     antenna = goal.antenna
     if not (antenna.has_views or goal.feed.coupling):
         return goal.geometry.element_fields(goal.steering.drive, directions)
@@ -77,7 +81,7 @@ def drive_fields(goal: Goal, on: Bools, directions: Floats, channel: int = SUM) 
 
 
 def beam_strengths(goal: Goal, frequency_ratio: float = 1.0) -> Floats:
-    """The size of each element's field towards the beam, at one frequency ratio."""
+    """Return the size of each element's field towards the beam, at one frequency ratio."""
     directions = direction_rows(*goal.scan.squinted(frequency_ratio), frequency_ratio)
     return np.linalg.norm(goal.geometry.element_fields(goal.steering.drive, directions)[0], axis=0)
 
@@ -86,7 +90,10 @@ class Programme:
     def __init__(
         self, goal: Goal, on: Bools, unknowns: Unknowns, is_a_relaxation: bool = False
     ) -> None:
-        """A relaxation counts levels against the elements in phase, which no beam exceeds."""
+        """Set up the convex problem for a set.
+
+        A relaxation counts levels against the elements in phase, which no beam exceeds.
+        """
         self._goal = goal
         self._on = on
         self._unknowns = unknowns
@@ -143,9 +150,8 @@ class Programme:
         self._floors = self._floors[:0]
 
     def _beam_at(self, frequency_ratio: float) -> float:
-        """The beam's amplitude at a frequency over that at the centre, as each counts against its
-        own.
-        """
+        """Return the beam's amplitude at a frequency over that at the centre, as each counts
+        against its own."""
         goal = self._goal
         if self._is_a_relaxation:
             return float(
@@ -164,7 +170,7 @@ class Programme:
         self.keep((levels > _WELL_CLEAR * level) | (self.limits != SIDELOBE))
 
     def _linear_limits(self, usual_level: float) -> tuple[Any, Floats]:
-        """A and b, in A y ≤ b: the range of x, the count, the floors, and the lowest level."""
+        """Return A and b of A y ≤ b: the range of x, the count, the floors and the lowest level."""
         unknowns = self._unknowns
         size = self._goal.antenna.size
         count = unknowns.grouping.shape[1]
@@ -186,7 +192,8 @@ class Programme:
         return matrix, ends
 
     def _standard_form(self, usual_level: float) -> ConeForm:
-        """The beam is 1, and each direction has a cone: |F| ≤ its limit or the level."""
+        """Return the problem with the beam at 1 and a cone for each direction: |F| ≤ its limit or
+        the level."""
         size = self._goal.antenna.size
         count = self._unknowns.grouping.shape[1]
         is_sidelobe = self.limits == SIDELOBE
@@ -202,7 +209,7 @@ class Programme:
         return ConeForm(beam, sparse.csr_array(linear), linear_ends, cones, cone_ends)
 
     def solve(self, usual_level: float, ridge: float = 0.0) -> Solution:
-        """A `ridge` prefers even weights among equal ones.
+        """Solve the problem. A `ridge` prefers even weights among equal ones.
 
         The unknowns are x, `top` and the level over `usual_level`, so that all are near 1.
         """
@@ -231,7 +238,7 @@ class Programme:
 def highest_apart(
     goal: Goal, directions: Floats, excess: Floats, amplitudes: bool = True
 ) -> Floats:
-    """The highest direction in each small cell, of those whose `excess` is over 1.
+    """Return the highest direction in each small cell, of those whose `excess` is over 1.
 
     With real `amplitudes`, cells on opposite sides of the beam may be as one.
     """
@@ -251,7 +258,7 @@ def highest_apart(
 
 
 def ring(goal: Goal, radii: Floats, count: int) -> Floats:
-    """The visible part of an ellipse about the beam, with its radii in lobes."""
+    """Return the visible part of an ellipse about the beam, with its radii in lobes."""
     turns = (
         np.arange(2 if goal.geometry.collinear else count)
         * 2
@@ -267,7 +274,7 @@ def ring(goal: Goal, radii: Floats, count: int) -> Floats:
 
 
 def peaks_above(pattern: Pattern, level: float) -> Floats:
-    """The sidelobes' tops, at each of the searched frequencies."""
+    """Return the sidelobes' tops, at each of the searched frequencies."""
     parts = [
         direction_rows(tops[:, 1], tops[:, 2], frequency_ratio)
         for index, frequency_ratio in enumerate(pattern.geometry.frequency_ratios)

@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
 
 
 def obstacle(goal: Goal, on: Bools) -> str | None:
-    """Why the problem is too large, if it is."""
+    """Return why the problem is too large, if it is."""
     if (count := _unknowns(goal, on).grouping.shape[1]) > cone.MOST_VARIABLES:
         return f"there are {count:,} unknowns, over the limit of {cone.MOST_VARIABLES:,}"
     return None
@@ -135,7 +135,7 @@ class _TaperSearch:
         return directions[self.is_outside(directions)]
 
     def edge(self, count: int) -> Floats:
-        """Directions on the edge of the main lobe's region."""
+        """Return directions on the edge of the main lobe's region."""
         goal = self.goal
         count = 2 if self.in_a_cut else count
         directions = cone.ring(goal, self.radii, count)
@@ -207,14 +207,17 @@ class _TaperSearch:
                 add(direction_rows(u, v, frequency_ratio), 10 ** (aim_db / 20), view.channel)
 
     def add_margin(self) -> None:
-        """The errors' part grows with the weights' unevenness, which the first margins ignore."""
+        """Lower the notches' limits by a fifth.
+
+        The errors' part grows with the weights' unevenness, which the first margins ignore.
+        """
         deep = (self.programme.limits != cone.SIDELOBE) & (self.programme.limits < 0.5)
         self.programme.limits[deep] *= 0.8
         self.limits = [0.8 * limit for limit in self.limits]
 
 
 def _highest(pattern: Pattern, directions: Floats, limit: float) -> Floats:
-    """The tops that pass the limit among a sector's samples, in their order."""
+    """Return the tops that pass the limit among a sector's samples, in their order."""
     levels = np.pad(np.sqrt(pattern.powers(directions) / pattern.beam_power), 1)
     tops = np.flatnonzero(
         (levels[1:-1] >= levels[:-2])
@@ -229,7 +232,7 @@ def _rank(verdict: Verdict) -> tuple[float, float]:
 
 
 def _proof(goal: Goal, on: Bools, search: _TaperSearch) -> str | None:
-    """Why no amplitudes can meet the demand, from a relaxation and its dual certificate.
+    """Return why no amplitudes can meet the demand, from a relaxation and its dual certificate.
 
     The search's own programme proves nothing: it has margins, and a main lobe of its choosing.
     """
@@ -257,7 +260,7 @@ def _proof(goal: Goal, on: Bools, search: _TaperSearch) -> str | None:
 
 
 def improvements(goal: Goal, on: Bools) -> Iterator[Optimum]:
-    """The best weights so far, after each round. Only the last may have a `cause`."""
+    """Yield the best weights so far, after each round. Only the last may have a `cause`."""
     search = _TaperSearch(goal, on)
     level = 0.03
     levels_db = list[float]()

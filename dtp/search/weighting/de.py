@@ -41,7 +41,10 @@ class De(Model):
     def minimise(
         self, cost: Callable[[Floats], Floats], low: Floats, high: Floats, rng: np.random.Generator
     ) -> Minimum:
-        """`cost` takes a row for each member. The search ends early at a cost of 0."""
+        """Minimise `cost`, which takes a row for each member.
+
+        The search ends early at a cost of 0.
+        """
         return deque(self.steps(cost, low, high, rng), maxlen=1)[0]
 
     def steps(

@@ -24,7 +24,8 @@ _TO_THE_EDGE = 0.98
 
 
 class Constraints(NamedTuple):
-    """beam · y = 1, linear · y ≤ linear_ends, and each cone_ends - cones · y in a cone."""
+    """The constraints beam · y = 1, linear · y ≤ linear_ends, and each cone_ends - cones · y in a
+    cone."""
 
     beam: Floats
     linear: sparse.csr_array
@@ -42,25 +43,25 @@ def _size(x: Floats) -> Floats:
 
 
 def _product(a: Floats, b: Floats) -> Floats:
-    """The Jordan product a ∘ b = (a·b, a₀ b₁ + b₀ a₁), for each cone."""
+    """Return the Jordan product a ∘ b = (a·b, a₀ b₁ + b₀ a₁), for each cone."""
     return np.hstack([_dot(a, b), a[:, :1] * b[:, 1:] + b[:, :1] * a[:, 1:]])
 
 
 def _quotient(d: Floats, a: Floats) -> Floats:
-    """The x whose product with a is d."""
+    """Return the x whose product with a is d."""
     first = (a[:, :1] * d[:, :1] - _dot(a[:, 1:], d[:, 1:])) / _size(a) ** 2
     return np.hstack([first, (d[:, 1:] - first * a[:, 1:]) / a[:, :1]])
 
 
 def _turned(w: Floats, x: Floats, way: int) -> Floats:
-    """The hyperbolic rotation that takes the cone's axis to w, or back if `way` is -1."""
+    """Return the hyperbolic rotation that takes the cone's axis to w, or back if `way` is -1."""
     across = _dot(w[:, 1:], x[:, 1:])
     along = way * x[:, :1] + across / (1 + w[:, :1])
     return np.hstack([w[:, :1] * x[:, :1] + way * across, x[:, 1:] + along * w[:, 1:]])
 
 
 def _inverse_reach(x: Floats, step: Floats) -> float:
-    """1 over the most of a step that leaves x in its cones."""
+    """Return 1 over the longest multiple of `step` that leaves x in its cones."""
     seen = _turned(x / _size(x), step, -1) / _size(x)
     return float((np.linalg.norm(seen[:, 1:], axis=1) - seen[:, 0]).max(initial=0))
 
@@ -89,12 +90,15 @@ class _Cones:
         return (self.rows @ y).reshape(self.ends.shape)
 
     def back(self, x: Floats) -> Floats:
-        """Gᵀ W⁻¹ x."""
+        """Return Gᵀ W⁻¹ x."""
         return self.scaled(x, -1).ravel() @ self.rows
 
 
 def _normal_matrix(form: Constraints, linear: _Cones, cones: _Cones) -> Floats:
-    """The upper half of Gᵀ W⁻² G. A cone's first row has only the last unknown: it is apart."""
+    """Return the upper half of Gᵀ W⁻² G.
+
+    A cone's first row has only the last unknown: it is apart.
+    """
     w = cones.w[:, 1:]
     roots = w[:, :, None] * (2 * w / (1 + np.sqrt(1 + 2 * _dot(w, w))))[:, None] + np.eye(
         w.shape[1]
@@ -108,7 +112,10 @@ def _normal_matrix(form: Constraints, linear: _Cones, cones: _Cones) -> Floats:
 
 @np.errstate(all="ignore")
 def interior_point(form: Constraints, curvature: Floats) -> Floats | None:
-    """y, or None if it does not converge."""
+    """Solve the cone problem for y by an interior-point method.
+
+    Returns None if it does not converge.
+    """
     linear = _Cones(form.linear, form.linear_ends[:, None])
     cones = _Cones(form.cones.reshape(-1, len(curvature)), form.cone_ends)
     parts = linear, cones

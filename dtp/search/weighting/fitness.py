@@ -25,7 +25,8 @@ _BEAM_WEIGHT = 30.0
 def fitness(
     sidelobe_excess_db: Floats, null_excess_db: Floats, alpha: float, beta: float
 ) -> Floats:
-    """α |MSLL - DSLL| + β |NULL - DNULL|, each counted only while it is above its aim."""
+    """Return α |MSLL - DSLL| + β |NULL - DNULL|, with each term counted only while it is above its
+    aim."""
     return alpha * np.maximum(sidelobe_excess_db, 0) + beta * np.maximum(null_excess_db, 0)
 
 
@@ -42,7 +43,8 @@ def sidelobe_grid(goal: Goal) -> Floats:
 
 
 def beam_edge(goal: Goal, count: int) -> Floats:
-    """Directions at half of `main_beam_deg` from the beam: 2 in its cut, or so many around it."""
+    """Return directions at half of `main_beam_deg` from the beam: 2 in its cut, or so many around
+    it."""
     half = math.radians(goal.spec.weights.main_beam_deg or 0) / 2
     beam = direction_rows(*goal.scan_uv)[0, :3]
     turn = goal.geometry.turn_rad if count == 2 else 0.0
@@ -57,7 +59,10 @@ def beam_edge(goal: Goal, count: int) -> Floats:
 
 
 def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
-    """`[weights]` may confine sidelobes to a cut, and count a beam's wide skirt among them."""
+    """Measure a taper.
+
+    `[weights]` may confine sidelobes to a cut, and count a beam's wide skirt among them.
+    """
     settings = goal.spec.weights
     verdict = goal.check(on, taper=taper)
     if not (settings.cut_only or settings.main_beam_deg):
@@ -79,7 +84,10 @@ def judged(goal: Goal, on: Bools, taper: Complexes) -> Verdict:
 
 
 class TaperProblem:
-    """A point holds amplitudes in [0, 1], and then any phases, in turns from the steering phase."""
+    """The problem of finding a taper.
+
+    A point holds amplitudes in [0, 1], and then any phases, in turns from the steering phase.
+    """
 
     def __init__(self, goal: Goal, on: Bools) -> None:
         self._goal = goal
@@ -115,7 +123,8 @@ class TaperProblem:
         return np.arange(len(self._ids))
 
     def _sampled(self) -> sampling.Samples:
-        """Rays through the main lobe first, then plain sidelobes, notches and the beam's edges."""
+        """Sample rays through the main lobe first, then plain sidelobes, notches and the beam's
+        edges."""
         goal = self._goal
         width_deg = self._settings.main_beam_deg
         in_a_cut = goal.geometry.collinear or self._settings.cut_only
@@ -139,7 +148,7 @@ class TaperProblem:
         return amplitudes * (np.exp(2j * math.pi * turns) if turns.size else 1 + 0j)
 
     def taper(self, point: Floats) -> Complexes:
-        """A weight for every element, the largest of size 1, on top of the steering."""
+        """Return a weight for every element, the largest of size 1, on top of the steering."""
         taper = np.zeros(self._goal.antenna.size, complex)
         taper[self._ids] = self._weights(point[None])[0]
         taper /= max(np.abs(taper).max(), 1e-30)

@@ -24,7 +24,7 @@ def _with_feed(spec: Spec, feed: Feed) -> Spec:
 
 
 def _free_feed(goal: Goal) -> Feed:
-    """A feed whose phase codes are free if the phases vary, and else are those that steer."""
+    """Return a feed whose phase codes are free if the phases vary, and else only steer."""
     feed = goal.feed
     varies = feed.phase_bits and goal.spec.weights.vary == "amplitude-phase"
     control = replace(feed.control, phase_trim_deg=180.0 if varies else 0.0)
@@ -32,7 +32,8 @@ def _free_feed(goal: Goal) -> Feed:
 
 
 def phases_in_codes(goal: Goal, taper: Complexes) -> tuple[Goal, Complexes, Codes]:
-    """A goal for amplitudes alone on the nearest phase codes; their factors; and those codes."""
+    """Return a goal for amplitudes alone on the nearest phase codes; their factors; and those
+    codes."""
     feed = _free_feed(goal)
     codes = feed.nearest_codes(goal.steering, np.exp(1j * np.angle(taper)))
     factors = feed.factors(goal.steering, codes)

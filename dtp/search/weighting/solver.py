@@ -17,8 +17,11 @@ _DENSE_FROM = 128  # unknowns
 
 @dataclass(frozen=True)
 class ConeForm:
-    """Minimise the last unknown of y, with beam · y = 1, linear · y ≤ its ends, and each
-    cone_ends - cones · y in a second-order cone. Together they are b - A y."""
+    """A second-order cone problem in standard form.
+
+    Minimise the last unknown of y, with beam · y = 1, linear · y ≤ its ends, and each cone_ends -
+    cones · y in a second-order cone. Together they are b - A y.
+    """
 
     beam: Floats
     linear: sparse.csr_array
@@ -37,7 +40,7 @@ class ConeForm:
         return np.concatenate([[1], self.linear_ends, self.cone_ends.ravel()])
 
     def primal(self, curvature: Floats) -> Floats | None:
-        """y alone, by the quicker solver."""
+        """Solve for y alone, by the quicker solver."""
         is_dense = len(curvature) >= _DENSE_FROM and len(self.cones)
         constraints = Constraints(
             self.beam, self.linear, self.linear_ends, self.cones, self.cone_ends
@@ -46,7 +49,10 @@ class ConeForm:
         return self.solve(curvature)[0] if found is None else found
 
     def solve(self, curvature: Floats) -> tuple[Floats | None, Floats]:
-        """y, unless the solver found none, and the dual z. The cost gains ½ Σ curvature y²."""
+        """Return y, unless the solver found none, and the dual z.
+
+        The cost gains ½ Σ curvature y².
+        """
         count = len(curvature)
         kinds = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(self.linear_ends))]
         kinds += [clarabel.SecondOrderConeT(self.cones.shape[1])] * len(self.cones)
@@ -66,7 +72,7 @@ class ConeForm:
         return primal if is_usable else None, np.array(found.z)
 
     def certified(self, dual: Floats, largest: float) -> float:
-        """The lower limit on the last unknown t that any z proves, however the solver fared.
+        """Return the lower limit on the last unknown t that any z proves, however the solver fared.
 
         With z in the dual cone, every feasible y has z·(b - A y) ≥ 0. With g = Aᵀz, and the other
         unknowns from 0 to `largest`, that gives -g_t t ≥ -b·z + largest Σ min(g_k, 0).

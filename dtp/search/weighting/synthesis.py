@@ -25,7 +25,7 @@ _NAMES = ["auto", "convex", *_EVOLUTIONS]
 def _resolved(
     algorithm: str | De, goal: Goal, on: Bools, iterations: int | None
 ) -> tuple[str, De | None]:
-    """The name, and the evolution unless it is `convex`."""
+    """Return the name, and the evolution unless it is `convex`."""
     if isinstance(algorithm, De):
         return "ide" if isinstance(algorithm, Ide) else "de", algorithm
     name = str(algorithm).lower()
@@ -114,7 +114,7 @@ def synthesise(
 def _improvements(
     goal: Goal, on: Bools, evolution: De | None, seed: int
 ) -> Iterator[tuple[Complexes, list[float], str | None]]:
-    """The best taper so far, the history, and any proof that the demand cannot be met."""
+    """Yield the best taper so far, the history, and any proof that the demand cannot be met."""
     if evolution is None:
         from dtp.search.weighting.convex import improvements
 

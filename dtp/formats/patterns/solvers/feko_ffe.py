@@ -106,7 +106,7 @@ def _field(table: Floats, names: list[str]) -> np.ndarray:
 
 
 def _has_own_axes(path: Path, line: int, keys: dict[str, str]) -> bool:
-    """Theta and phi count from a request's U and V."""
+    """Return whether theta and phi count from a request's own U and V axes."""
     return any(
         not np.allclose(numbers(path, line, keys[name].strip("() "), 3), usual, atol=1e-3)
         for name, usual in _USUAL_AXES.items()

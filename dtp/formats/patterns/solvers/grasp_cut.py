@@ -34,7 +34,10 @@ def recognises(path: Path, text: str) -> bool:
 
 
 def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
-    """A cut that repeats an earlier one's angle begins another set, as for another frequency."""
+    """Read GRASP's cuts.
+
+    A cut that repeats an earlier one's angle begins another set, as for another frequency.
+    """
     blocks = Blocks(path, text, MOST_ROWS)
     cut = _CUT.search(text)
     parts = []
@@ -91,7 +94,7 @@ def read(path: Path, text: str, cut_set: int | None = None) -> PatternRows:
 
 
 def _whole(path: Path, rows: PatternRows) -> PatternRows:
-    """Cuts over one quadrant are how a pattern with two planes of symmetry is given."""
+    """Extend cuts over one quadrant to the whole pattern, which then has two planes of symmetry."""
     if (rows.phi_deg.min(), rows.phi_deg.max()) != (0, 90):
         return rows
     log.warning("%s: covers phi from 0 to 90 only, and is taken as symmetric in both planes", path)

@@ -23,7 +23,10 @@ def recognises(_path: Path, text: str) -> bool:
 
 
 def read(path: Path, text: str) -> PatternRows:
-    """The fields stay as they are: scaled to their gains, embedded ones would lose their ratios."""
+    """Read the patterns in NEC-2's output.
+
+    The fields stay as they are: scaled to their gains, embedded ones would lose their ratios.
+    """
     blocks = Blocks(path, text, MOST_ROWS)
     parts = []
     frequency_hz = 0.0
@@ -56,6 +59,6 @@ def read(path: Path, text: str) -> PatternRows:
 
 
 def _tidied(text: str) -> str:
-    """The text without the sense of polarisation. Wide numbers can run together."""
+    """Return the text without the sense of polarisation. Wide numbers can run together."""
     text = text.upper().replace("LINEAR", " ").replace("RIGHT", " ").replace("LEFT", " ")
     return text.replace("-", " -").replace("E -", "E-")

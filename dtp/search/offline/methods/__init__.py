@@ -19,7 +19,7 @@ def all_methods() -> dict[str, Method]:
 
 
 def resolve(algorithm: str | Method) -> tuple[str, Method]:
-    """The name and the method, from either."""
+    """Return the name and the method, from either."""
     methods = all_methods()
     if callable(algorithm):
         names = [name for name, method in methods.items() if type(method) is type(algorithm)]

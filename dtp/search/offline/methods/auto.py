@@ -85,7 +85,8 @@ class Auto(Model):
                 _repair_near_miss(run)
 
     def _for_an_own_objective(self, run: Run) -> None:
-        """The spec's own objective gives an acceptable start."""
+        """Search for the user's objective, from an acceptable start that the spec's own objective
+        gives."""
         plain = copy.copy(run.problem)
         plain.objective, plain.own_objective = plain.spec.thinning.objective, None
         start = run.part(plain, run.budget.fraction(_START_FRACTION).replace(target_db=None))
@@ -97,7 +98,7 @@ class Auto(Model):
     def _first_stage(
         self, run: Run, problem: Problem, fraction: float = _FIRST_STAGE_FRACTION
     ) -> None:
-        """The switches get their share of the budget first."""
+        """Search the switches alone first, for a fraction of the budget."""
         own = run.part(problem, run.budget.fraction(fraction))
         self._search_switches(self.generations, own)
         run.evaluations += own.evaluations
@@ -114,13 +115,16 @@ class Auto(Model):
 
 
 def is_bred(genes: Genes) -> bool:
-    """Whether `auto` runs its genetic algorithm on these genes, and not a relaxation."""
+    """Return whether `auto` runs its genetic algorithm on these genes, and not a relaxation."""
     is_bound = genes.is_bound_by_the_supply
     return genes.count <= (_MOST_GENES_WITH_A_SUPPLY if is_bound else MOST_GENES_TO_BREED)
 
 
 def _repair_near_miss(run: Run) -> None:
-    """The search aims at fixed margins, which may leave a confidence, a gain or a channel short."""
+    """Repair a set that narrowly misses.
+
+    The search aims at fixed margins, which may leave a confidence, a gain or a channel short.
+    """
     violations = run.outcome().verdict.violations
     if any(each.subject in (CONFIDENCE, GAIN, EIRP) or each.channel != SUM for each in violations):
         seconds = 0.1 * (run.budget.seconds or math.inf)

@@ -12,7 +12,10 @@ from dtp.search.offline.budget import Run
 
 
 def boolean_mutant(best: Bools, first: Bools, second: Bools, factor: Bools) -> Bools:
-    """best OR (F AND (first XOR second)). It only turns bits on; crossover turns them off."""
+    """Return best OR (F AND (first XOR second)).
+
+    That only turns bits on; crossover turns them off.
+    """
     return best | (factor & (first ^ second))
 
 

@@ -13,7 +13,7 @@ from dtp.search.offline.budget import Run
 
 
 def quantise(reals: Floats, bits: int) -> Bools:
-    """Each real in [0, 1] as a whole number of `bits` bits, highest first."""
+    """Return each real in [0, 1] as a whole number of `bits` bits, highest first."""
     codes = np.minimum(reals * 2**bits, 2**bits - 1).astype(np.int64)
     return (codes[..., None] >> np.arange(bits - 1, -1, -1) & 1 > 0).reshape(len(reals), -1)
 

@@ -10,14 +10,14 @@ from dtp.search.offline.budget import Run
 
 
 def flip_probability(distance: Floats) -> Floats:
-    """Two sigmoids: a seed that lands more than about 6 away, either side, flips the bit."""
+    """Return expit(d - 6) + expit(-d - 6): a seed that lands over about 6 away flips the bit."""
     from scipy.special import expit  # slow to import, and every search loads this module
 
     return expit(distance - 6) + expit(-distance - 6)
 
 
 def seed_counts(costs: Floats, fewest: int, most: int) -> Ints:
-    """Each weed's seeds: from `most` for the best to `fewest` for the worst, linear in cost."""
+    """Count each weed's seeds: linear in cost, from `most` for the best down to `fewest`."""
     span = costs.max() - costs.min()
     merit = (costs.max() - costs) / span if span else np.ones(len(costs))
     return np.floor(fewest + (most - fewest) * merit + 1e-9).astype(np.int64)
@@ -52,7 +52,7 @@ class Biwo(Model):
         return (1 - done) ** self.modulation_index * fall + self.last_spread
 
     def spreads(self, done: float, colony: int) -> Floats:
-        """The spread of the seeds for each weed, best first."""
+        """Return the spread of the seeds for each weed, best first."""
         return np.full(colony, self.spread(done))
 
     def __call__(self, run: Run) -> None:

@@ -16,14 +16,15 @@ _MOST_FACTORS = 1023
 
 @cache
 def orthogonal_array(factors: int) -> Bools:
-    """The smallest two-level array with enough columns. True is the second level."""
+    """Return the smallest two-level array with enough columns. True is the second level."""
     order = factors.bit_length()
     digits = np.arange(1 << order)[:, None] >> np.arange(order) & 1
     return digits[:, ::-1] @ digits[1 : factors + 1].T % 2 > 0
 
 
 def main_effects(levels: Bools, costs: Floats) -> tuple[Floats, Floats]:
-    """For each factor, the summed cost of the experiments at its first and its second level."""
+    """Return, for each factor, the summed cost of the experiments at its first and its second
+    level."""
     return costs @ ~levels, costs @ levels
 
 

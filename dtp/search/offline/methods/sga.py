@@ -13,7 +13,7 @@ from dtp.search.offline.zoning import zone_fills
 
 
 def rank_weights(survivors: int) -> Floats:
-    """The roulette wheel: shares fall in equal steps from the best survivor to the worst."""
+    """Return the roulette wheel: shares fall in equal steps from the best survivor to the worst."""
     return np.arange(survivors, 0, -1) / (survivors * (survivors + 1) / 2)
 
 
