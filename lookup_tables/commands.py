@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 table_app = typer.Typer(no_args_is_help=True, help="Build, inspect and export look-up tables.")
 app = typer.Typer()
 app.add_typer(table_app, name="table")
-Failed = Annotated[str, Option(help="Element numbers, such as 3,17, besides the table's own.")]
-StuckOn = Annotated[str, Option(help="Element numbers, likewise.")]
+Failed = Annotated[str, Option(help="Failed elements, such as 3,17, besides the table's own.")]
+StuckOn = Annotated[str, Option(help="Elements that are stuck on, besides the table's own.")]
 _SHOWN_PROBLEMS = 20
 _NOTABLE_LOSS_DB = 0.1
 _OTHER_FORMATS = (
@@ -44,7 +44,8 @@ def build(
     out: Annotated[Path, Option(help="The table file, such as array.dtp.")],
     algorithm: options.Algorithm = "auto",
     seconds: Annotated[
-        float | None, Option(help="About so long for all the searches. Entries then do not repeat.")
+        float | None,
+        Option(help="The rough time for all searches. Builds then differ from run to run."),
     ] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
@@ -124,7 +125,9 @@ def repair(
     out: Annotated[Path, Option(help="The mended table.")],
     failed: Failed = "",
     stuck_on: StuckOn = "",
-    calibration: Annotated[Path | None, Option(help="A file that replaces the table's.")] = None,
+    calibration: Annotated[
+        Path | None, Option(help="A calibration file that replaces the table's.")
+    ] = None,
     workers: options.Workers = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -153,8 +156,8 @@ def repair(
 
 @table_app.command()
 def diff(
-    before: Annotated[Path, Argument(help="A .dtp file.")],
-    after: Annotated[Path, Argument(help="Another.")],
+    before: Annotated[Path, Argument(help="The earlier .dtp file.")],
+    after: Annotated[Path, Argument(help="The later .dtp file.")],
     as_json: options.AsJson = False,
 ) -> None:
     """Say what differs between two tables. It exits with 1 if anything does."""
@@ -254,9 +257,9 @@ def schedule(
     dwells: Annotated[Path, Argument(help="A sheet with a row for each dwell, or JSON.")],
     out: Annotated[Path, Option(help="A .json, .csv, .mat, .h, .mem or .v file.")],
     slots: Annotated[
-        int | None, Option(min=1, help="Share equal words among at most so many slots.")
+        int | None, Option(min=1, help="Store equal words once, in at most this many slots.")
     ] = None,
-    deadline_ms: Annotated[float, Option(help="For each dwell's search.")] = 250.0,
+    deadline_ms: Annotated[float, Option(help="The deadline of each dwell's search.")] = 250.0,
     columns: options.Columns = "",
     plot: Annotated[Path | None, Option(help="With [power]: a map of each element's duty.")] = None,
     as_json: options.AsJson = False,

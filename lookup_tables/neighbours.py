@@ -82,7 +82,7 @@ class NeighbourSearch:
         return better_for_a_table(nearest, free)
 
     def _lowered(self, found: Verdict, root_db: float) -> Verdict:
-        """Win back sidelobes that are well above the root's, while that takes few toggles."""
+        """Lower sidelobes that are well above the root's, while that takes few toggles."""
         problem = self._problem
         while problem.minimises_sidelobes and found.psll_db > root_db + _WORTH_TOGGLES_DB:
             lower = problem.goal.eased({SIDELOBES: found.psll_db - _LOWERING_DB})

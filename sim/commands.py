@@ -151,15 +151,17 @@ def play(
         str, Argument(help="A TOML scenario, a .jsonl record, or an example such as two-jammers.")
     ],
     out: Out = Path("dtp-sim"),
-    table: Annotated[Path | None, Option(help="In place of the scenario's table.")] = None,
-    seed: Annotated[int | None, Option(help="In place of the scenario's seed.")] = None,
-    runs: Annotated[int, Option(min=1, help="Monte Carlo: so many seeds.")] = 1,
+    table: Annotated[Path | None, Option(help="Use this table in place of the scenario's.")] = None,
+    seed: Annotated[int | None, Option(help="Use this seed in place of the scenario's.")] = None,
+    runs: Annotated[int, Option(min=1, help="The number of Monte Carlo runs.")] = 1,
     vary: Annotated[
         list[str] | None,
         Option(help="A sweep: KEY=A,B,C, such as jammers.0.jnr_db=20,30. Repeatable."),
     ] = None,
-    real_time: Annotated[bool, Option("--real-time", help="Over an embedded broker.")] = False,
-    broker: Annotated[str | None, Option(help="In real time, over this broker.")] = None,
+    real_time: Annotated[
+        bool, Option("--real-time", help="Play in real time, over an embedded broker.")
+    ] = False,
+    broker: Annotated[str | None, Option(help="Play in real time, over this broker.")] = None,
     prefix: options.Prefix = "dtp",
     rig_manifold: Annotated[
         bool, Option("--rig-manifold", help="Follow the rig's own manifold, and start none.")
@@ -226,42 +228,70 @@ def manifold(
     world: Annotated[
         Path | None, Option(help="A scenario, for its manifold, receiver, jammers and beacon.")
     ] = None,
-    switching_ms: Annotated[float | None, Option(help="From a word to its taking effect.")] = None,
-    coupling: Annotated[str | None, Option(help="A Touchstone file. Default: the table's.")] = None,
-    off_reflection: Annotated[str | None, Option(help="open, short or matched.")] = None,
-    phase_states: Annotated[
-        str | None, Option(help="A sheet or a folder. Default: the table's.")
+    switching_ms: Annotated[
+        float | None, Option(help="The delay before a word takes effect.")
     ] = None,
-    gain_states: Annotated[str | None, Option(help="Likewise.")] = None,
-    state_error_db: Annotated[float | None, Option(help="RMS, for each phase code.")] = None,
-    state_error_deg: Annotated[float | None, Option(help="RMS, for each phase code.")] = None,
-    leakage_db: Annotated[float | None, Option(help="Through an off switch, such as -40.")] = None,
-    amplitude_error_db: Annotated[float | None, Option(help="RMS. Default: the table's.")] = None,
-    phase_error_deg: Annotated[float | None, Option(help="RMS. Default: the table's.")] = None,
-    stuck_off: Annotated[str, Option(help="Element numbers, such as 3,17.")] = "",
-    stuck_on: Annotated[str, Option(help="Element numbers.")] = "",
-    stuck_at_random: Annotated[int, Option(help="So many more are stuck off.")] = 0,
+    coupling: Annotated[str | None, Option(help="A Touchstone file. Default: the table's.")] = None,
+    off_reflection: Annotated[
+        str | None, Option(help="An off switch's load: open, short or matched.")
+    ] = None,
+    phase_states: Annotated[
+        str | None, Option(help="The phase states, as a sheet or a folder. Default: the table's.")
+    ] = None,
+    gain_states: Annotated[
+        str | None, Option(help="The gain states, as a sheet or a folder. Default: the table's.")
+    ] = None,
+    state_error_db: Annotated[
+        float | None, Option(help="The RMS gain error of each phase code.")
+    ] = None,
+    state_error_deg: Annotated[
+        float | None, Option(help="The RMS phase error of each phase code.")
+    ] = None,
+    leakage_db: Annotated[
+        float | None, Option(help="The leakage through an off switch, such as -40.")
+    ] = None,
+    amplitude_error_db: Annotated[
+        float | None, Option(help="The elements' RMS gain error. Default: the table's.")
+    ] = None,
+    phase_error_deg: Annotated[
+        float | None, Option(help="The elements' RMS phase error. Default: the table's.")
+    ] = None,
+    stuck_off: Annotated[str, Option(help="Elements that are stuck off, such as 3,17.")] = "",
+    stuck_on: Annotated[str, Option(help="Elements that are stuck on.")] = "",
+    stuck_at_random: Annotated[int, Option(help="How many more are stuck off, at random.")] = 0,
     calibrate: Annotated[
-        bool, Option("--calibrate", help="Measure itself, and publish that.")
+        bool, Option("--calibrate", help="Publish the manifold's own responses as a calibration.")
     ] = False,
-    calibration_error_db: Annotated[float | None, Option(help="Of that measurement; RMS.")] = None,
-    calibration_error_deg: Annotated[float | None, Option(help="Of that measurement; RMS.")] = None,
+    calibration_error_db: Annotated[
+        float | None, Option(help="The RMS gain error of --calibrate.")
+    ] = None,
+    calibration_error_deg: Annotated[
+        float | None, Option(help="The RMS phase error of --calibrate.")
+    ] = None,
     jammer: Annotated[
         list[str] | None,
-        Option(help="For the receiver: AZ[,EL][@JNR_DB], such as 35@30. Repeatable."),
+        Option(help="A jammer: AZ[,EL][@JNR_DB], such as 35@30. Repeatable."),
     ] = None,
     beacon: Annotated[
-        str | None, Option(help="To calibrate from: AZ[,EL][@SNR_DB], such as 0@30.")
+        str | None, Option(help="A beacon to calibrate from: AZ[,EL][@SNR_DB], such as 0@30.")
     ] = None,
-    beacon_range_m: Annotated[float | None, Option(help="If it is not in the far field.")] = None,
-    noise_db: Annotated[float | None, Option(help="One element's, in the readings' unit.")] = None,
-    reading_error_db: Annotated[float | None, Option(help="RMS. Default: 0.2.")] = None,
+    beacon_range_m: Annotated[
+        float | None, Option(help="The beacon's range, if it is in the near field.")
+    ] = None,
+    noise_db: Annotated[
+        float | None, Option(help="One element's noise, in the readings' unit.")
+    ] = None,
+    reading_error_db: Annotated[
+        float | None, Option(help="A reading's RMS error. Default: 0.2.")
+    ] = None,
     reading_ms: Annotated[
         float | None, Option(help="How long a reading takes. Default: 1.")
     ] = None,
-    saturation_db: Annotated[float | None, Option(help="Over the filled array's noise.")] = None,
+    saturation_db: Annotated[
+        float | None, Option(help="The receiver's clipping level, over the filled array's noise.")
+    ] = None,
     shared_noise_db: Annotated[
-        float | None, Option(help="Noise after the combiner, likewise.")
+        float | None, Option(help="Noise added after the combiner, over the filled array's noise.")
     ] = None,
     seed: options.Seed = 0,
     http_port: options.HttpPort = None,
@@ -348,8 +378,12 @@ def monitor(
     table: options.TableFile,
     broker: options.BrokerUrl = options.LOCAL_BROKER,
     prefix: options.Prefix = "dtp",
-    host: Annotated[str, Option(help="To serve on. The page has no login.")] = "127.0.0.1",
-    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.")] = 8050,
+    host: Annotated[
+        str, Option(help="The address to serve on. The page has no login.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The page's port; 0 takes any free one.")
+    ] = 8050,
     allow_host: Annotated[
         list[str] | None, Option(help="Another name by which browsers reach it. Repeatable.")
     ] = None,

@@ -138,7 +138,7 @@ def without_numpy(value: Any, depth: int = _DEEPEST) -> Any:
     """Convert numpy's numbers and arrays to Python's own, and 1e3 to a whole number."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
-    if isinstance(value, float) and value.is_integer() and 1 < value < 1e15:  # 1.0 is a share
+    if isinstance(value, float) and value.is_integer() and 1 < value < 1e15:  # 1.0 is a fraction
         return int(value)
     if depth and isinstance(value, Mapping):
         return {key: without_numpy(item, depth - 1) for key, item in value.items()}

@@ -46,7 +46,7 @@ def as_power_db(given: Any) -> float:
             return power_db
     except (TypeError, ValueError):
         pass
-    raise HardwareError(f"it gave {str(given)[:40]}, which is no reading")
+    raise HardwareError(f"it gave {str(given)[:40]}, which is not a valid reading")
 
 
 def problem_in(error: BaseException) -> str:

@@ -34,17 +34,21 @@ def calibrate(
         list[float] | None,
         Option(help="The beacon's azimuth; repeat it for several. Default: the plan's, or 0."),
     ] = None,
-    el: Annotated[list[float] | None, Option(help="Its elevation: one for each --az.")] = None,
-    range_m: Annotated[float | None, Option(help="For a beacon in the near field.")] = None,
+    el: Annotated[
+        list[float] | None, Option(help="The beacon's elevation: one for each --az.")
+    ] = None,
+    range_m: Annotated[
+        float | None, Option(help="The beacon's range, if it is in the near field.")
+    ] = None,
     count: Annotated[
-        int | None, Option(min=1, help="Of probes at each bearing. Default: 6 an element.")
+        int | None, Option(min=1, help="The probes at each bearing. Default: 6 an element.")
     ] = None,
     plan: Annotated[
         Path | None, Option(help="Write the probes to this .csv; with --readings, read them.")
     ] = None,
     readings: Annotated[Path | None, Option(help="A sheet with probe and power_db.")] = None,
     broker: Annotated[
-        str | None, Option(help="Have the programmer there take the readings.")
+        str | None, Option(help="Have the programmer on this broker take the readings.")
     ] = None,
     hardware: Annotated[
         Path | None, Option(help="Take the readings with the drivers in this file.")

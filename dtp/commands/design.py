@@ -22,7 +22,7 @@ _SHEETS_SHOWN = 12
 
 @app.command()
 def init(
-    path: Annotated[Path | None, Argument(help="Default: spec.toml.")] = None,
+    path: Annotated[Path | None, Argument(help="The file to write. Default: spec.toml.")] = None,
     out: Annotated[Path | None, Option(help="The same as PATH.")] = None,
     example: Annotated[str | None, Option(help="Copy an example, such as plane32x32.")] = None,
 ) -> None:
@@ -98,7 +98,9 @@ def thin(
     out: DesignOut = None,
     algorithm: options.Algorithm = "auto",
     seconds: Annotated[float | None, Option(help="The search's wall time.")] = None,
-    evaluations: Annotated[int | None, Option(help="A budget that repeats exactly.")] = None,
+    evaluations: Annotated[
+        int | None, Option(help="A budget of evaluations, for results that repeat.")
+    ] = None,
     target_db: Annotated[float | None, Option(help="Stop at this objective.")] = None,
     stop_when_acceptable: Annotated[
         bool, Option("--stop-when-acceptable", help="Stop at the first acceptable set.")
@@ -135,7 +137,7 @@ def weights(
     out: Annotated[Path | None, Option(help="Write the weights to this .json or .csv.")] = None,
     algorithm: Annotated[str, Option(help="auto, convex, ide or de.")] = "auto",
     design: Annotated[Path | None, Option(help="Weight only what this design has on.")] = None,
-    iterations: Annotated[int, Option(help="For ide and de: at most so many.")] = 400,
+    iterations: Annotated[int, Option(help="The most iterations of ide or de.")] = 400,
     seed: options.Seed = 0,
     plot: options.Plot = None,
     as_json: options.AsJson = False,

@@ -51,10 +51,15 @@ def bridge(
 def wiring(
     spec: options.SpecFile,
     first: Annotated[Path, Argument(help="A calibration, from dtp calibrate.")],
-    second: Annotated[Path, Argument(help="Another, with the beacon moved.")],
-    az: Annotated[list[float], Option(help="The beacon's azimuth. Give it for each.")],
-    el: Annotated[list[float] | None, Option(help="Its elevation: for both, or for each.")] = None,
-    range_m: Annotated[list[float] | None, Option(help="Its range, if it was given then.")] = None,
+    second: Annotated[Path, Argument(help="A calibration with the beacon moved.")],
+    az: Annotated[list[float], Option(help="The beacon's azimuth, once for each calibration.")],
+    el: Annotated[
+        list[float] | None,
+        Option(help="The beacon's elevation, for both calibrations or for each."),
+    ] = None,
+    range_m: Annotated[
+        list[float] | None, Option(help="The beacon's range, if the calibrations were given one.")
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Check the order of the elements and the sign of the phase, from two calibrations."""

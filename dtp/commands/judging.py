@@ -69,11 +69,12 @@ def pattern(
     on: SetFile,
     out: Annotated[Path, Option(help="A .csv, .mat or .ffd file.")],
     frequency_hz: Annotated[
-        float | None, Option(help="With the phases as they are. Default: the set's own.")
+        float | None,
+        Option(help="The frequency, with the phases unchanged. Default: the set's own."),
     ] = None,
-    channel: Annotated[str, Option(help="sum, az or el.")] = "sum",
+    channel: Annotated[str, Option(help="The channel: sum, az or el.")] = "sum",
     step_deg: Annotated[
-        float | None, Option(help="Default: 1, 0.5 or 0.25, by the array's size.")
+        float | None, Option(help="The grid's step. Default: 1, 0.5 or 0.25, by the array's size.")
     ] = None,
     columns: options.Columns = "",
     beam: Beam = None,

@@ -51,7 +51,9 @@ def build_app() -> typer.Typer:
     def root(
         _: Annotated[
             bool,
-            typer.Option("--version", callback=_print_version, is_eager=True, help="Show it."),
+            typer.Option(
+                "--version", callback=_print_version, is_eager=True, help="Show the version."
+            ),
         ] = False,
     ) -> None:
         """Thin phased arrays in real time. Start with `dtp demo`.

@@ -12,22 +12,22 @@ SpecFile = Annotated[
 ]
 TableFile = Annotated[Path, Argument(metavar="TABLE", help="A .dtp file.")]
 Algorithm = Annotated[str, Option(help="auto, tsga, sga, bde, binary-de, oga, biwo, ibiwo or ift.")]
-Seed = Annotated[int, Option(help="Of the random numbers.")]
-Workers = Annotated[int | None, Option(help="Processes. Default: one for each core.")]
+Seed = Annotated[int, Option(help="The seed of the random numbers.")]
+Workers = Annotated[int | None, Option(help="The number of processes. Default: one for each core.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 Columns = Annotated[
     str, Option(help="Your own name for each of the sheet's columns, or skip; with commas.")
 ]
-Plot = Annotated[Path | None, Option(help="Draw it in this .png, .svg or .pdf file.")]
+Plot = Annotated[Path | None, Option(help="Draw the result in this .png, .svg or .pdf file.")]
 
 BrokerUrl = Annotated[str, Option("--broker", help="mqtt://HOST:PORT or mqtts://HOST:PORT.")]
-Prefix = Annotated[str, Option(help="Of every topic.")]
+Prefix = Annotated[str, Option(help="The first part of every MQTT topic.")]
 CaFile = Annotated[Path | None, Option(help="For mqtts: the CA's certificate (PEM).")]
 CertFile = Annotated[Path | None, Option(help="For mqtts: this client's certificate (PEM).")]
 KeyFile = Annotated[Path | None, Option(help="For mqtts: this client's key (PEM).")]
 CredentialsFile = Annotated[
     Path | None,
-    Option(help="Holds NAME:PASSWORD. Default: DTP_MQTT_USERNAME and DTP_MQTT_PASSWORD."),
+    Option(help="A file with NAME:PASSWORD. Default: DTP_MQTT_USERNAME and DTP_MQTT_PASSWORD."),
 ]
 HttpPort = Annotated[
     int | None, Option(min=0, max=65535, help="Serve /metrics and /health here, on loopback.")

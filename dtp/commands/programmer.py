@@ -24,9 +24,9 @@ def serve(
     broker: Annotated[
         str | None, Option(help="mqtt://HOST:PORT or mqtts://… Default: start one on loopback.")
     ] = None,
-    port: Annotated[int, Option(min=0, max=65535, help="Of the broker that it starts.")] = 1883,
+    port: Annotated[int, Option(min=0, max=65535, help="The embedded broker's port.")] = 1883,
     prefix: options.Prefix = "dtp",
-    deadline_ms: Annotated[float, Option(help="For triggers that name none.")] = 250.0,
+    deadline_ms: Annotated[float, Option(help="The deadline of triggers that give none.")] = 250.0,
     record: Annotated[Path | None, Option(help="Append all traffic here, as JSON Lines.")] = None,
     watch: Annotated[
         bool, Option("--watch", help="Reload the table when its file changes, as SIGHUP does.")
@@ -110,10 +110,13 @@ def send(
     az: Annotated[float, Option(help="The scan's azimuth, in degrees.")] = 0.0,
     el: Annotated[float, Option(help="The scan's elevation, in degrees.")] = 0.0,
     notch: Annotated[
-        list[str] | None, Option(help="AZ:AZ, then if wanted ,EL:EL and @DEPTH_DB. Repeatable.")
+        list[str] | None,
+        Option(help="A notch: AZ:AZ, then if wanted ,EL:EL and @DEPTH_DB. Repeatable."),
     ] = None,
     psll_db: Annotated[float | None, Option(help="The sidelobe limit.")] = None,
-    deadline_ms: Annotated[float | None, Option(help="From arrival to the word.")] = None,
+    deadline_ms: Annotated[
+        float | None, Option(help="The time allowed from the trigger's arrival to its word.")
+    ] = None,
     adapt: Annotated[
         int | None, Option(help="Null unlocated jammers with so many readings.")
     ] = None,

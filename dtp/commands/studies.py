@@ -34,16 +34,23 @@ def _numbers(option: str, text: str) -> list[Any]:
 def trade(
     spec: options.SpecFile,
     out: Annotated[Path | None, Option(help="Write the sheet to this .csv.")] = None,
-    seconds: Annotated[float, Option(help="For the whole curve.")] = 10.0,
+    seconds: Annotated[float, Option(help="The time for the whole curve.")] = 10.0,
     counts: Annotated[
-        str, Option(help="Of elements on, such as 60,70,80. Default: ten across the spec's range.")
+        str,
+        Option(
+            help="Counts of elements on, such as 60,70,80. Default: ten across the spec's range."
+        ),
     ] = "",
     failures: Annotated[
-        str, Option(help="Shares of the elements that fail, such as 0.02,0.1.")
+        str, Option(help="Fractions of the elements that fail, such as 0.02,0.1.")
     ] = "",
-    draws: Annotated[int, Option(help="Of random failures, for each share.")] = 10,
+    draws: Annotated[int, Option(help="The random draws for each of --failures.")] = 10,
     bound: Annotated[
-        bool | None, Option("--bound/--no-bound", help="Default: for up to 300 elements.")
+        bool | None,
+        Option(
+            "--bound/--no-bound",
+            help="Add the sidelobes' lower bound. Default: up to 300 elements.",
+        ),
     ] = None,
     seed: options.Seed = 0,
     plot: options.Plot = None,
@@ -82,13 +89,20 @@ def compare(
     spec: options.SpecFile,
     algorithms: Annotated[
         list[str] | None,
-        Option("--algorithm", "--algorithms", help="Repeat it, or use commas. Default: all."),
+        Option(
+            "--algorithm",
+            "--algorithms",
+            help="The methods; repeat it, or use commas. Default: all.",
+        ),
     ] = None,
     seeds: Annotated[int, Option(help="Runs of each method.")] = 5,
     seconds: Annotated[
-        float | None, Option(help="For each run, on one core. Default: each method's own budget.")
+        float | None,
+        Option(help="Each run's time, on one core. Default: each method's own budget."),
     ] = None,
-    evaluations: Annotated[int | None, Option(help="For each run, in place of time.")] = None,
+    evaluations: Annotated[
+        int | None, Option(help="Each run's evaluations, in place of time.")
+    ] = None,
     plot: Annotated[Path, Option(help="The convergence plot.")] = Path("dtp-compare.png"),
     workers: options.Workers = None,
     as_json: options.AsJson = False,
@@ -154,8 +168,10 @@ def _cells(row: dict[str, Any]) -> list[Any]:
 
 @app.command()
 def reproduce(
-    cases: Annotated[list[str] | None, Argument(help="Default: all. See --list.")] = None,
-    quick: Annotated[bool, Option("--quick", help="Two runs of each; under two minutes.")] = False,
+    cases: Annotated[
+        list[str] | None, Argument(help="The cases to run; see --list. Default: all.")
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="Make only two runs of each case.")] = False,
     out: Annotated[Path, Option(help="The folder for plots and figures.")] = Path("dtp-reproduce"),
     list_only: Annotated[bool, Option("--list", help="Name the cases and stop.")] = False,
     workers: options.Workers = None,

@@ -100,9 +100,9 @@ _Amount = Count | _Fraction
 class Thinning(Model):
     active: Annotated[
         _Amount | tuple[_Amount, _Amount] | None,
-        described_as("a count above 0, a share such as 0.75, or [min, max]"),
+        described_as("a count above 0, a fraction such as 0.75, or [min, max]"),
     ] = None
-    """A `Spec` turns a share into a count."""
+    """A `Spec` turns a fraction into a count."""
     symmetry: Symmetry = "none"
     objective: Objective = "psll"
     max_beam_growth: Annotated[Number, Field(ge=0.5, le=100)] = 1.3

@@ -117,13 +117,13 @@ def _tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SS
     try:
         context = ssl.create_default_context(cafile=ca)
     except OSError as error:
-        raise InputError(f"{ca}: is no PEM certificate: {error.strerror}") from None
+        raise InputError(f"{ca}: is not a PEM certificate: {error.strerror}") from None
     try:
         if cert:
             context.load_cert_chain(cert, key, password="")  # never prompt in a service
     except OSError as error:
         raise InputError(
-            f"{cert}, {key or 'with no --key-file'}: are no PEM certificate and its unencrypted "
+            f"{cert}, {key or 'with no --key-file'}: are not a PEM certificate and its unencrypted "
             f"key: {error.strerror}"
         ) from None
     return context

@@ -91,7 +91,7 @@ def trade(
     By default there are ten counts, across the `spec`'s range. `seed` seeds the searches. With a
     `[table]`, its corner and middle scans are each solved, and each figure is the worst of them.
     With the objective "power", each count gets the fewest watts that meet the limits. `seconds` is
-    for the whole curve. Each share in `failures` gets so many random `draws`. `bound` adds
+    for the whole curve. Each fraction in `failures` gets so many random `draws`. `bound` adds
     `bound_db`; by default, only where that is quick. `on_progress` gets the points done and in all.
     On Ctrl-C it raises a `KeyboardInterrupt` whose `result` has the points that had ended.
 

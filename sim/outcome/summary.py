@@ -104,6 +104,6 @@ def lag_remark(summary: Summary) -> str | None:
         return None
     return (
         f"The beam lags its cues, which costs {summary['lag_loss_db']:.1f} dB more and "
-        "is no cost of "
+        "is not a cost of "
         "thinning. Send the dwells ahead, with a larger programmer.look_ahead_s."
     )

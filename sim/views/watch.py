@@ -187,7 +187,7 @@ class Watch:
             and isinstance(first, int)
             and all(isinstance(each, dict) for each in words)
         ):
-            raise InputError("it is no part of a schedule")
+            raise InputError("it is not a part of a schedule")
         for place, word in enumerate(words, first + 1):
             dwell = (
                 f"dwell {place} of {part.get('total')} in the schedule {str(part.get('id'))[:40]}"

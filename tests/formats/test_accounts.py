@@ -62,7 +62,7 @@ def test_every_line_and_column_is_read_or_reported(
     placed = sorted(number for numbers in sheet.account.lines.values() for number in numbers)
     assert placed == [number for number, line in enumerate(lines, 1) if line]
     assert (other in warned) == any(cell for _, _, cell in records)
-    assert bool(len(sheet.account.lines[LEFT])) == bool(below) == ("is no record" in warned)
+    assert bool(len(sheet.account.lines[LEFT])) == bool(below) == ("not a data row" in warned)
 
 
 def dwells_in(folder, text, named=()):

@@ -99,7 +99,7 @@ def test_a_sheets_settings_in_db_are_codes_or_are_refused(tmp_path):
     (tmp_path / "a.csv").write_text("Setting (dB),gain_db\n0,-1\n2,-3.1\n4,-5.2\n")
     spec = line(tmp_path, control={"gain_bits": 4}, gain_states="a.csv")
     assert spec.antenna.feed.hardware.gain_states.codes.tolist() == [0, 4, 8]
-    with pytest.raises(dtp.InputError, match="2 dB, which is no code of 4 bits"):
+    with pytest.raises(dtp.InputError, match="2 dB, which is not a code of 4 bits"):
         line(tmp_path, control={"gain_bits": 4, "gain_step_db": 0.75}, gain_states="a.csv")
 
 

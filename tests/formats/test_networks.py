@@ -69,7 +69,7 @@ def test_ports_are_matched_by_name(tmp_path):
         ("a.s2p", f"# GHz S RI R 50\n3 {rows(S[:1, :2]).strip()} 0 0 0 0\n", "2 ports.*3 elements"),
         ("a.s3p", f"# GHz S RI R 50\n10 {rows(S)}", "10 GHz.*3 GHz"),
         ("a.s3p", f"3 {rows(S)}", "option line"),
-        ("a.s3p", f"# GHz S RI R 50\n3 {rows(S[:2])}", "no whole Touchstone"),
+        ("a.s3p", f"# GHz S RI R 50\n3 {rows(S[:2])}", "not a complete Touchstone"),
         ("a.s3p", f"# GHz S RI R 50\n3 {rows(S[:2])}oops 0 0 0 0 0\n", "line 4"),
         ("a.s9999p", "# GHz S RI R 50\n", "2,048"),
     ],

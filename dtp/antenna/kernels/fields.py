@@ -16,7 +16,7 @@ f32 = np.float32
 
 TAPS = 8
 """Lagrange taps an axis. At 4 samples a lobe their error is below 0.002 dB."""
-_NEGLIGIBLE_CORNER = 1e-9  # its share of a pattern's cell; in a principal cut, most have none
+_NEGLIGIBLE_CORNER = 1e-9  # its weight in a pattern's cell; in a principal cut, most have none
 _ROUNDING_POWER = 1e-12  # of a field's power: float32 rounding leaves less than this
 
 
@@ -108,7 +108,7 @@ def _cell(element: Element, u: float, v: float, w: float, frequency_ratio: float
 
 @inline_kernel
 def _corner(cell: tuple, corner: int) -> tuple[tuple[int, int, int], float]:
-    """Return the frequency, theta and phi of one of a cell's eight corners, and its share."""
+    """Return the frequency, theta and phi of one of a cell's eight corners, and its weight."""
     f, fraction_f = (cell[0][1], cell[0][2]) if corner & 4 else (cell[0][0], 1 - cell[0][2])
     t, fraction_t = (cell[1][1], cell[1][2]) if corner & 2 else (cell[1][0], 1 - cell[1][2])
     p, fraction_p = (cell[2][1], cell[2][2]) if corner & 1 else (cell[2][0], 1 - cell[2][2])

@@ -45,7 +45,7 @@ def file_description(path: Path, kind: str | None, named: Sequence[str]) -> dict
     """Describe a file of any kind. A sheet is read as the `kind` whose header it fits best."""
     if kind is not None and kind not in KINDS:
         raise InputError(
-            f"--as: {shorten(kind)} is no kind of sheet; {suggestion(kind, list(KINDS))}"
+            f"--as: {shorten(kind)} is not a kind of sheet; {suggestion(kind, list(KINDS))}"
         )
     if is_touchstone(path):
         network = read_network(path, "file")

@@ -73,7 +73,7 @@ def read_calibration(
     )
     if not (meaning or named) and re.search("corr", " ".join(sheet.headings.values()), re.I):
         raise InputError(
-            f"{path}: its header speaks of corrections. Set hardware.calibration_kind to "
+            f"{path}: its header mentions corrections. Set hardware.calibration_kind to "
             '"correction" for what is to be applied, or "response" for what was measured'
         )
     is_marked = _flagged(sheet, "failed") | _flagged(sheet, "working")

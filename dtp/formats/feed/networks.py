@@ -106,7 +106,7 @@ def read_network(path: Path, reference: Reference = None) -> Network:
             read = Touchstone(file)
     except Exception as error:  # on a damaged file, it raises many kinds
         raise InputError(
-            f"{path}{_bad_line(text)}: is no whole Touchstone file of {ports} ports "
+            f"{path}{_bad_line(text)}: is not a complete Touchstone file of {ports} ports "
             f"({str(error)[:80]})"
         ) from None
     if not (len(read.f) and np.isfinite(read.s).all() and (np.diff(read.f) > 0).all()):

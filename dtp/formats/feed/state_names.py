@@ -35,8 +35,8 @@ class CodedPart(NamedTuple):
         if unit != self.unit or not is_a_code.all():
             keys = "gain_bits and gain_step_db" if self.unit == "dB" else "phase_bits"
             raise InputError(
-                f"{place}: names a state {settings[is_a_code.argmin()]:g} {unit}, which is no code "
-                f"of {self.bits} bits in steps of {self.step:g} {self.unit}; correct "
+                f"{place}: names a state {settings[is_a_code.argmin()]:g} {unit}, which is not a "
+                f"code of {self.bits} bits in steps of {self.step:g} {self.unit}; correct "
                 f"control.{keys}, or name the states by their codes"
             )
         return np.rint(steps).astype(np.int64)

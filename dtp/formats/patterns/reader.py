@@ -38,7 +38,7 @@ def _rows(
     text = plain(read_text(path, _MOST_MEGABYTES))
     if cut_set is not None:
         if not grasp_cut.recognises(path, text):
-            raise InputError(f"{path}: is no GRASP .cut file, so give no cut_set")
+            raise InputError(f"{path}: is not a GRASP .cut file, so leave out cut_set")
         return grasp_cut.read(path, text, cut_set)
     if solver := solver_of(path, text):
         return solver.read(path, text)

@@ -66,7 +66,9 @@ def read_plan(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     text = read_text(path, _MOST_PLAN_MEGABYTES)
     start = re.search(r'(?im)^"?probe"? *([,;\t])', text)
     if not start:
-        raise InputError(f"{path}: is no plan from `dtp calibrate --plan`: it has no column probe")
+        raise InputError(
+            f"{path}: is not a plan from `dtp calibrate --plan`: it has no column probe"
+        )
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 20))
     rows = csv.DictReader(
         io.StringIO(text[start.start() :].lower()), delimiter=start[1], skipinitialspace=True

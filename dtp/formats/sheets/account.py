@@ -35,7 +35,9 @@ class Account(NamedTuple):
         if (kept := _kept.get()) is not None:
             kept.append(self)
         if len(lines := self.lines.get(LEFT, ())):
-            log.warning("%s, line %s: is no record, and is not read", self.path, _ranges(lines))
+            log.warning(
+                "%s, line %s: is not a data row, and is not read", self.path, _ranges(lines)
+            )
         if left := [heading for heading, role in self.columns if role == LEFT]:
             listed = ", ".join(left[:_MOST_SHOWN]) + " and more" * (len(left) > _MOST_SHOWN)
             subject = f"columns {listed} are" if left[1:] else f"column {listed} is"

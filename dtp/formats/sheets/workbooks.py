@@ -63,7 +63,7 @@ def workbook_rows(path: Path, data: bytes, chosen: str | None) -> list[list[str]
             extents = _OdsScan(archive.read("content.xml")).extents
         else:
             raise InputError(
-                f"{path}: is an archive, but no .xlsx or .ods workbook; save it as CSV"
+                f"{path}: is an archive, but not an .xlsx or .ods workbook; save it as CSV"
             )
         is_lazy = "xl/workbook.xml" in archive.namelist()
     names = list(extents)

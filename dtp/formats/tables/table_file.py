@@ -320,7 +320,7 @@ def load_table(path: str | Path, *, check: bool = True) -> Table:
             and attenuations is not None
             and attenuations.max() >= feed.attenuator.state_count
         ):
-            raise ValueError("an entry has a gain code that the array has not")
+            raise ValueError("an entry has a gain code that the array lacks")
         return Table(
             spec,
             description["algorithm"],

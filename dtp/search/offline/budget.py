@@ -106,7 +106,7 @@ class Run(metaclass=Result):
         return best is not None and (self.is_stopped or self.spent >= 1)
 
     def generations(self, default: int) -> Iterator[float]:
-        """Yield the share done, from 0 to 1, until the run stops. `default` is for no budget."""
+        """Yield the progress, from 0 to 1, until the run stops. `default` is for no budget."""
         for generation in itertools.count() if self.bounded else range(default):
             if self.done:
                 return

@@ -35,7 +35,7 @@ _AGREE_DB = 1.5  # between two readings of a set, or a reading and the model
 _FEWEST_SETS_AT_THE_NOISE = (
     3  # one set may null a jammer by chance, or hide it under too high a noise
 )
-_MOST_OUTLIERS = 0.2  # a larger share says that the model is wrong
+_MOST_OUTLIERS = 0.2  # a larger fraction says that the model is wrong
 _MOST_STRAY = 3.0  # times the noise; with more, the model is missing a jammer
 _STILL_TRUE = 4  # readings: an older one may be of a jammer that has drifted since
 _HOPEFUL = 0.65  # the weight of what is unknown, until a set at the noise or the last few readings

@@ -2,7 +2,7 @@
 
 The unknowns are each element's change of amplitude, if it has an attenuator, and its change at
 right angles to that, if its phase may be trimmed. The beam is held, so the weights that are nearest
-to even ones are those with the most gain. Single steps then win back what the rounding costs.
+to even ones are those with the most gain. They are quantised, then refined by ±1 code.
 """
 
 import math

@@ -98,7 +98,7 @@ def synthesise(
         elif goal.feed.shifter and spec.weights.vary == "amplitude-phase":
             fixed, factors, codes = rounding.phases_in_codes(goal, taper)
             amplitudes = np.abs(taper)
-            if evolution is None and not interrupted:  # they win back what the rounding costs
+            if evolution is None and not interrupted:  # they make up for the rounding
                 *_, (amplitudes, _, _) = _improvements(fixed, on, None, seed)
             taper = amplitudes * factors
         verdict = judged(goal, on, taper)

@@ -30,8 +30,8 @@ function ticks([low, high], wanted) {
   return found;
 }
 
-function shade(share) {
-  const at = Math.min(share, 0.9999) * (VIRIDIS.length - 1), k = Math.floor(at);
+function shade(fraction) {
+  const at = Math.min(fraction, 0.9999) * (VIRIDIS.length - 1), k = Math.floor(at);
   return VIRIDIS[k].map((c, i) => c + (VIRIDIS[k + 1][i] - c) * (at - k));
 }
 
@@ -137,9 +137,9 @@ function drawDuty(canvas, array, duty) {
     x: pad(x), y: array.linear ? [0, 100] : pad(y), xLabel: "x (wavelengths)", yLabel: array.linear ? "Duty (%)" : "y (wavelengths)", square: !array.linear, right: 80,
   });
   const side = Math.max(0.85 * (px(pitch) - px(0)), 1);
-  duty.forEach((share, k) => {
-    pen.fillStyle = `rgb(${shade(share)})`;
-    if (array.linear) pen.fillRect(px(array.x[k]) - side / 2, py(100 * share), side, py(0) - py(100 * share));
+  duty.forEach((fraction, k) => {
+    pen.fillStyle = `rgb(${shade(fraction)})`;
+    if (array.linear) pen.fillRect(px(array.x[k]) - side / 2, py(100 * fraction), side, py(0) - py(100 * fraction));
     else pen.fillRect(px(array.x[k]) - side / 2, py(array.y[k]) - side / 2, side, side);
   });
   drawColourBar(pen, box, [100, 75, 50, 25, 0].map((percent) => `${percent}%`));

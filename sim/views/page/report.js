@@ -25,7 +25,7 @@ function section(parent, title, headings, rows, kind = "") {
   byId(parent).append(node("div", node("h2", title), made));
 }
 
-const percent = (share) => share === null ? "–" : `${share.toFixed(0)}%`;
+const percent = (value) => value === null ? "–" : `${value.toFixed(0)}%`;
 
 // A figure in words, with its spread if there are several runs.
 function spread(name, inUnit) {

@@ -13,7 +13,7 @@ from dtp.search.offline.zoning import zone_fills
 
 
 def rank_weights(survivors: int) -> Floats:
-    """Return the roulette wheel: shares fall in equal steps from the best survivor to the worst."""
+    """Return the roulette's chances, which fall in equal steps from the best survivor down."""
     return np.arange(survivors, 0, -1) / (survivors * (survivors + 1) / 2)
 
 
