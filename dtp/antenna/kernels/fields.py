@@ -189,15 +189,23 @@ def _phased(
         out_im[k] = gain * (weights[k].real * s + weights[k].imag * c)
 
 
+@inline_kernel
+def _common_terms(
+    sources: Sources, u: float, v: float, w: float, frequency_ratio: float, terms: Floats
+) -> None:
+    """Fill two rows with each element's field in a direction, without any embedded pattern."""
+    gain = f32(common_gain(sources.element, u, v, w, frequency_ratio))
+    wave = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
+    _phased(sources.points, sources.weights, gain, wave, terms)
+
+
 @inner_kernel
 def element_terms(
     sources: Sources, u: float, v: float, w: float, frequency_ratio: float, terms: Floats
 ) -> int:
     """Fill a real and an imaginary row for each polarisation. Returns the number of rows."""
     element = sources.element
-    gain = f32(common_gain(element, u, v, w, frequency_ratio))
-    wave = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
-    _phased(sources.points, sources.weights, gain, wave, terms)
+    _common_terms(sources, u, v, w, frequency_ratio, terms)
     if element.kind != EMBEDDED:
         return 2
     out_re, out_im = terms[0], terms[1]
@@ -261,9 +269,7 @@ def _summed_field(
     """Return the real and imaginary parts of each polarisation in turn, by a direct sum."""
     sources, terms = field.sources, field.terms
     element = sources.element
-    gain = f32(common_gain(element, u, v, w, frequency_ratio))
-    wave = frequency_ratio * u, frequency_ratio * v, frequency_ratio * w
-    _phased(sources.points, sources.weights, gain, wave, terms)
+    _common_terms(sources, u, v, w, frequency_ratio, terms)
     if element.kind != EMBEDDED:
         return _row_sum(terms[0]), _row_sum(terms[1]), 0.0, 0.0
     cell = _cell(element, u, v, w, frequency_ratio)
