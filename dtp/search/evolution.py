@@ -35,6 +35,6 @@ def keep_better(
 
 
 def one_point_crossover(mothers: Bools, fathers: Bools, cuts: Ints) -> Bools:
-    """Return two children a pair, each with one parent's genes before the cut and not after."""
+    """Return two children for each pair of parents, who swap their genes from the cut onwards."""
     before = np.arange(mothers.shape[1]) < cuts[:, None]
     return np.vstack([np.where(before, mothers, fathers), np.where(before, fathers, mothers)])

@@ -273,7 +273,7 @@ class _GaussNewton:
         self.normal = self.weighted @ scaled + np.eye(len(self.unknowns))
 
     def _covariance_root(self) -> Floats:
-        """Return the Cholesky factor of the readings' covariance, shape (R, R)."""
+        """Return the Cholesky factor of the readings' covariance, shape (M, M)."""
         sites = np.diag(self.site_variance)
         try:
             return np.linalg.cholesky(self.overlaps + sites)

@@ -95,8 +95,8 @@ class ReadingWindow:
 def is_steady(levels_db: Floats) -> bool:
     """Return whether the levels are too alike to come from jammers in the sidelobes.
 
-    Jammers in the sidelobes scatter levels by 2 to 6 dB, but a few may be alike by chance. One in
-    twelve may be an outlier.
+    Those scatter levels by 2 to 6 dB, but a few may be alike by chance. One in twelve may be an
+    outlier.
     """
     count = len(levels_db)
     allowed_db = float(np.interp(count, *_STEADY_DEVIATIONS_DB))

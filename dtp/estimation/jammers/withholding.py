@@ -54,8 +54,6 @@ def uncertainty(belief: Belief, missed: Sequence[bool], excesses_db: Sequence[fl
 def ambiguity(window: ReadingWindow, best: Fit, given_db: float | None) -> str | None:
     """Return why a steady level cannot be put down to the noise, if it cannot.
 
-    A steady level over the noise is taken for the noise only if it can be nothing else.
-
     A jammer in the main lobe stays as the switches change, but not as the beam moves. A saturated
     receiver stays whatever happens, while the noise goes with the number of elements on.
     """
